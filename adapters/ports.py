@@ -1,0 +1,76 @@
+"""What the daemon needs from the outside world.
+
+A signal is named "ID.quantity", such as "North.level" or "P1.running". Adapters turn a tag's own
+units and scaling into SI, so values here are SI; true and false are 1.0 and 0.0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+from typing import TYPE_CHECKING, Protocol
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Quality(StrEnum):
+    GOOD = "good"
+    BAD = "bad"  # includes OPC UA's Uncertain
+    STALE = "stale"
+    UNREACHABLE = "unreachable"
+
+
+@dataclass(frozen=True)
+class Reading:
+    value: float
+    quality: Quality = Quality.GOOD
+    reason: str = ""
+
+
+class WriteStatus(StrEnum):
+    ACCEPTED = "accepted"
+    REFUSED = "refused"
+    UNKNOWN = "unknown"  # timed out or cut off: it may have been applied
+
+
+@dataclass(frozen=True)
+class WriteResult:
+    status: WriteStatus
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Point:
+    measurement: str
+    at: datetime
+    labels: Mapping[str, str]
+    values: Mapping[str, float | str]
+
+
+class UnreachableError(Exception):
+    """A server could not be asked. The message says which, and why."""
+
+
+class Reader(Protocol):
+    async def read(self, signals: Sequence[str], now: datetime) -> dict[str, Reading]:
+        """A reading for every signal, within a bounded time. Trouble shows as quality."""
+
+
+class Writer(Protocol):
+    async def write(self, values: Mapping[str, float]) -> dict[str, WriteResult]:
+        """A result for every signal, within a bounded time. A batch is not atomic."""
+
+
+class History(Protocol):
+    async def history(
+        self, signals: Sequence[str], start: datetime, end: datetime
+    ) -> dict[str, pd.Series]:
+        """Good values in [start, end), past or future, by UTC time. May raise UnreachableError."""
+
+
+class Recorder(Protocol):
+    def record(self, points: Sequence[Point]) -> None:
+        """Queue points for storage. Never waits for a server, and never raises."""

@@ -1,0 +1,1 @@
+"""Putting it together: site file, cycle, guard, journal, replay, console and command line."""

@@ -1,0 +1,88 @@
+"""The `hydrohelm` command. Only the chosen command's module is imported, so help is quick."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+
+from daemon.commands.common import Exit
+from twin.errors import InputError
+
+COMMANDS = {
+    "demo": "run a simulated town in closed loop",
+    "init": "write a site file for a network",
+    "check": "find what would spoil a plan, and test the tags",
+    "plan": "make one pump schedule",
+    "evaluate": "score a schedule that you wrote",
+    "compare": "compare the search methods at equal evaluations",
+    "allocate": "find the cheapest mix of sources",
+    "ration": "share out a shortage fairly",
+    "forecast": "forecast demand from its history",
+    "replay": "replay past days: is the twin right, and what would we have saved?",
+    "run": "run the daemon beside SCADA",
+    "status": "show what a running daemon is doing",
+    "user": "manage the console's logins",
+    "plc": "run the simulated PLC",
+    "drill": "run fault drills against the daemon",
+    "tags": "browse an OPC UA server",
+    "cert": "make and exchange OPC UA certificates",
+    "schema": "print the JSON Schema of the site file",
+}
+
+EPILOG = """examples:
+  hydrohelm demo
+  hydrohelm init town.inp --out town.toml
+  hydrohelm plan town.toml --seconds 10
+
+exit codes:
+  0 done   1 the answer is no (infeasible, a drill failed)   2 bad input
+  3 a server could not be reached   130 interrupted"""
+
+
+def build_parser(chosen: str | None) -> argparse.ArgumentParser:
+    raw = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        prog="hydrohelm",
+        description="A real-time optimiser for drinking-water networks.",
+        epilog=EPILOG,
+        formatter_class=raw,
+    )
+    parser.add_argument("--version", action="version", version=f"hydrohelm {version('hydrohelm')}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, formatter_class=raw, allow_abbrev=False)
+        if name == chosen:
+            module = import_module(f"daemon.commands.{name}")
+            command.description = module.__doc__
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser(words[0] if words else None).parse_args(words)
+    from adapters.ports import UnreachableError
+
+    try:
+        return int(args.run(args))
+    except InputError as error:
+        return _fail(str(error), Exit.BAD_INPUT)
+    except UnreachableError as error:
+        return _fail(str(error), Exit.UNREACHABLE)
+    except BrokenPipeError:
+        # The reader went away, as `head` does; keep the final flush quiet too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.DONE
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        return _fail(f"{place}{error.strerror or error}", Exit.BAD_INPUT)
+    except KeyboardInterrupt:
+        return _fail("interrupted", Exit.INTERRUPTED)
+
+
+def _fail(message: str, code: Exit) -> int:
+    print(f"hydrohelm: {message}", file=sys.stderr)
+    return code

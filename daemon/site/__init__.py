@@ -1,0 +1,1 @@
+"""The site file: one module a subject, joined in `model`, read by `loading`."""

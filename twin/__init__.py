@@ -1,0 +1,1 @@
+"""Water and money: hydraulics, tariffs, forecasts, the three problems and their searches."""

@@ -1,0 +1,19 @@
+"""The error that users see, without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something the user gave us is wrong. The message names the file, the place and the cause."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A hint to end a message with, such as "; did you mean 'T1'?"."""
+    names = list(known)
+    by_folded = {name.casefold(): name for name in names}
+    if close := get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5):
+        return f"; did you mean {by_folded[close[0]]!r}?"
+    if not names:
+        return ""
+    return f"; choose from {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}"

@@ -1,0 +1,147 @@
+"""A CSV file or an Excel sheet as rows of text, within the size limits."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from datetime import datetime, time, timedelta
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from adapters.files.layout import Layout, setting
+from adapters.files.numbers import ExcelNumber
+from adapters.files.stamps import looks_like_time
+from adapters.files.text import MEGABYTE, decode_text, read_bytes
+from twin.errors import InputError, suggestion
+
+MAX_FILE_MB = 256
+MAX_UNPACKED_MB = 1024
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 10_000
+MAX_CELLS = 30_000_000
+HEAD_ROWS = 200  # the data must start within these
+
+_SEPARATORS = "\t;|, "  # on a tie the earlier wins: commas and spaces also occur inside cells
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_rows(path: Path, layout: Layout) -> list[Row]:
+    """The rows that hold anything, with their cells trimmed."""
+    data = read_bytes(path, MAX_FILE_MB)
+    if data.startswith(b"PK\x03\x04"):
+        return _excel_rows(path, data, layout.sheet)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: is an old or a locked Excel file; save it as .xlsx or CSV")
+    return _csv_rows(path, decode_text(data, str(path), layout.encoding))
+
+
+def _csv_rows(path: Path, text: str) -> list[Row]:
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        separator, text = declared[1], text[declared.end() - 1 :]
+    else:
+        head = text[: 4 * MEGABYTE]
+        separator = max(_SEPARATORS, key=lambda candidate: _fitness(head, candidate))
+    _check_size(path, rows=text.count("\n"), cells=text.count(separator))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        return _kept(path, ((reader.line_num, cells) for cells in reader))
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}; is a quote open?") from error
+
+
+def _fitness(head: str, separator: str) -> tuple[bool, bool]:
+    """Whether a separator sets a time apart from other cells, or at least splits most lines."""
+    reader = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True)
+    try:
+        rows = [cells for cells in islice(reader, HEAD_ROWS) if any(cells)]
+    except csv.Error:
+        return False, False
+    split = [cells for cells in rows if len(cells) > 1]
+    timed = any(_holds_time(cells) for cells in split[-3:]) and separator != " "
+    return timed and 3 * len(split) > len(rows), 2 * len(split) > len(rows)
+
+
+def _holds_time(cells: list[str]) -> bool:
+    return any(looks_like_time(cell.strip()) for cell in cells[:50])
+
+
+def _kept(path: Path, rows: Iterable[tuple[int, list[str]]]) -> list[Row]:
+    kept, count = [], 0
+    for line, cells in rows:
+        count += len(cells)
+        _check_size(path, rows=line, columns=len(cells), cells=count)
+        trimmed = [cell if type(cell) is ExcelNumber else cell.strip() for cell in cells]
+        if any(trimmed):
+            kept.append(Row(line, trimmed))
+    return kept
+
+
+def _check_size(path: Path, rows: int, cells: int, columns: int = 0) -> None:
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or cells > MAX_CELLS:
+        raise InputError(
+            f"{path}: is beyond the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and "
+            f"{MAX_CELLS:,} cells; export a shorter span or fewer tags"
+        )
+
+
+def _excel_rows(path: Path, data: bytes, wanted: str | None) -> list[Row]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        if unpacked > MAX_UNPACKED_MB * MEGABYTE:
+            raise InputError(f"{path}: unpacks to more than the limit of {MAX_UNPACKED_MB} MB")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
+            return _chosen_sheet(path, data, wanted)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails anywhere in openpyxl, in any way
+        raise InputError(f"{path}: is not a readable Excel workbook: {error}") from error
+
+
+def _chosen_sheet(path: Path, data: bytes, wanted: str | None) -> list[Row]:
+    from openpyxl import load_workbook  # slow to import, and most files are CSV
+
+    book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+
+    def rows(name: str) -> Iterator[tuple[int, list[str]]]:
+        book[name].reset_dimensions()  # other programs often record them wrongly
+        for line, values in enumerate(book[name].values, start=1):
+            yield line, [_excel_text(value) for value in values]
+
+    names = [sheet.title for sheet in book.worksheets]
+    if wanted is not None:
+        if wanted not in names:
+            raise InputError(f"{path}: there is no sheet {wanted!r}{suggestion(wanted, names)}")
+        return _kept(path, rows(wanted))
+    timed = [
+        name
+        for name in names
+        if sum(_holds_time(cells) for _, cells in islice(rows(name), HEAD_ROWS)) > 1
+    ]
+    if len(timed) > 1:
+        raise InputError(f"{path}: set {setting('sheet')} to one of {', '.join(timed)}")
+    return _kept(path, rows((timed or names)[0]))
+
+
+def _excel_text(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        return ExcelNumber(int(value) if value.is_integer() else value)
+    if isinstance(value, datetime):
+        # Excel keeps times as fractions of a day, so 02:00 can come back as 01:59:59.999.
+        return (value + timedelta(milliseconds=500)).isoformat(" ", "seconds")
+    if isinstance(value, time):
+        value = timedelta(0, value.second, value.microsecond, 0, value.minute, value.hour)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return str(value)

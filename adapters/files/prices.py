@@ -1,0 +1,37 @@
+"""Electricity prices from a time series, whatever they are quoted per."""
+
+import re
+from typing import Literal
+
+import pandas as pd
+
+from adapters.files.series import SeriesTable
+from twin.errors import InputError
+
+PriceUnit = Literal["per_kWh", "per_MWh", "cents_per_kWh"]
+
+_DIVISORS: dict[PriceUnit, int] = {"per_kWh": 1, "per_MWh": 1000, "cents_per_kWh": 100}
+_CENTS = r"(?<![a-z])(c|ct|(euro)?cents?|¢|p|pence|øre|öre|ore|snt|rp)\.?[ _]*(/|per)?[ _]*kwh"
+
+
+def prices_per_kwh(table: SeriesTable, column: str | None, unit: PriceUnit | None) -> pd.Series:
+    """Each price holds from its time to the next. NaN is a gap."""
+    prices = table.column(column)
+    if prices.isna().all():
+        raise InputError(f"{table.path}: the column {prices.name!r} holds no prices")
+    unit = unit or _stated_unit(prices.name) or _stated_unit(table.caption)
+    if unit is None:
+        raise InputError(
+            f"{table.path}: does not say what {prices.name!r} is a price of; "
+            f"set unit to one of {', '.join(_DIVISORS)}"
+        )
+    return prices / _DIVISORS[unit]
+
+
+def _stated_unit(text: str) -> PriceUnit | None:
+    folded = text.casefold()
+    if ("mwh" in folded) == ("kwh" in folded):
+        return None
+    if "mwh" in folded:
+        return "per_MWh"
+    return "cents_per_kWh" if re.search(_CENTS, folded) else "per_kWh"

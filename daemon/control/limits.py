@@ -1,0 +1,52 @@
+"""The limits that the guard enforces, as plain data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+Kind = Literal["switch", "speed", "setting"]
+
+
+@dataclass(frozen=True)
+class Asset:
+    """A pump or valve that the daemon may command."""
+
+    id: str
+    kind: Kind
+    """How a planned value reads. switch: 0 or 1. speed: 0 is off. setting: always a setpoint."""
+    is_pump: bool = False
+    min_setting: float = 0.0
+    max_setting: float = 1.0
+    max_change_per_min: float = math.inf
+    max_starts_per_day: float = math.inf
+    max_starts_per_hour: float = math.inf
+    min_run_s: float = 0.0
+    min_rest_s: float = 0.0
+    fills: tuple[str, ...] = ()
+    drains: tuple[str, ...] = ()
+    touches: tuple[str, ...] = ()
+    """Every tank whose level it moves, either way."""
+
+    @property
+    def span(self) -> float:
+        return (self.max_setting - self.min_setting) or 1.0
+
+
+@dataclass(frozen=True)
+class TankLimits:
+    """The guard overrules the plan at `low_m` and `high_m`, and gives up beyond the outer two."""
+
+    give_up_low_m: float
+    low_m: float
+    high_m: float
+    give_up_high_m: float
+    hysteresis_m: float = 0.0
+
+
+@dataclass(frozen=True)
+class Limits:
+    assets: Mapping[str, Asset]
+    """The allow-list."""
+    tanks: Mapping[str, TankLimits]
+    stagger_s: float = 0.0

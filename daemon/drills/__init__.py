@@ -1,0 +1,1 @@
+"""Fault drills: the daemon against a simulated PLC that misbehaves, judged by the plant."""

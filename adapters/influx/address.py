@@ -1,0 +1,29 @@
+"""Where an InfluxDB server and its series are."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from adapters.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class Database:
+    url: str
+    name: str
+    version: int = 1
+    org: str = ""
+    token: str | None = field(default=None, repr=False)
+    user: str | None = None
+    password: str | None = field(default=None, repr=False)
+    ca_certificate: Path | None = None
+    timeout_s: float = 2.0
+
+
+@dataclass(frozen=True)
+class InfluxTag:
+    measurement: str
+    field: str
+    where: Mapping[str, str]
+    scaling: Scaling
+    max_age_s: float

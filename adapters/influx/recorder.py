@@ -1,0 +1,108 @@
+"""Points go to memory, then to the spool, then to the server. The caller waits for no I/O."""
+
+import sqlite3
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+
+from adapters.influx.address import Database
+from adapters.influx.sender import RejectedError, Sender, to_line
+from adapters.influx.spool import Spool, refuse_foreign_spool
+from adapters.ports import Point, UnreachableError
+
+_IN_MEMORY = 200_000
+_LINES_PER_REQUEST = 5000
+_RETRY_S = 2.0
+_LAST_CHANCE_S = 2.0
+
+
+class InfluxRecorder:
+    def __init__(self, database: Database, spool: Path, limit_bytes: int) -> None:
+        refuse_foreign_spool(spool)
+        self.waiting = 0
+        self.lost = 0
+        self._server_trouble = self._disk_trouble = ""
+        self._sender = Sender(database)
+        self._path, self._limit_bytes = spool, limit_bytes
+        self._spool: Spool | None = None
+        self._fresh: deque[Point] = deque(maxlen=_IN_MEMORY)
+        self._wake, self._stop = threading.Event(), threading.Event()
+        self._retry_at = 0.0
+        self._thread = threading.Thread(target=self._run, name="influx", daemon=True)
+        self._thread.start()
+
+    @property
+    def trouble(self) -> str:
+        return "; ".join(filter(None, (self._server_trouble, self._disk_trouble)))
+
+    def record(self, points: Sequence[Point]) -> None:
+        self.lost += max(0, len(self._fresh) + len(points) - _IN_MEMORY)
+        self._fresh.extend(points)
+        self._wake.set()
+
+    def close(self) -> None:
+        """What the server does not take at once stays in the spool for the next start."""
+        self._stop.set()
+        self._wake.set()
+        self._thread.join(_LAST_CHANCE_S)
+        if self._fresh:  # the thread hangs on a silent server
+            with suppress(sqlite3.Error), closing(Spool(self._path, self._limit_bytes)) as spool:
+                spool.push(self._take_fresh())
+
+    def _run(self) -> None:
+        while True:
+            stopping = self._stop.is_set()
+            self._wake.clear()
+            has_more = self._pass_on(self._take_fresh())
+            if stopping:
+                break
+            if not has_more:
+                self._wake.wait(_RETRY_S)
+        self._sender.close()
+        if self._spool:
+            self._spool.close()
+
+    def _take_fresh(self) -> list[str]:
+        points = []
+        with suppress(IndexError):
+            while True:
+                points.append(self._fresh.popleft())
+        return list(filter(None, map(to_line, points)))
+
+    def _pass_on(self, lines: list[str]) -> bool:
+        """Returns whether more can be sent at once."""
+        try:
+            spool = self._spool = self._spool or Spool(self._path, self._limit_bytes)
+            if lines:
+                self.lost += spool.push(lines)
+                lines, self._disk_trouble = [], ""
+            self.waiting = spool.waiting()
+            batch = spool.oldest(_LINES_PER_REQUEST) if self._is_due() else {}
+            if not batch or not self._send(list(batch.values())):
+                return False
+            spool.forget_up_to(max(batch))
+        except sqlite3.Error as error:
+            self._disk_trouble = f"{self._path}: {error}"
+            if lines and not (self._is_due() and self._send(lines)):
+                self.lost += len(lines)
+            return False
+        self.waiting = max(0, self.waiting - len(batch))
+        return True
+
+    def _is_due(self) -> bool:
+        return time.monotonic() >= self._retry_at
+
+    def _send(self, lines: list[str]) -> bool:
+        """Returns whether we are done with these lines."""
+        try:
+            self._sender.send(lines)
+            self._server_trouble = ""
+        except RejectedError as error:
+            self._server_trouble = f"some records were refused: {error}"
+        except UnreachableError as error:
+            self._server_trouble, self._retry_at = str(error), time.monotonic() + _RETRY_S
+            return False
+        return True

@@ -1,0 +1,70 @@
+"""Records that wait on disk, oldest first, up to a size."""
+
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+
+from twin.errors import InputError
+
+_VERSION = 1
+
+
+class Spool:
+    """Every method may raise sqlite3.Error. Use it from one thread."""
+
+    def __init__(self, path: Path, limit_bytes: int) -> None:
+        self._limit_bytes = limit_bytes
+        self._db = sqlite3.connect(path)
+        try:
+            self._db.executescript(
+                "CREATE TABLE IF NOT EXISTS lines (id INTEGER PRIMARY KEY AUTOINCREMENT, line);"
+                f"PRAGMA user_version = {_VERSION}"
+            )
+        except sqlite3.Error:
+            self._db.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    def push(self, lines: Sequence[str]) -> int:
+        """Returns how many of the oldest records had to make room."""
+        dropped = 0
+        with self._db:
+            self._db.executemany("INSERT INTO lines (line) VALUES (?)", zip(lines))
+            while self._used_bytes() > self._limit_bytes and (waiting := self.waiting()):
+                oldest = "DELETE FROM lines WHERE id < (SELECT min(id) FROM lines) + ?"
+                dropped += self._db.execute(oldest, (waiting // 50 + 1,)).rowcount
+        return dropped
+
+    def oldest(self, count: int) -> dict[int, str]:
+        return dict(self._db.execute("SELECT id, line FROM lines ORDER BY id LIMIT ?", (count,)))
+
+    def forget_up_to(self, last: int) -> None:
+        with self._db:
+            self._db.execute("DELETE FROM lines WHERE id <= ?", (last,))
+
+    def waiting(self) -> int:
+        # Ids have no gaps, and this reads two pages where count(*) reads all.
+        span = "SELECT (SELECT max(id) FROM lines) - (SELECT min(id) FROM lines) + 1"
+        return int(self._db.execute(span).fetchone()[0] or 0)
+
+    def _used_bytes(self) -> int:
+        pages, free, size = (
+            self._db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+        return int((pages - free) * size)
+
+
+def refuse_foreign_spool(path: Path) -> None:
+    """Trouble with the disk must not stop control, but we never write over what is not ours."""
+    if not path.is_file():
+        return
+    with suppress(sqlite3.Error), closing(sqlite3.connect(path)) as db:
+        if (version := db.execute("PRAGMA user_version").fetchone()[0]) > _VERSION:
+            raise InputError(f"{path}: this spool is of version {version}, from a newer Hydrohelm")
+        tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
+        if tables and "lines" not in tables:
+            raise InputError(f"{path}: this file is not a spool; give `influx.spool` its own")

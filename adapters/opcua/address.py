@@ -1,0 +1,108 @@
+"""Where an OPC UA server and its variables are."""
+
+import re
+from base64 import b64decode, b64encode
+from dataclasses import dataclass, field
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Literal, Self
+from urllib.parse import unquote, urlsplit
+from uuid import UUID
+
+from adapters.scaling import Scaling
+
+Security = Literal["none", "sign", "sign-and-encrypt"]
+Policy = Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]
+TypeName = Literal[
+    "Boolean", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64",
+    "Float", "Double",
+]  # fmt: skip
+
+_NODE = re.compile(r"nsu=(?P<namespace>[^;]+);(?P<kind>[isgb])=(?P<identifier>.+)", re.DOTALL)
+_DEFAULT_PORT = 4840
+
+
+@dataclass(frozen=True)
+class NodeAddress:
+    """A node by its namespace URI. An index would name another node after a restart."""
+
+    namespace: str
+    identifier: str | int | UUID | bytes
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        if text.startswith("ns="):
+            raise ValueError(
+                "a namespace index can change when the server restarts; write nsu=URI;s=NAME, "
+                "as `hydrohelm tags URL` prints it"
+            )
+        if parts := _NODE.fullmatch(text):
+            try:
+                identifier = _identifier(parts["kind"], parts["identifier"])
+                return cls(unquote(parts["namespace"]), identifier)
+            except ValueError:
+                pass
+        raise ValueError(f"{text!r} is not a node id such as nsu=urn:plant;s=North.level")
+
+    def __str__(self) -> str:
+        prefix = "nsu=" + self.namespace.replace("%", "%25").replace(";", "%3B")
+        if isinstance(self.identifier, bytes):
+            return f"{prefix};b={b64encode(self.identifier).decode()}"
+        kind = {str: "s", int: "i", UUID: "g"}[type(self.identifier)]
+        return f"{prefix};{kind}={self.identifier}"
+
+
+def _identifier(kind: str, text: str) -> str | int | UUID | bytes:
+    if kind == "i":
+        if not 0 <= int(text) < 2**32:
+            raise ValueError(text)
+        return int(text)
+    if kind == "g":
+        return UUID(text)
+    return b64decode(text, validate=True) if kind == "b" else text
+
+
+@dataclass(frozen=True)
+class OpcTag:
+    server: str
+    node: NodeAddress
+    scaling: Scaling = field(default_factory=Scaling)
+    type: TypeName | None = None  # None: whatever the server declares
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    url: str
+    timeout_s: float = 4.0
+    security: Security = "none"
+    policy: Policy = "Basic256Sha256"
+    certificate: Path | None = None
+    private_key: Path | None = None
+    server_certificate: Path | None = None
+    trust_list: Path | None = None
+    user: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+
+def checked_url(url: str) -> str:
+    """The URL with its port. The message never repeats it, as it may hold a password."""
+    try:
+        parts = urlsplit(url)
+        port = parts.port
+    except ValueError:
+        parts, port = urlsplit(""), None
+    if parts.scheme != "opc.tcp" or not parts.hostname:
+        raise ValueError("an OPC UA address looks like opc.tcp://HOST:4840")
+    if "@" in parts.netloc:
+        raise ValueError("keep the login out of the address; give user and password apart")
+    if port is None:
+        return parts._replace(netloc=f"{parts.netloc.rstrip(':')}:{_DEFAULT_PORT}").geturl()
+    return url
+
+
+def is_on_this_machine(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,104 @@
+"""One open connection: namespaces by URI, and requests cut to the server's limits."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+from asyncua import Client, ua
+from asyncua.client.ua_client import UaClientState
+
+from adapters.opcua.address import Endpoint, NodeAddress
+from adapters.opcua.handshake import close_client, open_client
+
+T = TypeVar("T")
+
+_LARGEST_BATCH = 1000  # where the server states no limit, as message sizes are limited too
+_LIMITS = (
+    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+)
+_NAMESPACES = ua.ObjectIds.Server_NamespaceArray
+
+
+@dataclass
+class Session:
+    client: Client
+    namespaces: list[str]
+    per_read: int = 1
+    per_write: int = 1
+
+    @classmethod
+    async def open(cls, endpoint: Endpoint) -> Self:
+        session = cls(await open_client(endpoint), [])
+        try:
+            *limits, table = await session.read_raw(list(map(_standard, (*_LIMITS, _NAMESPACES))))
+        except BaseException:
+            await session.close(politely=False)
+            raise
+        session.per_read, session.per_write = (
+            min(content(limit) or _LARGEST_BATCH, _LARGEST_BATCH) for limit in limits
+        )
+        session.namespaces = content(table) or []
+        return session
+
+    @property
+    def is_open(self) -> bool:
+        return self.client.state is UaClientState.CONNECTED
+
+    async def close(self, politely: bool) -> None:
+        await close_client(self.client, politely)
+
+    def node_id(self, address: NodeAddress) -> ua.NodeId:
+        """The null id, which no server knows, if the server lacks the namespace."""
+        if address.namespace not in self.namespaces:
+            return ua.NodeId()
+        return ua.NodeId(address.identifier, self.namespaces.index(address.namespace))
+
+    def address(self, node: ua.NodeId) -> NodeAddress:
+        return NodeAddress(self.namespaces[node.NamespaceIndex], node.Identifier)
+
+    async def read(
+        self, addresses: Sequence[NodeAddress], *attributes: ua.AttributeIds
+    ) -> list[list[ua.DataValue]]:
+        """For each address, its attributes with their status.
+
+        The namespace table comes along, since a server may renumber it without hanging up.
+        """
+        for _ in range(2):
+            nodes = map(self.node_id, addresses)
+            asked = [ua.ReadValueId(node, attribute) for node in nodes for attribute in attributes]
+            *values, table = await self.read_raw([*asked, _standard(_NAMESPACES)])
+            if (namespaces := content(table) or []) == self.namespaces:
+                return list(batches(values, len(attributes)))
+            self.namespaces = namespaces
+        raise ConnectionError("the server keeps changing its namespaces")
+
+    async def read_raw(self, asked: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
+        values: list[ua.DataValue] = []
+        for batch in batches(asked, self.per_read):
+            request = ua.ReadParameters(0, ua.TimestampsToReturn.Neither, batch)
+            values += await self.client.uaclient.read(request)
+        if len(values) != len(asked):
+            raise ConnectionError(f"the server answered {len(values)} of {len(asked)} reads")
+        return values
+
+
+def batches(items: Sequence[T], size: int) -> Iterator[list[T]]:
+    return (list(items[start : start + size]) for start in range(0, len(items), size))
+
+
+def is_good(value: ua.DataValue) -> bool:
+    """Uncertain is not good. A status left out is."""
+    return value.StatusCode is None or value.StatusCode.is_good()
+
+
+def status_name(value: ua.DataValue) -> str:
+    return str(value.StatusCode.name) if value.StatusCode else "Good"
+
+
+def content(value: ua.DataValue) -> Any:
+    return value.Value.Value if value.Value is not None and is_good(value) else None
+
+
+def _standard(number: int) -> ua.ReadValueId:
+    return ua.ReadValueId(ua.NodeId(number), ua.AttributeIds.Value)

@@ -1,0 +1,71 @@
+"""Several servers as one. They are asked at the same time, so a dead one delays no other."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TYPE_CHECKING, TypeVar
+
+from adapters.ports import History, Quality, Reader, Reading, Writer, WriteResult, WriteStatus
+from adapters.samples import good_series
+from adapters.scaling import Scaling
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Port = TypeVar("Port")
+
+_NO_TAG = Reading(math.nan, Quality.BAD, "the site file gives it no tag")
+_NOT_WRITABLE = WriteResult(WriteStatus.REFUSED, "not sent: it is not a signal that may be written")
+
+
+@dataclass(frozen=True)
+class RoutedReader:
+    routes: Mapping[str, Reader]
+
+    async def read(self, signals: Sequence[str], now: datetime) -> dict[str, Reading]:
+        readings = dict.fromkeys(signals, _NO_TAG)
+        asked = (port.read(names, now) for port, names in _grouped(self.routes, signals))
+        for answer in await asyncio.gather(*asked):
+            readings |= answer
+        return readings
+
+
+@dataclass(frozen=True)
+class RoutedWriter:
+    routes: Mapping[str, Writer]
+
+    async def write(self, values: Mapping[str, float]) -> dict[str, WriteResult]:
+        results = dict.fromkeys(values, _NOT_WRITABLE)
+        asked = (
+            port.write({name: values[name] for name in names})
+            for port, names in _grouped(self.routes, values)
+        )
+        for answer in await asyncio.gather(*asked):
+            results |= answer
+        return results
+
+
+@dataclass(frozen=True)
+class RoutedHistory:
+    routes: Mapping[str, History]
+
+    async def history(
+        self, signals: Sequence[str], start: datetime, end: datetime
+    ) -> dict[str, pd.Series]:
+        """A signal that no server keeps gets an empty series."""
+        found = dict.fromkeys(signals, good_series((), Scaling()))
+        for port, names in _grouped(self.routes, signals):
+            found |= await port.history(names, start, end)
+        return found
+
+
+def _grouped(routes: Mapping[str, Port], signals: Iterable[str]) -> list[tuple[Port, list[str]]]:
+    groups: dict[Port, list[str]] = {}
+    for signal in signals:
+        if signal in routes:
+            groups.setdefault(routes[signal], []).append(signal)
+    return list(groups.items())

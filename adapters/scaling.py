@@ -1,0 +1,94 @@
+"""Between a tag's raw number and the SI value of its signal."""
+
+import math
+from dataclasses import dataclass
+
+from adapters.ports import Quality, Reading
+
+_GALLON_M3 = 3.785411784e-3
+_FOOT_M = 0.3048
+_KPA_M = 1 / 9.80665  # metres of water
+_LENGTH = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": _FOOT_M, "in": _FOOT_M / 12}
+
+UNITS: dict[str, dict[str, float]] = {
+    "length": _LENGTH,
+    "pressure": {
+        "m": 1.0,
+        "ft": _FOOT_M,
+        "bar": 100 * _KPA_M,
+        "kPa": _KPA_M,
+        "MPa": 1000 * _KPA_M,
+        "psi": 6.894757293 * _KPA_M,
+    },
+    "flow": {
+        "m3/s": 1.0,
+        "m3/h": 1 / 3600,
+        "m3/d": 1 / 86400,
+        "L/s": 1e-3,
+        "L/min": 1e-3 / 60,
+        "ML/d": 1000 / 86400,
+        "gpm": _GALLON_M3 / 60,
+        "MGD": 1e6 * _GALLON_M3 / 86400,
+        "cfs": _FOOT_M**3,
+    },
+    "power": {"kW": 1.0, "W": 1e-3, "MW": 1e3, "hp": 0.745699872},
+    "share": {"%": 0.01},
+    "time": {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0},
+    "energy price": {"per kWh": 1.0, "per MWh": 1e-3},
+    "water price": {"per m3": 1.0, "per ML": 1e-3, "per kgal": 1 / (1000 * _GALLON_M3)},
+}
+"""By dimension, what one of each unit is in the unit that Hydrohelm works in."""
+
+UNIT_SIZES = {unit: size for units in UNITS.values() for unit, size in units.items()}
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """raw * scale + offset is the value in `unit`, which lies between `low` and `high`."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+    unit: str | None = None
+    low: float = -math.inf
+    high: float = math.inf
+    is_flag: bool = False
+    inverted: bool = False
+    bit: int | None = None
+
+    def to_si(self, raw: float) -> float:
+        if self.is_flag:
+            state = int(raw) >> self.bit & 1 if self.bit is not None else raw
+            return float(bool(state) != self.inverted)
+        return (raw * self.scale + self.offset) * self._unit_size
+
+    def to_raw(self, value: float) -> float:
+        if self.is_flag:
+            return float((bool(value) != self.inverted) << (self.bit or 0))
+        return (value / self._unit_size - self.offset) / self.scale
+
+    def objection(self, value: float) -> str:
+        """Why an SI value cannot be this tag's, or "" if it can."""
+        if not math.isfinite(value):
+            return f"{value} is not a number"
+        if self.is_flag:
+            return "" if value in (0, 1) else f"{value:g} is neither true nor false"
+        shown = value / self._unit_size
+        slack = 1e-6 * abs(shown)  # a 32-bit float cannot hold most limits exactly
+        if self.low - slack <= shown <= self.high + slack:
+            return ""
+        amount = f"{shown:g} {self.unit or ''}".strip()
+        return f"{amount} is outside the tag's range, {self.low:g} to {self.high:g}"
+
+    def reading(self, raw: object) -> Reading:
+        """Judge whatever a server sent as good."""
+        if not isinstance(raw, int | float):
+            held = "nothing" if raw is None else "text" if isinstance(raw, str) else "no number"
+            return Reading(math.nan, Quality.BAD, f"the tag holds {held}")
+        value = self.to_si(raw) if math.isfinite(raw) else raw
+        if objection := self.objection(value):
+            return Reading(value, Quality.BAD, objection)
+        return Reading(value)
+
+    @property
+    def _unit_size(self) -> float:
+        return UNIT_SIZES[self.unit] if self.unit else 1.0

@@ -1,0 +1,1 @@
+"""Running unattended: logs, health and metrics, systemd, and the alarm webhook."""

@@ -1,0 +1,124 @@
+"""A plan as JSON: what `plan --out` writes, the journal keeps and the console shows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from twin.billing.bill import stored_change_m3, water_value_per_m3
+from twin.hydraulics.conditions import Conditions
+from twin.schedule.margin import Margin
+from twin.schedule.switching import start_times_s
+from twin.schedule.verify import Outcome
+from twin.steps import Floats, Steps
+
+VERSION = 1
+SAMPLE_S = 900
+
+
+def plan_document(outcome: Outcome, own: Outcome | None = None) -> dict[str, Any]:
+    """`own` is the same day under the network's own rules."""
+    problem, conditions = outcome.problem, outcome.problem.conditions
+    document = {
+        "version": VERSION,
+        "start": conditions.start.isoformat(),
+        "timezone": conditions.timezone,
+        "horizon_s": problem.horizon_s,
+        **_summary(outcome),
+        "schedule": {name: _events(steps) for name, steps in outcome.schedule.items()},
+        "regulated": sorted(conditions.regulated & outcome.schedule.keys()),
+        "margins": [_margin(margin) for margin in outcome.margins],
+        "notes": list(_notes(outcome)),
+        "prices_per_kwh": {m.name: _events(m.price_per_kwh) for m in problem.rates.meters},
+        "prices_per_m3": {name: _events(p) for name, p in problem.rates.water_per_m3.items()},
+        "bands_m": {name: [t.min_level_m, t.max_level_m] for name, t in problem.tanks.items()},
+        "predicted": _predicted(outcome),
+    }
+    if own is not None:
+        extra_m3 = stored_change_m3(outcome.run) - stored_change_m3(own.run)
+        stored_value = extra_m3 * water_value_per_m3(own.run, own.bill)
+        document["own_rules"] = _summary(own)
+        document["saving"] = {
+            "on_the_bill": own.cost - outcome.cost,
+            "extra_stored_m3": extra_m3,
+            "stored_value": stored_value,
+            "total": own.cost - outcome.cost + stored_value,
+        }
+    return document
+
+
+def clock_text(conditions: Conditions, second: float) -> str:
+    return f"{conditions.local(second):%a %H:%M}"
+
+
+def breach_text(margin: Margin, conditions: Conditions) -> str:
+    unit = f" {margin.unit}".rstrip()
+    return (
+        f"{margin.limit} of {margin.place} at {clock_text(conditions, margin.at_s)}: "
+        f"{margin.value:.5g}{unit} against a limit of {margin.bound:.5g}{unit}"
+    )
+
+
+def _summary(outcome: Outcome) -> dict[str, Any]:
+    problem = outcome.problem
+    return {
+        "feasible": outcome.feasible,
+        "breaches": [breach_text(margin, problem.conditions) for margin in outcome.breaches],
+        "cost": outcome.cost,
+        "bill": asdict(outcome.bill),
+        "starts": {
+            asset.id: len(start_times_s(problem, asset, outcome.schedule[asset.id]))
+            for asset in problem.assets
+        },
+        "end_levels_m": outcome.run.final_levels_m,
+    }
+
+
+def _events(steps: Steps) -> list[list[float]]:
+    return [[second, int(value) if value.is_integer() else value] for second, value in steps]
+
+
+def _margin(margin: Margin) -> dict[str, Any]:
+    numbers = {key: float(np.nan_to_num(getattr(margin, key))) for key in ("value", "room")}
+    return asdict(margin) | numbers
+
+
+def _notes(outcome: Outcome) -> Iterator[str]:
+    conditions = outcome.problem.conditions
+    for meter in outcome.problem.rates.meters:
+        if meter.guessed_from_s is not None:
+            yield (
+                f"Prices for {meter.name} are missing from {clock_text(conditions, meter.guessed_from_s)};"
+                " the latest known day's stand in."
+            )
+    for tank, back_s in outcome.recovering.items():
+        when = (
+            "is not back in it"
+            if back_s is None
+            else f"is back by {clock_text(conditions, back_s)}"
+        )
+        yield f"{tank} starts outside its band and {when}."
+
+
+def _predicted(outcome: Outcome) -> dict[str, Any]:
+    run, network = outcome.run, outcome.run.network
+    end_s = int(run.times_s[-1])
+    times_s = np.union1d(np.arange(0, end_s, SAMPLE_S), [end_s])
+    rows = [run.row_at(second) for second in times_s]
+    demand_m3s = np.maximum(run.demands_m3s[:, : len(network.junctions)], 0).sum(axis=1)
+
+    def listed(values: Floats, digits: int) -> list[float]:
+        return list(np.nan_to_num(values).round(digits).tolist())
+
+    return {
+        "times_s": times_s.tolist(),
+        "levels_m": {
+            name: listed(np.interp(times_s, run.times_s, run.level_m(name)), 3)
+            for name in network.tanks
+        },
+        "demand_m3s": listed(demand_m3s[rows], 5),
+        "power_kw": listed(run.powers_kw[rows].sum(axis=1), 2),
+    }

@@ -1,0 +1,193 @@
+"""A site, at a moment, as a scheduling problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from datetime import UTC, datetime, time, timedelta
+
+import numpy as np
+
+from daemon.planning.rates import rates_for
+from daemon.site import assets as keys
+from daemon.site.calendar import day_numbers, minute_of_day
+from daemon.site.model import Site
+from daemon.site.water import Tank
+from twin.billing.rates import Rates
+from twin.billing.tariff import HOLIDAY
+from twin.hydraulics.conditions import A_MONDAY, Conditions
+from twin.schedule.problem import Asset, Problem, Steadiness, TankLimits, VolumeLimit, Window
+from twin.steps import DAY_S, HOUR_S, SHUT
+
+LIVE_STEP_S = 300
+
+
+def conditions_at(site: Site, start: datetime) -> Conditions:
+    """The horizon from `start`, with the network file's levels and states."""
+    minutes = site.planner.hydraulic_step_minutes
+    return Conditions(
+        start=site.instant(start),
+        duration_s=site.planner.horizon_hours * HOUR_S,
+        timezone=site.timezone,
+        first_day=site.first_day or A_MONDAY,
+        step_s=minutes and minutes * 60,
+        regulated=frozenset(name for name, valve in site.valves.items() if valve.regulated),
+    )
+
+
+def offline_conditions(site: Site, start: datetime | None = None) -> Conditions:
+    """Without `start`, today from the network file's own starting time."""
+    if start is None:
+        model = Conditions.of_model(site.network, datetime.now(site.tzinfo).date(), site.timezone)
+        conditions = conditions_at(site, model.start)
+        conditions = replace(conditions, first_day=site.first_day or model.first_day)
+    else:
+        conditions = conditions_at(site, start)
+    # A day ends when the clock reads the same again, which may be after 23 or 25 hours.
+    end = conditions.local() + timedelta(seconds=conditions.duration_s)
+    levels_m = {
+        n: t.initial_level_m for n, t in site.tanks.items() if t.initial_level_m is not None
+    }
+    duration_s = round((end.astimezone(UTC) - conditions.start).total_seconds())
+    whole_days = conditions.duration_s % DAY_S == 0
+    return replace(
+        conditions,
+        levels_m=levels_m,
+        duration_s=duration_s if whole_days else conditions.duration_s,
+    )
+
+
+def offline_problem(site: Site, start: datetime | None = None) -> Problem:
+    conditions = offline_conditions(site, start)
+    problem = _problem(site, conditions, rates_for(site, conditions), 0.0)
+    volumes = tuple(_whole_days(site, conditions))
+    return replace(problem, repeating=site.planner.repeating_day, volumes=volumes)
+
+
+def live_problem(
+    site: Site,
+    conditions: Conditions,
+    rates: Rates,
+    taken_today_m3: Mapping[str, float] | None = None,
+) -> Problem:
+    """The caller adds each asset's past, the links that are not ours now, and the last plan."""
+    step_s = min(LIVE_STEP_S, conditions.hydraulic_step_s(site.network))
+    problem = _problem(site, replace(conditions, step_s=step_s), rates, site.planner.tank_margin)
+    steadiness = Steadiness(round(site.planner.steady_hours * HOUR_S), site.planner.steady_gain)
+    volumes = (*_whole_days(site, conditions), *_rest_of_today(site, conditions, taken_today_m3))
+    return replace(problem, steadiness=steadiness, volumes=volumes)
+
+
+def _problem(site: Site, conditions: Conditions, rates: Rates, tank_margin: float) -> Problem:
+    general, nodes = site.pressure, site.pressure.nodes.items()
+    floors = dict.fromkeys(site.network.consumers, general.min_m)
+    ceilings = dict.fromkeys(site.network.consumers, general.max_m) if general.max_m else {}
+    return Problem(
+        network=site.network,
+        conditions=conditions,
+        rates=rates,
+        assets=tuple(asset_for(site, name, conditions) for name in (*site.pumps, *site.valves)),
+        tanks={name: tank_limits(site, name, tank_margin) for name in site.network.tanks},
+        min_pressure_m=floors | {n: each.min_m for n, each in nodes if each.min_m is not None},
+        max_pressure_m=ceilings | {n: each.max_m for n, each in nodes if each.max_m is not None},
+        max_power_kw={n: m.max_power_kw for n, m in site.meters.items() if m.max_power_kw},
+        max_supply_m3s={
+            name: source.capacity_m3h / HOUR_S
+            for name, source in site.sources.items()
+            if source.capacity_m3h is not None
+        },
+        grid_s=site.planner.switch_grid_minutes * 60,
+    )
+
+
+def tank_limits(site: Site, name: str, margin: float = 0.0) -> TankLimits:
+    given = site.tanks.get(name, Tank())
+    low, high = given.band_m(site.network.tanks[name])
+    margin_m = margin * (high - low)
+    return TankLimits(low, high, given.end_level_m, given.may_fill, given.min_turnover, margin_m)
+
+
+def asset_for(site: Site, name: str, conditions: Conditions) -> Asset:
+    given = site.pumps[name] if name in site.pumps else site.valves[name]
+    unit = keys.si_per_setting_unit(site.network.links[name].kind)
+    values = _values(given, unit)
+    never_shuts = isinstance(given, keys.Valve) and given.regulated and not given.may_close
+    windows = [w for window in given.windows for w in _windows(site, window, conditions)]
+    return Asset(
+        id=name,
+        values=values,
+        max_starts=given.max_starts,
+        max_starts_per_hour=given.max_starts_per_hour,
+        min_run_s=round(given.min_run_minutes * 60),
+        min_rest_s=round(given.min_rest_minutes * 60),
+        start_cost=given.start_cost,
+        windows=(Window(0, conditions.duration_s, True),) if never_shuts else tuple(windows),
+        station=given.station if isinstance(given, keys.Pump) else None,
+        max_changes=given.max_changes,
+        max_step=(given.max_change or math.inf) * unit,
+    )
+
+
+def _values(given: keys.Pump | keys.Valve, unit: float) -> tuple[float, ...]:
+    if isinstance(given, keys.Pump):
+        off, low, high = 0.0, given.min_speed or given.max_speed, given.max_speed
+    elif given.min_setting is not None and given.max_setting is not None:
+        off, low, high = SHUT, given.min_setting, given.max_setting
+    else:
+        return 0.0, 1.0
+    choices = np.unique(np.linspace(low, high, given.steps).round(9))
+    return off, *(choices * unit).tolist()
+
+
+def _windows(site: Site, window: keys.Window, conditions: Conditions) -> Iterator[Window]:
+    for start, until in _occurrences(site, window, conditions):
+        from_s, until_s = (
+            (site.instant(t) - conditions.start).total_seconds() for t in (start, until)
+        )
+        if from_s < conditions.duration_s and until_s > max(0, from_s):
+            span = max(0, round(from_s)), min(conditions.duration_s, round(until_s))
+            yield Window(*span, running=window.state == "on")
+
+
+def _occurrences(
+    site: Site, window: keys.Window, conditions: Conditions
+) -> Iterator[tuple[datetime, datetime]]:
+    start, until = window.start, window.until
+    if isinstance(start, datetime) and isinstance(until, datetime):
+        yield start, until
+    elif isinstance(start, str) and isinstance(until, str):
+        first, last = minute_of_day(start), minute_of_day(until)
+        last += keys.MINUTES_A_DAY * (last <= first)
+        holidays = site.holidays.calendar()
+        for days in range(-1, conditions.duration_s // DAY_S + 2):
+            day = conditions.local().date() + timedelta(days=days)
+            if (HOLIDAY if day in holidays else day.weekday()) in day_numbers(window.days):
+                midnight = datetime.combine(day, time(), site.tzinfo)
+                yield midnight + timedelta(minutes=first), midnight + timedelta(minutes=last)
+
+
+def _daily_limits(site: Site) -> Iterator[tuple[str, float, float]]:
+    for name, source in site.sources.items():
+        if source.min_daily_m3 or source.max_daily_m3 is not None:
+            most = math.inf if source.max_daily_m3 is None else source.max_daily_m3
+            yield name, source.min_daily_m3, most
+
+
+def _whole_days(site: Site, conditions: Conditions) -> Iterator[VolumeLimit]:
+    """Each 24 hours of the horizon keeps the daily limits, and a part of a day its share."""
+    starts = range(0, max(1, conditions.duration_s - HOUR_S), DAY_S)
+    for from_s, until_s in zip(starts, [*starts[1:], conditions.duration_s], strict=True):
+        share = 1.0 if until_s - from_s >= DAY_S - HOUR_S else (until_s - from_s) / DAY_S
+        for name, least, most in _daily_limits(site):
+            yield VolumeLimit(name, from_s, until_s, least * share, most * share)
+
+
+def _rest_of_today(
+    site: Site, conditions: Conditions, taken_m3: Mapping[str, float] | None
+) -> Iterator[VolumeLimit]:
+    midnight = datetime.combine(conditions.local().date() + timedelta(days=1), time(), site.tzinfo)
+    until_s = round((site.instant(midnight) - conditions.start).total_seconds())
+    for name, _, most in _daily_limits(site):
+        left_m3 = max(0.0, most - (taken_m3 or {}).get(name, 0.0))
+        yield VolumeLimit(name, 0, min(until_s, conditions.duration_s), 0.0, left_m3)

@@ -1,0 +1,7 @@
+"""The [allocation] table."""
+
+from daemon.site.section import Section
+
+
+class Allocation(Section):
+    """The [allocation] table."""

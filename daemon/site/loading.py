@@ -1,0 +1,181 @@
+"""Read a site file, and report everything that is wrong with it at once."""
+
+from __future__ import annotations
+
+import copy
+import json
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from adapters.files.text import read_text
+from daemon.site.model import VERSION, Site
+from daemon.site.section import Fault, Section
+from twin.errors import InputError, suggestion
+
+LIMIT_MB = 8
+MAX_NESTING = 32
+MAX_FAULTS_SHOWN = 50
+
+Place = Sequence[str | int]
+
+
+def load_site(path: str | Path) -> Site:
+    """Read and check a site file."""
+    path = Path(path)
+    if path.suffix.lower() == ".inp":
+        raise InputError(f"{path}: is a network; make a site file with `hydrohelm init {path}`")
+    try:
+        document = tomllib.loads(read_text(path, LIMIT_MB))
+    except tomllib.TOMLDecodeError as error:
+        hint = r"; write Windows paths in single quotes" if "\\" in str(error) else ""
+        raise InputError(f"{path}: is not valid TOML: {error}{hint}") from error
+    except RecursionError:
+        raise InputError(f"{path}: nests deeper than {MAX_NESTING} levels") from None
+    return site_from_document(document, path)
+
+
+def site_from_document(document: Mapping[str, Any], path: Path) -> Site:
+    """Check what a site file at `path` would hold."""
+    if _is_too_deep(document):
+        raise InputError(f"{path}: nests deeper than {MAX_NESTING} levels")
+    if isinstance(version := document.get("version"), int) and version > VERSION:
+        raise InputError(f"{path}: has format version {version}; upgrade Hydrohelm to read it")
+    site, faults = _validate(copy.deepcopy(dict(document)), path.absolute().parent)
+    if site is not None:
+        site._path = path.absolute()
+        try:
+            _ = site.network
+        except InputError as error:
+            faults.append(("network", str(error)))
+        else:
+            faults += _cross_faults(site, site, ())
+    if site is None or faults:
+        lines = [
+            f"  {key}: {cause}" if key else f"  {cause}" for key, cause in dict.fromkeys(faults)
+        ]
+        count = f"{len(lines)} problem{'s' * (len(lines) > 1)}"
+        more = ["  ..."] * (len(lines) > MAX_FAULTS_SHOWN)
+        raise InputError("\n".join([f"{path}: {count}", *lines[:MAX_FAULTS_SHOWN], *more]))
+    return site
+
+
+def _is_too_deep(document: object) -> bool:
+    level = [document]
+    for _ in range(MAX_NESTING):
+        nested = (
+            each.values() if isinstance(each, dict) else each
+            for each in level
+            if isinstance(each, dict | list)
+        )
+        level = [child for children in nested for child in children]
+    return bool(level)
+
+
+def _validate(document: dict[str, Any], folder: Path) -> tuple[Site | None, list[Fault]]:
+    """Drop what is malformed and try again, so that the rest still meets the cross-checks."""
+    faults: list[Fault] = []
+    while True:
+        try:
+            return Site.model_validate(document, context={"folder": folder}), faults
+        except ValidationError as refusal:
+            errors = refusal.errors(include_url=False)
+        places = [_place_in(document, error) for error in errors]
+        if not faults:
+            causes: dict[str, str] = {}
+            for place, error in zip(places, errors, strict=True):
+                # Of the ways in which a value fits no form of a union, ours says the most.
+                if key_of(place) not in causes or error["type"] in ("value_error", "too_short"):
+                    causes[key_of(place)] = _cause(place, error)
+            faults = list(causes.items())
+        doomed = {
+            tuple(place[:-1] if error["type"] == "missing" else place)
+            for place, error in zip(places, errors, strict=True)
+        }
+        if () in doomed:
+            return None, faults
+        for place in sorted(
+            doomed, key=lambda p: [(isinstance(s, int), s) for s in p], reverse=True
+        ):
+            holder = document
+            for step in place[:-1]:
+                holder = holder[step]  # type: ignore[index]
+            del holder[place[-1]]  # type: ignore[arg-type]
+
+
+def _place_in(document: Any, error: ErrorDetails) -> list[str | int]:
+    """The error's location, without the names that pydantic adds for the forms of a union."""
+    place: list[str | int] = []
+    for step in error["loc"]:
+        in_list = isinstance(document, list) and isinstance(step, int)
+        if in_list or (isinstance(document, dict) and step in document):
+            place.append(step)
+            document = document[step]
+    return [*place, error["loc"][-1]] if error["type"] == "missing" else place
+
+
+def _cause(place: Place, error: ErrorDetails) -> str:
+    if error["type"] == "extra_forbidden":
+        return f"unknown key{_home_of(place)}"
+    if error["type"] == "missing":
+        return "is missing; add it"
+    if error["type"] in ("model_type", "dict_type"):
+        return "must be a table, not a single value"
+    message = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    return message[0].lower() + message[1:] if error["type"] != "value_error" else message
+
+
+def keys_of(section: type[Section]) -> dict[str, Any]:
+    return {field.alias or name: field.annotation for name, field in section.model_fields.items()}
+
+
+def section_in(annotation: Any) -> type[Section] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return annotation
+    return next(filter(None, map(section_in, get_args(annotation))), None)
+
+
+def _home_of(place: Place) -> str:
+    section: type[Section] = Site
+    for step in place[:-1]:
+        section = section_in(keys_of(section).get(str(step))) or section
+    word = str(place[-1])
+    if section is not Site and word in keys_of(Site):
+        return "; it belongs at the top of the file, before the first table"
+    homes = [
+        key for key, kind in keys_of(Site).items() if word in keys_of(section_in(kind) or Section)
+    ]
+    if section is Site and homes:
+        return f"; it belongs under [{homes[0]}]"
+    return suggestion(word, keys_of(section))
+
+
+def key_of(place: Place) -> str:
+    """As TOML spells it; entries of a list count from 1."""
+    parts = (
+        f"[{step + 1}]"
+        if isinstance(step, int)
+        else "." + (step if re.fullmatch(r"[\w-]+", step) else json.dumps(step, ensure_ascii=False))
+        for step in place
+    )
+    return "".join(parts).removeprefix(".")
+
+
+def _cross_faults(site: Site, value: object, place: Place) -> Iterator[Fault]:
+    children: Any = ()
+    if isinstance(value, Section):
+        for key, cause in value.faults(site, str(place[-1]) if place else ""):
+            yield ".".join(filter(None, (key_of(place), key))), cause
+        fields = type(value).model_fields.items()
+        children = [(field.alias or name, getattr(value, name)) for name, field in fields]
+    elif isinstance(value, dict):
+        children = value.items()
+    elif isinstance(value, list | tuple):
+        children = enumerate(value)
+    for step, child in children:
+        yield from _cross_faults(site, child, (*place, step))

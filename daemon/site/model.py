@@ -1,0 +1,114 @@
+"""The whole site file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from datetime import UTC, date, datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import Field, PrivateAttr, field_validator
+
+from daemon.site.allocation import Allocation
+from daemon.site.assets import Pump, Valve
+from daemon.site.calendar import Holidays
+from daemon.site.connections import Influx, OpcUa
+from daemon.site.console import Console
+from daemon.site.history import History
+from daemon.site.live import Live
+from daemon.site.method import Method
+from daemon.site.planner import Planner
+from daemon.site.rationing import Rationing
+from daemon.site.section import Fault, Section, SitePath
+from daemon.site.service import Service
+from daemon.site.simulation import Simulation
+from daemon.site.tags import Tags
+from daemon.site.tariffs import Meter, Tariff
+from daemon.site.water import Pressure, Source, Tank
+from daemon.site.zones import Forecast, Tracking, Zone
+from twin.errors import suggestion
+from twin.hydraulics.network import Network
+from twin.hydraulics.reading import load_network
+
+VERSION = 1
+
+
+class Site(Section):
+    """One water network, and how Hydrohelm may run it."""
+
+    version: Literal[1] = 1
+    """The version of this file's format."""
+    name: str = "Water network"
+    """Shown in reports and on the console."""
+    network_file: SitePath = Field(alias="network")
+    """The EPANET .inp file. Paths are relative to the site file."""
+    timezone: str = "UTC"
+    """Such as "Europe/Berlin". Tariffs, demand patterns and displays follow its clock."""
+    currency: str = ""
+    """Shown beside costs."""
+    first_day: date | None = None
+    """A date on which the network file's first day falls, for patterns longer than a day.
+    The default is a Monday; an offline plan without a start then takes the file's first day."""
+    holidays: Holidays = Holidays()
+    pumps: dict[str, Pump] = {}
+    valves: dict[str, Valve] = {}
+    tanks: dict[str, Tank] = {}
+    pressure: Pressure = Pressure()
+    sources: dict[str, Source] = {}
+    tariffs: dict[str, Tariff] = {}
+    meters: dict[str, Meter] = {}
+    planner: Planner = Planner()
+    method: Method = Method()
+    allocation: Allocation | None = None
+    rationing: Rationing | None = None
+    zones: dict[str, Zone] = {}
+    forecast: Forecast = Forecast()
+    tracking: Tracking = Tracking()
+    history: History = History()
+    live: Live = Live()
+    tags: dict[str, Tags] = {}
+    opcua: dict[str, OpcUa] = {}
+    influx: Influx | None = None
+    service: Service = Service()
+    console: Console = Console()
+    simulation: Simulation = Simulation()
+
+    _path: Path = PrivateAttr(Path("site.toml"))
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_a_time_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError) as error:
+            hint = suggestion(name, sorted(available_timezones()))
+            raise ValueError(f"there is no time zone {name!r}{hint}") from error
+        return name
+
+    @property
+    def path(self) -> Path:
+        """The file that this site was read from."""
+        return self._path
+
+    @cached_property
+    def network(self) -> Network:
+        return load_network(self.network_file)
+
+    @property
+    def tzinfo(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    def instant(self, moment: datetime) -> datetime:
+        """In UTC. A time without a zone is on the site's clock."""
+        return (moment if moment.tzinfo else moment.replace(tzinfo=self.tzinfo)).astimezone(UTC)
+
+    @property
+    def unmetered_pumps(self) -> list[str]:
+        metered = {pump for meter in self.meters.values() for pump in meter.pumps}
+        return [pump for pump in self.network.pumps if pump not in metered]
+
+    def faults(self, site: Site, name: str) -> Iterator[Fault]:
+        if len(self.tariffs) > 1 and (pumps := self.unmetered_pumps):
+            yield "meters", f"with several tariffs each pump needs a meter; add {', '.join(pumps)}"

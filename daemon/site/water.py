@@ -1,0 +1,104 @@
+"""Limits on tanks, pressures and sources."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import Field
+
+from daemon.site.section import Fault, NonNegative, Positive, Section, unknown
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+    from twin.hydraulics.network import Tank as Shape
+
+DEFAULT_RESERVE = 0.1
+
+
+class Tank(Section):
+    """A tank's band. Levels are metres above its floor, whatever the network file's units."""
+
+    min_level_m: NonNegative | None = None
+    """Its reserve. The default keeps a tenth of its range."""
+    max_level_m: Positive | None = None
+    """The default is its top."""
+    initial_level_m: NonNegative | None = None
+    """Where an offline plan starts. The default is the network file's."""
+    end_level_m: NonNegative | None = None
+    """The lowest level at the end of a plan. The default is the level at its start."""
+    may_fill: bool = False
+    """Whether it may reach its very top, because a valve of its own then shuts the inlet."""
+    min_turnover: float = Field(0.0, ge=0, le=10)
+    """The share of its capacity that must be drawn from it each day."""
+
+    def band_m(self, shape: Shape) -> tuple[float, float]:
+        reserve_m = shape.min_level_m + DEFAULT_RESERVE * shape.range_m
+        low = reserve_m if self.min_level_m is None else self.min_level_m
+        return low, self.max_level_m or shape.max_level_m
+
+    def faults(self, site: Site, name: str) -> Iterator[Fault]:
+        yield from unknown("", "tank", [name], site.network.tanks)
+        if (shape := site.network.tanks.get(name)) is None:
+            return
+        bottom, top = shape.min_level_m, shape.max_level_m
+        for key in ("min_level_m", "max_level_m", "initial_level_m", "end_level_m"):
+            level = getattr(self, key)
+            if level is not None and not bottom - 1e-3 <= level <= top + 1e-3:
+                yield key, f"{level:g} m is outside the tank; choose from {bottom:g} to {top:g} m"
+        low, high = self.band_m(shape)
+        if low >= high and (self.min_level_m or self.max_level_m):
+            yield "min_level_m", f"{low:g} m is not below max_level_m ({high:g} m); lower it"
+        elif self.end_level_m is not None and high < self.end_level_m <= top:
+            yield "end_level_m", f"is above max_level_m ({high:g} m); lower it"
+
+
+class NodePressure(Section):
+    """One junction's own limits."""
+
+    min_m: float | None = None
+    """Replaces the general minimum."""
+    max_m: Positive | None = None
+    """Replaces the general maximum."""
+
+    def faults(self, site: Site, name: str) -> Iterator[Fault]:
+        yield from unknown("", "junction", [name], site.network.junctions)
+        low = site.pressure.min_m if self.min_m is None else self.min_m
+        high = self.max_m or site.pressure.max_m
+        if high is not None and low >= high:
+            yield "", f"the minimum ({low:g} m) is not below the maximum ({high:g} m); widen them"
+
+
+class Pressure(Section):
+    """Pressure limits, in metres of water."""
+
+    min_m: float = 10.0
+    """At every junction with demand."""
+    max_m: Positive | None = None
+    """Likewise."""
+    nodes: dict[str, NodePressure] = {}
+    """Limits for single junctions, with demand or without."""
+
+    def faults(self, site: Site, name: str) -> Iterator[Fault]:
+        if self.max_m is not None and self.min_m >= self.max_m:
+            yield "min_m", f"is not below max_m ({self.max_m:g} m); lower it"
+
+
+class Source(Section):
+    """A reservoir of the network file, as a source of water."""
+
+    price_per_m3: float | Annotated[list[float], Field(min_length=24, max_length=24)] = 0.0
+    """One price, or one for each hour of the day. Backflow earns nothing."""
+    capacity_m3h: NonNegative | None = None
+    """The most it can give at any moment."""
+    max_daily_m3: NonNegative | None = None
+    """The most to take in a day."""
+    min_daily_m3: NonNegative = 0.0
+    """The least to take in a day."""
+
+    def faults(self, site: Site, name: str) -> Iterator[Fault]:
+        yield from unknown("", "reservoir", [name], site.network.reservoirs)
+        if self.max_daily_m3 is not None and self.min_daily_m3 > self.max_daily_m3:
+            yield "min_daily_m3", f"is above max_daily_m3 ({self.max_daily_m3:g}); lower it"
+        if self.capacity_m3h is not None and self.min_daily_m3 > 24 * self.capacity_m3h:
+            yield "min_daily_m3", "is more than capacity_m3h gives in a day; lower it"

@@ -1,0 +1,116 @@
+"""What power and water cost over one horizon, in seconds from its start."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from itertools import pairwise
+from math import gcd
+
+from twin.billing.tariff import Tariff
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import Network
+from twin.steps import DAY_S, Steps
+
+BILLING_DAYS = 30
+
+Peaks = Mapping[tuple[date, str], float]
+"""The highest metered kW so far, by (first day of the billing period, band)."""
+
+
+@dataclass(frozen=True)
+class DemandCharge:
+    """Each kW by which the highest mean over `intervals_s` passes `paid_kw` costs `per_kw`."""
+
+    band: str
+    per_kw: float
+    intervals_s: tuple[tuple[int, int], ...]
+    paid_kw: float = 0.0
+    period: date | None = None
+
+
+@dataclass(frozen=True)
+class Meter:
+    """A consumer unit: pumps on one contract."""
+
+    name: str
+    pumps: tuple[str, ...]
+    price_per_kwh: Steps
+    charges: tuple[DemandCharge, ...] = ()
+    guessed_from_s: int | None = None  # from here on, some prices are stand-ins
+
+
+@dataclass(frozen=True)
+class Rates:
+    meters: tuple[Meter, ...] = ()
+    water_per_m3: Mapping[str, Steps] = field(default_factory=dict)  # by source
+
+
+def meter_on_tariff(
+    name: str,
+    pumps: Iterable[str],
+    tariff: Tariff,
+    conditions: Conditions,
+    peaks_kw: Peaks | None = None,
+) -> Meter:
+    """With `peaks_kw`, only a new peak costs, and in full. Without, a day bears 1/30 of it."""
+    minutes = (m for band in tariff.bands for m in (band.from_minute, band.until_minute))
+    edges = _clock_edges(conditions, 60 * gcd(15, *minutes))[:-1]
+    prices = Steps.of((s, tariff.band_price_at(conditions.local(s))) for s in edges)
+    guessed_from_s = None
+    if tariff.series:
+        market, guessed_from_s = tariff.series.over(conditions)
+        changes = sorted({*prices.times_s, *market.times_s})
+        prices = Steps.of((s, prices.at(s) + market.at(s)) for s in changes)
+    charges = _charges(tariff, conditions, peaks_kw)
+    return Meter(name, tuple(pumps), prices, charges, guessed_from_s)
+
+
+def meters_of_model(
+    network: Network, conditions: Conditions, pumps: Iterable[str]
+) -> tuple[Meter, ...]:
+    """Meters from the file's [ENERGY] section, one for each distinct price."""
+    sharing: dict[tuple[float, int], list[str]] = defaultdict(list)
+    for name in pumps:
+        sharing[network.pumps[name].price_per_kwh, network.pumps[name].price_pattern].append(name)
+    charged = Tariff(demand_charge_per_kw=network.demand_charge_per_kw)
+    return tuple(
+        Meter(
+            names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more",
+            tuple(names),
+            conditions.pattern(network, pattern, price),
+            _charges(charged, conditions, None),
+        )
+        for (price, pattern), names in sharing.items()
+    )
+
+
+def _clock_edges(conditions: Conditions, every_s: int) -> list[int]:
+    """The horizon's two ends, and each whole multiple of `every_s` on the clock between them."""
+    local = conditions.local()
+    first_s = every_s - (local.minute * 60 + local.second) % every_s
+    return [0, *range(first_s, conditions.duration_s, every_s), conditions.duration_s]
+
+
+def _charges(
+    tariff: Tariff, conditions: Conditions, peaks_kw: Peaks | None
+) -> tuple[DemandCharge, ...]:
+    if not (tariff.demand_charge_per_kw or any(b.demand_charge_per_kw for b in tariff.bands)):
+        return ()
+    intervals: dict[tuple[date | None, str, float], list[tuple[int, int]]] = defaultdict(list)
+    for from_s, until_s in pairwise(_clock_edges(conditions, tariff.meter_interval_s)):
+        local = conditions.local(from_s)
+        period = None if peaks_kw is None else tariff.billing_period_at(local)
+        intervals[period, *tariff.demand_charge_at(local)].append((from_s, until_s))
+    # A day of 23 or 25 hours is still one day of the thirty.
+    days = conditions.duration_s / DAY_S
+    share = (round(days) if abs(days - round(days)) < 0.05 and days > 0.5 else days) / BILLING_DAYS
+    return tuple(
+        DemandCharge(band, per_kw * share, tuple(spans))
+        if peaks_kw is None or period is None
+        else DemandCharge(band, per_kw, tuple(spans), peaks_kw.get((period, band), 0.0), period)
+        for (period, band, per_kw), spans in intervals.items()
+        if per_kw
+    )

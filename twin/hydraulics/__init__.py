@@ -1,0 +1,1 @@
+"""The network, and EPANET held in memory to simulate it."""

@@ -1,0 +1,119 @@
+"""EPANET's numbers for the things we ask of it."""
+
+from enum import IntEnum
+
+SET_OPEN = 1e10
+SET_CLOSED = MISSING = -1e10
+RESET_FLOWS = 10
+METRES = 2
+RELATIVE_ERROR = 1
+WATER_AGE = 2
+PRESSURE_DRIVEN = 1
+
+LINK_KINDS = ("check", "pipe", "pump", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
+NODE_KINDS = ("junction", "reservoir", "tank")
+
+# EPANET's own rounded factors, so that a flow comes back as the number that went in.
+FLOW_UNITS_PER_CFS = {
+    "CFS": 1.0,
+    "GPM": 448.831,
+    "MGD": 0.64632,
+    "IMGD": 0.5382,
+    "AFD": 1.9837,
+    "LPS": 28.317,
+    "LPM": 1699.0,
+    "MLD": 2.4466,
+    "CMH": 101.94,
+    "CMD": 2446.6,
+    "CMS": 0.028317,
+}
+US_FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
+
+
+class Count(IntEnum):
+    NODES = 0
+    LINKS = 2
+    PATTERNS = 3
+    CURVES = 4
+    CONTROLS = 5
+    RULES = 6
+
+
+class NodeValue(IntEnum):
+    ELEVATION = 0
+    PATTERN = 2
+    LEVEL = 8
+    DEMAND = 9
+    HEAD = 10
+    PRESSURE = 11
+    QUALITY = 12
+    DIAMETER = 17
+    VOLUME_CURVE = 19
+    MIN_LEVEL = 20
+    MAX_LEVEL = 21
+    CAN_OVERFLOW = 26
+    DELIVERED = 31
+    WANTED = 32
+
+
+class LinkValue(IntEnum):
+    DIAMETER = 0
+    LENGTH = 1
+    ROUGHNESS = 2
+    MINOR_LOSS = 3
+    INITIAL_STATUS = 4
+    INITIAL_SETTING = 5
+    FLOW = 8
+    STATUS = 11
+    SETTING = 12
+    POWER = 13
+    PATTERN = 15
+    STATE = 16
+    RATED_POWER = 18
+    HEAD_CURVE = 19
+    PRICE = 21
+    PRICE_PATTERN = 22
+
+
+class State(IntEnum):
+    """Below CLOSED a link is shut by the hydraulics; above OPEN a valve holds a setting."""
+
+    CLOSED = 2
+    OPEN = 3
+
+
+class Time(IntEnum):
+    DURATION = 0
+    HYDRAULIC_STEP = 1
+    QUALITY_STEP = 2
+    PATTERN_STEP = 3
+    PATTERN_START = 4
+    REPORT_STEP = 5
+    START_CLOCK = 10
+    NOW = 11
+
+
+class Option(IntEnum):
+    TRIALS = 0
+    ACCURACY = 1
+    DEMAND_MULTIPLIER = 4
+    HEAD_LOSS_FORMULA = 7
+    PRICE = 9
+    PRICE_PATTERN = 10
+    DEMAND_CHARGE = 11
+    DEMAND_PATTERN = 23
+    PRESSURE_UNITS = 25
+
+
+class Trigger(IntEnum):
+    BELOW = 0
+    ABOVE = 1
+    TIMER = 2
+    CLOCK = 3
+
+
+class Clause(IntEnum):
+    """What a rule's premise tests."""
+
+    LEVEL = 3
+    TIME = 9

@@ -1,0 +1,86 @@
+"""When a simulation starts, and in what state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+from twin.hydraulics.network import LinkState, Network
+from twin.steps import DAY_S, Steps
+
+A_MONDAY = date(2024, 1, 1)
+
+
+@dataclass(frozen=True)
+class PressureDriven:
+    """Consumers get nothing at `min_m`, and all they want from `required_m`."""
+
+    min_m: float = 0.0
+    required_m: float = 20.0
+    exponent: float = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """Whatever is left out is as in the network file. Patterns follow the site's wall clock."""
+
+    start: datetime
+    duration_s: int = DAY_S
+    timezone: str = "UTC"
+    first_day: date = A_MONDAY  # the date on which the model's own first day falls
+    step_s: int | None = None
+    levels_m: Mapping[str, float] = field(default_factory=dict)
+    states: Mapping[str, LinkState] = field(default_factory=dict)
+    regulated: frozenset[str] = frozenset()  # valves whose scheduled value is a setting
+    zones: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # name -> nodes
+    demand_factors: Mapping[str, Steps] = field(default_factory=dict)  # by zone, on the model's
+    extra_demand_m3s: Mapping[str, float] = field(default_factory=dict)  # by junction
+    reservoir_heads_m: Mapping[str, float] = field(default_factory=dict)
+    pressure_driven: PressureDriven | None = None
+
+    @classmethod
+    def of_model(cls, network: Network, day: date = A_MONDAY, timezone: str = "UTC") -> Conditions:
+        """The model's own first 24 hours, set on `day`."""
+        clock = datetime.combine(day, time(), ZoneInfo(timezone))
+        start = clock + timedelta(seconds=network.times.start_clock_s)
+        return cls(start.astimezone(UTC), timezone=timezone, first_day=day)
+
+    def local(self, second: float = 0) -> datetime:
+        instant = self.start.astimezone(UTC) + timedelta(seconds=second)
+        return instant.astimezone(ZoneInfo(self.timezone))
+
+    def model_time_s(self, network: Network, second: float = 0) -> int:
+        """The time in the network file that reads the same on a wall clock."""
+        local = self.local(second)
+        days = (local.date() - self.first_day).days
+        clock_s = local.hour * 3600 + local.minute * 60 + local.second
+        return days * DAY_S + clock_s - network.times.start_clock_s
+
+    def pattern_periods(self, network: Network) -> tuple[list[int], list[int]]:
+        """When each pattern period of the horizon begins, and its number in the file.
+
+        The first may begin before 0. The last holds the horizon's final instant.
+        """
+        step_s, offset_s = network.times.pattern_step_s, network.times.pattern_start_s
+        phase_s = (self.model_time_s(network) + offset_s) % step_s
+        begins = list(range(-phase_s, self.duration_s + 1, step_s))
+        numbers = [(self.model_time_s(network, max(s, 0)) + offset_s) // step_s for s in begins]
+        return begins, numbers
+
+    def pattern(self, network: Network, index: int, scale: float = 1.0) -> Steps:
+        """One of the network's patterns over this horizon."""
+        factors = network.patterns[index]
+        periods = zip(*self.pattern_periods(network), strict=True)
+        return Steps.of((s, scale * factors[number % len(factors)]) for s, number in periods)
+
+    def level_m(self, network: Network, tank: str) -> float:
+        """The starting level, inside the tank: real sensors read a little beyond it."""
+        shape = network.tanks[tank]
+        level = self.levels_m.get(tank, shape.initial_level_m)
+        return min(max(level, shape.min_level_m), shape.max_level_m)
+
+    def hydraulic_step_s(self, network: Network) -> int:
+        times = network.times
+        return min(self.step_s or times.hydraulic_step_s, times.pattern_step_s, times.report_step_s)

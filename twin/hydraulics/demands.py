@@ -1,0 +1,92 @@
+"""The file's patterns, rewritten for one horizon: by wall clock, and scaled zone by zone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from twin.hydraulics.codes import Count, NodeValue, Option, Time
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import Network
+from twin.hydraulics.toolkit import Project
+from twin.steps import Floats
+
+
+class Demands:
+    def __init__(self, project: Project, network: Network) -> None:
+        self._project, self._network = project, network
+        self._zones: Mapping[str, tuple[str, ...]] = {}
+        self._copies: dict[tuple[str, int], int] = {}  # (zone, file's pattern) -> our pattern
+        self._moved: list[tuple[int, int, int]] = []  # (node, category, file's pattern)
+        self._extra: dict[str, int] = {}  # junction -> our demand category
+        self._flat = 0
+        self._head_patterns = {
+            name: project.node(network.node_index[name] + 1, NodeValue.PATTERN)
+            for name in network.reservoirs
+        }
+
+    def load(self, conditions: Conditions) -> None:
+        network = self._network
+        if conditions.zones != self._zones:
+            self._divide(conditions.zones)
+        begins, numbers = conditions.pattern_periods(network)
+        self._project.call("settimeparam", Time.PATTERN_START, -begins[0])
+        rewritten = [np.take(factors, numbers, mode="wrap") for factors in network.patterns]
+        for index, factors in enumerate(rewritten[1:], 1):
+            self._set(index, factors)
+        edges = [0, *begins[1:], max(conditions.duration_s, begins[-1] + 1)]
+        scales = {zone: steps.means(edges) for zone, steps in conditions.demand_factors.items()}
+        for (zone, original), index in self._copies.items():
+            self._set(index, rewritten[original] * scales.get(zone, 1.0))
+        self._load_extra(conditions.extra_demand_m3s)
+        self._load_heads(conditions.reservoir_heads_m)
+
+    def _set(self, index: int, factors: Floats) -> None:
+        self._project.call("setpattern", index, factors.tolist(), len(factors))
+
+    def _new_pattern(self) -> int:
+        index = self._project.count(Count.PATTERNS) + 1
+        self._project.call("addpattern", f"hydrohelm~{index}")
+        return index
+
+    def _divide(self, zones: Mapping[str, tuple[str, ...]]) -> None:
+        """Give each zone its own copy of each pattern that its consumers use."""
+        project, network = self._project, self._network
+        for moved in self._moved:
+            project.call("setdemandpattern", *moved)
+        self._zones, self._moved = dict(zones), []
+        default = int(project.call("getoption", Option.DEMAND_PATTERN))
+        for zone, names in zones.items():
+            for name in filter(network.consumers.__contains__, names):
+                node = network.node_index[name] + 1
+                for category in range(1, project.call("getnumdemands", node) + 1):
+                    own = project.call("getdemandpattern", node, category)
+                    is_ours = own >= len(network.patterns)
+                    if is_ours or project.call("getbasedemand", node, category) <= 0:
+                        continue
+                    key = zone, own or default
+                    if key not in self._copies:
+                        self._copies[key] = self._new_pattern()
+                    project.call("setdemandpattern", node, category, self._copies[key])
+                    self._moved.append((node, category, own))
+
+    def _load_extra(self, extra_m3s: Mapping[str, float]) -> None:
+        project = self._project
+        for name in self._extra.keys() | extra_m3s.keys():
+            node = self._network.node_index[name] + 1
+            if name not in self._extra:
+                self._flat = self._flat or self._new_pattern()
+                project.call("adddemand", node, 0.0, f"hydrohelm~{self._flat}", "extra")
+                self._extra[name] = project.call("getnumdemands", node)
+            unit = project.m3s_per_unit * project.call("getoption", Option.DEMAND_MULTIPLIER)
+            project.call("setbasedemand", node, self._extra[name], extra_m3s.get(name, 0.0) / unit)
+
+    def _load_heads(self, heads_m: Mapping[str, float]) -> None:
+        project = self._project
+        for name, head_m in self._network.reservoirs.items():
+            node = self._network.node_index[name] + 1
+            head = heads_m.get(name, head_m) / project.m_per_unit
+            project.call("setnodevalue", node, NodeValue.LEVEL, head)
+            pattern = 0 if name in heads_m else self._head_patterns[name]
+            project.call("setnodevalue", node, NodeValue.PATTERN, pattern)

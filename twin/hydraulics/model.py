@@ -1,0 +1,136 @@
+"""A network open in EPANET and set to given conditions: what every kind of solve starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import astuple
+from typing import Self
+
+from twin.hydraulics.codes import (
+    PRESSURE_DRIVEN,
+    RESET_FLOWS,
+    Count,
+    LinkValue,
+    NodeValue,
+    Option,
+    Time,
+)
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.controls import OwnControls
+from twin.hydraulics.demands import Demands
+from twin.hydraulics.network import LinkState, Network
+from twin.hydraulics.toolkit import Project
+from twin.steps import DAY_S
+
+HAZEN_WILLIAMS = 0
+NEAR_LIMIT = 1e-7
+
+
+class OpenModel:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.project = Project(network.text)
+        _wear_pumps(self.project, network)
+        _roughen_pipes(self.project, network.roughness_factor)
+        self._level_limits = {
+            name: _pin_limits(self.project, network, name) for name in network.tanks
+        }
+        self._controls = OwnControls(self.project, network)
+        self._demands = Demands(self.project, network)
+        self._own_demand_model = self.project.call("getdemandmodel")
+        self._loaded: tuple[Conditions, frozenset[str]] | None = None
+        self.project.call("openH")
+
+    def load(self, conditions: Conditions, released: Collection[str]) -> None:
+        """Set everything but the first state, and take the file's controls off `released`."""
+        wanted = conditions, frozenset(released)
+        if wanted == self._loaded:
+            return
+        self._loaded = None
+        project, network = self.project, self.network
+        clock_s = (conditions.model_time_s(network) + network.times.start_clock_s) % DAY_S
+        project.call("settimeparam", Time.DURATION, conditions.duration_s)
+        project.call("settimeparam", Time.START_CLOCK, clock_s)
+        driven = conditions.pressure_driven
+        model = (PRESSURE_DRIVEN, *astuple(driven)) if driven else self._own_demand_model
+        project.call("setdemandmodel", *model)
+        self._demands.load(conditions)
+        self._controls.load(conditions, released)
+        self._loaded = wanted
+
+    def restart(self, conditions: Conditions) -> None:
+        """Go to the first state. Flows are reset, or results would depend on the run before."""
+        for tank in self.network.tanks:
+            self.set_level(tank, conditions.level_m(self.network, tank))
+        self.project.call("initH", RESET_FLOWS)
+        for link, state in conditions.states.items():
+            self.set_state(link, state)
+
+    def set_level(self, tank: str, level_m: float) -> None:
+        low, high = self._level_limits[tank]
+        level = min(max(level_m / self.project.m_per_unit, low), high)
+        level = low if level < low + NEAR_LIMIT else high if level > high - NEAR_LIMIT else level
+        self.project.call("setnodevalue", self.network.node_index[tank] + 1, NodeValue.LEVEL, level)
+
+    def set_state(self, link: str, state: LinkState) -> None:
+        kind, index = self.network.links[link].kind, self.network.link_index[link] + 1
+        if kind == "check":
+            return
+        self.project.call("setlinkvalue", index, LinkValue.STATUS, state.open)
+        if state.open and state.setting is not None and kind not in ("pipe", "GPV"):
+            setting = state.setting / self.setting_unit(link)
+            self.project.call("setlinkvalue", index, LinkValue.SETTING, setting)
+
+    def setting_unit(self, link: str) -> float:
+        return self.project.m3s_per_unit if self.network.links[link].kind == "FCV" else 1.0
+
+    def close(self) -> None:
+        self.project.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _pin_limits(project: Project, network: Network, name: str) -> tuple[float, float]:
+    """Restate a tank's limits as numbers that we can hit exactly.
+
+    EPANET refuses a level a rounding error beyond a limit, and overfills one a rounding error short.
+    """
+    tank, index = network.tanks[name], network.node_index[name] + 1
+    if tank.range_m <= 0:
+        level = project.node(index, NodeValue.LEVEL)
+        return level, level
+    low = tank.min_level_m / project.m_per_unit + NEAR_LIMIT / 10
+    high = tank.max_level_m / project.m_per_unit - NEAR_LIMIT / 10
+    project.call("setnodevalue", index, NodeValue.LEVEL, (low + high) / 2)
+    project.call("setnodevalue", index, NodeValue.MIN_LEVEL, low)
+    project.call("setnodevalue", index, NodeValue.MAX_LEVEL, high)
+    return low, high
+
+
+def _wear_pumps(project: Project, network: Network) -> None:
+    for name, factor in network.pump_head_factors.items():
+        link = network.link_index[name] + 1
+        curve = int(project.link(link, LinkValue.HEAD_CURVE))
+        if not curve:
+            power = project.link(link, LinkValue.RATED_POWER)
+            project.call("setlinkvalue", link, LinkValue.RATED_POWER, power * factor)
+            continue
+        flows, heads = project.call("getcurve", curve)
+        project.call("addcurve", f"hydrohelm~{link}")  # other pumps may share the file's curve
+        worn = project.count(Count.CURVES)
+        project.call("setcurve", worn, flows, [head * factor for head in heads], len(flows))
+        project.call("setlinkvalue", link, LinkValue.HEAD_CURVE, worn)
+
+
+def _roughen_pipes(project: Project, factor: float) -> None:
+    if factor == 1:
+        return
+    if project.call("getoption", Option.HEAD_LOSS_FORMULA) == HAZEN_WILLIAMS:
+        factor = 1 / factor
+    for index, roughness in enumerate(project.links(LinkValue.ROUGHNESS), 1):
+        if roughness:
+            project.call("setlinkvalue", index, LinkValue.ROUGHNESS, roughness * factor)

@@ -1,0 +1,149 @@
+"""What we know of a network, in SI units. `reading.load_network` makes one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twin.steps import Floats
+
+
+@dataclass(frozen=True)
+class LinkState:
+    """`setting` is a pump's speed or a valve's setting; None is full speed, or fully open."""
+
+    open: bool
+    setting: float | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    id: str
+    kind: str  # "pipe", "check", "pump", or a valve's type such as "PRV"
+    start: str
+    end: str
+    diameter_m: float
+    initial: LinkState
+
+    @property
+    def is_valve(self) -> bool:
+        return self.kind not in ("pipe", "check", "pump")
+
+
+@dataclass(frozen=True)
+class Pump:
+    id: str
+    head_curve: tuple[tuple[float, float], ...]  # (m3/s, m); empty at constant power
+    price_per_kwh: float
+    price_pattern: int  # an index of Network.patterns
+    speed_pattern: int
+
+
+@dataclass(frozen=True)
+class Tank:
+    id: str
+    min_level_m: float
+    max_level_m: float
+    initial_level_m: float
+    can_overflow: bool
+    curve_levels_m: tuple[float, ...]
+    curve_volumes_m3: tuple[float, ...]
+
+    def volume_m3(self, level_m: ArrayLike) -> Floats:
+        return np.asarray(
+            np.interp(np.asarray(level_m), self.curve_levels_m, self.curve_volumes_m3)
+        )
+
+    def level_m(self, volume_m3: ArrayLike) -> Floats:
+        volume = np.asarray(volume_m3)
+        return np.asarray(np.interp(volume, self.curve_volumes_m3, self.curve_levels_m))
+
+    @property
+    def range_m(self) -> float:
+        return self.max_level_m - self.min_level_m
+
+    @property
+    def capacity_m3(self) -> float:
+        return float(self.volume_m3(self.max_level_m) - self.volume_m3(self.min_level_m))
+
+
+@dataclass(frozen=True)
+class LevelRule:
+    """A control, or a rule of one premise, that works a link from a tank's level."""
+
+    link: str
+    tank: str
+    above: bool
+    level_m: float
+    state: LinkState
+
+
+@dataclass(frozen=True)
+class Times:
+    duration_s: int
+    hydraulic_step_s: int
+    pattern_step_s: int
+    pattern_start_s: int
+    report_step_s: int
+    start_clock_s: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Nodes and links are in EPANET's order, which is the order of a run's columns."""
+
+    name: str
+    text: str  # the .inp as EPANET gets it
+    flow_units: str
+    times: Times
+    node_ids: tuple[str, ...]
+    elevation_m: Floats
+    coordinates: Mapping[str, tuple[float, float]]
+    consumers: Mapping[str, float]  # junctions with demand -> base demand, m3/s
+    reservoirs: Mapping[str, float]  # -> head, m
+    tanks: Mapping[str, Tank]
+    links: Mapping[str, Link]
+    pumps: Mapping[str, Pump]
+    patterns: tuple[tuple[float, ...], ...]  # by EPANET's index; 0 is a flat pattern
+    demand_charge_per_kw: float
+    ruled_links: frozenset[str]  # worked by the file's own controls, rules or speed patterns
+    level_rules: tuple[LevelRule, ...]
+    pump_head_factors: Mapping[str, float] = field(default_factory=dict)
+    roughness_factor: float = 1.0
+
+    def adjusted(
+        self, pump_head_factors: Mapping[str, float] | None = None, roughness_factor: float = 1.0
+    ) -> Network:
+        """The file's network with worn pumps (factors under 1) and rougher pipes (over 1)."""
+        return replace(
+            self, pump_head_factors=dict(pump_head_factors or {}), roughness_factor=roughness_factor
+        )
+
+    @cached_property
+    def node_index(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.node_ids)}
+
+    @cached_property
+    def link_index(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.links)}
+
+    @cached_property
+    def valves(self) -> dict[str, Link]:
+        return {name: link for name, link in self.links.items() if link.is_valve}
+
+    @cached_property
+    def junctions(self) -> tuple[str, ...]:
+        return self.node_ids[: len(self.node_ids) - len(self.tanks) - len(self.reservoirs)]
+
+    @cached_property
+    def identity(self) -> int:
+        """Equal, within one process, for networks that simulate alike."""
+        wear = tuple(sorted(self.pump_head_factors.items()))
+        return hash((self.text, wear, self.roughness_factor))
+
+    def __repr__(self) -> str:
+        return f"<Network {self.name}: {len(self.node_ids)} nodes, {len(self.links)} links>"

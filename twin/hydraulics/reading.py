@@ -1,0 +1,182 @@
+"""Let EPANET say what a network file means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from twin.hydraulics.codes import (
+    LINK_KINDS,
+    NODE_KINDS,
+    SET_CLOSED,
+    SET_OPEN,
+    Clause,
+    Count,
+    LinkValue,
+    NodeValue,
+    Option,
+    Time,
+    Trigger,
+)
+from twin.hydraulics.controls import read_actions, read_controls
+from twin.hydraulics.inp_file import read_inp_text, refusal
+from twin.hydraulics.network import LevelRule, Link, LinkState, Network, Pump, Tank, Times
+from twin.hydraulics.toolkit import EpanetError, Project
+
+_RULE_SAYS_ABOVE = {2: False, 4: False, 8: False, 3: True, 5: True, 9: True}
+_RULE_SETS = {1: SET_OPEN, 2: SET_CLOSED}
+
+
+def load_network(path: str | Path) -> Network:
+    """Read an EPANET .inp file."""
+    return network_from_text(read_inp_text(Path(path)), str(path))
+
+
+def network_from_text(text: str, name: str) -> Network:
+    try:
+        with Project(text) as project:
+            project.call("openH")
+            return _describe(project, text, name)
+    except EpanetError as error:
+        raise refusal(name, text) from error
+
+
+def _describe(project: Project, text: str, name: str) -> Network:
+    ids = tuple(project.call("getnodeid", i) for i in project.indexes(Count.NODES))
+    nodes: dict[str, dict[str, int]] = {kind: {} for kind in NODE_KINDS}
+    for index, node in enumerate(ids, 1):
+        nodes[NODE_KINDS[project.call("getnodetype", index)]][node] = index
+    links = [_link(project, i, ids) for i in project.indexes(Count.LINKS)]
+    pumps = [_pump(project, i, link.id) for i, link in enumerate(links, 1) if link.kind == "pump"]
+    elevation_m = project.nodes(NodeValue.ELEVATION) * project.m_per_unit
+    ruled = {each.link for each in read_controls(project)} | {
+        each.link for each in read_actions(project)
+    }
+    return Network(
+        name=name,
+        text=text,
+        flow_units=project.flow_units,
+        times=_times(project),
+        node_ids=ids,
+        elevation_m=elevation_m,
+        coordinates=dict(_coordinates(project, ids)),
+        consumers={n: q for n, i in nodes["junction"].items() if (q := _demand_m3s(project, i))},
+        reservoirs={n: float(elevation_m[i - 1]) for n, i in nodes["reservoir"].items()},
+        tanks={n: _tank(project, i, n) for n, i in nodes["tank"].items()},
+        links={link.id: link for link in links},
+        pumps={pump.id: pump for pump in pumps},
+        patterns=((1.0,), *(_pattern(project, i) for i in project.indexes(Count.PATTERNS))),
+        demand_charge_per_kw=project.call("getoption", Option.DEMAND_CHARGE),
+        ruled_links=frozenset(
+            [links[i - 1].id for i in ruled] + [pump.id for pump in pumps if pump.speed_pattern]
+        ),
+        level_rules=tuple(_level_rules(project, links, {i: n for n, i in nodes["tank"].items()})),
+    )
+
+
+def _times(project: Project) -> Times:
+    asked = (
+        Time.DURATION,
+        Time.HYDRAULIC_STEP,
+        Time.PATTERN_STEP,
+        Time.PATTERN_START,
+        Time.REPORT_STEP,
+        Time.START_CLOCK,
+    )
+    return Times(*(project.call("gettimeparam", each) for each in asked))
+
+
+def _coordinates(
+    project: Project, ids: tuple[str, ...]
+) -> Iterator[tuple[str, tuple[float, float]]]:
+    for index, node in enumerate(ids, 1):
+        try:
+            x, y = project.call("getcoord", index)
+        except EpanetError:  # the node is not on the map
+            continue
+        yield node, (x, y)
+
+
+def _demand_m3s(project: Project, node: int) -> float:
+    categories = range(1, project.call("getnumdemands", node) + 1)
+    base = sum(max(0.0, project.call("getbasedemand", node, k)) for k in categories)
+    return float(base * project.m3s_per_unit * project.call("getoption", Option.DEMAND_MULTIPLIER))
+
+
+def _pattern(project: Project, index: int) -> tuple[float, ...]:
+    periods = range(1, project.call("getpatternlen", index) + 1)
+    return tuple(project.call("getpatternvalue", index, k) for k in periods)
+
+
+def _link(project: Project, index: int, node_ids: tuple[str, ...]) -> Link:
+    kind = LINK_KINDS[project.call("getlinktype", index)]
+    start, end = project.call("getlinknodes", index)
+    status = project.link(index, LinkValue.INITIAL_STATUS)
+    initial = LinkState(open=status > 0)
+    if status == 2 or (kind == "pump" and status):
+        initial = _state(project, kind, project.link(index, LinkValue.INITIAL_SETTING))
+    m_per_unit = 0.001 if project.m_per_unit == 1 else 0.0254
+    diameter_m = project.link(index, LinkValue.DIAMETER) * m_per_unit
+    name = project.call("getlinkid", index)
+    return Link(name, kind, node_ids[start - 1], node_ids[end - 1], diameter_m, initial)
+
+
+def _state(project: Project, kind: str, setting: float) -> LinkState:
+    if setting in (SET_OPEN, SET_CLOSED) or kind in ("pipe", "GPV"):
+        return LinkState(open=setting > 0)
+    if kind == "pump":
+        return LinkState(True, setting) if setting else LinkState(False)
+    return LinkState(True, setting * project.m3s_per_unit if kind == "FCV" else setting)
+
+
+def _curve(project: Project, index: float) -> list[tuple[float, float]]:
+    return list(zip(*project.call("getcurve", int(index)), strict=True)) if index else []
+
+
+def _pump(project: Project, index: int, name: str) -> Pump:
+    curve = _curve(project, project.link(index, LinkValue.HEAD_CURVE))
+    return Pump(
+        id=name,
+        head_curve=tuple((q * project.m3s_per_unit, h * project.m_per_unit) for q, h in curve),
+        price_per_kwh=project.link(index, LinkValue.PRICE)
+        or project.call("getoption", Option.PRICE),
+        price_pattern=int(
+            project.link(index, LinkValue.PRICE_PATTERN)
+            or project.call("getoption", Option.PRICE_PATTERN)
+        ),
+        speed_pattern=int(project.link(index, LinkValue.PATTERN)),
+    )
+
+
+def _tank(project: Project, index: int, name: str) -> Tank:
+    metre = project.m_per_unit
+    low, high, initial, diameter = (
+        round(project.node(index, what) * metre, 9)
+        for what in (NodeValue.MIN_LEVEL, NodeValue.MAX_LEVEL, NodeValue.LEVEL, NodeValue.DIAMETER)
+    )
+    points = _curve(project, project.node(index, NodeValue.VOLUME_CURVE))
+    curve = [(level * metre, volume * metre**3) for level, volume in points] or [
+        (level, level * math.pi * diameter**2 / 4) for level in (0.0, high + 1)
+    ]
+    levels, volumes = zip(*curve, strict=True)
+    overflows = bool(project.node(index, NodeValue.CAN_OVERFLOW))
+    return Tank(name, low, high, initial, overflows, levels, volumes)
+
+
+def _level_rules(project: Project, links: list[Link], tanks: dict[int, str]) -> Iterator[LevelRule]:
+    def rule(link: int, tank: int, above: bool, level: float, setting: float) -> LevelRule:
+        state = _state(project, links[link - 1].kind, setting)
+        return LevelRule(links[link - 1].id, tanks[tank], above, level * project.m_per_unit, state)
+
+    for control in read_controls(project):
+        if control.node in tanks:
+            above = control.trigger == Trigger.ABOVE
+            yield rule(control.link, control.node, above, control.level, control.setting)
+    for action in read_actions(project):
+        _, _, node, clause, relation, _, level = project.call("getpremise", action.rule, 1)
+        alone = project.call("getrule", action.rule)[0] == 1
+        if alone and clause == Clause.LEVEL and node in tanks and relation in _RULE_SAYS_ABOVE:
+            above = _RULE_SAYS_ABOVE[relation] == (action.branch == "then")
+            setting = _RULE_SETS.get(action.status, action.setting)
+            yield rule(action.link, node, above, level, setting)

@@ -1,0 +1,111 @@
+"""The result of a simulation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from twin.hydraulics.codes import State
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import LinkState, Network
+from twin.steps import SHUT, Floats, Ints, Steps
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A row for each hydraulic step, which holds until the next; the last row is the end."""
+
+    network: Network
+    conditions: Conditions
+    times_s: Ints
+    heads_m: Floats  # by node
+    demands_m3s: Floats  # by node: what leaves the network, or enters a tank
+    flows_m3s: Floats  # by link
+    powers_kw: Floats  # by pump
+    worked: tuple[str, ...]  # pumps, valves, and pipes that something opens and closes
+    state_codes: Floats  # by worked link
+    settings: Floats  # by worked link
+    unbalanced_at_s: int | None
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.times_s[-1] >= self.conditions.duration_s)
+
+    @property
+    def lengths_s(self) -> Ints:
+        """How long each row holds."""
+        return np.append(self.times_s[1:] - self.times_s[:-1], 0)
+
+    @property
+    def pressures_m(self) -> Floats:
+        return self.heads_m - self.network.elevation_m
+
+    def row_at(self, second: float) -> int:
+        return max(0, int(np.searchsorted(self.times_s, second, side="right")) - 1)
+
+    def pressure_m(self, node: str) -> Floats:
+        index = self.network.node_index[node]
+        return np.asarray(self.heads_m[:, index] - self.network.elevation_m[index])
+
+    def level_m(self, tank: str) -> Floats:
+        return self.pressure_m(tank)
+
+    def level_at_m(self, tank: str, second: float) -> float:
+        return float(np.interp(second, self.times_s, self.level_m(tank)))
+
+    def flow_m3s(self, link: str) -> Floats:
+        return self.flows_m3s[:, self.network.link_index[link]]
+
+    def supply_m3s(self, source: str) -> Floats:
+        """What a source gives to the network; negative for backflow."""
+        return -self.demands_m3s[:, self.network.node_index[source]]
+
+    def power_kw(self, pump: str) -> Floats:
+        return self.powers_kw[:, list(self.network.pumps).index(pump)]
+
+    def state(self, link: str, row: int) -> LinkState:
+        """What the link was told to do, even if the hydraulics shut it."""
+        column = self.worked.index(link)
+        code, setting = self.state_codes[row, column], float(self.settings[row, column])
+        kind = self.network.links[link].kind
+        if kind == "pump":
+            return (
+                LinkState(True, setting) if setting and code != State.CLOSED else LinkState(False)
+            )
+        if kind not in ("pipe", "GPV") and (setting or code > State.OPEN):
+            return LinkState(True, setting)
+        return LinkState(bool(code != State.CLOSED))
+
+    def followed(self, link: str) -> Steps:
+        """What the link did, in the values of a schedule."""
+        rows = range(max(1, len(self.times_s) - 1))
+        regulated = link in self.conditions.regulated
+        kind = self.network.links[link].kind
+        return Steps.of(
+            (self.times_s[row], value_of(self.state(link, row), kind, regulated)) for row in rows
+        )
+
+    @property
+    def final_levels_m(self) -> dict[str, float]:
+        return {tank: float(self.level_m(tank)[-1]) for tank in self.network.tanks}
+
+    @property
+    def final_states(self) -> dict[str, LinkState]:
+        return {link: self.state(link, -1) for link in self.worked}
+
+
+def value_of(state: LinkState, kind: str, regulated: bool) -> float:
+    """A link's state as a value of a schedule."""
+    if regulated:
+        return (state.setting or 0.0) if state.open else SHUT
+    if kind == "pump" and state.open and state.setting is not None:
+        return state.setting
+    return float(state.open)
+
+
+def state_of(value: float, kind: str, regulated: bool) -> LinkState:
+    """A value of a schedule as a link's state."""
+    if regulated:
+        return LinkState(False) if value < 0 else LinkState(True, value)
+    return LinkState(True, value) if kind == "pump" and value > 0 else LinkState(value > 0)

@@ -1,0 +1,132 @@
+"""Extended-period simulation on EPANET held in memory. Open once, run often."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import epanet
+import numpy as np
+
+from twin.hydraulics.codes import (
+    SET_CLOSED,
+    SET_OPEN,
+    LinkValue,
+    NodeValue,
+    Option,
+    Time,
+)
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.model import OpenModel
+from twin.hydraulics.run import Run, state_of
+from twin.hydraulics.toolkit import FIRST_ERROR_CODE, read_links_into, read_nodes_into
+from twin.steps import HOUR_S, Schedule
+
+# A tank at its limit can shrink the steps to seconds. Such a run is cut short, and says so.
+MAX_EXTRA_STEPS_AN_HOUR = 150
+
+
+class Simulator(OpenModel):
+    """Links in the schedule follow it. All others follow the file's controls and rules."""
+
+    def run(
+        self, conditions: Conditions, schedule: Schedule | None = None, max_steps: int | None = None
+    ) -> Run:
+        schedule = schedule or {}
+        if max_steps is None:
+            regular = conditions.duration_s // conditions.hydraulic_step_s(self.network)
+            extra = MAX_EXTRA_STEPS_AN_HOUR * max(4, conditions.duration_s // HOUR_S)
+            max_steps = regular + extra + sum(len(steps.times_s) for steps in schedule.values())
+        self.begin(conditions, schedule)
+        recording = _Recording(self, schedule)
+        for second in self.solutions(conditions):
+            recording.add(second)
+            if len(recording.times_s) >= max_steps:
+                break
+        return recording.finish(conditions)
+
+    def begin(self, conditions: Conditions, schedule: Schedule) -> None:
+        self.load(conditions, schedule)
+        self._controls.drop_timers()
+        for name, steps in schedule.items():
+            index, kind = self.network.link_index[name] + 1, self.network.links[name].kind
+            for second, value in steps:
+                state = state_of(value, kind, name in conditions.regulated)
+                if state.setting is None:
+                    setting = SET_OPEN if state.open else SET_CLOSED
+                else:
+                    setting = state.setting / self.setting_unit(name)
+                self._controls.add_timer(index, setting, second)
+        self.restart(conditions)
+
+    def solutions(self, conditions: Conditions) -> Iterator[int]:
+        """Solve step after step, pausing at each with its time. Stops early if EPANET does."""
+        handle, end_s = self.project.handle, conditions.duration_s
+        step_s = conditions.hydraulic_step_s(self.network)
+        period_s = self.network.times.pattern_step_s
+        phase_s = self.project.call("gettimeparam", Time.PATTERN_START)
+        while True:
+            code, now_s = epanet.EN_runH(handle)
+            yield now_s
+            if code > FIRST_ERROR_CODE or now_s >= end_s:
+                return
+            # EPANET overruns the duration, and misses pattern changes when they are offset.
+            length_s = min(step_s, end_s - now_s, period_s - (now_s + phase_s) % period_s)
+            epanet.EN_settimeparam(handle, Time.HYDRAULIC_STEP, length_s)
+            if epanet.EN_nextH(handle)[1] <= 0:
+                return
+
+
+class _Recording:
+    def __init__(self, model: OpenModel, schedule: Schedule) -> None:
+        self._model = model
+        network = model.network
+        worked = {*network.pumps, *network.valves, *network.ruled_links, *schedule}
+        self._worked = tuple(sorted(worked, key=network.link_index.__getitem__))
+        self._columns = np.array([network.link_index[name] for name in self._worked], dtype=int)
+        self._accuracy = model.project.call("getoption", Option.ACCURACY)
+        self._unbalanced_at_s: int | None = None
+        self.times_s: list[int] = []
+        self._nodes = np.empty((2, len(network.node_ids)))
+        self._links = np.empty((4, len(network.links)))
+        asked_nodes = NodeValue.HEAD, NodeValue.DEMAND
+        asked_links = LinkValue.FLOW, LinkValue.POWER, LinkValue.STATE, LinkValue.SETTING
+        self._reads = [
+            (read, int(what), row.ctypes.data)
+            for read, asked, rows in (
+                (read_nodes_into, asked_nodes, self._nodes),
+                (read_links_into, asked_links, self._links),
+            )
+            for what, row in zip(asked, rows, strict=True)
+        ]
+        self._rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def add(self, second: int) -> None:
+        handle = self._model.project.handle
+        for read, what, address in self._reads:
+            read(handle, what, address)
+        self.times_s.append(second)
+        links = self._links
+        self._rows.append((self._nodes.copy(), links[0].copy(), links.take(self._columns, axis=1)))
+        error = self._model.project.relative_error()
+        if self._unbalanced_at_s is None and not error <= self._accuracy:
+            self._unbalanced_at_s = second
+
+    def finish(self, conditions: Conditions) -> Run:
+        model = self._model
+        network = model.network
+        nodes, flows, worked = (np.array(each) for each in zip(*self._rows, strict=True))
+        pumps = [self._worked.index(name) for name in network.pumps]
+        units = [model.setting_unit(name) for name in self._worked]
+        return Run(
+            network=network,
+            conditions=conditions,
+            times_s=np.array(self.times_s),
+            heads_m=nodes[:, 0] * model.project.m_per_unit,
+            demands_m3s=nodes[:, 1] * model.project.m3s_per_unit,
+            flows_m3s=flows * model.project.m3s_per_unit,
+            powers_kw=worked[:, 1, pumps],
+            worked=self._worked,
+            state_codes=worked[:, 2],
+            settings=worked[:, 3] * units,
+            unbalanced_at_s=self._unbalanced_at_s,
+        )

@@ -1,0 +1,122 @@
+"""One EPANET project in memory: checked calls, bulk reads, and the factors to SI."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any, Self
+
+import epanet
+import numpy as np
+
+from twin.hydraulics.codes import (
+    FLOW_UNITS_PER_CFS,
+    METRES,
+    RELATIVE_ERROR,
+    US_FLOW_UNITS,
+    Count,
+    LinkValue,
+    NodeValue,
+    Option,
+)
+from twin.steps import Floats
+
+FIRST_ERROR_CODE = 100  # lower codes are warnings
+
+# epanet-plus's NumPy getters never free their arrays, so we call the C functions beneath them.
+_LIBRARY = ctypes.PyDLL(epanet.__file__)
+read_nodes_into = _LIBRARY.EN_getnodevalues
+read_links_into = _LIBRARY.EN_getlinkvalues
+read_nodes_into.argtypes = read_links_into.argtypes = (
+    ctypes.c_void_p,
+    ctypes.c_int,
+    ctypes.c_void_p,
+)
+
+
+class EpanetError(RuntimeError):
+    def __init__(self, code: int, call: str, report: str = "") -> None:
+        super().__init__(code, call, report)
+        self.code, self.call, self.report = code, call, report
+
+    def __str__(self) -> str:
+        return f"EPANET error {self.code} in {self.call}"
+
+
+class Project:
+    """Indexes count from 1, as EPANET's do. Pressures are metres; the rest is in the file's units.
+
+    The units are left alone because changing them changes what a constant-power pump means.
+    """
+
+    def __init__(self, text: str, report: str = os.devnull) -> None:
+        self.handle: int = epanet.EN_createproject()[1]
+        self._finalizer = weakref.finalize(self, _dispose, self.handle)
+        with tempfile.TemporaryDirectory(prefix="hydrohelm-") as folder:
+            path = Path(folder, "network.inp")
+            path.write_text(text, encoding="utf-8")
+            try:
+                self.call("open", str(path), report, "")
+            except EpanetError:
+                self.close()
+                raise
+        self.call("setstatusreport", 0)
+        self.call("setreport", "MESSAGES NO")
+        self.call("setoption", Option.PRESSURE_UNITS, METRES)
+        self.flow_units: str = list(FLOW_UNITS_PER_CFS)[self.call("getflowunits")]
+        self.m3s_per_unit = FLOW_UNITS_PER_CFS["CMS"] / FLOW_UNITS_PER_CFS[self.flow_units]
+        self.m_per_unit = 0.3048 if self.flow_units in US_FLOW_UNITS else 1.0
+
+    def call(self, name: str, *arguments: object) -> Any:
+        """Call EN_`name`, and return its results without the error code."""
+        code, *results = getattr(epanet, f"EN_{name}")(self.handle, *arguments)
+        if code > FIRST_ERROR_CODE:
+            raise EpanetError(code, name)
+        return results[0] if len(results) == 1 else results
+
+    def count(self, what: Count) -> int:
+        return int(self.call("getcount", what))
+
+    def indexes(self, what: Count) -> range:
+        return range(1, self.count(what) + 1)
+
+    def node(self, index: int, what: NodeValue) -> float:
+        return float(self.call("getnodevalue", index, what))
+
+    def link(self, index: int, what: LinkValue) -> float:
+        return float(self.call("getlinkvalue", index, what))
+
+    def nodes(self, what: NodeValue) -> Floats:
+        values = np.empty(self.count(Count.NODES))
+        read_nodes_into(self.handle, what, values.ctypes.data)
+        return values
+
+    def links(self, what: LinkValue) -> Floats:
+        values = np.empty(self.count(Count.LINKS))
+        read_links_into(self.handle, what, values.ctypes.data)
+        return values
+
+    def relative_error(self) -> float:
+        """Of the last solve. It balanced if this is within the accuracy option."""
+        error = ctypes.c_double()
+        _LIBRARY.EN_getstatistic(ctypes.c_void_p(self.handle), RELATIVE_ERROR, ctypes.byref(error))
+        return error.value
+
+    def close(self) -> None:
+        self._finalizer()
+        self.handle = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _dispose(handle: int) -> None:
+    epanet.EN_closeH(handle)
+    epanet.EN_close(handle)
+    epanet.EN_deleteproject(handle)

@@ -1,0 +1,1 @@
+"""The cheapest pump and valve schedule. `planner.Planner` is the way in."""

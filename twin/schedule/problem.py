@@ -1,0 +1,121 @@
+"""A scheduling problem: what may be decided, and what must hold. Times count from its start."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from twin.billing.rates import Rates
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import Network
+from twin.steps import HOUR_S, Schedule, Steps
+
+
+@dataclass(frozen=True)
+class Window:
+    """A time in which an asset is held: an outage, a forbidden time, or a forced run."""
+
+    from_s: int
+    until_s: int
+    running: bool
+
+
+@dataclass(frozen=True)
+class Past:
+    """What an asset has done up to the start."""
+
+    value: float
+    held_s: float = math.inf  # since it last started or stopped
+    start_ages_s: tuple[float, ...] = ()  # how long ago each recent start was
+    run_s: float = 0.0  # recent running time, to share a station's duty
+
+
+@dataclass(frozen=True)
+class Asset:
+    """A pump or valve that the plan decides. Leaving `values[0]` is a start."""
+
+    id: str
+    values: tuple[float, ...] = (0.0, 1.0)
+    max_starts: int = 4  # in any 24 hours
+    max_starts_per_hour: int | None = None
+    min_run_s: int = 1800
+    min_rest_s: int = 1800
+    start_cost: float = 0.0
+    windows: tuple[Window, ...] = ()
+    past: Past | None = None  # None: unknown, so running at the start is not a start
+    station: str | None = None  # identical pumps that share their duty evenly
+    max_changes: int = 8  # of speed or setting while running, in a day
+    max_step: float = math.inf  # the largest such change
+    min_hold_s: int = 1800  # the shortest time between them
+
+    def is_running(self, value: float) -> bool:
+        return value != self.values[0]
+
+
+@dataclass(frozen=True)
+class TankLimits:
+    """A tank that starts outside its band is brought back, and only then held to it."""
+
+    min_level_m: float
+    max_level_m: float
+    end_level_m: float | None = None  # at least; None is the starting level
+    may_fill: bool = False  # may reach its very top, where its inlet shuts
+    min_turnover: float = 0.0  # share of its capacity drawn each day
+    margin_m: float = 0.0  # kept clear of both edges where that can be done
+    extra_reserve_m: Steps | None = None  # likewise above the minimum, for uncertain demand
+
+
+@dataclass(frozen=True)
+class VolumeLimit:
+    source: str
+    from_s: int
+    until_s: int
+    min_m3: float = 0.0
+    max_m3: float = math.inf
+
+
+@dataclass(frozen=True)
+class Steadiness:
+    """A plan departs from the last one in its first `span_s` only to save more than `gain`."""
+
+    span_s: int = 3 * HOUR_S
+    gain: float = 0.003  # as a share of the cost
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Links that are neither assets nor `fixed` follow the file's own controls."""
+
+    network: Network
+    conditions: Conditions
+    rates: Rates
+    assets: tuple[Asset, ...]
+    tanks: Mapping[str, TankLimits]
+    min_pressure_m: Mapping[str, float] = field(default_factory=dict)
+    max_pressure_m: Mapping[str, float] = field(default_factory=dict)
+    max_power_kw: Mapping[str, float] = field(default_factory=dict)  # by meter
+    max_supply_m3s: Mapping[str, float] = field(default_factory=dict)  # by source
+    volumes: tuple[VolumeLimit, ...] = ()
+    fixed: Schedule = field(default_factory=dict)
+    repeating: bool = False  # starts, runs and rests are counted round the clock
+    grid_s: int = 60  # switch times are multiples of this
+    previous: Schedule | None = None  # the plan in force, seen from this start
+    steadiness: Steadiness = Steadiness()
+    seeds: tuple[Schedule, ...] = ()  # such as an operator's rule
+
+    @property
+    def horizon_s(self) -> int:
+        return self.conditions.duration_s
+
+    def start_level_m(self, tank: str) -> float:
+        return self.conditions.level_m(self.network, tank)
+
+    def end_level_m(self, tank: str) -> float:
+        limits = self.tanks[tank]
+        if limits.end_level_m is not None:
+            return limits.end_level_m
+        low, high = limits.min_level_m + limits.margin_m, limits.max_level_m - limits.margin_m
+        if not limits.may_fill and self.start_level_m(tank) >= limits.max_level_m:
+            high -= 0.02 * (high - low)  # the very edge cannot be hit on the minute
+        return max(low, min(self.start_level_m(tank), high))

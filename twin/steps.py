@@ -1,0 +1,80 @@
+"""A value that holds until the next one: a price, a schedule, a demand factor."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+HOUR_S = 3600
+DAY_S = 86_400
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Times are seconds from the start of a horizon. The first is 0; the last value holds on."""
+
+    times_s: tuple[int, ...]
+    values: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if len(self.times_s) != len(self.values) or self.times_s[:1] != (0,):
+            raise ValueError("steps need a value for each time, and a first time of 0")
+        if any(a >= b for a, b in pairwise(self.times_s)):
+            raise ValueError("the times of steps must rise")
+
+    @classmethod
+    def constant(cls, value: float) -> Steps:
+        return cls((0,), (float(value),))
+
+    @classmethod
+    def of(cls, events: Iterable[tuple[float, float]]) -> Steps:
+        """From (second, value) in order. The last one at or before 0 leads; repeats are dropped."""
+        latest = {max(0, round(second)): float(value) for second, value in events}
+        kept: list[tuple[int, float]] = []
+        for second, value in latest.items():
+            if not kept or value != kept[-1][1]:
+                kept.append((second, value))
+        return cls(tuple(second for second, _ in kept), tuple(value for _, value in kept))
+
+    def __iter__(self) -> Iterator[tuple[int, float]]:
+        return zip(self.times_s, self.values, strict=True)
+
+    def at(self, second: float) -> float:
+        return self.values[max(0, bisect_right(self.times_s, second) - 1)]
+
+    def spans(self, end_s: int) -> Iterator[tuple[int, int, float]]:
+        """(from, until, value) up to `end_s`."""
+        for (start_s, value), until_s in zip(self, (*self.times_s[1:], end_s), strict=True):
+            if start_s < end_s:
+                yield start_s, min(until_s, end_s), value
+
+    def integral(self, seconds: ArrayLike) -> Floats:
+        """The area under the steps from 0 to each of `seconds`."""
+        times, values = np.array(self.times_s), np.array(self.values)
+        areas = np.concatenate(([0.0], np.cumsum(values[:-1] * np.diff(times))))
+        until = np.asarray(seconds, dtype=float)
+        step = np.maximum(np.searchsorted(times, until, side="right") - 1, 0)
+        return np.asarray(areas[step] + values[step] * (until - times[step]))
+
+    def means(self, edges_s: ArrayLike) -> Floats:
+        """The mean between each two of the rising `edges_s`."""
+        return np.asarray(np.diff(self.integral(edges_s)) / np.diff(np.asarray(edges_s)))
+
+    def after(self, second: int) -> Steps:
+        """The same steps, seen from `second` on."""
+        return Steps.of((time_s - second, value) for time_s, value in self)
+
+
+Schedule = Mapping[str, Steps]
+"""By link. A pump's value is its speed, and a switched link's 1 or 0. A regulated valve's is its
+setting (m, m3/s, loss coefficient or percent open, by its kind), or `SHUT`."""
+
+SHUT = -1.0

@@ -13,6 +13,7 @@ from adapters.opcua.certificates import expiry_warning, load_identity
 from adapters.opcua.handshake import LoginError, explain
 from adapters.opcua.session import Session
 from adapters.ports import UnreachableError
+from twin.errors import InputError
 
 _GLANCE_S = 0.5  # all that a server known to be silent may take from each caller
 _LOGIN_PAUSE = timedelta(minutes=1)
@@ -37,6 +38,8 @@ class Link:
         session = await self._connected(now)
         try:
             yield session
+        except InputError:
+            raise
         except Exception as error:
             if self._session is session:
                 self._session = None

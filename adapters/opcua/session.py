@@ -16,6 +16,7 @@ _LARGEST_BATCH = 1000  # where the server states no limit, as message sizes are 
 _LIMITS = (
     ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
     ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse,
 )
 _NAMESPACES = ua.ObjectIds.Server_NamespaceArray
 
@@ -26,6 +27,7 @@ class Session:
     namespaces: list[str]
     per_read: int = 1
     per_write: int = 1
+    per_browse: int = 1
 
     @classmethod
     async def open(cls, endpoint: Endpoint) -> Self:
@@ -35,7 +37,7 @@ class Session:
         except BaseException:
             await session.close(politely=False)
             raise
-        session.per_read, session.per_write = (
+        session.per_read, session.per_write, session.per_browse = (
             min(content(limit) or _LARGEST_BATCH, _LARGEST_BATCH) for limit in limits
         )
         session.namespaces = content(table) or []

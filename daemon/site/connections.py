@@ -43,7 +43,7 @@ def checked_http_url(url: str) -> str:
     return url
 
 
-class OpcServer(Section):
+class OpcUa(Section):
     """An OPC UA server: a PLC, or a gateway in front of several."""
 
     url: Annotated[str, AfterValidator(checked_url)]

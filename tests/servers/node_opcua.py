@@ -1,0 +1,24 @@
+"""node-opcua, which unlike asyncua's server enforces operation limits and a trust list."""
+
+import shutil
+from pathlib import Path
+
+from tests.servers.install import NODE_MODULES
+from tests.servers.process import ServerProcess, installed
+
+
+class NodeOpcua(ServerProcess):
+    @property
+    def url(self):
+        return f"opc.tcp://127.0.0.1:{self.port}"
+
+    def command(self):
+        return ["node", Path(__file__).with_suffix(".js"), installed(NODE_MODULES), str(self.port)]
+
+    def is_ready(self):
+        return "serving" in self.log.read_text()
+
+    def trust_rejected_clients(self):
+        """What an administrator does after a client's first attempt."""
+        for rejected in (self.folder / "pki/rejected").glob("*.pem"):
+            shutil.move(rejected, self.folder / "pki/trusted/certs")

@@ -1,0 +1,118 @@
+"""Run a search on a problem, inside a budget."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twin.search.budget import Budget
+from twin.search.space import Space
+from twin.steps import Floats
+
+Fitness = Callable[[Floats], Floats]
+"""Takes one candidate a row and gives one number each. Lower is better; NaN is worst."""
+
+
+@dataclass(frozen=True, eq=False)
+class SearchProblem:
+    space: Space
+    fitness: Fitness
+    starts: Sequence[ArrayLike] = ()  # scored first, so the result is never worse than these
+
+
+@dataclass(frozen=True, eq=False)
+class Improvement:
+    seconds: float
+    evaluations: int
+    fitness: float
+    candidate: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    best: Floats
+    fitness: float
+    evaluations: int
+    seconds: float
+    history: tuple[Improvement, ...]  # each new best, in order
+
+
+class BudgetSpentError(Exception):
+    """Ends a search from inside `Tally.score`, so that no search counts for itself."""
+
+
+class Tally:
+    """A search's view of its problem. It scores candidates, and remembers the best."""
+
+    def __init__(self, problem: SearchProblem, budget: Budget | None) -> None:
+        self.space, self.budget = problem.space, budget
+        self.starts = self.space.snap(np.reshape(problem.starts, (-1, self.space.size)))
+        self.evaluations = 0
+        self.history: list[Improvement] = []
+        self._fitness = problem.fitness
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def spent(self) -> float:
+        """The share of the budget that is gone."""
+        if self.budget is None:
+            return 0.0
+        uses = (self.seconds, self.budget.seconds), (self.evaluations, self.budget.evaluations)
+        return max(used / most if most else 1.0 for used, most in uses if most is not None)
+
+    def score(self, candidates: Floats) -> Floats:
+        """Of points in the space. Raises BudgetSpentError unless there is room for them all."""
+        if self.history and self.spent >= 1:
+            raise BudgetSpentError
+        batch = candidates
+        if self.budget and self.budget.evaluations is not None:
+            batch = candidates[: max(1, self.budget.evaluations - self.evaluations)]
+        scores = np.asarray(self._fitness(batch), float)
+        scores = np.where(np.isnan(scores), math.inf, scores)
+        self._note(batch, scores)
+        if len(batch) < len(candidates):
+            raise BudgetSpentError
+        return scores
+
+    def populate(self, rng: np.random.Generator, size: int) -> tuple[Floats, Floats]:
+        """The best `size` of the starts, filled up with random members; and their scores."""
+        members = np.vstack([self.starts, self.space.sample(rng, max(0, size - len(self.starts)))])
+        scores = self.score(members)
+        kept = np.argsort(scores, kind="stable")[:size]
+        return members[kept], scores[kept]
+
+    def _note(self, batch: Floats, scores: Floats) -> None:
+        leader = int(np.argmin(scores))
+        if not self.history or scores[leader] < self.history[-1].fitness:
+            count = self.evaluations + leader + 1
+            found = Improvement(self.seconds, count, float(scores[leader]), batch[leader].copy())
+            self.history.append(found)
+        self.evaluations += len(batch)
+
+
+class Search(Protocol):
+    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
+        """Score candidates until done, or until the tally raises."""
+
+
+def minimise(
+    problem: SearchProblem, search: Search, budget: Budget | None, seed: int = 0
+) -> Result:
+    """The budget may be None only for a search that ends by itself: the grid, or SciPy's."""
+    tally = Tally(problem, budget)
+    with suppress(BudgetSpentError):
+        search.explore(tally, np.random.default_rng(seed))
+    last = tally.history[-1]
+    history = tuple(tally.history)
+    return Result(last.candidate, last.fitness, tally.evaluations, tally.seconds, history)

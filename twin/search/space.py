@@ -1,0 +1,69 @@
+"""The box that a search looks in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twin.steps import Floats, Ints
+
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A variable with a resolution takes only `lower + k * resolution`; 0 means any value."""
+
+    lower: Floats
+    upper: Floats
+    resolution: Floats
+
+    @classmethod
+    def of(cls, lower: ArrayLike, upper: ArrayLike, resolution: ArrayLike = 0.0) -> Space:
+        arrays = (np.atleast_1d(np.asarray(each, float)) for each in (lower, upper, resolution))
+        return cls(*(each.copy() for each in np.broadcast_arrays(*arrays)))
+
+    @classmethod
+    def binary(cls, size: int) -> Space:
+        return cls.of(np.zeros(size), 1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        if not (self.size and np.all(np.isfinite(self.span) & (self.span >= 0))):
+            raise ValueError("a space needs variables, each with finite bounds in rising order")
+        if np.any(self.resolution < 0):
+            raise ValueError("a resolution cannot be negative")
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+    @property
+    def span(self) -> Floats:
+        return self.upper - self.lower
+
+    @property
+    def levels(self) -> Ints:
+        """How many values each variable can take; 0 where there is no resolution."""
+        steps = np.floor(self.span / self._step + ROUNDING).astype(np.int64)
+        return np.where(self.resolution > 0, steps + 1, 0)
+
+    @property
+    def _step(self) -> Floats:
+        return np.where(self.resolution > 0, self.resolution, 1.0)
+
+    def snap(self, candidates: ArrayLike) -> Floats:
+        """The nearest allowed points."""
+        inside = np.clip(np.asarray(candidates, float), self.lower, self.upper)
+        if not self.resolution.any():
+            return inside
+        steps = np.minimum(np.rint((inside - self.lower) / self._step), self.levels - 1)
+        stepped = np.minimum(np.round(self.lower + steps * self._step, 12), self.upper)
+        return np.where(self.resolution > 0, np.maximum(stepped, self.lower), inside)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """Random points; every level of a stepped variable is as likely as any other."""
+        draws = rng.random((count, self.size))
+        stepped = np.floor(draws * self.levels) * self.resolution
+        return self.snap(self.lower + np.where(self.resolution > 0, stepped, draws * self.span))

@@ -1,0 +1,1 @@
+"""Charts, written once for the console and every HTML report."""

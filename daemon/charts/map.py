@@ -1,0 +1,196 @@
+"""The network at one instant. Links share a few traces, which keeps thousands of them quick."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from daemon.charts import theme
+from daemon.charts.placing import positions
+from daemon.charts.theme import Figure, label
+from daemon.charts.units import Units
+from twin.hydraulics.network import Link, Network
+from twin.steps import Floats
+
+Trace = dict[str, Any]
+
+_STILL_M3S = 1e-6
+_MOST_LABELS = 25
+_MOST_ARROWS = 400
+_GREYS = [[0, "#d5dade"], [1, theme.INK]]
+
+
+@dataclass(frozen=True)
+class MapState:
+    """All in SI, by node or link. Whatever is left out is drawn plain."""
+
+    pressures_m: Mapping[str, float] = field(default_factory=dict)
+    flows_m3s: Mapping[str, float] = field(default_factory=dict)
+    levels_m: Mapping[str, float] = field(default_factory=dict)
+    critical: str | None = None
+    """The node nearest its minimum pressure."""
+    alerts: Mapping[str, str] = field(default_factory=dict)
+    """By node: what is wrong there, such as "gets 62% of its demand"."""
+    notes: Mapping[str, str] = field(default_factory=dict)
+    """By reservoir, tank, pump or valve: words for its label, such as "40% of supply"."""
+
+
+def network_figure(network: Network, state: MapState, units: Units, height_px: int = 640) -> Figure:
+    drawing = _Drawing(network, state, units)
+    data = [*drawing.pipes(), drawing.junctions(), *drawing.equipment(), *drawing.attention()]
+    return theme.figure(
+        [trace for trace in data if trace["x"]],
+        height_px,
+        xaxis={"visible": False},
+        yaxis={"visible": False, "scaleanchor": "x"},
+        margin={"l": 10, "r": 10, "t": 40, "b": 10},
+        hovermode="closest",
+        dragmode="pan",
+        showlegend=True,
+    )
+
+
+class _Drawing:
+    def __init__(self, network: Network, state: MapState, units: Units) -> None:
+        self.network, self.state, self.units = network, state, units
+        places = positions(network) - positions(network).min(axis=0)
+        self.places = (places * 10_000 / (places.max() or 1)).round(1)
+        self.is_large = len(network.links) > _MOST_ARROWS
+
+    def pipes(self) -> Iterator[Trace]:
+        links = list(self.network.links.values())
+        flows = np.abs([self.state.flows_m3s.get(link.id, 0.0) for link in links])
+        grades = np.digitize(flows / (flows.max() or 1), [0.03, 0.15, 0.5])
+        for grade, width in enumerate((1, 1.8, 3, 4.5)):
+            starts, ends = self._ends(k for k, g in zip(links, grades, strict=True) if g == grade)
+            x, y = (
+                [v for pair in zip(a, b, strict=True) for v in (*pair, None)]
+                for a, b in zip(starts.T.tolist(), ends.T.tolist(), strict=True)
+            )
+            plain = {"mode": "lines", "hoverinfo": "skip", "showlegend": False}
+            yield plain | {"x": x, "y": y, "line": {"color": theme.FAINT, "width": width}}
+        if self.state.flows_m3s:
+            moving = [k for k in np.argsort(-flows)[:_MOST_ARROWS] if flows[k] > _STILL_M3S]
+            yield self._arrows([links[k] for k in moving if links[k].kind in ("pipe", "check")])
+
+    def junctions(self) -> Trace:
+        names, unit = self.network.junctions, self.units.pressure
+        marker: Trace = {"size": 4 if self.is_large else 10, "color": theme.FAINT}
+        if known := [self.state.pressures_m[n] for n in names if n in self.state.pressures_m]:
+            low, high = np.percentile(np.maximum(known, 0), [0, 95]) * unit.per_si
+            shown = unit.shown(self.state.pressures_m.get(name, 0.0) for name in names)
+            title = {"text": f"Pressure, {unit.symbol}", "side": "right"}
+            marker |= {
+                "color": np.round(shown, 1).tolist(),
+                "cmin": low,
+                "cmax": max(high, low + 1),
+            }
+            marker["colorscale"] = _GREYS
+            marker["colorbar"] = {"title": title, "thickness": 10, "len": 0.5, "outlinewidth": 0}
+        trace = _points(self._at(names), [self._node_text(name) for name in names], marker)
+        return trace | {"showlegend": False}
+
+    def equipment(self) -> Iterator[Trace]:
+        network, size = self.network, 10 if self.is_large else 16
+        rim = {"color": theme.INK, "width": 1.5}
+        few = len(network.tanks) + len(network.reservoirs) <= _MOST_LABELS
+        for kind, nodes, symbol, fill in (
+            ("Source", network.reservoirs, "diamond", "#fff"),
+            ("Tank", network.tanks, "square", "#c5d0da"),
+        ):
+            texts = [self._node_text(name) for name in nodes]
+            marker = {"symbol": symbol, "size": size + 2, "color": fill, "line": rim}
+            written = {"text": texts, "mode": "markers+text", "textposition": "top center"}
+            trace = _points(self._at(nodes), texts, marker) | {"name": kind}
+            yield trace | written if few or kind == "Source" else trace
+        pumps = [network.links[name] for name in network.pumps]
+        stopped = {k.id for k in pumps if abs(self.state.flows_m3s.get(k.id, 0)) <= _STILL_M3S}
+        idle = "Pump stopped" if self.state.flows_m3s else "Pump"
+        for kind, links, symbol, fill in (
+            ("Pump running", [k for k in pumps if k.id not in stopped], "circle", theme.SLATE),
+            (idle, [k for k in pumps if k.id in stopped], "circle-x", "#fff"),
+            ("Valve", list(network.valves.values()), "bowtie", "#fff"),
+        ):
+            texts = [self._link_text(link) for link in links]
+            marker = {"symbol": symbol, "size": size, "color": fill, "line": rim}
+            places = self._middles(links)
+            trace = _points(places, texts, marker) | {"name": kind}
+            if len(pumps) + len(network.valves) <= _MOST_LABELS:
+                names = [self._noted(label(link.id), link.id) for link in links]
+                above = places[:, 1] > np.mean(self._ends(links), axis=0)[:, 1] + 1
+                sides = ["top center" if is_above else "bottom center" for is_above in above]
+                trace |= {"text": names, "mode": "markers+text", "textposition": sides}
+            yield trace
+
+    def attention(self) -> Iterator[Trace]:
+        alerts = self.state.alerts
+        texts = [f"{self._node_text(name)}<br>{label(words)}" for name, words in alerts.items()]
+        marker = {"symbol": "triangle-down", "size": 9 if self.is_large else 16}
+        trace = _points(self._at(alerts), texts, marker | {"color": theme.ALERT})
+        if len(alerts) <= _MOST_LABELS:
+            words = [label(f"{name} {words}") for name, words in alerts.items()]
+            trace |= {"text": words, "mode": "markers+text", "textposition": "bottom center"}
+        yield trace | {"name": "Needs attention", "textfont": {"color": theme.ALERT}}
+        if (node := self.state.critical) is not None:
+            ring = {"symbol": "circle-open", "size": 24, "color": theme.INK, "line": {"width": 2}}
+            text = [self._node_text(node)]
+            written = {"text": text, "mode": "markers+text", "textposition": "top center"}
+            yield _points(self._at([node]), text, ring) | written | {"name": "Critical node"}
+
+    def _arrows(self, links: list[Link]) -> Trace:
+        starts, ends = self._ends(links)
+        signs = np.sign([self.state.flows_m3s[link.id] for link in links])
+        bearings = np.degrees(np.arctan2(*((ends - starts).T * signs))).round().tolist()
+        marker = {"symbol": "triangle-up", "angle": bearings, "color": theme.MUTED}
+        marker["size"] = 5 if self.is_large else 9
+        texts = [self._link_text(link) for link in links]
+        return _points((starts + ends) / 2, texts, marker) | {"showlegend": False}
+
+    def _at(self, nodes: Iterable[str]) -> Floats:
+        return np.asarray(self.places[[self.network.node_index[name] for name in nodes]])
+
+    def _ends(self, links: Iterable[Link]) -> tuple[Floats, Floats]:
+        listed = list(links)
+        return self._at(link.start for link in listed), self._at(link.end for link in listed)
+
+    def _middles(self, links: list[Link]) -> Floats:
+        """Pumps in parallel would hide each other, so they are fanned out."""
+        starts, ends = self._ends(links)
+        middles = (starts + ends) / 2
+        for k, link in enumerate(links):
+            row = [
+                other.id
+                for other in self.network.links.values()
+                if (other.start, other.end) == (link.start, link.end)
+            ]
+            along = ends[k] - starts[k]
+            across = np.array([-along[1], along[0]]) / (np.hypot(*along) or 1)
+            step = 30 if self.is_large else 420
+            middles[k] += across * step * (row.index(link.id) - (len(row) - 1) / 2)
+        return middles
+
+    def _node_text(self, node: str) -> str:
+        text = label(node)
+        if node in self.state.levels_m:
+            text += f" {self.units.level.text(self.state.levels_m[node])}"
+        elif node in self.state.pressures_m and node not in self.network.reservoirs:
+            text += f" {self.units.pressure.text(self.state.pressures_m[node])}"
+        return self._noted(text, node)
+
+    def _link_text(self, link: Link) -> str:
+        flow_m3s = self.state.flows_m3s.get(link.id)
+        flow = "" if flow_m3s is None else f" {self.units.flow.text(abs(flow_m3s))}"
+        return self._noted(label(link.id) + flow, link.id)
+
+    def _noted(self, text: str, name: str) -> str:
+        note = self.state.notes.get(name)
+        return f"{text}<br>{label(note)}" if note else text
+
+
+def _points(places: Floats, texts: list[str], marker: Trace) -> Trace:
+    x, y = places.round(1).T.tolist()
+    hover = {"hovertext": texts, "hoverinfo": "text", "cliponaxis": False}
+    return {"x": x, "y": y, "mode": "markers", "marker": marker, **hover}

@@ -94,7 +94,7 @@ def writable_tags(site: Site, places: Places) -> dict[str, OpcTag]:
 def _links(site: Site, stack: AsyncExitStack) -> dict[str, Link]:
     links = {name: Link(server.endpoint()) for name, server in site.opcua.items()}
     for link in links.values():
-        stack.push_async_callback(link.close)
+        stack.push_async_callback(link.aclose)
     return links
 
 

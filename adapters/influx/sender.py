@@ -22,7 +22,7 @@ class RejectedError(Exception):
 
 def to_line(point: Point) -> str:
     """Empty if no value can be stored. All numbers go as floats, as a field has one type."""
-    line = Line(point.measurement).time(point.at, _PRECISION)
+    line = Line(point.measurement).time(round(1000 * point.at.timestamp()), _PRECISION)
     for label, text in point.labels.items():
         line.tag(label, text.replace("\\", "/"))  # the protocol has no safe escape for it
     for name, value in point.values.items():

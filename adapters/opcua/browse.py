@@ -1,25 +1,39 @@
 """The variables that a server offers."""
 
 from collections.abc import Sequence
+from contextlib import aclosing
 
 from asyncua import ua
 
-from adapters.opcua.address import NodeAddress
+from adapters.opcua.address import Endpoint, NodeAddress
+from adapters.opcua.link import Link
 from adapters.opcua.session import Session, is_good
 from adapters.opcua.variables import Variable, describe, trouble
 from twin.errors import InputError
 
 
 async def browse(
-    session: Session, under: NodeAddress | None, wanted: str, limit: int
+    endpoint: Endpoint, under: NodeAddress | None, wanted: str, limit: int
 ) -> list[tuple[str, Variable]]:
     """At most `limit` variables with their paths, if the path or the id contains `wanted`."""
-    root = ua.NodeId(ua.ObjectIds.ObjectsFolder)
-    if under:
-        (start,) = await session.read([under], ua.AttributeIds.NodeClass)
-        if not is_good(start[0]):
-            raise InputError(f"{under}: {trouble(session, under, start[0])}")
-        root = session.node_id(under)
+    async with aclosing(Link(endpoint)) as link, link.session() as session:
+        paths = await _walk(session, await _root(session, under), wanted.casefold(), limit)
+        variables = await describe(session, list(paths)[:limit])
+    return sorted(((paths[each.node], each) for each in variables), key=lambda pair: pair[0])
+
+
+async def _root(session: Session, under: NodeAddress | None) -> ua.NodeId:
+    if under is None:
+        return ua.NodeId(ua.ObjectIds.ObjectsFolder)
+    ((node_class,),) = await session.read([under], ua.AttributeIds.NodeClass)
+    if not is_good(node_class):
+        raise InputError(f"{under}: {trouble(session, under, node_class)}")
+    return session.node_id(under)
+
+
+async def _walk(
+    session: Session, root: ua.NodeId, wanted: str, limit: int
+) -> dict[NodeAddress, str]:
     paths, frontier, found = {root: ""}, [root], dict[NodeAddress, str]()
     while frontier and len(found) < limit:
         parents, frontier = frontier[: session.per_browse], frontier[session.per_browse :]
@@ -30,11 +44,10 @@ async def browse(
                     continue
                 paths[node] = f"{paths[parent]}/{child.BrowseName.Name}"
                 frontier.append(node)
-                is_wanted = wanted.casefold() in f"{paths[node]} {node.Identifier}".casefold()
+                is_wanted = wanted in f"{paths[node]} {node.Identifier}".casefold()
                 if is_wanted and child.NodeClass == ua.NodeClass.Variable:
                     found[session.address(node)] = paths[node][1:]
-    variables = await describe(session, list(found)[:limit])
-    return sorted(((found[each.node], each) for each in variables), key=lambda pair: pair[0])
+    return found
 
 
 def _belongs_to_plant(session: Session, child: ua.ReferenceDescription) -> bool:

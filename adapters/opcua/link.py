@@ -53,7 +53,7 @@ class Link:
             if (warning := expiry_warning(certificate, now))
         ]
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         if self._attempt:
             self._attempt.cancel()
             with suppress(asyncio.CancelledError):

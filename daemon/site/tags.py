@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import TYPE_CHECKING, Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -162,12 +162,49 @@ class Tags(Section):
 
     def faults(self, site: Site, name: str) -> Iterator[Fault]:
         yield from unknown("server", "OPC UA server", filter(None, [self.server]), site.opcua)
+        if not self.given():
+            yield from _stranger("", name, _OWNERS, site)
         for quantity, tag in self.given().items():
+            yield from _stranger(quantity, name, [quantity], site)
             for key, cause in tag.contradictions(site, quantity):
                 yield f"{quantity}.{key}", cause
             if not locate(site, f"{name}.{quantity}") and not tag.measurement:
                 lacking = "a node or a measurement" if site.opcua else "an [opcua.NAME] server"
                 yield quantity, f"it needs {lacking}"
+
+
+_OWNERS = {
+    "level": ("tank",),
+    "pressure": ("junction",),
+    "demand": ("junction", "zone"),
+    "flow": ("link", "reservoir"),
+    "power": ("pump", "meter"),
+    "head": ("reservoir",),
+    "capacity": ("reservoir",),
+    "price": ("tariff", "reservoir"),
+    "heartbeat": ("PLC",),
+    "owner": ("PLC",),
+}
+
+
+def _stranger(key: str, name: str, quantities: Iterable[str], site: Site) -> Iterator[Fault]:
+    """A fault if nothing of this name can have any of the quantities."""
+    network = site.network
+    ids: dict[str, Collection[str]] = {
+        "tank": network.tanks,
+        "junction": network.junctions,
+        "reservoir": network.reservoirs,
+        "link": network.links,
+        "pump": network.pumps,
+        "zone": site.zones,
+        "meter": [*site.meters, *site.tariffs],
+        "tariff": site.tariffs,
+        "PLC": ["plc", *site.live.plcs],
+    }
+    kinds = dict.fromkeys(kind for each in quantities for kind in _OWNERS.get(each, ("link",)))
+    if not any(name in ids[kind] for kind in kinds):
+        known = (each for kind in kinds for each in ids[kind])
+        yield from unknown(key, " or ".join(kinds) if key else "id", [name], known)
 
 
 _UNLISTED, _PLAIN = Tags(), Tag()

@@ -1,0 +1,209 @@
+import asyncio
+import math
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from adapters.influx.address import Database, InfluxTag
+from adapters.influx.reader import InfluxReader
+from adapters.influx.recorder import InfluxRecorder
+from adapters.influx.sender import Sender, to_line
+from adapters.ports import Point, Quality, Reading, UnreachableError
+from adapters.scaling import Scaling
+from tests.servers.asyncua_server import silent_listener
+from tests.servers.influx import Influxd, VictoriaMetrics
+from tests.servers.process import PATIENCE_S, free_port, wait_until
+from twin.errors import InputError
+
+NOW = datetime(2024, 1, 1, tzinfo=UTC)
+SECOND = int(NOW.timestamp())
+MEGABYTE = 10**6
+
+
+@pytest.fixture(scope="module")
+def influxd(tmp_path_factory):
+    with Influxd(tmp_path_factory.mktemp("influxd"), ("admin", "sesame")) as server:
+        server.query("CREATE DATABASE plant")
+        yield server
+
+
+@pytest.fixture(scope="module")
+def database(influxd):
+    return Database(influxd.url, "plant", user="admin", password="sesame", timeout_s=PATIENCE_S)
+
+
+def series(measurement, field="value", where=None, **scaling):
+    return InfluxTag(measurement, field, where or {}, Scaling(**scaling), max_age_s=900)
+
+
+def ask(database, tags, question, *times):
+    async def ask():
+        reader = InfluxReader(database, tags)
+        try:
+            return await getattr(reader, question)(list(tags), *times)
+        finally:
+            await reader.close()
+
+    return asyncio.run(ask())
+
+
+def reading(database, tag):
+    return ask(database, {"it": tag}, "read", NOW)["it"]
+
+
+def points(measurement, values):
+    return [Point(measurement, NOW + timedelta(seconds=k), {}, {"value": k}) for k in values]
+
+
+def nowhere():
+    return Database(f"http://127.0.0.1:{free_port()}", "plant")
+
+
+def test_the_current_value_is_neither_stale_nor_from_the_future(influxd, database):
+    influxd.write([f"price value={k} {SECOND + 600 * k}" for k in (-1, 0, 1)])
+    influxd.write([f"old value=1 {SECOND - 901}", f"old value=2 {SECOND + 1}"])
+    assert reading(database, series("price", offset=80, unit="per MWh")) == Reading(0.08)
+    old = reading(database, series("old"))
+    assert (old.quality, old.reason) == (Quality.STALE, "no value in the last 900 s")
+
+
+@pytest.mark.parametrize("version", [1, 3])
+def test_many_tags_each_get_their_own_series(influxd, database, version):
+    influxd.write([f"level,tank=T{k} value={k}i {SECOND}" for k in range(45) if k != 3])
+    tags = {k: series("level", where={"tank": f"T{k}"}) for k in range(45)}
+    readings = ask(replace(database, version=version), tags, "read", NOW)
+    good = {k: each.value for k, each in readings.items() if each.quality is Quality.GOOD}
+    assert good == {k: k for k in range(45) if k != 3}
+
+
+def test_a_tag_that_fits_several_series_is_not_guessed(influxd, database):
+    influxd.write([f"flow,pipe={pipe} value=1 {SECOND}" for pipe in "AB"])
+    assert "several series match" in reading(database, series("flow")).reason
+    with pytest.raises(UnreachableError, match="several series match"):
+        ask(database, {"it": series("flow")}, "history", NOW, NOW + timedelta(hours=1))
+
+
+def test_history_spans_days_labels_and_the_future(influxd, database):
+    influxd.write([f"long,host={k // 30} value={k} {SECOND + 3600 * k}" for k in range(-1, 101)])
+    tags = {"it": series("long", high=90)}
+    found = ask(database, tags, "history", NOW, NOW + timedelta(hours=100))["it"]
+    assert dict(found) == {NOW + timedelta(hours=k): k for k in range(91)}
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"name": "absent"}, "database not found"), ({"password": "wrong"}, "HTTP 401")],
+)
+def test_a_refusal_is_an_outage_not_an_empty_answer(database, change, cause):
+    refused = reading(replace(database, **change), series("price"))
+    assert refused.quality is Quality.UNREACHABLE
+    assert cause in refused.reason
+
+
+def test_a_silent_server_is_given_up_on():
+    with silent_listener() as listener:
+        silent = Database(f"http://127.0.0.1:{listener.getsockname()[1]}", "plant", timeout_s=0.1)
+        assert reading(silent, series("any")).reason.endswith("no answer in time")
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.text("a '\",=;$é水-", min_size=1, max_size=8), st.integers(0, 99))
+def test_any_label_is_stored_and_found_as_plain_text(database, label, value):
+    with closing(Sender(database)) as sender:
+        sender.send([to_line(Point("odd name", NOW, {'the "id"': label}, {"a,b": value}))])
+    assert reading(database, series("odd name", "a,b", {'the "id"': label})) == Reading(value)
+
+
+def test_a_quote_in_a_name_cannot_start_another_statement(influxd, database):
+    influxd.write([f"kept value=1 {SECOND}"])
+    hostile = series('x"; DROP MEASUREMENT "kept', where={"a\\": "' OR 1=1 --"})
+    assert reading(database, hostile).quality is Quality.STALE
+    assert influxd.query("SELECT * FROM kept")
+
+
+def test_whole_numbers_nan_and_line_breaks_spoil_no_record(influxd, database, tmp_path):
+    at = NOW + timedelta(milliseconds=250)
+    with closing(InfluxRecorder(database, tmp_path / "spool", MEGABYTE)) as recorder:
+        recorder.record([Point("mixed", NOW, {"id": "a\\"}, {"kw": 1.5, "why": 'a\n"b"'})])
+        recorder.record([Point("mixed", at, {}, {"kw": 2, "cost": math.nan})])
+        recorder.record([Point("mixed", at, {}, {"cost": math.inf})])
+        wait_until(lambda: len(influxd.query("SELECT kw FROM mixed")) == 2)
+    assert recorder.trouble == ""
+    assert influxd.query("SELECT kw, why FROM mixed") == [
+        {"time": SECOND * 1000, "kw": 1.5, "why": 'a "b"'},
+        {"time": SECOND * 1000 + 250, "kw": 2, "why": None},
+    ]
+
+
+def test_a_record_that_is_refused_for_good_blocks_no_other(influxd, database, tmp_path):
+    influxd.write([f'typed value="text" {SECOND}'])
+    with closing(InfluxRecorder(database, tmp_path / "spool", MEGABYTE)) as recorder:
+        recorder.record(points("typed", [1]))
+        wait_until(lambda: "field type conflict" in recorder.trouble)
+        recorder.record(points("next", [1]))
+        wait_until(lambda: influxd.query("SELECT * FROM next") and not recorder.waiting)
+
+
+def test_records_wait_out_an_outage_and_a_restart(influxd, database, tmp_path):
+    spool = tmp_path / "spool"
+    influxd.stop()
+    with closing(InfluxRecorder(database, spool, MEGABYTE)) as recorder:
+        recorder.record(points("outage", range(6000)))
+        wait_until(lambda: recorder.trouble)
+    with closing(InfluxRecorder(database, spool, MEGABYTE)) as recorder:
+        recorder.record(points("outage", [6000]))
+        wait_until(lambda: recorder.trouble and recorder.waiting == 6001)
+        influxd.start()
+        wait_until(lambda: not recorder.waiting and not recorder.trouble)
+    assert [row["value"] for row in influxd.query("SELECT * FROM outage")] == list(range(6001))
+
+
+def test_a_full_spool_drops_the_oldest(influxd, database, tmp_path):
+    spool, limit = tmp_path / "spool", 100_000
+    with closing(InfluxRecorder(nowhere(), spool, limit)) as recorder:
+        for start in range(0, 8000, 500):
+            recorder.record(points("bounded", range(start, start + 500)))
+            wait_until(lambda end=start + 500: recorder.waiting + recorder.lost == end)
+    assert recorder.lost > 0
+    assert spool.stat().st_size < 1.5 * limit
+    with closing(InfluxRecorder(database, spool, limit)):
+        wait_until(lambda: influxd.query("SELECT * FROM bounded WHERE value = 7999"))
+    rows = influxd.query("SELECT * FROM bounded")
+    assert [row["value"] for row in rows] == list(range(recorder.lost, 8000))
+
+
+def test_records_still_go_out_when_the_spool_cannot_be_written(influxd, database, tmp_path):
+    with closing(InfluxRecorder(database, tmp_path / "absent/spool", MEGABYTE)) as recorder:
+        recorder.record(points("diskless", [1]))
+        wait_until(lambda: influxd.query("SELECT * FROM diskless"))
+        assert "unable to open" in recorder.trouble
+
+
+def test_a_spool_from_a_newer_release_is_left_alone(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "spool")) as db:
+        db.execute("PRAGMA user_version = 2")
+    with pytest.raises(InputError, match="newer Hydrohelm"):
+        InfluxRecorder(nowhere(), tmp_path / "spool", MEGABYTE)
+
+
+def test_the_wrong_version_is_an_outage_that_loses_nothing(database, tmp_path):
+    mistaken = Database(database.url, "plant", version=2, token="t")
+    with closing(InfluxRecorder(mistaken, tmp_path / "spool", MEGABYTE)) as recorder:
+        recorder.record(points("mistaken", [1]))
+        wait_until(lambda: "HTTP 404" in recorder.trouble)
+    assert (recorder.waiting, recorder.lost) == (1, 0)
+
+
+def test_versions_2_and_3_are_written_through_the_v2_api(tmp_path):
+    with VictoriaMetrics(tmp_path) as server:
+        database = Database(server.url, "plant", version=2, org="water", token="sesame")
+        with closing(InfluxRecorder(database, tmp_path / "spool", MEGABYTE)) as recorder:
+            recorder.record([Point("plan", NOW, {"pump": "P 1"}, {"kw": 55})])
+            (stored,) = wait_until(lambda: server.export("plan_kw"))
+    assert (stored["metric"]["pump"], stored["values"]) == ("P 1", [55])
+    assert stored["timestamps"] == [SECOND * 1000]

@@ -14,7 +14,8 @@ from typing import NamedTuple
 from adapters.files.layout import Layout, setting
 from adapters.files.numbers import ExcelNumber
 from adapters.files.stamps import looks_like_time
-from adapters.files.text import MEGABYTE, decode_text, read_bytes
+from adapters.files.text import decode_text
+from twin.decoding import MEGABYTE, read_bytes
 from twin.errors import InputError, suggestion
 
 MAX_FILE_MB = 256

@@ -17,7 +17,7 @@ from twin.errors import InputError, suggestion
 TIME_HEADING = re.compile(
     r"time|date|epoch|unix|^ts$|^_?t$|^hours?\b|^h$|zeit|datum|fecha|hora|heure|stunde", re.I
 )
-_UNIT = re.compile(r"[\[(].*[\])]|\S+/\S+|m|ft|bar|psi|kpa|kw|%|°c|mm|gpm|lps|mgd|-|", re.I)
+_UNIT = re.compile(r"[\[(].*[\])]|\S+/\S+|m|ft|bar|psi|kpa|kw|[%€$£]|°c|mm|gpm|lps|mgd|-|", re.I)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Demand by zone and hour, with a band. `demand.forecast_demand` is the way in."""

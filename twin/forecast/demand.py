@@ -1,0 +1,103 @@
+"""The demand forecast, the same for the live cycle and for `hydrohelm forecast`."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+from datetime import date, datetime, tzinfo
+
+import numpy as np
+import pandas as pd
+
+from twin.errors import InputError
+from twin.forecast.days import HOUR, Days, Floats, hour_start
+from twin.forecast.features import Evidence
+from twin.forecast.patterns import bend_pattern, mean_day
+from twin.forecast.regression import predict
+
+MAX_HOURS = 336
+MAX_HISTORY_DAYS = 730
+MIN_HISTORY_DAYS = 7  # with less, the weekdays have not all been seen
+ZONES_AT_ONCE = 16  # bounds the memory
+
+
+@dataclass(frozen=True)
+class DemandForecast:
+    """Hourly means by UTC time, a column for each zone. `low` to `high` is the 80% band."""
+
+    low: pd.DataFrame
+    expected: pd.DataFrame
+    high: pd.DataFrame
+    short_history: tuple[str, ...]
+    """Zones forecast from their pattern or mean day. With neither, they are NaN."""
+
+
+def forecast_demand(
+    history: pd.DataFrame,
+    at: datetime,
+    hours: int,
+    zone: tzinfo,
+    *,
+    holidays: Container[date] = (),
+    weather: pd.DataFrame | None = None,
+    patterns: pd.DataFrame | None = None,
+) -> DemandForecast:
+    """Forecast each column of `history`, from the hour that holds `at`, by what came before it.
+
+    All tables have a time-zone-aware index. `weather` should run on as a forecast. `patterns`
+    is the model's demand under the same names, past and future, for zones with little history.
+    """
+    if not 0 < hours <= MAX_HOURS:
+        raise InputError(f"a forecast covers 1 to {MAX_HOURS} hours, not {hours}")
+    start = hour_start(at, zone)
+    times = pd.date_range(start, periods=hours, freq=HOUR)
+    recent = history.index >= start - pd.Timedelta(days=MAX_HISTORY_DAYS)
+    past = history[recent & (history.index < start)].dropna(how="all")
+    past_days = 1 + ((start - past.index.min()).days if len(past) else 0)
+    days = Days.around(start, zone, past_days, future=hours // 24 + 1)
+    cells = days.cells(times) - 24 * past_days
+    demand = days.spread(past)
+    demand[:, past_days:] = np.nan  # the first of two repeated hours shares the start's cell
+
+    band = np.full((3, len(demand), cells.max() // 24 + 1, 24), np.nan)
+    seasoned = np.isfinite(demand).sum(axis=1).min(axis=1) >= MIN_HISTORY_DAYS - 1
+    learnable = np.flatnonzero(seasoned)
+    for first in range(0, len(learnable), ZONES_AT_ONCE):
+        batch = learnable[first : first + ZONES_AT_ONCE]
+        evidence = Evidence(days, demand[batch], _weather(days, weather), holidays)
+        band[:, batch] = _learned(evidence, past_days, band.shape[2])
+    for k in np.flatnonzero(~seasoned):
+        if (pattern := _pattern(days, patterns, history.columns[k], demand[k])) is not None:
+            band[:, k] = np.array(bend_pattern(demand[k], pattern, past_days))[:, : band.shape[2]]
+
+    lowest = np.minimum(np.nan_to_num(demand).min(axis=(1, 2)), 0)  # below 0 only if it exports
+    hourly = np.maximum(
+        band.reshape(3, len(demand), -1)[..., np.maximum(cells, 0)], lowest[:, None]
+    )
+    low, expected, high = (pd.DataFrame(edge.T, times, history.columns) for edge in hourly)
+    return DemandForecast(low, expected, high, tuple(history.columns[~seasoned]))
+
+
+def _learned(evidence: Evidence, past_days: int, future_days: int) -> Floats:
+    """One fit for the first day, one for the second, and one for all the rest."""
+    parts = []
+    for ahead in np.split(np.arange(future_days), [1, 2]):
+        if len(ahead):
+            origins = np.arange(2, past_days)
+            tried = ahead[origins % len(ahead)]
+            over = origins + tried < past_days
+            past = evidence.cases(origins[over], tried[over])
+            parts.append(predict(past, evidence.cases(np.full(len(ahead), past_days), ahead)))
+    return np.concatenate(parts, axis=2)
+
+
+def _weather(days: Days, weather: pd.DataFrame | None) -> Floats:
+    if weather is None or weather.empty:
+        return np.empty((0, 0, 24))
+    series = days.spread(weather)
+    return series[np.isfinite(series[:, : days.past]).sum(axis=(1, 2)) >= 24 * MIN_HISTORY_DAYS]
+
+
+def _pattern(days: Days, patterns: pd.DataFrame | None, name: str, demand: Floats) -> Floats | None:
+    if patterns is not None and name in patterns:
+        pattern = days.spread(patterns[[name]])[0]
+        return np.where(np.isnan(pattern), mean_day(pattern), pattern)
+    return mean_day(demand) if np.isfinite(demand).any() else None

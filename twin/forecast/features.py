@@ -1,0 +1,141 @@
+"""What was known at the start of a day about a later day, as inputs for the regression."""
+
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import lfilter
+
+from twin.forecast.days import SUNDAY, Days, Floats
+from twin.forecast.profiles import follow
+
+_HOURS = np.arange(24)
+_HINT_LIMIT = 5.0  # in spreads
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Forecasts to make or to learn from, as [zone, day, hour].
+
+    Demand is counted from the profile's `base`, in units of the zone's recent `spread`, so that
+    zones of any size can teach each other.
+    """
+
+    base: Floats
+    spread: Floats
+    outcome: Floats
+    hints: Floats  # [..., input]: each would move the forecast in proportion
+    settings: Floats  # [day, hour, input]: time of day and season change what a hint is worth
+
+    def inputs(self, zone: int) -> Floats:
+        """Every hint in every setting, a row for each hour."""
+        products = self.settings[..., :, None] * self.hints[zone][..., None, :]
+        return products.reshape(self.base[zone].size, -1)
+
+
+class Evidence:
+    def __init__(
+        self, days: Days, demand: Floats, weather: Floats, holidays: Container[date]
+    ) -> None:
+        self._demand = demand
+        self._weekdays = days.weekdays(holidays)
+        self._profiles = follow(demand, self._weekdays)
+        self._weather = [_Weather(series) for series in weather]
+        self._hour = np.reshape(days.clock.hour, (-1, 24))
+        holiday = days.among(holidays)
+        self._beside_holiday = (days.among(holidays, -1) | days.among(holidays, 1)) & ~holiday
+        self._day_off = holiday & (np.reshape(days.clock.day_of_week, (-1, 24)) < SUNDAY)
+
+    def cases(self, origins: NDArray[np.intp], ahead: NDArray[np.intp]) -> Cases:
+        """From the start of each day in `origins`, the day that lies `ahead` days further on."""
+        profiles, targets = self._profiles, origins + ahead
+        daily = profiles.daily[:, :, origins]
+        effects = profiles.weekday_effect(origins, self._weekdays[targets])
+        base = daily[0] + effects[0]
+        floor = 1e-3 * np.abs(np.nan_to_num(base)).mean(axis=2) + 1e-12
+        spread = np.maximum(profiles.spread[:, origins], floor)[..., None]
+        lead = 24 * ahead[:, None] + _HOURS
+        week_before = np.maximum(targets - 7 * (1 + ahead // 7), 0)
+        other_views = (
+            *(profile - daily[0] for profile in daily[1:]),
+            *(effect - effects[0] for effect in effects[1:]),
+            np.where((week_before < origins)[:, None], self._demand[:, week_before] - base, 0),
+            effects[0],
+        )
+        views = [np.nan_to_num(view / spread) for view in other_views]
+        shape = np.nan_to_num(daily[0]) / spread / 10
+        hints = [
+            *views,
+            *(uniform_filter1d(view, 3, axis=2, mode="wrap") for view in views[:2]),
+            *(view.mean(axis=2, keepdims=True) for view in views),
+            shape - shape.mean(axis=2, keepdims=True),
+            *self._last_hours(origins, lead, spread),
+            self._day_off[targets],
+            self._day_off[origins - 1],
+            self._beside_holiday[targets],
+            *(hint for weather in self._weather for hint in weather.hints(origins, targets)),
+        ]
+        angle = 2 * np.pi * self._hour[targets] / 24
+        settings = [0.5 * np.cos(angle), 0.5 * np.sin(angle)]
+        if self._weather:
+            seasonal = max(self._weather, key=lambda weather: weather.persistence)
+            settings.append(0.4 * seasonal.level[targets])
+        return Cases(
+            base,
+            spread,
+            (self._demand[:, targets] - base) / spread,
+            _limited(np.stack(np.broadcast_arrays(*hints), axis=-1, dtype=np.float32)),
+            np.stack([np.ones_like(angle), *settings], axis=-1, dtype=np.float32),
+        )
+
+    def _last_hours(
+        self, origins: NDArray[np.intp], lead: NDArray[np.intp], spread: Floats
+    ) -> Iterator[Floats]:
+        """The latest surprises, fading with the hours ahead."""
+        surprise = _limited(self._profiles.surprise[:, origins - 1] / spread)
+        yield surprise
+        for hours, fade_h in ((1, 1.5), (1, 6), (3, 4), (3, 48), (8, 12), (8, 96), (24, 48)):
+            yield surprise[..., -hours:].mean(axis=2, keepdims=True) * np.exp(-lead / fade_h)
+        yield np.median(surprise, axis=2, keepdims=True)
+        yield surprise.mean(axis=(0, 2), keepdims=True)
+        yield surprise[..., -4:].mean(axis=(0, 2), keepdims=True) * np.exp(-lead / 12)
+
+
+class _Weather:
+    """Any measured quantity. Demand follows its change from the days that made the profile."""
+
+    def __init__(self, series: Floats) -> None:
+        values = series.ravel()
+        if np.nanmin(values) == 0 == np.nanmedian(values):
+            values = np.sqrt(values)  # rain: whether it fell matters more than how much
+        scaled = (values - np.nanmean(values)) / (np.nanstd(values) or 1)
+        days = _with_gaps_filled(scaled.reshape(-1, 24))
+        self._smoothed = [days] + [_faded(days.ravel(), h).reshape(-1, 24) for h in (6, 36)]
+        self._smoothed.append(np.repeat(days.mean(axis=1, keepdims=True), 24, axis=1))
+        self._usual = [_faded(values, 3) for values in self._smoothed]
+        self.level = self._smoothed[2]
+        self.persistence = float(self.level.std())  # highest for temperature, which has seasons
+
+    def hints(self, origins: NDArray[np.intp], targets: NDArray[np.intp]) -> list[Floats]:
+        pairs = zip(self._smoothed, self._usual, strict=True)
+        changes = [values[targets] - usual[origins - 1] for values, usual in pairs]
+        return [*changes, self._smoothed[-1][origins - 1] - self._usual[-1][origins - 1]]
+
+
+def _with_gaps_filled(days: Floats) -> Floats:
+    """A missing hour is taken to be like the same hour of the day before."""
+    latest = np.where(np.isnan(days), 0, np.arange(len(days))[:, None])
+    return np.nan_to_num(days[np.maximum.accumulate(latest), _HOURS])
+
+
+def _faded(values: Floats, half_life: float) -> Floats:
+    keep = 0.5 ** (1 / half_life)
+    faded, _ = lfilter([1 - keep], [1, -keep], values, axis=0, zi=keep * values[:1])
+    return np.asarray(faded)
+
+
+def _limited(hint: Floats) -> Floats:
+    return np.clip(hint, -_HINT_LIMIT, _HINT_LIMIT)

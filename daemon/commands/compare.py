@@ -1,0 +1,62 @@
+"""Compare GA, DDS, classic DE and the default search at equal evaluations.
+
+examples:
+  hydrohelm compare town.toml
+  hydrohelm compare town.toml --evaluations 2000 --report convergence.html
+  hydrohelm compare town.toml --penalty death --rule operator.csv
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from daemon.commands import common
+from daemon.commands.common import Exit
+from daemon.commands.method_flags import add_method_flags, with_method_flags
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("site", type=Path, metavar="SITE", help="a site file, or an EPANET .inp file")
+    add(
+        "--evaluations",
+        type=common.positive_whole_number,
+        default=10_000,
+        metavar="N",
+        help="for each search (default: 10000, as in the paper)",
+    )
+    add("--seed", type=common.whole_number, default=0, metavar="N", help="of the random numbers")
+    add("--start", type=common.moment, metavar="TIME", help="such as 2026-07-01T06:00")
+    add("--report", type=common.output_file, metavar="FILE.html", help="write the curves")
+    common.add_json_flag(parser)
+    add_method_flags(parser, one_search=False)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    import textwrap
+
+    from daemon.planning import comparison
+    from daemon.planning.problem import offline_problem
+    from daemon.site.defaults import open_site
+
+    site, assumptions = open_site(args.site)
+    site = with_method_flags(site, args)
+    for assumption in assumptions:
+        print(f"assumed: {assumption}", file=sys.stderr)
+    rows = []
+    problem = offline_problem(site, args.start)
+    for row in comparison.compare(site, problem, args.evaluations, args.seed):
+        print(f"{row['search']} took {row['seconds']:.1f} s", file=sys.stderr)
+        rows.append(row)
+    if args.report:
+        common.write_output(args.report, comparison.comparison_report(site, rows))
+    if args.json:
+        print(common.to_json({"version": comparison.VERSION, "searches": rows}), end="")
+        return Exit.DONE
+    for table in (
+        comparison.results_table(rows),
+        comparison.convergence_table(rows, args.evaluations),
+    ):
+        print(common.text_table(table.header, table.rows), end="\n\n")
+    print(textwrap.fill(comparison.FOOTNOTE, 90))
+    return Exit.DONE

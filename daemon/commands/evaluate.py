@@ -1,0 +1,81 @@
+"""Score a schedule that you wrote: its bill, the limits it breaks, and the paper's penalties.
+
+PLAN is the JSON of `hydrohelm plan`, or a CSV or Excel table such as
+
+  time,P1,P2
+  06:00,on,off
+  22:00,on,on
+
+Pumps and valves that it leaves out follow the network file's controls.
+The exit code is 1 if the schedule breaks a limit.
+
+examples:
+  hydrohelm evaluate town.toml operator.csv
+  hydrohelm evaluate town.toml plan.json --report plan.html
+"""
+
+import argparse
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+from daemon.commands import common
+from daemon.commands.common import Exit
+from daemon.commands.method_flags import add_penalty_flags, with_method_flags
+from daemon.commands.series_flags import add_series_flags, layout_from
+
+_TERMS = {
+    "cost": "Cost",
+    "levels": "P1 tank levels",
+    "pressure": "P2 pressure",
+    "starts": "P3 starts",
+    "stops": "P3 stops",
+    "end_level": "P4 end levels",
+    "breaches": "Broken limits",
+    "fitness": "Fitness",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("site", type=Path, metavar="SITE", help="a site file, or an EPANET .inp file")
+    add("plan", type=Path, metavar="PLAN", help="the schedule")
+    add("--start", type=common.moment, metavar="TIME", help="default: where PLAN starts")
+    add("--report", type=common.output_file, metavar="FILE.html", help="write the charts")
+    common.add_json_flag(parser)
+    add_penalty_flags(parser)
+    add_series_flags(parser)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    from daemon.charts.plan_report import plan_report
+    from daemon.planning.document import plan_document
+    from daemon.planning.methods import score_of
+    from daemon.planning.problem import offline_problem
+    from daemon.planning.schedule_file import read_schedule
+    from daemon.planning.text import plan_text
+    from daemon.site.defaults import open_site
+    from twin.schedule.verify import own_rules, verify
+
+    site, assumptions = open_site(args.site)
+    site = with_method_flags(site, args)
+    for assumption in assumptions:
+        print(f"assumed: {assumption}", file=sys.stderr)
+    written = read_schedule(args.plan, site, layout_from(args))
+    site = site.model_copy(update={"first_day": site.first_day or written.first_day})
+    problem = offline_problem(site, args.start or written.start)
+    schedule = written.over(site, problem.conditions)
+    outcome = verify(problem, schedule)
+    document, score = plan_document(outcome, own_rules(problem)), score_of(site, outcome)
+    document["score"] = asdict(score) | {"fitness": score.fitness}
+    if left_out := [asset.id for asset in problem.assets if asset.id not in schedule]:
+        document["notes"].append(f"Left on the network file's controls: {', '.join(left_out)}.")
+    if args.report:
+        common.write_output(args.report, plan_report(site, document))
+    if args.json:
+        print(common.to_json(document), end="")
+    else:
+        rows = [(_TERMS[key], f"{value:,.2f}") for key, value in document["score"].items()]
+        header = f"{site.method.penalty.capitalize()} penalties", f"{site.method.preset} preset"
+        print(plan_text(site, document).rstrip(), common.text_table(header, rows), sep="\n\n")
+    return Exit.DONE if outcome.feasible else Exit.NO

@@ -1,0 +1,116 @@
+"""GA, DDS or classic DE with EPANET in the loop, as in the paper."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from twin.hydraulics.simulator import Simulator
+from twin.paper.encodings import Encoding, Hourly
+from twin.paper.penalties import Penalties, Preset, Score
+from twin.paper.presets import limits_preset
+from twin.schedule.plan import OnProgress, Plan, Progress
+from twin.schedule.problem import Problem
+from twin.schedule.verify import Outcome, verify
+from twin.search.budget import Budget
+from twin.search.minimise import Search, SearchProblem, minimise
+from twin.steps import Floats, Steps
+
+_REMEMBERED = 4096
+
+
+@dataclass(frozen=True)
+class Method:
+    search: Search
+    encoding: Callable[[Problem], Encoding] = Hourly
+    preset: Callable[[Problem, Simulator], Preset] = limits_preset
+    death: bool = False
+    from_own_rules: bool = True  # beside the problem's seeds and its previous plan
+
+    def penalties(self, problem: Problem, simulator: Simulator) -> Penalties:
+        return Penalties(problem, self.preset(problem, simulator), self.death)
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    plan: Plan
+    """The fittest schedule that keeps every hard limit; if none does, the fittest of all."""
+    score: Score
+    convergence: tuple[tuple[int, float], ...]
+    """(evaluations, the best fitness so far, feasible or not)."""
+
+
+def search_schedule(
+    problem: Problem,
+    method: Method,
+    budget: Budget,
+    seed: int = 0,
+    on_progress: OnProgress | None = None,
+) -> Found:
+    """The problem needs at least one asset."""
+    with Simulator(problem.network) as simulator:
+        encoding = method.encoding(problem)
+        judge = _Judge(problem, simulator, method.penalties(problem, simulator), on_progress)
+        rules = [*problem.seeds, *filter(None, [problem.previous]), *[{}] * method.from_own_rules]
+        ours = {asset.id for asset in problem.assets}
+        whole = [verify(problem, {k: r[k] for k in ours & r.keys()}, simulator) for r in rules]
+        starts = [encoding.encode(outcome.schedule) for outcome in whole]
+        if budget.seconds is not None:
+            budget = replace(budget, seconds=max(0.0, budget.seconds - judge.seconds))
+        searched = SearchProblem(encoding.space, lambda rows: judge.fitness(encoding, rows), starts)
+        result = minimise(searched, method.search, budget, seed)
+    assert judge.best is not None
+    outcome, score = judge.best
+    plan = Plan(outcome, judge.seconds, result.evaluations, judge.runs, tuple(judge.history))
+    curve = [(step.evaluations, step.fitness) for step in result.history]
+    return Found(plan, score, (*curve, (result.evaluations, result.fitness)))
+
+
+class _Judge:
+    """Scores candidates, and keeps the best one that the hard limits allow."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        simulator: Simulator,
+        penalties: Penalties,
+        on_progress: OnProgress | None,
+    ) -> None:
+        self._problem, self._simulator, self._penalties = problem, simulator, penalties
+        self._on_progress, self._began = on_progress, time.perf_counter()
+        self._remembered = lru_cache(_REMEMBERED)(self._run)  # a GA breeds many twins
+        self._evaluations = 0
+        self.runs = 0
+        self.best: tuple[Outcome, Score] | None = None
+        self.history: list[Progress] = []
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def fitness(self, encoding: Encoding, candidates: Floats) -> Floats:
+        scores = []
+        for genes in candidates:
+            self._evaluations += 1
+            scores.append(self._remembered(tuple(encoding.decode(genes).items())))
+        return np.array(scores)
+
+    def _run(self, schedule: tuple[tuple[str, Steps], ...]) -> float:
+        outcome = verify(self._problem, dict(schedule), self._simulator)
+        score = self._penalties.score(outcome)
+        self.runs += 1
+        if self.best is None or _rank(outcome, score) < _rank(*self.best):
+            self.best = outcome, score
+            progress = Progress(self.seconds, self._evaluations, outcome.cost, outcome.feasible)
+            self.history.append(progress)
+            if self._on_progress:
+                self._on_progress(progress)
+        return score.fitness
+
+
+def _rank(outcome: Outcome, score: Score) -> tuple[bool, float]:
+    return not outcome.feasible, score.fitness

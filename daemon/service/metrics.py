@@ -1,4 +1,4 @@
-"""The last dispatch as Prometheus metrics. They are made when asked for, and cost dispatch nothing."""
+"""The last dispatch as Prometheus metrics, made only when they are asked for."""
 
 from collections.abc import Iterator, Mapping
 from typing import get_args

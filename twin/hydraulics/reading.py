@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
+from twin.errors import InputError
+from twin.hydraulics.aliases import original_ids, with_aliases, without_aliases
 from twin.hydraulics.codes import (
     LINK_KINDS,
     NODE_KINDS,
@@ -20,8 +22,9 @@ from twin.hydraulics.codes import (
     Trigger,
 )
 from twin.hydraulics.controls import read_actions, read_controls
-from twin.hydraulics.inp_file import read_inp_text, refusal
+from twin.hydraulics.inp_file import harmless, read_inp_text
 from twin.hydraulics.network import LevelRule, Link, LinkState, Network, Pump, Tank, Times
+from twin.hydraulics.refusal import refusal
 from twin.hydraulics.toolkit import EpanetError, Project
 
 _RULE_SAYS_ABOVE = {2: False, 4: False, 8: False, 3: True, 5: True, 9: True}
@@ -34,20 +37,27 @@ def load_network(path: str | Path) -> Network:
 
 
 def network_from_text(text: str, name: str) -> Network:
+    text = with_aliases(harmless(text))
     try:
         with Project(text) as project:
             project.call("openH")
             return _describe(project, text, name)
     except EpanetError as error:
-        raise refusal(name, text) from error
+        raise InputError(f"{name}: {without_aliases(refusal(text), text)}") from error
 
 
 def _describe(project: Project, text: str, name: str) -> Network:
-    ids = tuple(project.call("getnodeid", i) for i in project.indexes(Count.NODES))
+    originals = original_ids(text)
+
+    def named(getter: str, count: Count) -> tuple[str, ...]:
+        held = (project.call(getter, index) for index in project.indexes(count))
+        return tuple(originals.get(each, each) for each in held)
+
+    ids, link_ids = named("getnodeid", Count.NODES), named("getlinkid", Count.LINKS)
     nodes: dict[str, dict[str, int]] = {kind: {} for kind in NODE_KINDS}
     for index, node in enumerate(ids, 1):
         nodes[NODE_KINDS[project.call("getnodetype", index)]][node] = index
-    links = [_link(project, i, ids) for i in project.indexes(Count.LINKS)]
+    links = [_link(project, i, link, ids) for i, link in enumerate(link_ids, 1)]
     pumps = [_pump(project, i, link.id) for i, link in enumerate(links, 1) if link.kind == "pump"]
     elevation_m = project.nodes(NodeValue.ELEVATION) * project.m_per_unit
     ruled = {each.link for each in read_controls(project)} | {
@@ -109,7 +119,7 @@ def _pattern(project: Project, index: int) -> tuple[float, ...]:
     return tuple(project.call("getpatternvalue", index, k) for k in periods)
 
 
-def _link(project: Project, index: int, node_ids: tuple[str, ...]) -> Link:
+def _link(project: Project, index: int, name: str, node_ids: tuple[str, ...]) -> Link:
     kind = LINK_KINDS[project.call("getlinktype", index)]
     start, end = project.call("getlinknodes", index)
     status = project.link(index, LinkValue.INITIAL_STATUS)
@@ -118,7 +128,6 @@ def _link(project: Project, index: int, node_ids: tuple[str, ...]) -> Link:
         initial = _state(project, kind, project.link(index, LinkValue.INITIAL_SETTING))
     m_per_unit = 0.001 if project.m_per_unit == 1 else 0.0254
     diameter_m = project.link(index, LinkValue.DIAMETER) * m_per_unit
-    name = project.call("getlinkid", index)
     return Link(name, kind, node_ids[start - 1], node_ids[end - 1], diameter_m, initial)
 
 

@@ -1,0 +1,44 @@
+"""Stand-ins for ids that EPANET cannot hold. The text lists them in comments at its end.
+
+EPANET allows 31 bytes, and an accented id that fitted in its own code page may not in UTF-8.
+It also reads past the end of a line that has a quoted id with a space.
+"""
+
+import re
+from hashlib import blake2s
+
+from twin.hydraulics.inp_file import data_lines
+
+LONGEST_ID = 31
+
+_WORD = re.compile(r'"[^"]*"|[^ \t]+')
+_ALIAS = r"~[0-9a-f]{16}"
+
+
+def with_aliases(text: str) -> str:
+    originals: dict[str, str] = {}
+
+    def replace(found: re.Match[str]) -> str:
+        word = found[0].strip('"')
+        if len(word) > LONGEST_ID or (" " not in word and len(word.encode()) <= LONGEST_ID):
+            return found[0]
+        alias = "~" + blake2s(word.encode(), digest_size=8).hexdigest()
+        originals[alias] = word
+        return alias
+
+    lines = text.split("\n")
+    for index, _, data in data_lines(text):
+        if not data.isascii() or '"' in data:
+            lines[index] = lines[index].replace(data, _WORD.sub(replace, data), 1)
+    return "\n".join([*lines, *(f";{alias} is {word}" for alias, word in originals.items())])
+
+
+def original_ids(text: str) -> dict[str, str]:
+    """The user's id for each stand-in of a text from `with_aliases`."""
+    return dict(re.findall(rf"^;({_ALIAS}) is (.+)$", text, re.MULTILINE))
+
+
+def without_aliases(words: str, text: str) -> str:
+    """`words`, with the user's ids for the stand-ins of `text`."""
+    originals = original_ids(text)
+    return re.sub(_ALIAS, lambda found: originals.get(found[0], found[0]), words)

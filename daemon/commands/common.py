@@ -5,6 +5,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Sequence
+from datetime import datetime
 from enum import IntEnum
 from pathlib import Path
 
@@ -38,6 +39,17 @@ def positive_whole_number(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
+
+
+def moment(text: str) -> datetime:
+    """A time without an offset is for the caller to put on the site's clock."""
+    try:
+        given = datetime.fromisoformat(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time like 2026-07-01T06:00") from None
+    if not 1971 <= given.year <= 2200:
+        raise argparse.ArgumentTypeError(f"{text!r} is not between the years 1971 and 2200")
+    return given
 
 
 def output_file(text: str) -> Path:

@@ -26,6 +26,7 @@ def plan_document(outcome: Outcome, own: Outcome | None = None) -> dict[str, Any
         "version": VERSION,
         "start": conditions.start.isoformat(),
         "timezone": conditions.timezone,
+        "first_day": conditions.first_day.isoformat(),
         "horizon_s": problem.horizon_s,
         **_summary(outcome),
         "schedule": {name: _events(steps) for name, steps in outcome.schedule.items()},

@@ -89,9 +89,6 @@ def stored_change_m3(run: Run) -> float:
 
 def water_value_per_m3(run: Run, bill: Bill) -> float:
     """The mean cost of a m3 taken from the sources, by which a change in storage is valued."""
-    supplied_m3 = sum(
-        float(np.maximum(run.supply_m3s(name), 0) @ run.lengths_s)
-        for name in run.network.reservoirs
-    )
+    supplied_m3 = sum(map(run.volume_m3, run.network.reservoirs))
     variable_cost = bill.total - sum(meter.demand_cost for meter in bill.meters.values())
     return variable_cost / supplied_m3 if supplied_m3 else 0.0

@@ -32,9 +32,7 @@ class OpenModel:
         self.project = Project(network.text)
         _wear_pumps(self.project, network)
         _roughen_pipes(self.project, network.roughness_factor)
-        self._level_limits = {
-            name: _pin_limits(self.project, network, name) for name in network.tanks
-        }
+        self._level_limits: dict[str, tuple[float, float]] = {}
         self._controls = OwnControls(self.project, network)
         self._demands = Demands(self.project, network)
         self._own_demand_model = self.project.call("getdemandmodel")
@@ -61,12 +59,16 @@ class OpenModel:
     def restart(self, conditions: Conditions) -> None:
         """Go to the first state. Flows are reset, or results would depend on the run before."""
         for tank in self.network.tanks:
-            self.set_level(tank, conditions.level_m(self.network, tank))
+            # An untouched tank keeps the file's numbers to the last digit, which some networks feel.
+            if tank in conditions.levels_m or tank in self._level_limits:
+                self.set_level(tank, conditions.level_m(self.network, tank))
         self.project.call("initH", RESET_FLOWS)
         for link, state in conditions.states.items():
             self.set_state(link, state)
 
     def set_level(self, tank: str, level_m: float) -> None:
+        if tank not in self._level_limits:
+            self._level_limits[tank] = _pin_limits(self.project, self.network, tank)
         low, high = self._level_limits[tank]
         level = min(max(level_m / self.project.m_per_unit, low), high)
         level = low if level < low + NEAR_LIMIT else high if level > high - NEAR_LIMIT else level

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -141,9 +142,9 @@ class Network:
 
     @cached_property
     def identity(self) -> int:
-        """Equal, within one process, for networks that simulate alike."""
-        wear = tuple(sorted(self.pump_head_factors.items()))
-        return hash((self.text, wear, self.roughness_factor))
+        """Equal for networks that simulate alike."""
+        adjustments = repr((sorted(self.pump_head_factors.items()), self.roughness_factor))
+        return int.from_bytes(hashlib.sha256((self.text + adjustments).encode()).digest()[:8])
 
     def __repr__(self) -> str:
         return f"<Network {self.name}: {len(self.node_ids)} nodes, {len(self.links)} links>"

@@ -61,6 +61,11 @@ class Run:
         """What a source gives to the network; negative for backflow."""
         return -self.demands_m3s[:, self.network.node_index[source]]
 
+    def volume_m3(self, source: str, from_s: int = 0, until_s: int | None = None) -> float:
+        """What was taken from a source, not counting backflow."""
+        lengths_s = np.diff(np.clip(self.times_s, from_s, until_s))
+        return float(np.maximum(self.supply_m3s(source)[:-1], 0) @ lengths_s)
+
     def power_kw(self, pump: str) -> Floats:
         return self.powers_kw[:, list(self.network.pumps).index(pump)]
 

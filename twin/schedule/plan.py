@@ -6,18 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from twin.schedule.verify import Outcome
-
-
-@dataclass(frozen=True)
-class Budget:
-    """The search ends at whichever comes first. Evaluations alone make it repeatable."""
-
-    seconds: float | None = None
-    evaluations: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.seconds is None and self.evaluations is None:
-            raise ValueError("a budget needs seconds or evaluations")
+from twin.search.budget import Budget as Budget
 
 
 @dataclass(frozen=True)
@@ -40,3 +29,4 @@ class Plan:
     evaluations: int  # days scored, on the table or on EPANET
     epanet_runs: int
     history: tuple[Progress, ...]
+    notes: tuple[str, ...] = ()

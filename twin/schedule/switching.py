@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 
 from twin.schedule.margin import Margin
-from twin.schedule.problem import Asset, Problem
+from twin.schedule.problem import Asset, Problem, Window
 from twin.steps import DAY_S, HOUR_S, Steps
 
 
@@ -22,6 +23,35 @@ def switches(problem: Problem, asset: Asset, steps: Steps) -> list[tuple[int, bo
 
 def start_times_s(problem: Problem, asset: Asset, steps: Steps) -> list[int]:
     return [second for second, running in switches(problem, asset, steps) if running]
+
+
+def lock_of(problem: Problem, asset: Asset) -> Window | None:
+    """The rest of a run or rest that is under way, on the plan's grid. An outage ends a run."""
+    if asset.past is None or problem.repeating:
+        return None
+    running = asset.is_running(asset.past.value)
+    left_s = (asset.min_run_s if running else asset.min_rest_s) - asset.past.held_s
+    if left_s <= 0:
+        return None
+    until_s = math.ceil(left_s / problem.grid_s) * problem.grid_s
+    if running:
+        outages = [
+            w.from_s // problem.grid_s * problem.grid_s for w in asset.windows if not w.running
+        ]
+        until_s = min([until_s, *outages])
+    return Window(0, until_s, running)
+
+
+def binding_windows(problem: Problem, asset: Asset) -> list[Window]:
+    """An asset's windows, where a forced run waits for a rest, and gives way to an outage."""
+    lock = lock_of(problem, asset)
+    stops = [w for w in asset.windows if not w.running]
+    runs = [w for w in asset.windows if w.running]
+    for stop in [*stops, lock] if lock and not lock.running else stops:
+        before = [Window(w.from_s, min(w.until_s, stop.from_s), True) for w in runs]
+        after = [Window(max(w.from_s, stop.until_s), w.until_s, True) for w in runs]
+        runs = [w for w in before + after if w.from_s < w.until_s]
+    return runs + stops
 
 
 def switching_margins(problem: Problem, asset: Asset, steps: Steps) -> Iterator[Margin]:
@@ -78,7 +108,7 @@ def _is_forced(problem: Problem, asset: Asset, second: float, running: bool) -> 
 
 
 def _windows(problem: Problem, asset: Asset, steps: Steps) -> Iterator[Margin]:
-    for window in asset.windows:
+    for window in binding_windows(problem, asset):
         against = [
             (max(from_s, window.from_s), min(until_s, window.until_s))
             for from_s, until_s, value in steps.spans(problem.horizon_s)

@@ -175,8 +175,7 @@ def _supplies(problem: Problem, run: Run) -> Iterator[Margin]:
         at_s, cap = times_s[supply.argmax()], cap_m3s * HOUR_S
         yield Margin.at_most("source capacity", source, at_s, supply.max(), cap, "m3/h", 1e-4 * cap)
     for limit in problem.volumes:
-        overlap_s = np.diff(np.clip(times_s, limit.from_s, limit.until_s))
-        taken_m3 = float(np.maximum(run.supply_m3s(limit.source)[:-1], 0) @ overlap_s)
+        taken_m3 = run.volume_m3(limit.source, limit.from_s, limit.until_s)
         place = limit.source, limit.until_s, taken_m3
         if limit.min_m3 > 0:
             yield Margin.at_least("minimum take", *place, limit.min_m3, "m3")

@@ -1,0 +1,62 @@
+"""How much of a search's budget is spent.
+
+With a deadline, that is the time gone by. With evaluations alone, every piece of work is charged
+a modelled time, so that no decision depends on the machine and the result repeats.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+
+from twin.schedule.plan import Budget
+from twin.schedule.problem import Problem
+from twin.steps import HOUR_S
+
+LEAST_RUNS = 12  # EPANET runs and
+LEAST_SOLVES = 400  # steady solves that even the smallest budget of evaluations allows
+
+
+class Effort:
+    def __init__(self, problem: Problem, budget: Budget, started: float) -> None:
+        network, hours = problem.network, problem.horizon_s / HOUR_S
+        steps = problem.horizon_s / problem.conditions.hydraulic_step_s(network)
+        self._started, self._timed = started, budget.seconds is not None
+        self._modelled_s = 0.0
+        self.solve_s = 5e-5 + 8e-7 * len(network.node_ids)
+        self.run_s = 1e-3 + (steps + 4 * len(problem.assets)) * (self.solve_s - 3e-5) * 0.7
+        self.evaluation_s = hours / 24 * (3e-6 + 1e-7 * (len(network.tanks) + 2) ** 2)
+        self.evaluations = self.runs = 0
+        self._max_evaluations = budget.evaluations or math.inf
+        least_s = LEAST_RUNS * self.run_s + LEAST_SOLVES * self.solve_s
+        self.total_s = budget.seconds or 1.5 * self._max_evaluations * self.evaluation_s + least_s
+
+    @property
+    def spent_s(self) -> float:
+        return time.monotonic() - self._started if self._timed else self._modelled_s
+
+    @property
+    def left_s(self) -> float:
+        return self.total_s - self.spent_s if self.evaluations_left > 0 else 0.0
+
+    @property
+    def evaluations_left(self) -> float:
+        return self._max_evaluations - self.evaluations
+
+    def note_solves(self, count: int, took_s: float) -> None:
+        self._modelled_s += count * self.solve_s
+        if self._timed and count:
+            self.solve_s = took_s / count
+
+    def note_run(self, took_s: float) -> None:
+        self.runs += 1
+        self.evaluations += 1
+        self._modelled_s += self.run_s
+        if self._timed:
+            self.run_s += (took_s - self.run_s) * (1 if self.runs == 1 else 0.3)
+
+    def note_evaluations(self, count: int, took_s: float) -> None:
+        self.evaluations += count
+        self._modelled_s += max(count, 1) * self.evaluation_s
+        if self._timed and count:
+            self.evaluation_s += (took_s / count - self.evaluation_s) * 0.3

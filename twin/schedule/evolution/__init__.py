@@ -1,0 +1,1 @@
+"""Differential evolution over switch times, compiled by Numba."""

@@ -1,0 +1,96 @@
+"""One generation of self-adaptive differential evolution, with annealed acceptance."""
+
+import math
+
+import numpy as np
+
+from twin.schedule.compiling import compiled
+from twin.schedule.evolution.genes import Genes, Rules
+from twin.schedule.evolution.moves import below, crossover, differential_move, local_move, mend
+from twin.schedule.evolution.rows import copy_genes
+from twin.schedule.table.costing import cost_of_day, cost_of_switching
+from twin.schedule.table.day import copy_state, run_period
+from twin.schedule.table.layout import Goal, Scratch, Table, Taste
+from twin.steps import Floats
+
+DIFFERENTIAL_SHARE = 0.1
+CROSSOVER_SHARE = 0.05
+NEW_SCALE_SHARE = 0.1
+TRIES_AN_EVALUATION = 8  # moves that change nothing are not scored
+
+
+@compiled
+def seed_moves(seed: int) -> None:
+    np.random.seed(seed)
+
+
+@compiled
+def score(
+    table: Table, goal: Goal, scratch: Scratch, genes: Genes, states: Floats, first: int
+) -> float:
+    """Run from period `first`, whose state is given, and keep the state at each later one."""
+    for period in range(first, len(table.edges_s)):
+        copy_state(states[period], states[period + 1])
+        run_period(table, goal, scratch, genes, states[period + 1], period)
+    return cost_of_day(table, goal, states[-1])
+
+
+@compiled
+def generation(
+    rules: Rules,
+    table: Table,
+    goal: Goal,
+    taste: Taste,
+    scratch: Scratch,
+    members: Genes,
+    fitness: Floats,
+    scales: Floats,
+    best: Genes,
+    best_fitness: Floats,
+    trials: int,
+    temperature: float,
+) -> int:
+    """Give each member its trials in turn. Returns how many days were scored."""
+    kept, tried, trial = scratch.states[0], scratch.states[1], scratch.trial
+    evaluations = 0
+    for member in range(len(members)):
+        genes, first = members[member], 0
+        copy_state(table.first_state, kept[0])
+        copy_genes(genes, trial)
+        scored, scale, current = 0, scales[member], 0.0
+        for attempt in range(trials * TRIES_AN_EVALUATION + 1):
+            if attempt:
+                copy_genes(genes, trial)
+                choice, scale = np.random.random(), scales[member]
+                other = members[(member + 1 + below(len(members) - 1)) % len(members)]
+                if len(members) > 1 and choice < DIFFERENTIAL_SHARE:
+                    if np.random.random() < NEW_SCALE_SHARE:
+                        scale = 0.1 + 0.9 * np.random.random()
+                    differential_move(rules, trial, other, members[below(len(members))], scale)
+                elif len(members) > 1 and choice < DIFFERENTIAL_SHARE + CROSSOVER_SHARE:
+                    crossover(rules, trial, other)
+                else:
+                    local_move(rules, trial, genes)
+                changed_s = mend(rules, trial, genes)
+                if changed_s >= rules.horizon_s:
+                    continue
+                first = 0
+                while table.edges_s[first + 1] <= changed_s:
+                    first += 1
+            copy_state(kept[first], tried[first])
+            value = score(table, goal, scratch, trial, tried, first)
+            value += cost_of_switching(rules, taste, trial)
+            if not attempt or value <= current - temperature * math.log(1 - np.random.random()):
+                current, scales[member] = value, scale
+                copy_genes(trial, genes)
+                for period in range(first + 1, len(kept)):
+                    copy_state(tried[period], kept[period])
+                if value < best_fitness[0]:
+                    best_fitness[0] = value
+                    copy_genes(genes, best)
+            scored += 1
+            if scored > trials:
+                break
+        fitness[member] = current
+        evaluations += scored
+    return evaluations

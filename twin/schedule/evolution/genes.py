@@ -1,0 +1,162 @@
+"""A schedule as integers, and the rules that every such schedule obeys by construction.
+
+`genes[asset, TIME]` holds the second at which each segment begins, and then the horizon.
+`genes[asset, LEVEL]` holds each segment's index into the asset's values; 0 is off. Its last
+entry is 1 if the row breaks a rule that repair could not mend.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twin.hydraulics.zones import zone_of_nodes
+from twin.schedule.problem import Asset, Problem, Window
+from twin.schedule.switching import binding_windows, lock_of
+from twin.steps import DAY_S, Floats, Ints, Schedule, Steps
+
+Genes = NDArray[np.int64]
+TIME, LEVEL = 0, 1
+SPARE_SEGMENTS = 8  # a move may overshoot the limits before it is repaired
+UNKNOWN = -1
+
+
+class Rules(NamedTuple):
+    """By asset. Lists of differing length end at the first -1."""
+
+    horizon_s: int
+    grid_s: int
+    repeating: bool
+    levels: Ints
+    max_starts: Ints
+    max_hourly_starts: Ints
+    min_dwell_s: Ints  # [asset, running]
+    min_hold_s: Ints
+    max_changes: Ints
+    max_level_step: Ints
+    past_level: Ints
+    past_ages_s: Ints
+    windows: Ints  # triples of from, until, running
+    parallel: Ints  # assets between the same two zones, itself included
+    neighbours: Ints  # assets that share a zone, itself included
+    marks_s: Ints  # times at which a price changes, and both ends
+
+
+def rules_for(problem: Problem) -> Rules:
+    assets, grid_s = problem.assets, problem.grid_s
+    pasts = [None if problem.repeating else asset.past for asset in assets]
+    parallel, neighbours = _relations(problem)
+    days = max(1, round(problem.horizon_s / DAY_S))
+    return Rules(
+        horizon_s=problem.horizon_s,
+        grid_s=grid_s,
+        repeating=problem.repeating,
+        levels=_ints([len(asset.values) for asset in assets]),
+        max_starts=_ints([asset.max_starts for asset in assets]),
+        max_hourly_starts=_ints([a.max_starts_per_hour or a.max_starts for a in assets]),
+        min_dwell_s=_ints([(a.min_rest_s, a.min_run_s) for a in assets]),
+        min_hold_s=_ints([asset.min_hold_s for asset in assets]),
+        max_changes=_ints([asset.max_changes * days for asset in assets]),
+        max_level_step=_ints([_max_level_step(asset) for asset in assets]),
+        past_level=_ints(
+            [level_of(a, p.value) if p else UNKNOWN for a, p in zip(assets, pasts, strict=True)]
+        ),
+        past_ages_s=padded([[max(0, int(s)) for s in p.start_ages_s] if p else [] for p in pasts]),
+        windows=padded([_windows(problem, a) for a in assets]),
+        parallel=padded(parallel),
+        neighbours=padded(neighbours),
+        marks_s=_marks(problem),
+    )
+
+
+def padded(lists: Sequence[Sequence[int]]) -> Ints:
+    width = 1 + max(map(len, lists), default=0)
+    return _ints([[*each, *[-1] * (width - len(each))] for each in lists]).reshape(-1, width)
+
+
+def level_of(asset: Asset, value: float) -> int:
+    if not asset.is_running(value):
+        return 0
+    return 1 + int(np.abs(np.array(asset.values[1:]) - value).argmin())
+
+
+def row_width(problem: Problem) -> int:
+    days = math.ceil(problem.horizon_s / DAY_S)
+    return SPARE_SEGMENTS + max(
+        days * (2 * a.max_starts + a.max_changes * (len(a.values) > 2)) + 2 * len(a.windows)
+        for a in problem.assets
+    )
+
+
+def encode(problem: Problem, schedule: Schedule, width: int) -> Genes:
+    """The nearest genes. They may still break the rules."""
+    genes = np.zeros((len(problem.assets), 2, width), np.int64)
+    genes[:, TIME] = problem.horizon_s
+    for row, asset in zip(genes, problem.assets, strict=True):
+        steps = schedule.get(asset.id) or Steps.constant(asset.values[0])
+        rounded = (
+            (round(s / problem.grid_s) * problem.grid_s, level_of(asset, v)) for s, v in steps
+        )
+        spans = list(Steps.of(rounded).spans(problem.horizon_s))
+        longest = sorted(spans[1:], key=lambda span: span[0] - span[1])[
+            : width - SPARE_SEGMENTS + 1
+        ]
+        kept = Steps.of((from_s, level) for from_s, _, level in [spans[0], *sorted(longest)])
+        row[:, : len(kept.values)] = kept.times_s, kept.values
+    return genes
+
+
+def decode(problem: Problem, genes: Genes) -> dict[str, Steps]:
+    schedule = {}
+    for (times_s, levels), asset in zip(genes.tolist(), problem.assets, strict=True):
+        count = times_s.index(problem.horizon_s)
+        values = tuple(asset.values[level] for level in levels[:count])
+        schedule[asset.id] = Steps(tuple(times_s[:count]), values)
+    return schedule
+
+
+def _ints(values: Sequence[object] | Floats) -> Ints:
+    return np.array(values, dtype=np.int64)
+
+
+def _max_level_step(asset: Asset) -> int:
+    spacing = max(np.diff(asset.values[1:]), default=0.0)
+    return int(min(len(asset.values), asset.max_step / spacing + 1e-9)) if spacing else 1
+
+
+def _windows(problem: Problem, asset: Asset) -> list[int]:
+    """Flat triples on the grid, weakest first, as later ones are painted over earlier ones."""
+    lock, grid_s = lock_of(problem, asset), problem.grid_s
+    windows: list[Window] = [*([lock] if lock else []), *binding_windows(problem, asset)]
+    return [
+        number
+        for w in windows
+        for number in (
+            w.from_s // grid_s * grid_s,
+            -(-w.until_s // grid_s) * grid_s,
+            int(w.running),
+        )
+    ]
+
+
+def _relations(problem: Problem) -> tuple[list[list[int]], list[list[int]]]:
+    network = problem.network
+    names = [asset.id for asset in problem.assets]
+    zone = zone_of_nodes(network, [*network.pumps, *names])
+    ends = [(zone[network.links[name].start], zone[network.links[name].end]) for name in names]
+    parallel = [[k for k, other in enumerate(ends) if other == own] for own in ends]
+    neighbours = [[k for k, other in enumerate(ends) if set(other) & set(own)] for own in ends]
+    return parallel, neighbours
+
+
+def _marks(problem: Problem) -> Ints:
+    prices = [m.price_per_kwh for m in problem.rates.meters] + [
+        *problem.rates.water_per_m3.values()
+    ]
+    times_s = np.array([0, *(second for price in prices for second in price.times_s)])
+    on_grid = (times_s / problem.grid_s).round() * problem.grid_s
+    return np.unique(_ints([*np.minimum(on_grid, problem.horizon_s), problem.horizon_s]))

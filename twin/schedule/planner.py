@@ -1,0 +1,160 @@
+"""Find the cheapest schedule, on all cores."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+from typing import Any, Self, cast
+
+import numpy as np
+
+from twin.hydraulics.network import Network
+from twin.schedule.plan import Budget, OnProgress, Plan, Progress
+from twin.schedule.problem import Problem
+from twin.schedule.verify import own_rules
+from twin.schedule.warm_up import warm_up
+from twin.schedule.workers import Bench, Finding, Task, serve
+
+
+class PlannerError(RuntimeError):
+    """A worker process died."""
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Planner:
+    """Keep one for many plans. With `workers=0` it searches in the calling process.
+
+    The same problem, seed, evaluations and number of workers give the same plan.
+    """
+
+    def __init__(self, workers: int | None = None) -> None:
+        self._size = available_cores() if workers is None else workers
+        self._bench = Bench()
+        self._workers: list[tuple[BaseProcess, Connection]] = []
+        self._prepared: int | None = None
+
+    def prepare(self, network: Network) -> None:
+        """Do the start-up now. `plan` does it otherwise, before its budget begins."""
+        if self._prepared == network.identity:
+            return
+        # Compiling here fills the cache once for all workers.
+        warm_up()
+        if not self._size:
+            self._bench.prepare(network)
+        with self._talking() as pipes:
+            for pipe in pipes:
+                pipe.send(network)
+            for pipe in pipes:
+                _receive(pipe)
+        self._prepared = network.identity
+
+    def plan(
+        self, problem: Problem, budget: Budget, seed: int = 0, on_progress: OnProgress | None = None
+    ) -> Plan:
+        if not problem.assets:
+            return Plan(own_rules(problem), 0.0, 1, 1, ())
+        self.prepare(problem.network)
+        tally = _Tally(on_progress)
+        count = max(1, self._size)
+        share = Budget(budget.seconds, budget.evaluations and max(1, budget.evaluations // count))
+        seeds = np.random.SeedSequence(seed).spawn(count)
+        tasks = [Task(problem, share, each, tally.started) for each in seeds]
+        if self._size:
+            self._search_in_workers(tasks, tally)
+        else:
+            tally.note(0, self._bench.search(tasks[0], partial(tally.note, 0), list))
+        return tally.plan()
+
+    def _search_in_workers(self, tasks: list[Task], tally: _Tally) -> None:
+        with self._talking() as pipes:
+            for pipe, task in zip(pipes, tasks, strict=True):
+                pipe.send(task)
+            busy = list(pipes)
+            while busy:
+                for pipe in cast(list[Connection], wait(busy)):
+                    finding: Finding = _receive(pipe)
+                    if finding.outcome is not None:
+                        busy.remove(pipe)
+                    # When news arrives depends on timing, so repeatable searches get none.
+                    if tally.note(pipes.index(pipe), finding) and tasks[0].budget.seconds:
+                        for other in busy:
+                            if other is not pipe:
+                                other.send(finding.genes)
+
+    @contextmanager
+    def _talking(self) -> Iterator[list[Connection]]:
+        """Workers that are left in the middle of anything are ended; the next plan starts anew."""
+        try:
+            context = multiprocessing.get_context("spawn")
+            while len(self._workers) < self._size:
+                ours, theirs = context.Pipe()
+                process = context.Process(target=serve, args=(theirs,), daemon=True)
+                process.start()
+                theirs.close()
+                self._workers.append((process, ours))
+            yield [pipe for _, pipe in self._workers]
+        except (EOFError, ConnectionError) as error:
+            self.close()
+            raise PlannerError("a worker of the planner died") from error
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        for process, pipe in self._workers:
+            process.kill()
+            process.join()
+            process.close()
+            pipe.close()
+        self._workers, self._prepared = [], None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _receive(pipe: Connection) -> Any:
+    message = pipe.recv()
+    if isinstance(message, Exception):
+        raise message
+    return message
+
+
+class _Tally:
+    def __init__(self, on_progress: OnProgress | None) -> None:
+        self.started, self._on_progress = time.monotonic(), on_progress
+        self._latest: dict[int, Finding] = {}
+        self._history: list[Progress] = []
+
+    def note(self, worker: int, finding: Finding) -> bool:
+        """Says whether it is the best so far."""
+        is_best = all(finding.rank < other.rank for other in self._latest.values())
+        self._latest[worker] = finding
+        if is_best:
+            seconds, evaluations = time.monotonic() - self.started, self._evaluations
+            self._history.append(Progress(seconds, evaluations, finding.cost, not finding.rank[0]))
+            if self._on_progress:
+                self._on_progress(self._history[-1])
+        return is_best
+
+    @property
+    def _evaluations(self) -> int:
+        return sum(finding.evaluations for finding in self._latest.values())
+
+    def plan(self) -> Plan:
+        findings = [self._latest[worker] for worker in sorted(self._latest)]
+        outcome = min(findings, key=lambda finding: finding.rank).outcome
+        assert outcome is not None
+        seconds, runs = time.monotonic() - self.started, sum(each.runs for each in findings)
+        return Plan(outcome, seconds, self._evaluations, runs, tuple(self._history))

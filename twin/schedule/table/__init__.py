@@ -1,0 +1,1 @@
+"""A table of the network from steady-state solves, on which a day takes microseconds."""

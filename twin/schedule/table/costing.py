@@ -1,0 +1,141 @@
+"""The bill and the penalties of a day on the table."""
+
+from twin.schedule.compiling import compiled
+from twin.schedule.evolution.genes import LEVEL, Genes, Rules
+from twin.schedule.evolution.repair import is_start
+from twin.schedule.evolution.rows import differing_s, running_s, segments
+from twin.schedule.table.layout import (
+    COST,
+    DRAWN,
+    HIGHEST,
+    INTERVAL,
+    LOWEST,
+    METERED,
+    PEAK,
+    PENALTY,
+    PRICE_STEP_S,
+    TAKEN,
+    TOTALS,
+    UNSEEN,
+    VOLUME,
+    Goal,
+    Scratch,
+    Table,
+    Taste,
+)
+from twin.steps import Floats
+
+INSTANT_S = 900.0  # a breach of pressure counts for at least this long, however brief
+
+
+@compiled
+def charge_for_step(
+    table: Table,
+    goal: Goal,
+    scratch: Scratch,
+    state: Floats,
+    period: int,
+    from_s: float,
+    until_s: float,
+    ends_period: bool,
+) -> None:
+    """Move the water and the money of one step."""
+    outputs, tanks, length_s = scratch.outputs, len(table.top_m3), until_s - from_s
+    discomfort_m3 = shortfall = cost = 0.0
+    for tank in range(tanks):
+        before_m3 = state[VOLUME, tank]
+        volume_m3 = before_m3 + outputs[tank] * length_s
+        if table.full_factor[tank] >= 0:
+            volume_m3 = min(volume_m3, table.top_m3[tank])
+        if ends_period:
+            volume_m3 += table.volume_errors_m3[period, tank]
+            if table.full_factor[tank] >= 0:
+                volume_m3 = min(volume_m3, table.top_m3[tank])
+        state[VOLUME, tank] = volume_m3
+        state[DRAWN, tank] += max(before_m3 - volume_m3, 0.0)
+        if (
+            state[LOWEST, tank] < UNSEEN
+            or goal.band_m3[0, tank] <= volume_m3 <= goal.band_m3[1, tank]
+        ):
+            state[LOWEST, tank] = min(state[LOWEST, tank], volume_m3)
+            state[HIGHEST, tank] = max(state[HIGHEST, tank], volume_m3)
+        low_m3, high_m3 = goal.comfort_m3[period, 0, tank], goal.comfort_m3[period, 1, tank]
+        discomfort_m3 += max(low_m3 - volume_m3, volume_m3 - high_m3, 0.0)
+        discomfort_m3 += max(low_m3 - before_m3, before_m3 - high_m3, 0.0)
+    for room in range(table.rooms):
+        value = outputs[tanks + table.channels + room]
+        scratch.least_rooms[room] = min(scratch.least_rooms[room], value)
+        shortfall += max(-value - table.room_errors[period, room], 0.0)
+    integrals = goal.price_integrals
+    first, last = int(from_s / PRICE_STEP_S), int(until_s / PRICE_STEP_S)
+    into_first, into_last = from_s / PRICE_STEP_S - first, until_s / PRICE_STEP_S - last
+    for channel in range(table.channels):
+        begin = (
+            integrals[first, channel] * (1 - into_first)
+            + integrals[first + 1, channel] * into_first
+        )
+        end = integrals[last, channel] * (1 - into_last) + integrals[last + 1, channel] * into_last
+        cost += max(outputs[tanks + channel], 0.0) * (end - begin)
+    state[TOTALS, COST] += cost
+    state[TOTALS, PENALTY] += goal.discomfort_per_m3s * discomfort_m3 * length_s / 2
+    state[TOTALS, PENALTY] += goal.breach_per_room_s * shortfall * (length_s + INSTANT_S)
+    for k in range(len(goal.volume_limits)):
+        limit = goal.volume_limits[k]
+        overlap_s = max(min(until_s, limit[2]) - max(from_s, limit[1]), 0.0)
+        state[TAKEN, k] += max(outputs[tanks + int(limit[0])], 0.0) * overlap_s
+    for k in range(len(goal.charges)):
+        power_kw = max(outputs[tanks + int(goal.charges[k, 0])], 0.0)
+        interval = int(state[INTERVAL, k])
+        while goal.intervals_s[k, interval, 0] < until_s:
+            begin_s, end_s = goal.intervals_s[k, interval, 0], goal.intervals_s[k, interval, 1]
+            state[METERED, k] += power_kw * (min(until_s, end_s) - max(from_s, begin_s))
+            if end_s > until_s:
+                break
+            state[PEAK, k] = max(state[PEAK, k], state[METERED, k] / (end_s - begin_s))
+            state[METERED, k], interval = 0.0, interval + 1
+        state[INTERVAL, k] = interval
+
+
+@compiled
+def cost_of_day(table: Table, goal: Goal, state: Floats) -> float:
+    """The bill and all penalties, from the state at the end."""
+    total = state[TOTALS, COST] + state[TOTALS, PENALTY]
+    breach_m3, targets = 0.0, goal.targets_m3
+    for tank in range(len(table.top_m3)):
+        breach_m3 += max(targets[VOLUME, tank] - state[VOLUME, tank], 0.0)
+        breach_m3 += max(targets[LOWEST, tank] - state[LOWEST, tank], 0.0)
+        breach_m3 += max(
+            max(state[HIGHEST, tank], state[VOLUME, tank]) - targets[HIGHEST, tank], 0.0
+        )
+        breach_m3 += max(targets[DRAWN, tank] - state[DRAWN, tank], 0.0)
+    for k in range(len(goal.volume_limits)):
+        least_m3, most_m3 = goal.volume_limits[k, 3], goal.volume_limits[k, 4]
+        breach_m3 += max(least_m3 - state[TAKEN, k], state[TAKEN, k] - most_m3, 0.0)
+    for k in range(len(goal.charges)):
+        total += goal.charges[k, 1] * max(state[PEAK, k] - goal.charges[k, 2], 0.0)
+    return float(total + goal.breach_per_m3 * breach_m3)
+
+
+@compiled
+def cost_of_switching(rules: Rules, taste: Taste, genes: Genes) -> float:
+    horizon_s = rules.horizon_s
+    total = departure = 0.0
+    for asset in range(len(genes)):
+        row = genes[asset]
+        count = segments(row, horizon_s)
+        for k in range(count):
+            total += taste.start_costs[asset] * is_start(rules, asset, row, k, count)
+        total += taste.broken_row * row[LEVEL, -1]
+        if taste.departure_per_s:
+            differs_s = differing_s(row, taste.previous[asset], taste.steady_span_s)
+            departure += taste.departure_per_s * differs_s
+        if taste.distrust_per_s:
+            total += taste.distrust_per_s * differing_s(row, taste.anchor[asset], horizon_s)
+        if taste.station[asset] == asset:
+            least_s, most_s = UNSEEN, 0.0
+            for other in range(asset, len(genes)):
+                if taste.station[other] == asset:
+                    duty_s = taste.past_run_s[other] + running_s(genes[other], horizon_s)
+                    least_s, most_s = min(least_s, duty_s), max(most_s, duty_s)
+            total += taste.imbalance_per_s * (most_s - least_s)
+    return total + min(departure, taste.departure_most)

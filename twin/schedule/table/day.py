@@ -1,0 +1,126 @@
+"""Run a day on the table, stepping as EPANET does: to each switch, rule and full tank."""
+
+from twin.schedule.compiling import compiled
+from twin.schedule.evolution.genes import LEVEL, TIME, Genes
+from twin.schedule.table.costing import charge_for_step
+from twin.schedule.table.layout import FACTOR, UNSEEN, VOLUME, Goal, Scratch, Table
+from twin.steps import Floats
+
+OVERSHOOT_S = 0.5  # carries a volume safely past the mark that ends a step
+EVENTS_A_PERIOD = 40  # beyond this a chattering tank or rule no longer shortens the steps
+
+
+@compiled
+def _add_entry(table: Table, scratch: Scratch, block: int, group: int, sign: float) -> None:
+    matrix, effect = scratch.matrix, table.effects[block, scratch.entries[group]]
+    weight = matrix.dtype.type(sign)
+    for k in range(effect.shape[0]):
+        row = len(matrix) - 1 if k == 0 else table.group_tanks[group, k - 1]
+        if row < 0:
+            break
+        for output in range(matrix.shape[1]):
+            matrix[row, output] += weight * effect[k, output]
+
+
+@compiled
+def _begin_period(table: Table, scratch: Scratch, genes: Genes, state: Floats, period: int) -> None:
+    matrix, block, second = scratch.matrix, table.block[period], table.edges_s[period]
+    for asset in range(len(genes)):
+        k = 0
+        while genes[asset, TIME, k + 1] <= second and genes[asset, TIME, k + 1] < table.edges_s[-1]:
+            k += 1
+        scratch.segments[asset], state[FACTOR, asset] = k, genes[asset, LEVEL, k]
+    for tank in range(len(matrix) - 1):
+        for output in range(matrix.shape[1]):
+            matrix[tank, output] = table.slopes[block, tank, output]
+    for output in range(matrix.shape[1]):
+        matrix[-1, output] = table.base[period, output]
+    for group in range(len(table.first_entry)):
+        scratch.entries[group] = table.first_entry[group]
+    for factor in range(len(table.factor_group)):
+        entry = int(state[FACTOR, factor]) * table.factor_stride[factor]
+        scratch.entries[table.factor_group[factor]] += entry
+    for group in range(len(table.first_entry)):
+        _add_entry(table, scratch, block, group, 1.0)
+    for room in range(table.rooms):
+        scratch.least_rooms[room] = UNSEEN
+
+
+@compiled
+def _set_factor(
+    table: Table, scratch: Scratch, state: Floats, block: int, factor: int, level: int
+) -> None:
+    group = table.factor_group[factor]
+    _add_entry(table, scratch, block, group, -1.0)
+    scratch.entries[group] += (level - int(state[FACTOR, factor])) * table.factor_stride[factor]
+    _add_entry(table, scratch, block, group, 1.0)
+    state[FACTOR, factor] = level
+
+
+@compiled
+def run_period(
+    table: Table, goal: Goal, scratch: Scratch, genes: Genes, state: Floats, period: int
+) -> None:
+    """Carry `state` from the beginning of a period to its end."""
+    _begin_period(table, scratch, genes, state, period)
+    matrix, outputs, block = scratch.matrix, scratch.outputs, table.block[period]
+    tanks, rules = len(table.top_m3), table.level_rules
+    now_s = float(table.edges_s[period])
+    end_s = float(table.edges_s[min(period + 1, len(table.edges_s) - 1)])
+    steps = 0
+    while True:
+        # Switches, full tanks and level rules that are due.
+        next_s = min(end_s, now_s + table.step_s)
+        for asset in range(len(genes)):
+            k = scratch.segments[asset] + 1
+            if genes[asset, TIME, k] <= now_s < end_s:
+                _set_factor(table, scratch, state, block, asset, genes[asset, LEVEL, k])
+                scratch.segments[asset], k = k, k + 1
+            next_s = min(next_s, genes[asset, TIME, k])
+        for tank in range(tanks):
+            factor, full = table.full_factor[tank], int(state[VOLUME, tank] >= table.top_m3[tank])
+            if factor >= 0 and state[FACTOR, factor] != full:
+                _set_factor(table, scratch, state, block, factor, full)
+        for r in range(len(rules)):
+            factor, tank, side, level = rules[r, 0], rules[r, 1], rules[r, 2], rules[r, 3]
+            if (
+                state[FACTOR, factor] != level
+                and side * (state[VOLUME, tank] - table.rule_m3[r]) >= 0
+            ):
+                _set_factor(table, scratch, state, block, factor, level)
+
+        # The network's answer.
+        for output in range(len(outputs)):
+            outputs[output] = matrix[tanks, output]
+        for tank in range(tanks):
+            held_m3 = min(max(state[VOLUME, tank], table.bottom_m3[tank]), table.top_m3[tank])
+            offset_m3 = outputs.dtype.type(held_m3 - table.around_m3[block, tank])
+            for output in range(len(outputs)):
+                outputs[output] += offset_m3 * matrix[tank, output]
+
+        # How long it holds.
+        length_s = next_s - now_s
+        if steps < EVENTS_A_PERIOD:
+            for tank in range(tanks):
+                room_m3 = table.top_m3[tank] - state[VOLUME, tank]
+                if table.full_factor[tank] >= 0 and 0 < room_m3 < outputs[tank] * length_s:
+                    length_s = min(length_s, room_m3 / outputs[tank] + OVERSHOOT_S)
+            for r in range(len(rules)):
+                if state[FACTOR, rules[r, 0]] != rules[r, 3]:
+                    tank, side = rules[r, 1], rules[r, 2]
+                    gap_m3 = side * (table.rule_m3[r] - state[VOLUME, tank])
+                    if 0 < gap_m3 < side * outputs[tank] * length_s:
+                        reach_s = gap_m3 / abs(outputs[tank])
+                        length_s = min(length_s, reach_s + OVERSHOOT_S)
+        until_s = next_s if length_s >= next_s - now_s else now_s + length_s
+        charge_for_step(table, goal, scratch, state, period, now_s, until_s, until_s >= end_s)
+        if until_s >= end_s:
+            return
+        now_s, steps = until_s, steps + 1
+
+
+@compiled
+def copy_state(source: Floats, target: Floats) -> None:
+    for row in range(source.shape[0]):
+        for column in range(source.shape[1]):
+            target[row, column] = source[row, column]

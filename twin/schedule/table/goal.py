@@ -1,0 +1,147 @@
+"""A problem's prices and limits as arrays, with penalties in the same money."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from twin.hydraulics.network import LinkState
+from twin.hydraulics.steady import SteadySolver
+from twin.schedule.evolution.genes import Genes, encode
+from twin.schedule.problem import Problem
+from twin.schedule.table.layout import (
+    DRAWN,
+    HIGHEST,
+    LOWEST,
+    PRICE_STEP_S,
+    UNSEEN,
+    VOLUME,
+    Goal,
+    Taste,
+)
+from twin.schedule.table.probe import sources_of
+from twin.schedule.verify import band_m
+from twin.steps import DAY_S, HOUR_S, Floats, Ints, Steps
+
+# In multiples of what a m3 typically costs:
+BREACH = 6.0
+DISCOMFORT_AN_HOUR = 3.0
+# As shares of what the day typically costs:
+METRE_OF_PRESSURE_AN_HOUR = 0.05
+START = 2e-5  # only breaks ties
+IMBALANCE_AN_HOUR = 5e-4
+FULL_DEPARTURE_S = 1800  # a smaller change to the last plan pays its share of the steady gain
+
+
+@dataclass(frozen=True)
+class Worth:
+    """What is typical of a problem, so that penalties and temperatures suit any size or currency."""
+
+    per_m3: float
+    day: float
+
+
+def worth_of(problem: Problem, solver: SteadySolver) -> Worth:
+    network, rates, horizon_s = problem.network, problem.rates, problem.horizon_s
+    solver.begin(problem.conditions, network.pumps)
+    solver.solve(0, dict.fromkeys(network.pumps, LinkState(True)))
+    powers_kw, demands_m3s = np.nan_to_num(solver.powers_kw()), np.nan_to_num(solver.demands_m3s())
+    demand_m3s = max(sum(network.consumers.values()), 1e-3)
+    supply_m3s = max(
+        -sum(demands_m3s[network.node_index[n]] for n in network.reservoirs), demand_m3s
+    )
+
+    def mean_size(price: Steps) -> float:
+        return sum(abs(value) * (b - a) for a, b, value in price.spans(horizon_s)) / horizon_s
+
+    per_m3 = max(map(mean_size, rates.water_per_m3.values()), default=0.0)
+    for meter in rates.meters:
+        power_kw = sum(powers_kw[network.link_index[name]] for name in meter.pumps)
+        per_kwh = mean_size(meter.price_per_kwh)
+        per_kwh += sum(c.per_kw for c in meter.charges) * HOUR_S / max(horizon_s, DAY_S)
+        per_m3 += power_kw * per_kwh / HOUR_S / supply_m3s
+    per_m3 = float(per_m3) or 1.0
+    return Worth(per_m3, per_m3 * demand_m3s * horizon_s)
+
+
+def goal_for(problem: Problem, edges_s: Ints, worth: Worth) -> Goal:
+    meters, sources = problem.rates.meters, sources_of(problem)
+    minutes_s = np.arange(0, problem.horizon_s + 2 * PRICE_STEP_S, PRICE_STEP_S)
+    integrals = [meter.price_per_kwh.integral(minutes_s) / HOUR_S for meter in meters]
+    free = Steps.constant(0)
+    integrals += [
+        problem.rates.water_per_m3.get(name, free).integral(minutes_s) for name in sources
+    ]
+    charges = [(k, charge) for k, meter in enumerate(meters) for charge in meter.charges]
+    longest = max((len(charge.intervals_s) for _, charge in charges), default=0)
+    intervals_s = np.full((len(charges), longest + 1, 2), UNSEEN)
+    for row, (_, charge) in zip(intervals_s, charges, strict=True):
+        row[: len(charge.intervals_s)] = charge.intervals_s
+    limits = [
+        (
+            len(meters) + sources.index(v.source),
+            v.from_s,
+            v.until_s,
+            v.min_m3,
+            min(v.max_m3, UNSEEN),
+        )
+        for v in problem.volumes
+    ]
+    targets_m3 = _targets_m3(problem)
+    return Goal(
+        price_integrals=np.array(integrals, float).reshape(-1, len(minutes_s)).T.copy(),
+        charges=np.array([(k, c.per_kw, c.paid_kw) for k, c in charges], float).reshape(-1, 3),
+        intervals_s=intervals_s,
+        volume_limits=np.array(limits, float).reshape(-1, 5),
+        band_m3=targets_m3[[LOWEST, HIGHEST]],
+        targets_m3=targets_m3,
+        comfort_m3=_comfort_m3(problem, edges_s),
+        breach_per_m3=BREACH * worth.per_m3,
+        discomfort_per_m3s=DISCOMFORT_AN_HOUR * worth.per_m3 / HOUR_S,
+        breach_per_room_s=METRE_OF_PRESSURE_AN_HOUR * worth.day / HOUR_S,
+    )
+
+
+def _targets_m3(problem: Problem) -> Floats:
+    targets = np.zeros((DRAWN + 1, len(problem.tanks)))
+    for k, (name, limits) in enumerate(problem.tanks.items()):
+        tank = problem.network.tanks[name]
+        levels_m = problem.end_level_m(name), *band_m(problem, name)
+        targets[[VOLUME, LOWEST, HIGHEST], k] = tank.volume_m3(levels_m)
+        targets[DRAWN, k] = limits.min_turnover * tank.capacity_m3 * problem.horizon_s / DAY_S
+    return targets
+
+
+def _comfort_m3(problem: Problem, edges_s: Ints) -> Floats:
+    comfort = np.zeros((len(edges_s), 2, len(problem.tanks)))
+    for k, (name, limits) in enumerate(problem.tanks.items()):
+        tank, (low_m, high_m) = problem.network.tanks[name], band_m(problem, name)
+        reserve = limits.extra_reserve_m or Steps.constant(0)
+        floors_m = np.array([low_m + limits.margin_m + reserve.at(second) for second in edges_s])
+        if not (limits.may_fill and high_m >= tank.max_level_m):
+            high_m -= limits.margin_m
+        comfort[:, 0, k] = tank.volume_m3(np.minimum(floors_m, (low_m + high_m) / 2))
+        comfort[:, 1, k] = tank.volume_m3(high_m)
+    return comfort
+
+
+def taste_for(problem: Problem, worth: Worth, blank: Genes) -> Taste:
+    assets, steadiness = problem.assets, problem.steadiness
+    stations = [asset.station for asset in assets]
+    # A plan that left an asset out is no reason to leave it off.
+    steady = problem.previous is not None and all(a.id in problem.previous for a in assets)
+    most = steadiness.gain * worth.day * steady
+    return Taste(
+        start_costs=np.array([asset.start_cost + START * worth.day for asset in assets]),
+        station=np.array([-1 if s is None else stations.index(s) for s in stations], np.int64),
+        past_run_s=np.array([asset.past.run_s if asset.past else 0.0 for asset in assets], float),
+        imbalance_per_s=IMBALANCE_AN_HOUR * worth.day / HOUR_S,
+        previous=encode(problem, problem.previous or {}, blank.shape[2]),
+        steady_span_s=min(steadiness.span_s, problem.horizon_s),
+        departure_per_s=most / FULL_DEPARTURE_S,
+        departure_most=most,
+        anchor=blank,
+        distrust_per_s=0.0,
+        broken_row=100 * worth.day,
+    )

@@ -1,0 +1,97 @@
+"""The arrays that the compiled search works on.
+
+A table has a column for each output: tank inflows, then channels (a meter's power or a source's
+supply), then rooms (how far inside a pressure or capacity limit the network is).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twin.schedule.evolution.genes import Genes
+from twin.steps import Floats, Ints
+
+Singles = NDArray[np.float32]
+
+PRICE_STEP_S = 60
+UNSEEN = 1e30  # the compiled code may assume that there are no infinities
+
+# The rows of a state, which says how far a day has come. Each is as wide as the widest need.
+VOLUME, LOWEST, HIGHEST, DRAWN, FACTOR, TAKEN, METERED, PEAK, INTERVAL, TOTALS = range(10)
+COST, PENALTY = 0, 1
+
+
+class Table(NamedTuple):
+    """Outputs as a base for each period, plus the effect of each group's state, linear in volume.
+
+    A factor is an asset, a link on its own level rules, or whether a tank is full. The factors of
+    a group interact, so each of its combinations has an entry; groups add up.
+    """
+
+    edges_s: Ints  # when each period begins; the last period is the horizon's final instant
+    step_s: int
+    block: Ints  # by period: whose slopes and effects it shares
+    base: Singles  # [period, output]
+    around_m3: Floats  # [block, tank]
+    slopes: Singles  # [block, tank, output]
+    effects: (
+        Singles  # [block, entry, itself and then its slope in each of its group's tanks, output]
+    )
+    group_tanks: Ints
+    first_entry: Ints  # by group
+    factor_group: Ints  # assets come first
+    factor_stride: Ints
+    full_factor: Ints  # by tank; -1 where it may not fill
+    level_rules: Ints  # [rule] = factor, tank, +1 above or -1 below, level
+    rule_m3: Floats
+    bottom_m3: Floats
+    top_m3: Floats
+    first_state: Floats
+    channels: int
+    rooms: int
+    volume_errors_m3: Floats  # [period, tank]: what EPANET showed, less what the table did
+    room_errors: Floats  # [period, room]
+
+
+class Goal(NamedTuple):
+    """What a day costs, and the penalties that steer it inside the limits."""
+
+    price_integrals: Floats  # [minute, channel]
+    charges: Floats  # [charge] = channel, per kW, kW already paid for
+    intervals_s: Floats  # [charge, k] = from, until
+    volume_limits: Floats  # [limit] = channel, from, until, least, most
+    band_m3: Floats  # [low or high, tank]
+    targets_m3: Floats  # [LOWEST, HIGHEST, DRAWN or VOLUME at the end, tank]
+    comfort_m3: Floats  # [period, low or high, tank]
+    breach_per_m3: float
+    discomfort_per_m3s: float
+    breach_per_room_s: float
+
+
+class Taste(NamedTuple):
+    """What a schedule costs whatever the water does."""
+
+    start_costs: Floats
+    station: Ints  # by asset, the first of its station
+    past_run_s: Floats
+    imbalance_per_s: float
+    previous: Genes
+    steady_span_s: int
+    departure_per_s: float
+    departure_most: float
+    anchor: Genes  # the table is exact here, and trusted less the further from it
+    distrust_per_s: float
+    broken_row: float
+
+
+class Scratch(NamedTuple):
+    matrix: (
+        Singles  # the present effects and slopes added up: [tank, and then the constant, output]
+    )
+    outputs: Singles
+    entries: Ints  # by group
+    segments: Ints  # by asset
+    least_rooms: Floats
+    states: Floats  # [the member's or the trial's, period]
+    trial: Genes

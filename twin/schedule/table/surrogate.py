@@ -1,0 +1,121 @@
+"""A table ready to search on, which learns from each plan that EPANET runs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from twin.hydraulics.run import Run
+from twin.schedule.evolution.genes import Genes
+from twin.schedule.problem import Problem
+from twin.schedule.table.day import run_period
+from twin.schedule.table.layout import (
+    DRAWN,
+    HIGHEST,
+    LOWEST,
+    TAKEN,
+    UNSEEN,
+    VOLUME,
+    Goal,
+    Scratch,
+    Table,
+)
+from twin.schedule.table.probe import Outputs
+from twin.steps import Floats, Ints
+
+MOST_ROOM_ERROR = 3.0  # more than this is a wrong state, which no offset can mend
+
+
+class Surrogate:
+    def __init__(
+        self, problem: Problem, table: Table, outputs: Outputs, kept: Ints, goal: Goal, blank: Genes
+    ) -> None:
+        self._problem, self._outputs, self._kept, self._true_goal = problem, outputs, kept, goal
+        self._tanks = [problem.network.tanks[name] for name in problem.tanks]
+        self._areas_m2 = np.array([t.capacity_m3 / max(t.range_m, 1e-6) for t in self._tanks])
+        self.table, self.goal = table, goal
+        self.scratch = Scratch(
+            matrix=np.zeros((len(self._tanks) + 1, table.base.shape[1]), np.float32),
+            outputs=np.zeros(table.base.shape[1], np.float32),
+            entries=np.zeros_like(table.first_entry),
+            segments=np.zeros(len(blank), np.int64),
+            least_rooms=np.zeros(table.rooms),
+            states=np.zeros((2, len(table.edges_s) + 1, *table.first_state.shape)),
+            trial=blank.copy(),
+        )
+
+    def forget(self) -> None:
+        self.table.volume_errors_m3[:] = self.table.room_errors[:] = 0
+        self.goal = self._true_goal
+
+    def learn(self, genes: Genes, run: Run) -> None:
+        """Fold EPANET's result in, so that the table repeats it for these genes."""
+        self.forget()
+        table, tanks, edges_s = self.table, len(self._tanks), self.table.edges_s
+        volumes_m3 = self._volumes_m3(run)
+        rooms = self._outputs.of_run(run)[:, self._kept[tanks + table.channels :]]
+        rows = np.searchsorted(run.times_s, edges_s, side="right") - 1
+        ends = np.append(np.searchsorted(run.times_s, edges_s[1:]), len(run.times_s))
+        at_ends_m3 = np.array([np.interp(edges_s, run.times_s, each) for each in volumes_m3])
+        at_ends_m3 = at_ends_m3.reshape(tanks, len(edges_s)).T
+        cut_off = np.flatnonzero(
+            (volumes_m3.T <= table.bottom_m3 + 1e-3 * self._areas_m2).any(axis=1)
+        )
+        until_s = run.times_s[cut_off[0]] if len(cut_off) and cut_off[0] else run.times_s[-1]
+        state = table.first_state.copy()
+        for period in range(len(edges_s)):
+            end = min(period + 1, len(edges_s) - 1)
+            if edges_s[end] <= until_s:  # once a tank is empty, EPANET's run teaches nothing
+                trial = state.copy()
+                run_period(table, self.goal, self.scratch, genes, trial, period)
+                table.volume_errors_m3[period] = at_ends_m3[end] - trial[VOLUME, :tanks]
+                table.volume_errors_m3[period] += (
+                    1e-5 * self._areas_m2 * (at_ends_m3[end] > table.top_m3 - 1e-5 * self._areas_m2)
+                )
+                true_rooms = rooms[rows[period] : max(ends[period], rows[period] + 1)].min(axis=0)
+                errors = true_rooms - self.scratch.least_rooms
+                table.room_errors[period] = errors.clip(-MOST_ROOM_ERROR, MOST_ROOM_ERROR)
+            run_period(table, self.goal, self.scratch, genes, state, period)
+        if until_s >= edges_s[-1]:
+            self._learn_extremes(run, volumes_m3, state)
+
+    def _learn_extremes(self, run: Run, volumes_m3: Floats, state: Floats) -> None:
+        """Lows, highs and totals fall between the edges of periods; move the targets instead."""
+        goal, tanks = self.goal, len(self._tanks)
+        targets_m3, limits = goal.targets_m3.copy(), goal.volume_limits.copy()
+        inside = self.table.first_state[LOWEST, :tanks] < UNSEEN
+        later_m3 = volumes_m3[:, 1:]
+        targets_m3[LOWEST] += inside * (state[LOWEST, :tanks] - later_m3.min(axis=1))
+        may_fill = (self.table.full_factor >= 0) & (targets_m3[HIGHEST] >= self.table.top_m3)
+        targets_m3[HIGHEST] += (inside & ~may_fill) * (
+            state[HIGHEST, :tanks] - later_m3.max(axis=1)
+        )
+        drawn_m3 = np.maximum(-np.diff(volumes_m3), 0).sum(axis=1)
+        targets_m3[DRAWN] += (targets_m3[DRAWN] > 0) * (state[DRAWN, :tanks] - drawn_m3)
+        for k, limit in enumerate(self._problem.volumes):
+            taken_m3 = run.volume_m3(limit.source, limit.from_s, limit.until_s)
+            limits[k, 3:] += (state[TAKEN, k] - taken_m3) * np.array([limit.min_m3 > 0, 1])
+        self.goal = goal._replace(targets_m3=targets_m3, volume_limits=limits)
+
+    def tighten(self, levels_m: Floats | float, room: float, firmness: float) -> None:
+        """Aim this far inside the limits, and make breaches that many times dearer."""
+        goal, table = self.goal, self.table
+        pad_m3 = levels_m * self._areas_m2
+        targets_m3, limits = goal.targets_m3.copy(), goal.volume_limits.copy()
+        may_fill = (table.full_factor >= 0) & (goal.band_m3[1] >= table.top_m3)
+        targets_m3[VOLUME] = np.minimum(targets_m3[VOLUME] + pad_m3, goal.band_m3[1])
+        targets_m3[LOWEST] += pad_m3
+        targets_m3[HIGHEST] -= pad_m3 * ~may_fill
+        targets_m3[DRAWN] += pad_m3 * (targets_m3[DRAWN] > 0)
+        limits[:, 3] += pad_m3.sum() * (limits[:, 3] > 0)
+        limits[:, 4] -= pad_m3.sum()
+        table.room_errors[:] -= room
+        self.goal = goal._replace(
+            targets_m3=targets_m3,
+            volume_limits=limits,
+            breach_per_m3=goal.breach_per_m3 * firmness,
+            breach_per_room_s=goal.breach_per_room_s * firmness,
+        )
+
+    def _volumes_m3(self, run: Run) -> Floats:
+        volumes = [tank.volume_m3(run.level_m(tank.id)) for tank in self._tanks]
+        return np.array(volumes).reshape(len(self._tanks), len(run.times_s))

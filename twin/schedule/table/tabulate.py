@@ -1,0 +1,321 @@
+"""Build a table around one run of the network, as finely as the time allows."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from math import ceil, prod
+
+import numpy as np
+
+from twin.hydraulics.run import Run
+from twin.hydraulics.steady import SteadySolver
+from twin.schedule.effort import Effort
+from twin.schedule.evolution.genes import padded
+from twin.schedule.problem import Problem
+from twin.schedule.table.factors import Pair, factors_of, group_factors, likely_pairs
+from twin.schedule.table.layout import HIGHEST, LOWEST, TOTALS, UNSEEN, VOLUME, Table
+from twin.schedule.table.probe import WORST_ROOM, Outputs, Probe
+from twin.schedule.verify import band_m
+from twin.steps import HOUR_S, Floats, Ints
+
+NUDGE = 0.12  # of a tank's range, to measure slopes over the distances that plans differ by
+EDGE = 0.01  # of a tank's range, kept from where EPANET would cut it off
+WEAK_BOND = 0.01
+SAFE_ROOM = 12.0  # a room that never falls under this gets no column
+SHORTEST_STEP_S = 1800
+
+
+@dataclass(frozen=True)
+class Fineness:
+    combinations: int  # in a group, at most
+    tanks: int  # in which a group has slopes of its own
+    stride: int  # periods that share their slopes and effects
+
+
+LADDER = (
+    Fineness(128, 4, 1),
+    Fineness(64, 3, 1),
+    Fineness(64, 3, 2),
+    Fineness(32, 2, 2),
+    Fineness(32, 2, 4),
+    Fineness(16, 1, 4),
+    Fineness(16, 1, 8),
+    Fineness(16, 0, 8),
+    Fineness(8, 0, 12),
+    Fineness(8, 0, 200),
+    Fineness(2, 0, 200),
+)
+
+
+@dataclass(frozen=True)
+class Point:
+    """A state around which the network is taken as linear."""
+
+    second: int
+    levels: list[int]
+    depths_m: list[float]
+
+
+class Tabulator:
+    def __init__(self, problem: Problem, solver: SteadySolver, effort: Effort) -> None:
+        self._problem, self._effort = problem, effort
+        self._factors = factors_of(problem)
+        self._tanks = [problem.network.tanks[name] for name in problem.tanks]
+        self._probe = Probe(problem, solver, self._factors)
+        self._bonds: dict[Pair, float] | None = None
+        self._reach = np.zeros((len(self._factors), len(self._tanks)))
+        self.edges_s = period_edges(problem)
+
+    def tabulate(self, run: Run, seconds: float) -> tuple[Table, Outputs, Ints]:
+        """Also gives the outputs, and which of them the table kept."""
+        started, solves = time.monotonic(), self._probe.solves
+        outputs = Outputs(self._problem, run)
+        self._probe.begin(outputs)
+        points, at_points = zip(*self._points(run, outputs), strict=True)
+        affordable = seconds / self._effort.solve_s
+        if self._bonds is None:
+            self._bonds = self._measure_bonds(run, points[0], affordable / 2)
+        fineness = next((f for f in LADDER if self._solves(f) <= affordable), LADDER[-1])
+        groups = group_factors(self._factors, self._bonds, fineness.combinations)
+        group_tanks = [self._tanks_of(group, fineness.tanks) for group in groups]
+        last = len(points) - 2
+        block = np.minimum(np.arange(len(points)), last) // fineness.stride
+        centres = [
+            points[int(np.median(np.flatnonzero(block[:-1] == k)))] for k in range(block[-1] + 1)
+        ]
+        measured = [self._measure_block(run, centre, groups, group_tanks) for centre in centres]
+        slopes, effects = (np.array(each) for each in zip(*measured, strict=True))
+        around_m3 = np.array([self._volumes_m3(centre.depths_m) for centre in centres])
+        table = self._assemble(groups, group_tanks, block, around_m3, slopes, effects, outputs)
+        base = np.array(at_points) - [self._above_base(table, k, p) for k, p in enumerate(points)]
+        table, kept = _without_safe_rooms(table._replace(base=base), np.array(at_points))
+        self._effort.note_solves(self._probe.solves - solves, time.monotonic() - started)
+        return table, outputs, kept
+
+    def _points(self, run: Run, outputs: Outputs) -> Iterator[tuple[Point, Floats]]:
+        """The middle of each period of `run`, unless consumers are cut off there."""
+        for from_s, until_s in zip(
+            self.edges_s, [*self.edges_s[1:], self.edges_s[-1]], strict=True
+        ):
+            second = int(from_s + until_s) // 2
+            row = run.row_at(second)
+            levels = [0 if f.is_tank else f.level_of(run.state(f.name, row)) for f in self._factors]
+            depths_m = [
+                min(
+                    max(run.level_at_m(t.id, second), t.min_level_m + EDGE * t.range_m),
+                    t.max_level_m - EDGE * t.range_m,
+                )
+                for t in self._tanks
+            ]
+            self._probe.go_to(run, second)
+            found = self._probe.solve([(levels, depths_m)])[0]
+            if found[outputs.tanks + outputs.channels :].min(initial=0) <= WORST_ROOM:
+                levels = self._all_running(levels)
+                found = self._probe.solve([(levels, depths_m)])[0]
+            yield Point(second, levels, depths_m), found
+
+    def _all_running(self, levels: list[int]) -> list[int]:
+        assets = len(self._problem.assets)
+        return [max(1, level) for level in levels[:assets]] + levels[assets:]
+
+    def _measure_bonds(self, run: Run, point: Point, affordable: float) -> dict[Pair, float]:
+        """How far two factors' effects are from adding up, as a share of the larger."""
+        guesses = likely_pairs(self._problem, self._factors)
+        pairs = sorted(guesses, key=lambda pair: -guesses[pair])[: int(affordable)]
+
+        def flipped(*which: int) -> tuple[list[int], list[float]]:
+            levels = list(point.levels)
+            for k in which:
+                levels[k] = 0 if levels[k] else self._factors[k].levels - 1
+            return levels, point.depths_m
+
+        self._probe.go_to(run, point.second)
+        count, tanks = len(self._factors), len(self._tanks)
+        cases = [flipped(), *map(flipped, range(count)), *(flipped(*pair) for pair in pairs)]
+        found = self._probe.solve(cases)[:, :tanks]
+        alone, together = found[1 : count + 1] - found[0], found[count + 1 :] - found[0]
+        self._reach = np.abs(alone)
+        for tank, factor in enumerate(self._probe.full_factor):
+            if factor >= 0:
+                self._reach[factor, tank] += self._reach[:, tank].max()
+        bonds = {pair: guess**2 / 2 for pair, guess in guesses.items()}
+        for (a, b), both in zip(pairs, together, strict=True):
+            size = max(np.abs(alone[a]).sum(), np.abs(alone[b]).sum(), np.abs(both).sum(), 1e-4)
+            measured = np.abs(both - alone[a] - alone[b]).sum() / size
+            # A full tank is the exception, while pumps that work together are the rule.
+            rarity = 0.25 ** (self._factors[a].is_tank + self._factors[b].is_tank)
+            bonds[a, b] = rarity * measured + (guesses[a, b] if guesses[a, b] > 0.5 else 0)
+        return {pair: bond for pair, bond in bonds.items() if bond > WEAK_BOND}
+
+    def _solves(self, fineness: Fineness) -> int:
+        groups = group_factors(self._factors, self._bonds or {}, fineness.combinations)
+        entries = sum(prod(self._factors[k].levels for k in group) for group in groups)
+        a_block = entries * (1 + min(fineness.tanks, len(self._tanks))) + len(self._tanks)
+        return a_block * ceil((len(self.edges_s) - 1) / fineness.stride)
+
+    def _tanks_of(self, group: list[int], most: int) -> list[int]:
+        return list(np.argsort(-self._reach[group].sum(axis=0), kind="stable")[:most].tolist())
+
+    def _volumes_m3(self, depths_m: list[float]) -> Floats:
+        return np.array([t.volume_m3(d) for t, d in zip(self._tanks, depths_m, strict=True)], float)
+
+    def _measure_block(
+        self, run: Run, point: Point, groups: list[list[int]], group_tanks: list[list[int]]
+    ) -> tuple[Floats, Floats]:
+        self._probe.go_to(run, point.second)
+        around_m3 = self._volumes_m3(point.depths_m)
+        nudged = [self._nudged(point.depths_m, k) for k in range(len(self._tanks))]
+        nudges_m3 = np.array([self._volumes_m3(d)[k] - around_m3[k] for k, d in enumerate(nudged)])
+        nudges_m3[nudges_m3 == 0] = 1.0
+        found = self._probe.solve([(point.levels, depths) for depths in (point.depths_m, *nudged)])
+        base, slopes = found[0], (found[1:] - found[0]) / nudges_m3[:, None]
+        rest_m3 = self._volumes_m3([tank.max_level_m for tank in self._tanks]) - around_m3
+        effects = []
+        for group, tanks in zip(groups, group_tanks, strict=True):
+            combinations = list(self._combinations(group, point.levels))
+            depths = [point.depths_m, *(nudged[k] for k in tanks)]
+            found = self._probe.solve([(c, d) for c in combinations for d in depths])
+            found = found.reshape(len(combinations), len(depths), -1)
+            found[:, 1:] = (found[:, 1:] - found[:, :1]) / nudges_m3[tanks, None] - slopes[tanks]
+            found[:, 0] -= base
+            for k, factor in enumerate(self._probe.full_factor):
+                if factor in group:
+                    # These were solved at the top of the tank, which the slopes will add again.
+                    full = np.array([bool(levels[factor]) for levels in combinations])
+                    own = found[full, 1 + tanks.index(k)] if k in tanks else 0.0
+                    found[full, 0] -= (slopes[k] + own) * rest_m3[k]
+            effects.append(found)
+        return slopes, np.concatenate(effects)
+
+    def _nudged(self, depths_m: list[float], k: int) -> list[float]:
+        tank, nudged = self._tanks[k], list(depths_m)
+        is_high = depths_m[k] > tank.min_level_m + tank.range_m / 2
+        nudged[k] += NUDGE * tank.range_m * (-1 if is_high else 1)
+        return nudged
+
+    def _combinations(self, group: list[int], others: list[int]) -> Iterator[list[int]]:
+        for chosen in product(*(range(self._factors[k].levels) for k in group)):
+            levels = list(others)
+            for k, level in zip(group, chosen, strict=True):
+                levels[k] = level
+            yield levels
+
+    def _above_base(self, table: Table, period: int, point: Point) -> Floats:
+        block = table.block[period]
+        offsets_m3 = self._volumes_m3(point.depths_m) - table.around_m3[block]
+        entries = table.first_entry.copy()
+        np.add.at(entries, table.factor_group, table.factor_stride * point.levels)
+        weights = np.hstack(
+            (np.ones((len(entries), 1)), np.append(offsets_m3, 0)[table.group_tanks[:, :-1]])
+        )
+        effects = np.einsum("gk,gko->o", weights, table.effects[block, entries])
+        return np.asarray(offsets_m3 @ table.slopes[block] + effects)
+
+    def _assemble(
+        self,
+        groups: list[list[int]],
+        group_tanks: list[list[int]],
+        block: Ints,
+        around_m3: Floats,
+        slopes: Floats,
+        effects: Floats,
+        outputs: Outputs,
+    ) -> Table:
+        problem, factors = self._problem, self._factors
+        factor_group, factor_stride = np.zeros((2, len(factors)), np.int64)
+        for number, group in enumerate(groups):
+            for place, k in enumerate(group):
+                factor_group[k] = number
+                factor_stride[k] = prod(factors[later].levels for later in group[place + 1 :])
+        sizes = [prod(factors[k].levels for k in group) for group in groups]
+        rules, rule_m3 = self._level_rules()
+        return Table(
+            edges_s=self.edges_s,
+            step_s=max(SHORTEST_STEP_S, problem.conditions.hydraulic_step_s(problem.network)),
+            block=block,
+            base=np.empty((0, 0), np.float32),
+            around_m3=around_m3,
+            slopes=slopes.astype(np.float32),
+            effects=effects.astype(np.float32),
+            group_tanks=padded(group_tanks),
+            first_entry=np.cumsum([0, *sizes])[:-1],
+            factor_group=factor_group,
+            factor_stride=factor_stride,
+            full_factor=np.array(self._probe.full_factor, np.int64),
+            level_rules=rules,
+            rule_m3=rule_m3,
+            bottom_m3=self._volumes_m3([tank.min_level_m for tank in self._tanks]),
+            top_m3=self._volumes_m3([tank.max_level_m for tank in self._tanks]),
+            first_state=self._first_state(),
+            channels=outputs.channels,
+            rooms=outputs.rooms,
+            volume_errors_m3=np.zeros((len(block), len(self._tanks))),
+            room_errors=np.zeros((len(block), outputs.rooms)),
+        )
+
+    def _level_rules(self) -> tuple[Ints, Floats]:
+        problem, tanks = self._problem, list(self._problem.tanks)
+        own = {
+            f.name: k for k, f in enumerate(self._factors) if k >= len(problem.assets) and f.states
+        }
+        rules = [r for r in problem.network.level_rules if r.link in own and r.tank in tanks]
+        rows = [
+            (
+                own[r.link],
+                tanks.index(r.tank),
+                2 * r.above - 1,
+                self._factors[own[r.link]].level_of(r.state),
+            )
+            for r in rules
+        ]
+        volumes_m3 = [
+            problem.network.tanks[r.tank].volume_m3(r.level_m - 1e-6 * r.above) for r in rules
+        ]
+        return np.array(rows, np.int64).reshape(-1, 4), np.array(volumes_m3, float)
+
+    def _first_state(self) -> Floats:
+        problem = self._problem
+        charges = sum(len(meter.charges) for meter in problem.rates.meters)
+        width = max(len(self._factors), len(self._tanks), charges, len(problem.volumes), 2)
+        state = np.zeros((TOTALS + 1, width))
+        for k, tank in enumerate(self._tanks):
+            level_m, (low_m, high_m) = problem.start_level_m(tank.id), band_m(problem, tank.id)
+            state[VOLUME, k] = tank.volume_m3(level_m)
+            inside = low_m <= level_m <= high_m
+            state[LOWEST, k] = UNSEEN / 2 if inside else UNSEEN
+            state[HIGHEST, k] = -UNSEEN
+        return state
+
+
+def period_edges(problem: Problem) -> Ints:
+    """About hourly, where the patterns change, and wherever a fixed link switches."""
+    step_s = problem.network.times.pattern_step_s
+    first_s = problem.conditions.pattern_periods(problem.network)[0][0]
+    every_s = step_s * (HOUR_S // step_s) if step_s <= HOUR_S else step_s / ceil(step_s / HOUR_S)
+    regular = np.arange(first_s, problem.horizon_s, every_s).round()
+    switches = [second for steps in problem.fixed.values() for second in steps.times_s]
+    edges = np.array([*regular, *switches[: len(regular)], problem.horizon_s], np.int64)
+    return np.unique(edges.clip(0, problem.horizon_s))
+
+
+def _without_safe_rooms(table: Table, at_points: Floats) -> tuple[Table, Ints]:
+    """Drop rooms that no state brings near zero, and pad the rest for vector arithmetic."""
+    first = len(table.top_m3) + table.channels
+    least = at_points.min(axis=0) + table.effects[:, :, 0].min(axis=(0, 1))
+    rooms = np.flatnonzero(least[first:] < SAFE_ROOM)
+    kept = np.concatenate((np.arange(first), first + rooms))
+
+    def narrowed(values: np.ndarray) -> np.ndarray:
+        padding = [(0, 0)] * (values.ndim - 1) + [(0, -len(kept) % 8)]
+        return np.ascontiguousarray(np.pad(values[..., kept], padding), np.float32)
+
+    return table._replace(
+        base=narrowed(table.base),
+        slopes=narrowed(table.slopes),
+        effects=narrowed(table.effects),
+        rooms=len(rooms),
+        room_errors=np.zeros((len(table.block), len(rooms))),
+    ), kept

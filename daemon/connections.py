@@ -18,6 +18,7 @@ from adapters.opcua.writer import OpcWriter
 from adapters.plc.signals import WRITTEN, split
 from adapters.ports import History, Reader, Writer
 from adapters.routing import RoutedHistory, RoutedReader, RoutedWriter
+from daemon.control.assets import journal_path
 from daemon.site.tags import listed_signals, locate, locate_history
 from twin.errors import InputError
 
@@ -124,7 +125,7 @@ def _recorder(site: Site, stack: AsyncExitStack) -> InfluxRecorder | None:
         return None
     from adapters.influx.recorder import InfluxRecorder  # its client library is slow to import
 
-    influx = site.influx
-    recorder = InfluxRecorder(influx.address(), influx.spool, round(influx.spool_limit_mb * 1e6))
+    influx, spool = site.influx, journal_path(site).with_suffix(".spool.sqlite")
+    recorder = InfluxRecorder(influx.address(), spool, round(influx.spool_limit_mb * 1e6))
     stack.push_async_callback(asyncio.to_thread, recorder.close)
     return recorder

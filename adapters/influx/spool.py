@@ -67,4 +67,4 @@ def refuse_foreign_spool(path: Path) -> None:
             raise InputError(f"{path}: this spool is of version {version}, from a newer Hydrohelm")
         tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
         if tables and "lines" not in tables:
-            raise InputError(f"{path}: this file is not a spool; give `influx.spool` its own")
+            raise InputError(f"{path}: this file is not a spool; move it away")

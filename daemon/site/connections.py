@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 from urllib.parse import urlsplit
 
@@ -131,10 +130,8 @@ class Influx(Section):
     """The authority behind an https address, in PEM form, if the system does not know it."""
     record: bool = True
     """Whether the daemon stores its plans, setpoints, predictions and savings here."""
-    spool: SitePath = Field(default=Path("influx-spool.sqlite"), validate_default=True)
-    """Where records wait during an outage."""
     spool_limit_mb: Annotated[float, Field(ge=0.1)] = 100.0
-    """Beyond this size the oldest waiting records are dropped."""
+    """During an outage records wait in a file beside the journal. Beyond this, the oldest go."""
     timeout_s: Positive = 2.0
     """How long reading the current values may take."""
 

@@ -1,0 +1,111 @@
+"""Summarise a network, simulate a day, and report what would spoil a plan.
+
+It exits 0 if the file is usable, with or without warnings. With --connect it also tests each
+tag's existence, type, quality and writability, and writes nothing; a needed tag that fails
+gives 1, and a server that cannot be reached 3.
+
+examples:
+  hydrohelm check town.inp
+  hydrohelm check town.toml --connect
+"""
+
+from __future__ import annotations
+
+import argparse
+import textwrap
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from daemon.commands.common import Exit, add_json_flag, text_table, to_json
+from twin.errors import InputError
+
+if TYPE_CHECKING:
+    from daemon.onboarding.finding import Finding
+    from daemon.onboarding.tag_checks import TagResult
+    from daemon.site.model import Site
+
+_WIDTH = 100
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="SITE_OR_INP", help="a site file or a network")
+    parser.add_argument("--connect", action="store_true", help="test the tags on their servers")
+    add_json_flag(parser)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    from daemon.onboarding.model_checks import file_findings, price_findings
+    from daemon.onboarding.summary import summary_of, summary_text
+    from daemon.onboarding.water_checks import water_findings
+    from daemon.planning.problem import offline_problem
+    from daemon.site.defaults import open_site
+    from twin.schedule.verify import own_rules
+
+    site, assumptions = open_site(args.file)
+    if args.connect and not (site.opcua or site.influx):
+        raise InputError(f"{args.file}: --connect needs a site file with [opcua.NAME] or [influx]")
+    own = own_rules(offline_problem(site))
+    tags, tag_findings = _tags(site, args.connect)
+    findings = [
+        *file_findings(site),
+        *price_findings(site, own.problem, has_site_file=not assumptions),
+        *water_findings(site, own, has_site_file=not assumptions),
+        *tag_findings,
+    ]
+    errors = {finding.code for finding in findings if finding.severity == "error"}
+    summary = summary_of(site, own)
+    if args.json:
+        lists = {"findings": list(map(asdict, findings)), "tags": list(map(asdict, tags))}
+        document = {"version": 1, "usable": not errors, **summary, "assumptions": assumptions}
+        print(to_json(document | lists), end="")
+    else:
+        parts = summary_text(site, summary), _tag_table(tags), _findings_text(findings)
+        print("\n\n".join(filter(None, parts)))
+    return Exit.UNREACHABLE if "unreachable" in errors else Exit.NO if errors else Exit.DONE
+
+
+def _tags(site: Site, connect: bool) -> tuple[list[TagResult], list[Finding]]:
+    if not (site.opcua or site.influx):
+        return [], []
+    import asyncio
+
+    from daemon.onboarding.tag_checks import try_tags, wiring_findings
+
+    tags, findings = asyncio.run(try_tags(site, datetime.now(UTC))) if connect else ([], [])
+    return tags, [*wiring_findings(site), *findings]
+
+
+def _tag_table(tags: list[TagResult]) -> str:
+    access = {True: "read,write", False: "read", None: ""}
+    rows = [
+        [
+            tag.signal,
+            tag.tag,
+            tag.type,
+            access[tag.writable],
+            tag.quality,
+            "FAILED" if tag.problem else "ok",
+            "" if tag.value is None else f"{tag.value:.5g}",
+        ]
+        for tag in tags
+    ]
+    header = ["signal", "tag", "type", "access", "quality", "result", "value, SI"]
+    return text_table(header, rows, left=6) if rows else ""
+
+
+def _findings_text(findings: list[Finding]) -> str:
+    lines = [
+        textwrap.fill(
+            f"{each.severity}: {each.message}",
+            _WIDTH,
+            subsequent_indent="  ",
+            break_long_words=False,
+        )
+        for each in findings
+    ]
+    errors = sum(each.severity == "error" for each in findings)
+    count = errors or len(findings)
+    tally = f"{count or 'no'} {'error' if errors else 'warning'}{'s' * (count != 1)}"
+    return "\n".join([*lines, f"{'Not usable' if errors else 'Usable'}, with {tally}."])

@@ -1,0 +1,1 @@
+"""First steps with a network: writing its site file, and checking it."""

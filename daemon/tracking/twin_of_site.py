@@ -1,0 +1,42 @@
+"""A site's zones, its observer, and the signals that they use."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import datetime
+
+from adapters.plc.signals import split
+from daemon.control.problem import link_states
+from daemon.control.records import Snapshot
+from daemon.planning.problem import conditions_at
+from daemon.site.model import Site
+from daemon.site.tags import listed_signals
+from twin.state.comparison import COMPARED
+from twin.state.observer import Observer
+from twin.state.zones import Zone, find_zones
+
+OBSERVED = frozenset({"level", "running", "held", "setting", "head", *COMPARED})
+_STEP_S = 900
+
+
+def zones_of(site: Site, signals: Iterable[str]) -> list[Zone]:
+    meters = {name for name, quantity in map(split, signals) if quantity == "flow"}
+    named = {name: zone.nodes for name, zone in site.zones.items()}
+    return find_zones(site.network, meters, site.valves, named)
+
+
+def observer_for(site: Site, zones: Sequence[Zone], start: datetime) -> Observer:
+    network, conditions = site.network, conditions_at(site, start)
+    conditions = replace(conditions, step_s=min(_STEP_S, conditions.hydraulic_step_s(network)))
+    running = {f"{link}.running": 1.0 for link in (*network.pumps, *network.valves)}
+    usual = {link: s.setting for link, s in link_states(site, Snapshot(start, running)).items()}
+    return Observer(network, zones, conditions, usual)
+
+
+def recorded_signals(site: Site) -> list[str]:
+    """What to ask a history for, to follow the site's past."""
+    levels = [f"{tank}.level" for tank in site.network.tanks]
+    states = [f"{link}.running" for link in (*site.network.pumps, *site.valves)]
+    settings = [f"{name}.setting" for name, pump in site.pumps.items() if pump.min_speed]
+    settings += [f"{name}.setting" for name, valve in site.valves.items() if valve.regulated]
+    listed = [signal for signal in listed_signals(site) if split(signal)[1] in OBSERVED]
+    return list(dict.fromkeys([*levels, *states, *settings, *listed]))

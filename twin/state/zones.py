@@ -1,0 +1,108 @@
+"""Demand zones: the parts of a network whose water balance can be closed."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twin.hydraulics.codes import Option
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import Network
+from twin.hydraulics.toolkit import Project
+from twin.hydraulics.zones import zone_of_nodes
+from twin.steps import Floats
+
+
+@dataclass(frozen=True)
+class Zone:
+    name: str
+    consumers: tuple[str, ...]
+    tanks: tuple[str, ...]
+    sources: tuple[str, ...]
+    inlets: Mapping[str, int]  # the links on its edge: 1 if they point in, -1 if out
+    base_m3s: Mapping[int, float]  # the model's demand, by pattern
+
+    def modelled_m3s(self, network: Network, conditions: Conditions, edges_s: ArrayLike) -> Floats:
+        """The model's own mean demand between each two of `edges_s`."""
+        parts = [
+            conditions.pattern(network, *each).means(edges_s) for each in self.base_m3s.items()
+        ]
+        return np.asarray(np.sum(parts, axis=0))
+
+    def typical_m3s(self, network: Network) -> float:
+        return float(sum(b * np.mean(network.patterns[k]) for k, b in self.base_m3s.items()))
+
+    def tank_area_m2(self, network: Network) -> float:
+        tanks = (network.tanks[name] for name in self.tanks)
+        return sum(tank.capacity_m3 / tank.range_m for tank in tanks if tank.range_m)
+
+
+def find_zones(
+    network: Network,
+    meters: Collection[str],
+    gates: Iterable[str] = (),
+    named: Mapping[str, Sequence[str]] | None = None,
+) -> list[Zone]:
+    """Cut the network at its `meters` (links and sources), and at pumps and `gates` between tanks.
+
+    `named` gives zones names by any of their nodes. Zones whose demand nothing shows are left out.
+    """
+    unmetered = [link for link in (*network.pumps, *gates) if link not in meters]
+    parts = _parts(network, {*meters, *unmetered}, unmetered, (named or {}).values())
+    names = {node: name for name, nodes in (named or {}).items() for node in nodes}
+    demands = _demands_by_pattern(network)
+    zones = []
+    for nodes in parts:
+        inside, base_m3s = set(nodes), defaultdict[int, float](float)
+        for pattern, flow_m3s in (each for node in nodes for each in demands.get(node, ())):
+            base_m3s[pattern] += flow_m3s
+        consumers, tanks, sources = (
+            tuple(filter(kind.__contains__, nodes))
+            for kind in (demands, network.tanks, network.reservoirs)
+        )
+        sides = {n: (k.end in inside) - (k.start in inside) for n, k in network.links.items()}
+        inlets = {name: side for name, side in sides.items() if side}
+        if consumers and (tanks or set(meters) >= {*sources, *inlets}):
+            name = next((names[node] for node in nodes if node in names), (*tanks, *consumers)[0])
+            zones.append(Zone(name, consumers, tanks, sources, inlets, dict(base_m3s)))
+    return [zone for zone in zones if zone.typical_m3s(network) > 0]
+
+
+def _parts(
+    network: Network, cut: set[str], unmetered: list[str], joined: Iterable[Sequence[str]]
+) -> list[list[str]]:
+    number = zone_of_nodes(network, cut)
+
+    def join(nodes: Sequence[str]) -> None:
+        merged = {number[node] for node in nodes}
+        number.update({node: min(merged) for node, part in number.items() if part in merged})
+
+    for nodes in joined:
+        join(nodes)
+    # The twin's flow can stand in for a meter only between two free water surfaces.
+    for link in map(network.links.__getitem__, unmetered):
+        open_parts = {number[node] for node in (*network.tanks, *network.reservoirs)}
+        if not {number[link.start], number[link.end]} <= open_parts:
+            join([link.start, link.end])
+    parts = defaultdict(list)
+    for node, part in number.items():
+        parts[part].append(node)
+    return list(parts.values())
+
+
+def _demands_by_pattern(network: Network) -> dict[str, list[tuple[int, float]]]:
+    """The demands that a zone's factor scales: inflows given as negative demand are not."""
+    demands = defaultdict(list)
+    with closing(Project(network.text)) as project:
+        default = int(project.call("getoption", Option.DEMAND_PATTERN))
+        unit = project.m3s_per_unit * project.call("getoption", Option.DEMAND_MULTIPLIER)
+        for name in network.consumers:
+            node = network.node_index[name] + 1
+            for category in range(1, project.call("getnumdemands", node) + 1):
+                if (base := project.call("getbasedemand", node, category)) > 0:
+                    pattern = project.call("getdemandpattern", node, category) or default
+                    demands[name].append((pattern, base * unit))
+    return dict(demands)

@@ -10,6 +10,7 @@ import numpy as np
 
 from twin.billing.bill import stored_change_m3, water_value_per_m3
 from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.water_age import REPEATS, water_age_h
 from twin.schedule.margin import Margin
 from twin.schedule.switching import start_times_s
 from twin.schedule.verify import Outcome
@@ -49,6 +50,17 @@ def plan_document(outcome: Outcome, own: Outcome | None = None) -> dict[str, Any
             "total": own.cost - outcome.cost + stored_value,
         }
     return document
+
+
+def add_water_age(document: dict[str, Any], outcome: Outcome) -> None:
+    network = outcome.problem.network
+    ages_h = water_age_h(network, outcome.problem.conditions, outcome.schedule)
+    oldest = sorted(network.consumers, key=ages_h.__getitem__)[-1:]
+    document["water_age_h"] = {name: round(ages_h[name], 1) for name in (*network.tanks, *oldest)}
+    listed = ", ".join(f"{name} {age_h:.0f} h" for name, age_h in document["water_age_h"].items())
+    document["notes"].append(
+        f"Water age in the tanks and at the worst consumer, after {REPEATS} such days: {listed}."
+    )
 
 
 def clock_text(conditions: Conditions, second: float) -> str:

@@ -42,6 +42,7 @@ class Count(IntEnum):
 class NodeValue(IntEnum):
     ELEVATION = 0
     PATTERN = 2
+    INITIAL_QUALITY = 4
     LEVEL = 8
     DEMAND = 9
     HEAD = 10

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import epanet
 import numpy as np
@@ -58,7 +58,9 @@ class Simulator(OpenModel):
                 self._controls.add_timer(index, setting, second)
         self.restart(conditions)
 
-    def solutions(self, conditions: Conditions) -> Iterator[int]:
+    def solutions(
+        self, conditions: Conditions, after_step: Callable[[], None] | None = None
+    ) -> Iterator[int]:
         """Solve step after step, pausing at each with its time. Stops early if EPANET does."""
         handle, end_s = self.project.handle, conditions.duration_s
         step_s = conditions.hydraulic_step_s(self.network)
@@ -74,6 +76,8 @@ class Simulator(OpenModel):
             epanet.EN_settimeparam(handle, Time.HYDRAULIC_STEP, length_s)
             if epanet.EN_nextH(handle)[1] <= 0:
                 return
+            if after_step:
+                after_step()
 
 
 class _Recording:

@@ -1,0 +1,114 @@
+"""Make one pump and valve schedule, offline. Nothing is read from a PLC, or written to one.
+
+examples:
+  hydrohelm plan town.inp
+  hydrohelm plan town.toml --seconds 30 --out plan.json --report plan.html
+  hydrohelm plan town.toml --evaluations 200000 --seed 7    (the same plan every time)
+
+It exits 1 if no plan keeps every limit, and shows the least bad one.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from daemon.commands import common
+from daemon.commands.common import Exit
+from daemon.commands.method_flags import add_method_flags, with_method_flags
+from twin.errors import InputError
+
+if TYPE_CHECKING:
+    from twin.schedule.plan import Progress
+
+PROGRESS_EVERY_S = 1.0
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("site", type=Path, metavar="SITE", help="a site file, or an EPANET .inp on stated defaults")
+    add("--seconds", type=common.positive_number, metavar="N", help="how long to search")
+    add(
+        "--evaluations",
+        type=common.positive_whole_number,
+        metavar="N",
+        help="how many schedules to score, at most; without --seconds the plan is repeatable",
+    )
+    add("--seed", type=common.whole_number, default=0, metavar="S")
+    add("--workers", type=common.positive_whole_number, metavar="N", help="cores to use")
+    add("--start", type=common.moment, metavar="TIME", help="such as 2026-07-01T06:00, site time")
+    add("--water-age", action="store_true", help="also report the water's age under this plan")
+    add("--out", type=common.output_file, metavar="FILE", help="write the plan as JSON")
+    add("--report", type=common.output_file, metavar="FILE.html", help="write charts")
+    common.add_json_flag(parser)
+    add_method_flags(parser)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    from daemon.planning.document import add_water_age, plan_document
+    from daemon.planning.methods import solve
+    from daemon.planning.problem import offline_problem
+    from daemon.planning.text import plan_text
+    from daemon.site.defaults import open_site
+    from twin.schedule.plan import Budget
+    from twin.schedule.planner import Planner
+    from twin.schedule.verify import own_rules
+
+    site, assumptions = open_site(args.site)
+    site = with_method_flags(site, args)
+    if not (site.pumps or site.valves):
+        raise InputError(f"{args.site}: has no pump or valve to schedule")
+    if assumptions:
+        _say("With no site file (`hydrohelm init` writes one), these defaults hold:")
+        _say("\n".join(f"  {assumption}" for assumption in assumptions))
+    problem = offline_problem(site, args.start)
+    budget = Budget(
+        args.seconds or (None if args.evaluations else site.planner.seconds), args.evaluations
+    )
+    _say("Starting. The first run after an install compiles the search, which takes a while.")
+    with Planner(args.workers or site.planner.workers) as planner:
+        plan = solve(site, problem, planner, budget, args.seed, _ProgressLines())
+    _say(
+        f"Scored {plan.evaluations:,} schedules in {plan.seconds:.1f} s, {plan.epanet_runs:,} of them on EPANET.\n"
+    )
+    document = plan_document(plan.outcome, own_rules(problem))
+    document["notes"] += plan.notes
+    document["assumptions"] = assumptions
+    document["search"] = {
+        "seconds": plan.seconds,
+        "evaluations": plan.evaluations,
+        "seed": args.seed,
+    }
+    if args.water_age:
+        add_water_age(document, plan.outcome)
+    if args.out:
+        common.write_output(args.out, common.to_json(document))
+    if args.report:
+        from daemon.charts.plan_report import plan_report
+
+        common.write_output(args.report, plan_report(site, document))
+    print(common.to_json(document).rstrip() if args.json else plan_text(site, document))
+    return Exit.DONE if plan.outcome.feasible else Exit.NO
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+class _ProgressLines:
+    def __init__(self) -> None:
+        self._shown: Progress | None = None
+
+    def __call__(self, now: Progress) -> None:
+        last = self._shown
+        if (
+            not last
+            or now.feasible != last.feasible
+            or now.seconds > last.seconds + PROGRESS_EVERY_S
+        ):
+            self._shown = now
+            _say(
+                f"{now.seconds:6.1f} s  cost {now.cost:,.2f}{'' if now.feasible else ', not yet feasible'}"
+            )

@@ -55,17 +55,17 @@ class Desk:
     def forced(
         self, asset: str, value: float | None, hours: float | None, start: datetime | None = None
     ) -> Override:
-        """Hold at 0 (off), 1 (on), a speed or a setting. None is off, or a valve's present setting."""
+        """Hold at 0 (off), 1 (on), a speed or a setting. None is off, or else as it stands."""
         from daemon.control.assets import limits_of
-        from daemon.control.guard import is_possible
 
         assets = limits_of(self.site).assets
         if asset not in assets:
             raise InputError(f"{asset!r} is not under our control{suggestion(asset, assets)}")
         limits = assets[asset]
         if value is None:
-            value = self._present_setting(asset) if limits.kind == "setting" else 0.0
-        if not is_possible(limits, value):
+            can_stop = limits.can_take(limits.off_value)
+            value = limits.off_value if can_stop else self._present_setting(asset)
+        if not limits.can_take(value):
             span = f"{limits.min_setting:g} to {limits.max_setting:g}"
             allowed = {"switch": "0 or 1", "speed": f"0, or {span}", "setting": span}[limits.kind]
             raise InputError(f"{asset} takes {allowed}, not {value:g}")
@@ -91,7 +91,7 @@ class Desk:
         if request is None:
             raise InputError("the daemon has made no plan yet")
         orders = self.orders()
-        with PlanMaker(self.site, workers=1) as maker:
+        with PlanMaker(self.site, workers=0) as maker:
             without = maker.make(replace(request, orders=orders))
             return without, maker.make(replace(request, orders=_with(orders, order)))
 
@@ -174,7 +174,9 @@ class Desk:
     def _record(self, who: str, act: str, subject: str, old: str, new: str, orders: Orders) -> None:
         plan_id = self.journal.latest_plan_id()
         self.journal.save("orders", orders)
-        self.journal.add_audit(AuditEntry(self.now(), "action", who, subject, old, new, act, plan_id))
+        self.journal.add_audit(
+            AuditEntry(self.now(), "action", who, subject, old, new, act, plan_id)
+        )
 
     def _present_setting(self, valve: str) -> float:
         status = self.status()

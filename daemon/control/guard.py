@@ -8,8 +8,13 @@ from datetime import datetime, timedelta
 from daemon.control.limits import Asset, Limits
 from daemon.control.usage import DAY, Usage
 
+_SIGNALS_BAD = "its signals are bad"
+_AT_LOCAL = "its switch is at local"
+_NOT_PLANNED = "the plan leaves it on its own rules"
+ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, _NOT_PLANNED)
+"""Reasons that need no alarm, or have one of their own."""
+
 _HOUR = timedelta(hours=1)
-_ROUNDING = 1e-4  # of a range: a PLC's REAL has seven digits
 
 
 @dataclass(frozen=True)
@@ -82,19 +87,21 @@ def _reason_to_release(
 ) -> str:
     state = situation.states.get(asset.id)
     if state is None:
-        return "its signals are bad"
+        return _SIGNALS_BAD
     if not state.available:
         return "it is not available"
     if not state.remote:
-        return "its switch is at local"
+        return _AT_LOCAL
+    if reason := _tank_out_of_hand(asset, state, situation, limits):
+        return reason
     if value is None:
-        return "the plan leaves it on its own rules"
-    if not is_possible(asset, value):
+        return _NOT_PLANNED
+    if not asset.can_take(value):
         return f"the plan asks for {value:g}, which is outside its range"
     present = state.setpoint if state.claimed else state.setting
-    if _is_regulating(asset, state) and not _in_range(asset, present):
+    if _is_regulating(asset, state) and not asset.is_in_range(present):
         return f"it stands at {present:g}, which is outside its range"
-    return _tank_out_of_hand(asset, state, situation, limits)
+    return ""
 
 
 def _tank_out_of_hand(asset: Asset, state: AssetState, situation: Situation, limits: Limits) -> str:
@@ -110,28 +117,17 @@ def _tank_out_of_hand(asset: Asset, state: AssetState, situation: Situation, lim
     return ""
 
 
-def is_possible(asset: Asset, value: float) -> bool:
-    if asset.kind == "switch":
-        return value in (0, 1)
-    return _in_range(asset, value) or (asset.kind == "speed" and value == 0)
-
-
-def _in_range(asset: Asset, value: float) -> bool:
-    slack = _ROUNDING * asset.span
-    return math.isfinite(value) and asset.min_setting - slack <= value <= asset.max_setting + slack
-
-
 def _is_regulating(asset: Asset, state: AssetState) -> bool:
-    return asset.kind == "setting" or (asset.kind == "speed" and (state.on or state.usage.running))
+    return asset.kind != "switch" and (state.on or state.usage.running)
 
 
 def _switch(
     asset: Asset, value: float, situation: Situation, limits: Limits, so_far: Verdict
 ) -> tuple[bool, str]:
     state = situation.states[asset.id]
-    if asset.kind == "setting" or not state.claimed:
+    if not state.claimed:
         return state.on, ""  # a takeover changes nothing
-    on, note = _mind_the_tanks(asset, value > 0, situation, limits, so_far)
+    on, note = _mind_the_tanks(asset, asset.is_on(value), situation, limits, so_far)
     if on != state.on and (obstacle := _obstacle_to_switching(asset, state, situation.now)):
         return state.on, obstacle
     return on, note
@@ -148,6 +144,8 @@ def _mind_the_tanks(
     def is_high(name: str, wary: bool) -> bool:
         return levels_m[name] >= limits.tanks[name].high_m - wary * limits.tanks[name].hysteresis_m
 
+    if not asset.can_take(asset.off_value):
+        return on, ""
     if full := next((name for name in asset.fills if is_high(name, not was_on)), None):
         return False, f"{full} is at the top of its band" if on else ""
     if low := next((name for name in asset.fills if is_low(name, was_on)), None):
@@ -197,10 +195,10 @@ def _a_pump_just_started(situation: Situation, limits: Limits) -> bool:
 def _setpoint(
     asset: Asset, value: float, state: AssetState, on: bool, ramp_s: float
 ) -> float | None:
-    if asset.kind == "switch" or (asset.kind == "speed" and not on):
+    if asset.kind == "switch" or not on:
         return None
     present = state.setpoint if state.claimed else state.setting
-    if not state.claimed or (asset.kind == "speed" and value == 0):
+    if not (state.claimed and asset.is_on(value)):
         value = present if _is_regulating(asset, state) else asset.max_setting
     if _is_regulating(asset, state) and math.isfinite(asset.max_change_per_min):
         step = asset.max_change_per_min * ramp_s / 60

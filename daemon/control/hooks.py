@@ -1,10 +1,16 @@
 """Where the loop's parts plug in."""
 
+from __future__ import annotations
+
 from collections.abc import Collection
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from adapters.ports import History
 from daemon.control.records import DutyResult, LivePlan, Outlook, PlanRequest, Snapshot
+
+if TYPE_CHECKING:
+    from daemon.control.savings import RecordedDay
+    from daemon.journal.entries import DaySaving
 
 
 class PlannerError(Exception):
@@ -14,6 +20,9 @@ class PlannerError(Exception):
 class Planning(Protocol):
     async def plan(self, request: PlanRequest) -> LivePlan:
         """Return within a bounded time, or raise PlannerError."""
+
+    async def review(self, day: RecordedDay) -> DaySaving:
+        """Likewise."""
 
 
 class Tracker(Protocol):

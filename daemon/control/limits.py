@@ -5,7 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from twin.steps import SHUT
+
 Kind = Literal["switch", "speed", "setting"]
+
+_ROUNDING = 1e-4  # of a range: a PLC's REAL has seven digits
 
 
 @dataclass(frozen=True)
@@ -14,7 +18,7 @@ class Asset:
 
     id: str
     kind: Kind
-    """How a planned value reads. switch: 0 or 1. speed: 0 is off. setting: always a setpoint."""
+    """How a planned value reads. switch: 0 or 1. speed: 0 is off. setting: `SHUT` is closed."""
     is_pump: bool = False
     min_setting: float = 0.0
     max_setting: float = 1.0
@@ -27,6 +31,24 @@ class Asset:
     drains: tuple[str, ...] = ()
     touches: tuple[str, ...] = ()
     """Every tank whose level it moves, either way."""
+    may_shut: bool = False
+    """Whether a valve with a setting may also be closed."""
+
+    @property
+    def off_value(self) -> float:
+        return SHUT if self.kind == "setting" else 0.0
+
+    def is_on(self, value: float) -> bool:
+        return value != self.off_value
+
+    def is_in_range(self, setting: float) -> bool:
+        slack = _ROUNDING * self.span
+        return self.min_setting - slack <= setting <= self.max_setting + slack
+
+    def can_take(self, value: float) -> bool:
+        if not self.is_on(value):
+            return self.kind != "setting" or self.may_shut
+        return value == 1 if self.kind == "switch" else self.is_in_range(value)
 
     @property
     def span(self) -> float:

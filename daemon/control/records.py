@@ -5,7 +5,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any, Literal
 
 from daemon.control.orders import Orders
@@ -13,6 +13,8 @@ from daemon.control.usage import Usage
 
 Timeline = tuple[tuple[float, float], ...]
 """(second, value) pairs from second 0 of a plan. A value holds until the next."""
+
+Prices = tuple[tuple[datetime, float], ...]
 
 Severity = Literal["warning", "critical"]
 
@@ -53,7 +55,9 @@ class Outlook:
     reserve_m: Mapping[str, float] = field(default_factory=dict)
     """By tank: water to keep above its band's floor, against forecast error."""
     pump_wear: Mapping[str, float] = field(default_factory=dict)
-    """By pump, as `Network.adjusted` takes it."""
+    """By pump: its head as a share of the model's, as `Network.adjusted` takes it."""
+    zones: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The nodes of each zone in `demand_factors`."""
     alarms: tuple[Alarm, ...] = ()
     distrust: str = ""
     """Why the twin is too wrong to control with. Everything then goes back to the PLC."""
@@ -81,6 +85,16 @@ class DutyResult:
 
 
 @dataclass(frozen=True)
+class Peak:
+    """The highest metered power so far in the billing period that began on `period`."""
+
+    unit: str
+    period: date
+    band: str
+    kw: float
+
+
+@dataclass(frozen=True)
 class PlanRequest:
     """All that a plan depends on, so that a journaled cycle can be run again."""
 
@@ -92,10 +106,13 @@ class PlanRequest:
     """Assets that we may not command, left on their own rules."""
     unavailable: tuple[str, ...] = ()
     """Assets that have tripped or do not follow, held as they are."""
-    prices: Mapping[str, Timeline] = field(default_factory=dict)
-    """Prices that arrive by tag, by signal, as far ahead as they are known."""
-    peaks_kw: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """By unit and band: the peak already set in this billing period."""
+    assumed_levels_m: Mapping[str, float] = field(default_factory=dict)
+    """By tank, where no level is known. Such a tank is left to the PLC."""
+    prices: Mapping[str, Prices] = field(default_factory=dict)
+    """By tariff: prices that arrive by tag, past and future, as far as they are known."""
+    peaks: tuple[Peak, ...] = ()
+    supplied_m3: Mapping[str, float] = field(default_factory=dict)
+    """By source: what it has given since local midnight."""
     previous: Mapping[str, Timeline] = field(default_factory=dict)
     """The last plan's schedule, shifted to start now."""
     duty_details: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
@@ -112,9 +129,12 @@ class LivePlan:
     problems: tuple[str, ...] = ()
     """The limits that it breaks. Such a plan is shown, and never followed."""
     predicted: Mapping[str, Timeline] = field(default_factory=dict)
-    """By signal: tank levels (linear between points) and pump power."""
+    """By signal: tank levels (linear between points), and the flow of limited sources."""
+    running_kw: Mapping[str, float] = field(default_factory=dict)
+    """By pump: its mean power while it runs, for a meter that cannot be read."""
     barred: Mapping[str, tuple[tuple[float, float], ...]] = field(default_factory=dict)
     """By asset: the spans of seconds in which it must stay off."""
+    alarms: tuple[Alarm, ...] = ()
     document: Mapping[str, Any] = field(default_factory=dict)
     """The JSON of `hydrohelm plan`. Empty at a site with only duties."""
     duties: Mapping[str, DutyResult] = field(default_factory=dict)
@@ -132,6 +152,12 @@ class LivePlan:
         return {
             asset: ((0.0, value_at(line, age_s)), *((t - age_s, v) for t, v in line if t > age_s))
             for asset, line in self.schedule.items()
+        }
+
+    def barred_at(self, now: datetime) -> set[str]:
+        age_s = self.age_s(now)
+        return {
+            name for name, spans in self.barred.items() if any(a <= age_s < b for a, b in spans)
         }
 
     def levels_m(self, now: datetime) -> dict[str, float]:

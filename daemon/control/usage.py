@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+
+from adapters.plc.signals import LARGEST_COUNT
 
 DAY = timedelta(hours=24)
 _MOST_UNSEEN_STARTS = 100  # a larger jump of the counter is a reset or a wrap
@@ -19,6 +22,8 @@ class Usage:
     """Over the last 24 h."""
     counter: int | None = None
     seen_at: datetime | None = field(default=None, compare=False)
+    run_s: float = field(default=0.0, compare=False)
+    """Its running time, fading over about a week, by which a station shares its duty."""
 
     def starts_within(self, span: timedelta, now: datetime) -> int:
         return sum(now - start < span for start in self.starts)
@@ -48,9 +53,20 @@ def observe(
     if counter is not None and before.counter is not None:
         counted = counter - before.counter
         new_starts = max(new_starts, counted if counted <= _MOST_UNSEEN_STARTS else 0)
-    was_blind = counter is None and now - seen_at > _LONGEST_GLANCE_AWAY
+    was_away = now - seen_at > _LONGEST_GLANCE_AWAY
     since = before.since
-    if new_starts or running != before.running or (was_blind and changed_at > seen_at):
+    if (
+        new_starts
+        or running != before.running
+        or (was_away and counter is None and changed_at > seen_at)
+    ):
         since = max(changed_at, seen_at)
+    elif was_away and held_s is not None and held_s < LARGEST_COUNT and changed_at > since:
+        # Nothing has switched, yet the PLC's timer shows less time than our clock: it was set ahead.
+        before, since = before.shifted(changed_at - since), changed_at
     starts = (*before.starts, *[since] * new_starts)
-    return Usage(running, since, tuple(t for t in starts if now - t < DAY), counter, now)
+    gap = now - seen_at
+    run_s = (
+        before.run_s * math.exp(-gap / (7 * DAY)) + (running and not was_away) * gap.total_seconds()
+    )
+    return Usage(running, since, tuple(t for t in starts if now - t < DAY), counter, now, run_s)

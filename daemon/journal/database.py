@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -102,6 +102,23 @@ class Database:
             yield
         except sqlite3.Error as error:
             raise JournalError(f"{self.name}: the journal cannot be used: {error}") from error
+
+
+@contextmanager
+def sole_daemon(journal: Path) -> Iterator[None]:
+    """A lock that the system drops when its holder dies, however that happens."""
+    with ExitStack() as stack:
+        try:
+            lock = stack.enter_context(closing(sqlite3.connect(f"{journal}-lock", timeout=0)))
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            is_held = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
+            cause = (
+                "another daemon is using this journal" if is_held else f"cannot be opened: {error}"
+            )
+            raise InputError(f"{journal}: {cause}") from error
+        yield
 
 
 @cache

@@ -47,8 +47,6 @@ class Live(Section):
     """A planner that takes longer is killed. Default: twice its search time, plus two minutes."""
     off_course_m: Positive = 0.3
     """A tank this far from its predicted level asks for a new plan; twice as far ends the old."""
-    tank_margin_m: NonNegative = 0.2
-    """How far inside its band a plan keeps each tank, where it can, against error in the twin."""
     stagger_s: Annotated[float, Field(ge=0, le=3600)] = 30
     """The least time between the starts of two pumps."""
     follow_s: Annotated[float, Field(gt=0, le=3600)] = 120
@@ -69,6 +67,9 @@ class Live(Section):
     """How long the journal keeps readings, writes, alarms and operators' actions."""
     plan_retention_days: Annotated[float, Field(ge=1, le=36500)] = 14
     """How long it keeps plans and heartbeats, which take the most room."""
+
+    def may_command(self, asset: str) -> bool:
+        return self.mode != "advisory" and (self.control is None or asset in self.control)
 
     def plc_of(self, asset: str) -> str:
         return next((plc for plc, assets in self.plcs.items() if asset in assets), "plc")

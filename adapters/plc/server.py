@@ -1,0 +1,208 @@
+"""An OPC UA server in front of the simulated PLC, with the faults of a real link."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any, Self
+from urllib.parse import urlsplit
+
+from asyncua import Server, ua
+from asyncua.common.callback import CallbackType
+from asyncua.server.address_space import AttributeService
+
+from adapters.opcua.address import NodeAddress, OpcTag
+from adapters.plc.logic import Plc
+from adapters.plc.signals import COUNTERS, WRITTEN, split
+from adapters.ports import Quality
+
+SIMULATED_TIME = NodeAddress("urn:hydrohelm:simulation", "time")  # Unix time
+SIMULATED_SPEED = NodeAddress("urn:hydrohelm:simulation", "speed")
+
+_Variable = list[tuple[str, OpcTag]]  # several signals may be the bits of one word
+_STATUS_OF = {
+    Quality.BAD: ua.StatusCodes.BadSensorFailure,
+    Quality.STALE: ua.StatusCodes.UncertainLastUsableValue,
+    Quality.UNREACHABLE: ua.StatusCodes.BadNoCommunication,
+}
+
+
+class PlcServer:
+    """Serves `tags` at their own nodes, in their own types and units. Port 0 takes a free one."""
+
+    def __init__(self, plc: Plc, tags: Mapping[str, OpcTag], url: str) -> None:
+        self.plc = plc
+        self.url = url
+        self.speed = 0.0
+        self.now = lambda: self.plc.plant.now
+        self.answers = asyncio.Event()
+        """Clear it to stall the server."""
+        self.confirms = asyncio.Event()
+        """Clear it to have writes applied but not answered."""
+        self.stray_writes = 0
+        """Writes to nodes that no longer belong to this PLC."""
+        self._tags = tags
+        self._server = Server()
+        self._variables: dict[ua.NodeId, _Variable] = {}
+        self._clock: dict[ua.NodeId, NodeAddress] = {}
+        self._is_up = False
+
+    async def __aenter__(self) -> Self:
+        server = self._server
+        await server.init()
+        server.disable_clock()
+        server.set_endpoint(self.url)
+        server.set_server_name("Hydrohelm simulated PLC")
+        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        server.set_identity_tokens([ua.AnonymousIdentityToken])
+        server.iserver.attribute_service = _Attributes(self, server)
+        server.subscribe_server_callback(CallbackType.PreRead, self._wait_to_answer)
+        server.subscribe_server_callback(CallbackType.PreWrite, self._wait_to_answer)
+        server.subscribe_server_callback(CallbackType.PostWrite, self._wait_to_confirm)
+        await self._add_nodes()
+        self.answers.set()
+        self.confirms.set()
+        await server.start()
+        self._is_up = True
+        assert server.bserver
+        parts = urlsplit(self.url)
+        host = parts.netloc.rpartition(":")[0]
+        self.url = parts._replace(netloc=f"{host}:{server.bserver.port}").geturl()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.heal()
+        await self._server.stop()
+
+    async def go_down(self) -> None:
+        if self._is_up and self._server.bserver:
+            self._is_up = False
+            await self._server.bserver.stop()
+            await asyncio.sleep(0)  # the listening socket closes on the next turn of the loop
+
+    async def heal(self) -> None:
+        self.answers.set()
+        self.confirms.set()
+        if not self._is_up and self._server.bserver:
+            await self._server.bserver.start()
+            self._is_up = True
+
+    async def shift_namespaces(self) -> None:
+        """Give every namespace a new index. The old ones go to look-alikes of another program."""
+        uris = await self._server.get_namespace_array()
+        others = [f"urn:another-program:{len(uris)}:{index}" for index in range(2, len(uris))]
+        await self._server.nodes.namespace_array.write_value([*uris[:2], *others])
+        await self._add_nodes()
+
+    async def _add_nodes(self) -> None:
+        grouped: dict[NodeAddress, _Variable] = defaultdict(list)
+        for signal, tag in self._tags.items():
+            grouped[tag.node].append((signal, tag))
+        self._variables, self._clock = {}, {}
+        for address in (*grouped, SIMULATED_TIME, SIMULATED_SPEED):
+            index = await self._server.register_namespace(address.namespace)
+            node_id, variable = ua.NodeId(address.identifier, index), grouped.get(address)  # type: ignore[arg-type]
+            name = ua.QualifiedName(variable[0][0] if variable else str(address.identifier), index)
+            initial = _variant(_type_of(variable) if variable else ua.VariantType.Double, 0)
+            node = await self._server.nodes.objects.add_variable(node_id, name, initial)
+            if variable is None:
+                self._clock[node_id] = address
+                continue
+            self._variables[node_id] = variable
+            if split(variable[0][0])[1] in WRITTEN:
+                await node.set_writable()
+
+    def data_value(self, node_id: ua.NodeId) -> ua.DataValue | None:
+        if address := self._clock.get(node_id):
+            time_or_speed = self.now().timestamp() if address == SIMULATED_TIME else self.speed
+            return ua.DataValue(ua.Variant(time_or_speed, ua.VariantType.Double))
+        if (variable := self._variables.get(node_id)) is None:
+            return None
+        readings = [(self.plc.read(signal), tag) for signal, tag in variable]
+        raw = sum(
+            tag.scaling.to_raw(each.value) if math.isfinite(each.value) else math.nan
+            for each, tag in readings
+        )
+        kind = _type_of(variable)
+        status = next((_STATUS_OF[r.quality] for r, _ in readings if r.quality != Quality.GOOD), 0)
+        if math.isnan(raw) and kind not in (ua.VariantType.Float, ua.VariantType.Double):
+            raw, status = 0, status or ua.StatusCodes.BadSensorFailure
+        code = ua.StatusCode(ua.UInt32(status))
+        return ua.DataValue(_variant(kind, raw), code, SourceTimestamp=datetime.now(UTC))  # type: ignore[arg-type]
+
+    def accept(self, node_id: ua.NodeId, given: ua.DataValue) -> int:
+        """As strict as real PLCs are: the exact type, and no timestamp."""
+        if (variable := self._variables.get(node_id)) is None:
+            self.stray_writes += 1
+            return ua.StatusCodes.Good
+        signal, tag = variable[0]
+        if given.SourceTimestamp or given.ServerTimestamp:
+            return ua.StatusCodes.BadWriteNotSupported
+        if given.Value is None or given.Value.VariantType != _type_of(variable):
+            return ua.StatusCodes.BadTypeMismatch
+        if not self.plc.write(signal, tag.scaling.to_si(given.Value.Value)):
+            return ua.StatusCodes.BadNotWritable
+        return ua.StatusCodes.Good
+
+    async def _wait_to_answer(self, event: Any, _: object) -> None:
+        if event.is_external:
+            await self.answers.wait()
+
+    async def _wait_to_confirm(self, event: Any, _: object) -> None:
+        if event.is_external:
+            await self.confirms.wait()
+
+
+class _Attributes(AttributeService):
+    """Values come from the PLC at the moment they are asked for."""
+
+    def __init__(self, front: PlcServer, server: Server) -> None:
+        super().__init__(server.iserver.aspace)
+        self._front = front
+
+    def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+        return [
+            (
+                self._front.data_value(each.NodeId)
+                if each.AttributeId == ua.AttributeIds.Value
+                else None
+            )
+            or self._aspace.read_attribute_value(each.NodeId, ua.AttributeIds(each.AttributeId))
+            for each in params.NodesToRead
+        ]
+
+    async def write(
+        self, params: ua.WriteParameters, *args: Any, **kwargs: Any
+    ) -> list[ua.StatusCode]:
+        results = []
+        for each in params.NodesToWrite:
+            if each.NodeId.NamespaceIndex > 1 and each.AttributeId == ua.AttributeIds.Value:
+                results.append(
+                    ua.StatusCode(ua.UInt32(self._front.accept(each.NodeId, each.Value)))
+                )
+            else:
+                results += await super().write(ua.WriteParameters([each]), *args, **kwargs)
+        return results
+
+
+def _type_of(variable: _Variable) -> ua.VariantType:
+    signal, tag = variable[0]
+    if tag.type:
+        return ua.VariantType[tag.type]
+    if tag.scaling.is_flag:
+        return ua.VariantType.Boolean if tag.scaling.bit is None else ua.VariantType.UInt32
+    return ua.VariantType.Int16 if split(signal)[1] in COUNTERS else ua.VariantType.Float
+
+
+def _variant(kind: ua.VariantType, raw: float) -> ua.Variant:
+    if kind == ua.VariantType.Boolean:
+        return ua.Variant(bool(raw), kind)
+    if kind in (ua.VariantType.Float, ua.VariantType.Double):
+        return ua.Variant(float(raw), kind)
+    bits = int(kind.name[-2:]) if kind.name[-1].isdigit() else 8
+    is_signed = kind.name.startswith(("Int", "SByte"))
+    low = -(2 ** (bits - 1)) if is_signed else 0
+    return ua.Variant(min(max(round(raw), low), low + 2**bits - 1), kind)  # as an input card does

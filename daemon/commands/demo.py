@@ -1,0 +1,48 @@
+"""Run a simulated town in closed loop over OPC UA on this machine, and show what it saves.
+
+scenarios:
+  day      one day of pump scheduling, against the same plant under its local control
+  prices   a source's price jumps, and the supply moves
+  drought  the supply falls short, and is rationed
+  replay   a week is recorded under local control, and replayed
+
+examples:
+  hydrohelm demo
+  hydrohelm demo --keep              go on afterwards, to try the console
+  hydrohelm demo --scenario drought
+"""
+
+import argparse
+from importlib import import_module
+
+from daemon.commands.common import Exit, add_json_flag, positive_number, whole_number
+
+SCENARIOS = ("day", "prices", "drought", "replay")
+LONGEST_H = 24 * 31
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--scenario", choices=SCENARIOS, default="day", help="default: day")
+    parser.add_argument(
+        "--seed",
+        type=whole_number,
+        default=0,
+        metavar="S",
+        help="how the plant differs from its twin",
+    )
+    parser.add_argument("--hours", type=_hours, metavar="N", help="how many to simulate")
+    parser.add_argument(
+        "--keep", action="store_true", help="go on at a minute a second, until Ctrl-C"
+    )
+    add_json_flag(parser)
+
+
+def _hours(text: str) -> float:
+    if not 0.1 <= positive_number(text) <= LONGEST_H:
+        raise argparse.ArgumentTypeError(f"choose from 0.1 to {LONGEST_H} hours")
+    return float(text)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    code: Exit = import_module(f"daemon.demo.{args.scenario}").run(args)
+    return code

@@ -1,0 +1,62 @@
+"""Run fault drills: the daemon against a simulated PLC that misbehaves, over OPC UA.
+
+Each drill is judged from the plant's own record. It uses the site's network, limits and tags, on
+servers of its own on this machine: the site's real servers and journal are never touched.
+
+examples:
+  hydrohelm drill                     on the demo town
+  hydrohelm drill town.toml
+  hydrohelm drill --only link-lost --only daemon-killed
+"""
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+
+from daemon.commands.common import Exit, add_json_flag, text_table, to_json
+from daemon.examples import example_site
+from twin.errors import InputError, suggestion
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "site", nargs="?", type=Path, metavar="SITE", help="the site file; default: the demo town"
+    )
+    parser.add_argument(
+        "--only", action="append", metavar="NAME", help="this drill; may be repeated"
+    )
+    parser.add_argument("--list", action="store_true", help="describe the drills and run none")
+    add_json_flag(parser)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    import asyncio
+
+    from daemon.drills.running import DRILLS, Result, open_ground
+    from daemon.site.loading import load_site
+
+    for name in args.only or ():
+        if name not in DRILLS:
+            raise InputError(f"there is no drill {name!r}{suggestion(name, DRILLS)}")
+    chosen = [DRILLS[name] for name in dict.fromkeys(args.only or DRILLS)]
+    if args.list:
+        summaries = {drill.name: drill.summary for drill in chosen}
+        table = text_table(["Drill", "Fault"], summaries.items(), left=2)
+        print(to_json(summaries) if args.json else table)
+        return Exit.DONE
+    site = load_site(args.site or example_site("demo"))
+    results: list[Result] = []
+
+    async def run_all() -> None:
+        async with open_ground(site) as ground:
+            for drill in chosen:
+                results.append(result := await ground.run(drill))
+                if not args.json:
+                    print(f"{result.verdict:4}  {drill.name:20}  {drill.summary}", flush=True)
+                    print("".join(f"{'':28}{each}\n" for each in result.findings), end="")
+
+    asyncio.run(run_all())
+    passed, failed, other = ([r.verdict for r in results].count(v) for v in ("pass", "FAIL", "n/a"))
+    total = f"\n{passed} passed, {failed} failed" + f", {other} do not apply" * bool(other)
+    print(to_json([asdict(result) for result in results]) if args.json else total)
+    return Exit.NO if failed else Exit.DONE

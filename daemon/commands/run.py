@@ -1,0 +1,52 @@
+"""Run the daemon: read the plant, plan, and, if the site file asks for it, command.
+
+It logs JSON lines to standard error. SIGTERM or Ctrl-C hands control back to the PLCs and ends
+it; SIGHUP reloads the site file.
+
+examples:
+  hydrohelm run town.toml
+  hydrohelm run town.toml --advisory
+  hydrohelm run town.toml --simulated    beside `hydrohelm plc town.toml --speed 60`
+"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from daemon.commands.common import Exit
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("site", type=Path, metavar="SITE", help="the site file")
+    parser.add_argument(
+        "--advisory", action="store_true", help="only advise, whatever the site file's mode"
+    )
+    parser.add_argument(
+        "--simulated", action="store_true", help="take the time and its pace from `hydrohelm plc`"
+    )
+
+
+def run(args: argparse.Namespace) -> Exit:
+    import asyncio
+
+    from daemon.control.clock import SystemClock
+    from daemon.control.runner import Daemon
+    from daemon.demo.standalone import clock_of_plc
+    from daemon.site.loading import load_site
+
+    def load() -> Site:
+        site = load_site(args.site)
+        live = site.live.model_copy(update={"mode": "advisory"} if args.advisory else {})
+        return site.model_copy(update={"live": live})
+
+    async def serve(site: Site) -> None:
+        clock, speed = await clock_of_plc(site) if args.simulated else (SystemClock(), 1.0)
+        await Daemon(load, clock, speed).run(site)
+
+    asyncio.run(serve(load()))
+    return Exit.DONE

@@ -24,6 +24,7 @@ from adapters.files.csv_output import csv_text
 from daemon.commands.common import (
     Exit,
     add_json_flag,
+    moment,
     output_file,
     positive_whole_number,
     to_json,
@@ -52,16 +53,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--band", type=output_file, metavar="FILE", help="also write the 80%% band as CSV")
     add_json_flag(parser)
     add_series_flags(parser)
-
-
-def moment(text: str) -> datetime:
-    try:
-        when = datetime.fromisoformat(text)
-    except ValueError:
-        when = None
-    if when is None or not 1900 <= when.year < 2200:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 2024-01-31T13:00")
-    return when
 
 
 def run(args: argparse.Namespace) -> Exit:

@@ -2,16 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterator
 from datetime import tzinfo
 from typing import TYPE_CHECKING, Literal
 
+from pydantic import Field
+
 from adapters.files.layout import Layout
-from daemon.site.section import Section, SitePath
+from adapters.plc.signals import split
+from adapters.scaling import UNITS
+from daemon.site.section import Fault, Section, SitePath, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from adapters.files.series import SeriesTable
+    from daemon.site.model import Site
+
+RECORDED_UNITS: dict[str, dict[str, float]] = {
+    "level": UNITS["length"],
+    "running": {},
+    "setting": UNITS["share"] | UNITS["pressure"] | UNITS["flow"],
+    "flow": UNITS["flow"],
+    "pressure": UNITS["pressure"],
+    "power": UNITS["power"],
+    "head": UNITS["length"],
+    "price": UNITS["energy price"] | UNITS["water price"],
+}
+"""The quantities that replay reads from files, and the size of each unit that they may come in."""
 
 
 class SeriesFile(Section):
@@ -58,5 +76,50 @@ class PriceFile(SeriesFile):
         return prices_per_kwh(self.table(site_zone), self.column, self.unit)
 
 
+class HistoryFile(SeriesFile):
+    """A historian's export. A column headed like a signal, "North.level (m)", needs no entry."""
+
+    columns: dict[str, str] = Field(default_factory=dict)
+    """Headings by signal, `"North.level" = "LT101"`, or by quantity, `level = "L_{id}"`."""
+    units: dict[str, str] = Field(default_factory=dict)
+    """Units that the headings lack, by signal or by quantity, such as `flow = "L/s"`."""
+
+    def faults(self, site: Site, name: str) -> Iterator[Fault]:
+        for table, entries in (("columns", self.columns), ("units", self.units)):
+            for key, entry in entries.items():
+                owner, quantity = split(key)
+                yield from unknown(table, "quantity", [quantity], RECORDED_UNITS)
+                if quantity not in RECORDED_UNITS:
+                    continue
+                if owner:
+                    yield from unknown(
+                        table, f"id with a {quantity}", [owner], owners(site, quantity)
+                    )
+                if table == "units":
+                    yield from unknown(
+                        table, f"unit of {quantity}", [entry], RECORDED_UNITS[quantity]
+                    )
+                elif not owner and "{id}" not in entry:
+                    yield table, f"{key} stands for many signals, so {entry!r} needs {{id}} in it"
+
+
 class History(Section):
-    """Where the site's past is kept."""
+    """Where replay finds the past. Without files it asks the servers, and then the journal."""
+
+    files: tuple[HistoryFile, ...] = ()
+    """Exports, each with some of the signals or some of the time."""
+
+
+def owners(site: Site, quantity: str) -> Collection[str]:
+    """The ids that can have a quantity."""
+    network = site.network
+    return {
+        "level": network.tanks,
+        "running": network.links,
+        "setting": (*network.pumps, *network.valves),
+        "flow": (*network.links, *network.reservoirs),
+        "pressure": network.junctions,
+        "power": network.pumps,
+        "head": network.reservoirs,
+        "price": (*site.tariffs, *network.reservoirs),
+    }[quantity]

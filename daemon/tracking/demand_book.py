@@ -11,11 +11,10 @@ import pandas as pd
 from daemon.planning.problem import conditions_at
 from daemon.site.model import Site
 from twin.forecast.days import HOUR, hour_start
-from twin.forecast.demand import MAX_HOURS, DemandForecast, forecast_demand
+from twin.forecast.demand import DemandForecast, forecast_demand
 from twin.state.zones import Zone
 from twin.steps import HOUR_S
 
-LIVE_HOURS = 48
 _ENOUGH_OF_AN_HOUR_S = HOUR_S / 2
 
 
@@ -42,6 +41,11 @@ class DemandBook:
         hour, hours = hour_start(start, self._site.tzinfo), self._hours[zone]
         hours[hour] = hours.get(hour, 0) + duration_s * np.array([demand_m3s, 1])
 
+    def add_hours(self, demand_m3s: pd.DataFrame) -> None:
+        for zone in demand_m3s:
+            for hour, flow_m3s in demand_m3s[zone].dropna().items():
+                self.add(zone, hour, HOUR_S, flow_m3s)
+
     def strike(self, zone: str, since: datetime) -> None:
         """Keep the hours from `since` on out of training."""
         first = hour_start(since, self._site.tzinfo)
@@ -65,9 +69,10 @@ class DemandBook:
         frame = pd.DataFrame(columns, dtype=float)
         return frame.set_axis(pd.to_datetime(frame.index, utc=True)).sort_index()
 
-    def forecast(self, at: datetime, weather: pd.DataFrame | None = None) -> ZoneForecast:
+    def forecast(
+        self, at: datetime, hours: int, weather: pd.DataFrame | None = None
+    ) -> ZoneForecast:
         site, start = self._site, hour_start(at, self._site.tzinfo)
-        hours = min(max(LIVE_HOURS, site.planner.horizon_hours + 1), MAX_HOURS)
         history = self.history(start)
         first = history.index[0] if len(history) else start
         modelled = modelled_demand(site, self._zones, first, (start - first) // HOUR + hours)

@@ -20,7 +20,11 @@ def demand_factors(
     demand: pd.DataFrame, modelled: pd.DataFrame, now: datetime
 ) -> dict[str, Timeline]:
     """Both are hourly, from the hour that holds `now`."""
-    factors = (demand / modelled.where(modelled > 0)).fillna(1).clip(0, MOST_DEMAND).round(4)
+    factors = (demand / modelled.where(modelled > 0)).fillna(1).clip(0, MOST_DEMAND)
+    return timelines(factors.round(4), now)
+
+
+def timelines(factors: pd.DataFrame, now: datetime) -> dict[str, Timeline]:
     seconds = [max(0.0, (hour - now).total_seconds()) for hour in factors.index]
     return {zone: tuple(zip(seconds, factors[zone].tolist(), strict=True)) for zone in factors}
 

@@ -21,6 +21,7 @@ from daemon.tracking.twin_of_site import OBSERVED, observer_for, recorded_signal
 from daemon.tracking.verdicts import Verdicts
 from twin.errors import InputError
 from twin.forecast.days import HOUR, hour_start
+from twin.forecast.demand import MAX_HOURS
 from twin.state.bursts import BurstWatch
 from twin.state.drift import Drift
 from twin.state.measurements import Measurements
@@ -30,6 +31,7 @@ from twin.state.zones import Zone
 from twin.steps import HOUR_S
 
 INTERVAL_S = 900
+LIVE_HOURS = 48
 _SHORTEST_INTERVAL_S = 300
 _SAMPLE_S = 20  # readings closer than this add nothing, unless something switched
 _NODE_DAYS_A_CYCLE = 10_000  # how much history one cycle catches up on
@@ -58,9 +60,7 @@ class SiteTracker:
 
     def recall(self, demand_m3s: pd.DataFrame, head_factors: Mapping[str, float]) -> None:
         """Start from hourly demand and wear that are already worked out, not from the history."""
-        for zone in demand_m3s:
-            for hour, flow_m3s in demand_m3s[zone].dropna().items():
-                self._book.add(zone, hour, HOUR_S, flow_m3s)
+        self._book.add_hours(demand_m3s)
         self._wear, self._unread = Wear(head_factors), []
 
     def observe(self, snapshot: Snapshot) -> None:
@@ -192,7 +192,8 @@ class SiteTracker:
     def _forecast_at(self, now: datetime) -> ZoneForecast:
         if self._forecast is None or self._forecast.start != hour_start(now, self._site.tzinfo):
             self._book.forget(now)
-            self._forecast = self._book.forecast(now, self._weather())
+            hours = min(max(LIVE_HOURS, self._site.planner.horizon_hours + 1), MAX_HOURS)
+            self._forecast = self._book.forecast(now, hours, self._weather())
         return self._forecast
 
     def _weather(self) -> pd.DataFrame | None:

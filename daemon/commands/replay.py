@@ -1,0 +1,157 @@
+"""Replay past days through the daemon's own cycle: is the twin right, and what would we have saved?
+
+History comes from files, InfluxDB, OPC UA or the journal. Nothing is written to a PLC. An
+interrupted replay resumes when it is given the same --out.
+
+examples:
+  hydrohelm replay town.toml --from 2026-05-04 --to 2026-05-31
+  hydrohelm replay town.toml --from 2026-05-04 --to 2026-05-10 --history scada.xlsx --out may
+  hydrohelm replay town.toml --cycle 2026-05-06T14:00      why was that plan made?
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import time
+from dataclasses import asdict
+from datetime import date, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from daemon.commands.common import Exit, add_json_flag, moment, positive_whole_number, write_output
+from daemon.commands.series_flags import add_series_flags, layout_from
+from twin.errors import InputError
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+
+MAX_DAYS = 3660
+MAX_SPAN_DAYS = 62
+PROGRESS_EVERY_S = 5
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add, count = parser.add_argument, positive_whole_number
+    add("site", type=Path, metavar="SITE", help="the site file")
+    add("--from", dest="first", type=_day, metavar="DATE", help="the first day")
+    add("--to", dest="last", type=_day, metavar="DATE", help="the last day, which is included")
+    add("--cycle", type=_cycle, metavar="N|TIME", help="run one journaled plan again instead")
+    add("--out", type=Path, metavar="FOLDER", help="for the report and tables (default: replay)")
+    add("--history", type=Path, action="append", metavar="FILE", help="in place of the site's")
+    add("--source", choices=["files", "servers", "journal"], help="default: the first there is")
+    add("--perfect-foresight", action="store_true", help="let the planner know the future")
+    add("--replan-min", type=count, default=60, metavar="N", help="between plans (default: 60)")
+    add("--evaluations", type=count, default=30_000, metavar="N", help="a plan (default: 30000)")
+    add("--span-days", type=count, default=7, metavar="N", help="run apart (default: 7)")
+    add("--workers", type=count, metavar="N", help="spans at once (default: all cores)")
+    add("--dask", metavar="ADDRESS", help="a Dask scheduler to run the spans on, or 'local'")
+    add_json_flag(parser)
+    add_series_flags(parser)
+
+
+def _day(text: str) -> date:
+    when = moment(text)
+    if when.hour or when.minute:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a date like 2026-07-01")
+    return when.date()
+
+
+def _cycle(text: str) -> int | datetime:
+    return int(text) if text.isdecimal() else moment(text)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    _check(args)
+    from daemon.site.loading import load_site
+
+    site = load_site(args.site)
+    if args.cycle is None:
+        _replay_days(_with_history(site, args), args)
+    else:
+        _rerun_cycle(site, args)
+    return Exit.DONE
+
+
+def _check(args: argparse.Namespace) -> None:
+    if args.cycle is not None:
+        if args.first or args.last:
+            raise InputError("give either --cycle, or --from and --to")
+    elif not (args.first and args.last):
+        raise InputError("give --from and --to, or --cycle")
+    elif not 0 <= (args.last - args.first).days < MAX_DAYS:
+        raise InputError(f"--to must lie on or after --from, by less than {MAX_DAYS} days")
+    if args.span_days > MAX_SPAN_DAYS or args.replan_min > 1440:
+        raise InputError(f"--span-days is at most {MAX_SPAN_DAYS}, and --replan-min at most 1440")
+    if args.history and args.source not in (None, "files"):
+        raise InputError(f"--history names files, but --source is {args.source}")
+    if args.out and args.out.exists() and not args.out.is_dir():
+        raise InputError(f"--out {args.out}: is a file; name a folder")
+
+
+def _with_history(site: Site, args: argparse.Namespace) -> Site:
+    """Files from the command line are read like the site's first, unless a flag says otherwise."""
+    from daemon.site.history import History, HistoryFile
+
+    flags = {key: value for key, value in asdict(layout_from(args)).items() if value is not None}
+    files = site.history.files
+    if args.history:
+        usual = files[0] if files else HistoryFile(file=args.history[0])
+        files = tuple(usual.model_copy(update={"file": path}) for path in args.history)
+    history = History(files=tuple(file.model_copy(update=flags) for file in files))
+    return site.model_copy(update={"history": history})
+
+
+def _replay_days(site: Site, args: argparse.Namespace) -> None:
+    from daemon.journal.database import encode
+    from daemon.replay.days import replay_days
+    from daemon.replay.spans import Options
+    from daemon.replay.wording import replay_text
+
+    folder = args.out or Path("replay")
+    options = Options(args.replan_min, args.evaluations, args.span_days, args.perfect_foresight)
+    summary = replay_days(
+        site,
+        args.first,
+        args.last,
+        options,
+        folder,
+        source=args.source,
+        workers=args.workers,
+        dask=args.dask,
+        on_progress=ProgressLines(),
+    )
+    report = f"\n\nThe report is {folder / 'report.html'}, with CSV and JSON beside it."
+    print(encode(summary) if args.json else replay_text(site, summary) + report)
+
+
+def _rerun_cycle(site: Site, args: argparse.Namespace) -> None:
+    from daemon.charts.plan_report import plan_report
+    from daemon.journal.database import encode
+    from daemon.replay.cycle import rerun, rerun_text
+
+    cycle = rerun(site, args.cycle, args.evaluations)
+    if args.out:
+        args.out.mkdir(parents=True, exist_ok=True)
+        write_output(args.out / f"plan-{cycle.journaled.id}.json", encode(cycle) + "\n")
+        if document := cycle.journaled.document:
+            write_output(args.out / f"plan-{cycle.journaled.id}.html", plan_report(site, document))
+    print(encode(cycle) if args.json else rerun_text(site, cycle))
+
+
+class ProgressLines:
+    def __init__(self) -> None:
+        self._shown: tuple[float, int] | None = None
+
+    def __call__(self, hours: int, total: int) -> None:
+        now_s = time.monotonic()
+        if self._shown is None:
+            line = f"Replaying {total} hours" + f"; {hours} are kept from before" * bool(hours)
+        elif hours > self._shown[1] and (
+            hours == total or now_s > self._shown[0] + PROGRESS_EVERY_S
+        ):
+            line = f"{hours / total:4.0%}  {hours} of {total} hours"
+        else:
+            return
+        self._shown = now_s, hours
+        print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,187 @@
+"""What would we have saved? The daemon's own cycle, on a plant with the recorded demand."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+from adapters.plc.direct import DirectLink
+from adapters.plc.plant import Plant
+from adapters.plc.record import Record
+from adapters.plc.signals import split
+from adapters.ports import History
+from daemon.control.clock import SteppedClock
+from daemon.control.hooks import Tracker
+from daemon.control.loop import Loop
+from daemon.control.planning import InlinePlanner, PlanMaker
+from daemon.control.records import LivePlan, Outlook, PlanRequest, Prices, Snapshot
+from daemon.demo.plant import plc_for
+from daemon.journal.store import Journal
+from daemon.planning.rates import tariff_of
+from daemon.replay.reconstruction import Reconstruction
+from daemon.replay.results import Control
+from daemon.replay.spans import LEAST_HISTORY, Span
+from daemon.replay.trace import Trace
+from daemon.site.model import Site
+from daemon.site.tags import Tag, Tags
+from daemon.tracking.outlook import timelines
+from daemon.tracking.tracker import SiteTracker
+from twin.hydraulics.run import state_of
+from twin.steps import HOUR_S
+
+TICK_S = 60
+
+
+async def close_the_loop(
+    span: Span, past: Reconstruction, trace: Trace, on_hour: Callable[[int], None]
+) -> Control:
+    site, plant = _in_control(span), _plant(span, past)
+    record, clock, tally = plant.record, SteppedClock(span.start), _Tally()
+    assert record is not None
+    maker = PlanMaker(site, span.options.evaluations, workers=0)
+    with closing(plant), maker, Journal(None) as journal:
+        plc, planner = plc_for(site, plant), _Planner(maker, span)
+        link, tracker = DirectLink(plc), _tracker(site, span, past)
+        loop = Loop(
+            site,
+            clock=clock,
+            reader=link,
+            writer=link,
+            planner=planner,
+            journal=journal,
+            tracker=tracker,
+        )
+        for hour in range(len(past.hours)):
+            for _ in range(HOUR_S // TICK_S):
+                _follow_the_sources(span, plant)
+                await loop.step()
+                tally.add(loop)
+                plc.advance(TICK_S)
+                clock.advance(TICK_S)
+            trace.add(record.run())
+            record.forget(span.start)
+            on_hour(hour + 1)
+    return Control(
+        planner.plans,
+        planner.infeasible,
+        tally.controlled / tally.ticks,
+        {reason: ticks * TICK_S / HOUR_S for reason, ticks in tally.reasons.most_common()},
+        tuple((switch.at, switch.asset, switch.running) for switch in record.switches),
+    )
+
+
+def _in_control(span: Span) -> Site:
+    """As the replayed daemon sees it: in control, reading what was recorded, with no server."""
+    site, replan_min = span.site, span.options.replan_min
+    pace = {"dispatch_s": TICK_S, "follow_s": max(site.live.follow_s, 3 * TICK_S)}
+    pace |= {
+        "replan_min": replan_min,
+        "plan_life_min": max(site.live.plan_life_min, 2 * replan_min),
+    }
+    read: dict[str, dict[str, Tag]] = {}
+    for name, quantity in map(split, span.measured.signals):
+        if quantity in ("flow", "pressure", "head", "price") and name not in site.tariffs:
+            read.setdefault(name, {})[quantity] = Tag()
+    changes = {
+        "live": site.live.model_copy(update={"mode": "control", **pace}),
+        "tags": {name: Tags.model_validate(tags) for name, tags in read.items()},
+        "simulation": site.simulation.model_copy(update={"watchdog_s": None}),
+        # Measured weather would tell the forecast what nobody knew.
+        "forecast": site.forecast.model_copy(update={"weather": None}),
+    }
+    return site.model_copy(update={**changes, "opcua": {}, "influx": None})
+
+
+def _plant(span: Span, past: Reconstruction) -> Plant:
+    first, links = past.hours[0], span.site.network.links
+    conditions, factors = first.run.conditions, past.factors.to_dict("records")
+    states = {
+        link: state_of(steps.at(0), links[link].kind, link in conditions.regulated)
+        for link, steps in first.schedule.items()
+    }
+    start = replace(conditions, states={**conditions.states, **states}, step_s=None)
+
+    def demand(at: datetime) -> dict[str, float]:
+        return (
+            factors[min((at - span.start) // timedelta(hours=1), len(factors) - 1)]
+            if factors
+            else {}
+        )
+
+    return Plant(span.site.network.adjusted(past.wear), start, demand, Record(start))
+
+
+def _follow_the_sources(span: Span, plant: Plant) -> None:
+    now_s = plant.now.timestamp()
+    for source in plant.network.reservoirs:
+        if math.isfinite(head_m := span.measured[f"{source}.head"].held(now_s)):
+            plant.heads_m[source] = head_m
+        if math.isfinite(price := span.measured[f"{source}.price"].held(now_s)):
+            plant.prices[f"{source}.price"] = price
+
+
+def _tracker(site: Site, span: Span, past: Reconstruction) -> Tracker:
+    if span.options.perfect_foresight:
+        return _Clairvoyant(past)
+    tracker = SiteTracker(site, past.zones)
+    tracker.recall(past.demand_m3s[past.demand_m3s.index < span.start], past.wear)
+    return tracker
+
+
+class _Clairvoyant:
+    def __init__(self, past: Reconstruction) -> None:
+        self._past = past
+
+    def observe(self, snapshot: Snapshot) -> None:
+        """It has nothing to learn."""
+
+    async def outlook(self, snapshot: Snapshot, history: History) -> Outlook:
+        past, now = self._past, snapshot.at
+        coming = past.factors[past.factors.index > now - timedelta(hours=1)]
+        zones = {zone.name: zone.consumers for zone in past.zones}
+        return Outlook(timelines(coming, now), pump_wear=past.wear, zones=zones)
+
+
+class _Planner(InlinePlanner):
+    """Hands each plan the prices that were published by its time, and no later ones."""
+
+    def __init__(self, maker: PlanMaker, span: Span) -> None:
+        super().__init__(maker)
+        self._span = span
+        self.plans = self.infeasible = 0
+
+    async def plan(self, request: PlanRequest) -> LivePlan:
+        prices = {tariff: self._known(tariff, request.snapshot.at) for tariff in self._span.prices}
+        plan = await super().plan(replace(request, prices=prices))
+        self.plans += 1
+        self.infeasible += bool(plan.problems)
+        return plan
+
+    def _known(self, tariff: str, now: datetime) -> Prices:
+        span = self._span
+        known_at = None if span.options.perfect_foresight else now
+        series = tariff_of(span.site, tariff, span.prices[tariff], known_at).series
+        assert series is not None
+        oldest_s = min((now - LEAST_HISTORY).timestamp(), series.seconds[-1])
+        points = zip(series.seconds, series.prices, strict=True)
+        return tuple(
+            (datetime.fromtimestamp(s, UTC), price) for s, price in points if s >= oldest_s
+        )
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self.ticks, self.controlled = 0, 0.0
+        self.reasons: Counter[str] = Counter()
+
+    def add(self, loop: Loop) -> None:
+        assets = loop.status.assets.values()
+        self.ticks += 1
+        self.controlled += sum(asset.controlled for asset in assets) / max(len(assets), 1)
+        if reason := loop.status.reason:
+            self.reasons[re.split(r" at \w+ \d\d:| is \d", reason)[0]] += 1  # without its figures

@@ -6,8 +6,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from twin.schedule.planner import Planner
-
 from daemon.charts.page import Block, Heading, Table, html_page
 from daemon.charts.plain import curves_figure
 from daemon.planning.methods import paper_method, score_of, seeded, solve
@@ -16,6 +14,7 @@ from twin.errors import InputError
 from twin.paper.method import search_schedule
 from twin.paper.penalties import Score
 from twin.schedule.plan import Plan
+from twin.schedule.planner import Planner
 from twin.schedule.problem import Problem
 from twin.search.budget import Budget
 

@@ -73,6 +73,8 @@ class Written:
             events = list(_repeated(site, conditions, events))
         elif self.start is not None:
             offset_s = (self.start - conditions.start).total_seconds()
+            if max(line[-1][0] for line in self.events.values()) + offset_s < -DAY_S:
+                raise InputError(f"{self.path}: ends more than a day before the plan starts")
             events = [(second + offset_s, value) for second, value in events]
         if events[0][0] > 0:
             first = f"{conditions.local():%Y-%m-%d %H:%M}"

@@ -8,7 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -63,22 +63,21 @@ def _reduced(text: str, name: str, nodes: frozenset[str], links: frozenset[str])
         if pipe.name in links or pipe.check_valve or pipe.minor_loss or not pipe.initial_status
     ]
     merges = model.options.hydraulic.headloss == "H-W"  # WNTR's equivalent pipes assume it
+    reduce = partial(skeletonize, model, math.inf, pipes_to_exclude=pipes, return_copy=False)
     try:
-        # WNTR leaves the files of a simulation in the working directory.
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # noqa: SIM117
-            with warnings.catch_warnings(action="ignore"):
-                smaller = skeletonize(
-                    model,
-                    math.inf,
-                    series_pipe_merge=merges,
-                    parallel_pipe_merge=merges,
-                    pipes_to_exclude=pipes,
-                    junctions_to_exclude=junctions,
-                    return_copy=False,
-                )
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            contextlib.chdir(folder),  # where WNTR leaves the files of a simulation
+            warnings.catch_warnings(action="ignore"),
+        ):
+            if merges:  # apart, as WNTR merges no parallel pipes at a junction that is to stay
+                reduce(branch_trim=False, series_pipe_merge=False)
+            reduce(
+                series_pipe_merge=merges, parallel_pipe_merge=merges, junctions_to_exclude=junctions
+            )
     except (EpanetException, KeyError, ValueError) as error:
         raise InputError(f"{name}: WNTR cannot make a skeleton of it: {error}") from error
-    return from_wntr(smaller, f"skeleton of {name}")
+    return from_wntr(model, f"skeleton of {name}")
 
 
 def deviation(full: Outcome, skeleton: Outcome) -> Deviation:

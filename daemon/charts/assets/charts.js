@@ -14,4 +14,4 @@ async function drawChart(holder, json = holder.querySelector("script").textConte
   holder.dataset.drawn = "yes";
 }
 
-document.querySelectorAll("figure.chart").forEach((holder) => drawChart(holder));
+document.querySelectorAll("figure.chart:not([data-src])").forEach((holder) => drawChart(holder));

@@ -1,0 +1,41 @@
+"""Show the console's first page: who is in control, the alarms, and the next actions.
+
+It reads the daemon's journal, so it works with the console switched off.
+The exit code is 3 if the daemon is not running.
+
+examples:
+  hydrohelm status town.toml
+  hydrohelm status town.toml --json
+"""
+
+import argparse
+from contextlib import closing
+from pathlib import Path
+
+from daemon.commands.common import Exit, add_json_flag, to_json
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("site", type=Path, metavar="SITE", help="the daemon's site file")
+    add_json_flag(parser)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    from adapters.ports import UnreachableError
+    from daemon.console.views.now import now_view
+    from daemon.console.views.studies import Studies
+    from daemon.console.views.terminal import now_text
+    from daemon.console.views.words import Words
+    from daemon.control.assets import journal_path
+    from daemon.control.desk import Desk
+    from daemon.journal.store import Journal
+    from daemon.site.loading import load_site
+
+    site = load_site(args.site)
+    if not (path := journal_path(site)).exists():
+        raise UnreachableError(f"there is no journal {path}; start `hydrohelm run {args.site}`")
+    words = Words(site)
+    with Journal(path) as journal, closing(Studies(words, journal, patience_s=None)) as studies:
+        now = now_view(Desk(site, journal), words, studies)
+    print(to_json(now.model_dump(mode="json")).rstrip() if args.json else now_text(now, words))
+    return Exit.DONE if now.alive else Exit.UNREACHABLE

@@ -1,0 +1,100 @@
+"""The file of logins. It holds Argon2 hashes, never passwords."""
+
+from __future__ import annotations
+
+import os
+import re
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from argon2 import PasswordHasher
+from argon2.exceptions import InvalidHashError, VerificationError
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from twin.errors import InputError
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+
+Role = Literal["viewer", "operator"]
+
+VERSION = 1
+SHORTEST_PASSWORD, LONGEST_PASSWORD = 10, 256
+_NAME = re.compile(r"\w[\w.@-]{0,63}")
+_HASHER = PasswordHasher()
+
+
+class User(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    role: Role
+    password_hash: str
+
+    @classmethod
+    def of(cls, role: Role, password: str) -> User:
+        if not SHORTEST_PASSWORD <= len(password) <= LONGEST_PASSWORD:
+            raise InputError(f"a password has {SHORTEST_PASSWORD} to {LONGEST_PASSWORD} characters")
+        return cls(role=role, password_hash=_HASHER.hash(_encoded(password)))
+
+    def has_password(self, password: str) -> bool:
+        try:
+            return _HASHER.verify(self.password_hash, _encoded(password))
+        except (VerificationError, InvalidHashError):
+            return False
+
+
+class _Versioned(BaseModel):
+    version: int = VERSION
+
+
+class _UsersFile(_Versioned):
+    users: dict[str, User]
+
+
+def _encoded(password: str) -> bytes:
+    return password.encode(errors="surrogatepass")
+
+
+def check_name(name: str) -> None:
+    if not _NAME.fullmatch(name):
+        raise InputError(f"{name!r} cannot be a name: use up to 64 letters, digits and . _ - @")
+
+
+def users_path(site: Site) -> Path:
+    return site.console.users_file or site.path.with_suffix(".users.json")
+
+
+def read_users(path: Path) -> dict[str, User]:
+    try:
+        text = path.read_bytes()
+        if (version := _Versioned.model_validate_json(text).version) > VERSION:
+            raise InputError(f"{path}: a newer Hydrohelm wrote these logins (format {version})")
+        return _UsersFile.model_validate_json(text).users
+    except FileNotFoundError:
+        return {}
+    except OSError as error:
+        raise InputError(f"{path}: the logins cannot be read: {error.strerror}") from error
+    except ValidationError as error:
+        cause = error.errors()[0]["msg"]
+        raise InputError(f"{path}: this is not a file of logins: {cause}") from None
+
+
+def write_users(path: Path, users: Mapping[str, User]) -> None:
+    """In one step. A new file is for its owner's eyes only; an old one keeps owner and mode."""
+    handle, name = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
+    draft = Path(name)
+    try:
+        with os.fdopen(handle, "w", encoding="utf-8") as file:
+            file.write(_UsersFile(users=dict(users)).model_dump_json(indent=1) + "\n")
+            file.flush()
+            os.fsync(handle)
+        if path.exists():
+            old = path.stat()
+            draft.chmod(old.st_mode)
+            if hasattr(os, "geteuid") and os.geteuid() == 0:
+                os.chown(draft, old.st_uid, old.st_gid)  # or the daemon could no longer read it
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

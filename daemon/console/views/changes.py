@@ -1,0 +1,112 @@
+"""How one plan differs from another, and what was new when it was made."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+from daemon.console.views.orders import standing_orders
+from daemon.console.views.words import Words, span_text
+from daemon.control.records import LivePlan, PlanRequest, Timeline, value_at
+
+Run = tuple[float, float]
+
+_TRIVIAL_S = 120
+_OFF_COURSE_M = 0.05
+
+
+def changes_between(words: Words, old: LivePlan, new: LivePlan) -> list[str]:
+    """Over the time that both cover."""
+    shared_s = min(new.horizon_s, old.horizon_s - old.age_s(new.starts_at))
+    before = old.shifted(new.starts_at)
+    found: list[tuple[float, str]] = []
+    for name, asset in words.assets.items():
+        if name in before and name in new.schedule:
+            compare = _settings if asset.kind == "setting" else _runs_changed
+            found += compare(
+                words, name, (before[name], new.schedule[name]), shared_s, new.starts_at
+            )
+        elif name in before or name in new.schedule:
+            found.append((0.0, f"{name} is {'no longer' if name in before else 'now'} planned"))
+    return [text for _, text in sorted(found)]
+
+
+def causes_of(words: Words, old: LivePlan, then: PlanRequest, now: PlanRequest) -> Iterator[str]:
+    at = now.snapshot.at
+    were, are = ({o.text for o in standing_orders(words, r.orders, at)} for r in (then, now))
+    yield from (f"New order: {text}" for text in sorted(are - were))
+    yield from (f"Order ended: {text}" for text in sorted(were - are))
+    gone, back = (
+        {*a.local, *a.unavailable} - {*b.local, *b.unavailable}
+        for a, b in ((now, then), (then, now))
+    )
+    yield from (f"{name} can no longer be commanded" for name in sorted(gone))
+    yield from (f"{name} can be commanded again" for name in sorted(back))
+    for signal, expected_m in old.levels_m(at).items():
+        off_m = now.snapshot.values.get(signal, expected_m) - expected_m
+        if abs(off_m) >= _OFF_COURSE_M:
+            off = f"{words.units.level.text(abs(off_m))} {'higher' if off_m > 0 else 'lower'}"
+            yield f"Tank {signal.removesuffix('.level')} is {off} than expected"
+    for signal, price in now.snapshot.values.items():
+        if signal.endswith(".price") and then.snapshot.values.get(signal, price) != price:
+            yield f"The price of {signal.removesuffix('.price')} is now {words.price(price)}"
+
+
+def _runs(line: Timeline, end_s: float) -> list[Run]:
+    runs: list[Run] = []
+    for (second, value), (until_s, _) in zip(line, [*line[1:], (end_s, 0.0)], strict=True):
+        if value > 0 and second < end_s:
+            since_s = runs.pop()[0] if runs and runs[-1][1] == second else second
+            runs.append((since_s, min(until_s, end_s)))
+    return runs
+
+
+def _runs_changed(
+    words: Words, name: str, lines: tuple[Timeline, Timeline], end_s: float, start: datetime
+) -> Iterator[tuple[float, str]]:
+    def clock(second: float) -> str:
+        return words.clock(start + timedelta(seconds=second), start)
+
+    def spanned(run: Run) -> str:
+        return f"from {clock(run[0])}" + f" to {clock(run[1])}" * (run[1] < end_s)
+
+    is_pump = words.assets[name].is_pump
+    verbs, running = (("starts", "stops"), "runs") if is_pump else (("opens", "closes"), "opens")
+    olds, news = (_runs(line, end_s) for line in lines)
+    for new in news:
+        old = next((run for run in olds if run[0] < new[1] and new[0] < run[1]), None)
+        if old is None:
+            yield new[0], f"{name} also {running} {spanned(new)}"
+            continue
+        olds.remove(old)
+        for verb, was_s, is_s in zip(verbs, old, new, strict=True):
+            if abs(is_s - was_s) > _TRIVIAL_S:
+                shift = f"{span_text(abs(is_s - was_s))} {'later' if is_s > was_s else 'earlier'}"
+                text = f"{name} {verb} {shift}, at {clock(is_s)}"
+                if end_s in (was_s, is_s):
+                    adverb = "now" if was_s == end_s else "no longer"
+                    text = f"{name} {adverb} {verb} at {clock(min(was_s, is_s))}"
+                yield min(was_s, is_s), text
+    for old in olds:
+        if not any(new[0] < old[1] and old[0] < new[1] for new in news):
+            yield old[0], f"{name} no longer {running} {spanned(old)}"
+    if words.assets[name].kind == "speed":
+        yield from _settings(words, name, lines, end_s, start, while_running=True)
+
+
+def _settings(
+    words: Words,
+    name: str,
+    lines: tuple[Timeline, Timeline],
+    end_s: float,
+    start: datetime,
+    while_running: bool = False,
+) -> Iterator[tuple[float, str]]:
+    """Only the first difference: one for each period would drown the rest."""
+    for second in sorted({second for line in lines for second, _ in line if second < end_s}):
+        values = [value_at(line, second) for line in lines]
+        was, now = (words.state_of(name, value) for value in values)
+        if was != now and (all(values) or not while_running):
+            at = words.clock(start + timedelta(seconds=second), start)
+            yield second, f"{name} is {now} from {at}, instead of {was}"
+            return

@@ -1,0 +1,52 @@
+"""The network at any instant of a plan."""
+
+from __future__ import annotations
+
+from datetime import timedelta
+
+import numpy as np
+
+from daemon.charts.map import MapState, network_figure
+from daemon.charts.theme import Figure
+from daemon.console.views.shapes import NetworkView
+from daemon.console.views.studies import Study
+from twin.schedule.verify import TOLERANCE_M
+
+
+def network_view(study: Study, second: float) -> NetworkView:
+    outcome, units = study.outcome.result(), study.words.units
+    run, network, floors_m = outcome.run, outcome.run.network, outcome.problem.min_pressure_m
+    second = min(second, study.plan.horizon_s)
+    row = run.row_at(second)
+    heights_m = np.nan_to_num(run.heads_m[row] - network.elevation_m).round(3)
+    pressures_m = dict(zip(network.junctions, heights_m.tolist(), strict=False))
+    rooms_m = {n: pressures_m[n] - floor_m for n, floor_m in floors_m.items() if n in pressures_m}
+    critical = min(rooms_m, key=rooms_m.__getitem__, default=None)
+    supplies = {name: max(0.0, float(run.supply_m3s(name)[row])) for name in network.reservoirs}
+    alerts = {
+        node: f"is under {units.pressure.text(floors_m[node])}"
+        for node, room_m in rooms_m.items()
+        if room_m < -10 * TOLERANCE_M
+    }
+    flows_m3s = np.nan_to_num(run.flows_m3s[row]).round(7).tolist()
+    return NetworkView(
+        plan_id=study.plan.id,
+        at=study.plan.starts_at + timedelta(seconds=second),
+        pressures_m=pressures_m,
+        flows_m3s=dict(zip(network.links, flows_m3s, strict=True)),
+        levels_m={tank: run.level_at_m(tank, second) for tank in network.tanks},
+        critical_node=critical,
+        critical_minimum_m=None if critical is None else floors_m[critical],
+        source_shares={name: q / (sum(supplies.values()) or 1) for name, q in supplies.items()},
+        alerts=alerts,
+    )
+
+
+def map_figure(study: Study, second: float) -> Figure:
+    view, words = network_view(study, second), study.words
+    shares = view.source_shares if len(view.source_shares) > 1 else {}
+    notes = {name: f"{share:.0%} of supply" for name, share in shares.items()}
+    state = MapState(
+        view.pressures_m, view.flows_m3s, view.levels_m, view.critical_node, view.alerts, notes
+    )
+    return network_figure(words.site.network, state, words.units, height_px=720)

@@ -1,0 +1,137 @@
+"""The first page: who is in control, what is wrong, and what happens next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import timedelta
+from typing import Literal
+
+from daemon.console.views.orders import standing_orders
+from daemon.console.views.shapes import Action, AlarmNow, AssetNow, Now, ProposalNow, TankNow
+from daemon.console.views.studies import NoSuchPlanError, Studies
+from daemon.console.views.words import Words
+from daemon.control.assets import bands_m
+from daemon.control.desk import Desk
+from daemon.control.orders import Orders
+from daemon.control.status import Status
+
+_MOST_ALARMS = 200
+_TREND = timedelta(minutes=20)
+_STEADY_M = 0.02
+
+
+def now_view(desk: Desk, words: Words, studies: Studies | None) -> Now:
+    """Without `studies`, it leaves out the next actions."""
+    site, status, orders = desk.site, desk.status(), desk.orders()
+    known = Now(
+        site=site.name,
+        mode=orders.within(site.live.mode),
+        highest_mode=site.live.mode,
+        headline="The daemon has not reported yet.",
+        handed_back_by=orders.handed_back_by,
+        orders=standing_orders(words, orders, desk.now()),
+    )
+    if status is None:
+        return known
+    alive, snapshot = desk.is_alive(status), status.snapshot
+    live = {
+        "at": snapshot.at,
+        "alive": alive,
+        "simulated": status.simulated,
+        "headline": _headline(status, alive, words),
+        "plan_id": status.plan_id,
+        "latest_plan_id": status.latest_plan_id,
+        "awaiting_approval": _awaiting(status, orders) if alive else None,
+        "actions": _actions(status, orders, studies) if alive and studies else [],
+        "assets": list(_assets(status, alive, words)),
+        "tanks": list(_tanks(desk, status, orders)),
+        "good_signals": len(snapshot.measured),
+        "bad_signals": dict(snapshot.faults),
+        "alarms": _alarms(desk),
+        "proposals": [
+            ProposalNow(key=p.key, summary=p.summary, approved=p.key in orders.approved_proposals)
+            for p in status.proposals
+        ],
+    }
+    return known.model_copy(update=live)
+
+
+def _headline(status: Status, alive: bool, words: Words) -> str:
+    if not alive:
+        how = "stopped" if status.stopped else "has been silent since"
+        when = words.stamp(status.snapshot.at)
+        return f"The daemon {how} {when}. The PLCs fall back to local control."
+    if status.mode == "advisory":
+        return "Advice only. The PLCs are in control, and Hydrohelm writes nothing."
+    if status.reason:
+        return f"The PLCs are in control: {status.reason}."
+    ours, every = sum(asset.controlled for asset in status.assets.values()), len(status.assets)
+    which = "every asset" if ours == every else f"{ours} of {every} assets"
+    return f"Hydrohelm controls {which}, following plan {status.plan_id}."
+
+
+def _awaiting(status: Status, orders: Orders) -> int | None:
+    """The daemon learns of a decision only at its next dispatch."""
+    is_decided = status.awaiting_approval in (orders.approved_plan, orders.rejected_plan)
+    return None if is_decided else status.awaiting_approval
+
+
+def _actions(status: Status, orders: Orders, studies: Studies) -> list[Action]:
+    ordered = {name for name, order in orders.overrides.items() if order.holds(status.snapshot.at)}
+    with suppress(NoSuchPlanError):
+        if status.plan_id is not None:
+            return studies.of(status.plan_id).next_actions(status.snapshot, ordered)
+    return []
+
+
+def _assets(status: Status, alive: bool, words: Words) -> Iterator[AssetNow]:
+    for name, asset in status.assets.items():
+        if name not in words.assets:
+            continue
+        most = words.assets[name].max_starts_per_day
+        controller: Literal["hydrohelm", "local"] = "hydrohelm" if asset.controlled else "local"
+        yield AssetNow(
+            id=name,
+            controller=controller if alive or not asset.controlled else "unknown",
+            note="" if asset.reason == status.reason else asset.reason,
+            running=asset.running,
+            setting=asset.setting,
+            text="no data"
+            if asset.running is None
+            else words.state(name, asset.running, asset.setting),
+            starts_24h=asset.starts_24h,
+            max_starts=int(most) if math.isfinite(most) else None,
+        )
+
+
+def _tanks(desk: Desk, status: Status, orders: Orders) -> Iterator[TankNow]:
+    snapshot = status.snapshot
+    earlier = desk.journal.readings(snapshot.at - _TREND, snapshot.at)[:1]
+    for name, (low_m, high_m) in bands_m(desk.site).items():
+        signal, reserve = f"{name}.level", orders.reserves.get(name)
+        level_m = snapshot.values.get(signal)
+        then_m = earlier[0].values.get(signal) if earlier else None
+        trend: Literal["rising", "falling", "steady", "unknown"] = "unknown"
+        if level_m is not None and then_m is not None:
+            moved_m = level_m - then_m
+            trend = "steady" if abs(moved_m) < _STEADY_M else "rising" if moved_m > 0 else "falling"
+        yield TankNow(
+            id=name,
+            level_m=level_m,
+            estimated=level_m is not None and signal in snapshot.faults,
+            min_level_m=max(low_m, reserve.level_m) if reserve else low_m,
+            max_level_m=high_m,
+            top_m=desk.site.network.tanks[name].max_level_m,
+            trend=trend,
+        )
+
+
+def _alarms(desk: Desk) -> list[AlarmNow]:
+    entries = desk.journal.alarms(_MOST_ALARMS)
+    shown = [entry for entry in entries if not (entry.cleared_at and entry.acknowledged_by)]
+    shown.sort(
+        key=lambda e: (bool(e.cleared_at), bool(e.acknowledged_by), e.severity != "critical")
+    )
+    return [AlarmNow.model_validate(entry) for entry in shown]

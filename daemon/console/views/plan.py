@@ -1,0 +1,71 @@
+"""One plan: its actions, what changed, and its figure beside the hours just past."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from datetime import datetime, timedelta
+from typing import Any
+
+from daemon.charts.plan import Recent, plan_figure
+from daemon.charts.theme import Figure
+from daemon.console.views.changes import causes_of, changes_between
+from daemon.console.views.shapes import PlanView
+from daemon.console.views.studies import Study
+from daemon.console.views.words import Words
+from daemon.control.desk import Desk
+from daemon.control.records import LivePlan
+
+_LOOK_BACK = timedelta(hours=6)
+
+
+def plan_view(desk: Desk, study: Study) -> PlanView:
+    plan, words = study.plan, study.words
+    old, then = desk.journal.plan(plan.id - 1), desk.journal.request(plan.id - 1)
+    return PlanView(
+        id=plan.id,
+        starts_at=plan.starts_at,
+        horizon_s=plan.horizon_s,
+        problems=list(plan.problems),
+        schedule={name: list(line) for name, line in plan.schedule.items()},
+        actions=study.actions(),
+        causes=list(causes_of(words, old, then, study.request)) if old and then else [],
+        changes=changes_between(words, old, plan) if old else [],
+        document=dict(plan.document),
+    )
+
+
+def live_figure(desk: Desk, study: Study, brief: bool = False) -> Figure:
+    """A `brief` one has only the prices and the bars."""
+    plan, site = study.plan, desk.site
+    document = chart_document(study.words, plan)
+    if brief:
+        document = {k: v for k, v in document.items() if k not in ("bands_m", "predicted")}
+    status = desk.status()
+    is_current = status and plan.id in (status.plan_id, status.latest_plan_id)
+    now = max(status.snapshot.at, plan.starts_at) if status and is_current else plan.starts_at
+    readings = desk.journal.readings(plan.starts_at - _LOOK_BACK / (1 + brief), now)
+    if status and is_current:
+        readings.append(status.snapshot)
+    points: dict[str, list[tuple[datetime, float]]] = defaultdict(list)
+    for reading in readings:
+        for signal, value in reading.measured.items():
+            points[signal].append((reading.at, value))
+    recent = Recent(
+        now=now,
+        levels_m={tank: points[f"{tank}.level"] for tank in site.network.tanks},
+        running={asset: points[f"{asset}.running"] for asset in document["schedule"]},
+        reserves_m={tank: order.level_m for tank, order in study.request.orders.reserves.items()},
+    )
+    return plan_figure(site, document, recent)
+
+
+def chart_document(words: Words, plan: LivePlan) -> dict[str, Any]:
+    """The plan's JSON, with the duties' valves beside the pumps."""
+    known = {name: line for name, line in plan.schedule.items() if name in words.assets}
+    return {
+        **plan.document,
+        "start": plan.starts_at.isoformat(),
+        "horizon_s": plan.horizon_s,
+        "schedule": {name: known[name] for name in words.assets if name in known},
+        "regulated": [name for name in known if words.assets[name].kind == "setting"],
+    }

@@ -1,0 +1,138 @@
+"""Why a plan switches what it does.
+
+The price comes from the plan. The rest is found by leaving that one switch out, running the
+plan again on the twin, and seeing which limit is reached first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from datetime import timedelta
+
+import numpy as np
+
+from daemon.charts.plan_report import money
+from daemon.console.views.switches import Switch
+from daemon.console.views.words import Words
+from daemon.control.records import LivePlan, PlanRequest
+from twin.hydraulics.simulator import Simulator
+from twin.schedule.verify import Outcome, verify
+from twin.steps import HOUR_S, Steps
+
+_WITH_THE_PRICE_S = 900
+_WORTH_SAYING = 0.001  # of the plan's cost
+_WORSE_M = 0.02
+
+
+class Reasons:
+    def __init__(self, words: Words, plan: LivePlan, request: PlanRequest) -> None:
+        self._words, self._plan, self._request = words, plan, request
+        prices = plan.document.get("prices_per_kwh", {})
+        self._prices = {
+            pump: Steps.of(prices[meter])
+            for meter, pumps in plan.document.get("pumps_by_meter", {}).items()
+            for pump in pumps
+        }
+
+    def of(self, switch: Switch, otherwise: str = "") -> str:
+        """`otherwise` is what `without` found, if it was asked."""
+        if imposed := self._imposed(switch):
+            return imposed
+        clauses = [self._price(switch), otherwise or self._level(switch)]
+        return " and ".join(filter(None, clauses)) or "it is part of the cheapest plan found"
+
+    def without(self, switch: Switch, planned: Outcome, simulator: Simulator) -> str:
+        """What would go wrong if the asset stayed as it was until its next switch."""
+        if switch.asset not in planned.schedule or self._imposed(switch):
+            return ""
+        steps = planned.schedule[switch.asset]
+        kept = Steps.of((s, switch.before if s == switch.second else v) for s, v in steps)
+        other = verify(planned.problem, {**planned.schedule, switch.asset: kept}, simulator)
+        troubles = [*self._tank_troubles(planned, other), *self._other_troubles(planned, other)]
+        if troubles:
+            return min(troubles)[1]
+        if other.cost - planned.cost > _WORTH_SAYING * abs(planned.cost):
+            return f"waiting would cost {money(self._words.site, other.cost - planned.cost)} more"
+        return ""
+
+    def _imposed(self, switch: Switch) -> str:
+        for duty in self._plan.duties.values():
+            if switch.asset in duty.schedule:
+                summary = duty.details.get("summary", "it shares the supply as planned")
+                return str(summary[:1].lower() + summary[1:]).rstrip(".")
+        order = self._request.orders.overrides.get(switch.asset)
+        is_on = self._words.assets[switch.asset].is_on
+        at = self._plan.starts_at + timedelta(seconds=switch.second + 60)
+        if order and order.holds(at) and is_on(order.value) == is_on(switch.value):
+            return "it is out of service" if order.out_of_service else "an operator ordered it"
+        barred = self._plan.barred.get(switch.asset, ())
+        if not is_on(switch.value) and any(a <= switch.second + 60 < b for a, b in barred):
+            return "the site file forbids it to run then"
+        return ""
+
+    def _price(self, switch: Switch) -> str:
+        prices, second = self._prices.get(switch.asset), switch.second
+        if prices is None or len(prices.values) == 1:
+            return ""
+        say, more = self._words.price, switch.value > switch.before
+        before, after = (prices.at(second + side * _WITH_THE_PRICE_S) for side in (-1, 1))
+        if after != before and (after < before) == more:
+            return f"the price {'falls' if more else 'rises'} to {say(after)}"
+        now = prices.at(second)
+        if more and now == min(prices.values):
+            return f"power is at its cheapest ({say(now)})"
+        ahead = [(p, s) for s, p in prices if second < s <= switch.until_s + more * HOUR_S]
+        if more and ahead and (dearest := max(ahead, key=lambda each: each[0]))[0] > now:
+            return (
+                f"it pumps before the price rises to {say(dearest[0])} at {self._clock(dearest[1])}"
+            )
+        if not more and switch.until_s < self._plan.horizon_s and prices.at(switch.until_s) < now:
+            return f"it waits for the price of {say(prices.at(switch.until_s))}"
+        return ""
+
+    def _level(self, switch: Switch) -> str:
+        """How full the tank that it feeds is by then."""
+        bands_m = self._plan.document.get("bands_m", {})
+        levels_m = self._plan.levels_m(self._plan.starts_at + timedelta(seconds=switch.second))
+        shares = [
+            ((levels_m[f"{tank}.level"] - low) / (high - low), tank)
+            for tank, (low, high) in bands_m.items()
+            if tank in self._words.assets[switch.asset].fills and f"{tank}.level" in levels_m
+        ]
+        if not shares:
+            return ""
+        share, tank = (min if switch.value > switch.before else max)(shares)
+        return f"tank {tank} is then at {share:z.0%} of its band"
+
+    def _tank_troubles(self, planned: Outcome, other: Outcome) -> Iterator[tuple[float, str]]:
+        times_s = other.run.times_s
+        for name, limits in planned.problem.tanks.items():
+            levels_m = other.run.level_m(name)
+            usual_m = np.interp(times_s, planned.run.times_s, planned.run.level_m(name))
+            low = (levels_m <= limits.min_level_m) & (levels_m < usual_m - _WORSE_M)
+            high = (levels_m >= limits.max_level_m - 0.01) & (levels_m > usual_m + _WORSE_M)
+            for reached, words in ((low, "reach its reserve"), (high, "be full")):
+                if reached.any():
+                    at_s = float(times_s[reached.argmax()])
+                    yield at_s, f"tank {name} would otherwise {words} at {self._clock(at_s)}"
+
+    def _other_troubles(self, planned: Outcome, other: Outcome) -> Iterator[tuple[float, str]]:
+        known, units = {(m.limit, m.place) for m in planned.breaches}, self._words.units
+        for margin in (m for m in other.breaches if (m.limit, m.place) not in known):
+            at, place = self._clock(margin.at_s), margin.place
+            if margin.limit == "end level":
+                short = units.level.text(-margin.room)
+                yield margin.at_s + 1, f"tank {place} would otherwise end the plan {short} too low"
+            elif "pressure" in margin.limit:
+                way = "fall below" if margin.limit.startswith("min") else "rise above"
+                bound = units.pressure.text(margin.bound)
+                yield margin.at_s, f"the pressure at {place} would otherwise {way} {bound} by {at}"
+            elif place not in planned.problem.tanks and place not in planned.schedule:
+                yield (
+                    margin.at_s,
+                    f"the {margin.limit} of {place} would otherwise be broken at {at}",
+                )
+
+    def _clock(self, second: float) -> str:
+        start = self._plan.starts_at
+        return self._words.clock(start + timedelta(seconds=second), start)

@@ -1,0 +1,77 @@
+"""Savings by day and month."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from datetime import date
+from itertools import groupby
+
+from daemon.charts.page import Table
+from daemon.charts.plain import bars_figure
+from daemon.charts.theme import Figure
+from daemon.charts.units import Unit
+from daemon.console.views.shapes import Saving, Savings
+from daemon.console.views.words import Words
+from daemon.control.desk import Desk
+from daemon.journal.entries import DaySaving
+
+_DAYS_DRAWN = 31
+
+METHOD = (
+    "Each day is run twice on the twin: with the pumps and valves as they were recorded, and "
+    "under the network file's own rules. Both runs start from the measured tank levels, meet the "
+    "same estimated demand and are billed on the same tariff, where a day bears 1/30 of a demand "
+    "charge. Water that ends up stored is valued at the own rules' mean cost per m³. The figures "
+    "are the twin's estimate, not an invoice. A day on local control should show about zero."
+)
+
+
+def savings_view(desk: Desk) -> Savings:
+    days = desk.journal.savings()
+    months = groupby(days, lambda each: f"{each.day:%Y-%m}")
+    request = desk.journal.request(desk.journal.latest_plan_id() or 0)
+    return Savings(
+        currency=desk.site.currency,
+        method=METHOD,
+        days=[_summed(each.day.isoformat(), [each]) for each in days],
+        months=[_summed(month, list(group)) for month, group in months],
+        total=_summed("all", days) if days else None,
+        recent_errors=request.outlook.details.get("errors", {}) if request else {},
+    )
+
+
+def savings_figures(savings: Savings, words: Words) -> dict[str, Figure]:
+    days, level = savings.days[-_DAYS_DRAWN:], words.units.level
+    periods = [f"{date.fromisoformat(day.period):%d %b}" for day in days]
+    saved = {"Saving": [day.saving for day in days]}
+    errors = {"Error": level.shown(day.level_error_m for day in days)}
+    return {
+        "saving": bars_figure(periods, saved, f"Saving {savings.currency}"),
+        "error": bars_figure(periods, errors, f"Tank level error, RMS, {level.symbol}"),
+    }
+
+
+def errors_table(savings: Savings, words: Words) -> Table:
+    rows = []
+    for signal, error in savings.recent_errors.items():
+        name, quantity = signal.rsplit(".", 1)
+        unit = getattr(words.units, quantity, Unit("kW" if quantity == "power" else ""))
+        rows.append((name, quantity, unit.text(error)))
+    return Table(("Where", "What", "Predicted minus measured"), rows, left=2)
+
+
+def _summed(period: str, days: Sequence[DaySaving]) -> Saving:
+    hours = sum(day.hours for day in days)
+    weights = [day.hours / (hours or 1) for day in days]
+    weighted = list(zip(weights, days, strict=True))
+    return Saving(
+        period=period,
+        hours=hours,
+        controlled_share=sum(weight * day.controlled_share for weight, day in weighted),
+        cost=sum(day.cost for day in days),
+        own_rules_cost=sum(day.own_rules_cost for day in days),
+        stored_water_value=sum(day.stored_water_value for day in days),
+        saving=sum(day.saving for day in days),
+        level_error_m=math.sqrt(sum(weight * day.level_error_m**2 for weight, day in weighted)),
+    )

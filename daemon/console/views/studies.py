@@ -1,0 +1,121 @@
+"""Journaled plans, run again on the twin in the background for their reasons and their map."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from datetime import datetime, timedelta
+from functools import lru_cache
+
+from daemon.console.views.reasons import Reasons
+from daemon.console.views.shapes import Action
+from daemon.console.views.switches import Switch, differ, present_value, switches_of
+from daemon.console.views.words import Words
+from daemon.control.problem import problem_of
+from daemon.control.records import LivePlan, PlanRequest, Snapshot
+from daemon.journal.store import Journal
+from twin.errors import InputError
+from twin.hydraulics.simulator import Simulator
+from twin.schedule.verify import Outcome, verify
+from twin.steps import Steps
+
+_KEPT = 3
+_NODE_RUNS = 12_000  # what is spent on one plan's reasons: nodes times runs of the twin
+
+
+class NoSuchPlanError(InputError):
+    pass
+
+
+class Study:
+    def __init__(self, words: Words, plan: LivePlan, request: PlanRequest) -> None:
+        self.words, self.plan, self.request = words, plan, request
+        self.switches = switches_of(plan, request.snapshot, words.assets)
+        self.outcome: Future[Outcome] = Future()
+        self._reasons = Reasons(words, plan, request)
+        self._otherwise: dict[Switch, str] = {}
+
+    def work(self) -> None:
+        try:
+            problem = problem_of(self.words.site, self.request, self.plan.duties)
+            ours = {asset.id for asset in problem.assets} & self.plan.schedule.keys()
+            schedule = {name: Steps.of(self.plan.schedule[name]) for name in ours}
+            with Simulator(problem.network) as simulator:
+                planned = verify(problem, schedule, simulator)
+                self.outcome.set_result(planned)
+                for switch in self.switches[: _NODE_RUNS // len(problem.network.node_ids)]:
+                    self._otherwise[switch] = self._reasons.without(switch, planned, simulator)
+        except Exception as error:  # such as a plan made before the site file was changed
+            if not self.outcome.done():
+                cause = f"plan {self.plan.id} cannot be run on this site's model: {error}"
+                self.outcome.set_exception(InputError(cause))
+
+    def actions(self) -> list[Action]:
+        return [self._action(switch, self.plan.starts_at) for switch in self.switches]
+
+    def next_actions(self, snapshot: Snapshot, ordered: set[str]) -> list[Action]:
+        """What is overdue, then what is to come. Assets that are `ordered` are never overdue."""
+        age_s, now = self.plan.age_s(snapshot.at), snapshot.at
+        due = [action for action in self._due(snapshot) if action.asset not in ordered]
+        return due + [
+            self._action(switch, now) for switch in self.switches if switch.second > age_s
+        ]
+
+    def _due(self, snapshot: Snapshot) -> Iterator[Action]:
+        age_s, words = self.plan.age_s(snapshot.at), self.words
+        for name, wanted in self.plan.wanted(snapshot.at).items():
+            asset = words.assets.get(name)
+            present = present_value(asset, snapshot) if asset else None
+            if asset and present is not None and differ(asset, present, wanted):
+                past = [s for s in self.switches if s.asset == name and s.second <= age_s]
+                reason = f"the plan has it {words.state_of(name, wanted)}"
+                reason = self._reason(past[-1]) if past else reason
+                what = words.command(name, asset.is_on(present), wanted)
+                sentence = {"what": what, "reason": reason, "text": f"{what} now: {reason}"}
+                yield Action(asset=name, at=snapshot.at, value=wanted, due=True, **sentence)
+
+    def _action(self, switch: Switch, seen_from: datetime) -> Action:
+        at, reason = self.plan.starts_at + timedelta(seconds=switch.second), self._reason(switch)
+        was_on = self.words.assets[switch.asset].is_on(switch.before)
+        what = self.words.command(switch.asset, was_on, switch.value)
+        text = f"{what} at {self.words.clock(at, seen_from)}: {reason}"
+        return Action(
+            asset=switch.asset, at=at, value=switch.value, what=what, reason=reason, text=text
+        )
+
+    def _reason(self, switch: Switch) -> str:
+        return self._reasons.of(switch, self._otherwise.get(switch, ""))
+
+
+class Studies:
+    """A page waits `patience_s` for a new plan's study. Until it is done, reasons are plainer."""
+
+    def __init__(self, words: Words, journal: Journal, patience_s: float | None = 0.3) -> None:
+        self._words, self._journal, self._patience_s = words, journal, patience_s
+        self._worker = ThreadPoolExecutor(1, "study")
+        self._lock = threading.Lock()
+        self._begun = lru_cache(_KEPT)(self._begin)
+        self._jobs: list[tuple[Study, Future[None]]] = []
+
+    def close(self) -> None:
+        self._worker.shutdown(cancel_futures=True)
+
+    def of(self, plan_id: int, patient: bool = True) -> Study:
+        with self._lock:
+            study, job = self._begun(plan_id)
+        if patient:
+            wait([job], self._patience_s)
+        return study
+
+    def _begin(self, plan_id: int) -> tuple[Study, Future[None]]:
+        plan, request = self._journal.plan(plan_id), self._journal.request(plan_id)
+        if plan is None or request is None:
+            raise NoSuchPlanError(f"the journal holds no plan {plan_id}")
+        study = Study(self._words, plan, request)
+        self._jobs.append((study, self._worker.submit(study.work)))
+        if len(self._jobs) > _KEPT + 1:  # someone is leafing through plans faster than we work
+            old, job = self._jobs.pop(0)
+            if job.cancel():
+                old.outcome.set_exception(InputError("the console is busy; try again"))
+        return self._jobs[-1]

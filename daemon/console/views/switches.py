@@ -1,0 +1,48 @@
+"""The moments at which a plan changes something."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from daemon.control.limits import Asset
+from daemon.control.records import LivePlan, Snapshot
+
+_SAME_SETTING = 0.01  # of its range
+
+
+@dataclass(frozen=True)
+class Switch:
+    asset: str
+    second: float
+    until_s: float  # when the asset next changes
+    before: float
+    value: float
+
+
+def switches_of(plan: LivePlan, start: Snapshot, assets: Mapping[str, Asset]) -> list[Switch]:
+    found = (s for name in plan.schedule if name in assets for s in _of(plan, start, assets[name]))
+    return sorted(found, key=lambda switch: (switch.second, switch.value, switch.asset))
+
+
+def _of(plan: LivePlan, start: Snapshot, asset: Asset) -> Iterator[Switch]:
+    line = [(s, value) for s, value in plan.schedule[asset.id] if s < plan.horizon_s]
+    before = present_value(asset, start)
+    ends_s = [*(second for second, _ in line[1:]), plan.horizon_s]
+    for (second, value), until_s in zip(line, ends_s, strict=True):
+        if before is not None and differ(asset, before, value):
+            yield Switch(asset.id, second, until_s, before, value)
+        before = value
+
+
+def present_value(asset: Asset, snapshot: Snapshot) -> float | None:
+    running = snapshot.values.get(f"{asset.id}.running")
+    if running is None:
+        return None
+    if not running:
+        return asset.off_value
+    return 1.0 if asset.kind == "switch" else snapshot.values.get(f"{asset.id}.setting")
+
+
+def differ(asset: Asset, one: float, other: float) -> bool:
+    return asset.is_on(one) != asset.is_on(other) or abs(one - other) > _SAME_SETTING * asset.span

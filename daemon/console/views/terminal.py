@@ -1,0 +1,61 @@
+"""The first page as plain text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from datetime import datetime
+
+from daemon.commands.common import text_table
+from daemon.console.views.shapes import AlarmNow, Now
+from daemon.console.views.words import Words
+
+_MOST_ACTIONS = 8
+
+
+def now_text(now: Now, words: Words) -> str:
+    text = "\n\n".join(_paragraphs(now, words))
+    # Names and messages come from files and servers, and must not steer the terminal.
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def _paragraphs(now: Now, words: Words) -> Iterator[str]:
+    when = f", {words.stamp(now.at)}{' (simulated)' * now.simulated}" if now.at else ""
+    yield f"{now.site}: {now.mode} mode{when}\n{now.headline}"
+    if now.at is None:
+        return
+    waiting = [f"plan {now.awaiting_approval}"] if now.awaiting_approval else []
+    for title, lines in (
+        ("Alarms", [_alarm(alarm, words, now.at) for alarm in now.alarms] or ["none"]),
+        ("Awaiting approval", waiting + [p.summary for p in now.proposals if not p.approved]),
+        ("Next", [action.text for action in now.actions[:_MOST_ACTIONS]]),
+        ("Orders", [order.text for order in now.orders]),
+    ):
+        if lines:
+            yield "\n  ".join([title, *lines])
+    assets = [(a.id, a.text, a.controller, str(a.starts_24h), a.note) for a in now.assets]
+    yield text_table(("Asset", "State", "Control", "Starts", "Note"), assets, left=5)
+    level = words.units.level.text
+    tanks = [
+        (
+            tank.id,
+            "no data"
+            if tank.level_m is None
+            else level(tank.level_m) + " (estimate)" * tank.estimated,
+            f"{level(tank.min_level_m)} to {level(tank.max_level_m)}",
+            tank.trend,
+        )
+        for tank in now.tanks
+    ]
+    if tanks:
+        yield text_table(("Tank", "Level", "Band", "Trend"), tanks, left=4)
+    bad = [f"{signal}: {cause}" for signal, cause in now.bad_signals.items()]
+    yield "\n  ".join([f"Signals: {now.good_signals} good, {len(bad)} bad", *bad])
+
+
+def _alarm(alarm: AlarmNow, words: Words, now: datetime) -> str:
+    notes = [
+        f"since {words.clock(alarm.raised_at, now)}",
+        f"cleared {words.clock(alarm.cleared_at, now)}" if alarm.cleared_at else "",
+        f"acknowledged by {alarm.acknowledged_by}" if alarm.acknowledged_by else "",
+    ]
+    return f"{alarm.severity.upper()}: {alarm.message} ({', '.join(filter(None, notes))})"

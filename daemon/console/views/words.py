@@ -1,0 +1,63 @@
+"""Times, quantities and states, on the site's clock and in its units."""
+
+from __future__ import annotations
+
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING
+
+from daemon.charts.units import Unit, Units
+from daemon.control.assets import limits_of
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+
+_UNMISTAKABLE = timedelta(hours=16)  # nearer than this, a time needs no day
+
+
+class Words:
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        self.units = Units.of(site)
+        self.assets = limits_of(site).assets
+
+    def clock(self, at: datetime, seen_from: datetime) -> str:
+        local, apart = at.astimezone(self.site.tzinfo), abs(at - seen_from)
+        day = "" if apart < _UNMISTAKABLE else "%a " if apart.days < 6 else "%d %b "
+        is_twice = local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
+        return local.strftime(f"{day}%H:%M{' %Z' * is_twice}")
+
+    def stamp(self, at: datetime) -> str:
+        return f"{at.astimezone(self.site.tzinfo):%a %d %b %H:%M:%S}"
+
+    def price(self, per_kwh: float) -> str:
+        digits = next((n for n in (2, 3) if abs(round(per_kwh, n) - per_kwh) < 5e-5), 4)
+        return f"{per_kwh:z.{digits}f}"
+
+    def setting_unit(self, asset: str) -> Unit:
+        return self.units.of_setting(self.site.network.links[asset].kind)
+
+    def state(self, asset: str, running: bool, setting: float | None = None) -> str:
+        limits = self.assets[asset]
+        word = (("closed", "open"), ("stopped", "running"))[limits.is_pump][running]
+        if running and setting is not None and limits.kind != "switch":
+            return f"{word} at {self.setting_unit(asset).text(setting)}"
+        return word
+
+    def state_of(self, asset: str, value: float) -> str:
+        return self.state(asset, self.assets[asset].is_on(value), value)
+
+    def command(self, asset: str, was_on: bool, value: float) -> str:
+        """Such as "Start P2", or "Set V1 to 30.0 m"."""
+        limits = self.assets[asset]
+        setting = self.setting_unit(asset).text(value)
+        if not limits.is_on(value):
+            return f"{'Stop' if limits.is_pump else 'Close'} {asset}"
+        if limits.kind != "switch" and was_on:
+            return f"Set {asset} to {setting}"
+        start = f"{'Start' if limits.is_pump else 'Open'} {asset}"
+        return start if limits.kind == "switch" else f"{start} ({setting})"
+
+
+def span_text(seconds: float) -> str:
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return " ".join([f"{hours} h"] * bool(hours) + [f"{minutes} min"] * bool(minutes or not hours))

@@ -1,0 +1,1 @@
+"""The HTTP side: protections, logins, the API and the pages."""

@@ -1,0 +1,95 @@
+"""What the routes share, and who may use them."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from fastapi import Depends, HTTPException, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from structlog.typing import FilteringBoundLogger
+
+from daemon.console.views.studies import NoSuchPlanError, Studies, Study
+from daemon.console.views.words import Words
+from daemon.console.web.logins import Logins, Session
+from daemon.console.web.throttle import Throttle
+from daemon.control.desk import Desk
+
+LARGEST_ID = 2**53
+
+
+@dataclass(frozen=True)
+class Room:
+    desk: Desk
+    words: Words
+    studies: Studies
+    logins: Logins
+    log: FilteringBoundLogger
+    # Each action takes the journal's write lock, which dispatch needs too.
+    actions: Throttle = field(default_factory=lambda: Throttle(30, 10, "actions"))
+    what_if: threading.Lock = field(default_factory=threading.Lock)
+
+    def study(self, plan_id: int | None, patient: bool = True) -> Study:
+        """Of the latest plan, unless one is named."""
+        if (plan_id := plan_id or self.desk.journal.latest_plan_id()) is None:
+            raise NoSuchPlanError("the daemon has made no plan yet")
+        return self.studies.of(plan_id, patient)
+
+
+async def _room(request: Request) -> Room:
+    room: Room = request.app.state.room
+    return room
+
+
+def cookie_name(request: Request) -> str:
+    """Browsers share cookies between ports, and one machine may run several sites."""
+    return f"hydrohelm-{request.scope['server'][1]}"
+
+
+async def _token(
+    request: Request,
+    bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))],
+) -> str:
+    if "authorization" in request.headers:
+        return bearer.credentials if bearer else ""
+    return request.cookies.get(cookie_name(request), "")
+
+
+InRoom = Annotated[Room, Depends(_room)]
+Token = Annotated[str, Depends(_token)]
+
+
+async def _visitor(room: InRoom, token: Token) -> Session | None:
+    return room.logins.session(token)
+
+
+Visitor = Annotated[Session | None, Depends(_visitor)]
+
+
+def _log_in_first() -> HTTPException:
+    return HTTPException(401, "log in first", {"www-authenticate": "Bearer"})
+
+
+async def may_view(room: InRoom, session: Visitor) -> None:
+    if session is None and not room.desk.site.console.is_local:
+        raise _log_in_first()
+
+
+async def _operator(session: Visitor) -> str:
+    if session is None:
+        raise _log_in_first()
+    if session.role != "operator":
+        raise HTTPException(403, f"{session.name} is a viewer, and cannot act")
+    return session.name
+
+
+Operator = Annotated[str, Depends(_operator)]
+
+
+async def _paced(room: InRoom, who: Operator) -> str:
+    room.actions.take()
+    return who
+
+
+PacedOperator = Annotated[str, Depends(_paced)]

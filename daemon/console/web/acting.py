@@ -1,0 +1,191 @@
+"""The API's routes that log in and act. An action is an order to the daemon, never a write."""
+
+from dataclasses import replace
+from datetime import datetime, timedelta
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, HTTPException, Path, Request, Response
+from pydantic import BaseModel, ConfigDict, Field, StrictBool
+
+from daemon.console.users import LONGEST_PASSWORD
+from daemon.console.views.orders import order_view
+from daemon.console.views.shapes import Shape, StandingOrder, WhatIf
+from daemon.console.views.what_if import what_if_view
+from daemon.console.web.access import (
+    LARGEST_ID,
+    InRoom,
+    Operator,
+    PacedOperator,
+    Room,
+    Token,
+    cookie_name,
+)
+from daemon.console.web.reading import PlanId
+from daemon.control.desk import Desk
+from daemon.control.orders import Override, Reserve
+from daemon.control.records import LivePlan
+from daemon.site.live import Mode
+from twin.errors import InputError
+
+router = APIRouter(tags=["act"])
+
+Name = Annotated[str, Field(min_length=1, max_length=256)]
+_FURTHEST_START = timedelta(days=366)
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class Credentials(Body):
+    name: Name
+    password: str = Field(max_length=LONGEST_PASSWORD)
+
+
+class Login(Shape):
+    token: str
+    """Send it as `Authorization: Bearer TOKEN`."""
+    expires_in_s: float
+
+
+class Target(Body):
+    kind: Literal["out_of_service", "force", "reserve"]
+    target: Name
+    """A pump or valve; for a reserve, a tank."""
+
+
+class Order(Target):
+    value: float | None = None
+    """To force: 0 or 1, a speed, or a setting in SI (-1 is shut). For a reserve: a level in m."""
+    hours: float | None = None
+    """How long it stands. Null is until it is withdrawn."""
+    start: datetime | None = None
+    """Null is now, as a reserve always is. A time without a zone is on the site's clock."""
+
+    def drafted(self, desk: Desk) -> Override | Reserve:
+        if (self.value is None) != (self.kind == "out_of_service"):
+            raise InputError(f"{self.kind} {'needs a' if self.value is None else 'takes no'} value")
+        if self.kind == "reserve" and self.value is not None:
+            if self.start is not None:
+                raise InputError("a reserve holds from now; leave its start out")
+            return desk.reserve(self.target, self.value, self.hours)
+        order = desk.forced(self.target, self.value, self.hours, self._start(desk))
+        return replace(order, out_of_service=self.kind == "out_of_service")
+
+    def _start(self, desk: Desk) -> datetime | None:
+        if self.start is None:
+            return None
+        now = desk.now()
+        start = desk.site.instant(self.start) if abs(self.start.year - now.year) < 2 else None
+        if start is None or not now - timedelta(minutes=5) <= start <= now + _FURTHEST_START:
+            raise InputError("an order starts between now and a year from now")
+        return start
+
+
+class Decision(Body):
+    approve: StrictBool
+
+
+class ProposalDecision(Decision):
+    key: Name
+
+
+class ModeChange(Body):
+    mode: Mode
+
+
+@router.post("/login")
+def login(room: InRoom, given: Credentials, request: Request, response: Response) -> Login:
+    """Open a session. A name may fail five times in five minutes from one address."""
+    address = request.client.host if request.client else ""
+    try:
+        token = room.logins.log_in(given.name, given.password, address)
+    except HTTPException as refusal:
+        if refusal.status_code == 401:  # the name is left out: it may be a mistyped password
+            room.log.warning("login refused", address=address)
+        raise
+    room.log.info("login", user=given.name, address=address)
+    is_secure = request.headers.get("origin", str(request.url)).startswith("https:")
+    response.set_cookie(
+        cookie_name(request), token, httponly=True, samesite="strict", secure=is_secure
+    )
+    return Login(token=token, expires_in_s=room.logins.life_s)
+
+
+@router.post("/logout", status_code=204)
+def logout(room: InRoom, token: Token, request: Request, response: Response) -> None:
+    """End the session."""
+    room.logins.log_out(token)
+    response.delete_cookie(cookie_name(request))
+
+
+@router.post("/hand-back", status_code=204)
+def hand_back(room: InRoom, who: Operator) -> None:
+    """Give every asset back to local control, until `/resume`. It is never throttled."""
+    if room.desk.orders().handed_back_by is None:
+        room.desk.hand_back(who)
+
+
+@router.post("/resume", status_code=204)
+def resume(room: InRoom, who: PacedOperator) -> None:
+    """Let the daemon take over again after a hand-back."""
+    room.desk.resume(who)
+
+
+@router.post("/mode", status_code=204)
+def set_mode(room: InRoom, who: PacedOperator, change: ModeChange) -> None:
+    """Choose a mode, up to the one in the site file."""
+    room.desk.set_mode(who, change.mode)
+
+
+@router.post("/orders")
+def give_order(room: InRoom, who: PacedOperator, order: Order) -> StandingOrder:
+    """Give an order. It replaces any that stands for the same asset or tank."""
+    drafted = order.drafted(room.desk)
+    room.desk.give(who, drafted)
+    return order_view(room.words, drafted, room.desk.now())
+
+
+@router.post("/orders/withdraw", status_code=204)
+def withdraw_order(room: InRoom, who: PacedOperator, order: Target) -> None:
+    """End the order that stands for an asset or tank."""
+    desk = room.desk
+    (desk.withdraw_reserve if order.kind == "reserve" else desk.withdraw_override)(
+        who, order.target
+    )
+
+
+@router.post("/what-if")
+def what_if(room: InRoom, _: PacedOperator, order: Order) -> WhatIf:
+    """Plan the last cycle without and with an order. It takes two searches, and changes nothing."""
+    return tried(room, order)[0]
+
+
+def tried(room: Room, order: Order) -> tuple[WhatIf, LivePlan]:
+    drafted = order.drafted(room.desk)
+    if not room.what_if.acquire(blocking=False):
+        raise HTTPException(429, "another what-if is being worked out; try again when it is done")
+    try:
+        return what_if_view(room.desk, room.words, drafted)
+    finally:
+        room.what_if.release()
+
+
+@router.post("/alarms/{alarm_id}/acknowledge", status_code=204)
+def acknowledge(
+    room: InRoom, who: PacedOperator, alarm_id: Annotated[int, Path(ge=1, le=LARGEST_ID)]
+) -> None:
+    """Say that an alarm has been seen."""
+    room.desk.acknowledge(who, alarm_id)
+
+
+@router.post("/plans/{plan_id}/decision", status_code=204)
+def decide_plan(room: InRoom, who: PacedOperator, plan_id: PlanId, decision: Decision) -> None:
+    """In supervised mode, approve or reject the plan that awaits approval."""
+    room.desk.decide_plan(who, plan_id, decision.approve)
+
+
+@router.post("/proposals/decision", status_code=204)
+def decide_proposal(room: InRoom, who: PacedOperator, decision: ProposalDecision) -> None:
+    """Approve a rationing proposal, or take the approval back."""
+    room.desk.decide_proposal(who, decision.key, decision.approve)

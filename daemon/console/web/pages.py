@@ -1,0 +1,132 @@
+"""The pages. They are made on the server, and `console.js` fetches them again to stay live."""
+
+from datetime import timedelta
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Query, Request
+from fastapi.responses import HTMLResponse, JSONResponse
+
+from daemon.charts import plan_report
+from daemon.charts.page import templates
+from daemon.charts.plan import plan_figure
+from daemon.console.views import savings
+from daemon.console.views.network import map_figure, network_view
+from daemon.console.views.now import now_view
+from daemon.console.views.plan import chart_document, live_figure, plan_view
+from daemon.console.views.words import span_text
+from daemon.console.web.access import LARGEST_ID, InRoom, Operator, Room, Visitor, may_view
+from daemon.console.web.acting import Order, tried
+from daemon.console.web.logins import Session
+from daemon.console.web.reading import Filtered, PlanId, Second
+from daemon.control.assets import bands_m
+from daemon.site.live import MODES
+
+router = APIRouter(dependencies=[Depends(may_view)], include_in_schema=False)
+open_router = APIRouter(include_in_schema=False)
+
+_TEMPLATES = templates(Path(__file__).with_name("templates"))
+_ASSET_VERSION = f"{version('hydrohelm')}-{version('plotly')}"
+_AUDIT_ROWS = 200
+_SLIDER_S = 900
+
+ChosenPlan = Annotated[int | None, Query(alias="plan", ge=1, le=LARGEST_ID)]
+
+
+def render(room: Room, session: Session | None, name: str, **values: Any) -> HTMLResponse:
+    site = room.desk.site
+    if "now" not in values:
+        values["now"] = now_view(room.desk, room.words, None)
+    shared = {
+        "page": name,
+        "site": site,
+        "session": session,
+        "may_act": session is not None and session.role == "operator",
+        "words": room.words,
+        "units": room.words.units,
+        "money": partial(plan_report.money, site),
+        "span": span_text,
+        "asset_version": _ASSET_VERSION,
+    }
+    return HTMLResponse(_TEMPLATES.get_template(f"{name}.html").render(shared | values))
+
+
+@open_router.get("/login")
+def login_page(room: InRoom) -> HTMLResponse:
+    return render(room, None, "login", now=None, has_users=bool(room.logins.users()))
+
+
+@router.get("/")
+def now_page(room: InRoom, session: Visitor) -> HTMLResponse:
+    return render(room, session, "now", now=now_view(room.desk, room.words, room.studies))
+
+
+@router.get("/plan")
+def plan_page(room: InRoom, session: Visitor, chosen: ChosenPlan = None) -> HTMLResponse:
+    plan = plan_view(room.desk, room.study(chosen))
+    site, document = room.desk.site, plan.document
+    return render(
+        room,
+        session,
+        "plan",
+        plan=plan,
+        facts=plan_report.plan_facts(site, document) if document else None,
+        costs=list(plan_report.cost_tables(site, document)) if document else [],
+        limits=plan_report.limits_table(site, document) if document else None,
+    )
+
+
+@router.get("/network")
+def network_page(
+    room: InRoom, session: Visitor, chosen: ChosenPlan = None, second: Second = 0
+) -> HTMLResponse:
+    study = room.study(chosen, patient=False)
+    view, plan = network_view(study, second), study.plan
+    seconds = range(0, int(plan.horizon_s) + 1, _SLIDER_S)
+    stops = [
+        f"{(plan.starts_at + timedelta(seconds=s)).astimezone(room.desk.site.tzinfo):%a %H:%M}"
+        for s in seconds
+    ]
+    slider = {"second": min(second, plan.horizon_s), "step_s": _SLIDER_S, "stops": stops}
+    return render(room, session, "network", view=view, **slider)
+
+
+@router.get("/savings")
+def savings_page(room: InRoom, session: Visitor) -> HTMLResponse:
+    view = savings.savings_view(room.desk)
+    figures = savings.savings_figures(view, room.words)
+    errors = savings.errors_table(view, room.words)
+    return render(room, session, "savings", savings=view, figures=figures, errors=errors)
+
+
+@router.get("/act")
+def act_page(room: InRoom, session: Visitor) -> HTMLResponse:
+    site = room.desk.site
+    modes = MODES[: MODES.index(site.live.mode) + 1]
+    return render(room, session, "act", modes=modes, bands_m=bands_m(site))
+
+
+@router.get("/audit")
+def audit_page(room: InRoom, session: Visitor, chosen: Filtered, request: Request) -> HTMLResponse:
+    rows = chosen.rows(room, _AUDIT_ROWS + 1)
+    shown = {"rows": rows[:_AUDIT_ROWS], "has_more": len(rows) > _AUDIT_ROWS}
+    return render(room, session, "audit", chosen=chosen, query=request.url.query, **shown)
+
+
+@router.post("/act/what-if")
+def what_if_panel(room: InRoom, _: Operator, order: Order) -> HTMLResponse:
+    result, plan = tried(room, order)
+    figure = plan_figure(room.desk.site, chart_document(room.words, plan))
+    return render(room, None, "what_if", now=None, result=result, figure=figure)
+
+
+@router.get("/figures/{plan_id}/plan")
+def plan_chart(room: InRoom, plan_id: PlanId, brief: bool = False) -> JSONResponse:
+    return JSONResponse(live_figure(room.desk, room.study(plan_id, patient=False), brief))
+
+
+@router.get("/figures/{plan_id}/map")
+def map_chart(room: InRoom, plan_id: PlanId, second: Second = 0) -> JSONResponse:
+    return JSONResponse(map_figure(room.study(plan_id, patient=False), second))

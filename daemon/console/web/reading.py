@@ -1,0 +1,91 @@
+"""The API's routes that change nothing."""
+
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Depends, Path, Query, Response
+
+from adapters.files.csv_output import csv_text
+from daemon.console.views.network import network_view
+from daemon.console.views.now import now_view
+from daemon.console.views.plan import plan_view
+from daemon.console.views.savings import savings_view
+from daemon.console.views.shapes import AuditRow, NetworkView, Now, PlanView, Savings
+from daemon.console.web.access import LARGEST_ID, InRoom, Room, may_view
+
+router = APIRouter(dependencies=[Depends(may_view)], tags=["read"])
+
+PlanId = Annotated[int, Path(ge=1, le=LARGEST_ID)]
+Second = Annotated[float, Query(ge=0, le=1e7, description="From the start of the plan.")]
+Day = Annotated[
+    date | None, Query(ge=date(1971, 1, 1), le=date(9000, 1, 1), description="Site time.")
+]
+
+
+@dataclass(frozen=True)
+class AuditFilter:
+    first_day: Day = None
+    last_day: Day = None
+    kind: Literal["write", "action"] | None = None
+
+    def rows(self, room: Room, limit: int = -1) -> list[AuditRow]:
+        start, end = (
+            room.desk.site.instant(datetime.combine(day + timedelta(days), time())) if day else None
+            for days, day in enumerate((self.first_day, self.last_day))
+        )
+        entries = room.desk.journal.audit(start, end, limit, self.kind)
+        return [AuditRow.model_validate(entry) for entry in entries]
+
+
+Filtered = Annotated[AuditFilter, Depends()]
+
+
+@router.get("/now")
+def now(room: InRoom) -> Now:
+    """Mode, who controls each asset, data health, alarms, orders and the next actions."""
+    return now_view(room.desk, room.words, room.studies)
+
+
+@router.get("/plans/latest")
+def latest_plan(room: InRoom) -> PlanView:
+    """The newest plan. `plan_id` in `/now` names the one being followed."""
+    return plan_view(room.desk, room.study(None))
+
+
+@router.get("/plans/{plan_id}")
+def plan(room: InRoom, plan_id: PlanId) -> PlanView:
+    """Any plan that the journal still holds."""
+    return plan_view(room.desk, room.study(plan_id))
+
+
+@router.get("/plans/{plan_id}/network")
+def network(room: InRoom, plan_id: PlanId, second: Second = 0) -> NetworkView:
+    """Pressures, flows, levels and source shares at one instant of a plan."""
+    return network_view(room.study(plan_id, patient=False), second)
+
+
+@router.get("/savings")
+def savings(room: InRoom) -> Savings:
+    """By day and month, against the site's own rules."""
+    return savings_view(room.desk)
+
+
+@router.get("/audit")
+def audit(
+    room: InRoom, chosen: Filtered, limit: Annotated[int, Query(ge=1, le=10_000)] = 200
+) -> list[AuditRow]:
+    """Writes to PLCs and operators' actions, newest first."""
+    return chosen.rows(room, limit)
+
+
+@router.get("/audit.csv", response_class=Response)
+def audit_csv(room: InRoom, chosen: Filtered) -> Response:
+    """All of them, with times on the site's clock."""
+    zone, header = room.desk.site.tzinfo, list(AuditRow.model_fields)
+    rows = (
+        list((dict(row) | {"at": row.at.astimezone(zone)}).values()) for row in chosen.rows(room)
+    )
+    attached = {"content-disposition": 'attachment; filename="audit.csv"'}
+    # Without a byte-order mark, Excel reads UTF-8 as the local code page.
+    return Response("\ufeff" + csv_text(header, rows), media_type="text/csv", headers=attached)

@@ -1,0 +1,58 @@
+"""The console's process."""
+
+from __future__ import annotations
+
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import uvicorn
+
+from daemon.console.users import users_path
+from daemon.console.views.studies import Studies
+from daemon.console.views.words import Words
+from daemon.console.web.access import Room
+from daemon.console.web.app import build_app
+from daemon.console.web.logins import Logins
+from daemon.control.desk import Desk
+from daemon.journal.store import Journal
+from daemon.service.logs import libraries_logging_to, make_logger
+from daemon.site.model import Site
+
+_MOST_CONNECTIONS = 500
+
+
+@contextmanager
+def open_room(site: Site, journal_path: Path, one_off: Mapping[str, str]) -> Iterator[Room]:
+    words, log = Words(site), make_logger(site).bind(part="console")
+    logins = Logins(users_path(site), site.console.session_hours * 3600, one_off)
+    with Journal(journal_path) as journal, closing(Studies(words, journal)) as studies:
+        yield Room(Desk(site, journal), words, studies, logins, log)
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Ctrl-C reaches the whole process group. The daemon ends us when it has handed back."""
+        yield
+
+
+def serve(site: Site, journal: Path, listener: socket.socket, one_off: Mapping[str, str]) -> None:
+    keys = site.console
+    with open_room(site, journal, one_off) as room, libraries_logging_to(room.log):
+        if not keys.is_local and not keys.certificate:
+            room.log.warning("the console has no certificate: passwords reach it in the clear")
+        config = uvicorn.Config(
+            build_app(room),
+            ssl_certfile=keys.certificate,
+            ssl_keyfile=keys.private_key,
+            limit_concurrency=_MOST_CONNECTIONS,
+            proxy_headers=False,
+            server_header=False,
+            access_log=False,
+            log_config=None,
+            lifespan="off",
+            ws="none",
+        )
+        _Server(config).run([listener])

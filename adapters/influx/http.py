@@ -16,7 +16,6 @@ def client_settings(database: Database) -> dict[str, Any]:
         "headers": {"Authorization": f"Token {database.token}"} if database.token else {},
         "auth": (database.user, database.password or "") if database.user else None,
         "verify": _trust(database),
-        "timeout": database.timeout_s,
         "trust_env": False,
     }
 

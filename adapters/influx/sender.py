@@ -36,7 +36,7 @@ class Sender:
     def __init__(self, database: Database) -> None:
         self._database = database
         timeout_s = max(database.timeout_s, _TIMEOUT_S)
-        self._v1 = httpx.Client(**client_settings(database) | {"timeout": timeout_s})
+        self._v1 = httpx.Client(**client_settings(database), timeout=timeout_s)
         self._v2 = InfluxDBClient(
             database.url,
             database.token,

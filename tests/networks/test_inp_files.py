@@ -2,6 +2,7 @@
 
 import codecs
 from pathlib import Path
+from unicodedata import normalize
 
 import pytest
 from hypothesis import given, settings
@@ -129,6 +130,8 @@ SAVED_AS = {
     "an id that outgrows 31 bytes": (LONG, lambda text: text.encode("cp1252")),
     "a Chinese id that does": ("第一水厂二级加压泵站高位水池", lambda text: text.encode("gbk")),
     "a legacy comment in UTF-8": ("Süd", lambda text: b"; caf\xe9\n" + text.encode()),
+    "a stray byte": ("Süd", lambda text: text.encode().replace(b"L3", b"L\xe9")),
+    "accents spelled apart": ("Süd", lambda text: normalize("NFD", text).encode()),
     "a long comment": ("T", lambda text: text.replace("L2", f";{'é' * 900}\nL2").encode("cp1252")),
     "a long title": ("T", lambda text: text.replace("A pump", "水" * 40).encode()),
     "Windows line ends": ("T", lambda text: text.replace("\n", "\r\n").encode() + b"\x1a"),
@@ -177,10 +180,11 @@ def test_a_network_file_cannot_make_us_read_or_write_other_files(tmp_path):
         (changed("J3 5 4", "J2 5 4"), "line 6: duplicate ID"),
         (rule("TANK Tower LEVEL NEAR 3"), "line 26: .*Rule 1: IF TANK Tower LEVEL NEAR 3"),
         (changed("[VALVES]", "[VALVE]"), r"line 18: .*\[VALVE\]"),
+        (changed("ABOVE 5", "ABOVE\xa05"), "line 25: .*no-break space"),
         ("time,price\n", r"no \[JUNCTIONS\]"),
         (b"PK\x03\x04", "zip archive"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_what_epanet_refuses_gets_the_line_and_the_cause(text, said, tmp_path):
     with pytest.raises(InputError, match=rf"(?s)network\.inp: .*{said}"):

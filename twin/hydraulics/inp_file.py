@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from unicodedata import normalize
 
 from twin.decoding import marked_encoding, read_bytes, unmarked_utf16
 from twin.errors import InputError
@@ -19,6 +20,7 @@ _ARCHIVES = {b"PK\x03\x04": "a zip archive", b"\x1f\x8b": "a gzip archive"}
 
 # Windows-1252, with its five gaps filled as Windows does, so that any two ids stay different.
 _WESTERN = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)}
+_STRAYS = {0xDC00 + code: _WESTERN.get(code, chr(code)) for code in range(128, 256)}
 
 
 def read_inp_text(path: Path) -> str:
@@ -40,8 +42,9 @@ def decode_inp(data: bytes, name: str) -> tuple[str, str]:
     if code_page == "Windows-1252":
         text = data.decode("latin-1").translate(_WESTERN)
     else:
-        text = data.decode(code_page or "utf-8", "replace")
-    return text.replace("\ufeff", ""), "" if ids.isascii() else code_page
+        text = data.decode(code_page or "utf-8", "surrogateescape").translate(_STRAYS)
+    # An accent can be spelled in two ways, and keyboards type the composed one.
+    return normalize("NFC", text.replace("\ufeff", "")), "" if ids.isascii() else code_page
 
 
 def data_lines(text: str) -> Iterator[tuple[int, str, str]]:
@@ -74,8 +77,9 @@ def _refuse_other_formats(data: bytes, name: str) -> None:
 
 
 def _code_page(data: bytes) -> str:
-    if _decodes(data, "utf-8"):
-        return ""
+    unicode = data.decode("utf-8", "replace")
+    if 4 * unicode.count("\ufffd") <= len(re.findall(r"[^\0-\x7f]", unicode)):
+        return ""  # UTF-8, with at most a few stray bytes
     # Common Chinese characters are pairs of high bytes. So is "ÇÃ", but inside a Latin word.
     runs = re.findall(rb"[\x80-\xff]+", data)
     chinese = re.findall(rb"(?<![\x80-\xff])(?:[\xb0-\xd7][\xa1-\xfe])+(?![\x80-\xff])", data)

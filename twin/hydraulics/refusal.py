@@ -59,6 +59,8 @@ def _causes(report: list[str], text: str) -> Iterator[str]:
             cause = f"{cause[: quoting.start()]} in {quoting[2] or section}: {' '.join(words)[:80]}"
             if section == "[PUMPS]" and _OLD_PUMP.match(" ".join(words)):
                 cause += " (EPANET 1 syntax; move the points to [CURVES] and write HEAD and its id)"
+            if "\xa0" in following:
+                cause += " (it has a no-break space; type a plain one)"
         elif heading := re.search(r"section keyword (\S+):", cause):
             numbers = [k for k, line in enumerate(text.split("\n"), 1) if heading[1] in line][:1]
         else:

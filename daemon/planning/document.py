@@ -34,6 +34,7 @@ def plan_document(outcome: Outcome, own: Outcome | None = None) -> dict[str, Any
         "regulated": sorted(conditions.regulated & outcome.schedule.keys()),
         "margins": [_margin(margin) for margin in outcome.margins],
         "notes": list(_notes(outcome)),
+        "pumps_by_meter": {meter.name: list(meter.pumps) for meter in problem.rates.meters},
         "prices_per_kwh": {m.name: _events(m.price_per_kwh) for m in problem.rates.meters},
         "prices_per_m3": {name: _events(p) for name, p in problem.rates.water_per_m3.items()},
         "bands_m": {name: [t.min_level_m, t.max_level_m] for name, t in problem.tanks.items()},

@@ -87,7 +87,7 @@ class OwnControls:
                 f"set{action.branch}action", action.rule, action.number, action.link, *does
             )
         for rule, number, second in self._timed_premises:
-            project.call("setpremisevalue", rule, number, second - model_s)
+            project.set_premise_value(rule, number, second - model_s)
         for name, pump in network.pumps.items():
             index = network.link_index[name] + 1
             pattern = 0 if index in free else pump.speed_pattern

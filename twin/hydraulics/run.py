@@ -84,7 +84,9 @@ class Run:
 
     def followed(self, link: str) -> Steps:
         """What the link did, in the values of a schedule."""
-        rows = range(max(1, len(self.times_s) - 1))
+        column = self.worked.index(link)
+        changes = np.diff(self.state_codes[:-1, column]) != 0
+        rows = [0, *1 + np.flatnonzero(changes | (np.diff(self.settings[:-1, column]) != 0))]
         regulated = link in self.conditions.regulated
         kind = self.network.links[link].kind
         return Steps.of(

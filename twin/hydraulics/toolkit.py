@@ -26,7 +26,8 @@ from twin.steps import Floats
 
 FIRST_ERROR_CODE = 100  # lower codes are warnings
 
-# epanet-plus's NumPy getters never free their arrays, so we call the C functions beneath them.
+# epanet-plus's NumPy getters never free their arrays, and a few of its other bindings take the
+# wrong arguments. For those we call the C functions beneath.
 _LIBRARY = ctypes.PyDLL(epanet.__file__)
 read_nodes_into = _LIBRARY.EN_getnodevalues
 read_links_into = _LIBRARY.EN_getlinkvalues
@@ -104,6 +105,11 @@ class Project:
         error = ctypes.c_double()
         _LIBRARY.EN_getstatistic(ctypes.c_void_p(self.handle), RELATIVE_ERROR, ctypes.byref(error))
         return error.value
+
+    def set_premise_value(self, rule: int, premise: int, value: float) -> None:
+        _LIBRARY.EN_setpremisevalue(
+            ctypes.c_void_p(self.handle), rule, premise, ctypes.c_double(value)
+        )
 
     def close(self) -> None:
         self._finalizer()

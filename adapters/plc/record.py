@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,9 @@ class Record:
         times_s = [
             run.times_s + round((run.conditions.start - start).total_seconds()) for run in runs
         ]
-        rows = {name: _joined([getattr(run, name) for run in runs]) for name in _ROWS}
+        rows: dict[str, Any] = {
+            name: _joined([getattr(run, name) for run in runs]) for name in _ROWS
+        }
         conditions = replace(
             self._start,
             start=start,

@@ -39,7 +39,11 @@ def limits_of(site: Site) -> Limits:
     given: dict[str, Pump | Valve] = {**site.pumps, **site.valves}
     assets = {name: topology.placed(_asset(site, name, keys)) for name, keys in given.items()}
     tanks = {name: _tank_limits(site, name, *band) for name, band in bands_m(site).items()}
-    return Limits(assets | duty_assets(site), tanks, site.live.stagger_s)
+    assets = {
+        n: replace(a, resolution=_resolution(site, n))
+        for n, a in (assets | duty_assets(site)).items()
+    }
+    return Limits(assets, tanks, site.live.stagger_s)
 
 
 def signals_of(site: Site) -> tuple[list[str], list[str]]:
@@ -103,6 +107,15 @@ def _asset(site: Site, name: str, keys: Pump | Valve) -> Asset:
             asset, kind="setting", min_setting=low, max_setting=high, may_shut=keys.may_close
         )
     return asset
+
+
+def _resolution(site: Site, asset: str) -> float:
+    """A scaled tag of no stated type is taken to be an integer, as most are."""
+    tag = site.tags[asset].setpoint if asset in site.tags else None
+    if tag is None or tag.type in ("Float", "Double") or (tag.type is None and tag.scale == 1):
+        return 0.0
+    scaling = tag.scaling("setpoint")
+    return abs(scaling.to_si(1) - scaling.to_si(0))
 
 
 def _tank_limits(site: Site, name: str, low_m: float, high_m: float) -> TankLimits:

@@ -61,6 +61,8 @@ class Desk:
         assets = limits_of(self.site).assets
         if asset not in assets:
             raise InputError(f"{asset!r} is not under our control{suggestion(asset, assets)}")
+        if self.site.live.mode != "advisory" and not self.site.live.may_command(asset):
+            raise InputError(f"control of {asset} is not enabled in the site file")
         limits = assets[asset]
         if value is None:
             can_stop = limits.can_take(limits.off_value)
@@ -98,20 +100,22 @@ class Desk:
     def give(self, who: str, order: Override | Reserve) -> None:
         with self._changing() as orders:
             if isinstance(order, Override):
-                subject, old = order.asset, _words(orders.overrides.get(order.asset))
+                subject, old = order.asset, self._words(orders.overrides.get(order.asset))
             else:
-                subject, old = order.tank, _words(orders.reserves.get(order.tank))
-            self._record(who, "order", subject, old, _words(order), _with(orders, order))
+                subject, old = order.tank, self._words(orders.reserves.get(order.tank))
+            self._record(who, "order", subject, old, self._words(order), _with(orders, order))
 
     def withdraw_override(self, who: str, asset: str) -> None:
         with self._changing() as orders:
             changed = replace(orders, overrides=_without(orders.overrides, asset))
-            self._record(who, "withdraw", asset, _words(orders.overrides[asset]), "none", changed)
+            self._record(
+                who, "withdraw", asset, self._words(orders.overrides[asset]), "none", changed
+            )
 
     def withdraw_reserve(self, who: str, tank: str) -> None:
         with self._changing() as orders:
             changed = replace(orders, reserves=_without(orders.reserves, tank))
-            self._record(who, "withdraw", tank, _words(orders.reserves[tank]), "none", changed)
+            self._record(who, "withdraw", tank, self._words(orders.reserves[tank]), "none", changed)
 
     def hand_back(self, who: str) -> None:
         with self._changing() as orders:
@@ -178,6 +182,19 @@ class Desk:
             AuditEntry(self.now(), "action", who, subject, old, new, act, plan_id)
         )
 
+    def _words(self, order: Override | Reserve | None) -> str:
+        def local(at: datetime) -> str:
+            return f"{at.astimezone(self.site.tzinfo):%Y-%m-%d %H:%M %Z}"
+
+        if order is None:
+            return "none"
+        until = f" until {local(order.until)}" if order.until else ""
+        if isinstance(order, Reserve):
+            return f"reserve {order.level_m:g} m{until}"
+        if order.out_of_service:
+            return f"out of service{until}"
+        return f"forced to {order.value:g} from {local(order.start)}{until}"
+
     def _present_setting(self, valve: str) -> float:
         status = self.status()
         setting = status.snapshot.values.get(f"{valve}.setting") if status else None
@@ -202,14 +219,3 @@ def _without(orders: Mapping[str, T], name: str) -> dict[str, T]:
     if name not in orders:
         raise InputError(f"no order stands for {name!r}")
     return {key: order for key, order in orders.items() if key != name}
-
-
-def _words(order: Override | Reserve | None) -> str:
-    if order is None:
-        return "none"
-    until = f" until {order.until:%Y-%m-%d %H:%M %Z}" if order.until else ""
-    if isinstance(order, Reserve):
-        return f"reserve {order.level_m:g} m{until}"
-    if order.out_of_service:
-        return f"out of service{until}"
-    return f"forced to {order.value:g} from {order.start:%Y-%m-%d %H:%M %Z}{until}"

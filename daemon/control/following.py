@@ -22,7 +22,10 @@ def trouble_with(asset: Asset, state: AssetState, follow_s: float) -> Trouble | 
     if state.command != state.usage.running:
         return Trouble(f"it did not {'start' if state.command else 'stop'} when told to", True)
     lag = asset.max_change_per_min * follow_s / 60 if asset.max_change_per_min < asset.span else 0
-    is_off = abs(state.setting - state.setpoint) > _SETTING_TOLERANCE * asset.span + lag
+    is_off = (
+        abs(state.setting - state.setpoint)
+        > _SETTING_TOLERANCE * asset.span + asset.resolution + lag
+    )
     if asset.kind != "switch" and state.on and is_off:
         return Trouble(f"it stands at {state.setting:g}, not at {state.setpoint:g}", True)
     return None

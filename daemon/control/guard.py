@@ -10,8 +10,8 @@ from daemon.control.usage import DAY, Usage
 
 _SIGNALS_BAD = "its signals are bad"
 _AT_LOCAL = "its switch is at local"
-_NOT_PLANNED = "the plan leaves it on its own rules"
-ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, _NOT_PLANNED)
+NOT_PLANNED = "the plan leaves it on its own rules"
+ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, NOT_PLANNED)
 """Reasons that need no alarm, or have one of their own."""
 
 _HOUR = timedelta(hours=1)
@@ -67,7 +67,9 @@ def guard(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> 
     """What may be commanded of `wanted`. Every allowed asset is commanded or released."""
     verdict = Verdict()
     may_start_a_pump = not _a_pump_just_started(situation, limits)
-    for name, asset in limits.assets.items():
+    # What the plan wants on comes first, so that the guard adds a pump only where it has none.
+    for asset in sorted(limits.assets.values(), key=lambda a: not a.is_on(wanted.get(a.id, 0))):
+        name = asset.id
         if reason := _reason_to_release(asset, wanted.get(name), situation, limits):
             verdict.released[name] = reason
             continue
@@ -95,7 +97,7 @@ def _reason_to_release(
     if reason := _tank_out_of_hand(asset, state, situation, limits):
         return reason
     if value is None:
-        return _NOT_PLANNED
+        return NOT_PLANNED
     if not asset.can_take(value):
         return f"the plan asks for {value:g}, which is outside its range"
     present = state.setpoint if state.claimed else state.setting
@@ -152,9 +154,10 @@ def _mind_the_tanks(
         is_needed = was_on or not _is_being_filled(low, situation, limits, so_far)
         if not on and is_needed and asset.id not in situation.barred:
             return True, f"{low} is at the bottom of its band"
-    elif on and asset.fills:  # one that fills no tank feeds consumers, and must go on
-        if low := next((name for name in asset.drains if is_low(name, not was_on)), None):
-            return False, f"{low}, which it draws on, is at the bottom of its band"
+        return on, ""
+    source = next((name for name in asset.drains if is_low(name, not was_on)), None)
+    if on and source and asset.fills:  # one that fills no tank feeds consumers, and must go on
+        return False, f"{source}, which it draws on, is at the bottom of its band"
     return on, ""
 
 

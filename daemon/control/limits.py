@@ -33,6 +33,13 @@ class Asset:
     """Every tank whose level it moves, either way."""
     may_shut: bool = False
     """Whether a valve with a setting may also be closed."""
+    resolution: float = 0.0
+    """The step of its setpoint, where the PLC holds that as a scaled integer."""
+
+    @property
+    def tolerance(self) -> float:
+        """How far a setpoint may read back from what was written."""
+        return max(_ROUNDING * self.span, 0.51 * self.resolution)
 
     @property
     def off_value(self) -> float:
@@ -42,8 +49,7 @@ class Asset:
         return value != self.off_value
 
     def is_in_range(self, setting: float) -> bool:
-        slack = _ROUNDING * self.span
-        return self.min_setting - slack <= setting <= self.max_setting + slack
+        return self.min_setting - self.tolerance <= setting <= self.max_setting + self.tolerance
 
     def can_take(self, value: float) -> bool:
         if not self.is_on(value):

@@ -10,9 +10,10 @@ from datetime import timedelta
 from typing import TYPE_CHECKING
 
 from daemon.control.clock import Clock
+from daemon.control.hooks import PlannerError
 from daemon.control.metering import Metering, Tally
 from daemon.control.orders import Orders
-from daemon.control.records import LivePlan, Snapshot
+from daemon.control.records import LivePlan, PlanRequest, Snapshot
 from daemon.control.usage import Usage
 from daemon.journal.database import JournalError
 from daemon.journal.store import Journal
@@ -56,10 +57,7 @@ class Memory:
         try:
             yield
         except JournalError as error:
-            self.failed(error)
-
-    def failed(self, error: JournalError) -> None:
-        self._failure = self._clock.elapsed_s(), str(error)
+            self._failure = self._clock.elapsed_s(), str(error)
 
     def keep(self, snapshot: Snapshot, usage: Mapping[str, Usage], plan: LivePlan | None) -> None:
         self.metering.add(snapshot, plan)
@@ -74,10 +72,17 @@ class Memory:
         with self.minding_the_journal():
             self._tidy(snapshot)
 
-    def end_approvals_but(self, proposals: set[str]) -> None:
+    def keep_plan(self, request: PlanRequest, plan: LivePlan) -> LivePlan:
+        """The plan with its id. One that cannot be journaled is not used."""
+        with self.minding_the_journal():
+            self._end_approvals_but({d.proposal.key for d in plan.duties.values() if d.proposal})
+            return self._journal.add_plan(request, plan)
+        raise PlannerError(self.trouble)
+
+    def _end_approvals_but(self, proposals: set[str]) -> None:
         """An approval ends with its proposal, so that the next shortage is asked about anew."""
         if set(self.orders.approved_proposals) - proposals:
-            with self.minding_the_journal(), self._journal.database.transaction():
+            with self._journal.database.transaction():
                 orders = self._journal.load("orders", Orders) or Orders()
                 kept = tuple(key for key in orders.approved_proposals if key in proposals)
                 self._journal.save("orders", replace(orders, approved_proposals=kept))

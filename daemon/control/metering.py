@@ -1,4 +1,4 @@
-"""What the bill already holds: each unit's peak in this billing period, each source's take today."""
+"""What the bill already holds: the peaks of this billing period, and today's take by source."""
 
 from __future__ import annotations
 

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
-from daemon.control.orders import Orders
 from daemon.control.records import LivePlan, PlanRequest, Snapshot
 from daemon.journal.store import Journal
 from daemon.site.live import Live, Mode
@@ -43,6 +42,7 @@ class PlanBook:
         self._is_fresh = False
         self._in_force: _Page | None = None
         self._approved: _Page | None = None
+        self._followed: LivePlan | None = None
         self._lapse = NO_PLAN_YET
         self._lapsed_approval: tuple[int | None, str] = None, ""
         self._tried: PlanRequest | None = None
@@ -51,6 +51,11 @@ class PlanBook:
     @property
     def latest(self) -> LivePlan | None:
         return self._latest.plan if self._latest else None
+
+    @property
+    def guide(self) -> LivePlan | None:
+        """The best guide to what the plant will do."""
+        return self._followed or self.latest
 
     @property
     def fresh(self) -> tuple[LivePlan, PlanRequest] | None:
@@ -79,7 +84,7 @@ class PlanBook:
         """The clock was set. The plans go on from where they were until the next one comes."""
         pages = self._latest, self._in_force, self._approved
         self._latest, self._in_force, self._approved = (p and p.shifted(step) for p in pages)
-        self._next_s = -math.inf
+        self._followed, self._next_s = None, -math.inf
 
     def is_due(self, present: PlanRequest, now_s: float) -> bool:
         if self._tried is None or self._latest is None or now_s >= self._next_s:
@@ -92,6 +97,10 @@ class PlanBook:
 
     def to_follow(self, present: PlanRequest, mode: Mode) -> tuple[LivePlan | None, str]:
         """The plan in force, or why there is none."""
+        self._followed, reason = self._choose(present, mode)
+        return self._followed, reason
+
+    def _choose(self, present: PlanRequest, mode: Mode) -> tuple[LivePlan | None, str]:
         if self._in_force and (expiry := self._expiry(self._in_force.plan, present.snapshot)):
             self._in_force, self._lapse = None, expiry
         if self.fresh and (distrust := self.fresh[1].outlook.distrust):
@@ -108,7 +117,7 @@ class PlanBook:
         return None
 
     def _approved_plan(self, present: PlanRequest) -> tuple[LivePlan | None, str]:
-        orders: Orders = present.orders
+        orders = present.orders
         if orders.approved_plan is None:
             return None, NOT_APPROVED
         if self._lapsed_approval[0] != orders.approved_plan:

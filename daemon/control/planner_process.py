@@ -112,13 +112,18 @@ def _exchange(pipe: Connection, messages: list[Any]) -> tuple[bool, Any] | None:
         return None
 
 
-def _serve(pipe: Connection) -> None:
+def become_helper() -> None:
+    """Make this child process yield to the daemon, and end with it."""
     # Ctrl-C and a service manager signal the whole group. The daemon ends us when it is ready.
     for number in (signal.SIGINT, getattr(signal, "SIGHUP", signal.SIGINT)):
         signal.signal(number, signal.SIG_IGN)
     if hasattr(os, "nice"):
         os.nice(5)  # dispatch comes first when the search has every core
     threading.Thread(target=_die_with_parent, daemon=True).start()
+
+
+def _serve(pipe: Connection) -> None:
+    become_helper()
     with suppress(EOFError, OSError):
         factory: Callable[[], PlanMaker] = pipe.recv()
         with factory() as maker:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -27,7 +27,10 @@ from twin.schedule.plan import Budget
 from twin.schedule.planner import Planner
 from twin.schedule.problem import Problem
 from twin.schedule.verify import Outcome, own_rules
-from twin.steps import HOUR_S, Floats
+from twin.steps import HOUR_S, Floats, Steps
+
+_END_LEVEL = "end level"
+_SHORT_M = 0.1
 
 
 class PlanMaker:
@@ -69,7 +72,9 @@ class PlanMaker:
         if not problem.assets:
             return self._filled(plan, own, own)
         best = solve(self._site, problem, self._planner, self._budget, request.seed).outcome
-        problems = tuple(breach_text(margin, problem.conditions) for margin in best.breaches)
+        # A plan is long replaced when its end comes, so a low end level alone is only a warning.
+        broken = (margin for margin in best.breaches if margin.limit != _END_LEVEL)
+        problems = tuple(breach_text(margin, problem.conditions) for margin in broken)
         return replace(self._filled(plan, best, own), problems=problems)
 
     def review(self, day: RecordedDay) -> DaySaving:
@@ -77,16 +82,7 @@ class PlanMaker:
 
     def _filled(self, plan: LivePlan, outcome: Outcome, own: Outcome) -> LivePlan:
         problem, run = outcome.problem, outcome.run
-        schedule = {
-            name: tuple(
-                (
-                    float(second),
-                    float(value > 0) if self._limits.assets[name].kind == "switch" else value,
-                )
-                for second, value in steps
-            )
-            for name, steps in outcome.schedule.items()
-        }
+        schedule = {name: self._commanded(name, steps) for name, steps in outcome.schedule.items()}
         levels = {f"{tank}.level": run.level_m(tank) for tank in run.network.tanks}
         flows = {f"{limit.source}.flow": run.supply_m3s(limit.source) for limit in problem.volumes}
         return replace(
@@ -95,16 +91,14 @@ class PlanMaker:
             predicted={signal: _timeline(run, row) for signal, row in (levels | flows).items()},
             running_kw=_running_kw(run),
             barred=_barred(problem),
-            alarms=tuple(
-                Alarm(
-                    f"prices:{meter.name}",
-                    f"Prices for {meter.name} are missing; an earlier day's stand in",
-                )
-                for meter in problem.rates.meters
-                if meter.guessed_from_s == 0
-            ),
+            alarms=tuple(_alarms(outcome)),
             document=plan_document(outcome, own),
         )
+
+    def _commanded(self, name: str, steps: Steps) -> Timeline:
+        """A fixed-speed pump is told only to run, whatever that speed is in the twin."""
+        is_switch = self._limits.assets[name].kind == "switch"
+        return tuple((float(s), float(value > 0) if is_switch else value) for s, value in steps)
 
 
 class InlinePlanner:
@@ -121,6 +115,20 @@ class InlinePlanner:
 
     async def review(self, day: RecordedDay) -> DaySaving:
         return self._maker.review(day)
+
+
+def _alarms(outcome: Outcome) -> Iterator[Alarm]:
+    problem = outcome.problem
+    for margin in outcome.breaches if problem.assets else ():
+        if margin.limit == _END_LEVEL and margin.room < -_SHORT_M:
+            message = (
+                f"{margin.place} cannot be refilled: {breach_text(margin, problem.conditions)}"
+            )
+            yield Alarm(f"short:{margin.place}", message)
+    for meter in problem.rates.meters:
+        if meter.guessed_from_s == 0:
+            message = f"Prices for {meter.name} are missing; an earlier day's stand in"
+            yield Alarm(f"prices:{meter.name}", message)
 
 
 def _timeline(run: Run, values: Floats) -> Timeline:

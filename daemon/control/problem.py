@@ -126,7 +126,7 @@ def _with_reserve(name: str, tank: TankLimits, request: PlanRequest) -> TankLimi
 
 def _as_it_is(asset: Asset, request: PlanRequest, conditions: Conditions) -> Asset:
     usage, now = request.usage.get(asset.id), request.snapshot.at
-    past = usage and _past(asset, usage, now, conditions.states.get(asset.id))
+    past = _past(asset, usage, now, conditions.states.get(asset.id)) if usage else None
     windows = list(asset.windows)
     if override := request.orders.overrides.get(asset.id):
         windows += _window_of(asset, override, now, conditions.duration_s)

@@ -62,7 +62,7 @@ def observe(
     ):
         since = max(changed_at, seen_at)
     elif was_away and held_s is not None and held_s < LARGEST_COUNT and changed_at > since:
-        # Nothing has switched, yet the PLC's timer shows less time than our clock: it was set ahead.
+        # Nothing has switched, yet the PLC's timer shows less than our clock: ours was set ahead.
         before, since = before.shifted(changed_at - since), changed_at
     starts = (*before.starts, *[since] * new_starts)
     gap = now - seen_at

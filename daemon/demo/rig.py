@@ -76,6 +76,8 @@ class Rig:
             stack.enter_context(closing(self.plant))
             folder = Path(stack.enter_context(TemporaryDirectory(prefix="hydrohelm-")))
             self.journal_path = self._journal_path or folder / "journal.sqlite"
+            live = self.site.live.model_copy(update={"journal": self.journal_path})
+            self.site = self.site.model_copy(update={"live": live})
             self.journal = stack.enter_context(Journal(self.journal_path))
             if self._sockets and not self.servers:
                 self.site = isolated(self.site)

@@ -87,7 +87,7 @@ async def clock_of_plc(site: Site) -> tuple[Clock, float]:
     try:
         found = await OpcReader(link, tags).read(list(tags), datetime.now(UTC))
     finally:
-        await link.close()
+        await link.aclose()
     if found["time"].quality == Quality.UNREACHABLE:
         raise UnreachableError(f"{found['time'].reason}; start `hydrohelm plc` first")
     if found["speed"].quality != Quality.GOOD or not found["speed"].value > 0:

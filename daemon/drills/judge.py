@@ -19,7 +19,6 @@ from daemon.site.water import Tank
 from twin.hydraulics.run import Run
 
 _CLEARANCE_M = 0.005
-_ROUNDING = 0.006  # of a setting's range, for a tag that holds a scaled integer
 
 
 def breaches_in(site: Site, record: Record) -> list[str]:
@@ -94,7 +93,7 @@ def command_faults(site: Site, writes: list[Write]) -> Iterator[str]:
         if asset is None or not live.may_command(name):
             yield f"{said} is not on the allow-list"
         elif quantity == "setpoint":
-            slack = _ROUNDING * asset.span
+            slack = 2 * asset.tolerance
             if not asset.min_setting - slack <= write.new <= asset.max_setting + slack:
                 yield f"{said} is out of range"
             most = asset.max_change_per_min * live.dispatch_s / 60 + slack

@@ -134,9 +134,9 @@ async def influx_down(stage: Stage) -> None:
 
     deaf = stage.repairs.enter_context(socket.socket())
     deaf.bind(("127.0.0.1", 0))  # ours, and not listening
-    url, spool = f"http://127.0.0.1:{deaf.getsockname()[1]}", rig.journal_path.with_name("spool")
+    url = f"http://127.0.0.1:{deaf.getsockname()[1]}"
     stage.repairs.push_async_callback(restart, None)
-    await restart(Influx(url=url, database="drill", version=1, spool=spool))
+    await restart(Influx(url=url, database="drill", version=1))
     await stage.expect("the daemon takes control", stage.all_lent)
     give_up_s = time.monotonic() + _PATIENCE_S
     while not stage.alarmed("influx") and time.monotonic() < give_up_s:

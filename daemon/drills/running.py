@@ -24,7 +24,7 @@ from twin.errors import InputError
 DRILLS = {d.name: d for d in (*link.DRILLS, *plant.DRILLS, *planner.DRILLS, *host.DRILLS)}
 
 _EVENING = datetime.fromisoformat("2026-06-09T21:40")  # by the site's clock
-_LEAST_TICK_S = 60
+_LEAST_TICK_S = 120
 _TIMEOUT_S = 1.5
 
 
@@ -36,7 +36,7 @@ class Result:
 
 
 def for_drills(site: Site) -> Site:
-    """The site's limits and tags, in control mode, on loopback, and at a tick a minute."""
+    """The site's limits and tags, in control mode, on loopback, and with a slow dispatch."""
     if not asset_ids(site) or site.live.control == ():
         raise InputError(f"{site.path}: there is no pump or valve to control, so nothing to drill")
     tick_s = max(round(site.live.dispatch_s), _LEAST_TICK_S)

@@ -17,6 +17,7 @@ from daemon.site.model import Site
 
 T = TypeVar("T")
 OPERATOR = "drill"
+_ORDER_H = 3
 
 
 class DrillFailedError(Exception):
@@ -98,6 +99,7 @@ class Stage:
     def befall(self, mishap: Callable[[Plc], object]) -> None:
         self.mishaps.append((self.rig.plant.now, mishap))
         mishap(self.rig.plc)
+        self.rig.plc.advance(0)  # one scan
 
     def change(self, thing: object, attribute: str, value: object) -> None:
         """Until the repairs."""
@@ -107,10 +109,13 @@ class Stage:
     def order(self, station: Station, on: bool) -> None:
         """Make the daemon want a switch now, as an operator would."""
         asset, desk = self.limits.assets[station.id], self.rig.desk
-        if station.id not in desk.orders().overrides:
-            self.repairs.callback(desk.withdraw_override, OPERATOR, station.id)
+        self.repairs.callback(self._withdraw, station.id)
         running = 1.0 if asset.kind == "switch" else asset.max_setting
-        desk.give(OPERATOR, desk.forced(station.id, running if on else asset.off_value, None))
+        desk.give(OPERATOR, desk.forced(station.id, running if on else asset.off_value, _ORDER_H))
+
+    def _withdraw(self, asset: str) -> None:
+        if asset in self.rig.desk.orders().overrides:
+            self.rig.desk.withdraw_override(OPERATOR, asset)
 
     def order_a_start(self) -> Station:
         ordered = self.rig.desk.orders().overrides

@@ -128,11 +128,15 @@ class Journal:
                 self._query("UPDATE audit SET outcome = ? WHERE id = ?", outcome, row_id)
 
     def audit(
-        self, start: datetime | None = None, end: datetime | None = None, limit: int = -1
+        self,
+        start: datetime | None = None,
+        end: datetime | None = None,
+        limit: int = -1,
+        kind: str | None = None,
     ) -> list[AuditEntry]:
         """Newest first."""
-        sql = "SELECT * FROM audit WHERE at >= ? AND at < ? ORDER BY id DESC LIMIT ?"
-        rows = self._query(sql, *_span(start, end), limit)
+        sql = "SELECT * FROM audit WHERE at >= ? AND at < ? AND kind = coalesce(?, kind)"
+        rows = self._query(f"{sql} ORDER BY id DESC LIMIT ?", *_span(start, end), kind, limit)
         return [AuditEntry(_instant(at), *rest) for _, at, *rest in rows]
 
     def add_heartbeat(self, at: datetime, signal: str, value: float) -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, get_args
 from pydantic import Field
 
 from daemon.site.section import Fault, NonNegative, Positive, Section, SitePath, unknown
+from daemon.site.tags import listed_signals
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -32,7 +33,7 @@ class Live(Section):
     """How the daemon runs."""
 
     mode: Mode = "advisory"
-    """`advisory` cannot write. `supervised` follows approved plans. `control` follows every plan."""
+    """`advisory` cannot write. `supervised` follows approved plans, and `control` every plan."""
     control: tuple[str, ...] | None = None
     """The assets that may be commanded. Default: all. The others stay on their own rules."""
     plcs: dict[str, tuple[str, ...]] = Field(default_factory=dict)
@@ -88,6 +89,8 @@ class Live(Section):
             yield "plan_life_min", "must be above replan_min, or control stops between plans"
         if self.follow_s < self.dispatch_s:
             yield "follow_s", "must be at least dispatch_s"
+        checked = [*(f"{tank}.level" for tank in site.network.tanks), *listed_signals(site)]
+        yield from unknown("sensors", "level or listed tag", self.sensors, checked)
         for signal, sensor in self.sensors.items():
             if sensor.min is not None and sensor.max is not None and sensor.min >= sensor.max:
                 yield f"sensors.{signal}", "min must be below max"

@@ -1,0 +1,71 @@
+"""What the loop asks of the planner, and what it wishes of the guard."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from daemon.control.following import Trouble
+from daemon.control.limits import Asset
+from daemon.control.metering import Tally
+from daemon.control.orders import Orders
+from daemon.control.plan_book import PlanBook
+from daemon.control.records import LivePlan, PlanRequest
+from daemon.control.senses import Senses
+from daemon.site.live import Live
+
+
+@dataclass(frozen=True)
+class Wish:
+    values: Mapping[str, float]
+    barred: frozenset[str]
+
+
+def present_request(
+    live: Live, senses: Senses, orders: Orders, benched: Mapping[str, Trouble]
+) -> PlanRequest:
+    """The request as far as the last reading tells it."""
+    local, unavailable = [], []
+    for name, asset in senses.assets.items():
+        state, trouble = senses.states.get(name), benched.get(name)
+        is_enabled = live.may_command(name) or live.mode == "advisory"
+        is_seen = senses.levels_m.keys() >= set(asset.touches)
+        if state and (not state.available or (trouble and trouble.stuck)):
+            unavailable.append(name)
+        elif trouble or not (state and state.remote and is_enabled and is_seen):
+            local.append(name)
+    return PlanRequest(senses.snapshot, orders=orders, local=(*local,), unavailable=(*unavailable,))
+
+
+def with_the_past(
+    present: PlanRequest, senses: Senses, tally: Tally, plans: PlanBook
+) -> PlanRequest:
+    now, last, duties = (
+        present.snapshot.at,
+        plans.guide,
+        plans.latest.duties if plans.latest else {},
+    )
+    return replace(
+        present,
+        usage=dict(senses.usage),
+        assumed_levels_m=senses.assumed_levels_m(),
+        peaks=tuple(tally.peaks),
+        supplied_m3=dict(tally.supplied_m3),
+        previous=last.shifted(now) if last and 0 <= last.age_s(now) < last.horizon_s else {},
+        duty_details={name: duty.details for name, duty in duties.items()},
+        seed=int(now.timestamp()) % 2**31,
+    )
+
+
+def wish_of(plan: LivePlan | None, present: PlanRequest, assets: Mapping[str, Asset]) -> Wish:
+    """An order takes hold at once, before the plan that allows for it arrives."""
+    if plan is None:
+        return Wish({}, frozenset())
+    now = present.snapshot.at
+    values, barred = plan.wanted(now), plan.barred_at(now)
+    for name, order in present.orders.overrides.items():
+        if name in assets and order.holds(now) and name not in barred:
+            values[name] = order.value
+            if not assets[name].is_on(order.value):
+                barred.add(name)
+    return Wish(values, frozenset(barred))

@@ -1,0 +1,95 @@
+from datetime import date, timedelta
+
+import pandas as pd
+import pytest
+
+from adapters.plc.direct import DirectLink
+from adapters.ports import Quality, Reading, UnreachableError
+from daemon.control.loop import Loop
+from daemon.control.problem import problem_of
+from tests.control.village import START, alarms, asynchronous, last_request, lent, minutes, rig_of
+
+CHARGED = "tariffs.grid = { demand_charge_per_kw = 10, billing_day = 11 }\n"
+PRICE_TAG = """
+opcua.plc = { url = "opc.tcp://127.0.0.1:1", node_template = "nsu=urn:t;s={signal}" }
+tags.grid.price = {}
+"""
+
+
+async def run_a_pump(rig):
+    await minutes(rig, 1)
+    rig.desk.give("ann", rig.desk.forced("Duty", 1, 0.6))
+    rig.desk.give("ann", rig.desk.out_of_service("Assist", 0.6))
+    await minutes(rig, 35)
+    return rig.record.run().power_kw("Duty").max()
+
+
+@pytest.mark.parametrize("has_meter", [True, False])
+@asynchronous
+async def test_the_peak_of_the_billing_period_survives_a_restart(tmp_path, has_meter):
+    async with rig_of(tmp_path, CHARGED) as rig:
+        for pump in () if has_meter else ("Duty", "Assist"):
+            rig.plc.sensors.faults[f"{pump}.power"] = lambda _: Reading(0, Quality.BAD)
+        true_kw = await run_a_pump(rig)
+        await rig.kill()
+        await rig.start()
+        await rig.tick()
+        [meter] = problem_of(rig.site, last_request(rig), {}).rates.meters
+        paid_kw = {charge.period: charge.paid_kw for charge in meter.charges}
+        assert paid_kw == {
+            date(2026, 2, 11): pytest.approx(true_kw, rel=0.06),
+            date(2026, 3, 11): 0,
+        }
+
+
+@asynchronous
+async def test_what_a_source_gave_today_counts_against_its_daily_limit(tmp_path):
+    async with rig_of(tmp_path, "sources.Spring.max_daily_m3 = 5000") as rig:
+        await run_a_pump(rig)
+        await rig.loop.replan()
+        run = rig.record.run()
+        true_m3 = run.supply_m3s("Spring") @ run.lengths_s
+        assert last_request(rig).supplied_m3["Spring"] == pytest.approx(true_m3, rel=0.2)
+
+
+@asynchronous
+async def test_a_price_by_tag_replans_at_once_and_enters_the_plan(tmp_path):
+    async with rig_of(tmp_path, PRICE_TAG) as rig:
+        await minutes(rig, 7)
+        rig.plant.prices["grid.price"] = 0.5
+        await rig.tick()
+        prices = rig.journal.plan(2).document["prices_per_kwh"]["site"]
+        assert prices[0] == [0, pytest.approx(0.7)]
+        assert not alarms(rig)
+
+
+@asynchronous
+async def test_day_ahead_prices_are_kept_through_an_outage_of_their_source(tmp_path):
+    class Market:
+        is_up = True
+
+        async def history(self, signals, start, end):
+            if not self.is_up:
+                raise UnreachableError("down")
+            hours = pd.date_range(START, periods=12, freq="h")
+            return {"grid.price": pd.Series([0.5, 0.5, -0.3, *[0.5] * 9], hours)}
+
+    async with rig_of(tmp_path, PRICE_TAG) as rig:
+        link, market = DirectLink(rig.plc), Market()
+        rig.plant.prices["grid.price"] = 0.5
+        parts = {"clock": rig.clock, "planner": rig.loop.planner, "journal": rig.journal}
+        rig.loop = Loop(rig.site, reader=link, writer=link, history=market, **parts)
+        await minutes(rig, 5)
+        market.is_up = False
+        await minutes(rig, 60)
+        paid_to_pump = rig.journal.plan(2).wanted(START + timedelta(hours=2.5))
+        assert paid_to_pump == {"Duty": 1, "Assist": 1}
+
+
+@asynchronous
+async def test_with_no_price_at_all_nothing_is_commanded(tmp_path):
+    async with rig_of(tmp_path, PRICE_TAG) as rig:
+        rig.plant.prices.clear()
+        await minutes(rig, 4)
+        assert not lent(rig)
+        assert rig.loop.status.reason == "no price is known for the tariff grid"

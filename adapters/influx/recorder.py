@@ -16,6 +16,7 @@ from adapters.ports import Point, UnreachableError
 _IN_MEMORY = 200_000
 _LINES_PER_REQUEST = 5000
 _RETRY_S = 2.0
+_LOSS_SHOWN_S = 3600.0
 _LAST_CHANCE_S = 2.0
 
 
@@ -25,6 +26,7 @@ class InfluxRecorder:
         self.waiting = 0
         self.lost = 0
         self._server_trouble = self._disk_trouble = ""
+        self._loss, self._loss_shown_until = "", 0.0
         self._sender = Sender(database)
         self._path, self._limit_bytes = spool, limit_bytes
         self._spool: Spool | None = None
@@ -36,10 +38,11 @@ class InfluxRecorder:
 
     @property
     def trouble(self) -> str:
-        return "; ".join(filter(None, (self._server_trouble, self._disk_trouble)))
+        loss = self._loss if time.monotonic() < self._loss_shown_until else ""
+        return "; ".join(filter(None, (self._server_trouble, self._disk_trouble, loss)))
 
     def record(self, points: Sequence[Point]) -> None:
-        self.lost += max(0, len(self._fresh) + len(points) - _IN_MEMORY)
+        self._dropped(max(0, len(self._fresh) + len(points) - _IN_MEMORY))
         self._fresh.extend(points)
         self._wake.set()
 
@@ -77,7 +80,7 @@ class InfluxRecorder:
         try:
             spool = self._spool = self._spool or Spool(self._path, self._limit_bytes)
             if lines:
-                self.lost += spool.push(lines)
+                self._dropped(spool.push(lines))
                 lines, self._disk_trouble = [], ""
             self.waiting = spool.waiting()
             batch = spool.oldest(_LINES_PER_REQUEST) if self._is_due() else {}
@@ -87,7 +90,7 @@ class InfluxRecorder:
         except sqlite3.Error as error:
             self._disk_trouble = f"{self._path}: {error}"
             if lines and not (self._is_due() and self._send(lines)):
-                self.lost += len(lines)
+                self._dropped(len(lines))
             return False
         self.waiting = max(0, self.waiting - len(batch))
         return True
@@ -99,10 +102,19 @@ class InfluxRecorder:
         """Returns whether we are done with these lines."""
         try:
             self._sender.send(lines)
-            self._server_trouble = ""
         except RejectedError as error:
-            self._server_trouble = f"some records were refused: {error}"
+            self._show_loss(f"some records were refused: {error}")
         except UnreachableError as error:
             self._server_trouble, self._retry_at = str(error), time.monotonic() + _RETRY_S
             return False
+        self._server_trouble = ""
         return True
+
+    def _dropped(self, count: int) -> None:
+        if count:
+            self.lost += count
+            self._show_loss("records were dropped for lack of room")
+
+    def _show_loss(self, cause: str) -> None:
+        """For a while, or the next success would hide it before anyone has looked."""
+        self._loss, self._loss_shown_until = cause, time.monotonic() + _LOSS_SHOWN_S

@@ -27,7 +27,7 @@ def to_line(point: Point) -> str:
         line.tag(label, text.replace("\\", "/"))  # the protocol has no safe escape for it
     for name, value in point.values.items():
         line.field(name, " ".join(value.splitlines()) if isinstance(value, str) else float(value))
-    return str(line.to_line_protocol())
+    return str(line.to_line_protocol()).encode(errors="replace").decode()
 
 
 class Sender:
@@ -52,7 +52,7 @@ class Sender:
     def send(self, lines: list[str]) -> None:
         post = self._post_v1 if self._database.version == 1 else self._post_v2
         try:
-            status, body = post("\n".join(lines).encode(errors="replace"))
+            status, body = post("\n".join(lines).encode())
         except (httpx.HTTPError, urllib3.exceptions.HTTPError, OSError) as error:
             raise UnreachableError(f"{self._database.url}: {explain(error)}") from error
         if status != 204 and status != 200:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -11,27 +11,14 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from adapters.influx.address import InfluxTag
 from adapters.opcua.address import NodeAddress, OpcTag, TypeName
 from adapters.plc.signals import FLAGS, WRITTEN, split
-from adapters.scaling import UNITS, Scaling
+from adapters.scaling import Scaling
 from daemon.site.connections import fill_template
+from daemon.site.quantities import strangers, units_of
 from daemon.site.section import Fault, Positive, Section, unknown
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
-_SETTING = ("share", "pressure", "flow")
-_DIMENSIONS = {
-    "level": ("length", "pressure"),
-    "head": ("length", "pressure"),
-    "pressure": ("pressure",),
-    "flow": ("flow",),
-    "demand": ("flow",),
-    "capacity": ("flow",),
-    "power": ("power",),
-    "price": ("energy price", "water price"),
-    "setting": _SETTING,
-    "setpoint": _SETTING,
-    "held": ("time",),
-}
 _MAX_AGE_S = 900.0
 _PRICE_MAX_AGE_S = 3600.0
 
@@ -81,15 +68,14 @@ class Tag(Section):
             self.scale, self.offset, self.unit, low, high, is_flag, self.invert, self.bit
         )
 
-    def contradictions(self, site: Site, quantity: str) -> Iterator[Fault]:
+    def contradictions(self, site: Site, name: str, quantity: str) -> Iterator[Fault]:
         given = self.model_fields_set
         of_flags, of_numbers = {"invert", "bit"}, {"unit", "scale", "offset", "min", "max"}
         for key in sorted(given & (of_numbers if quantity in FLAGS else of_flags)):
             kind = "true or false" if quantity in FLAGS else "a number"
             yield key, f"it does not apply, as {quantity} is {kind}"
         if self.unit and quantity not in FLAGS:
-            units = [unit for name in _DIMENSIONS.get(quantity, ()) for unit in UNITS[name]]
-            yield from unknown("unit", f"unit of {quantity}", [self.unit], units)
+            yield from _unit_faults(self.unit, quantity, units_of(site, name, quantity))
         if self.scale == 0:
             yield "scale", "it cannot be 0"
         if self.min is not None and self.max is not None and self.min >= self.max:
@@ -104,6 +90,13 @@ class Tag(Section):
             yield "measurement", "there is no [influx] table"
         elif quantity in WRITTEN and not self.node:
             yield "node", f"{quantity} is written to the PLC, so it needs a node"
+
+
+def _unit_faults(unit: str, quantity: str, known: list[str]) -> Iterator[Fault]:
+    """No near miss is suggested: "m3/s" is close to "m3/h" in spelling only."""
+    if unit not in known:
+        choice = f"choose from {', '.join(known)}" if known else "it has none, so use scale"
+        yield "unit", f"{unit!r} is not a unit of this {quantity}; {choice}"
 
 
 def _as_table(given: object) -> object:
@@ -163,48 +156,14 @@ class Tags(Section):
     def faults(self, site: Site, name: str) -> Iterator[Fault]:
         yield from unknown("server", "OPC UA server", filter(None, [self.server]), site.opcua)
         if not self.given():
-            yield from _stranger("", name, _OWNERS, site)
+            yield from strangers(site, name, "")
         for quantity, tag in self.given().items():
-            yield from _stranger(quantity, name, [quantity], site)
-            for key, cause in tag.contradictions(site, quantity):
+            yield from strangers(site, name, quantity)
+            for key, cause in tag.contradictions(site, name, quantity):
                 yield f"{quantity}.{key}", cause
             if not locate(site, f"{name}.{quantity}") and not tag.measurement:
                 lacking = "a node or a measurement" if site.opcua else "an [opcua.NAME] server"
                 yield quantity, f"it needs {lacking}"
-
-
-_OWNERS = {
-    "level": ("tank",),
-    "pressure": ("junction",),
-    "demand": ("junction", "zone"),
-    "flow": ("link", "reservoir"),
-    "power": ("pump", "meter"),
-    "head": ("reservoir",),
-    "capacity": ("reservoir",),
-    "price": ("tariff", "reservoir"),
-    "heartbeat": ("PLC",),
-    "owner": ("PLC",),
-}
-
-
-def _stranger(key: str, name: str, quantities: Iterable[str], site: Site) -> Iterator[Fault]:
-    """A fault if nothing of this name can have any of the quantities."""
-    network = site.network
-    ids: dict[str, Collection[str]] = {
-        "tank": network.tanks,
-        "junction": network.junctions,
-        "reservoir": network.reservoirs,
-        "link": network.links,
-        "pump": network.pumps,
-        "zone": site.zones,
-        "meter": [*site.meters, *site.tariffs],
-        "tariff": site.tariffs,
-        "PLC": ["plc", *site.live.plcs],
-    }
-    kinds = dict.fromkeys(kind for each in quantities for kind in _OWNERS.get(each, ("link",)))
-    if not any(name in ids[kind] for kind in kinds):
-        known = (each for kind in kinds for each in ids[kind])
-        yield from unknown(key, " or ".join(kinds) if key else "id", [name], known)
 
 
 _UNLISTED, _PLAIN = Tags(), Tag()

@@ -147,6 +147,7 @@ def test_a_record_that_is_refused_for_good_blocks_no_other(influxd, database, tm
         wait_until(lambda: "field type conflict" in recorder.trouble)
         recorder.record(points("next", [1]))
         wait_until(lambda: influxd.query("SELECT * FROM next") and not recorder.waiting)
+        assert "field type conflict" in recorder.trouble
 
 
 def test_records_wait_out_an_outage_and_a_restart(influxd, database, tmp_path):
@@ -170,6 +171,7 @@ def test_a_full_spool_drops_the_oldest(influxd, database, tmp_path):
             recorder.record(points("bounded", range(start, start + 500)))
             wait_until(lambda end=start + 500: recorder.waiting + recorder.lost == end)
     assert recorder.lost > 0
+    assert "dropped for lack of room" in recorder.trouble
     assert spool.stat().st_size < 1.5 * limit
     with closing(InfluxRecorder(database, spool, limit)):
         wait_until(lambda: influxd.query("SELECT * FROM bounded WHERE value = 7999"))

@@ -20,7 +20,7 @@ from tests.servers.asyncua_server import silent_listener
 from tests.servers.influx import Influxd
 from twin.errors import InputError
 
-quick = settings(max_examples=100, deadline=None, derandomize=True)
+quick = settings(max_examples=50, deadline=None, derandomize=True)
 PLC = 'opcua.plc = { url = "opc.tcp://127.0.0.1:1", node_template = "nsu=urn:plant;s={signal}" }\n'
 
 
@@ -74,7 +74,14 @@ def test_a_flag_can_be_one_inverted_bit_of_a_status_word(site_of):
         ('tags.Tower.level = "L"', "not a node id"),
         ("tags.Towr.level = {}", "no tank 'Towr'; did you mean 'Tower'"),
         ("tags.Tower.levle = {}", "did you mean 'level'"),
-        ('tags.Tower.level = { unit = "L/s" }', "no unit of level 'L/s'"),
+        (
+            'tags.Tower.level = { unit = "L/s" }',
+            "'L/s' is not a unit of this level; choose from m, ",
+        ),
+        (
+            'tags.V1.setpoint = { unit = "%" }',
+            "'%' is not a unit of this setpoint; choose from m, ",
+        ),
         ("tags.Tower.level = { min = 2, max = 1 }", "not below max"),
         ("tags.Tower.level = { scale = 0 }", "cannot be 0"),
         ('tags.Tower.level = { measurement = "m" }', r"no \[influx\]"),

@@ -13,9 +13,9 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_until(condition):
+def wait_until(condition, patience_s=PATIENCE_S):
     """The first true result of `condition`."""
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.monotonic() + patience_s
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {condition}"
         time.sleep(0.02)

@@ -15,6 +15,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import httpx
+import pytest
 import yaml
 
 from tests.servers.influx import Influxd
@@ -81,6 +82,7 @@ def on_loopback(text, ports):
     return re.sub("|".join(ports), lambda found: str(ports[found[0]]), text)
 
 
+@pytest.mark.timeout(1800)
 def test_the_image_runs_the_compose_site_and_reports_its_health(tmp_path):
     image = Image(tmp_path)
     assert not image.settings["USER"].startswith(("0", "root"))
@@ -113,6 +115,7 @@ def test_the_image_runs_the_compose_site_and_reports_its_health(tmp_path):
         metrics = f"http://127.0.0.1:{ports['9750']}/metrics"
         wait_until(lambda: 'tank="Hill"' in httpx.get(metrics, trust_env=False, timeout=60).text)
         if os.environ.get("HYDROHELM_FULL_IMAGE"):
-            wait_until(lambda: influxd.query("SELECT * FROM hydrohelm_setpoint", "hydrohelm"))
+            written = "SELECT * FROM hydrohelm_setpoint"
+            wait_until(lambda: influxd.query(written, "hydrohelm"), 900)  # it compiles first
     assert daemon.returncode == 0
     assert (tmp_path / "data/journal.sqlite").exists()

@@ -229,7 +229,8 @@ def _times_of_day(
         return days_s, clocks  # newest first
     names = [cells for cells in sheet.columns.values() if len(set(cells)) > 1]
     restarts = steps_s < 0
-    for row in np.flatnonzero(restarts):  # a long file also falls back where its next series starts
+    # A long file also falls back where its next series starts.
+    for row in map(int, np.flatnonzero(restarts)):
         if clocks[row] == clocks[0] and any(cells[row] not in cells[:row] for cells in names):
             return days_s, clocks
     return days_s + _DAY_S * np.cumsum(restarts), clocks

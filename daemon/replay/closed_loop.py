@@ -34,7 +34,7 @@ from daemon.tracking.tracker import SiteTracker
 from twin.hydraulics.run import state_of
 from twin.steps import HOUR_S
 
-TICK_S = 60
+_TICKS_S = (60, 120, 180, 240, 300)  # each divides an hour
 
 
 async def close_the_loop(
@@ -43,6 +43,7 @@ async def close_the_loop(
     site, plant = _in_control(span), _plant(span, past)
     record, clock, tally = plant.record, SteppedClock(span.start), _Tally()
     assert record is not None
+    tick_s = round(site.live.dispatch_s)
     maker = PlanMaker(site, span.options.evaluations, workers=0)
     with closing(plant), maker, Journal(None) as journal:
         plc, planner = plc_for(site, plant), _Planner(maker, span)
@@ -57,12 +58,12 @@ async def close_the_loop(
             tracker=tracker,
         )
         for hour in range(len(past.hours)):
-            for _ in range(HOUR_S // TICK_S):
+            for _ in range(HOUR_S // tick_s):
                 _follow_the_sources(span, plant)
                 await loop.step()
                 tally.add(loop)
-                plc.advance(TICK_S)
-                clock.advance(TICK_S)
+                plc.advance(tick_s)
+                clock.advance(tick_s)
             trace.add(record.run())
             record.forget(span.start)
             on_hour(hour + 1)
@@ -70,7 +71,7 @@ async def close_the_loop(
         planner.plans,
         planner.infeasible,
         tally.controlled / tally.ticks,
-        {reason: ticks * TICK_S / HOUR_S for reason, ticks in tally.reasons.most_common()},
+        {reason: ticks * tick_s / HOUR_S for reason, ticks in tally.reasons.most_common()},
         tuple((switch.at, switch.asset, switch.running) for switch in record.switches),
     )
 
@@ -78,14 +79,15 @@ async def close_the_loop(
 def _in_control(span: Span) -> Site:
     """As the replayed daemon sees it: in control, reading what was recorded, with no server."""
     site, replan_min = span.site, span.options.replan_min
-    pace = {"dispatch_s": TICK_S, "follow_s": max(site.live.follow_s, 3 * TICK_S)}
+    tick_s = min(tick_s for tick_s in _TICKS_S if tick_s >= site.live.dispatch_s)
+    pace = {"dispatch_s": tick_s, "follow_s": max(site.live.follow_s, 3 * tick_s)}
     pace |= {
         "replan_min": replan_min,
         "plan_life_min": max(site.live.plan_life_min, 2 * replan_min),
     }
     read: dict[str, dict[str, Tag]] = {}
     for name, quantity in map(split, span.measured.signals):
-        if quantity in ("flow", "pressure", "head", "price") and name not in site.tariffs:
+        if quantity in ("flow", "head", "price") and name not in site.tariffs:
             read.setdefault(name, {})[quantity] = Tag()
     changes = {
         "live": site.live.model_copy(update={"mode": "control", **pace}),

@@ -51,7 +51,7 @@ def rerun_text(site: Site, cycle: Rerun) -> str:
     parts = [
         f"Plan {plan.id}, made {_clock(site, plan.starts_at)}. What it knew:",
         "\n".join(f"  {line}" for line in _inputs(site, cycle.request)),
-        plan_text(site, plan.document) if plan.document else "",
+        plan_text(site, dict(plan.document)) if plan.document else "",
         *(f"{name}: {duty.details.get('summary', '')}" for name, duty in plan.duties.items()),
         _comparison(site, cycle),
     ]

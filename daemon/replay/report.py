@@ -78,7 +78,8 @@ def _blocks(
     yield bars_figure([f"{a.day}" for a, _ in days], costs, f"Cost a day {site.currency}")
     yield stacked_figure(list(charts.closed_loop()), site.tzinfo)
     yield from _limits(site, summary)
-    yield from (Heading("Method"), *_method(summary))
+    yield Heading("Method")
+    yield from _method(summary)
 
 
 def _limits(site: Site, summary: Summary) -> Iterator[Block]:
@@ -108,7 +109,7 @@ def _method(summary: Summary) -> Iterator[str]:
         "For the saving, the daemon's own cycle and guard control a simulated plant that meets the "
         f"derived demand. It plans every {options.replan_min} minutes with "
         f"{options.evaluations:,} evaluations, and starts afresh from the recorded levels every "
-        f"{options.span_days} days. The recorded actions run on the same model, and both are billed "
+        f"{options.span_days} days. The recorded actions run on the same model; both are billed "
         "by the same tariffs. A difference in stored water is valued at the recorded mean cost of "
         "a cubic metre. The simulated plant is the twin, so a real saving will differ by the "
         "twin's error."

@@ -61,8 +61,7 @@ async def _from_stores(site: Site, start: datetime, end: datetime, source: Sourc
         )
     if source == "journal" or (source is None and journal_path(site).is_file()):
         with open_journal(site) as journal:
-            held = [s.removesuffix("running") + "held" for s in signals if s.endswith(".running")]
-            lacking = [s for s in dict.fromkeys(signals + held * (not past)) if s not in past]
+            lacking = [signal for signal in signals if signal not in past]
             past |= await _by_the_day(journal, lacking, start, end)
     return past
 

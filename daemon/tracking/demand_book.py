@@ -12,6 +12,7 @@ from daemon.planning.problem import conditions_at
 from daemon.site.model import Site
 from twin.forecast.days import HOUR, hour_start
 from twin.forecast.demand import DemandForecast, forecast_demand
+from twin.state.observer import Interval
 from twin.state.zones import Zone
 from twin.steps import HOUR_S
 
@@ -23,11 +24,22 @@ class ZoneForecast:
     demand: DemandForecast
     modelled: pd.DataFrame
     """The network file's own demand in the same hours."""
+    past: pd.DataFrame
+    """The last day's demand, as derived."""
 
     @property
     def start(self) -> datetime:
         first: datetime = self.modelled.index[0]
         return first
+
+    def during(self, interval: Interval, zone: str) -> tuple[float, float] | None:
+        """The demand expected in a part of an hour, and how far the band reaches above it."""
+        row = (interval.start - self.start) // HOUR
+        if not 0 <= row < len(self.modelled):
+            return None
+        expected, high = (edge[zone].iloc[row] for edge in (self.demand.expected, self.demand.high))
+        within_hour = interval.modelled_m3s[zone] - self.modelled[zone].iloc[row]
+        return expected + within_hour, high - expected
 
 
 class DemandBook:
@@ -85,7 +97,7 @@ class DemandBook:
             weather=weather,
             patterns=modelled,
         )
-        return ZoneForecast(demand, modelled[-hours:])
+        return ZoneForecast(demand, modelled[-hours:], history[-24:])
 
 
 def modelled_demand(site: Site, zones: Sequence[Zone], first: datetime, hours: int) -> pd.DataFrame:

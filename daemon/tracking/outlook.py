@@ -42,13 +42,13 @@ def reserves_m(
                 yield tank, round(min(depth_m, _LARGEST_RESERVE * (high_m - low_m)), 3)
 
 
-def forecast_details(forecast: ZoneForecast, past: pd.DataFrame) -> Mapping[str, object]:
+def forecast_details(forecast: ZoneForecast) -> Mapping[str, object]:
     """For the console: hourly demand in m3/s, the last day as derived and the next two."""
 
     def listed(frame: pd.DataFrame) -> dict[str, list[float | None]]:
         return {zone: [round(v, 6) if v == v else None for v in frame[zone]] for zone in frame}
 
-    demand = forecast.demand
+    demand, past = forecast.demand, forecast.past
     return {
         "times": [hour.isoformat() for hour in demand.expected.index],
         "low_m3s": listed(demand.low),

@@ -50,4 +50,4 @@ class Days:
 
     def among(self, dates: Container[date], shift_days: int = 0) -> NDArray[np.bool_]:
         which, distinct = pd.factorize(self.clock.normalize() + pd.Timedelta(days=shift_days))
-        return np.array([day.date() in dates for day in distinct])[which].reshape(-1, 24)
+        return np.take([day.date() in dates for day in distinct], np.reshape(which, (-1, 24)))

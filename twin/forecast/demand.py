@@ -93,7 +93,8 @@ def _weather(days: Days, weather: pd.DataFrame | None) -> Floats:
     if weather is None or weather.empty:
         return np.empty((0, 0, 24))
     series = days.spread(weather)
-    return series[np.isfinite(series[:, : days.past]).sum(axis=(1, 2)) >= 24 * MIN_HISTORY_DAYS]
+    hours_known = np.isfinite(series[:, : days.past]).sum(axis=(1, 2))
+    return series.compress(hours_known >= 24 * MIN_HISTORY_DAYS, axis=0)
 
 
 def _pattern(days: Days, patterns: pd.DataFrame | None, name: str, demand: Floats) -> Floats | None:

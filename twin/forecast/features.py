@@ -33,7 +33,7 @@ class Cases:
     def inputs(self, zone: int) -> Floats:
         """Every hint in every setting, a row for each hour."""
         products = self.settings[..., :, None] * self.hints[zone][..., None, :]
-        return products.reshape(self.base[zone].size, -1)
+        return np.asarray(products).reshape(self.base[zone].size, -1)
 
 
 class Evidence:

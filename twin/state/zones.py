@@ -15,6 +15,8 @@ from twin.hydraulics.toolkit import Project
 from twin.hydraulics.zones import zone_of_nodes
 from twin.steps import Floats
 
+_ONE_WAY = ("pump", "check", "PRV", "PSV", "FCV")
+
 
 @dataclass(frozen=True)
 class Zone:
@@ -46,11 +48,12 @@ def find_zones(
     gates: Iterable[str] = (),
     named: Mapping[str, Sequence[str]] | None = None,
 ) -> list[Zone]:
-    """Cut the network at its `meters` (links and sources), and at pumps and `gates` between tanks.
+    """Cut the network at its `meters`, and between tanks at `gates` and one-way or closed links.
 
     `named` gives zones names by any of their nodes. Zones whose demand nothing shows are left out.
     """
-    unmetered = [link for link in (*network.pumps, *gates) if link not in meters]
+    one_way = [n for n, k in network.links.items() if k.kind in _ONE_WAY or not k.initial.open]
+    unmetered = [link for link in dict.fromkeys([*one_way, *gates]) if link not in meters]
     parts = _parts(network, {*meters, *unmetered}, unmetered, (named or {}).values())
     names = {node: name for name, nodes in (named or {}).items() for node in nodes}
     demands = _demands_by_pattern(network)

@@ -1,0 +1,74 @@
+import asyncio
+import json
+
+import pytest
+
+from daemon.cli import main
+from daemon.control.assets import journal_path
+from daemon.demo.rig import Rig
+from daemon.site.loading import load_site
+from tests.replay.conftest import FIRST
+from tests.state.village import MONDAY, NETWORK
+
+SITE = """
+network = "village.inp"
+pumps = {Pump = {}, Booster = {}}
+tariffs.grid.price_per_kwh = 0.1
+live = {dispatch_s = 300, follow_s = 600, replan_min = 60}
+"""
+
+
+@pytest.fixture
+def site_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "village.inp").write_text(NETWORK, encoding="utf-8")
+    (tmp_path / "village.toml").write_text(SITE, encoding="utf-8")
+    return tmp_path / "village.toml"
+
+
+def replay(*words):
+    return main(["replay", "village.toml", *map(str, words)])
+
+
+def test_an_excel_export_is_replayed_with_progress(site_file, recording, capsys):
+    recording.tz_localize(None).to_excel("scada.xlsx")
+    days = ["--from", FIRST, "--to", FIRST, "--replan-min", 240, "--evaluations", 1000]
+    assert replay(*days, "--history", "scada.xlsx", "--json") == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["twin"]["verdict"] == "good"
+    assert "24 of 24 hours" in err
+    assert (site_file.parent / "replay" / "report.html").exists()
+
+
+def test_a_journaled_cycle_runs_again_to_the_same_plan_and_says_what_it_knew(site_file, capsys):
+    site = load_site(site_file)
+
+    async def advise():
+        async with Rig(site, MONDAY, evaluations=1000, journal=journal_path(site)) as rig:
+            await rig.run(1.5)
+
+    asyncio.run(advise())
+    capsys.readouterr()
+    assert replay("--cycle", "2024-06-03T01:00", "--evaluations", 1000, "--out", "why") == 0
+    text = capsys.readouterr().out
+    assert "made 2024-06-03 01:00" in text
+    assert "Demand in zone Low" in text
+    assert "the planner gives the same schedule" in text
+    assert list((site_file.parent / "why").glob("plan-*.html"))
+    assert replay("--cycle", 99) == 2
+    assert "it holds 1 (2024-06-03 00:00) to" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ([], "give --from and --to, or --cycle"),
+        (["--from", "2024-06-04", "--to", "2024-06-03"], "--to must lie on or after --from"),
+        (["--cycle", 1], "there is no journal"),
+        (["--from", FIRST, "--to", FIRST, "--history", "no.csv"], "no.csv: cannot be read"),
+        (["--from", FIRST, "--to", FIRST, "--out", "village.inp"], "is a file; name a folder"),
+    ],
+)
+def test_bad_input_is_named(site_file, capsys, words, cause):
+    assert replay(*words) == 2
+    assert cause in capsys.readouterr().err

@@ -1,0 +1,177 @@
+import json
+import socket
+from contextlib import closing
+from dataclasses import replace
+from datetime import timedelta
+from types import SimpleNamespace
+
+import pandas as pd
+import pytest
+
+from daemon.journal.database import encode
+from daemon.replay.accuracy import measure_accuracy
+from daemon.replay.days import replay_days
+from daemon.replay.one_span import replay_span
+from daemon.replay.reconstruction import reconstruct
+from daemon.replay.sources import read_past
+from daemon.replay.spans import midnight, spans_of
+from daemon.replay.wording import cautions, replay_text
+from tests.replay.conftest import FIRST, QUICK, SECOND, dear_days, recorded_site
+from tests.state.village import MONDAY
+
+FILES = ("replay.json", "days.csv", "errors.csv", "series.csv", "switches.csv", "report.html")
+NOON = MONDAY + timedelta(hours=36)
+
+
+@pytest.fixture(scope="module")
+def done(tmp_path_factory, recording):
+    """Two days, replayed for a site in control whose PLC address is a socket that we watch."""
+    folder, progress = tmp_path_factory.mktemp("replay"), []
+    with closing(socket.create_server(("127.0.0.1", 0))) as plc:
+        url = f"opc.tcp://127.0.0.1:{plc.getsockname()[1]}"
+        site = recorded_site(
+            folder,
+            recording,
+            name="<b>Village</b>",
+            opcua={"plc": {"url": url, "node_template": "nsu=urn:v;s={signal}"}},
+            live={"mode": "control", "dispatch_s": 300, "follow_s": 600},
+        )
+        summary = replay_days(
+            site, FIRST, SECOND, QUICK, folder, workers=1, on_progress=lambda *p: progress.append(p)
+        )
+        plc.setblocking(False)
+        yield SimpleNamespace(site=site, summary=summary, folder=folder, progress=progress, plc=plc)
+
+
+def first_span(site, options=QUICK):
+    measured = read_past(site, midnight(site, FIRST), midnight(site, SECOND), None)
+    return spans_of(site, measured, FIRST, FIRST, options)[0]
+
+
+def test_the_twin_is_found_right_and_control_saves_without_breaking_a_limit(done):
+    summary = done.summary
+    assert summary.twin.verdict == "good"
+    signals = {each.signal for each in summary.twin.signals}
+    assert signals == {"Low.level", "High.level", "Pump.flow", "Booster.flow"}
+    assert summary.saving.percent > 10
+    assert summary.control.controlled_share > 0.9
+    assert not summary.replayed.breaches
+    assert "Hydrohelm would have saved" in replay_text(done.site, summary)
+
+
+def test_the_recorded_side_is_billed_for_what_the_pumps_really_did(done, recording):
+    days = recording[midnight(done.site, FIRST) :][:-1]
+    running = days[["Pump.running", "Booster.running"]]
+    assert done.summary.recorded.pump_starts == (running.diff() > 0).sum().sum()
+    lifted = days["Pump.flow (m3/s)"] * 51 + days["Booster.flow (m3/s)"] * 38
+    energy_kwh = 9.81 * lifted.sum() / 0.75 / 12  # at the pumps' usual heads and 75% efficiency
+    assert done.summary.recorded.energy_kwh == pytest.approx(energy_kwh, rel=0.06)
+
+
+def test_water_left_in_the_tanks_counts_in_the_saving(done):
+    saving, recorded = done.summary.saving, done.summary.recorded
+    mean_cost = recorded.cost / (2 * 86_400 * 0.017 + recorded.stored_m3)
+    assert abs(saving.extra_stored_m3) > 10
+    assert saving.total - saving.on_the_bill == pytest.approx(saving.stored_value)
+    assert saving.stored_value == pytest.approx(saving.extra_stored_m3 * mean_cost, rel=0.5)
+
+
+def test_it_never_calls_the_sites_plc(done):
+    with pytest.raises(BlockingIOError):
+        done.plc.accept()
+
+
+def test_it_writes_a_self_contained_report_and_tables_that_add_up(done):
+    page = (done.folder / "report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;Village" in page
+    assert "<script src" not in page
+    document = json.loads((done.folder / "replay.json").read_text(encoding="utf-8"))
+    days = pd.read_csv(done.folder / "days.csv")
+    assert days["replayed_energy_cost"].sum() == pytest.approx(document["replayed"]["cost"])
+    assert len(pd.read_csv(done.folder / "series.csv")) == 2 * 96
+    assert done.progress[-1] == (48, 48)
+
+
+def test_an_interrupted_replay_resumes_with_the_same_result(done, tmp_path):
+    class StopError(Exception):
+        pass
+
+    def stop_on_the_second_day(hours, _):
+        if hours > 24:
+            raise StopError
+
+    arguments, progress = (done.site, FIRST, SECOND, QUICK, tmp_path), []
+    with pytest.raises(StopError):
+        replay_days(*arguments, workers=1, on_progress=stop_on_the_second_day)
+    summary = replay_days(
+        *arguments, workers=1, on_progress=lambda hours, _: progress.append(hours)
+    )
+    assert progress == list(range(24, 49))
+    assert encode(summary) == encode(done.summary)
+
+
+def test_a_kept_span_is_not_reused_for_other_inputs(done, recording, tmp_path):
+    spans = [
+        first_span(done.site),
+        first_span(done.site, replace(QUICK, evaluations=2001)),
+        first_span(done.site.model_copy(update={"first_day": SECOND})),
+    ]
+    spans.append(
+        replace(
+            spans[0], prices=first_span(recorded_site(tmp_path, recording, dear_days() + 1)).prices
+        )
+    )
+    spans.append(
+        replace(spans[0], measured=first_span(recorded_site(tmp_path, recording * 1.01)).measured)
+    )
+    assert len({span.fingerprint() for span in spans}) == len(spans)
+    assert first_span(done.site).fingerprint() == spans[0].fingerprint()
+
+
+@pytest.mark.parametrize("where", [{"workers": 2}, {"workers": 2, "dask": "local"}])
+def test_other_processes_and_a_dask_cluster_give_the_same_files(done, tmp_path, where):
+    replay_days(done.site, FIRST, SECOND, QUICK, tmp_path, **where)
+    for name in FILES:
+        assert (tmp_path / name).read_bytes() == (done.folder / name).read_bytes()
+
+
+@pytest.mark.parametrize("perfect_foresight", [False, True])
+def test_only_perfect_foresight_lets_the_future_change_earlier_decisions(
+    recording, tmp_path, perfect_foresight
+):
+    thirstier, prices = recording.copy(), dear_days()
+    hours_after = ((recording.index - NOON) / timedelta(hours=1)).to_numpy().clip(0, 12)
+    thirstier["Low.level (m)"] -= 0.1 * hours_after
+    prices[NOON + timedelta(hours=12) :] = 600  # tomorrow's, which are published at 13:00
+    options = replace(QUICK, perfect_foresight=perfect_foresight)
+    one, other = (
+        replay_span(first_span(recorded_site(tmp_path / name, *future), options)).control.switches
+        for name, future in (("one", [recording]), ("other", [thirstier, prices]))
+    )
+    before = [[switch for switch in switches if switch[0] <= NOON] for switches in (one, other)]
+    assert before[0]
+    assert one != other
+    assert (before[0] != before[1]) == perfect_foresight
+
+
+def test_perfect_foresight_is_labelled(done):
+    assert not list(cautions(done.summary))
+    knowing = replace(done.summary, options=replace(QUICK, perfect_foresight=True))
+    assert "PERFECT FORESIGHT" in replay_text(done.site, knowing)
+
+
+def test_a_wrong_model_shows_in_the_level_error(recording, tmp_path):
+    site = recorded_site(tmp_path, recording[FIRST.isoformat() :])
+    site.network_file.write_text(site.network.text.replace("small 12 38", "small 18 38"))
+    del site.__dict__["network"]
+    span = first_span(site)
+    assert measure_accuracy(span, reconstruct(span)).errors["High.level"].rms > 0.4
+
+
+def test_a_gap_is_bridged_and_reported_and_recorded_breaches_are_counted(recording, tmp_path):
+    gappy = recording.drop(recording[NOON : NOON + timedelta(hours=5)].index)
+    site = recorded_site(tmp_path, gappy, tanks={"High": {"min_level_m": 2.8}})
+    summary = replay_days(site, FIRST, FIRST, QUICK, tmp_path)
+    assert "Levels are missing for 29% of the hours" in next(cautions(summary))
+    assert ("reserve", "High") in {(b.limit, b.place) for b in summary.recorded.breaches}
+    assert "reserve" not in {b.limit for b in summary.replayed.breaches}

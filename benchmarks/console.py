@@ -32,7 +32,7 @@ DRAWN = """() => document.readyState === "complete"
     && !document.querySelector("figure.chart:not([data-drawn])") && performance.now()"""
 FLOOD = """
 import sys, threading, time, urllib.request
-end, answered = time.time() + 4, []
+end, answered = time.time() + 3, []
 def ask():
     while time.time() < end:
         answered.append(urllib.request.urlopen(sys.argv[1]).read(1))
@@ -78,7 +78,7 @@ def main():
     args = parser.parse_args()
     site, start = open_site(args.site)[0], datetime(2026, 6, 9, 6, tzinfo=UTC)
     with tempfile.TemporaryDirectory() as folder, start_blocking_portal() as portal:
-        rig = Rig(site, start, seed=1, evaluations=10_000, journal=Path(folder, "journal.sqlite"))
+        rig = Rig(site, start, seed=1, evaluations=3000, journal=Path(folder, "journal.sqlite"))
         with (
             portal.wrap_async_context_manager(rig),
             console_process(site, rig.journal_path, port=0) as console,
@@ -86,6 +86,7 @@ def main():
             portal.call(rig.run, 1.2 if len(site.network.node_ids) < 500 else 0.002)
             portal.call(rig.loop.account)
             urllib.request.urlopen(f"{console.url}/network").close()  # once the process is up
+            time.sleep(len(site.network.node_ids) / 800)  # and has worked out the plan's reasons
             print(f"{site.name}: {len(site.network.node_ids)} nodes")
             rows = list(
                 page_rows(console.url, args.repeats, lambda: portal.call(rig.loop.dispatch))

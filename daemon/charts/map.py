@@ -20,7 +20,7 @@ Trace = dict[str, Any]
 _STILL_M3S = 1e-6
 _MOST_LABELS = 25
 _MOST_ARROWS = 400
-_GREYS = [[0, "#d5dade"], [1, theme.INK]]
+_GREYS = [[0, "#c3cad1"], [1, theme.INK]]
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ def network_figure(network: Network, state: MapState, units: Units, height_px: i
         height_px,
         xaxis={"visible": False},
         yaxis={"visible": False, "scaleanchor": "x"},
-        margin={"l": 10, "r": 10, "t": 40, "b": 10},
+        margin={"l": 90, "r": 10, "t": 40, "b": 10},
+        annotations=list(drawing.flags()),
         hovermode="closest",
         dragmode="pan",
         showlegend=True,
@@ -79,7 +80,7 @@ class _Drawing:
     def junctions(self) -> Trace:
         names, unit = self.network.junctions, self.units.pressure
         marker: Trace = {"size": 4 if self.is_large else 10, "color": theme.FAINT}
-        if known := [self.state.pressures_m[n] for n in names if n in self.state.pressures_m]:
+        if known := [m for n, m in self.state.pressures_m.items() if n in self.network.consumers]:
             low, high = np.percentile(np.maximum(known, 0), [0, 95]) * unit.per_si
             shown = unit.shown(self.state.pressures_m.get(name, 0.0) for name in names)
             title = {"text": f"Pressure, {unit.symbol}", "side": "right"}
@@ -103,16 +104,25 @@ class _Drawing:
         ):
             texts = [self._node_text(name) for name in nodes]
             marker = {"symbol": symbol, "size": size + 2, "color": fill, "line": rim}
-            written = {"text": texts, "mode": "markers+text", "textposition": "top center"}
+            written = {"text": texts, "mode": "markers+text", "textposition": self._outward(nodes)}
             trace = _points(self._at(nodes), texts, marker) | {"name": kind}
             yield trace | written if few or kind == "Source" else trace
         pumps = [network.links[name] for name in network.pumps]
-        stopped = {k.id for k in pumps if abs(self.state.flows_m3s.get(k.id, 0)) <= _STILL_M3S}
-        idle = "Pump stopped" if self.state.flows_m3s else "Pump"
+        valves = list(network.valves.values())
+        stopped = {
+            k.id for k in pumps + valves if abs(self.state.flows_m3s.get(k.id, 0)) <= _STILL_M3S
+        }
+        idle = ("Pump stopped", "Valve, no flow") if self.state.flows_m3s else ("Pump", "Valve")
         for kind, links, symbol, fill in (
-            ("Pump running", [k for k in pumps if k.id not in stopped], "circle", theme.SLATE),
-            (idle, [k for k in pumps if k.id in stopped], "circle-x", "#fff"),
-            ("Valve", list(network.valves.values()), "bowtie", "#fff"),
+            (
+                "Pump running",
+                [k for k in pumps if k.id not in stopped],
+                "circle-dot",
+                theme.COLOURS[1],
+            ),
+            (idle[0], [k for k in pumps if k.id in stopped], "circle-x", "#fff"),
+            ("Valve open", [k for k in valves if k.id not in stopped], "bowtie", theme.SLATE),
+            (idle[1], [k for k in valves if k.id in stopped], "bowtie", "#fff"),
         ):
             texts = [self._link_text(link) for link in links]
             marker = {"symbol": symbol, "size": size, "color": fill, "line": rim}
@@ -122,6 +132,7 @@ class _Drawing:
                 names = [self._noted(label(link.id), link.id) for link in links]
                 above = places[:, 1] > np.mean(self._ends(links), axis=0)[:, 1] + 1
                 sides = ["top center" if is_above else "bottom center" for is_above in above]
+                sides = ["middle right"] * len(links) if symbol == "bowtie" else sides
                 trace |= {"text": names, "mode": "markers+text", "textposition": sides}
             yield trace
 
@@ -136,9 +147,17 @@ class _Drawing:
         yield trace | {"name": "Needs attention", "textfont": {"color": theme.ALERT}}
         if (node := self.state.critical) is not None:
             ring = {"symbol": "circle-open", "size": 24, "color": theme.INK, "line": {"width": 2}}
-            text = [self._node_text(node)]
-            written = {"text": text, "mode": "markers+text", "textposition": "top center"}
-            yield _points(self._at([node]), text, ring) | written | {"name": "Critical node"}
+            yield _points(self._at([node]), [self._node_text(node)], ring) | {
+                "name": "Critical node"
+            }
+
+    def flags(self) -> Iterator[dict[str, Any]]:
+        """The critical node's label must stay readable over a dense network."""
+        if (node := self.state.critical) is not None:
+            [[x, y]] = self._at([node]).tolist()
+            arrow = {"ax": 45, "ay": 45, "standoff": 12, "arrowwidth": 1, "arrowhead": 0}
+            box = {"bgcolor": "#fff", "bordercolor": theme.INK}
+            yield {"x": x, "y": y, "text": self._node_text(node), **arrow, **box}
 
     def _arrows(self, links: list[Link]) -> Trace:
         starts, ends = self._ends(links)
@@ -151,6 +170,11 @@ class _Drawing:
 
     def _at(self, nodes: Iterable[str]) -> Floats:
         return np.asarray(self.places[[self.network.node_index[name] for name in nodes]])
+
+    def _outward(self, nodes: Iterable[str]) -> list[str]:
+        """Labels point away from the middle of the map, where there is less to cover."""
+        middle_x = self.places[:, 0].mean()
+        return ["middle left" if x < middle_x else "middle right" for x, _ in self._at(nodes)]
 
     def _ends(self, links: Iterable[Link]) -> tuple[Floats, Floats]:
         listed = list(links)

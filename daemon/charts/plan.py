@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Document = Mapping[str, Any]
 Points = Sequence[tuple[datetime, float]]
 
-_MOST_TANK_PANELS = 5
+MOST_TANK_PANELS = 5
 
 
 @dataclass(frozen=True)
@@ -75,13 +75,11 @@ class _PlanChart:
     def assets(self) -> Iterator[Panel]:
         if schedule := self.document["schedule"]:
             spans = [span for name in schedule for span in (*self._ran(name), *self._runs(name))]
-            yield Panel(
-                "Pumps and valves", "a bar is running or open", rows=[*schedule], spans=spans
-            )
+            yield Panel("Pumps and valves", "on or open", rows=[*schedule], spans=spans)
 
     def tanks(self) -> Iterator[Panel]:
         bands_m, unit = self.document.get("bands_m", {}), self.units.level
-        if len(bands_m) > _MOST_TANK_PANELS:
+        if len(bands_m) > MOST_TANK_PANELS:
             lines = [
                 line
                 for name, (low, high) in bands_m.items()

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _NEAR = {"m": 0.1, "min": 1.0, "%": 1.0, "": 0.0}
 _NEAR_PRESSURE_M = 1.0
 _NEAR_SHARE = 0.02
-_NEAR_BAND = 0.05
+_NEAR_BAND = 0.1  # a live plan keeps a margin inside the band
 
 
 def plan_report(site: Site, document: Document) -> str:
@@ -81,6 +81,8 @@ def binding_margins(document: Document) -> list[Mapping[str, Any]]:
 
 
 def _reach(document: Document, margin: Mapping[str, Any]) -> float:
+    if margin["limit"].startswith("starts") and margin["bound"] <= 1:
+        return -1  # any start at all would touch it
     if "pressure" in margin["limit"]:
         return _NEAR_PRESSURE_M
     if margin["limit"] in ("minimum level", "maximum level"):

@@ -19,7 +19,7 @@ _STROKES: dict[Role, dict[str, Any]] = {
     "limit": {"color": theme.CAUTION, "width": 1.5, "dash": "dot"},
     "alert": {"color": theme.ALERT, "width": 2},
 }
-_GAP_PX, _ROW_PX, _AXIS_PX = 36, 24, 48
+_GAP_PX, _ROW_PX, _AXIS_PX, _FLAG_PX = 36, 24, 48, 10
 _LONGEST_LEGEND = 6
 
 
@@ -73,10 +73,12 @@ class Panel:
 
 def stacked_figure(panels: Sequence[Panel], zone: tzinfo, now: datetime | None = None) -> Figure:
     """Times are aware, and are shown on the clock of `zone`."""
-    total_px = max(1, sum(panel.plot_px + _GAP_PX for panel in panels))
+    total_px = (
+        max(1, sum(panel.plot_px + _GAP_PX for panel in panels)) + (now is not None) * _FLAG_PX
+    )
     data: list[dict[str, Any]] = []
     layout: dict[str, Any] = {"annotations": [], "shapes": []}
-    top_px = total_px - _GAP_PX
+    top_px = total_px - _GAP_PX - (now is not None) * _FLAG_PX
     for number, panel in enumerate(panels, 1):
         suffix = "" if number == 1 else str(number)
         low, top = (top_px - panel.plot_px) / total_px, top_px / total_px
@@ -89,8 +91,17 @@ def stacked_figure(panels: Sequence[Panel], zone: tzinfo, now: datetime | None =
     if now is not None:
         _mark_now(layout, wall_clock(now, zone))
     layout["xaxis"] = _time_axis(len(panels))
+    if stamps := [x for trace in data for x in trace.get("base", trace["x"])]:
+        ends = [wall_clock(s.until, zone).isoformat(" ") for p in panels for s in p.spans]
+        layout["xaxis"]["range"] = [min(stamps), max(stamps + ends)]
     margin = {"l": 60, "r": 20, "t": 0, "b": _AXIS_PX}
-    hover = {"hovermode": "x", "hoverdistance": 40, "barmode": "overlay", "showlegend": True}
+    is_crowded = any(len(panel.lines) > _LONGEST_LEGEND for panel in panels)
+    hover = {
+        "hovermode": "closest" if is_crowded else "x",
+        "hoverdistance": 40,
+        "barmode": "overlay",
+        "showlegend": True,
+    }
     return theme.figure(data, total_px + _AXIS_PX, margin=margin, **hover, **layout)
 
 
@@ -160,7 +171,7 @@ def _bars(panel: Panel, zone: tzinfo) -> dict[str, Any]:
         ],
         "hoverinfo": "text",
         "marker": {
-            "color": [theme.INK if span.past else theme.SLATE for span in spans],
+            "color": [theme.FAINT if span.past else theme.SLATE for span in spans],
             "line": {"color": theme.PAPER, "width": 0.5},
         },
         "showlegend": False,
@@ -182,6 +193,7 @@ def _y_axis(panel: Panel) -> dict[str, Any]:
 def _time_axis(panels: int) -> dict[str, Any]:
     return theme.axis(
         type="date",
+        nticks=14,
         anchor=f"y{panels}" if panels > 1 else "y",
         showline=True,
         hoverformat="%a %e %b %H:%M",
@@ -206,12 +218,12 @@ def _title(panel: Panel, top: float) -> dict[str, Any]:
     unit = f"  {label(panel.unit)}" if panel.unit else ""
     place = {"x": 0, "xref": "paper", "xanchor": "left", "y": top, "yref": "paper"}
     text = f"<b>{label(panel.title)}</b>{unit}"
-    return {"text": text, "showarrow": False, "yanchor": "bottom", "yshift": 2, **place}
+    return {"text": text, "showarrow": False, "yanchor": "bottom", "bgcolor": theme.PAPER, **place}
 
 
 def _mark_now(layout: dict[str, Any], now: datetime) -> None:
     x = now.isoformat(" ", "seconds")
     line = {"type": "line", "line": {"color": theme.INK, "width": 1}}
-    layout["shapes"].append(line | {"x0": x, "x1": x, "y0": 0, "y1": 0.985, "yref": "paper"})
+    layout["shapes"].append(line | {"x0": x, "x1": x, "y0": 0, "y1": 1, "yref": "paper"})
     flag = {"text": "now", "showarrow": False, "bgcolor": theme.INK, "font": {"color": "#fff"}}
-    layout["annotations"].append(flag | {"x": x, "y": 0, "yref": "paper", "yanchor": "bottom"})
+    layout["annotations"].append(flag | {"x": x, "y": 1, "yref": "paper", "yanchor": "top"})

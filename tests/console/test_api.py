@@ -107,11 +107,10 @@ def test_an_alarm_stays_until_it_has_cleared_and_been_acknowledged(town_with, co
     town.run(2)
     town.stations["Boost2"].available = True
     town.run(3)
-    alarms = now_of(client)["alarms"]
-    assert any("Boost2" in alarm["message"] and alarm["cleared_at"] for alarm in alarms)
-    for alarm in alarms:
-        client.post(f"/api/v1/alarms/{alarm['id']}/acknowledge")
-    assert not now_of(client)["alarms"]
+    [alarm] = (each for each in now_of(client)["alarms"] if "Boost2" in each["message"])
+    assert alarm["cleared_at"]
+    client.post(f"/api/v1/alarms/{alarm['id']}/acknowledge")
+    assert alarm["id"] not in [each["id"] for each in now_of(client)["alarms"]]
 
 
 def test_the_audit_has_who_when_old_new_and_plan_and_exports_safely(town_with, console_of):

@@ -55,14 +55,11 @@ def press(page, button, confirm=False):
 
 
 def test_an_operator_reads_a_plan_takes_a_pump_out_and_hands_back(page, tmp_path):
-    with running(site_in(tmp_path), sockets=True) as town:
+    brief_runs = {name: {"min_run_minutes": 1} for name in ("River1", "River2")}
+    with running(site_in(tmp_path, pumps=brief_runs), sockets=True) as town:
         with console_process(town.site, town.rig.journal_path, port=0) as console:
-            town.call(
-                town.rig.run,
-                3,
-                lambda: town.stations["River1"].running or town.stations["River2"].running,
-            )
-            pump = "River1" if town.stations["River1"].running else "River2"
+            town.call(town.rig.run, 3, lambda: any(town.stations[n].running for n in brief_runs))
+            pump = next(name for name in brief_runs if town.stations[name].running)
             log_in(page, console.url)
             town.run(1)
             expect(page.locator("#assets tr", has_text=pump)).to_contain_text(

@@ -11,12 +11,12 @@ from daemon.control.records import LivePlan, PlanRequest, Timeline, value_at
 
 Run = tuple[float, float]
 
-_TRIVIAL_S = 120
+_TRIVIAL_S = 300
 _OFF_COURSE_M = 0.05
 
 
 def changes_between(words: Words, old: LivePlan, new: LivePlan) -> list[str]:
-    """Over the time that both cover."""
+    """Over the time that both cover, soonest first. Shifts of a few minutes are left out."""
     shared_s = min(new.horizon_s, old.horizon_s - old.age_s(new.starts_at))
     before = old.shifted(new.starts_at)
     found: list[tuple[float, str]] = []

@@ -108,7 +108,7 @@ def _assets(status: Status, alive: bool, words: Words) -> Iterator[AssetNow]:
 
 def _tanks(desk: Desk, status: Status, orders: Orders) -> Iterator[TankNow]:
     snapshot = status.snapshot
-    earlier = desk.journal.readings(snapshot.at - _TREND, snapshot.at)[:1]
+    earlier = desk.journal.readings(snapshot.at - _TREND, snapshot.at - _TREND / 4)[:1]
     for name, (low_m, high_m) in bands_m(desk.site).items():
         signal, reserve = f"{name}.level", orders.reserves.get(name)
         level_m = snapshot.values.get(signal)

@@ -34,12 +34,14 @@ def plan_view(desk: Desk, study: Study) -> PlanView:
     )
 
 
-def live_figure(desk: Desk, study: Study, brief: bool = False) -> Figure:
+def live_figure(desk: Desk, study: Study, brief: bool = False, only_tank: str = "") -> Figure:
     """A `brief` one has only the prices and the bars."""
     plan, site = study.plan, desk.site
     document = chart_document(study.words, plan)
     if brief:
         document = {k: v for k, v in document.items() if k not in ("bands_m", "predicted")}
+    elif only_tank in document.get("bands_m", {}):
+        document["bands_m"] = {only_tank: document["bands_m"][only_tank]}
     status = desk.status()
     is_current = status and plan.id in (status.plan_id, status.latest_plan_id)
     now = max(status.snapshot.at, plan.starts_at) if status and is_current else plan.starts_at

@@ -20,6 +20,7 @@ from twin.schedule.verify import Outcome, verify
 from twin.steps import HOUR_S, Steps
 
 _WITH_THE_PRICE_S = 900
+_LOOK_AHEAD_S = 2 * HOUR_S
 _WORTH_SAYING = 0.001  # of the plan's cost
 _WORSE_M = 0.02
 
@@ -52,7 +53,8 @@ class Reasons:
         if troubles:
             return min(troubles)[1]
         if other.cost - planned.cost > _WORTH_SAYING * abs(planned.cost):
-            return f"waiting would cost {money(self._words.site, other.cost - planned.cost)} more"
+            extra = money(self._words.site, other.cost - planned.cost)
+            return f"leaving it as it is would cost {extra} more"
         return ""
 
     def _imposed(self, switch: Switch) -> str:
@@ -81,11 +83,11 @@ class Reasons:
         now = prices.at(second)
         if more and now == min(prices.values):
             return f"power is at its cheapest ({say(now)})"
-        ahead = [(p, s) for s, p in prices if second < s <= switch.until_s + more * HOUR_S]
-        if more and ahead and (dearest := max(ahead, key=lambda each: each[0]))[0] > now:
-            return (
-                f"it pumps before the price rises to {say(dearest[0])} at {self._clock(dearest[1])}"
-            )
+        ahead = [(p, s) for s, p in prices if second < s < switch.until_s + more * HOUR_S]
+        dearest, at_s = max(ahead, key=lambda each: each[0], default=(now, second))
+        if dearest > now and (more or at_s < second + _LOOK_AHEAD_S):
+            rise = f"the price rises to {say(dearest)} at {self._clock(at_s)}"
+            return f"it pumps before {rise}" if more else rise
         if not more and switch.until_s < self._plan.horizon_s and prices.at(switch.until_s) < now:
             return f"it waits for the price of {say(prices.at(switch.until_s))}"
         return ""

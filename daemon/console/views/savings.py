@@ -23,7 +23,8 @@ METHOD = (
     "under the network file's own rules. Both runs start from the measured tank levels, meet the "
     "same estimated demand and are billed on the same tariff, where a day bears 1/30 of a demand "
     "charge. Water that ends up stored is valued at the own rules' mean cost per m³. The figures "
-    "are the twin's estimate, not an invoice. A day on local control should show about zero."
+    "are the twin's estimate, not an invoice. Judge by whole days: a plan often pays now "
+    "to save later."
 )
 
 

@@ -104,6 +104,10 @@ class Now(Shape):
     orders: list[StandingOrder]
     proposals: list[ProposalNow] = []
 
+    def soonest(self, count: int = 6) -> list[Action]:
+        """However many are due, none of them is left out."""
+        return self.actions[: max(count, 1 + sum(action.due for action in self.actions))]
+
 
 class PlanView(Shape):
     id: int
@@ -181,3 +185,4 @@ class WhatIf(Shape):
     cost_without: float | None
     cost_with: float | None
     changes: list[str]
+    """How it would differ from the latest plan."""

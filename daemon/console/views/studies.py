@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import lru_cache
 
@@ -21,6 +23,7 @@ from twin.schedule.verify import Outcome, verify
 from twin.steps import Steps
 
 _KEPT = 3
+_LOOK_EVERY_S = 2
 _NODE_RUNS = 12_000  # what is spent on one plan's reasons: nodes times runs of the twin
 
 
@@ -107,6 +110,16 @@ class Studies:
         if patient:
             wait([job], self._patience_s)
         return study
+
+    def keep_ahead(self) -> None:
+        """Study each new plan before a page asks, unless plans come too fast, as in a demo."""
+        seen = None
+        while True:
+            time.sleep(_LOOK_EVERY_S)
+            with suppress(InputError):
+                before, seen = seen, self._journal.latest_plan_id()
+                if seen is not None and seen == before:
+                    self.of(seen, patient=False)
 
     def _begin(self, plan_id: int) -> tuple[Study, Future[None]]:
         plan, request = self._journal.plan(plan_id), self._journal.request(plan_id)

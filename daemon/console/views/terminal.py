@@ -9,8 +9,6 @@ from daemon.commands.common import text_table
 from daemon.console.views.shapes import AlarmNow, Now
 from daemon.console.views.words import Words
 
-_MOST_ACTIONS = 8
-
 
 def now_text(now: Now, words: Words) -> str:
     text = "\n\n".join(_paragraphs(now, words))
@@ -27,7 +25,7 @@ def _paragraphs(now: Now, words: Words) -> Iterator[str]:
     for title, lines in (
         ("Alarms", [_alarm(alarm, words, now.at) for alarm in now.alarms] or ["none"]),
         ("Awaiting approval", waiting + [p.summary for p in now.proposals if not p.approved]),
-        ("Next", [action.text for action in now.actions[:_MOST_ACTIONS]]),
+        ("Next", [action.text for action in now.soonest()]),
         ("Orders", [order.text for order in now.orders]),
     ):
         if lines:

@@ -11,7 +11,7 @@ from fastapi.responses import HTMLResponse, JSONResponse
 
 from daemon.charts import plan_report
 from daemon.charts.page import templates
-from daemon.charts.plan import plan_figure
+from daemon.charts.plan import MOST_TANK_PANELS, plan_figure
 from daemon.console.views import savings
 from daemon.console.views.network import map_figure, network_view
 from daemon.console.views.now import now_view
@@ -64,7 +64,9 @@ def now_page(room: InRoom, session: Visitor) -> HTMLResponse:
 
 
 @router.get("/plan")
-def plan_page(room: InRoom, session: Visitor, chosen: ChosenPlan = None) -> HTMLResponse:
+def plan_page(
+    room: InRoom, session: Visitor, chosen: ChosenPlan = None, tank: str = ""
+) -> HTMLResponse:
     plan = plan_view(room.desk, room.study(chosen))
     site, document = room.desk.site, plan.document
     return render(
@@ -72,6 +74,8 @@ def plan_page(room: InRoom, session: Visitor, chosen: ChosenPlan = None) -> HTML
         session,
         "plan",
         plan=plan,
+        tank=tank,
+        has_many_tanks=len(site.network.tanks) > MOST_TANK_PANELS,
         facts=plan_report.plan_facts(site, document) if document else None,
         costs=list(plan_report.cost_tables(site, document)) if document else [],
         limits=plan_report.limits_table(site, document) if document else None,
@@ -123,8 +127,8 @@ def what_if_panel(room: InRoom, _: Operator, order: Order) -> HTMLResponse:
 
 
 @router.get("/figures/{plan_id}/plan")
-def plan_chart(room: InRoom, plan_id: PlanId, brief: bool = False) -> JSONResponse:
-    return JSONResponse(live_figure(room.desk, room.study(plan_id, patient=False), brief))
+def plan_chart(room: InRoom, plan_id: PlanId, brief: bool = False, tank: str = "") -> JSONResponse:
+    return JSONResponse(live_figure(room.desk, room.study(plan_id, patient=False), brief, tank))
 
 
 @router.get("/figures/{plan_id}/map")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import socket
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -55,4 +56,5 @@ def serve(site: Site, journal: Path, listener: socket.socket, one_off: Mapping[s
             lifespan="off",
             ws="none",
         )
+        threading.Thread(target=room.studies.keep_ahead, daemon=True).start()
         _Server(config).run([listener])

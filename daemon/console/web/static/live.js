@@ -2,7 +2,7 @@
 
 // Keeps a page live: fetches it again, and swaps in the parts marked data-live that changed.
 const POLL_MS = 2000;
-const PATIENCE_MS = 6000;
+const PATIENCE_MS = 8000;
 
 const shownHtml = new Map(liveParts(document).map((part) => [part.id, part.outerHTML]));
 const shownOutline = outline(document);

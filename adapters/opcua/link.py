@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from cryptography import x509
 
 from adapters.opcua.address import Endpoint
-from adapters.opcua.certificates import expiry_warning, load_identity
+from adapters.opcua.certificates import expiry_warning, load_certificate, load_identity
 from adapters.opcua.handshake import LoginError, explain
 from adapters.opcua.session import Session
 from adapters.ports import UnreachableError
@@ -31,6 +31,8 @@ class Link:
         if endpoint.security != "none" and endpoint.certificate and endpoint.private_key:
             ours = load_identity(endpoint.certificate, endpoint.private_key)
             self._certificates["our"] = ours.certificate
+        if endpoint.server_certificate:  # a wrong path should stop a start or a reload
+            self._certificates["the server's"] = load_certificate(endpoint.server_certificate)
 
     @asynccontextmanager
     async def session(self, now: datetime | None = None) -> AsyncIterator[Session]:

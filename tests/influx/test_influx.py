@@ -105,6 +105,29 @@ def test_a_refusal_is_an_outage_not_an_empty_answer(database, change, cause):
     assert cause in refused.reason
 
 
+def test_a_token_goes_in_a_header_and_history_is_asked_for_by_the_day():
+    """No server of version 2 or 3 is packaged, so this looks at our side of the wire."""
+    asked = []
+
+    async def answer(reader, writer):
+        asked.append((await reader.readuntil(b"\r\n\r\n")).decode())
+        writer.write(b'HTTP/1.0 200 OK\r\n\r\n{"results": [{"statement_id": 0}]}')
+        writer.close()
+
+    async def fetch():
+        async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
+            url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+            reader = InfluxReader(Database(url, "plant", 3, token="sesame"), {"it": series("m")})
+            await reader.history(["it"], NOW, NOW + timedelta(hours=100))
+            await reader.close()
+
+    asyncio.run(fetch())
+    assert len(asked) == 5
+    assert all(
+        "Authorization: Token sesame" in each and each.count("sesame") == 1 for each in asked
+    )
+
+
 def test_a_silent_server_is_given_up_on():
     with silent_listener() as listener:
         silent = Database(f"http://127.0.0.1:{listener.getsockname()[1]}", "plant", timeout_s=0.1)

@@ -7,6 +7,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from adapters.opcua.address import Endpoint
 from adapters.opcua.certificates import distrust, load_identity, save_certificate
+from adapters.opcua.link import Link
 from daemon.cli import main
 from twin.errors import InputError
 
@@ -64,6 +65,11 @@ def test_a_revoked_certificate_is_refused(keys, trusting):
 
 def test_nothing_is_trusted_by_default(keys):
     assert "is unknown" in distrust(issue(keys, "plc", "plc"), Endpoint("opc.tcp://127.0.0.1:1"))
+
+
+def test_a_missing_pinned_certificate_is_found_before_any_call(tmp_path):
+    with pytest.raises(InputError, match=r"absent\.der: No such file"):
+        Link(Endpoint("opc.tcp://127.0.0.1:1", server_certificate=tmp_path / "absent.der"))
 
 
 def test_our_key_is_private_and_never_replaced(tmp_path, capsys):

@@ -65,8 +65,9 @@ class _PlanChart:
             sharing: dict[tuple[tuple[float, float], ...], list[str]] = {}
             for name, events in self.document.get(key, {}).items():
                 sharing.setdefault(tuple(map(tuple, events)), []).append(name)
-            if per == "m³" and all(len(events) == 1 for events in sharing):
-                continue  # a flat water price is in the bill, and explains no switching
+            is_flat = all(len(events) == 1 for events in sharing)
+            if per == "m³" and is_flat and self.document.get("prices_per_kwh"):
+                continue  # it is in the bill, and explains no switching of pumps
             lines = [self._steps(_few(names), events) for events, names in sharing.items()]
             if lines:
                 unit = f"{self.site.currency} per {per}".lstrip()

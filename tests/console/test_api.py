@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 from daemon.journal.entries import DaySaving
+from daemon.rationing.problem import rationing_problem
 from tests.console.conftest import log_in, serving
+from tests.console.town import START, running, site_in
 
 OUT = {"kind": "out_of_service", "target": "River1", "hours": 4}
 
@@ -185,3 +187,36 @@ def test_the_manual_lists_exactly_the_routes_of_the_api(still_town, console_of):
     }
     manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
     assert set(re.findall(r"^\| `((?:GET|POST) /\S+)`", manual, re.MULTILINE)) == served
+
+
+def test_a_rationing_proposal_moves_valves_only_once_approved(stack, tmp_path, console_of):
+    town = stack.enter_context(running(site_in(tmp_path, "drought")))
+    client = log_in(console_of(town))
+    town.rig.plant.pressure_driven = rationing_problem(town.site, START).supply
+    town.rig.plant.heads_m["Works"] = 52.0
+    town.run(3)
+    now = now_of(client)
+    before = client.get(f"/api/v1/plans/{now['latest_plan_id']}/network?second=1800").json()
+    assert not town.claimed()
+    assert any(words.endswith("of its demand") for words in before["alerts"].values())
+    decision = {"key": now["proposals"][0]["key"], "approve": True}
+    assert client.post("/api/v1/proposals/decision", json=decision).status_code == 204
+    town.run(5)
+    after = client.get(f"/api/v1/plans/{now_of(client)['plan_id']}/network?second=1800").json()
+    worst = before["critical_node"]
+    assert town.claimed()
+    assert after["pressures_m"][worst] > before["pressures_m"][worst]
+
+
+def test_the_map_shows_the_source_shares_that_the_plant_has(stack, tmp_path, console_of):
+    town = stack.enter_context(running(site_in(tmp_path, "two_rings")))
+    town.run(25)
+    client = console_of(town)
+    now = now_of(client)
+    second = town.desk.journal.plan(now["plan_id"]).age_s(town.desk.now())
+    view = client.get(f"/api/v1/plans/{now['plan_id']}/network", params={"second": second}).json()
+    flows = {name: town.rig.plant.measure(f"{name}.flow") for name in view["source_shares"]}
+    shares = {name: flow / sum(flows.values()) for name, flow in flows.items()}
+    assert view["source_shares"] == pytest.approx(shares, abs=0.1)
+    assert "cheapest mix" in now["duties"]["allocation"]
+    assert {client.get(f"/{page}").status_code for page in ("", "plan", "network", "act")} == {200}

@@ -70,7 +70,7 @@ def _runs_changed(
     def spanned(run: Run) -> str:
         return f"from {clock(run[0])}" + f" to {clock(run[1])}" * (run[1] < end_s)
 
-    is_pump = words.assets[name].is_pump
+    is_pump = words.is_pump(name)
     verbs, running = (("starts", "stops"), "runs") if is_pump else (("opens", "closes"), "opens")
     olds, news = (_runs(line, end_s) for line in lines)
     for new in news:

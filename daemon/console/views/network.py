@@ -10,7 +10,11 @@ from daemon.charts.map import MapState, network_figure
 from daemon.charts.theme import Figure
 from daemon.console.views.shapes import NetworkView
 from daemon.console.views.studies import Study
+from daemon.rationing.document import SHORT_SHARE
+from twin.hydraulics.conditions import PressureDriven
 from twin.schedule.verify import TOLERANCE_M
+
+_PRESENT_S = 900
 
 
 def network_view(study: Study, second: float) -> NetworkView:
@@ -28,6 +32,10 @@ def network_view(study: Study, second: float) -> NetworkView:
         for node, room_m in rooms_m.items()
         if room_m < -10 * TOLERANCE_M
     }
+    if supply := run.conditions.pressure_driven:
+        alerts = _who_is_short(supply, {name: pressures_m[name] for name in network.consumers})
+    for duty in study.plan.duties.values() if second < _PRESENT_S else ():
+        alerts |= duty.details.get("map_alerts", {})  # which also knows the sources' capacities
     flows_m3s = np.nan_to_num(run.flows_m3s[row]).round(7).tolist()
     return NetworkView(
         plan_id=study.plan.id,
@@ -40,6 +48,14 @@ def network_view(study: Study, second: float) -> NetworkView:
         source_shares={name: q / (sum(supplies.values()) or 1) for name, q in supplies.items()},
         alerts=alerts,
     )
+
+
+def _who_is_short(supply: PressureDriven, pressures_m: dict[str, float]) -> dict[str, str]:
+    reach = np.interp(list(pressures_m.values()), [supply.min_m, supply.required_m], [0, 1])
+    shares = sorted(zip(reach**supply.exponent, pressures_m, strict=True))
+    return {
+        name: f"gets {share:.0%} of its demand" for share, name in shares if share < SHORT_SHARE
+    }
 
 
 def map_figure(study: Study, second: float) -> Figure:

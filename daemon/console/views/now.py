@@ -9,7 +9,7 @@ from datetime import timedelta
 from typing import Literal
 
 from daemon.console.views.orders import standing_orders
-from daemon.console.views.shapes import Action, AlarmNow, AssetNow, Now, ProposalNow, TankNow
+from daemon.console.views.shapes import AlarmNow, AssetNow, Now, ProposalNow, TankNow
 from daemon.console.views.studies import NoSuchPlanError, Studies
 from daemon.console.views.words import Words
 from daemon.control.assets import bands_m
@@ -44,7 +44,7 @@ def now_view(desk: Desk, words: Words, studies: Studies | None) -> Now:
         "plan_id": status.plan_id,
         "latest_plan_id": status.latest_plan_id,
         "awaiting_approval": _awaiting(status, orders) if alive else None,
-        "actions": _actions(status, orders, studies) if alive and studies else [],
+        **(_from_the_plan(status, orders, studies) if alive and studies else {}),
         "assets": list(_assets(status, alive, words)),
         "tanks": list(_tanks(desk, status, orders)),
         "good_signals": len(snapshot.measured),
@@ -78,12 +78,14 @@ def _awaiting(status: Status, orders: Orders) -> int | None:
     return None if is_decided else status.awaiting_approval
 
 
-def _actions(status: Status, orders: Orders, studies: Studies) -> list[Action]:
+def _from_the_plan(status: Status, orders: Orders, studies: Studies) -> dict[str, object]:
     ordered = {name for name, order in orders.overrides.items() if order.holds(status.snapshot.at)}
     with suppress(NoSuchPlanError):
         if status.plan_id is not None:
-            return studies.of(status.plan_id).next_actions(status.snapshot, ordered)
-    return []
+            study = studies.of(status.plan_id)
+            actions = study.next_actions(status.snapshot, ordered)
+            return {"actions": actions, "duties": study.duties()}
+    return {}
 
 
 def _assets(status: Status, alive: bool, words: Words) -> Iterator[AssetNow]:

@@ -28,6 +28,7 @@ def plan_view(desk: Desk, study: Study) -> PlanView:
         problems=list(plan.problems),
         schedule={name: list(line) for name, line in plan.schedule.items()},
         actions=study.actions(),
+        duties=study.duties(),
         causes=list(causes_of(words, old, then, study.request)) if old and then else [],
         changes=changes_between(words, old, plan) if old else [],
         document=dict(plan.document),
@@ -64,7 +65,9 @@ def live_figure(desk: Desk, study: Study, brief: bool = False, only_tank: str = 
 def chart_document(words: Words, plan: LivePlan) -> dict[str, Any]:
     """The plan's JSON, with the duties' valves beside the pumps."""
     known = {name: line for name, line in plan.schedule.items() if name in words.assets}
+    water = {n: p for d in plan.duties.values() for n, p in d.details.get("prices", {}).items()}
     return {
+        "prices_per_m3": water,
         **plan.document,
         "start": plan.starts_at.isoformat(),
         "horizon_s": plan.horizon_s,

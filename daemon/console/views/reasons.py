@@ -14,7 +14,7 @@ import numpy as np
 from daemon.charts.plan_report import money
 from daemon.console.views.switches import Switch
 from daemon.console.views.words import Words
-from daemon.control.records import LivePlan, PlanRequest
+from daemon.control.records import DutyResult, LivePlan, PlanRequest
 from twin.hydraulics.simulator import Simulator
 from twin.schedule.verify import Outcome, verify
 from twin.steps import HOUR_S, Steps
@@ -58,10 +58,9 @@ class Reasons:
         return ""
 
     def _imposed(self, switch: Switch) -> str:
-        for duty in self._plan.duties.values():
+        for name, duty in self._plan.duties.items():
             if switch.asset in duty.schedule:
-                summary = duty.details.get("summary", "it shares the supply as planned")
-                return str(summary[:1].lower() + summary[1:]).rstrip(".")
+                return self._of_duty(name, duty, switch.second)
         order = self._request.orders.overrides.get(switch.asset)
         is_on = self._words.assets[switch.asset].is_on
         at = self._plan.starts_at + timedelta(seconds=switch.second + 60)
@@ -71,6 +70,17 @@ class Reasons:
         if not is_on(switch.value) and any(a <= switch.second + 60 < b for a, b in barred):
             return "the site file forbids it to run then"
         return ""
+
+    def _of_duty(self, name: str, duty: DutyResult, second: float) -> str:
+        if name == "rationing":
+            return "it shares out the shortage" if duty.details.get("short") else "supply is back"
+        for source, events in duty.details.get("prices", {}).items():
+            prices = Steps.of(events)
+            before, after = (prices.at(second + side * _WITH_THE_PRICE_S) for side in (-1, 1))
+            if after != before:
+                way = "falls" if after < before else "rises"
+                return f"the price of {source} {way} to {self._words.price(after)}"
+        return "it gives the cheapest mix of sources that keeps the pressure at that demand"
 
     def _price(self, switch: Switch) -> str:
         prices, second = self._prices.get(switch.asset), switch.second

@@ -94,6 +94,8 @@ class Now(Shape):
     latest_plan_id: int | None = None
     awaiting_approval: int | None = None
     actions: list[Action] = []
+    duties: dict[str, str] = {}
+    """For "allocation" and "rationing", what each has found."""
     assets: list[AssetNow] = []
     tanks: list[TankNow] = []
     good_signals: int = 0
@@ -118,6 +120,8 @@ class PlanView(Shape):
     schedule: dict[str, list[tuple[float, float]]]
     """By asset, (second, value); a value holds until the next."""
     actions: list[Action]
+    duties: dict[str, str]
+    """For "allocation" and "rationing", what each has found."""
     causes: list[str]
     """What was new when it was made."""
     changes: list[str]

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import lru_cache
 
@@ -18,6 +19,7 @@ from daemon.control.problem import problem_of
 from daemon.control.records import LivePlan, PlanRequest, Snapshot
 from daemon.journal.store import Journal
 from twin.errors import InputError
+from twin.hydraulics.conditions import PressureDriven
 from twin.hydraulics.simulator import Simulator
 from twin.schedule.verify import Outcome, verify
 from twin.steps import Steps
@@ -46,13 +48,26 @@ class Study:
             schedule = {name: Steps.of(self.plan.schedule[name]) for name in ours}
             with Simulator(problem.network) as simulator:
                 planned = verify(problem, schedule, simulator)
-                self.outcome.set_result(planned)
+                self.outcome.set_result(self._as_supplied(planned, simulator))
                 for switch in self.switches[: _NODE_RUNS // len(problem.network.node_ids)]:
                     self._otherwise[switch] = self._reasons.without(switch, planned, simulator)
         except Exception as error:  # such as a plan made before the site file was changed
             if not self.outcome.done():
                 cause = f"plan {self.plan.id} cannot be run on this site's model: {error}"
                 self.outcome.set_exception(InputError(cause))
+
+    def _as_supplied(self, planned: Outcome, simulator: Simulator) -> Outcome:
+        """In a shortage consumers get what the pressure gives them, not what they ask."""
+        keys, duty = self.words.site.rationing, self.plan.duties.get("rationing")
+        if not (keys and duty and duty.details.get("short")):
+            return planned
+        supply = PressureDriven(keys.no_water_m, keys.full_supply_m)
+        conditions = replace(planned.problem.conditions, pressure_driven=supply)
+        return verify(replace(planned.problem, conditions=conditions), planned.schedule, simulator)
+
+    def duties(self) -> dict[str, str]:
+        duties = self.plan.duties.items()
+        return {name: duty.details["summary"] for name, duty in duties if "summary" in duty.details}
 
     def actions(self) -> list[Action]:
         return [self._action(switch, self.plan.starts_at) for switch in self.switches]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 from daemon.control.limits import Asset
 from daemon.control.records import LivePlan, Snapshot
 
+_RAMP_STEP_S = 120
 _SAME_SETTING = 0.01  # of its range
 
 
@@ -26,13 +28,22 @@ def switches_of(plan: LivePlan, start: Snapshot, assets: Mapping[str, Asset]) ->
 
 
 def _of(plan: LivePlan, start: Snapshot, asset: Asset) -> Iterator[Switch]:
-    line = [(s, value) for s, value in plan.schedule[asset.id] if s < plan.horizon_s]
+    line = _without_ramps(asset, [e for e in plan.schedule[asset.id] if e[0] < plan.horizon_s])
     before = present_value(asset, start)
     ends_s = [*(second for second, _ in line[1:]), plan.horizon_s]
     for (second, value), until_s in zip(line, ends_s, strict=True):
         if before is not None and differ(asset, before, value):
             yield Switch(asset.id, second, until_s, before, value)
         before = value
+
+
+def _without_ramps(asset: Asset, line: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """A setting that moves in many quick steps is one action, from its first step."""
+    merged = line[:1]
+    for (last_s, last), (second, value) in pairwise(line):
+        is_a_step = second - last_s <= _RAMP_STEP_S and asset.is_on(last) and asset.is_on(value)
+        merged.append((merged.pop()[0] if is_a_step else second, value))
+    return merged
 
 
 def present_value(asset: Asset, snapshot: Snapshot) -> float | None:

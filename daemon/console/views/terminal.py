@@ -25,6 +25,7 @@ def _paragraphs(now: Now, words: Words) -> Iterator[str]:
     for title, lines in (
         ("Alarms", [_alarm(alarm, words, now.at) for alarm in now.alarms] or ["none"]),
         ("Awaiting approval", waiting + [p.summary for p in now.proposals if not p.approved]),
+        *((name.capitalize(), [summary]) for name, summary in now.duties.items()),
         ("Next", [action.text for action in now.soonest()]),
         ("Orders", [order.text for order in now.orders]),
     ):

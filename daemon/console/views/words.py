@@ -33,12 +33,15 @@ class Words:
         digits = next((n for n in (2, 3) if abs(round(per_kwh, n) - per_kwh) < 5e-5), 4)
         return f"{per_kwh:z.{digits}f}"
 
+    def is_pump(self, asset: str) -> bool:
+        return asset in self.site.network.pumps
+
     def setting_unit(self, asset: str) -> Unit:
         return self.units.of_setting(self.site.network.links[asset].kind)
 
     def state(self, asset: str, running: bool, setting: float | None = None) -> str:
         limits = self.assets[asset]
-        word = (("closed", "open"), ("stopped", "running"))[limits.is_pump][running]
+        word = (("closed", "open"), ("stopped", "running"))[self.is_pump(asset)][running]
         if running and setting is not None and limits.kind != "switch":
             return f"{word} at {self.setting_unit(asset).text(setting)}"
         return word
@@ -51,10 +54,10 @@ class Words:
         limits = self.assets[asset]
         setting = self.setting_unit(asset).text(value)
         if not limits.is_on(value):
-            return f"{'Stop' if limits.is_pump else 'Close'} {asset}"
+            return f"{'Stop' if self.is_pump(asset) else 'Close'} {asset}"
         if limits.kind != "switch" and was_on:
             return f"Set {asset} to {setting}"
-        start = f"{'Start' if limits.is_pump else 'Open'} {asset}"
+        start = f"{'Start' if self.is_pump(asset) else 'Open'} {asset}"
         return start if limits.kind == "switch" else f"{start} ({setting})"
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from daemon.allocation.document import source_shares
 from daemon.allocation.tables import setting_unit, summary_blocks
 from daemon.charts.cells import titled
 from daemon.charts.map import MapState, network_figure
@@ -39,13 +40,6 @@ def allocation_report(site: Site, answers: Mapping[str, Allocation]) -> str:
         blocks += _scenario(site, name, answer)
     subtitle = f"Source allocation from {problem.conditions.local():%a %d %b %Y %H:%M}"
     return html_page(site.name, blocks, subtitle)
-
-
-def source_shares(outcome: Outcome) -> dict[str, str]:
-    """Words for each source's part of the first period's supply."""
-    shares = outcome.taken_m3[0] / (outcome.taken_m3[0].sum() or 1)
-    sources = zip(outcome.problem.every_source, shares, strict=True)
-    return {name: f"{share:.0%} of supply" for name, share in sources}
 
 
 def _progress(answer: Allocation) -> tuple[list[float], list[float]]:

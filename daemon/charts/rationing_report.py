@@ -13,14 +13,13 @@ from daemon.charts.plain import bars_figure, curves_figure
 from daemon.charts.surface import surface_figure
 from daemon.charts.theme import Figure
 from daemon.charts.units import Units
+from daemon.rationing.document import who_is_short
 from daemon.rationing.tables import SHORTFALL, answer_blocks, sweep_blocks, worst_served
 from daemon.site.model import Site
 from twin.ration.service import Service
 from twin.ration.solve import Rationing, shortfall_surface
 from twin.ration.sweep import Sweep
 
-SHORT_SHARE = 0.995  # a consumer that gets less is marked on the map
-MOST_MARKS = 12
 SMALL_CHART_PX = 260
 
 
@@ -58,7 +57,7 @@ def sweep_report(site: Site, sweep: Sweep) -> str:
     blocks: list[Block] = [
         *sweep_blocks(units, sweep),
         Heading("Squared shortfall"),
-        "Where open valves leave a consumer dry, serving it comes first and the shortfall may grow.",
+        "Where open valves leave someone dry, serving them comes first, and this may grow.",
         chart(SHORTFALL, lambda each: each.squared_shortfall),
         Heading("All consumers"),
         flow_chart(list(answers[0].after.shares)),
@@ -68,12 +67,6 @@ def sweep_report(site: Site, sweep: Sweep) -> str:
         figure["layout"]["height"] = SMALL_CHART_PX
         blocks += [Heading(name), figure]
     return html_page(site.name, blocks, "Rationing over a range of inlet pressures")
-
-
-def who_is_short(service: Service) -> dict[str, str]:
-    """Words for the consumers who get least."""
-    least = sorted(service.shares.items(), key=lambda pair: pair[1])[:MOST_MARKS]
-    return {name: f"gets {share:.0%} of its demand" for name, share in least if share < SHORT_SHARE}
 
 
 def _sides(answer: Rationing) -> list[tuple[str, Service]]:

@@ -16,7 +16,7 @@ def surface_figure(
 
     The titles are of the two axes and of the values.
     """
-    data = [
+    data: list[Figure] = [
         {
             "type": "heatmap",
             "x": numbers(axes[0]),

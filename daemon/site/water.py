@@ -95,6 +95,12 @@ class Source(Section):
     """The most to take in a day."""
     min_daily_m3: NonNegative = 0.0
     """The least to take in a day."""
+    min_take_m3h: NonNegative = 0.0
+    """Allocation only: the least to take at any moment."""
+    fixed_charge_per_day: NonNegative = 0.0
+    """Allocation only: due whether or not water is taken."""
+    running_charge_per_hour: NonNegative = 0.0
+    """Allocation only: due for the time in which any water is taken."""
 
     def faults(self, site: Site, name: str) -> Iterator[Fault]:
         yield from unknown("", "reservoir", [name], site.network.reservoirs)
@@ -102,3 +108,10 @@ class Source(Section):
             yield "min_daily_m3", f"is above max_daily_m3 ({self.max_daily_m3:g}); lower it"
         if self.capacity_m3h is not None and self.min_daily_m3 > 24 * self.capacity_m3h:
             yield "min_daily_m3", "is more than capacity_m3h gives in a day; lower it"
+        if self.capacity_m3h is not None and self.min_take_m3h > self.capacity_m3h:
+            yield "min_take_m3h", f"is above capacity_m3h ({self.capacity_m3h:g}); lower it"
+        if self.max_daily_m3 is not None and 24 * self.min_take_m3h > self.max_daily_m3:
+            yield "min_take_m3h", "comes to more than max_daily_m3 in a day; lower it"
+        for key in ("min_take_m3h", "fixed_charge_per_day", "running_charge_per_hour"):
+            if getattr(self, key) and site.allocation is None:
+                yield key, "is heeded only with an [allocation] table, not by a pump schedule"

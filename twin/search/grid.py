@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from twin.search.minimise import SearchProblem, Tally
 from twin.search.space import Space
+from twin.steps import Floats
 
 BATCH = 1024
 TIMED_POINTS = 64
@@ -45,3 +48,10 @@ def grid_seconds(problem: SearchProblem) -> float:
     began = time.perf_counter()
     problem.fitness(space.snap(points))
     return (time.perf_counter() - began) / len(points) * grid_size(space)
+
+
+def sheet(centre: ArrayLike, variables: Sequence[int], axes: Sequence[Floats]) -> Floats:
+    """Copies of `centre`, in which `variables` take every combination of the values on `axes`."""
+    points = np.tile(np.asarray(centre, float), (math.prod(map(len, axes)), 1))
+    points[:, variables] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(len(points), -1)
+    return points

@@ -21,10 +21,31 @@ Fitness = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
+class Assessment:
+    """One candidate in the detail that a search by gradients needs."""
+
+    fitness: float
+    objective: float  # the smooth part of the fitness, without penalties
+    rooms: Floats  # one for each limit, of a size near 1; negative beyond the limit
+    response: Floats  # in percent: numbers that change whenever a variable has any effect
+
+
+@dataclass(frozen=True, eq=False)
 class SearchProblem:
     space: Space
     fitness: Fitness
     starts: Sequence[ArrayLike] = ()  # scored first, so the result is never worse than these
+    assess: Callable[[Floats], Assessment] | None = None  # must also take points between steps
+    good_enough: float = -math.inf  # a fitness that ends the search, such as a proven bound
+
+    @classmethod
+    def assessed(
+        cls, space: Space, assess: Callable[[Floats], Assessment], starts: Sequence[ArrayLike] = ()
+    ) -> SearchProblem:
+        """For a problem that takes its candidates one at a time."""
+        return cls(
+            space, lambda batch: np.array([assess(x).fitness for x in batch]), starts, assess
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +65,7 @@ class Result:
     history: tuple[Improvement, ...]  # each new best, in order
 
 
-class BudgetSpentError(Exception):
+class SearchOverError(Exception):
     """Ends a search from inside `Tally.score`, so that no search counts for itself."""
 
 
@@ -53,10 +74,11 @@ class Tally:
 
     def __init__(self, problem: SearchProblem, budget: Budget | None) -> None:
         self.space, self.budget = problem.space, budget
-        self.starts = self.space.snap(np.reshape(problem.starts, (-1, self.space.size)))
+        self.starts = self.space.snap(np.array(problem.starts, float).reshape(-1, self.space.size))
         self.evaluations = 0
         self.history: list[Improvement] = []
-        self._fitness = problem.fitness
+        self._fitness, self._assess = problem.fitness, problem.assess
+        self._good_enough = problem.good_enough
         self._began = time.perf_counter()
 
     @property
@@ -72,9 +94,8 @@ class Tally:
         return max(used / most if most else 1.0 for used, most in uses if most is not None)
 
     def score(self, candidates: Floats) -> Floats:
-        """Of points in the space. Raises BudgetSpentError unless there is room for them all."""
-        if self.history and self.spent >= 1:
-            raise BudgetSpentError
+        """Of points in the space. Raises SearchOverError unless there is room for them all."""
+        self._stop_if_done()
         batch = candidates
         if self.budget and self.budget.evaluations is not None:
             batch = candidates[: max(1, self.budget.evaluations - self.evaluations)]
@@ -82,8 +103,21 @@ class Tally:
         scores = np.where(np.isnan(scores), math.inf, scores)
         self._note(batch, scores)
         if len(batch) < len(candidates):
-            raise BudgetSpentError
+            raise SearchOverError
         return scores
+
+    def assess(self, candidate: Floats) -> Assessment:
+        """Of any point inside the bounds. One between the space's steps cannot become the best."""
+        if self._assess is None:
+            raise ValueError("this search needs a problem that can assess a candidate")
+        self._stop_if_done()
+        assessment = self._assess(candidate)
+        is_better = not self.history or assessment.fitness < self.history[-1].fitness
+        if is_better and np.array_equal(self.space.snap(candidate), candidate):
+            self._note(candidate[None], np.array([assessment.fitness]))
+        else:
+            self.evaluations += 1
+        return assessment
 
     def populate(self, rng: np.random.Generator, size: int) -> tuple[Floats, Floats]:
         """The best `size` of the starts, filled up with random members; and their scores."""
@@ -91,6 +125,10 @@ class Tally:
         scores = self.score(members)
         kept = np.argsort(scores, kind="stable")[:size]
         return members[kept], scores[kept]
+
+    def _stop_if_done(self) -> None:
+        if self.history and (self.spent >= 1 or self.history[-1].fitness <= self._good_enough):
+            raise SearchOverError
 
     def _note(self, batch: Floats, scores: Floats) -> None:
         leader = int(np.argmin(scores))
@@ -109,9 +147,9 @@ class Search(Protocol):
 def minimise(
     problem: SearchProblem, search: Search, budget: Budget | None, seed: int = 0
 ) -> Result:
-    """The budget may be None only for a search that ends by itself: the grid, or SciPy's."""
+    """The budget may be None only for a search that ends by itself: Descent, Grid or ScipyDE."""
     tally = Tally(problem, budget)
-    with suppress(BudgetSpentError):
+    with suppress(SearchOverError):
         search.explore(tally, np.random.default_rng(seed))
     last = tally.history[-1]
     history = tuple(tally.history)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,17 +40,17 @@ class Space:
     def size(self) -> int:
         return len(self.lower)
 
-    @property
+    @cached_property
     def span(self) -> Floats:
         return self.upper - self.lower
 
-    @property
+    @cached_property
     def levels(self) -> Ints:
         """How many values each variable can take; 0 where there is no resolution."""
         steps = np.floor(self.span / self._step + ROUNDING).astype(np.int64)
         return np.where(self.resolution > 0, steps + 1, 0)
 
-    @property
+    @cached_property
     def _step(self) -> Floats:
         return np.where(self.resolution > 0, self.resolution, 1.0)
 
@@ -57,10 +58,10 @@ class Space:
         """The nearest allowed points."""
         inside = np.clip(np.asarray(candidates, float), self.lower, self.upper)
         if not self.resolution.any():
-            return inside
+            return np.asarray(inside)
         steps = np.minimum(np.rint((inside - self.lower) / self._step), self.levels - 1)
         stepped = np.minimum(np.round(self.lower + steps * self._step, 12), self.upper)
-        return np.where(self.resolution > 0, np.maximum(stepped, self.lower), inside)
+        return np.asarray(np.where(self.resolution > 0, np.maximum(stepped, self.lower), inside))
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         """Random points; every level of a stepped variable is as likely as any other."""

@@ -1,0 +1,1 @@
+"""A site as an allocation problem, and the answer as JSON, text and a report."""

@@ -1,0 +1,110 @@
+"""Choose the inlet valve settings that buy the cheapest water, with every consumer above its
+minimum pressure. Nothing is read from a PLC, or written to one.
+
+methods:
+  default  descents from many starts
+  paper    SciPy's differential evolution, set up as by Antonowicz et al. (2026)
+  grid     every combination of settings; it first says how many, and how long they will take
+
+examples:
+  hydrohelm allocate config/two_rings.toml --report sources.html
+  hydrohelm allocate config/two_rings.toml --day --prices B=1.5
+  hydrohelm allocate town.inp --prices 0.4,3,3 --prices 0.4,3,1.5 --min-pressure 30
+
+It exits 1 if no settings keep every limit, and shows the least bad ones.
+"""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from daemon.commands import common, valve_flags
+from daemon.commands.common import Exit
+from twin.errors import InputError
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+    from twin.allocate.problem import AllocationProblem
+
+Prices = list[float] | dict[str, float]
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--prices",
+        type=_prices,
+        action="append",
+        metavar="LIST",
+        help="per m3: one for each reservoir in the file's order, or some as B=1.5,C=3;"
+        " repeat the flag to compare scenarios",
+    )
+    add("--min-pressure", type=valve_flags.number, metavar="M", help="in m, for [pressure] min_m")
+    add("--day", action="store_true", help="plan each period of a day, not one moment")
+    add("--method", choices=("default", "paper", "grid"), default="default")
+    add("--step", type=common.positive_number, metavar="X", help="of the grid (default: 0.05 m)")
+    valve_flags.add_shared_flags(parser)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    from daemon.allocation.document import allocation_document
+    from daemon.allocation.problem import allocation_problem, on_grid
+    from daemon.allocation.tables import summary_blocks
+    from daemon.charts.as_text import blocks_text
+    from twin.allocate.solve import allocate, grid_forecast
+
+    if args.step and args.method != "grid":
+        raise InputError("--step is the step of --method grid")
+    site = _with_min_pressure(valve_flags.site_or_network(args.site), args)
+    problem = allocation_problem(site, args.at, args.day)
+    budget = valve_flags.budget_from(args)
+    if args.method == "grid":
+        problem, budget = on_grid(problem, args.step), None
+    scenarios = _scenarios(site, problem, args)
+    if args.method == "grid":
+        points, seconds = grid_forecast(problem)
+        valve_flags.announce_grid(args, points * len(scenarios), seconds * len(scenarios))
+    answers = {n: allocate(each, args.method, budget, args.seed) for n, each in scenarios.items()}
+    document = common.to_json(allocation_document(answers, args.method))
+    if args.out:
+        common.write_output(args.out, document)
+    if args.report:
+        from daemon.charts.allocation_report import allocation_report
+
+        common.write_output(args.report, allocation_report(site, answers))
+    print(document.rstrip() if args.json else blocks_text(summary_blocks(site, answers)))
+    return Exit.DONE if all(each.outcome.feasible for each in answers.values()) else Exit.NO
+
+
+def _prices(text: str) -> Prices:
+    if "=" in text:
+        return dict(map(valve_flags.named_number, text.split(",")))
+    return list(map(valve_flags.number, text.split(",")))
+
+
+def _with_min_pressure(site: Site, args: argparse.Namespace) -> Site:
+    if args.min_pressure is not None:
+        pressure = site.pressure.model_copy(update={"min_m": args.min_pressure})
+        return site.model_copy(update={"pressure": pressure})
+    if args.site.suffix.lower() == ".inp":
+        raise InputError(f"{args.site}: has no pressure limit; give --min-pressure M")
+    return site
+
+
+def _scenarios(
+    site: Site, problem: AllocationProblem, args: argparse.Namespace
+) -> dict[str, AllocationProblem]:
+    if not args.prices:
+        named = site.allocation.scenarios if site.allocation else {}
+        own = {"Site's prices": problem} if problem.sources else {}
+        if not (own or named):
+            raise InputError(f"{args.site}: has no price for any source; give --prices")
+        return own | {name: problem.with_prices(prices) for name, prices in named.items()}
+    scenarios, sources = {}, list(site.network.reservoirs)
+    for number, prices in enumerate(args.prices, 1):
+        if isinstance(prices, list) and len(prices) != len(sources):
+            raise InputError(f"--prices needs {len(sources)} prices, for {', '.join(sources)}")
+        by_source = prices if isinstance(prices, dict) else dict(zip(sources, prices, strict=True))
+        scenarios[f"Case {number}"] = problem.with_prices(by_source)
+    return scenarios

@@ -1,0 +1,82 @@
+"""The flags that `allocate` and `ration` share."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from daemon.commands import common
+from twin.errors import InputError
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+    from twin.search.budget import Budget
+
+LONGEST_UNASKED_GRID_S = 900
+
+
+def add_shared_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("site", type=Path, metavar="SITE", help="a site file, or an EPANET .inp")
+    add("--at", type=common.moment, metavar="TIME", help="such as 2026-07-01T18:00, site time")
+    add(
+        "--seconds",
+        type=common.positive_number,
+        metavar="N",
+        help="the longest that a search takes",
+    )
+    add("--evaluations", type=common.positive_whole_number, metavar="N", help="the most it scores")
+    add("--seed", type=common.whole_number, default=0, metavar="S")
+    add("--out", type=common.output_file, metavar="FILE", help="write the result as JSON")
+    add("--report", type=common.output_file, metavar="FILE.html", help="write charts")
+    common.add_json_flag(parser)
+
+
+def number(text: str) -> float:
+    try:
+        if abs(float(text)) < 1e12:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number")
+
+
+def named_number(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    if not name.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not like NAME=NUMBER")
+    return name.strip(), number(value)
+
+
+def site_or_network(path: Path) -> Site:
+    from daemon.site.loading import load_site, site_from_document
+
+    if path.suffix.lower() != ".inp":
+        return load_site(path)
+    return site_from_document({"name": path.stem, "network": path.name}, path)
+
+
+def budget_from(args: argparse.Namespace) -> Budget | None:
+    from twin.search.budget import Budget
+
+    return Budget(args.seconds, args.evaluations) if args.seconds or args.evaluations else None
+
+
+def announce_grid(args: argparse.Namespace, points: int, seconds: float) -> None:
+    """Say what the grid will cost. A long one runs only if the user allows it the time."""
+    size = f"The grid has {points:,} points, and will take about {_duration(seconds)}"
+    if seconds > (args.seconds or LONGEST_UNASKED_GRID_S) or points > (
+        args.evaluations or math.inf
+    ):
+        raise InputError(f"{size}; widen --step, or allow it with --seconds or --evaluations")
+    print(f"{size}.", file=sys.stderr, flush=True)
+
+
+def _duration(seconds: float) -> str:
+    for unit, length_s in (("years", 365 * 86_400), ("days", 86_400), ("hours", 3600), ("min", 60)):
+        if seconds >= 2 * length_s:
+            return f"{seconds / length_s:,.0f} {unit}"
+    return f"{math.ceil(seconds)} s"

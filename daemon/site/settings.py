@@ -1,0 +1,35 @@
+"""A valve that allocation or rationing sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from daemon.site.section import Fault, NonNegative, Positive, Section, unknown
+from twin.hydraulics.valve_kinds import SETTABLE_KINDS
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+
+
+class SettingRange(Section):
+    min_setting: NonNegative
+    """In m for a PBV or PRV, in m3/h for an FCV, and as a loss coefficient for a TCV."""
+    max_setting: Positive
+    """Likewise."""
+    max_change_per_minute: Positive | None = None
+    """Live only: how fast the guard lets the setting move."""
+
+    def range_faults(self, site: Site, name: str) -> Iterator[Fault]:
+        links = site.network.links
+        if name in links and links[name].kind not in SETTABLE_KINDS:
+            yield (
+                "",
+                f"{name} is a {links[name].kind}; it must be one of {', '.join(SETTABLE_KINDS)}",
+            )
+        elif name not in links:
+            yield from unknown("", "valve", [name], site.network.valves)
+        if name in site.valves:
+            yield "", f"{name} is also scheduled under [valves]; keep one of the two"
+        if self.min_setting >= self.max_setting:
+            yield "min_setting", f"must be below max_setting ({self.max_setting:g})"

@@ -1,0 +1,1 @@
+"""Source allocation: the inlet valve settings that buy the cheapest water."""

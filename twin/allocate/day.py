@@ -1,0 +1,176 @@
+"""From the best settings of each period to a day that keeps the limits which tie periods together.
+
+Dynamic programming chooses when the valves move. One descent over all the stretches between
+moves then minds the size of each move and the daily volumes.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import islice, product
+
+import numpy as np
+
+from twin.allocate.model import TRICKLE_M3S, Model
+from twin.search.descent import Descent
+from twin.search.effort import Effort
+from twin.search.minimise import Assessment, SearchProblem
+from twin.search.space import Space
+from twin.steps import Floats, Ints
+
+LARGEST_POOL = 32
+MOST_CORNERS = 64
+EVALUATIONS_A_VARIABLE = 120
+NOT_WORTH_A_MOVE = 2e-6  # of the day's cost
+
+
+class Day:
+    """A path has a row of settings for each period."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, problem = model, model.problem
+        valves = problem.valves.values()
+        self._problem = problem
+        self._max_move = np.array([valve.max_move for valve in valves])
+        present = np.array([valve.present for valve in valves], dtype=float)
+        self._present = None if np.isnan(present).any() else present
+        self._count = len(problem.period_starts_s)
+        most = problem.max_moves
+        self._allowed = np.array(
+            [most.at(s) if most else math.inf for s in problem.period_starts_s]
+        )
+
+    def slices_of(self, period: int) -> list[int]:
+        return [k for k, each in enumerate(self._problem.slices) if each.period == period]
+
+    def join(self, bests: Floats, effort: Effort) -> Floats:
+        """The best path that can be found, given each period's own best."""
+        path = self._steadied(bests)
+        if self._allows(self._moves(path)) and np.all(self._ties(path, self._max_move) >= 0):
+            return path
+        model = self._model
+        whole = model.holding(range(len(self._problem.slices)), list(_pool(bests, 4)))
+        constant = effort.spend(whole, model.descent(0), 30 * model.space.size, 0.2).best
+        known = [constant] if self._present is None else [self._present, constant]
+        chosen = self._choose(np.vstack([*known, self._problem.widest, _pool(bests, LARGEST_POOL)]))
+        paths = [chosen, *(np.tile(each, (self._count, 1)) for each in known)]
+        paths.append(self._descend(self._with_ramps(self._moves(chosen), chosen), paths, effort))
+        allowed = [path for path in paths if self._allows(self._moves(path))]
+        return self._steadied(min(allowed, key=self._fitness))
+
+    def _assess(self, path: Floats, max_move: Floats) -> Assessment:
+        rows = [tuple(row) for row in path.tolist()]
+        slices = enumerate(self._problem.slices)
+        states = [self._model.state(k, rows[each.period]) for k, each in slices]
+        return self._model.judge(states, self._ties(path, max_move))
+
+    def _fitness(self, path: Floats) -> float:
+        return self._assess(path, self._max_move).fitness
+
+    def _steps(self, path: Floats) -> Floats:
+        return np.diff(path, axis=0, prepend=path[:1] if self._present is None else [self._present])
+
+    def _moves(self, path: Floats) -> Ints:
+        """The periods that begin with a move."""
+        return np.flatnonzero(self._steps(path).any(axis=1))
+
+    def _allows(self, moves: Ints) -> bool:
+        return bool(np.all(np.arange(1, len(moves) + 1) <= self._allowed[moves]))
+
+    def _ties(self, path: Floats, max_move: Floats) -> Floats:
+        """The room, in percent, in each limit on a move or on a day's volume."""
+        problem, limited = self._problem, np.isfinite(max_move)
+        steps = (self._steps(path)[:, limited] / max_move[limited]).ravel()
+        rooms = [100 * (1 + 1e-9 - steps), 100 * (1 + 1e-9 + steps)]
+        for limit in problem.volumes:
+            source = list(problem.every_source).index(limit.source)
+            taken_m3 = sum(
+                self._model.state(k, tuple(path[each.period].tolist())).taken_m3[source]
+                for k, each in enumerate(problem.slices)
+                if limit.from_s <= each.start_s < limit.until_s
+            )
+            room_m3 = np.array([taken_m3 - limit.min_m3, limit.max_m3 - taken_m3])
+            room_m3 = room_m3[[limit.min_m3 > 0, limit.max_m3 < math.inf]]
+            span_s = max(1, limit.until_s - limit.from_s)
+            rooms.append(100 * (room_m3 / span_s + TRICKLE_M3S / 2) / self._model.demand_m3s)
+        return np.concatenate(rooms)
+
+    def _choose(self, pool: Floats) -> Floats:
+        """The cheapest path through `pool` with no more moves than are allowed."""
+        searches = [self._model.holding(self.slices_of(t), []) for t in range(self._count)]
+        costs = np.array([search.fitness(pool) for search in searches])
+        toll = NOT_WORTH_A_MOVE * abs(costs.min(axis=1).sum()) + 1e-12
+        best = np.full((self._count + 1, len(pool)), math.inf)  # by moves made, and last settings
+        best[0, : len(pool) if self._present is None else 1] = 0
+        trail = []
+        for period, cost in enumerate(costs):
+            moved = np.append(math.inf, best.min(axis=1)[:-1] + toll)
+            moved[np.arange(len(moved)) > self._allowed[period]] = math.inf
+            trail.append((moved[:, None] < best, best.argmin(axis=1)))
+            best = np.minimum(best, moved[:, None]) + cost
+        moves, choice = divmod(int(best.argmin()), len(pool))
+        choices = []
+        for did_move, came_from in reversed(trail):
+            choices.append(choice)
+            if did_move[moves, choice]:
+                moves -= 1
+                choice = came_from[moves]
+        return pool[choices[::-1]]
+
+    def _with_ramps(self, moves: Ints, path: Floats) -> Ints:
+        """Spend the spare moves beside those that are too large, then wherever they are allowed."""
+        sizes = (np.abs(self._steps(path)) / self._max_move).max(axis=1)
+        periods = np.arange(self._count)
+        need = (sizes - 2 * np.abs(periods[:, None] - periods)).max(axis=1)
+        for period in np.argsort(-need, kind="stable"):
+            more = np.union1d(moves, [period])
+            if (period or self._present is not None) and self._allows(more):
+                moves = more
+        return moves
+
+    def _descend(self, moves: Ints, paths: list[Floats], effort: Effort) -> Floats:
+        space, firsts = self._model.space, np.union1d(moves, [0]).astype(int)
+        stretch = np.searchsorted(firsts, np.arange(self._count), side="right") - 1
+        lower, upper = (np.tile(each, (len(firsts), 1)) for each in (space.lower, space.upper))
+        if self._present is not None and 0 not in moves:
+            lower[0] = upper[0] = self._present
+        # Rounding to the resolution comes afterwards, and may lengthen a move.
+        max_move = np.maximum(self._max_move - space.resolution, self._max_move / 2)
+
+        def assess(flat: Floats) -> Assessment:
+            return self._assess(flat.reshape(lower.shape)[stretch], max_move)
+
+        starts = [path[firsts].ravel() for path in paths]
+        search = SearchProblem.assessed(Space.of(lower.ravel(), upper.ravel()), assess, starts)
+        descent = Descent(1, self._model.descent(0).logarithmic * len(firsts))
+        found = effort.spend(search, descent, EVALUATIONS_A_VARIABLE * lower.size, 0.9)
+        path = found.best.reshape(lower.shape)[stretch]
+        for number in np.flatnonzero((lower < upper).any(axis=1) & space.resolution.any()):
+            path = self._rounded(path, stretch == number)
+        return path
+
+    def _rounded(self, path: Floats, periods: Ints) -> Floats:
+        """With one stretch on the best of the allowed settings that surround its own."""
+        space = self._model.space
+        ways = product((-0.499, 0.499), repeat=space.size)
+        offsets = np.array(list(islice(ways, MOST_CORNERS))) * space.resolution
+        corners = np.unique(space.snap(path[periods][0] + np.vstack([offsets, -offsets])), axis=0)
+        return min((np.where(periods[:, None], each, path) for each in corners), key=self._fitness)
+
+    def _steadied(self, path: Floats) -> Floats:
+        """Without the moves that change nothing, such as those of a valve that passes no water."""
+        fitness = self._fitness(path)
+        limit = fitness + NOT_WORTH_A_MOVE * abs(fitness)
+        for period in range(self._present is None, self._count):
+            for valve in np.flatnonzero(self._steps(path)[period]):
+                held = np.cumprod(path[period:, valve] == path[period, valve]).sum()
+                before = path[period - 1] if period or self._present is None else self._present
+                trial = path.copy()
+                trial[period : period + held, valve] = before[valve]
+                if self._fitness(trial) <= limit:
+                    path = trial
+        return path
+
+
+def _pool(bests: Floats, size: int) -> Floats:
+    return np.unique(bests[:: math.ceil(len(bests) / size)], axis=0)

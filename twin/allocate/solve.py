@@ -1,0 +1,128 @@
+"""Find the cheapest settings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from twin.allocate.day import Day
+from twin.allocate.model import Model
+from twin.allocate.outcome import Outcome, verify
+from twin.allocate.problem import AllocationProblem
+from twin.errors import InputError
+from twin.search.budget import Budget
+from twin.search.effort import Effort
+from twin.search.evolution import ScipyDE
+from twin.search.grid import Grid, grid_seconds, grid_size, sheet
+from twin.search.minimise import Improvement, Result, SearchProblem
+from twin.steps import Floats, Steps
+
+Method = Literal["default", "paper", "grid"]
+
+EVALUATIONS_A_VALVE = 300
+PATIENCE = 12
+WARM_SHARE = 0.2  # of that effort, for a period whose prices were searched before
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    """The cheapest settings that EPANET confirmed; if none keeps the limits, the least bad."""
+
+    outcome: Outcome
+    seconds: float
+    evaluations: int
+    history: tuple[Improvement, ...]  # of the first period's search, while it kept the limits
+
+
+def allocate(
+    problem: AllocationProblem,
+    method: Method = "default",
+    budget: Budget | None = None,
+    seed: int = 0,
+) -> Allocation:
+    """Without a budget each method ends by itself, and a seed repeats its answer."""
+    effort = Effort(budget, seed)
+    with Model(problem) as model:
+        day, count = Day(model), len(problem.period_starts_s)
+        results: list[Result] = []
+        by_prices: dict[tuple[int, ...], Floats] = {}
+        for period, start_s in enumerate(problem.period_starts_s):
+            prices = [source.price_per_m3.at(start_s) for source in problem.every_source.values()]
+            order = tuple(np.unique(prices, return_inverse=True)[1].tolist())
+            search = model.holding(day.slices_of(period), list(by_prices.values()))
+            share = 1 / (count - period + (count - 1))  # a day keeps half for joining its periods
+            results.append(_search(model, search, method, effort, share, order in by_prices))
+            by_prices[order] = results[-1].best
+        path = np.array([result.best for result in results])
+        if problem.period_s is not None:
+            path = day.join(path, effort)
+        history = tuple(each for each in results[0].history if each.fitness < model.too_dear)
+    outcome = verify(problem, schedule_of(problem, path))
+    return Allocation(outcome, effort.seconds, effort.evaluations, history)
+
+
+def schedule_of(problem: AllocationProblem, path: Floats) -> dict[str, Steps]:
+    return {
+        name: Steps.of(zip(problem.period_starts_s, column, strict=True))
+        for name, column in zip(problem.valves, path.T, strict=True)
+    }
+
+
+def grid_forecast(problem: AllocationProblem) -> tuple[int, float]:
+    """How many points the exhaustive search would score, and roughly in how many seconds."""
+    with Model(problem) as model:
+        search, periods = model.holding(Day(model).slices_of(0), []), len(problem.period_starts_s)
+        _check_resolutions(model)
+        return grid_size(model.space) * periods, grid_seconds(search) * periods
+
+
+def cost_surface(
+    outcome: Outcome, valves: Sequence[str], points: int = 41
+) -> tuple[list[Floats], Floats]:
+    """The first period's cost over a grid of `valves`, with the others as they were chosen.
+
+    Gives each valve's settings, and the costs; NaN where a limit is broken.
+    """
+    problem = outcome.problem
+    ranges = [problem.valves[name] for name in valves]
+    axes = [np.linspace(each.min_setting, each.max_setting, points) for each in ranges]
+    variables = [list(problem.valves).index(name) for name in valves]
+    candidates = sheet(list(outcome.settings.values()), variables, axes)
+    with Model(problem) as model:
+        costs = model.holding(Day(model).slices_of(0), []).fitness(candidates)
+        costs[costs >= model.too_dear] = np.nan
+    return axes, costs.reshape((points,) * len(valves))
+
+
+def _search(
+    model: Model, search: SearchProblem, method: Method, effort: Effort, share: float, warm: bool
+) -> Result:
+    if method == "grid":
+        _check_resolutions(model)
+        return effort.spend(SearchProblem(search.space, search.fitness), Grid(), None, share)
+    if method == "paper":
+        return effort.spend(_with_linear_penalty(model, search), ScipyDE(), None, share)
+    scale = WARM_SHARE if warm else 1.0
+    usual = round(scale * EVALUATIONS_A_VALVE * max(model.space.size, 3))
+    return effort.spend(search, model.descent(round(scale * PATIENCE)), usual, share)
+
+
+def _with_linear_penalty(model: Model, search: SearchProblem) -> SearchProblem:
+    """The cost, plus the dearest conceivable bill for each metre that the worst node lacks."""
+
+    def penalised(settings: Floats) -> float:
+        assert search.assess
+        found = search.assess(settings)
+        lacking = max(0.0, -found.rooms.min(initial=0))
+        return float(found.objective + model.dearest_bill * lacking if lacking else found.fitness)
+
+    return SearchProblem(search.space, lambda batch: np.array([penalised(each) for each in batch]))
+
+
+def _check_resolutions(model: Model) -> None:
+    for name, valve in model.problem.valves.items():
+        if not valve.resolution:
+            raise InputError(f"the grid needs a resolution for each valve, and {name} has none")

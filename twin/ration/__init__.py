@@ -1,0 +1,1 @@
+"""Rationing: the valve settings that share out a shortage."""

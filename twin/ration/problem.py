@@ -1,0 +1,127 @@
+"""What is short, who must be served, and which valves can do it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+
+from twin.errors import InputError, suggestion
+from twin.hydraulics.codes import NodeValue
+from twin.hydraulics.conditions import Conditions, PressureDriven
+from twin.hydraulics.network import Network
+from twin.hydraulics.steady import SteadySolver
+from twin.hydraulics.valve_kinds import SETTABLE_KINDS
+from twin.hydraulics.zones import zone_of_nodes
+
+
+@dataclass(frozen=True)
+class Shortage:
+    """By source. One that is lost has a capacity of 0."""
+
+    heads_m: Mapping[str, float] = field(default_factory=dict)
+    capacities_m3s: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Claim:
+    """`weight` multiplies a consumer's squared shortfall, and what it counts for when unserved."""
+
+    min_share: float = 0.05
+    weight: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class RationProblem:
+    """The first instant of `conditions`, in a shortage that has outlasted the tanks.
+
+    The valves are those `at_consumers` and on the inlets of `sectors`, which are inserted into the
+    twin; and the network's own `valves`, each with its lowest and highest setting in SI.
+    """
+
+    network: Network
+    conditions: Conditions
+    shortage: Shortage
+    at_consumers: tuple[str, ...] = ()
+    sectors: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    valves: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    claim: Claim = Claim()
+    priorities: Mapping[str, Claim] = field(default_factory=dict)  # consumers with their own
+    supply: PressureDriven = PressureDriven()  # noqa: RUF009 (it is frozen)
+    running: tuple[str, ...] = ()  # pumps that run once the tanks are empty, beside ruled ones
+
+    @classmethod
+    def of(cls, network: Network, shortage: Shortage) -> RationProblem:
+        """A valve at every consumer, at the hardest moment of the network file's first day."""
+        conditions = hardest_moment(network, Conditions.of_model(network))
+        return cls(network, conditions, shortage, at_consumers=tuple(network.consumers))
+
+    def __post_init__(self) -> None:
+        network, inlets = self.network, [link for each in self.sectors.values() for link in each]
+        if not self.controls:
+            raise InputError(f"{network.name}: there is no valve to ration with")
+        settable = [name for name, link in network.links.items() if link.kind in SETTABLE_KINDS]
+        for kind, names, known in (
+            (
+                "reservoir",
+                [*self.shortage.heads_m, *self.shortage.capacities_m3s],
+                network.reservoirs,
+            ),
+            ("consumer", [*self.at_consumers, *self.priorities], network.consumers),
+            ("link", inlets, network.links),
+            ("PBV, PRV, FCV or TCV", self.valves, settable),
+        ):
+            for name in (name for name in names if name not in known):
+                raise InputError(f"{network.name}: has no {kind} {name!r}{suggestion(name, known)}")
+        for names in (self.controls, inlets):
+            if len(set(names)) < len(names):
+                twice = next(name for name in names if names.count(name) > 1)
+                raise InputError(f"{network.name}: {twice!r} is named twice among the valves")
+
+    @property
+    def controls(self) -> list[str]:
+        """The name of each thing to set, in the order of a search's variables."""
+        return [*self.at_consumers, *self.sectors, *self.valves]
+
+    def claim_of(self, consumer: str) -> Claim:
+        return self.priorities.get(consumer, self.claim)
+
+    def with_heads(self, heads_m: Mapping[str, float]) -> RationProblem:
+        shortage = replace(self.shortage, heads_m={**self.shortage.heads_m, **heads_m})
+        return replace(self, shortage=shortage)
+
+
+def sectors_of(network: Network) -> dict[str, tuple[str, ...]]:
+    """A sector behind each pumping station and each valve; parallel links make one inlet."""
+    gates = [*network.pumps, *network.valves]
+    zone = zone_of_nodes(network, gates)
+    inlets: dict[tuple[int, int], list[str]] = defaultdict(list)
+    for link in (network.links[name] for name in gates):
+        if zone[link.start] != zone[link.end]:
+            inlets[zone[link.start], zone[link.end]].append(link.id)
+    return {"+".join(names): tuple(names) for names in inlets.values()}
+
+
+def later(conditions: Conditions, second: int) -> Conditions:
+    """The same conditions, from `second` on."""
+    return replace(
+        conditions,
+        start=conditions.start + timedelta(seconds=second),
+        demand_factors={
+            zone: each.after(second) for zone, each in conditions.demand_factors.items()
+        },
+    )
+
+
+def hardest_moment(network: Network, conditions: Conditions) -> Conditions:
+    """The peak of demand. Tanks even out the peaks, so with them it is the most average moment."""
+    begins = conditions.pattern_periods(network)[0]
+    demands = {}
+    with SteadySolver(network) as solver:
+        solver.begin(conditions, ())
+        for second in (max(0, each) for each in begins if each < conditions.duration_s):
+            solver.solve(second)
+            demands[second] = solver.project.nodes(NodeValue.WANTED)[: len(network.junctions)].sum()
+    aim = sum(demands.values()) / len(demands) if network.tanks else max(demands.values())
+    return later(conditions, min(demands, key=lambda second: abs(demands[second] - aim)))

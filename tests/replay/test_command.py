@@ -1,5 +1,6 @@
 import asyncio
 import json
+import re
 
 import pytest
 
@@ -13,6 +14,7 @@ from tests.state.village import MONDAY, NETWORK
 SITE = """
 network = "village.inp"
 pumps = {Pump = {}, Booster = {}}
+tanks.High.min_level_m = 2.7
 tariffs.grid.price_per_kwh = 0.1
 live = {dispatch_s = 300, follow_s = 600, replan_min = 60}
 """
@@ -30,14 +32,19 @@ def replay(*words):
     return main(["replay", "village.toml", *map(str, words)])
 
 
-def test_an_excel_export_is_replayed_with_progress(site_file, recording, capsys):
-    recording.tz_localize(None).to_excel("scada.xlsx")
+def test_an_excel_export_with_a_gap_and_a_breach_is_replayed(site_file, recording, capsys):
+    gap = recording["2024-06-04 12:00":"2024-06-04 17:00"].index
+    recording.drop(gap).tz_localize(None).to_excel("scada.xlsx")
     days = ["--from", FIRST, "--to", FIRST, "--replan-min", 240, "--evaluations", 1000]
+    assert replay(*days, "--history", "scada.xlsx") == 0
+    out, err = capsys.readouterr()
+    assert "Levels are missing for 29% of the hours" in out
+    assert re.search(r"^reserve +High +[\d.]+ h, first 04 Jun \S+ +kept$", out, re.MULTILINE)
+    assert "24 of 24 hours" in err
     assert replay(*days, "--history", "scada.xlsx", "--json") == 0
     out, err = capsys.readouterr()
-    assert json.loads(out)["twin"]["verdict"] == "good"
-    assert "24 of 24 hours" in err
-    assert (site_file.parent / "replay" / "report.html").exists()
+    assert json.loads(out) == json.loads((site_file.parent / "replay/replay.json").read_bytes())
+    assert "24 are kept from before" in err
 
 
 def test_a_journaled_cycle_runs_again_to_the_same_plan_and_says_what_it_knew(site_file, capsys):
@@ -45,13 +52,13 @@ def test_a_journaled_cycle_runs_again_to_the_same_plan_and_says_what_it_knew(sit
 
     async def advise():
         async with Rig(site, MONDAY, evaluations=1000, journal=journal_path(site)) as rig:
-            await rig.run(1.5)
+            await rig.run(1.1)
 
     asyncio.run(advise())
     capsys.readouterr()
-    assert replay("--cycle", "2024-06-03T01:00", "--evaluations", 1000, "--out", "why") == 0
+    assert replay("--cycle", "2024-06-03T00:04", "--evaluations", 1000, "--out", "why") == 0
     text = capsys.readouterr().out
-    assert "made 2024-06-03 01:00" in text
+    assert "Plan 1, made 2024-06-03 00:00" in text
     assert "Demand in zone Low" in text
     assert "the planner gives the same schedule" in text
     assert list((site_file.parent / "why").glob("plan-*.html"))

@@ -1,4 +1,5 @@
 import json
+import shutil
 import socket
 from contextlib import closing
 from dataclasses import replace
@@ -8,11 +9,11 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-from daemon.journal.database import encode
 from daemon.replay.accuracy import measure_accuracy
 from daemon.replay.days import replay_days
 from daemon.replay.one_span import replay_span
 from daemon.replay.reconstruction import reconstruct
+from daemon.replay.running import replay_spans
 from daemon.replay.sources import read_past
 from daemon.replay.spans import midnight, spans_of
 from daemon.replay.wording import cautions, replay_text
@@ -26,7 +27,7 @@ NOON = MONDAY + timedelta(hours=36)
 @pytest.fixture(scope="module")
 def done(tmp_path_factory, recording):
     """Two days, replayed for a site in control whose PLC address is a socket that we watch."""
-    folder, progress = tmp_path_factory.mktemp("replay"), []
+    folder, progress = tmp_path_factory.mktemp("replay"), {}
     with closing(socket.create_server(("127.0.0.1", 0))) as plc:
         url = f"opc.tcp://127.0.0.1:{plc.getsockname()[1]}"
         site = recorded_site(
@@ -36,11 +37,13 @@ def done(tmp_path_factory, recording):
             opcua={"plc": {"url": url, "node_template": "nsu=urn:v;s={signal}"}},
             live={"mode": "control", "dispatch_s": 300, "follow_s": 600},
         )
-        summary = replay_days(
-            site, FIRST, SECOND, QUICK, folder, workers=1, on_progress=lambda *p: progress.append(p)
-        )
+
+        def note(hours, _):
+            progress[hours] = len(list(folder.glob("spans/*.json")))
+
+        summary = replay_days(site, FIRST, SECOND, QUICK, folder, workers=1, on_progress=note)
         plc.setblocking(False)
-        yield SimpleNamespace(site=site, summary=summary, folder=folder, progress=progress, plc=plc)
+        yield SimpleNamespace(site=site, summary=summary, folder=folder, kept=progress, plc=plc)
 
 
 def first_span(site, options=QUICK):
@@ -89,25 +92,45 @@ def test_it_writes_a_self_contained_report_and_tables_that_add_up(done):
     days = pd.read_csv(done.folder / "days.csv")
     assert days["replayed_energy_cost"].sum() == pytest.approx(document["replayed"]["cost"])
     assert len(pd.read_csv(done.folder / "series.csv")) == 2 * 96
-    assert done.progress[-1] == (48, 48)
 
 
-def test_an_interrupted_replay_resumes_with_the_same_result(done, tmp_path):
-    class StopError(Exception):
-        pass
-
-    def stop_on_the_second_day(hours, _):
-        if hours > 24:
-            raise StopError
-
-    arguments, progress = (done.site, FIRST, SECOND, QUICK, tmp_path), []
-    with pytest.raises(StopError):
-        replay_days(*arguments, workers=1, on_progress=stop_on_the_second_day)
-    summary = replay_days(
-        *arguments, workers=1, on_progress=lambda hours, _: progress.append(hours)
+def as_if_interrupted(done, folder):
+    """The first day is kept, and the second was cut off while it was being written."""
+    shutil.copytree(done.folder / "spans", folder / "spans")
+    (second,) = (
+        p for p in folder.glob("spans/*.json") if p.stem != first_span(done.site).fingerprint()
     )
-    assert progress == list(range(24, 49))
-    assert encode(summary) == encode(done.summary)
+    second.write_bytes(second.read_bytes()[:100])
+
+
+def assert_same_files(folder, done):
+    for name in FILES:
+        assert (folder / name).read_bytes() == (done.folder / name).read_bytes()
+
+
+def test_each_span_is_kept_as_soon_as_it_is_done(done):
+    assert (done.kept[23], done.kept[25], max(done.kept)) == (0, 1, 48)
+
+
+def test_an_interrupted_replay_resumes_on_a_dask_cluster_with_the_same_files(done, tmp_path):
+    as_if_interrupted(done, tmp_path)
+    hours = []
+    replay_days(
+        done.site,
+        FIRST,
+        SECOND,
+        QUICK,
+        tmp_path,
+        dask="local",
+        on_progress=lambda h, _: hours.append(h),
+    )
+    assert (min(hours), hours[-1]) == (24, 48)
+    assert_same_files(tmp_path, done)
+
+
+def test_several_processes_give_the_same_files(done, tmp_path):
+    replay_days(done.site, FIRST, SECOND, QUICK, tmp_path, workers=2)
+    assert_same_files(tmp_path, done)
 
 
 def test_a_kept_span_is_not_reused_for_other_inputs(done, recording, tmp_path):
@@ -128,30 +151,34 @@ def test_a_kept_span_is_not_reused_for_other_inputs(done, recording, tmp_path):
     assert first_span(done.site).fingerprint() == spans[0].fingerprint()
 
 
-@pytest.mark.parametrize("where", [{"workers": 2}, {"workers": 2, "dask": "local"}])
-def test_other_processes_and_a_dask_cluster_give_the_same_files(done, tmp_path, where):
-    replay_days(done.site, FIRST, SECOND, QUICK, tmp_path, **where)
-    for name in FILES:
-        assert (tmp_path / name).read_bytes() == (done.folder / name).read_bytes()
-
-
-@pytest.mark.parametrize("perfect_foresight", [False, True])
-def test_only_perfect_foresight_lets_the_future_change_earlier_decisions(
-    recording, tmp_path, perfect_foresight
-):
+def another_future(folder, recording):
+    """From noon on the village uses more, and tomorrow's prices, published at 13:00, soar."""
     thirstier, prices = recording.copy(), dear_days()
     hours_after = ((recording.index - NOON) / timedelta(hours=1)).to_numpy().clip(0, 12)
     thirstier["Low.level (m)"] -= 0.1 * hours_after
-    prices[NOON + timedelta(hours=12) :] = 600  # tomorrow's, which are published at 13:00
-    options = replace(QUICK, perfect_foresight=perfect_foresight)
-    one, other = (
-        replay_span(first_span(recorded_site(tmp_path / name, *future), options)).control.switches
-        for name, future in (("one", [recording]), ("other", [thirstier, prices]))
+    prices[NOON + timedelta(hours=12) :] = 600
+    return recorded_site(folder, thirstier, prices)
+
+
+def until_noon(switches):
+    return [switch for switch in switches if switch[0] <= NOON]
+
+
+def test_changing_the_future_changes_no_earlier_decision(done, recording, tmp_path):
+    (usual,) = replay_spans([first_span(done.site)], done.folder / "spans")
+    changed = replay_span(first_span(another_future(tmp_path, recording)))
+    assert until_noon(usual.control.switches)
+    assert until_noon(changed.control.switches) == until_noon(usual.control.switches)
+    assert changed.control.switches != usual.control.switches
+
+
+def test_with_perfect_foresight_the_same_change_does(done, recording, tmp_path):
+    knowing = replace(QUICK, perfect_foresight=True, replan_min=240)
+    usual, changed = (
+        replay_span(first_span(site, knowing)).control.switches
+        for site in (done.site, another_future(tmp_path, recording))
     )
-    before = [[switch for switch in switches if switch[0] <= NOON] for switches in (one, other)]
-    assert before[0]
-    assert one != other
-    assert (before[0] != before[1]) == perfect_foresight
+    assert until_noon(changed) != until_noon(usual)
 
 
 def test_perfect_foresight_is_labelled(done):
@@ -166,12 +193,3 @@ def test_a_wrong_model_shows_in_the_level_error(recording, tmp_path):
     del site.__dict__["network"]
     span = first_span(site)
     assert measure_accuracy(span, reconstruct(span)).errors["High.level"].rms > 0.4
-
-
-def test_a_gap_is_bridged_and_reported_and_recorded_breaches_are_counted(recording, tmp_path):
-    gappy = recording.drop(recording[NOON : NOON + timedelta(hours=5)].index)
-    site = recorded_site(tmp_path, gappy, tanks={"High": {"min_level_m": 2.8}})
-    summary = replay_days(site, FIRST, FIRST, QUICK, tmp_path)
-    assert "Levels are missing for 29% of the hours" in next(cautions(summary))
-    assert ("reserve", "High") in {(b.limit, b.place) for b in summary.recorded.breaches}
-    assert "reserve" not in {b.limit for b in summary.replayed.breaches}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,9 +18,11 @@ from twin.steps import Floats
 
 Trace = dict[str, Any]
 
+_SHARE = re.compile(r"\d+%")  # of an alert, all that there is room for on the map
 _STILL_M3S = 1e-6
 _MOST_LABELS = 25
 _MOST_ARROWS = 400
+_COLOUR_BAR = {"orientation": "h", "y": 0, "yanchor": "top", "thickness": 10, "len": 0.4}
 _GREYS = [[0, "#c3cad1"], [1, theme.INK]]
 
 
@@ -46,7 +49,7 @@ def network_figure(network: Network, state: MapState, units: Units, height_px: i
         height_px,
         xaxis={"visible": False},
         yaxis={"visible": False, "scaleanchor": "x"},
-        margin={"l": 90, "r": 10, "t": 40, "b": 10},
+        margin={"l": 90, "r": 70, "t": 40, "b": 70},
         annotations=list(drawing.flags()),
         hovermode="closest",
         dragmode="pan",
@@ -83,14 +86,14 @@ class _Drawing:
         if known := [m for n, m in self.state.pressures_m.items() if n in self.network.consumers]:
             low, high = np.percentile(np.maximum(known, 0), [0, 95]) * unit.per_si
             shown = unit.shown(self.state.pressures_m.get(name, 0.0) for name in names)
-            title = {"text": f"Pressure, {unit.symbol}", "side": "right"}
+            title = {"text": f"Pressure, {unit.symbol}", "side": "top"}
             marker |= {
                 "color": np.round(shown, 1).tolist(),
                 "cmin": low,
                 "cmax": max(high, low + 1),
             }
             marker["colorscale"] = _GREYS
-            marker["colorbar"] = {"title": title, "thickness": 10, "len": 0.5, "outlinewidth": 0}
+            marker["colorbar"] = {"title": title, **_COLOUR_BAR}
         trace = _points(self._at(names), [self._node_text(name) for name in names], marker)
         return trace | {"showlegend": False}
 
@@ -142,7 +145,7 @@ class _Drawing:
         marker = {"symbol": "triangle-down", "size": 9 if self.is_large else 16}
         trace = _points(self._at(alerts), texts, marker | {"color": theme.ALERT})
         if len(alerts) <= _MOST_LABELS:
-            words = [label(f"{name} {words}") for name, words in alerts.items()]
+            words = [label(" ".join([n, *_SHARE.findall(words)])) for n, words in alerts.items()]
             trace |= {"text": words, "mode": "markers+text", "textposition": "bottom center"}
         yield trace | {"name": "Needs attention", "textfont": {"color": theme.ALERT}}
         if (node := self.state.critical) is not None:
@@ -155,7 +158,7 @@ class _Drawing:
         """The critical node's label must stay readable over a dense network."""
         if (node := self.state.critical) is not None:
             [[x, y]] = self._at([node]).tolist()
-            arrow = {"ax": 45, "ay": 45, "standoff": 12, "arrowwidth": 1, "arrowhead": 0}
+            arrow = {"ax": -40, "ay": -45, "standoff": 12, "arrowwidth": 1, "arrowhead": 0}
             box = {"bgcolor": "#fff", "bordercolor": theme.INK}
             yield {"x": x, "y": y, "text": self._node_text(node), **arrow, **box}
 

@@ -68,7 +68,8 @@ class Panel:
 
     @property
     def plot_px(self) -> int:
-        return _ROW_PX * len(self.rows) or self.height_px
+        has_text = any(span.text for span in self.spans)
+        return (_ROW_PX + 6 * has_text) * len(self.rows) or self.height_px
 
 
 def stacked_figure(panels: Sequence[Panel], zone: tzinfo, now: datetime | None = None) -> Figure:
@@ -90,6 +91,7 @@ def stacked_figure(panels: Sequence[Panel], zone: tzinfo, now: datetime | None =
         top_px -= panel.plot_px + _GAP_PX
     if now is not None:
         _mark_now(layout, wall_clock(now, zone))
+    layout["uniformtext"] = {"mode": "hide", "minsize": 9}
     layout["xaxis"] = _time_axis(len(panels))
     if stamps := [x for trace in data for x in trace.get("base", trace["x"])]:
         ends = [wall_clock(s.until, zone).isoformat(" ") for p in panels for s in p.spans]
@@ -158,7 +160,7 @@ def _bars(panel: Panel, zone: tzinfo) -> dict[str, Any]:
         "base": [start.isoformat(" ", "seconds") for start, _ in ends],
         "x": [(until - start).total_seconds() * 1000 for start, until in ends],
         "y": [row[span.row] for span in spans],
-        "width": 0.68,
+        "width": 0.78,
         "text": [label(span.text) for span in spans],
         "textposition": "inside",
         "insidetextanchor": "middle",

@@ -63,4 +63,4 @@ class Units:
         """For the speed of a pump, or the setting of a valve of this kind."""
         by_kind = {"pump": Unit("%", 100, 0), "FCV": self.flow, "PCV": Unit("% open")}
         by_kind |= dict.fromkeys(("PRV", "PSV", "PBV"), self.pressure)
-        return by_kind.get(kind, Unit("", 1, 2))
+        return by_kind.get(kind, Unit("K-value", 1, 0))

@@ -38,7 +38,7 @@ def plan_view(desk: Desk, study: Study) -> PlanView:
 def live_figure(desk: Desk, study: Study, brief: bool = False, only_tank: str = "") -> Figure:
     """A `brief` one has only the prices and the bars."""
     plan, site = study.plan, desk.site
-    document = chart_document(study.words, plan)
+    document = {**study.document, **chart_document(study.words, plan)}
     if brief:
         document = {k: v for k, v in document.items() if k not in ("bands_m", "predicted")}
     elif only_tank in document.get("bands_m", {}):
@@ -65,9 +65,7 @@ def live_figure(desk: Desk, study: Study, brief: bool = False, only_tank: str = 
 def chart_document(words: Words, plan: LivePlan) -> dict[str, Any]:
     """The plan's JSON, with the duties' valves beside the pumps."""
     known = {name: line for name, line in plan.schedule.items() if name in words.assets}
-    water = {n: p for d in plan.duties.values() for n, p in d.details.get("prices", {}).items()}
     return {
-        "prices_per_m3": water,
         **plan.document,
         "start": plan.starts_at.isoformat(),
         "horizon_s": plan.horizon_s,

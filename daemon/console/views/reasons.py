@@ -80,7 +80,7 @@ class Reasons:
             if after != before:
                 way = "falls" if after < before else "rises"
                 return f"the price of {source} {way} to {self._words.price(after)}"
-        return "it gives the cheapest mix of sources that keeps the pressure at that demand"
+        return "it keeps the mix of sources at its cheapest"
 
     def _price(self, switch: Switch) -> str:
         prices, second = self._prices.get(switch.asset), switch.second

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import Any
 
 from daemon.console.views.reasons import Reasons
 from daemon.console.views.shapes import Action
@@ -18,6 +19,7 @@ from daemon.console.views.words import Words
 from daemon.control.problem import problem_of
 from daemon.control.records import LivePlan, PlanRequest, Snapshot
 from daemon.journal.store import Journal
+from daemon.planning.document import plan_document
 from twin.errors import InputError
 from twin.hydraulics.conditions import PressureDriven
 from twin.hydraulics.simulator import Simulator
@@ -34,6 +36,8 @@ class NoSuchPlanError(InputError):
 
 
 class Study:
+    _planned: Outcome  # once `outcome`, which is what the map shows, is known
+
     def __init__(self, words: Words, plan: LivePlan, request: PlanRequest) -> None:
         self.words, self.plan, self.request = words, plan, request
         self.switches = switches_of(plan, request.snapshot, words.assets)
@@ -48,6 +52,7 @@ class Study:
             schedule = {name: Steps.of(self.plan.schedule[name]) for name in ours}
             with Simulator(problem.network) as simulator:
                 planned = verify(problem, schedule, simulator)
+                self._planned = planned
                 self.outcome.set_result(self._as_supplied(planned, simulator))
                 for switch in self.switches[: _NODE_RUNS // len(problem.network.node_ids)]:
                     self._otherwise[switch] = self._reasons.without(switch, planned, simulator)
@@ -64,6 +69,14 @@ class Study:
         supply = PressureDriven(keys.no_water_m, keys.full_supply_m)
         conditions = replace(planned.problem.conditions, pressure_driven=supply)
         return verify(replace(planned.problem, conditions=conditions), planned.schedule, simulator)
+
+    @cached_property
+    def document(self) -> Mapping[str, Any]:
+        """The plan's JSON. A site with only duties has none, and gets its bill from the twin."""
+        if self.plan.document or self.outcome.exception():
+            return self.plan.document
+        whole = plan_document(self._planned)
+        return {key: whole[key] for key in ("bill", "prices_per_m3", "bands_m", "predicted")}
 
     def duties(self) -> dict[str, str]:
         duties = self.plan.duties.items()

@@ -10,7 +10,7 @@ from daemon.control.limits import Asset
 from daemon.control.records import LivePlan, Snapshot
 
 _RAMP_STEP_S = 120
-_SAME_SETTING = 0.01  # of its range
+_SAME_SETTING = 0.01
 
 
 @dataclass(frozen=True)
@@ -56,4 +56,6 @@ def present_value(asset: Asset, snapshot: Snapshot) -> float | None:
 
 
 def differ(asset: Asset, one: float, other: float) -> bool:
-    return asset.is_on(one) != asset.is_on(other) or abs(one - other) > _SAME_SETTING * asset.span
+    # A throttle valve's range is so wide that a share of it would hide real moves.
+    scale = min(asset.span, max(2 * abs(one), 2 * abs(other), 0.01 * asset.span))
+    return asset.is_on(one) != asset.is_on(other) or abs(one - other) > _SAME_SETTING * scale

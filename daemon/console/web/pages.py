@@ -67,7 +67,8 @@ def now_page(room: InRoom, session: Visitor) -> HTMLResponse:
 def plan_page(
     room: InRoom, session: Visitor, chosen: ChosenPlan = None, tank: str = ""
 ) -> HTMLResponse:
-    plan = plan_view(room.desk, room.study(chosen))
+    study = room.study(chosen)
+    plan = plan_view(room.desk, study)
     site, document = room.desk.site, plan.document
     return render(
         room,
@@ -77,7 +78,7 @@ def plan_page(
         tank=tank,
         has_many_tanks=len(site.network.tanks) > MOST_TANK_PANELS,
         facts=plan_report.plan_facts(site, document) if document else None,
-        costs=list(plan_report.cost_tables(site, document)) if document else [],
+        costs=list(plan_report.cost_tables(site, study.document)) if study.document else [],
         limits=plan_report.limits_table(site, document) if document else None,
     )
 

@@ -104,7 +104,9 @@ def growth(args):
         folder, site = Path(name), example_site("demo")
         for days in (args.days, 10 * args.days):
             history = folder / f"{days}.csv"
-            history.write_text(record_local_control(load_site(site), days, 0), encoding="utf-8")
+            history.write_text(
+                record_local_control(load_site(site), FIRST_DAY, days, 0), encoding="utf-8"
+            )
             command = [
                 sys.executable,
                 "-m",
@@ -144,7 +146,7 @@ def main():
     ctown.add_argument("--out", type=Path, required=True, help="a run resumes from here")
     ctown.add_argument("--weeks", nargs="+", default=MONDAYS, metavar="DATE")
     ctown.add_argument("--days", type=int, choices=range(1, 8), default=7)
-    ctown.add_argument("--evaluations", type=int, default=Options.evaluations)
+    ctown.add_argument("--evaluations", type=int, default=5000)
     ctown.add_argument("--perfect-foresight", action="store_true")
     ctown.set_defaults(run=weeks)
     demo = commands.add_parser("growth")

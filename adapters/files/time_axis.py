@@ -19,7 +19,11 @@ from twin.errors import InputError
 _DAY_S = 86400
 _UNIX_DAY = date(1970, 1, 1)
 _EXCEL_DAYS_TO_1970 = 25569
-_HOUR_HEADING = re.compile(r"^(hours?|hr|he?|time|stunde|uhrzeit|zeit|heure|h?ora|uur)\b", re.I)
+_HOUR_HEADING = re.compile(
+    r"(hours?|hr|he?|time|stunde|uhrzeit|zeit|heure|h?ora|uur)"
+    r"([ _](ending|beginning|start|of day|utc))?( ?[\[(].*)?",
+    re.I,
+)
 _END_HEADING = re.compile(r"(?<![a-z])(end|ending)(?![a-z])|^he$", re.I)
 _NAMED_ZONES = {
     r"CET\W{1,3}CEST": "Europe/Brussels",
@@ -92,11 +96,12 @@ def _localised(
 
 
 def _stated_zone(sheet: Sheet) -> tzinfo | None:
+    headings = " ".join([sheet.time_column, *filter(_HOUR_HEADING.fullmatch, sheet.columns)])
     for pattern, name in _NAMED_ZONES.items():
-        if re.search(pattern, f"{sheet.time_column} {sheet.title}", re.I):
+        if re.search(pattern, f"{headings} {sheet.title}", re.I):
             return ZoneInfo(name)
     universal = r"(?<![a-z])(?:utc|gmt)(?: ?([-+]\d\d?)(?::?(\d\d))?)?(?![a-z])"
-    found = re.search(universal, sheet.time_column, re.I) or re.search(
+    found = re.search(universal, headings, re.I) or re.search(
         rf"(?:\bin|zone:?) {universal}", sheet.title, re.I
     )
     if not found:
@@ -153,7 +158,7 @@ def _day_first(sheet: Sheet, dates: Sequence[str]) -> bool:
 def _hour_column(sheet: Sheet) -> str | None:
     for name, cells in sheet.columns.items():
         spelled = not split_stamp(cells[0]) and re.match(r"\d\d?(:|\s?[-\u2013]\s?\d)", cells[0])
-        if name != sheet.time_column and (spelled or _HOUR_HEADING.match(name)):
+        if name != sheet.time_column and (spelled or _HOUR_HEADING.fullmatch(name)):
             return name
     return None
 

@@ -103,9 +103,9 @@ def _with_history(site: Site, args: argparse.Namespace) -> Site:
 
 
 def _replay_days(site: Site, args: argparse.Namespace) -> None:
-    from daemon.journal.database import encode
     from daemon.replay.days import replay_days
     from daemon.replay.spans import Options
+    from daemon.replay.summary import indented
     from daemon.replay.wording import replay_text
 
     folder = args.out or Path("replay")
@@ -122,21 +122,21 @@ def _replay_days(site: Site, args: argparse.Namespace) -> None:
         on_progress=ProgressLines(),
     )
     report = f"\n\nThe report is {folder / 'report.html'}, with CSV and JSON beside it."
-    print(encode(summary) if args.json else replay_text(site, summary) + report)
+    print(indented(summary).rstrip() if args.json else replay_text(site, summary) + report)
 
 
 def _rerun_cycle(site: Site, args: argparse.Namespace) -> None:
     from daemon.charts.plan_report import plan_report
-    from daemon.journal.database import encode
     from daemon.replay.cycle import rerun, rerun_text
+    from daemon.replay.summary import indented
 
     cycle = rerun(site, args.cycle, args.evaluations)
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
-        write_output(args.out / f"plan-{cycle.journaled.id}.json", encode(cycle) + "\n")
+        write_output(args.out / f"plan-{cycle.journaled.id}.json", indented(cycle))
         if document := cycle.journaled.document:
             write_output(args.out / f"plan-{cycle.journaled.id}.html", plan_report(site, document))
-    print(encode(cycle) if args.json else rerun_text(site, cycle))
+    print(indented(cycle).rstrip() if args.json else rerun_text(site, cycle))
 
 
 class ProgressLines:

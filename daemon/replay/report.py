@@ -16,10 +16,9 @@ from daemon.charts.series import Line, Panel, Role, stacked_figure
 from daemon.charts.units import Units
 from daemon.commands.common import write_output
 from daemon.control.assets import bands_m
-from daemon.journal.database import encode
 from daemon.replay import wording
 from daemon.replay.results import Day, SpanResult
-from daemon.replay.summary import SignalError, Summary
+from daemon.replay.summary import SignalError, Summary, indented
 from daemon.site.model import Site
 
 _MOST_POINTS = 3000  # in one line of a chart; longer replays are thinned
@@ -32,7 +31,7 @@ def write_files(folder: Path, site: Site, summary: Summary, results: Sequence[Sp
     switches = [switch for result in results for switch in result.control.switches]
     title, blocks = f"{site.name}: replay", _blocks(site, summary, series, days)
     texts = {
-        "replay.json": encode(summary) + "\n",
+        "replay.json": indented(summary),
         "days.csv": csv_text(["day", *figures], ((*astuple(a), *astuple(b)[1:]) for a, b in days)),
         "errors.csv": csv_text(
             [f.name for f in fields(SignalError)], map(astuple, summary.twin.signals)
@@ -135,7 +134,7 @@ class _Charts:
         yield Panel("Price", f"{self._site.currency}/kWh", prices, height_px=90)
         recorded = self._line("pumps.power recorded", "Recorded", "reference")
         yield Panel(
-            "Power", "kW", [recorded, self._line("pumps.power replayed", "Hydrohelm", "plain")]
+            "Power", "kW", [recorded, self._line("pumps.power replayed", "Hydrohelm", "measured")]
         )
         ends, level = self._series.index[[0, -1]], self._units.level
         for tank, (low_m, _) in bands_m(self._site).items():

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Literal
 
+from daemon.commands.common import to_json
+from daemon.journal.database import encode
 from daemon.replay.results import Breach, Errors, Side, SpanResult
 from daemon.replay.spans import Options
 from daemon.site.model import Site
@@ -85,6 +88,10 @@ class Summary:
     replayed: Totals
     saving: Saving
     control: ControlTotals
+
+
+def indented(record: object) -> str:
+    return to_json(json.loads(encode(record)))
 
 
 def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> Summary:

@@ -5,11 +5,11 @@ from dataclasses import replace
 from datetime import datetime
 
 from adapters.plc.signals import split
+from daemon.control.assets import signals_of
 from daemon.control.problem import link_states
 from daemon.control.records import Snapshot
 from daemon.planning.problem import conditions_at
 from daemon.site.model import Site
-from daemon.site.tags import listed_signals
 from twin.state.comparison import COMPARED
 from twin.state.observer import Observer
 from twin.state.zones import Zone, find_zones
@@ -34,9 +34,5 @@ def observer_for(site: Site, zones: Sequence[Zone], start: datetime) -> Observer
 
 def recorded_signals(site: Site) -> list[str]:
     """What to ask a history for, to follow the site's past."""
-    levels = [f"{tank}.level" for tank in site.network.tanks]
-    states = [f"{link}.running" for link in (*site.network.pumps, *site.valves)]
-    settings = [f"{name}.setting" for name, pump in site.pumps.items() if pump.min_speed]
-    settings += [f"{name}.setting" for name, valve in site.valves.items() if valve.regulated]
-    listed = [signal for signal in listed_signals(site) if split(signal)[1] in OBSERVED]
-    return list(dict.fromkeys([*levels, *states, *settings, *listed]))
+    required, optional = signals_of(site)
+    return [s for s in (*required, *optional) if split(s)[1] in OBSERVED - {"held"}]

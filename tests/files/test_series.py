@@ -50,6 +50,7 @@ def utc(table):
         "date,A\n45304.541666667,1234.5\n45304.583333333,-2",
         "time,A\n13/01/24 13,1234.5\n# a note\ntime,A\n13/01/24 14,-2",
         ",time,A\n0,202401131300,1234.5\n1,202401131400,-2",
+        "Date,Time (UTC),A\n2024-01-13,12:00,1234.5\n2024-01-13,13:00,-2",
         "Date,Hour ending,A\n2024-01-13,14,1234.5\n2024-01-13,15,-2",
         "time,tag,value,quality\n2024-01-13 13:00,A,1234.5,Good\n2024-01-13 14:00,A,-2,Good",
     ],
@@ -68,6 +69,10 @@ def test_gaps_stay_gaps_and_states_become_numbers(read):
     cells = ["on", "", "#N/A", "I/O Timeout", "Closed"]
     rows = "".join(f"2024-01-13 0{k}:00,{cell}\n" for k, cell in enumerate(cells))
     assert read("time,P1\n" + rows).column().fillna(-1).tolist() == [1, -1, -1, -1, 0]
+
+
+def test_a_daily_column_of_running_hours_is_not_taken_for_the_time(read):
+    assert read("Date,Hours run\n2024-01-13,5").column("Hours run").tolist() == [5]
 
 
 def test_a_row_of_units_joins_the_names(read):

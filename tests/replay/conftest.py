@@ -18,7 +18,7 @@ MARKET = {"grid": {"prices": {"file": "prices.csv"}}}
 def recording(tmp_path_factory):
     """Three days of a village that differs a little from its model."""
     site = village(tmp_path_factory.mktemp("recording"), simulation={"seed": 1})
-    frame = pd.read_csv(io.StringIO(record_local_control(site, 3, 1, MONDAY.date())), index_col=0)
+    frame = pd.read_csv(io.StringIO(record_local_control(site, MONDAY.date(), 3, 1)), index_col=0)
     return frame.set_axis(pd.to_datetime(frame.index))
 
 

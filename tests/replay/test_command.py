@@ -1,14 +1,16 @@
 import asyncio
 import json
 import re
+from datetime import date
 
 import pytest
 
 from daemon.cli import main
 from daemon.control.assets import journal_path
+from daemon.demo import replay as demo
 from daemon.demo.rig import Rig
 from daemon.site.loading import load_site
-from tests.replay.conftest import FIRST
+from tests.replay.conftest import FIRST, QUICK
 from tests.state.village import MONDAY, NETWORK
 
 SITE = """
@@ -45,6 +47,18 @@ def test_an_excel_export_with_a_gap_and_a_breach_is_replayed(site_file, recordin
     out, err = capsys.readouterr()
     assert json.loads(out) == json.loads((site_file.parent / "replay/replay.json").read_bytes())
     assert "24 are kept from before" in err
+
+
+def test_the_demo_records_local_control_and_replays_it_over_a_clock_change(
+    site_file, monkeypatch, capsys
+):
+    site_file.write_text('timezone = "Europe/Berlin"' + SITE, encoding="utf-8")
+    monkeypatch.setattr(demo, "example_site", lambda _: site_file)
+    monkeypatch.setattr(demo, "FIRST_DAY", date(2026, 3, 29))
+    monkeypatch.setattr(demo, "OPTIONS", QUICK)
+    assert main(["demo", "--scenario", "replay", "--hours", "24", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["twin"]["verdict"] == "good"
+    assert len((demo.FOLDER / "series.csv").read_text(encoding="utf-8").splitlines()) == 1 + 23 * 4
 
 
 def test_a_journaled_cycle_runs_again_to_the_same_plan_and_says_what_it_knew(site_file, capsys):

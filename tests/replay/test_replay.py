@@ -55,7 +55,14 @@ def test_the_twin_is_found_right_and_control_saves_without_breaking_a_limit(done
     summary = done.summary
     assert summary.twin.verdict == "good"
     signals = {each.signal for each in summary.twin.signals}
-    assert signals == {"Low.level", "High.level", "Pump.flow", "Booster.flow"}
+    assert signals == {
+        "Low.level",
+        "High.level",
+        "Pump.flow",
+        "Booster.flow",
+        "Pump.power",
+        "Booster.power",
+    }
     assert summary.saving.percent > 10
     assert summary.control.controlled_share > 0.9
     assert not summary.replayed.breaches
@@ -66,9 +73,8 @@ def test_the_recorded_side_is_billed_for_what_the_pumps_really_did(done, recordi
     days = recording[midnight(done.site, FIRST) :][:-1]
     running = days[["Pump.running", "Booster.running"]]
     assert done.summary.recorded.pump_starts == (running.diff() > 0).sum().sum()
-    lifted = days["Pump.flow (m3/s)"] * 51 + days["Booster.flow (m3/s)"] * 38
-    energy_kwh = 9.81 * lifted.sum() / 0.75 / 12  # at the pumps' usual heads and 75% efficiency
-    assert done.summary.recorded.energy_kwh == pytest.approx(energy_kwh, rel=0.06)
+    metered_kwh = days.filter(like=".power").sum().sum() / 12
+    assert done.summary.recorded.energy_kwh == pytest.approx(metered_kwh, rel=0.04)
 
 
 def test_water_left_in_the_tanks_counts_in_the_saving(done):

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear
 
 from twin.hydraulics.network import LinkState, Network
 from twin.hydraulics.run import Run, value_of
-from twin.state.measurements import Measurements, Switch
+from twin.state.measurements import Measurements, Samples, Switch
 from twin.state.zones import Zone
 from twin.steps import Floats, Steps
 
@@ -45,27 +45,27 @@ class Actions:
     ) -> tuple[dict[str, Steps], frozenset[str]]:
         """The schedule, and the valves in it whose value is a setting."""
         schedule, regulated = {}, set()
-        for link, first in self.first.items():
+        for link in self.first:
             kind, settings = network.links[link].kind, measured[f"{link}.setting"]
-            if network.links[link].is_valve and (
-                len(settings.values) or usual.get(link) is not None
-            ):
+            has_setting = len(settings.values) or usual.get(link) is not None
+            if network.links[link].is_valve and has_setting:
                 regulated.add(link)
-            changes = {self.from_s: first} | {s.at_s: s.running for s in self.switches[link]}
-            marks = (
-                np.arange(self.from_s, self.until_s, SETTING_STEP_S) if len(settings.values) else ()
-            )
-            events, running = [], first
-            for begin_s, end_s in pairwise([*sorted({*changes, *marks}), self.until_s]):
-                running, setting = changes.get(begin_s, running), usual.get(link)
-                if len(settings.values):
-                    nearest = np.abs(settings.times_s - (begin_s + end_s) / 2).argmin()
-                    setting = float(settings.values[nearest])
-                    setting = setting if setting > 0 or kind != "pump" else usual.get(link)
-                state = LinkState(bool(running), setting if running else None)
-                events.append((begin_s - self.from_s, value_of(state, kind, link in regulated)))
-            schedule[link] = Steps.of(events)
+            states = self._states(link, kind, settings, usual.get(link))
+            schedule[link] = Steps.of((s, value_of(x, kind, link in regulated)) for s, x in states)
         return schedule, frozenset(regulated)
+
+    def _states(
+        self, link: str, kind: str, settings: Samples, usual: float | None
+    ) -> Iterator[tuple[float, LinkState]]:
+        running = self.first[link]
+        changes = {self.from_s: running} | {s.at_s: s.running for s in self.switches[link]}
+        marks = np.arange(self.from_s, self.until_s, SETTING_STEP_S) if len(settings.values) else ()
+        for begin_s, end_s in pairwise([*sorted({*changes, *marks}), self.until_s]):
+            running, setting = changes.get(begin_s, running), usual
+            if len(settings.values):
+                seen = settings.nearest((begin_s + end_s) / 2)
+                setting = usual if kind == "pump" and seen <= 0 else seen
+            yield begin_s - self.from_s, LinkState(bool(running), setting if running else None)
 
     def placed(
         self, run: Run, zones: Sequence[Zone], surprise_m3: Floats, doubt_m3: Floats

@@ -53,6 +53,11 @@ class Samples:
             return math.nan
         return float(np.interp(second, self.times_s[pair], self.values[pair]))
 
+    def nearest(self, second: float) -> float:
+        after = int(self.times_s.searchsorted(second))
+        pair = slice(max(after - 1, 0), after + 1)
+        return float(self.values[pair][np.abs(self.times_s[pair] - second).argmin()])
+
     def held(self, second: float) -> float:
         """The last value up to then, or NaN before the first."""
         count = int(self.times_s.searchsorted(second, "right"))
@@ -82,8 +87,8 @@ class Measurements:
         """Each signal keeps its last sample before the span, as it may only be logged on change."""
         cut = {}
         for signal, each in self.signals.items():
-            earlier = each.times_s[each.times_s <= from_s]
-            cut[signal] = each.between(earlier[-1] if len(earlier) else from_s, until_s)
+            earlier = each.times_s.searchsorted(from_s, "right")
+            cut[signal] = each.between(each.times_s[earlier - 1] if earlier else from_s, until_s)
         return Measurements(cut)
 
     @cached_property

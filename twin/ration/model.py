@@ -15,7 +15,6 @@ import numpy as np
 
 from twin.errors import InputError
 from twin.hydraulics.codes import NodeValue
-from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Link, LinkState
 from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES
 from twin.hydraulics.valve_solver import ValveSolver
@@ -30,6 +29,7 @@ METRES_A_BAR = 10.197
 TIGHTEST_SHARE = 0.01  # of its usual flow, for an inserted valve
 CUSHION_M = 0.001  # so that a share holds on a solver with other rounding
 WHOLE_SHORTFALL = 0.99  # the fitness of no water at all: less than one consumer unserved
+CAP_SLACK = 1.0001
 FAR_M = 200.0  # EPANET gives nodes without water absurd pressures
 
 
@@ -121,8 +121,19 @@ class Model:
         )
 
     def _solve(self, openings: Floats) -> bool:
+        """A source's FCV acts only once it must: EPANET fails to back out of forcing a flow."""
         paired = zip(self._controls, self.settings(openings), strict=True)
-        return self._solver.solve_with([setting for c, setting in paired for _ in c.valves])
+        settings = [setting for control, setting in paired for _ in control.valves]
+        solver, capped = self._solver, dict[str, LinkState]()
+        for _ in range(len(self._caps) + 2):
+            if not solver.solve_with(settings, states=capped):
+                return False
+            flows_m3s, index = solver.flows_m3s() if self._caps else (), solver.network.link_index
+            over = {v: q for v, q in self._caps.items() if flows_m3s[index[v]] > q * CAP_SLACK}
+            if not over:
+                return True
+            capped |= {valve: LinkState(True, cap_m3s) for valve, cap_m3s in over.items()}
+        return False
 
     def _shares(self) -> Floats:
         project = self._solver.project
@@ -172,10 +183,10 @@ class Model:
     def _prepare(self, heads_m: Mapping[str, float], capacities_m3s: Mapping[str, float]) -> None:
         problem, given = self.problem, self.problem.conditions
         states = _with_empty_tanks(problem)
-        for source, valve in self._fitted.at_sources.items():
-            capacity_m3s = capacities_m3s.get(source)
-            states[valve] = LinkState(capacity_m3s != 0, capacity_m3s)
-        conditions: Conditions = replace(
+        at_sources = self._fitted.at_sources
+        states |= {valve: LinkState(capacities_m3s.get(n) != 0) for n, valve in at_sources.items()}
+        self._caps = {at_sources[name]: each for name, each in capacities_m3s.items() if each}
+        conditions = replace(
             given,
             duration_s=HOUR_S,
             states={**given.states, **states},

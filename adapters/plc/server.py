@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+import socket
 from collections import defaultdict
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -18,6 +19,7 @@ from adapters.opcua.address import NodeAddress, OpcTag
 from adapters.plc.logic import Plc
 from adapters.plc.signals import COUNTERS, WRITTEN, split
 from adapters.ports import Quality
+from twin.errors import InputError
 
 SIMULATED_TIME = NodeAddress("urn:hydrohelm:simulation", "time")  # Unix time
 SIMULATED_SPEED = NodeAddress("urn:hydrohelm:simulation", "speed")
@@ -51,6 +53,7 @@ class PlcServer:
         self._is_up = False
 
     async def __aenter__(self) -> Self:
+        _check_port(self.url)
         server = self._server
         await server.init()
         server.disable_clock()
@@ -104,7 +107,7 @@ class PlcServer:
         self._variables, self._clock = {}, {}
         for address in (*grouped, SIMULATED_TIME, SIMULATED_SPEED):
             index = await self._server.register_namespace(address.namespace)
-            node_id, variable = ua.NodeId(address.identifier, index), grouped.get(address)  # type: ignore[arg-type]
+            node_id, variable = ua.NodeId(address.identifier, index), grouped.get(address)
             name = ua.QualifiedName(variable[0][0] if variable else str(address.identifier), index)
             initial = _variant(_type_of(variable) if variable else ua.VariantType.Double, 0)
             node = await self._server.nodes.objects.add_variable(node_id, name, initial)
@@ -131,7 +134,7 @@ class PlcServer:
         if math.isnan(raw) and kind not in (ua.VariantType.Float, ua.VariantType.Double):
             raw, status = 0, status or ua.StatusCodes.BadSensorFailure
         code = ua.StatusCode(ua.UInt32(status))
-        return ua.DataValue(_variant(kind, raw), code, SourceTimestamp=datetime.now(UTC))  # type: ignore[arg-type]
+        return ua.DataValue(_variant(kind, raw), code, SourceTimestamp=datetime.now(UTC))
 
     def accept(self, node_id: ua.NodeId, given: ua.DataValue) -> int:
         """As strict as real PLCs are: the exact type, and no timestamp."""
@@ -186,6 +189,16 @@ class _Attributes(AttributeService):
             else:
                 results += await super().write(ua.WriteParameters([each]), *args, **kwargs)
         return results
+
+
+def _check_port(url: str) -> None:
+    """Before the slow start, and without the traceback that asyncua would log."""
+    parts = urlsplit(url)
+    family = socket.AF_INET6 if ":" in (parts.hostname or "") else socket.AF_INET
+    try:
+        socket.create_server((parts.hostname, parts.port), family=family).close()
+    except OSError as error:
+        raise InputError(f"{url}: cannot listen there: {error.strerror}") from error
 
 
 def _type_of(variable: _Variable) -> ua.VariantType:

@@ -35,6 +35,7 @@ class Commander:
         self._leases = Leases(sorted({live.plc_of(name) for name in assets}))
         self._follower = Follower(live.follow_s, live.retry_min * 60)
         self._sent: dict[str, float] = {}  # the last values confirmed, by signal
+        self._asked_for: set[str] = set()  # since we last found their PLC without us as its owner
 
     def benched(self) -> dict[str, Trouble]:
         return self._follower.benched(self._clock.elapsed_s())
@@ -89,11 +90,16 @@ class Commander:
         )
 
     def _releases(self, verdict: Verdict, values: Mapping[str, float]) -> dict[str, Intent]:
+        """A claim that cannot be read is cleared only if we may have set it."""
+        plc_of = self._live.plc_of
+        self._asked_for = {
+            n for n in self._asked_for if not self._leases.is_lost(plc_of(n), values)
+        }
         return {
             f"{name}.claim": Intent(values.get(f"{name}.claim"), 0, reason)
             for name, reason in verdict.released.items()
-            if self._leases.holds(self._live.plc_of(name), values)
-            and values.get(f"{name}.claim") != 0
+            if self._leases.holds(plc_of(name), values)
+            and values.get(f"{name}.claim", name in self._asked_for)
         }
 
     async def _command(
@@ -106,6 +112,7 @@ class Commander:
             asset, state, reason = self._assets[name], states[name], command.note or "plan"
             if not state.claimed:
                 second[f"{name}.claim"], reason = Intent(0, 1, "takeover"), "takeover"
+                self._asked_for.add(name)
             if command.on != state.command:
                 batch = second if state.claimed else first
                 batch[f"{name}.command"] = Intent(state.command, command.on, reason)

@@ -191,7 +191,7 @@ def _a_pump_just_started(situation: Situation, limits: Limits) -> bool:
     return any(
         (state.on and not state.usage.running) or state.usage.starts_within(stagger, situation.now)
         for name, state in situation.states.items()
-        if name in limits.assets and limits.assets[name].is_pump
+        if (limits.assets[name].is_pump if name in limits.assets else name in limits.other_pumps)
     )
 
 

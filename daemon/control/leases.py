@@ -20,6 +20,9 @@ class Leases:
     def holds(self, plc: str, values: Mapping[str, float]) -> bool:
         return values.get(f"{plc}.owner") == self._token
 
+    def is_lost(self, plc: str, values: Mapping[str, float]) -> bool:
+        return values.get(f"{plc}.owner", self._token) != self._token
+
     def intents(self, values: Mapping[str, float], needed: Collection[str]) -> dict[str, Intent]:
         """Ask for the needed PLCs, feed those that we hold, and give up the rest."""
         intents = {}

@@ -1,8 +1,10 @@
 """The limits that the guard enforces, as plain data."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from twin.steps import SHUT
@@ -78,3 +80,12 @@ class Limits:
     """The allow-list."""
     tanks: Mapping[str, TankLimits]
     stagger_s: float = 0.0
+    other_pumps: frozenset[str] = frozenset()
+    """Pumps that are not on the allow-list. The stagger keeps clear of their starts too."""
+
+    def allowing(self, names: Collection[str]) -> Limits:
+        others = (
+            name for name, asset in self.assets.items() if asset.is_pump and name not in names
+        )
+        assets = {name: asset for name, asset in self.assets.items() if name in names}
+        return replace(self, assets=assets, other_pumps=frozenset(others))

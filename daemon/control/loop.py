@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING
 
@@ -55,10 +54,7 @@ class Loop:
         self.site, self.planner = site, planner
         self._clock, self._journal, self._log = clock, journal, log
         limits = limits_of(site)
-        ours = {
-            n: asset for n, asset in limits.assets.items() if writer and site.live.may_command(n)
-        }
-        self._limits = replace(limits, assets=ours)
+        self._limits = limits.allowing([*filter(site.live.may_command, limits.assets)])
         self._memory = Memory(site, journal, clock)
         self._senses = Senses(site, limits.assets, reader, clock, self._memory.usage)
         self._foresight = Foresight(site, tracker, history, journal)
@@ -66,9 +62,9 @@ class Loop:
         self._reporter = Reporter(site, clock, journal, recorder, warnings, log)
         self.alarms = self._reporter.alarms
         self._commander = None
-        if writer and ours:
+        if writer and self._limits.assets:
             scribe = Scribe(writer, reader, journal, clock, self._reporter.written)
-            self._commander = Commander(scribe, ours, site.live, clock)
+            self._commander = Commander(scribe, self._limits.assets, site.live, clock)
         self._turn = asyncio.Lock()
         self._steps = StepDetector(clock)
         self._dispatched_s = clock.elapsed_s()

@@ -97,7 +97,7 @@ class Screen:
             return "frozen" if abs(track.surely_expected) > self._frozen_m else ""
         minutes = max(now_s - track.believed_at_s, 1.0) / 60
         if abs(value - track.value) > check.noise + check.max_change_per_min * minutes:
-            return f"spike: from {track.value:.3g} to {value:.3g}"
+            return f"spiking, from {track.value:.3g} to {value:.3g}"
         return ""
 
     def _may_stand_in(self, track: _Track, now_s: float) -> bool:

@@ -26,6 +26,7 @@ from twin.hydraulics.simulator import Simulator
 from twin.steps import HOUR_S, Schedule, Steps
 
 _STEP_S = 300
+_USED = (".level", ".running", ".setting", ".claim", ".head", ".price")
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ def recorded_day(site: Site, journal: Journal, day: date) -> RecordedDay | None:
         if readings and kept.at - readings[-1].at > timedelta(minutes=site.live.record_min + 60):
             readings = []
         if readings or levels <= kept.values.keys():
-            readings.append(kept)
+            used = {signal: v for signal, v in kept.values.items() if signal.endswith(_USED)}
+            readings.append(Snapshot(kept.at, used))
     if len(readings) < 2 or readings[-1].at - readings[0].at < timedelta(minutes=30):
         return None
     requests = [journal.request(plan_id) for plan_id in journal.plan_times(readings[0].at, end)]

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from daemon.site.model import Site
 
 _BAND_HYSTERESIS_M = 0.03
+_SENSOR_ALARM_S = 900  # so that a sensor that keeps spiking raises one alarm
 
 
 class Senses:
@@ -41,6 +42,7 @@ class Senses:
         self._clock = clock
         self._bands_m = bands_m(site)
         self._out_of_band: dict[str, Alarm] = {}
+        self._bad_sensors: dict[str, tuple[float, Alarm]] = {}
         required, optional = signals_of(site)
         self._signals = [*required, *optional]
         self._expected = {*required, *listed_signals(site)}
@@ -84,9 +86,12 @@ class Senses:
         if cut_off:
             causes = "; ".join(dict.fromkeys(cut_off.values()))
             yield Alarm("link", f"{len(cut_off)} signals are {causes}", "critical")
+        now_s = self._clock.elapsed_s()
         for signal in faults.keys() - cut_off.keys():
             stand_in = "; the twin's prediction stands in" * (signal in self.snapshot.values)
-            yield Alarm(f"sensor:{signal}", f"{signal} is {faults[signal]}{stand_in}")
+            alarm = Alarm(f"sensor:{signal}", f"{signal} is {faults[signal]}{stand_in}")
+            self._bad_sensors[signal] = now_s + _SENSOR_ALARM_S, alarm
+        yield from (alarm for until_s, alarm in self._bad_sensors.values() if now_s < until_s)
         yield from self._out_of_band.values()
 
     def _watch_bands(self) -> None:

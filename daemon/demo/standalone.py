@@ -27,10 +27,10 @@ async def serve_plc(site: Site, speed: float, seed: int | None, listen: str | No
     site = _listening_on(site, listen)
     plc = build_plc(site, datetime.now(UTC).replace(microsecond=0), seed, recorded=False)
     ended: list[int] = []
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda heard, _: ended.append(heard))
     with closing(plc.plant):
         async with serving(site, plc) as servers:
+            for number in (signal.SIGTERM, signal.SIGINT):
+                signal.signal(number, lambda heard, _: ended.append(heard))
             clock = ScaledClock(datetime.now(UTC) if speed == 1 else plc.plant.now, speed)
             for server in servers.values():
                 server.speed, server.now = speed, clock.now

@@ -111,7 +111,7 @@ async def disk_full(stage: Stage) -> None:
     query("VACUUM")  # or it would live off its free pages
     query("PRAGMA max_page_count = 1")  # SQLite makes that its present size
     stage.repairs.callback(query, f"PRAGMA max_page_count = {most}")
-    await stage.expect_alarm("journal", stage.rig.site.live.replan_min)
+    await stage.expect_alarm("journal", 360)
     await stage.expect("everything goes back to the PLC", stage.none_lent)
     stage.check("the daemon says why", "full" in stage.rig.loop.status.reason)
     await stage.expect_throughout("local control keeps everything", stage.none_lent, 20)

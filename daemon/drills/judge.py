@@ -19,6 +19,7 @@ from daemon.site.water import Tank
 from twin.hydraulics.run import Run
 
 _CLEARANCE_M = 0.005
+_CLOCK_ERROR = timedelta(hours=2)  # the most by which a drill sets the daemon's clock
 
 
 def breaches_in(site: Site, record: Record) -> list[str]:
@@ -65,7 +66,7 @@ def switching_faults(site: Site, switches: list[Switch], anyones: bool = False) 
         for count, switch in enumerate(own):
             if (switch.commanded or anyones) and (fault := _too_soon(asset, switch, own[:count])):
                 yield f"{name} {fault} on {_when(site, switch.at)}"
-    starts = [s for s in switches if s.running and limits.assets[s.asset].is_pump]
+    starts = [s for s in switches if s.running and s.asset in site.pumps]
     for first, second in pairwise(starts):
         if second.commanded and (second.at - first.at).total_seconds() < limits.stagger_s:
             yield f"{second.asset} started right after {first.asset} on {_when(site, second.at)}"
@@ -104,9 +105,10 @@ def command_faults(site: Site, writes: list[Write]) -> Iterator[str]:
 def unjournaled(writes: list[Write], journals: Iterable[Journal]) -> Iterator[str]:
     """Each write that the plant took needs a journal record of its own."""
     records: Counter[tuple[str, str]] = Counter()
+    since = writes[0].at - _CLOCK_ERROR if writes else None
     for journal in journals:
-        records.update(_key(signal, value) for signal, value in journal.heartbeats())
-        records.update(_key(e.subject, float(e.new)) for e in journal.audit() if e.kind == "write")
+        records.update(_key(signal, value) for signal, value in journal.heartbeats(since))
+        records.update(_key(e.subject, float(e.new)) for e in journal.audit(since, kind="write"))
     for (signal, value), count in (
         Counter(_key(w.signal, w.new) for w in writes) - records
     ).items():

@@ -7,6 +7,8 @@ from adapters.plc.logic import Plc
 from adapters.plc.sensors import SensorFault
 from adapters.ports import Quality, Reading
 from daemon.drills.stage import Drill, Stage, some
+from daemon.site.tags import listed_signals
+from daemon.tracking.twin_of_site import zones_of
 
 _BURST_SHARE = 0.5  # of the whole network's demand
 
@@ -94,13 +96,15 @@ async def sensor_nan(stage: Stage) -> None:
 
 async def sensor_spiking(stage: Stage) -> None:
     """Now and then a level jumps to the far end of the tank."""
-    tank, spikes = stage.a_tank(), cycle([True, False, False, False, False, False, False])
-    shape = stage.rig.plant.network.tanks[tank]
+    tank, spikes = stage.a_tank(), cycle([True, False, False, False, False])
+    shape, began = stage.rig.plant.network.tanks[tank], stage.rig.clock.now()
     is_low = stage.rig.plant.levels_m[tank] < shape.min_level_m + shape.range_m / 2
     far_m = shape.max_level_m if is_low else shape.min_level_m
     _break_level(stage, tank, lambda value: Reading(far_m if next(spikes) else value))
     await stage.expect_alarm(f"sensor:{tank}.level")
-    await stage.expect_throughout("control rides through the spikes", stage.all_lent, 30)
+    await stage.expect_throughout("control rides through the spikes", stage.all_lent, 40)
+    raised = [alarm for alarm in stage.rig.journal.alarms() if alarm.raised_at >= began]
+    stage.check("one alarm is raised", sum(a.key == f"sensor:{tank}.level" for a in raised) <= 1)
 
 
 async def burst_main(stage: Stage) -> None:
@@ -114,7 +118,9 @@ async def burst_main(stage: Stage) -> None:
     stage.befall(burst)
     stage.repairs.callback(stage.befall, lambda plc: plc.plant.bursts_m3s.clear())
     began_s = stage.rig.clock.elapsed_s()
-    await stage.expect_alarm("burst", 180)
+    zones = zones_of(stage.rig.site, listed_signals(stage.rig.site))
+    if any(node in zone.consumers for zone in zones):  # else no meter could show it
+        await stage.expect_alarm("burst", 180)
     await stage.rig.run(3 - (stage.rig.clock.elapsed_s() - began_s) / 3600)
 
 

@@ -15,7 +15,7 @@ from daemon.demo.plant import build_plc, isolated, pointed_at, serving
 from daemon.demo.rig import Rig
 from daemon.drills import host, link, planner, plant
 from daemon.drills.judge import command_faults, switching_faults, tanks_lost, unjournaled
-from daemon.drills.stage import Drill, DrillFailedError, NotApplicableError, Stage
+from daemon.drills.stage import Drill, DrillFailedError, NotApplicableError, Stage, some
 from daemon.site.model import Site
 from daemon.site.tags import Tag, Tags
 from daemon.site.water import Tank
@@ -75,6 +75,7 @@ class Ground:
         }
         site = self.site.model_copy(update={"tanks": tanks})
         async with Rig(site, start, planner=self.planner, servers=self.servers) as rig:
+            await rig.tick()
             stage = Stage(rig, self.planner)
             try:
                 yield stage
@@ -105,6 +106,7 @@ async def open_ground(site: Site) -> AsyncIterator[Ground]:
 async def play(stage: Stage, drill: Drill) -> list[str]:
     """What the daemon failed to do before, during and after the fault."""
     live = stage.rig.site.live
+    some(stage.stations or None, "a pump or valve that is commanded in normal times")
     try:
         await stage.expect("the daemon takes control", stage.all_lent, live.replan_min)
         async with stage.repairs:

@@ -46,7 +46,10 @@ class Stage:
         self.rig = rig
         self.planner = planner
         self.limits = limits_of(rig.site)
-        self.stations = {n: s for n, s in rig.plc.stations.items() if rig.site.live.may_command(n)}
+        plan = rig.journal.plan(rig.loop.status.latest_plan_id or 0)
+        planned = plan.schedule if plan else rig.plc.stations
+        self.stations = {n: rig.plc.stations[n] for n in planned if rig.site.live.may_command(n)}
+        """Those that the daemon commands when all is well, which a rationing valve is not."""
         self.repairs = AsyncExitStack()
         """Run when the fault is over."""
         self.other_journals: list[Journal] = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
 import zlib
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 T = TypeVar("T")
+_CHUNK = timedelta(hours=6)  # dispatch waits for the connection no longer than this takes to read
 
 
 def _instant(seconds: float) -> datetime:
@@ -66,24 +68,24 @@ class Journal:
     async def history(
         self, signals: Sequence[str], start: datetime, end: datetime
     ) -> dict[str, pd.Series]:
-        """The journal as a `History`. It reads by the day, and lets dispatch run in between."""
-        import asyncio
+        """The journal as a `History`."""
+        return await asyncio.to_thread(self._history, signals, start, end)
 
+    def _history(
+        self, signals: Sequence[str], start: datetime, end: datetime
+    ) -> dict[str, pd.Series]:
         import pandas as pd
 
-        found: dict[str, dict[datetime, float]] = {signal: {} for signal in signals}
+        times, rows = [], []
         [(first, last)] = self._query("SELECT min(at), max(at) FROM readings")
-        day = max(start, _instant(first)) if first is not None else end
-        while day < end and day.timestamp() <= last:
-            for kept in self.readings(day, min(day + timedelta(days=1), end)):
-                for signal in kept.values.keys() & found.keys():
-                    found[signal][kept.at] = kept.values[signal]
-            day += timedelta(days=1)
-            await asyncio.sleep(0)
-        return {
-            signal: pd.Series([*values.values()], pd.DatetimeIndex([*values], tz=UTC), dtype=float)
-            for signal, values in found.items()
-        }
+        at = max(start, _instant(first)) if first is not None else end
+        while at < end and at.timestamp() <= last:
+            for kept in self.readings(at, min(at + _CHUNK, end)):
+                times.append(kept.at)
+                rows.append([kept.values.get(signal) for signal in signals])
+            at += _CHUNK
+        table = pd.DataFrame(rows, pd.DatetimeIndex(times, tz=UTC), range(len(signals)), float)
+        return {signal: table[column].dropna() for column, signal in enumerate(signals)}
 
     # Plans
 
@@ -142,8 +144,9 @@ class Journal:
     def add_heartbeat(self, at: datetime, signal: str, value: float) -> None:
         self._query("INSERT INTO heartbeats VALUES (?, ?, ?)", at.timestamp(), signal, value)
 
-    def heartbeats(self) -> list[tuple[str, float]]:
-        return self._query("SELECT signal, value FROM heartbeats ORDER BY rowid")
+    def heartbeats(self, start: datetime | None = None) -> list[tuple[str, float]]:
+        sql = "SELECT signal, value FROM heartbeats WHERE at >= ? AND at < ? ORDER BY rowid"
+        return self._query(sql, *_span(start, None))
 
     # Alarms
 

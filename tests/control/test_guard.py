@@ -156,5 +156,13 @@ def test_a_low_source_stops_a_transfer_but_not_a_pump_that_feeds_consumers():
     assert (commands["P"].on, commands["B"].on) == (False, True)
 
 
+def test_a_start_waits_for_a_pump_that_local_control_has_just_started():
+    just_started = replace(state(True, claimed=False), usage=Usage(True, NOW, (NOW,)))
+    found = verdict(
+        {"P": 1, "V": 1}, {"P": state(False), "V": just_started}, limits=LIMITS.allowing("P")
+    )
+    assert (list(found.commands), found.commands["P"].on) == (["P"], False)
+
+
 def test_a_command_is_not_reversed_before_the_pump_has_followed_it():
     assert verdict({"P": 0}, {"P": state(False, command=True)}).commands["P"].on

@@ -79,6 +79,17 @@ async def test_no_plc_is_commanded_while_another_daemon_holds_one(tmp_path):
 
 
 @asynchronous
+async def test_an_unreadable_claim_is_cleared_and_the_rest_is_taken_over_again(tmp_path):
+    async with rig_of(tmp_path) as rig:
+        await minutes(rig, 4)
+        rig.plc.sensors.faults["Assist.claim"] = lambda value: Reading(value, Quality.BAD)
+        await minutes(rig, 5)
+        for _ in range(4):
+            assert lent(rig) == {"Duty"}
+            await rig.tick()
+
+
+@asynchronous
 async def test_stopping_hands_back_at_once(tmp_path):
     async with rig_of(tmp_path) as rig:
         await minutes(rig, 4)

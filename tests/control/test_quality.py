@@ -30,7 +30,7 @@ def screened(readings, change=0.0, reliable=True, signal=LEVEL):
         (math.nan, "not a number"),
         (math.inf, "not a number"),
         (-1.0, "out of range"),
-        (4.9, "spike"),
+        (4.9, "spiking"),
     ],
 )
 def test_the_twin_stands_in_for_a_bounded_time_and_is_flagged(bad, fault):

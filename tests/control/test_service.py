@@ -2,6 +2,7 @@
 
 import json
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
@@ -77,6 +78,15 @@ def test_simulated_time_needs_the_simulated_plc(tmp_path, capsys):
     path = site_file(tmp_path, f"opc.tcp://127.0.0.1:{free_port()}")
     assert main(["run", str(path), "--simulated"]) == 3
     assert "start `hydrohelm plc` first" in capsys.readouterr().err
+
+
+def test_the_simulated_plc_refuses_a_taken_port_and_an_address_off_this_machine(tmp_path, capsys):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        path = site_file(tmp_path, f"opc.tcp://127.0.0.1:{taken.getsockname()[1]}")
+        assert main(["plc", str(path)]) == 2
+    assert "cannot listen there" in capsys.readouterr().err
+    assert main(["plc", str(site_file(tmp_path, "opc.tcp://scada.invalid:4840"))]) == 2
+    assert "say where with --listen" in capsys.readouterr().err
 
 
 def test_a_site_without_tags_is_refused(tmp_path, capsys):

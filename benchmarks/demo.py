@@ -1,0 +1,49 @@
+"""The demo day on several seeds of plant error, each beside the same plant under local control.
+
+python benchmarks/demo.py [--seeds 5] [--jobs 2]
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from daemon.commands.common import text_table
+
+HEADER = ["Seed", "Local", "Hydrohelm", "Stored water", "Saved", "Starts", "Limits broken", "Time"]
+
+
+def day(seed: int) -> tuple[bool, list[str]]:
+    began_s = time.perf_counter()
+    command = [sys.executable, "-m", "daemon", "demo", "--json", "--seed", str(seed)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if not done.stdout:
+        sys.exit(done.stderr)
+    result = json.loads(done.stdout)
+    sides = result["local_control"], result["hydrohelm"]
+    return result["saving"] > 0 and not sides[1]["breaches"], [
+        str(seed),
+        *(f"{side['energy_cost'] + side['water_cost']:.2f}" for side in sides),
+        f"{result['stored_water_value']:+.2f}",
+        f"{result['saving_percent']:.1f}%",
+        " / ".join(str(side["starts"]) for side in sides),
+        " / ".join(str(len(side["breaches"])) for side in sides),
+        f"{time.perf_counter() - began_s:.0f} s",
+    ]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--jobs", type=int, default=2, help="demos at a time")
+    args = parser.parse_args()
+    with ThreadPoolExecutor(args.jobs) as pool:
+        days = list(pool.map(day, range(args.seeds)))
+    print(text_table(HEADER, [row for _, row in days]))
+    return 0 if all(is_good for is_good, _ in days) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

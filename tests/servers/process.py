@@ -13,9 +13,9 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_until(condition, patience_s=PATIENCE_S):
+def wait_until(condition):
     """The first true result of `condition`."""
-    deadline = time.monotonic() + patience_s
+    deadline = time.monotonic() + PATIENCE_S
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {condition}"
         time.sleep(0.02)

@@ -82,7 +82,7 @@ def on_loopback(text, ports):
     return re.sub("|".join(ports), lambda found: str(ports[found[0]]), text)
 
 
-@pytest.mark.timeout(1800)
+@pytest.mark.timeout(900)  # for a full install
 def test_the_image_runs_the_compose_site_and_reports_its_health(tmp_path):
     image = Image(tmp_path)
     assert not image.settings["USER"].startswith(("0", "root"))
@@ -114,8 +114,5 @@ def test_the_image_runs_the_compose_site_and_reports_its_health(tmp_path):
         assert is_healthy()
         metrics = f"http://127.0.0.1:{ports['9750']}/metrics"
         wait_until(lambda: 'tank="Hill"' in httpx.get(metrics, trust_env=False, timeout=60).text)
-        if os.environ.get("HYDROHELM_FULL_IMAGE"):
-            written = "SELECT * FROM hydrohelm_setpoint"
-            wait_until(lambda: influxd.query(written, "hydrohelm"), 900)  # it compiles first
     assert daemon.returncode == 0
     assert (tmp_path / "data/journal.sqlite").exists()

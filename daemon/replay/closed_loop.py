@@ -14,23 +14,20 @@ from adapters.plc.direct import DirectLink
 from adapters.plc.plant import Plant
 from adapters.plc.record import Record
 from adapters.plc.signals import split
-from adapters.ports import History
+from daemon.control.assets import asset_ids
 from daemon.control.clock import SteppedClock
-from daemon.control.hooks import Tracker
 from daemon.control.loop import Loop
-from daemon.control.planning import InlinePlanner, PlanMaker
-from daemon.control.records import LivePlan, Outlook, PlanRequest, Prices, Snapshot
+from daemon.control.planning import PlanMaker
+from daemon.control.usage import DAY, Usage
 from daemon.demo.plant import plc_for
 from daemon.journal.store import Journal
-from daemon.planning.rates import tariff_of
+from daemon.replay.knowledge import PlannerOfItsTime, tracker_knowing
 from daemon.replay.reconstruction import Reconstruction
 from daemon.replay.results import Control
-from daemon.replay.spans import LEAST_HISTORY, Span
+from daemon.replay.spans import Span
 from daemon.replay.trace import Trace
 from daemon.site.model import Site
 from daemon.site.tags import Tag, Tags
-from daemon.tracking.outlook import timelines
-from daemon.tracking.tracker import SiteTracker
 from twin.hydraulics.run import state_of
 from twin.steps import HOUR_S
 
@@ -46,8 +43,9 @@ async def close_the_loop(
     tick_s = round(site.live.dispatch_s)
     maker = PlanMaker(site, span.options.evaluations, workers=0)
     with closing(plant), maker, Journal(None) as journal:
-        plc, planner = plc_for(site, plant), _Planner(maker, span)
-        link, tracker = DirectLink(plc), _tracker(site, span, past)
+        plc, planner = plc_for(site, plant), PlannerOfItsTime(maker, span)
+        link, tracker = DirectLink(plc), tracker_knowing(site, span, past)
+        journal.save("usage", _usage(span, plant), dict[str, Usage])
         loop = Loop(
             site,
             clock=clock,
@@ -101,7 +99,8 @@ def _in_control(span: Span) -> Site:
 
 def _plant(span: Span, past: Reconstruction) -> Plant:
     first, links = past.hours[0], span.site.network.links
-    conditions, factors = first.run.conditions, past.factors.to_dict("records")
+    conditions = first.run.conditions
+    factors: list[dict[str, float]] = list(past.factors.to_dict("index").values())
     states = {
         link: state_of(steps.at(0), links[link].kind, link in conditions.regulated)
         for link, steps in first.schedule.items()
@@ -109,11 +108,7 @@ def _plant(span: Span, past: Reconstruction) -> Plant:
     start = replace(conditions, states={**conditions.states, **states}, step_s=None)
 
     def demand(at: datetime) -> dict[str, float]:
-        return (
-            factors[min((at - span.start) // timedelta(hours=1), len(factors) - 1)]
-            if factors
-            else {}
-        )
+        return factors[min((at - span.start) // timedelta(hours=1), len(factors) - 1)]
 
     return Plant(span.site.network.adjusted(past.wear), start, demand, Record(start))
 
@@ -127,53 +122,17 @@ def _follow_the_sources(span: Span, plant: Plant) -> None:
             plant.prices[f"{source}.price"] = price
 
 
-def _tracker(site: Site, span: Span, past: Reconstruction) -> Tracker:
-    if span.options.perfect_foresight:
-        return _Clairvoyant(past)
-    tracker = SiteTracker(site, past.zones)
-    tracker.recall(past.demand_m3s[past.demand_m3s.index < span.start], past.wear)
-    return tracker
-
-
-class _Clairvoyant:
-    def __init__(self, past: Reconstruction) -> None:
-        self._past = past
-
-    def observe(self, snapshot: Snapshot) -> None:
-        """It has nothing to learn."""
-
-    async def outlook(self, snapshot: Snapshot, history: History) -> Outlook:
-        past, now = self._past, snapshot.at
-        coming = past.factors[past.factors.index > now - timedelta(hours=1)]
-        zones = {zone.name: zone.consumers for zone in past.zones}
-        return Outlook(timelines(coming, now), pump_wear=past.wear, zones=zones)
-
-
-class _Planner(InlinePlanner):
-    """Hands each plan the prices that were published by its time, and no later ones."""
-
-    def __init__(self, maker: PlanMaker, span: Span) -> None:
-        super().__init__(maker)
-        self._span = span
-        self.plans = self.infeasible = 0
-
-    async def plan(self, request: PlanRequest) -> LivePlan:
-        prices = {tariff: self._known(tariff, request.snapshot.at) for tariff in self._span.prices}
-        plan = await super().plan(replace(request, prices=prices))
-        self.plans += 1
-        self.infeasible += bool(plan.problems)
-        return plan
-
-    def _known(self, tariff: str, now: datetime) -> Prices:
-        span = self._span
-        known_at = None if span.options.perfect_foresight else now
-        series = tariff_of(span.site, tariff, span.prices[tariff], known_at).series
-        assert series is not None
-        oldest_s = min((now - LEAST_HISTORY).timestamp(), series.seconds[-1])
-        points = zip(series.seconds, series.prices, strict=True)
-        return tuple(
-            (datetime.fromtimestamp(s, UTC), price) for s, price in points if s >= oldest_s
-        )
+def _usage(span: Span, plant: Plant) -> dict[str, Usage]:
+    """The recorded starts and stops before the span count toward the limits in it."""
+    usage = {}
+    for name in asset_ids(span.site):
+        switches = span.measured.switches.get(name, [])
+        times = [(datetime.fromtimestamp(s.latest_s, UTC), s.running) for s in switches]
+        recent = [(at, running) for at, running in times if span.start - DAY < at <= span.start]
+        since = recent[-1][0] if recent else span.start - DAY
+        starts = tuple(at for at, running in recent if running)
+        usage[name] = Usage(plant.state(name).open, since, starts, seen_at=span.start)
+    return usage
 
 
 class _Tally:

@@ -7,7 +7,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ProcessPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -109,6 +109,8 @@ def _processes(workers: int) -> Iterator[Executor]:
     with theirs, ours, ProcessPoolExecutor(workers, context, _end_with, (theirs,)) as executor:
         try:
             yield executor
+        except BrokenExecutor as error:
+            raise ChildProcessError("a worker died; run this again to resume") from error
         except BaseException:
             ours.close()
             raise

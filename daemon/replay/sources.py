@@ -16,7 +16,7 @@ from daemon.journal.store import Journal
 from daemon.replay.columns import signals_in
 from daemon.site.model import Site
 from daemon.site.tags import listed_signals, locate_history
-from daemon.tracking.twin_of_site import recorded_signals
+from daemon.tracking.twin_of_site import promised_signals, recorded_signals
 from twin.errors import InputError
 from twin.state.measurements import Measurements
 
@@ -47,7 +47,7 @@ def open_journal(site: Site) -> Journal:
 async def _from_stores(site: Site, start: datetime, end: datetime, source: Source | None) -> Past:
     prices = [signal for signal in listed_signals(site) if signal.endswith(".price")]
     signals, past = [*recorded_signals(site), *prices], {}
-    served = [signal for signal in signals if locate_history(site, signal)]
+    served = [s for s in (*promised_signals(site), *prices) if locate_history(site, s)]
     if source != "journal" and served:
         from daemon.connections import connect  # its client libraries are slow to import
 

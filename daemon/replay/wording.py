@@ -65,13 +65,14 @@ def saving_answer(site: Site, summary: Summary) -> str:
     amount = money(site, abs(saving.total))
     outcome = f"saved {amount}" if saving.total >= 0 else f"cost {amount} more"
     share = "" if saving.percent is None else f", or {abs(saving.percent):.1f}%"
-    stored = Units.of(site).volume.text(abs(saving.extra_stored_m3))
-    stored += " more" if saving.extra_stored_m3 >= 0 else " less"
-    words = (
-        f"Hydrohelm would have {outcome}{share}. That allows for {stored} left in the tanks, worth "
-        f"{money(site, abs(saving.stored_value))}. It was in control for "
-        f"{control.controlled_share:.0%} of the time, and made {control.plans} plans."
-    )
+    words = f"Hydrohelm would have {outcome}{share}."
+    if site.network.tanks:
+        stored = Units.of(site).volume.text(abs(saving.extra_stored_m3))
+        stored += " more" if saving.extra_stored_m3 >= 0 else " less"
+        worth = money(site, abs(saving.stored_value))
+        words += f" That allows for {stored} left in the tanks, worth {worth}."
+    words += f" It was in control for {control.controlled_share:.0%} of the time,"
+    words += f" and made {control.plans} plans."
     if control.infeasible_plans:
         words += f" It set aside {control.infeasible_plans} of them for breaking a limit."
     return words

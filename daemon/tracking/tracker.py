@@ -16,7 +16,7 @@ from daemon.control.records import Outlook, Snapshot
 from daemon.site.model import Site
 from daemon.tracking.estimator import Estimator
 from daemon.tracking.live_samples import LiveSamples
-from daemon.tracking.twin_of_site import recorded_signals
+from daemon.tracking.twin_of_site import promised_signals
 from twin.forecast.days import hour_start
 from twin.state.wear import Wear
 from twin.state.zones import Zone
@@ -52,7 +52,7 @@ class SiteTracker:
         if self._unread is None:
             hour = hour_start(now, self._site.tzinfo)
             self._unread = [hour - _DAY * (k + 1) for k in range(self._site.forecast.history_days)]
-        signals, deadline_s = recorded_signals(self._site), time.monotonic() + _CATCH_UP_S
+        signals, deadline_s = promised_signals(self._site), time.monotonic() + _CATCH_UP_S
         for day in self._unread[:_CATCH_UP_DAYS]:
             self._unread.remove(day)  # first, so that a day that fails cannot stop every plan
             # The day before shows the state of what is only logged on change.

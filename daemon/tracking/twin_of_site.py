@@ -10,6 +10,7 @@ from daemon.control.problem import link_states
 from daemon.control.records import Snapshot
 from daemon.planning.problem import conditions_at
 from daemon.site.model import Site
+from daemon.site.tags import listed_signals
 from twin.state.comparison import COMPARED
 from twin.state.observer import Observer
 from twin.state.zones import Zone, find_zones
@@ -33,6 +34,12 @@ def observer_for(site: Site, zones: Sequence[Zone], start: datetime) -> Observer
 
 
 def recorded_signals(site: Site) -> list[str]:
-    """What to ask a history for, to follow the site's past."""
+    """All that shows the site's past, if it was recorded."""
     required, optional = signals_of(site)
     return [s for s in (*required, *optional) if split(s)[1] in OBSERVED - {"held"}]
+
+
+def promised_signals(site: Site) -> list[str]:
+    """Those of them that a server must have. Asking for one that it lacks is an error."""
+    promised = {*signals_of(site)[0], *listed_signals(site)}
+    return [signal for signal in recorded_signals(site) if signal in promised]

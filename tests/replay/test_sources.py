@@ -1,6 +1,7 @@
 from datetime import timedelta
 
 import pytest
+from asyncua import ua
 
 from daemon.control.assets import journal_path
 from daemon.control.records import Snapshot
@@ -8,6 +9,7 @@ from daemon.journal.store import Journal
 from daemon.replay.sources import read_past
 from daemon.replay.spans import spans_of
 from tests.replay.conftest import FIRST, QUICK, dear_days, recorded_site
+from tests.servers.asyncua_server import AsyncuaServer
 from tests.servers.influx import Influxd
 from tests.state.village import MONDAY, village
 from twin.errors import InputError
@@ -73,6 +75,22 @@ def test_influxdb_is_read_first_and_the_journal_has_the_rest(tmp_path):
         }
         assert values(read_past(site, MONDAY, END, "servers")) == {"Low.level": [2, 2.5]}
     assert values(read_past(site, MONDAY, END, "journal")) == {"Low.level": [1], "High.level": [3]}
+
+
+def test_opc_ua_history_is_read_without_a_write(tmp_path):
+    recorded = {"Low.level": 2.0, "High.level": 3.0, "Pump.running": True, "Booster.running": False}
+    with AsyncuaServer() as server:
+        store = server.server.iserver.history_manager.storage
+        for signal, value in recorded.items():
+            node = server.add(signal, value, "Boolean" if isinstance(value, bool) else "Double")
+            stored = ua.DataValue(ua.Variant(value), SourceTimestamp=MONDAY + timedelta(hours=30))
+            server.call(store.new_historized_node(node.nodeid, None))
+            server.call(store.save_node_value(node.nodeid, stored))
+        plc = {"url": server.url, "node_template": "nsu=urn:plant;s={signal}", "history": True}
+        site = village(tmp_path, opcua={"plc": plc}, tags={}, live={"mode": "control"})
+        found = values(read_past(site, MONDAY, END, None))
+        assert not server.writes
+    assert found == {signal: [value] for signal, value in recorded.items()}
 
 
 def test_a_site_without_history_is_told_where_it_can_come_from(tmp_path):

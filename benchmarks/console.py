@@ -3,8 +3,8 @@
     python benchmarks/console.py                 the demo town
     python benchmarks/console.py Net6.inp        any network, on the defaults of `hydrohelm init`
 
-A page counts as loaded when its last chart is drawn. The baseline is the login page, which has
-no data and no charts.
+A page counts as loaded when its last chart is drawn; "text" is when its words appear.
+The baseline is the login page, which has no data and no charts.
 """
 
 import argparse
@@ -30,6 +30,7 @@ from daemon.site.defaults import open_site
 PAGES = ("login", "", "plan", "network", "savings", "act", "audit")
 DRAWN = """() => document.readyState === "complete"
     && !document.querySelector("figure.chart:not([data-drawn])") && performance.now()"""
+PAINTED = "() => performance.getEntriesByName('first-contentful-paint')[0]?.startTime"
 FLOOD = """
 import sys, threading, time, urllib.request
 end, answered = time.time() + 3, []
@@ -58,8 +59,11 @@ def page_rows(url, repeats, tick):
             tick()
             with browser.new_context(viewport={"width": 1920, "height": 1080}) as context:
                 page = context.new_page()
-                first, *later = (load_ms(page, f"{url}/{name}") for _ in range(1 + repeats))
-            yield name or "now", f"{first:.0f}", f"{statistics.median(later):.0f}"
+                first = load_ms(page, f"{url}/{name}")
+                text = page.wait_for_function(PAINTED).json_value()
+                later = [load_ms(page, f"{url}/{name}") for _ in range(repeats)]
+            times = text, first, statistics.median(later), max(later)
+            yield name or "now", *(f"{each:.0f}" for each in times)
 
 
 def dispatch_ms(rig, portal, while_true):
@@ -91,7 +95,7 @@ def main():
             rows = list(
                 page_rows(console.url, args.repeats, lambda: portal.call(rig.loop.dispatch))
             )
-            print(text_table(("page", "empty cache, ms", "later, ms"), rows))
+            print(text_table(("ms", "first visit, text", "all", "later, median", "worst"), rows))
             end = time.monotonic() + 2
             print(
                 "dispatch, console idle:", dispatch_ms(rig, portal, lambda: time.monotonic() < end)

@@ -13,5 +13,3 @@ async function drawChart(holder, json = holder.querySelector("script").textConte
   });
   holder.dataset.drawn = "yes";
 }
-
-document.querySelectorAll("figure.chart:not([data-src])").forEach((holder) => drawChart(holder));

@@ -12,7 +12,7 @@ from daemon.console.views.shapes import NetworkView
 from daemon.console.views.studies import Study
 from daemon.rationing.document import SHORT_SHARE
 from twin.hydraulics.conditions import PressureDriven
-from twin.schedule.verify import TOLERANCE_M
+from twin.schedule.verify import CUT_OFF_M, TOLERANCE_M
 
 _PRESENT_S = 900
 
@@ -22,7 +22,7 @@ def network_view(study: Study, second: float) -> NetworkView:
     run, network, floors_m = outcome.run, outcome.run.network, outcome.problem.min_pressure_m
     second = min(second, study.plan.horizon_s)
     row = run.row_at(second)
-    heights_m = np.nan_to_num(run.heads_m[row] - network.elevation_m).round(3)
+    heights_m = np.fmax(run.heads_m[row] - network.elevation_m, CUT_OFF_M).round(3)
     pressures_m = dict(zip(network.junctions, heights_m.tolist(), strict=False))
     rooms_m = {n: pressures_m[n] - floor_m for n, floor_m in floors_m.items() if n in pressures_m}
     critical = min(rooms_m, key=rooms_m.__getitem__, default=None)

@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 from daemon.console.views.reasons import Reasons
@@ -126,15 +126,18 @@ class Studies:
         self._words, self._journal, self._patience_s = words, journal, patience_s
         self._worker = ThreadPoolExecutor(1, "study")
         self._lock = threading.Lock()
-        self._begun = lru_cache(_KEPT)(self._begin)
-        self._jobs: list[tuple[Study, Future[None]]] = []
+        self._kept: dict[int, tuple[Study, Future[None]]] = {}  # the last one asked for is last
 
     def close(self) -> None:
         self._worker.shutdown(cancel_futures=True)
 
     def of(self, plan_id: int, patient: bool = True) -> Study:
         with self._lock:
-            study, job = self._begun(plan_id)
+            study, job = self._kept[plan_id] = self._kept.pop(plan_id, None) or self._begin(plan_id)
+            if len(self._kept) > _KEPT:
+                old, old_job = self._kept.pop(next(iter(self._kept)))
+                if old_job.cancel():  # someone is leafing through plans faster than we work
+                    old.outcome.set_exception(InputError("the console is busy; try again"))
         if patient:
             wait([job], self._patience_s)
         return study
@@ -154,9 +157,4 @@ class Studies:
         if plan is None or request is None:
             raise NoSuchPlanError(f"the journal holds no plan {plan_id}")
         study = Study(self._words, plan, request)
-        self._jobs.append((study, self._worker.submit(study.work)))
-        if len(self._jobs) > _KEPT + 1:  # someone is leafing through plans faster than we work
-            old, job = self._jobs.pop(0)
-            if job.cancel():
-                old.outcome.set_exception(InputError("the console is busy; try again"))
-        return self._jobs[-1]
+        return study, self._worker.submit(study.work)

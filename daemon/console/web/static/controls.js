@@ -86,6 +86,7 @@ function wireQuery(form) {
     if (hour) hour.textContent = JSON.parse(hour.dataset.stops)[target.value / target.step];
   };
   form.onchange = ({ target }) => {
+    if (!target.checkValidity()) return; // such as a year that is still being typed
     const url = new URL(location);
     if (target.value) url.searchParams.set(target.name, target.value);
     else url.searchParams.delete(target.name);

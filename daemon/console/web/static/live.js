@@ -3,12 +3,14 @@
 // Keeps a page live: fetches it again, and swaps in the parts marked data-live that changed.
 const POLL_MS = 2000;
 const PATIENCE_MS = 8000;
+const PLOTLY = document.currentScript.src.replace("live.js", "plotly.min.js");
 
 const shownHtml = new Map(liveParts(document).map((part) => [part.id, part.outerHTML]));
 const shownOutline = outline(document);
 let heardAt = Date.now();
 let newestRequest = 0;
 let isPressing = false;
+let plotly = null;
 
 function liveParts(page) {
   return [...page.querySelectorAll("[data-live]")];
@@ -51,22 +53,37 @@ function replaceKeepingPlace(old, part) {
   const controls = (within) => [...within.querySelectorAll("a, button")];
   const focused = old.contains(document.activeElement) && document.activeElement.outerHTML;
   const scrolled = [...old.querySelectorAll(".tall")].map((list) => list.scrollTop);
+  const wasOpen = old.querySelector("details")?.open;
+  old.querySelectorAll(".plot").forEach((plot) => Plotly.purge(plot));
   old.replaceWith(part);
+  if (wasOpen) part.querySelector("details")?.toggleAttribute("open", true);
   part.querySelectorAll(".tall").forEach((list, k) => (list.scrollTop = scrolled[k] ?? 0));
   controls(part).find((control) => control.outerHTML === focused)?.focus({ preventScroll: true });
 }
 
+// Plotly is large, so a page asks for it only when it has something to draw.
+function loadPlotly() {
+  return (plotly ??= new Promise((resolve, reject) => {
+    const script = Object.assign(document.createElement("script"), { src: PLOTLY, onload: resolve });
+    script.onerror = () => reject((plotly = null));
+    document.head.append(script);
+  }));
+}
+
+async function figureJson(holder) {
+  if (!holder.dataset.src) return holder.querySelector("script").textContent;
+  const response = await fetch(holder.dataset.src);
+  if (!response.ok) throw new Error(response.statusText);
+  return response.text();
+}
+
 function drawCharts() {
-  if (typeof drawChart === "undefined") return; // Plotly is still loading
   document.querySelectorAll("figure.chart").forEach(async (holder) => {
-    const source = holder.dataset.src;
-    if (!source) return holder.querySelector(".plot") || drawChart(holder);
+    const source = holder.dataset.src ?? "inline";
     if (holder.dataset.asked === source) return;
     holder.dataset.asked = source;
     try {
-      const response = await fetch(source);
-      if (!response.ok) throw new Error(response.statusText);
-      const json = await response.text();
+      const [json] = await Promise.all([figureJson(holder), loadPlotly()]);
       if (holder.dataset.asked === source) await drawChart(holder, json);
       holder.classList.remove("stale");
     } catch {
@@ -97,6 +114,6 @@ if (document.body.hasAttribute("data-is-live")) {
   for (const name of ["pointerup", "pointercancel", "dragend", "contextmenu", "blur"]) {
     addEventListener(name, () => setTimeout(() => (isPressing = false)));
   }
-  addEventListener("DOMContentLoaded", drawCharts);
+  drawCharts();
   addEventListener("visibilitychange", () => document.hidden || refresh());
 }

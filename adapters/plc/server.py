@@ -6,7 +6,7 @@ import asyncio
 import math
 import socket
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from typing import Any, Self
 from urllib.parse import urlsplit
@@ -39,7 +39,7 @@ class PlcServer:
         self.plc = plc
         self.url = url
         self.speed = 0.0
-        self.now = lambda: self.plc.plant.now
+        self.now: Callable[[], datetime] = lambda: self.plc.plant.now
         self.answers = asyncio.Event()
         """Clear it to stall the server."""
         self.confirms = asyncio.Event()
@@ -133,22 +133,22 @@ class PlcServer:
         status = next((_STATUS_OF[r.quality] for r, _ in readings if r.quality != Quality.GOOD), 0)
         if math.isnan(raw) and kind not in (ua.VariantType.Float, ua.VariantType.Double):
             raw, status = 0, status or ua.StatusCodes.BadSensorFailure
-        code = ua.StatusCode(ua.UInt32(status))
+        code = ua.StatusCode(status)
         return ua.DataValue(_variant(kind, raw), code, SourceTimestamp=datetime.now(UTC))
 
-    def accept(self, node_id: ua.NodeId, given: ua.DataValue) -> int:
-        """As strict as real PLCs are: the exact type, and no timestamp."""
+    def accept(self, node_id: ua.NodeId, given: ua.DataValue) -> str:
+        """As strict as real PLCs are: the exact type, and no timestamp. Names the status."""
         if (variable := self._variables.get(node_id)) is None:
             self.stray_writes += 1
-            return ua.StatusCodes.Good
+            return "Good"
         signal, tag = variable[0]
         if given.SourceTimestamp or given.ServerTimestamp:
-            return ua.StatusCodes.BadWriteNotSupported
+            return "BadWriteNotSupported"
         if given.Value is None or given.Value.VariantType != _type_of(variable):
-            return ua.StatusCodes.BadTypeMismatch
+            return "BadTypeMismatch"
         if not self.plc.write(signal, tag.scaling.to_si(given.Value.Value)):
-            return ua.StatusCodes.BadNotWritable
-        return ua.StatusCodes.Good
+            return "BadNotWritable"
+        return "Good"
 
     async def _wait_to_answer(self, event: Any, _: object) -> None:
         if event.is_external:
@@ -159,7 +159,7 @@ class PlcServer:
             await self.confirms.wait()
 
 
-class _Attributes(AttributeService):
+class _Attributes(AttributeService):  # type: ignore[misc]
     """Values come from the PLC at the moment they are asked for."""
 
     def __init__(self, front: PlcServer, server: Server) -> None:
@@ -183,9 +183,7 @@ class _Attributes(AttributeService):
         results = []
         for each in params.NodesToWrite:
             if each.NodeId.NamespaceIndex > 1 and each.AttributeId == ua.AttributeIds.Value:
-                results.append(
-                    ua.StatusCode(ua.UInt32(self._front.accept(each.NodeId, each.Value)))
-                )
+                results.append(ua.StatusCode(self._front.accept(each.NodeId, each.Value)))
             else:
                 results += await super().write(ua.WriteParameters([each]), *args, **kwargs)
         return results

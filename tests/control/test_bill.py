@@ -1,13 +1,14 @@
 from datetime import date, timedelta
 
-import pandas as pd
 import pytest
 
-from adapters.plc.direct import DirectLink
-from adapters.ports import Quality, Reading, UnreachableError
-from daemon.control.loop import Loop
+from adapters.ports import Quality, Reading
 from daemon.control.problem import problem_of
+from daemon.site.connections import Influx
+from daemon.site.tags import Tags
 from tests.control.village import START, alarms, asynchronous, last_request, lent, minutes, rig_of
+from tests.servers.influx import Influxd
+from tests.servers.process import wait_until
 
 CHARGED = "tariffs.grid = { demand_charge_per_kw = 10, billing_day = 11 }\n"
 PRICE_TAG = """
@@ -64,26 +65,33 @@ async def test_a_price_by_tag_replans_at_once_and_enters_the_plan(tmp_path):
 
 
 @asynchronous
-async def test_day_ahead_prices_are_kept_through_an_outage_of_their_source(tmp_path):
-    class Market:
-        is_up = True
-
-        async def history(self, signals, start, end):
-            if not self.is_up:
-                raise UnreachableError("down")
-            hours = pd.date_range(START, periods=12, freq="h")
-            return {"grid.price": pd.Series([0.5, 0.5, -0.3, *[0.5] * 9], hours)}
-
-    async with rig_of(tmp_path, PRICE_TAG) as rig:
-        link, market = DirectLink(rig.plc), Market()
-        rig.plant.prices["grid.price"] = 0.5
-        parts = {"clock": rig.clock, "planner": rig.loop.planner, "journal": rig.journal}
-        rig.loop = Loop(rig.site, reader=link, writer=link, history=market, **parts)
-        await minutes(rig, 5)
-        market.is_up = False
-        await minutes(rig, 60)
-        paid_to_pump = rig.journal.plan(2).wanted(START + timedelta(hours=2.5))
-        assert paid_to_pump == {"Duty": 1, "Assist": 1}
+async def test_influxdb_gives_prices_and_takes_records_and_its_outage_stops_nothing(tmp_path):
+    prices = [0.5, 0.5, -0.3, *[0.5] * 9]
+    with Influxd(tmp_path) as influx:
+        influx.query("CREATE DATABASE plant")
+        influx.write(
+            f"market value={p} {START.timestamp() + 3600 * h:.0f}" for h, p in enumerate(prices)
+        )
+        async with rig_of(tmp_path, PRICE_TAG, sockets=True) as rig:
+            await rig.kill()
+            tags = {"grid": Tags(price={"measurement": "market"})}
+            database = Influx(url=influx.url, database="plant", version=1)
+            rig.site = rig.site.model_copy(update={"influx": database, "tags": tags})
+            await rig.start()
+            await minutes(rig, 5)
+            influx.stop()
+            await minutes(rig, 57)
+            await rig.loop.account()
+            assert lent(rig) == {"Duty", "Assist"}
+            latest = rig.journal.plan(rig.journal.latest_plan_id())
+            assert latest.starts_at > START + timedelta(minutes=5)
+            assert latest.wanted(START + timedelta(hours=2.5)) == {"Duty": 1, "Assist": 1}
+            influx.start()
+            wait_until(lambda: influx.query("SELECT saving FROM hydrohelm_saving"))
+        stored = {
+            row["name"].removeprefix("hydrohelm_") for row in influx.query("SHOW MEASUREMENTS")
+        }
+    assert stored == {"market", "plan", "schedule", "prediction", "setpoint", "saving"}
 
 
 @asynchronous

@@ -1,10 +1,8 @@
 import pytest
 
-from adapters.plc.direct import DirectLink
 from adapters.ports import Quality, Reading
 from daemon.control.assets import limits_of
 from daemon.control.hooks import PlannerError
-from daemon.control.loop import Loop
 from daemon.control.planning import PlanMaker
 from daemon.control.records import Outlook
 from daemon.demo.day import result_of
@@ -248,21 +246,6 @@ async def test_the_saving_of_a_day_matches_the_plants_own_bill(tmp_path):
         assert day.saving == pytest.approx(truth["saving"], abs=0.04 * day.own_rules_cost)
         assert day.controlled_share > 0.95
         assert day.level_error_m < 0.05
-
-
-@asynchronous
-async def test_plans_setpoints_predictions_and_savings_are_recorded(tmp_path):
-    class Tape(list):
-        record = list.extend
-
-    async with rig_of(tmp_path) as rig:
-        link, tape = DirectLink(rig.plc), Tape()
-        parts = {"clock": rig.clock, "planner": rig.loop.planner, "journal": rig.journal}
-        rig.loop = Loop(rig.site, reader=link, writer=link, recorder=tape, **parts)
-        await minutes(rig, 40)
-        await rig.loop.account()
-    kinds = {point.measurement.removeprefix("hydrohelm_") for point in tape}
-    assert kinds == {"plan", "schedule", "prediction", "setpoint", "saving"}
 
 
 def test_contradictory_live_keys_are_all_reported(tmp_path):

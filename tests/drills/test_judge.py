@@ -4,7 +4,9 @@ from datetime import timedelta
 from adapters.plc.record import Switch, Write
 from daemon.demo.plant import build_plc
 from daemon.drills.judge import breaches_in, command_faults, switching_faults, tanks_lost
-from tests.control.village import START, village
+from daemon.drills.running import broken_promises
+from daemon.drills.stage import Stage
+from tests.control.village import START, asynchronous, rig_of, village
 
 
 def switches(*events):
@@ -50,3 +52,20 @@ def test_an_emptied_tank_and_lost_pressure_are_found(tmp_path):
         "the pressure at Green",
         "the pressure at Lane",
     ]
+
+
+@asynchronous
+async def test_a_lost_tank_counts_only_if_local_control_would_have_kept_it(tmp_path):
+    def trip(plc):
+        for station in plc.stations.values():
+            station.available = False
+
+    async with rig_of(tmp_path, "live.dispatch_s = 180") as rig:
+        await rig.tick()
+        stage = Stage(rig, planner=None)
+        await rig.kill()
+        stage.befall(trip)
+        await rig.run(6)
+        assert not list(broken_promises(stage))
+        stage.mishaps.clear()  # as if the pumps had stood still by our doing
+        assert list(broken_promises(stage)) == ["Tower ran empty, unlike under local control"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from daemon.charts import theme
-from daemon.charts.placing import positions
+from daemon.charts.placing import positions, trails
 from daemon.charts.theme import Figure, label
 from daemon.charts.units import Units
 from twin.hydraulics.network import Link, Network
@@ -20,10 +21,12 @@ Trace = dict[str, Any]
 
 _SHARE = re.compile(r"\d+%")  # of an alert, all that there is room for on the map
 _STILL_M3S = 1e-6
+_SIDE, _SPARE = 10_000, 500  # of the drawing, whatever the file's coordinates
 _MOST_LABELS = 25
 _MOST_ARROWS = 400
 _COLOUR_BAR = {"orientation": "h", "y": 0, "yanchor": "top", "thickness": 10, "len": 0.4}
-_GREYS = [[0, "#c3cad1"], [1, theme.INK]]
+_GREYS = ("#c3cad1", "#a2a9b0", "#818890", "#61686f", "#40474e", theme.INK)
+_GREY_SCALE = [[0, _GREYS[0]], [1, _GREYS[-1]]]
 
 
 @dataclass(frozen=True)
@@ -43,13 +46,14 @@ class MapState:
 
 def network_figure(network: Network, state: MapState, units: Units, height_px: int = 640) -> Figure:
     drawing = _Drawing(network, state, units)
-    data = [*drawing.pipes(), drawing.junctions(), *drawing.equipment(), *drawing.attention()]
+    data = [*drawing.pipes(), *drawing.junctions(), *drawing.equipment(), *drawing.attention()]
     return theme.figure(
         [trace for trace in data if trace["x"]],
         height_px,
-        xaxis={"visible": False},
-        yaxis={"visible": False, "scaleanchor": "x"},
-        margin={"l": 90, "r": 70, "t": 40, "b": 70},
+        # With its ranges and margins given, Plotly does not draw every node again to fit them.
+        xaxis={"visible": False, "range": drawing.extent(0)},
+        yaxis={"visible": False, "range": drawing.extent(1), "scaleanchor": "x"},
+        margin={"l": 80, "r": 70, "t": 70, "b": 75, "autoexpand": False},
         annotations=list(drawing.flags()),
         hovermode="closest",
         dragmode="pan",
@@ -61,41 +65,61 @@ class _Drawing:
     def __init__(self, network: Network, state: MapState, units: Units) -> None:
         self.network, self.state, self.units = network, state, units
         places = positions(network) - positions(network).min(axis=0)
-        self.places = (places * 10_000 / (places.max() or 1)).round(1)
+        self.places = (places * _SIDE / (places.max() or 1)).round(1)
         self.is_large = len(network.links) > _MOST_ARROWS
+        self.scale_m: list[float] = []  # of the greys; pump stations would stretch it
+        if known := [m for name, m in state.pressures_m.items() if name in network.consumers]:
+            low_m, high_m = np.percentile(np.fmax(known, 0), [0, 95]).tolist()
+            self.scale_m = [low_m, max(high_m, low_m + 1)]
+
+    def extent(self, axis: int) -> list[float]:
+        return [-_SPARE, float(self.places[:, axis].max()) + _SPARE]
 
     def pipes(self) -> Iterator[Trace]:
+        """A large network shows pressure on its pipes: a dot at every node is slow to draw."""
         links = list(self.network.links.values())
         flows = np.abs([self.state.flows_m3s.get(link.id, 0.0) for link in links])
-        grades = np.digitize(flows / (flows.max() or 1), [0.03, 0.15, 0.5])
-        for grade, width in enumerate((1, 1.8, 3, 4.5)):
-            starts, ends = self._ends(k for k, g in zip(links, grades, strict=True) if g == grade)
-            x, y = (
-                [v for pair in zip(a, b, strict=True) for v in (*pair, None)]
-                for a, b in zip(starts.T.tolist(), ends.T.tolist(), strict=True)
-            )
+        widths = np.take(
+            (1.2, 2, 3, 4.5), np.digitize(flows / (flows.max() or 1), [0.03, 0.15, 0.5])
+        )
+        alike = defaultdict(list)
+        for link, width, colour in zip(links, widths.tolist(), self._shades(links), strict=True):
+            alike[width, colour].append(link)
+        places = dict(zip(self.network.node_ids, self.places.tolist(), strict=True))
+        for (width, colour), group in alike.items():
+            points = [p for trail in trails(group) for p in (*map(places.get, trail), (None, None))]
+            x, y = map(list, zip(*points, strict=True))
             plain = {"mode": "lines", "hoverinfo": "skip", "showlegend": False}
-            yield plain | {"x": x, "y": y, "line": {"color": theme.FAINT, "width": width}}
+            yield plain | {"x": x, "y": y, "line": {"color": colour, "width": width}}
         if self.state.flows_m3s:
             moving = [k for k in np.argsort(-flows)[:_MOST_ARROWS] if flows[k] > _STILL_M3S]
             yield self._arrows([links[k] for k in moving if links[k].kind in ("pipe", "check")])
 
-    def junctions(self) -> Trace:
+    def junctions(self) -> Iterator[Trace]:
         names, unit = self.network.junctions, self.units.pressure
-        marker: Trace = {"size": 4 if self.is_large else 10, "color": theme.FAINT}
-        if known := [m for n, m in self.state.pressures_m.items() if n in self.network.consumers]:
-            low, high = np.percentile(np.maximum(known, 0), [0, 95]) * unit.per_si
+        marker: Trace = {"size": 10, "color": theme.FAINT}
+        if self.scale_m:
+            low, high = unit.shown(self.scale_m)
             shown = unit.shown(self.state.pressures_m.get(name, 0.0) for name in names)
             title = {"text": f"Pressure, {unit.symbol}", "side": "top"}
-            marker |= {
-                "color": np.round(shown, 1).tolist(),
-                "cmin": low,
-                "cmax": max(high, low + 1),
-            }
-            marker["colorscale"] = _GREYS
-            marker["colorbar"] = {"title": title, **_COLOUR_BAR}
+            marker |= {"color": np.round(shown, 1).tolist(), "cmin": low, "cmax": high}
+            marker |= {"colorscale": _GREY_SCALE, "colorbar": {"title": title, **_COLOUR_BAR}}
         trace = _points(self._at(names), [self._node_text(name) for name in names], marker)
-        return trace | {"showlegend": False}
+        if not self.is_large:
+            yield trace | {"showlegend": False}
+            return
+        yield trace | {"showlegend": False, "mode": "none", "marker": {}}  # still there to point at
+        if self.scale_m:
+            scale_only = marker | {"color": [marker["cmin"]], "opacity": 0}
+            yield _points(self._at(names[:1]), [""], scale_only) | {"showlegend": False}
+
+    def _shades(self, links: list[Link]) -> list[str]:
+        if not (self.is_large and self.scale_m):
+            return [theme.FAINT] * len(links)
+        known = self.state.pressures_m
+        highest_m = [max(known.get(link.start, 0), known.get(link.end, 0)) for link in links]
+        steps = np.interp(np.nan_to_num(highest_m), self.scale_m, [0, len(_GREYS) - 1])
+        return [_GREYS[step] for step in steps.round().astype(int)]
 
     def equipment(self) -> Iterator[Trace]:
         network, size = self.network, 10 if self.is_large else 16

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
-from twin.hydraulics.network import Network
+from twin.hydraulics.network import Link, Network
 from twin.steps import Floats
 
 _PIVOTS = 30
@@ -42,3 +44,18 @@ def _from_topology(ends: Floats, count: int) -> Floats:
     centred = squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean()
     axes, sizes, _ = np.linalg.svd(centred, full_matrices=False)
     return np.asarray(axes[:, :2] * np.sqrt(sizes[:2]))
+
+
+def trails(links: Iterable[Link]) -> Iterator[list[str]]:
+    """Walks from node to node that use each link once. A browser pays by the stroke."""
+    neighbours = defaultdict(list)
+    for link in links:
+        neighbours[link.start].append(link.end)
+        neighbours[link.end].append(link.start)
+    for start in sorted(neighbours, key=lambda node: len(neighbours[node]) % 2 == 0):
+        while neighbours[start]:
+            trail = [start]
+            while neighbours[trail[-1]]:
+                trail.append(neighbours[trail[-1]].pop())
+                neighbours[trail[-1]].remove(trail[-2])
+            yield trail

@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 import pytest
 
 from daemon.charts.map import MapState, network_figure
-from daemon.charts.placing import positions
+from daemon.charts.placing import positions, trails
 from daemon.charts.plain import bars_figure, curves_figure
 from daemon.charts.plan import plan_figure
 from daemon.charts.series import Line, Panel, stacked_figure, wall_clock
@@ -88,3 +88,24 @@ def test_a_network_without_coordinates_is_laid_out_by_its_links(site):
     ]
     assert not network.coordinates
     assert 0 < np.mean(linked) < np.ptp(places, axis=0).max() / 4
+
+
+def test_trails_draw_every_link_once_in_fewer_strokes(site):
+    links = site.network.links.values()
+    walks = list(trails(links))
+    drawn = sorted(sorted(step) for walk in walks for step in pairwise(walk))
+    assert drawn == sorted(sorted((link.start, link.end)) for link in links)
+    assert len(walks) < len(links) / 2
+
+
+def test_a_large_map_has_no_dot_for_each_node_but_still_names_each():
+    nodes = "".join(f"J{k} 0 1\n" for k in range(1, 601))
+    pipes = "".join(f"P{k} J{k} J{k + 1} 10 300 120\n" for k in range(600))
+    network = network_from_text(
+        f"[JUNCTIONS]\n{nodes}[RESERVOIRS]\nJ0 50\n[PIPES]\n{pipes}", "line"
+    )
+    state = MapState({f"J{k}": k / 10 for k in range(1, 601)})
+    traces = go.Figure(network_figure(network, state, Units())).data
+    assert sum(len(trace.x) for trace in traces if "markers" in trace.mode) < 5
+    assert len({trace.line.color for trace in traces if trace.mode == "lines"}) == 6
+    assert any("J300 30.0 m" in (trace.hovertext or ()) for trace in traces)

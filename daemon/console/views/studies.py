@@ -133,7 +133,8 @@ class Studies:
 
     def of(self, plan_id: int, patient: bool = True) -> Study:
         with self._lock:
-            study, job = self._kept[plan_id] = self._kept.pop(plan_id, None) or self._begin(plan_id)
+            study, job = self._kept.pop(plan_id) if plan_id in self._kept else self._begin(plan_id)
+            self._kept[plan_id] = study, job
             if len(self._kept) > _KEPT:
                 old, old_job = self._kept.pop(next(iter(self._kept)))
                 if old_job.cancel():  # someone is leafing through plans faster than we work

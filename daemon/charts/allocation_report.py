@@ -34,7 +34,7 @@ def allocation_report(site: Site, answers: Mapping[str, Allocation]) -> str:
         bars_figure(list(answers), volumes, titled("Taken", units.volume.symbol), stacked=True),
     ]
     if searches:
-        money = titled("Lowest cost so far", site.currency)
+        money = titled("Lowest cost of the first period", site.currency)
         blocks += [Heading("The search"), curves_figure(searches, "Evaluations", money, steps=True)]
     for name, answer in answers.items():
         blocks += _scenario(site, name, answer)

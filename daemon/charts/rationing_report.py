@@ -65,6 +65,7 @@ def sweep_report(site: Site, sweep: Sweep) -> str:
     for name in worst_served(answers[-1]):
         figure = flow_chart([name])
         figure["layout"]["height"] = SMALL_CHART_PX
+        figure["layout"]["yaxis"]["rangemode"] = "tozero"
         blocks += [Heading(name), figure]
     return html_page(site.name, blocks, "Rationing over a range of inlet pressures")
 

@@ -58,9 +58,9 @@ def run(args: argparse.Namespace) -> Exit:
         raise InputError("--step is the step of --method grid")
     site = _with_min_pressure(valve_flags.site_or_network(args.site), args)
     problem = allocation_problem(site, args.at, args.day)
-    budget = valve_flags.budget_from(args)
+    budget = None if args.method == "grid" else valve_flags.budget_from(args)
     if args.method == "grid":
-        problem, budget = on_grid(problem, args.step), None
+        problem = on_grid(problem, args.step)
     scenarios = _scenarios(site, problem, args)
     if args.method == "grid":
         points, seconds = grid_forecast(problem)

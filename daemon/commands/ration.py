@@ -60,11 +60,10 @@ def run(args: argparse.Namespace) -> Exit:
 
     _check_flags(args)
     site = valve_flags.site_or_network(args.site)
-    problem, budget = _problem(site, args), valve_flags.budget_from(args)
-    step = args.step or solve.GRID_STEP
+    problem, step = _problem(site, args), args.step or solve.GRID_STEP
+    budget = None if args.method == "grid" else valve_flags.budget_from(args)
     if args.method == "grid":
         valve_flags.announce_grid(args, *solve.grid_forecast(problem, step))
-        budget = None
     if args.sweep:
         swept = sweep(problem, _source(site, args), args.sweep, args.method, budget, args.seed)
         result = document.sweep_document(swept, args.method)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from daemon.site.model import Site
     from twin.search.budget import Budget
 
+USUAL_SECONDS = 120
 LONGEST_UNASKED_GRID_S = 900
 
 
@@ -26,9 +27,14 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
         "--seconds",
         type=common.positive_number,
         metavar="N",
-        help="the longest that a search takes",
+        help="the longest that one search takes (default: 120)",
     )
-    add("--evaluations", type=common.positive_whole_number, metavar="N", help="the most it scores")
+    add(
+        "--evaluations",
+        type=common.positive_whole_number,
+        metavar="N",
+        help="how many settings it may score; without --seconds the result is repeatable",
+    )
     add("--seed", type=common.whole_number, default=0, metavar="S")
     add("--out", type=common.output_file, metavar="FILE", help="write the result as JSON")
     add("--report", type=common.output_file, metavar="FILE.html", help="write charts")
@@ -59,10 +65,10 @@ def site_or_network(path: Path) -> Site:
     return site_from_document({"name": path.stem, "network": path.name}, path)
 
 
-def budget_from(args: argparse.Namespace) -> Budget | None:
+def budget_from(args: argparse.Namespace) -> Budget:
     from twin.search.budget import Budget
 
-    return Budget(args.seconds, args.evaluations) if args.seconds or args.evaluations else None
+    return Budget(args.seconds or (None if args.evaluations else USUAL_SECONDS), args.evaluations)
 
 
 def announce_grid(args: argparse.Namespace, points: int, seconds: float) -> None:

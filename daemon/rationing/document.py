@@ -15,7 +15,7 @@ from twin.steps import HOUR_S
 VERSION = 1
 MOST_NAMES = 8
 SHORT_SHARE = 0.995  # a consumer that gets less is marked on a map
-MOST_MARKS = 12
+MOST_MARKS = 8
 SUCTION_M = -0.5
 
 
@@ -52,9 +52,9 @@ def some_of(names: Sequence[str]) -> str:
 
 
 def who_is_short(service: Service) -> dict[str, str]:
-    """Words for the consumers who get least."""
+    """Words for the consumers who get the least of their demand."""
     least = sorted(service.shares.items(), key=lambda pair: pair[1])[:MOST_MARKS]
-    return {name: f"gets {share:.0%} of its demand" for name, share in least if share < SHORT_SHARE}
+    return {name: f"gets {share:.0%}" for name, share in least if share < SHORT_SHARE}
 
 
 def notes_on(service: Service) -> Iterator[str]:

@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -46,6 +45,24 @@ async def test_the_plants_valves_move_no_more_often_than_the_site_allows():
 
 
 @asynchronous
+async def test_the_last_move_of_the_day_is_kept_for_a_surprise():
+    async with Rig(rings(f"{SHORT}allocation.max_moves = 2"), START, tracker=None) as rig:
+        await rig.run(1.2)
+        rig.plant.prices["B.price"] = 4.5
+        await rig.run(0.5)
+        assert inflow_m3h(rig, "C") > 1.5 * inflow_m3h(rig, "B")
+
+
+def test_a_daily_volume_that_is_used_up_is_passed_with_a_warning_before_pressure_is_lost():
+    (duty,) = duties_for(rings(f"{SHORT}sources.A.max_daily_m3 = 500"))
+    result = duty.plan(PlanRequest(Snapshot(START, {}), supplied_m3={"A": 500}))
+    assert [(alarm.severity, "daily volume of A" in alarm.message) for alarm in result.alarms] == [
+        ("warning", True)
+    ]
+    assert set(result.schedule) == {"VB", "VC"}
+
+
+@asynchronous
 async def test_a_burst_that_the_twin_does_not_know_is_met_by_the_pressure_sensor():
     async with Rig(rings(SHORT), START, tracker=None) as rig:
         await rig.run(0.2)
@@ -84,7 +101,7 @@ def test_valves_that_open_move_before_those_that_close_and_a_cycle_repeats_exact
     (_, opened), *_ = result.schedule["VB"]
     (_, held), (closes_s, _), *_ = result.schedule["VC"]
     assert (held, closes_s) == (0, pytest.approx(60 * (14 - opened), abs=1))
-    assert duty.plan(replace(request)) == result
+    assert duty.plan(request) == result
     assert np.isclose(
         sum(int(n.split("%")[0]) for n in result.details["map_notes"].values()), 100, atol=1
     )

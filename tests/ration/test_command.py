@@ -18,7 +18,7 @@ def test_it_prints_kv_and_shares_and_writes_json_and_a_report(tmp_path, capsys):
     assert f"{document['valves']['QuayValve']['kv_m3h']:.2f}" in text
     assert document["before"]["unserved"] == ["Orchard", "Beacon"]
     assert document["after"]["delivered_m3h"]["Beacon"] >= 0.05 * document["demand_m3h"]["Beacon"]
-    assert "gets 5% of its demand" in page.read_text()
+    assert "gets 5%" in page.read_text()
 
 
 def test_it_exits_1_and_says_who_goes_short(capsys):

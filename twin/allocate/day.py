@@ -40,9 +40,6 @@ class Day:
             [most.at(s) if most else math.inf for s in problem.period_starts_s]
         )
 
-    def slices_of(self, period: int) -> list[int]:
-        return [k for k, each in enumerate(self._problem.slices) if each.period == period]
-
     def join(self, bests: Floats, effort: Effort) -> Floats:
         """The best path that can be found, given each period's own best."""
         path = self._steadied(bests)
@@ -97,7 +94,7 @@ class Day:
 
     def _choose(self, pool: Floats) -> Floats:
         """The cheapest path through `pool` with no more moves than are allowed."""
-        searches = [self._model.holding(self.slices_of(t), []) for t in range(self._count)]
+        searches = [self._model.holding(self._problem.slices_of(t), []) for t in range(self._count)]
         costs = np.array([search.fitness(pool) for search in searches])
         toll = NOT_WORTH_A_MOVE * abs(costs.min(axis=1).sum()) + 1e-12
         best = np.full((self._count + 1, len(pool)), math.inf)  # by moves made, and last settings
@@ -162,14 +159,20 @@ class Day:
         fitness = self._fitness(path)
         limit = fitness + NOT_WORTH_A_MOVE * abs(fitness)
         for period in range(self._present is None, self._count):
-            for valve in np.flatnonzero(self._steps(path)[period]):
-                held = np.cumprod(path[period:, valve] == path[period, valve]).sum()
-                before = path[period - 1] if period or self._present is None else self._present
-                trial = path.copy()
-                trial[period : period + held, valve] = before[valve]
+            moving = np.flatnonzero(self._steps(path)[period])
+            for valves in (moving, *moving[:, None]) if len(moving) else ():
+                trial = self._without_move(path, period, valves)
                 if self._fitness(trial) <= limit:
                     path = trial
         return path
+
+    def _without_move(self, path: Floats, period: int, valves: Ints) -> Floats:
+        before = path[period - 1] if period or self._present is None else self._present
+        changed = path.copy()
+        for valve in valves:
+            held = np.cumprod(path[period:, valve] == path[period, valve]).sum()
+            changed[period : period + held, valve] = before[valve]
+        return changed
 
 
 def _pool(bests: Floats, size: int) -> Floats:

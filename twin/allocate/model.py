@@ -9,12 +9,11 @@ from functools import lru_cache
 from typing import Self
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import depth_first_order
 
+from twin.allocate.pressures import FAR_M, PressureLimits
 from twin.allocate.problem import AllocationProblem
 from twin.hydraulics.codes import PRESSURE_DRIVEN, NodeValue
-from twin.hydraulics.network import LinkState, Network
+from twin.hydraulics.network import LinkState
 from twin.hydraulics.simulator import Simulator
 from twin.hydraulics.valve_solver import ValveSolver
 from twin.search.descent import Descent
@@ -22,10 +21,8 @@ from twin.search.minimise import Assessment, SearchProblem
 from twin.search.space import Space
 from twin.steps import HOUR_S, Floats, Ints
 
-CUSHION_M = 0.0005  # so that the answer holds on a solver with other rounding
 TRICKLE_M3S = 0.01 / HOUR_S  # what seeps past a shut check valve in EPANET
-NEIGHBOURHOODS = 32
-FAR_M = 200.0  # EPANET gives consumers without water absurd pressures
+SMOOTH_BACKFLOW = 0.01  # of the demand
 PROVEN = 1e-5  # this near the lowest conceivable cost, a search is over
 REMEMBERED_SOLVES = 4096
 
@@ -36,9 +33,12 @@ class State:
 
     taken_m3: Floats  # by source
     shares: Floats  # by source, in percent of the demand
-    water_cost: float
-    charges: float
+    cost: float
     rooms: Floats  # pressures in m, and flows in percent of the demand
+    # A cost has a kink where a source's flow turns back, and a descent stalls on kinks. So it
+    # follows a cost that runs on a little way past zero flow, and is guided to stop at zero.
+    smooth_cost: float
+    guides: Floats
 
 
 class Model:
@@ -47,6 +47,7 @@ class Model:
         network, sources = problem.network, problem.every_source.values()
         valves = [(v.min_setting, v.max_setting, v.resolution) for v in problem.valves.values()]
         self.space = Space.of(*np.transpose(valves))
+        self._tightest = self.space.lower + self.space.upper - problem.widest
         self.demand_m3s = sum(network.consumers.values()) or 1.0
         self._prices = np.array(
             [
@@ -60,10 +61,11 @@ class Model:
         ]
         self._running = np.array([source.running_charge_per_h for source in sources])
         self._fixed = sum(source.fixed_charge_per_h for source in sources)
-        self._pressures = _PressureLimits(problem)
+        self._pressures = PressureLimits(problem)
         self._others = _other_links(problem)
         self._solver = ValveSolver(network, list(problem.valves))
         self._solver.prepare(problem.conditions, self._others[0])
+        self._reversible = self._sources_that_take_water_back()
         self.state = lru_cache(REMEMBERED_SOLVES)(self._solve)
         hours = sum(each.length_s for each in problem.slices) / HOUR_S
         dearest = np.abs(self._prices).max() * self.demand_m3s * HOUR_S
@@ -79,29 +81,39 @@ class Model:
     def judge(self, states: Sequence[State], *more_rooms: Floats) -> Assessment:
         """Whatever breaks a limit is worse than all that does not, and the more so the further."""
         rooms = np.concatenate([*(state.rooms for state in states), *more_rooms])
-        water_cost = sum(state.water_cost for state in states)
-        fitness = water_cost + sum(state.charges for state in states)
+        fitness = sum(state.cost for state in states)
         if broken := -float(np.minimum(rooms, 0).sum()):
             fitness += self.too_dear * (2 + broken)
-        response = np.concatenate([state.shares for state in states])
-        return Assessment(fitness, water_cost, rooms, response)
+        return Assessment(
+            fitness,
+            sum(state.smooth_cost for state in states),
+            np.concatenate([rooms, *(state.guides for state in states)]),
+            np.concatenate([state.shares for state in states]),
+        )
+
+    def states(self, slices: Sequence[int], settings: Floats) -> list[State]:
+        return [self.state(number, tuple(settings.tolist())) for number in slices]
 
     def holding(self, slices: Sequence[int], starts: Sequence[Floats]) -> SearchProblem:
         """The search for one set of settings that holds through `slices`."""
-
-        def assess(settings: Floats) -> Assessment:
-            return self.judge([self.state(k, tuple(settings.tolist())) for k in slices])
-
+        starts = [*starts, np.array(self.problem.widest)]
         search = SearchProblem.assessed(
-            self.space, assess, [*starts, np.array(self.problem.widest)]
+            self.space, lambda x: self.judge(self.states(slices, x)), starts
         )
         return replace(search, good_enough=sum(map(self._lowest_cost, slices)) * (1 + PROVEN))
 
     def descent(self, patience: int) -> Descent:
-        links, space = self.problem.network.links, self.space
+        links = self.problem.network.links
         logarithmic = tuple(links[name].kind == "TCV" for name in self.problem.valves)
-        tightest = space.lower + space.upper - self.problem.widest
-        return Descent(patience, logarithmic, tuple(tightest))
+        return Descent(patience, logarithmic, tuple(self._tightest))
+
+    def _sources_that_take_water_back(self) -> Ints:
+        """Found by trying each valve at its tightest against all the others at their widest."""
+        widest, lowest_m3s = self.problem.widest, []
+        for settings in [*np.where(np.eye(len(widest)), self._tightest, widest).tolist(), widest]:
+            self._solver.solve_with(settings, 0, self._others[0])
+            lowest_m3s.append(self._solver.supplies_m3s())
+        return np.flatnonzero(np.min(lowest_m3s, axis=0) < -10 * TRICKLE_M3S)
 
     def _lowest_cost(self, number: int) -> float:
         """No settings can beat buying all the demand at the lowest price."""
@@ -117,51 +129,24 @@ class Model:
     def _solve(self, number: int, settings: tuple[float, ...]) -> State:
         piece, solver = self.problem.slices[number], self._solver
         balanced = solver.solve_with(settings, piece.start_s, self._others[number])
-        flows_m3s = np.maximum(solver.supplies_m3s(), 0)  # backflow earns nothing
+        signed_m3s, percent = solver.supplies_m3s(), 100 / self.demand_m3s
         rooms = self._pressures.rooms(solver.pressures_m())
+        if not (balanced and math.isfinite(signed_m3s.sum())):
+            signed_m3s, rooms = np.zeros_like(signed_m3s), np.full_like(rooms, -FAR_M)
+        flows_m3s = np.maximum(signed_m3s, 0)  # backflow earns nothing
         if self._flow_limits:
             spare = [sign * (flows_m3s[k] - bound) for k, bound, sign in self._flow_limits]
-            rooms = np.append(rooms, (np.array(spare) + TRICKLE_M3S / 2) * 100 / self.demand_m3s)
-        taken_m3 = flows_m3s * piece.length_s
-        cost = float(self._prices[number] @ taken_m3)
-        if not (balanced and math.isfinite(cost)):
-            nothing = np.zeros_like(flows_m3s)
-            return State(nothing, nothing, 0.0, 0.0, np.full_like(rooms, -FAR_M))
-        hourly = self._fixed + float(self._running @ (flows_m3s > TRICKLE_M3S))
-        shares = flows_m3s * (100 / self.demand_m3s)
-        return State(taken_m3, shares, cost, hourly * piece.length_s / HOUR_S, rooms)
-
-
-class _PressureLimits:
-    """Thousands of nodes would slow the search, so each neighbourhood is its worst node."""
-
-    def __init__(self, problem: AllocationProblem) -> None:
-        index, rank = problem.network.node_index, _walking_order(problem.network)
-        limits: list[tuple[int, float, int]] = []
-        firsts: list[int] = []
-        for bounds_m, sign in ((problem.min_pressure_m, 1), (problem.max_pressure_m, -1)):
-            names = sorted(bounds_m, key=lambda name: rank[index[name]])
-            count = min(NEIGHBOURHOODS, len(names))
-            firsts += [len(limits) + k * len(names) // count for k in range(count)]
-            limits += [(index[name], bounds_m[name], sign) for name in names]
-        nodes, self._bounds_m, self._signs = np.reshape(limits, (-1, 3)).T.copy()
-        self._nodes, self._firsts = nodes.astype(int), np.array(firsts, dtype=int)
-
-    def rooms(self, pressures_m: Floats) -> Floats:
-        rooms_m = self._signs * (pressures_m[self._nodes] - self._bounds_m)
-        worst_m = np.minimum.reduceat(rooms_m, self._firsts) - CUSHION_M
-        return np.maximum(worst_m, 1e-6 * worst_m - FAR_M)  # far out, only the direction matters
-
-
-def _walking_order(network: Network) -> Ints:
-    """Each node's place on a walk through the pipes, on which neighbours mostly stay together."""
-    index, count = network.node_index, len(network.node_ids)
-    ends = np.array([(index[link.start], index[link.end]) for link in network.links.values()]).T
-    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count, count)).tocsr()
-    order = depth_first_order(graph, count - 1, directed=False, return_predecessors=False)
-    rank = np.full(count, count)
-    rank[order] = np.arange(len(order))
-    return rank
+            rooms = np.append(rooms, (np.array(spare) + TRICKLE_M3S / 2) * percent)
+        prices = self._prices[number] * piece.length_s
+        hourly = self._fixed + self._running @ (flows_m3s > TRICKLE_M3S)
+        return State(
+            taken_m3=flows_m3s * piece.length_s,
+            shares=signed_m3s * percent,
+            cost=float(prices @ flows_m3s + hourly * piece.length_s / HOUR_S),
+            rooms=rooms,
+            smooth_cost=float(prices @ np.maximum(signed_m3s, -SMOOTH_BACKFLOW * self.demand_m3s)),
+            guides=signed_m3s[self._reversible] * percent,
+        )
 
 
 def _other_links(problem: AllocationProblem) -> list[dict[str, LinkState]]:

@@ -140,6 +140,9 @@ class AllocationProblem:
             for start_s, until_s in pairwise(sorted(s for s in edges if 0 <= s <= end_s))
         )
 
+    def slices_of(self, period: int) -> list[int]:
+        return [number for number, each in enumerate(self.slices) if each.period == period]
+
 
 FREE = Source(Steps.constant(0.0))
 

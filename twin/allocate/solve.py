@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -46,35 +46,20 @@ def allocate(
     """Without a budget each method ends by itself, and a seed repeats its answer."""
     effort = Effort(budget, seed)
     with Model(problem) as model:
-        day, count = Day(model), len(problem.period_starts_s)
-        results: list[Result] = []
-        by_prices: dict[tuple[int, ...], Floats] = {}
-        for period, start_s in enumerate(problem.period_starts_s):
-            prices = [source.price_per_m3.at(start_s) for source in problem.every_source.values()]
-            order = tuple(np.unique(prices, return_inverse=True)[1].tolist())
-            search = model.holding(day.slices_of(period), list(by_prices.values()))
-            share = 1 / (count - period + (count - 1))  # a day keeps half for joining its periods
-            results.append(_search(model, search, method, effort, share, order in by_prices))
-            by_prices[order] = results[-1].best
+        results = list(_each_period(model, method, effort))
         path = np.array([result.best for result in results])
         if problem.period_s is not None:
-            path = day.join(path, effort)
-        history = tuple(each for each in results[0].history if each.fitness < model.too_dear)
-    outcome = verify(problem, schedule_of(problem, path))
+            path = Day(model).join(path, effort)
+        history = tuple(each for each in results[0].trail if each.fitness < model.too_dear)
+    lines = (Steps.of(zip(problem.period_starts_s, column, strict=True)) for column in path.T)
+    outcome = verify(problem, dict(zip(problem.valves, lines, strict=True)))
     return Allocation(outcome, effort.seconds, effort.evaluations, history)
-
-
-def schedule_of(problem: AllocationProblem, path: Floats) -> dict[str, Steps]:
-    return {
-        name: Steps.of(zip(problem.period_starts_s, column, strict=True))
-        for name, column in zip(problem.valves, path.T, strict=True)
-    }
 
 
 def grid_forecast(problem: AllocationProblem) -> tuple[int, float]:
     """How many points the exhaustive search would score, and roughly in how many seconds."""
     with Model(problem) as model:
-        search, periods = model.holding(Day(model).slices_of(0), []), len(problem.period_starts_s)
+        search, periods = model.holding(problem.slices_of(0), []), len(problem.period_starts_s)
         _check_resolutions(model)
         return grid_size(model.space) * periods, grid_seconds(search) * periods
 
@@ -92,34 +77,42 @@ def cost_surface(
     variables = [list(problem.valves).index(name) for name in valves]
     candidates = sheet(list(outcome.settings.values()), variables, axes)
     with Model(problem) as model:
-        costs = model.holding(Day(model).slices_of(0), []).fitness(candidates)
+        costs = model.holding(problem.slices_of(0), []).fitness(candidates)
         costs[costs >= model.too_dear] = np.nan
     return axes, costs.reshape((points,) * len(valves))
 
 
-def _search(
-    model: Model, search: SearchProblem, method: Method, effort: Effort, share: float, warm: bool
-) -> Result:
-    if method == "grid":
-        _check_resolutions(model)
-        return effort.spend(SearchProblem(search.space, search.fitness), Grid(), None, share)
-    if method == "paper":
-        return effort.spend(_with_linear_penalty(model, search), ScipyDE(), None, share)
-    scale = WARM_SHARE if warm else 1.0
-    usual = round(scale * EVALUATIONS_A_VALVE * max(model.space.size, 3))
-    return effort.spend(search, model.descent(round(scale * PATIENCE)), usual, share)
+def _each_period(model: Model, method: Method, effort: Effort) -> Iterator[Result]:
+    problem, count = model.problem, len(model.problem.period_starts_s)
+    by_prices: dict[tuple[int, ...], Floats] = {}  # the last answer for each order of the prices
+    for period, start_s in enumerate(problem.period_starts_s):
+        slices = problem.slices_of(period)
+        prices = [source.price_per_m3.at(start_s) for source in problem.every_source.values()]
+        order = tuple(np.unique(prices, return_inverse=True)[1].tolist())
+        search = model.holding(slices, list(by_prices.values()))
+        share = 1 / (count - period + (count - 1))  # a day keeps half for joining its periods
+        if method == "grid":
+            _check_resolutions(model)
+            result = effort.spend(SearchProblem(search.space, search.fitness), Grid(), None, share)
+        elif method == "paper":
+            result = effort.spend(_with_linear_penalty(model, slices), ScipyDE(), None, share)
+        else:
+            scale = WARM_SHARE if order in by_prices else 1.0
+            usual = round(scale * EVALUATIONS_A_VALVE * max(model.space.size, 3))
+            result = effort.spend(search, model.descent(round(scale * PATIENCE)), usual, share)
+        by_prices[order] = result.best
+        yield result
 
 
-def _with_linear_penalty(model: Model, search: SearchProblem) -> SearchProblem:
+def _with_linear_penalty(model: Model, slices: list[int]) -> SearchProblem:
     """The cost, plus the dearest conceivable bill for each metre that the worst node lacks."""
 
     def penalised(settings: Floats) -> float:
-        assert search.assess
-        found = search.assess(settings)
-        lacking = max(0.0, -found.rooms.min(initial=0))
-        return float(found.objective + model.dearest_bill * lacking if lacking else found.fitness)
+        states = model.states(slices, settings)
+        lacking = -min(float(state.rooms.min(initial=0)) for state in states)
+        return sum(state.cost for state in states) + model.dearest_bill * lacking
 
-    return SearchProblem(search.space, lambda batch: np.array([penalised(each) for each in batch]))
+    return SearchProblem(model.space, lambda batch: np.array([penalised(each) for each in batch]))
 
 
 def _check_resolutions(model: Model) -> None:

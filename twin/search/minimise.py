@@ -63,6 +63,7 @@ class Result:
     evaluations: int
     seconds: float
     history: tuple[Improvement, ...]  # each new best, in order
+    trail: tuple[Improvement, ...]  # the same, counting points between the space's steps
 
 
 class SearchOverError(Exception):
@@ -77,6 +78,7 @@ class Tally:
         self.starts = self.space.snap(np.array(problem.starts, float).reshape(-1, self.space.size))
         self.evaluations = 0
         self.history: list[Improvement] = []
+        self.trail: list[Improvement] = []
         self._fitness, self._assess = problem.fitness, problem.assess
         self._good_enough = problem.good_enough
         self._began = time.perf_counter()
@@ -101,7 +103,9 @@ class Tally:
             batch = candidates[: max(1, self.budget.evaluations - self.evaluations)]
         scores = np.asarray(self._fitness(batch), float)
         scores = np.where(np.isnan(scores), math.inf, scores)
-        self._note(batch, scores)
+        leader = int(np.argmin(scores))
+        self._note(batch[leader], float(scores[leader]), self.evaluations + leader + 1)
+        self.evaluations += len(batch)
         if len(batch) < len(candidates):
             raise SearchOverError
         return scores
@@ -113,10 +117,9 @@ class Tally:
         self._stop_if_done()
         assessment = self._assess(candidate)
         is_better = not self.history or assessment.fitness < self.history[-1].fitness
-        if is_better and np.array_equal(self.space.snap(candidate), candidate):
-            self._note(candidate[None], np.array([assessment.fitness]))
-        else:
-            self.evaluations += 1
+        is_allowed = is_better and np.array_equal(self.space.snap(candidate), candidate)
+        self._note(candidate, assessment.fitness, self.evaluations + 1, is_allowed)
+        self.evaluations += 1
         return assessment
 
     def populate(self, rng: np.random.Generator, size: int) -> tuple[Floats, Floats]:
@@ -130,13 +133,10 @@ class Tally:
         if self.history and (self.spent >= 1 or self.history[-1].fitness <= self._good_enough):
             raise SearchOverError
 
-    def _note(self, batch: Floats, scores: Floats) -> None:
-        leader = int(np.argmin(scores))
-        if not self.history or scores[leader] < self.history[-1].fitness:
-            count = self.evaluations + leader + 1
-            found = Improvement(self.seconds, count, float(scores[leader]), batch[leader].copy())
-            self.history.append(found)
-        self.evaluations += len(batch)
+    def _note(self, candidate: Floats, fitness: float, count: int, is_allowed: bool = True) -> None:
+        for record in (self.trail, self.history) if is_allowed else (self.trail,):
+            if not record or fitness < record[-1].fitness:
+                record.append(Improvement(self.seconds, count, fitness, candidate.copy()))
 
 
 class Search(Protocol):
@@ -152,5 +152,5 @@ def minimise(
     with suppress(SearchOverError):
         search.explore(tally, np.random.default_rng(seed))
     last = tally.history[-1]
-    history = tuple(tally.history)
-    return Result(last.candidate, last.fitness, tally.evaluations, tally.seconds, history)
+    history, trail = tuple(tally.history), tuple(tally.trail)
+    return Result(last.candidate, last.fitness, tally.evaluations, tally.seconds, history, trail)

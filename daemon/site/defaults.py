@@ -59,9 +59,14 @@ def defaults_for(network: Network, file: str) -> Defaults:
         * bool(weak),
         "tariffs": "Prices are those of the file's [ENERGY] section.",
     }
-    if not gates:
-        del assumptions["valves"]
-    if not any(pump.price_per_kwh for pump in network.pumps.values()):
+    subjects = {
+        "pumps": network.pumps,
+        "tariffs": network.pumps,
+        "valves": gates,
+        "tanks": network.tanks,
+    }
+    assumptions = {key: text for key, text in assumptions.items() if subjects.get(key, True)}
+    if network.pumps and not any(pump.price_per_kwh for pump in network.pumps.values()):
         document["tariffs"] = {"example": EXAMPLE_TARIFF}
         assumptions["tariffs"] = (
             "The file has no prices, so an example stands in: 0.16 a kWh, and 0.08 from 23:00 to 07:00."

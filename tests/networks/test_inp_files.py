@@ -67,6 +67,7 @@ MEANINGS = {
     "steps in decimal hours": changed("Pattern Timestep 3:00", "Pattern Timestep 1.5"),
     "duration in days": changed("Duration 24:00", "Duration 2 DAYS"),
     "zero duration": changed("Duration 24:00", "Duration 0"),
+    "a pattern start between steps": added("[TIMES]", "Pattern Start 1:30"),
     "a pattern start": added("[TIMES]", "Pattern Start 6:00"),
     "half past noon": added(
         "[TIMES]", "Start ClockTime 12:30", "[CONTROLS]", "LINK V1 20 AT CLOCKTIME 5:30 PM"

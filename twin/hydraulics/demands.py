@@ -31,19 +31,24 @@ class Demands:
         if conditions.zones != self._zones:
             self._divide(conditions.zones)
         begins, numbers = conditions.pattern_periods(network)
-        self._project.call("settimeparam", Time.PATTERN_START, -begins[0])
+        # From the file's own start, its offset stays too: EPANET's steps depend on it.
+        skipped = numbers[0] if conditions.model_time_s(network) == 0 else 0
+        offset_s = skipped * network.times.pattern_step_s - begins[0]
+        self._project.call("settimeparam", Time.PATTERN_START, offset_s)
         rewritten = [np.take(factors, numbers, mode="wrap") for factors in network.patterns]
         for index, factors in enumerate(rewritten[1:], 1):
-            self._set(index, factors)
+            self._set(index, factors, skipped)
         edges = [0, *begins[1:], max(conditions.duration_s, begins[-1] + 1)]
         scales = {zone: steps.means(edges) for zone, steps in conditions.demand_factors.items()}
         for (zone, original), index in self._copies.items():
-            self._set(index, rewritten[original] * scales.get(zone, 1.0))
+            self._set(index, rewritten[original] * scales.get(zone, 1.0), skipped)
         self._load_extra(conditions.extra_demand_m3s)
         self._load_heads(conditions.reservoir_heads_m)
 
-    def _set(self, index: int, factors: Floats) -> None:
-        self._project.call("setpattern", index, factors.tolist(), len(factors))
+    def _set(self, index: int, factors: Floats, skipped: int) -> None:
+        self._project.call(
+            "setpattern", index, [0.0] * skipped + factors.tolist(), skipped + len(factors)
+        )
 
     def _new_pattern(self) -> int:
         index = self._project.count(Count.PATTERNS) + 1

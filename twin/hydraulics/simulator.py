@@ -66,13 +66,16 @@ class Simulator(OpenModel):
         step_s = conditions.hydraulic_step_s(self.network)
         period_s = self.network.times.pattern_step_s
         phase_s = self.project.call("gettimeparam", Time.PATTERN_START)
+        is_own_start = conditions.model_time_s(self.network) == 0
         while True:
             code, now_s = epanet.EN_runH(handle)
             yield now_s
             if code > FIRST_ERROR_CODE or now_s >= end_s:
                 return
-            # EPANET overruns the duration, and misses pattern changes when they are offset.
-            length_s = min(step_s, end_s - now_s, period_s - (now_s + phase_s) % period_s)
+            # EPANET overruns the duration, and is late for pattern changes that are offset. From
+            # the file's own start that lateness is part of what the file means.
+            change_s = step_s if is_own_start else period_s - (now_s + phase_s) % period_s
+            length_s = min(step_s, end_s - now_s, change_s)
             epanet.EN_settimeparam(handle, Time.HYDRAULIC_STEP, length_s)
             if epanet.EN_nextH(handle)[1] <= 0:
                 return

@@ -25,7 +25,9 @@ class Effort:
         self._modelled_s = 0.0
         self.solve_s = 5e-5 + 8e-7 * len(network.node_ids)
         self.run_s = 1e-3 + (steps + 4 * len(problem.assets)) * (self.solve_s - 3e-5) * 0.7
-        self.evaluation_s = hours / 24 * (3e-6 + 1e-7 * (len(network.tanks) + 2) ** 2)
+        self.evaluation_s = (
+            hours / 24 * (2e-6 + 1.5e-6 * len(network.tanks) + 5e-7 * len(network.pumps))
+        )
         self.evaluations = self.runs = 0
         self._max_evaluations = budget.evaluations or math.inf
         least_s = LEAST_RUNS * self.run_s + LEAST_SOLVES * self.solve_s
@@ -53,10 +55,15 @@ class Effort:
         self.evaluations += 1
         self._modelled_s += self.run_s
         if self._timed:
-            self.run_s += (took_s - self.run_s) * (1 if self.runs == 1 else 0.3)
+            self.run_s = (
+                took_s if self.runs == 1 else (2 * self.run_s + min(took_s, 3 * self.run_s)) / 3
+            )
 
-    def note_evaluations(self, count: int, took_s: float) -> None:
+    def note_evaluations(self, count: int, took_s: float | None = None) -> None:
         self.evaluations += count
         self._modelled_s += max(count, 1) * self.evaluation_s
-        if self._timed and count:
+        if self._timed and count and took_s:
             self.evaluation_s += (took_s / count - self.evaluation_s) * 0.3
+
+    def note_programme(self, variables: int) -> None:
+        self._modelled_s += 3e-3 + 1e-6 * variables**2

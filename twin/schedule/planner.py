@@ -15,11 +15,11 @@ from typing import Any, Self, cast
 import numpy as np
 
 from twin.hydraulics.network import Network
+from twin.schedule.bench import Bench, Finding, Task, warm_up
 from twin.schedule.plan import Budget, OnProgress, Plan, Progress
 from twin.schedule.problem import Problem
 from twin.schedule.verify import own_rules
-from twin.schedule.warm_up import warm_up
-from twin.schedule.workers import Bench, Finding, Task, serve
+from twin.schedule.workers import serve
 
 
 class PlannerError(RuntimeError):

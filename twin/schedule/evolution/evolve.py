@@ -9,7 +9,7 @@ from twin.schedule.evolution.genes import Genes, Rules
 from twin.schedule.evolution.moves import below, crossover, differential_move, local_move, mend
 from twin.schedule.evolution.rows import copy_genes
 from twin.schedule.table.costing import cost_of_day, cost_of_switching
-from twin.schedule.table.day import copy_state, run_period
+from twin.schedule.table.day import copy_state, period_at, run_day
 from twin.schedule.table.layout import Goal, Scratch, Table, Taste
 from twin.steps import Floats
 
@@ -25,17 +25,6 @@ def seed_moves(seed: int) -> None:
 
 
 @compiled
-def score(
-    table: Table, goal: Goal, scratch: Scratch, genes: Genes, states: Floats, first: int
-) -> float:
-    """Run from period `first`, whose state is given, and keep the state at each later one."""
-    for period in range(first, len(table.edges_s)):
-        copy_state(states[period], states[period + 1])
-        run_period(table, goal, scratch, genes, states[period + 1], period)
-    return cost_of_day(table, goal, states[-1])
-
-
-@compiled
 def generation(
     rules: Rules,
     table: Table,
@@ -45,6 +34,7 @@ def generation(
     members: Genes,
     fitness: Floats,
     scales: Floats,
+    ends: Floats,
     best: Genes,
     best_fitness: Floats,
     trials: int,
@@ -74,12 +64,10 @@ def generation(
                 changed_s = mend(rules, trial, genes)
                 if changed_s >= rules.horizon_s:
                     continue
-                first = 0
-                while table.edges_s[first + 1] <= changed_s:
-                    first += 1
+                first = period_at(table, changed_s)
             copy_state(kept[first], tried[first])
-            value = score(table, goal, scratch, trial, tried, first)
-            value += cost_of_switching(rules, taste, trial)
+            run_day(table, goal, scratch, trial, tried, first)
+            value = cost_of_day(table, goal, tried[-1]) + cost_of_switching(rules, taste, trial)
             if not attempt or value <= current - temperature * math.log(1 - np.random.random()):
                 current, scales[member] = value, scale
                 copy_genes(trial, genes)
@@ -92,5 +80,6 @@ def generation(
             if scored > trials:
                 break
         fitness[member] = current
+        copy_state(kept[-1], ends[member])
         evaluations += scored
     return evaluations

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from twin.schedule.compiling import compiled
+from twin.schedule.compiling import compiled, helper, inlined
 from twin.schedule.evolution.genes import LEVEL, TIME, Genes, Rules
 from twin.schedule.evolution.repair import repair
 from twin.schedule.evolution.rows import (
@@ -23,12 +23,12 @@ LONGEST_SHIFT_S = 4 * HOUR_S
 NEARBY_S = 20 * 60
 
 
-@compiled
+@inlined
 def below(limit: int) -> int:
     return int(np.random.random() * limit)
 
 
-@compiled
+@helper
 def _one_of(listed: Ints) -> int:
     count = 0
     while listed[count] >= 0:
@@ -36,12 +36,12 @@ def _one_of(listed: Ints) -> int:
     return int(listed[below(count)])
 
 
-@compiled
+@inlined
 def _on_grid(rules: Rules, seconds: float) -> int:
-    return int(math.floor(seconds / rules.grid_s + np.random.random())) * rules.grid_s
+    return math.floor(seconds / rules.grid_s + np.random.random()) * rules.grid_s
 
 
-@compiled
+@helper
 def _some_length_s(rules: Rules, least_s: int) -> int:
     """Every order of magnitude is as likely, so one rule serves coarse and fine search."""
     least_s = max(least_s, rules.grid_s)
@@ -50,12 +50,12 @@ def _some_length_s(rules: Rules, least_s: int) -> int:
     )
 
 
-@compiled
+@helper
 def _some_shift_s(rules: Rules) -> int:
     return _some_length_s(rules, rules.grid_s) * (1 - 2 * below(2))
 
 
-@compiled
+@helper
 def _some_place_s(rules: Rules, length_s: int) -> int:
     """Where a stretch could begin: anywhere, or against a change of price."""
     if np.random.random() < 0.3:
@@ -63,7 +63,7 @@ def _some_place_s(rules: Rules, length_s: int) -> int:
     return _on_grid(rules, np.random.random() * (rules.horizon_s - length_s))
 
 
-@compiled
+@helper
 def _nearest_edge(row: Genes, second: int, horizon_s: int) -> int:
     count, k = segments(row, horizon_s), segment_at(row, min(second, horizon_s - 1))
     if k + 1 < count and (k == 0 or row[TIME, k + 1] - second < second - row[TIME, k]):
@@ -71,7 +71,7 @@ def _nearest_edge(row: Genes, second: int, horizon_s: int) -> int:
     return k
 
 
-@compiled
+@helper
 def _lengthen(rules: Rules, row: Genes, by_s: int) -> None:
     """Add running time, or take it away, at any edge."""
     count = segments(row, rules.horizon_s)
@@ -80,12 +80,12 @@ def _lengthen(rules: Rules, row: Genes, by_s: int) -> None:
         shift_edge(row, k, by_s if row[LEVEL, k - 1] > row[LEVEL, k] else -by_s, rules.horizon_s)
 
 
-@compiled
+@helper
 def _other_level(rules: Rules, asset: int, level: int) -> int:
     return int((level + 1 + below(rules.levels[asset] - 1)) % rules.levels[asset])
 
 
-@compiled
+@helper
 def _edit(rules: Rules, asset: int, row: Genes) -> None:
     """Change one row in a way that changes how much is pumped."""
     horizon_s = rules.horizon_s
@@ -114,7 +114,7 @@ def _edit(rules: Rules, asset: int, row: Genes) -> None:
         paint(row, from_s, from_s + length_s, _other_level(rules, asset, level), horizon_s)
 
 
-@compiled
+@helper
 def _edit_and_balance(rules: Rules, asset: int, trial: Genes) -> None:
     """Tanks are tight at the optimum, so most good moves give back what they take."""
     row = trial[asset]
@@ -130,7 +130,7 @@ def _edit_and_balance(rules: Rules, asset: int, trial: Genes) -> None:
     _lengthen(rules, trial[asset], _on_grid(rules, owed_s))
 
 
-@compiled
+@helper
 def _slide(rules: Rules, asset: int, trial: Genes) -> None:
     """Move a whole run or rest, a little or anywhere, to this asset or one beside it."""
     row, horizon_s = trial[asset], rules.horizon_s
@@ -147,7 +147,7 @@ def _slide(rules: Rules, asset: int, trial: Genes) -> None:
     paint(trial[asset], from_s, from_s + length_s, min(level, rules.levels[asset] - 1), horizon_s)
 
 
-@compiled
+@helper
 def _shift_together(rules: Rules, asset: int, trial: Genes) -> None:
     """Move the switches that fall near one time, as pumps in series need."""
     horizon_s = rules.horizon_s
@@ -160,7 +160,7 @@ def _shift_together(rules: Rules, asset: int, trial: Genes) -> None:
                 shift_edge(trial[other], k, by_s, horizon_s)
 
 
-@compiled
+@helper
 def _swap(rules: Rules, asset: int, trial: Genes, parent: Genes) -> None:
     """Let two parallel assets trade duties for a while, which frees starts and evens wear."""
     other, horizon_s = _one_of(rules.parallel[asset]), rules.horizon_s
@@ -189,7 +189,7 @@ def local_move(rules: Rules, trial: Genes, parent: Genes) -> None:
             _edit_and_balance(rules, _one_of(rules.neighbours[asset]), trial)
 
 
-@compiled
+@helper
 def differential_move(rules: Rules, trial: Genes, plus: Genes, minus: Genes, scale: float) -> None:
     """Shift a station's switch times by the scaled difference of two others' nearest ones."""
     horizon_s = rules.horizon_s
@@ -205,7 +205,7 @@ def differential_move(rules: Rules, trial: Genes, plus: Genes, minus: Genes, sca
                 shift_edge(row, k, _on_grid(rules, scale * (to_s - from_s)), horizon_s)
 
 
-@compiled
+@helper
 def crossover(rules: Rules, trial: Genes, donor: Genes) -> None:
     """Take a station or its surroundings from another member, for all or part of the day."""
     asset, horizon_s = below(len(trial)), rules.horizon_s

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,14 @@ import numpy as np
 from twin.schedule.effort import Effort
 from twin.schedule.evolution.evolve import generation
 from twin.schedule.evolution.genes import Genes, Rules
-from twin.schedule.table.layout import UNSEEN, Taste
+from twin.schedule.evolution.shadow_prices import ShadowPrices
+from twin.schedule.table.layout import UNSEEN, Goal, Taste
 from twin.schedule.table.surrogate import Surrogate
 
-GENERATIONS = 40
-MOST_TRIALS = 400  # of one member in one generation
+GENERATIONS = 100
+FIRM_FROM = 0.85  # the part of a cooling in which shadow prices move
+FIRST_CORRECTION = 0.35
+FEWEST_TRIALS, MOST_TRIALS = 30, 600  # of one member in one generation
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,38 @@ class Cooling:
     seconds: float
 
 
+class _Population:
+    def __init__(
+        self, rules: Rules, surrogate: Surrogate, taste: Taste, starts: list[Genes]
+    ) -> None:
+        self._rules, self._surrogate, self._taste = rules, surrogate, taste
+        self.members = np.array(starts)
+        self.fitness, self._scales = np.zeros(len(starts)), np.full(len(starts), 0.5)
+        self.ends = np.zeros((len(starts), *surrogate.table.first_state.shape))
+        self.best, self.best_fitness = starts[0].copy(), np.array([UNSEEN])
+
+    def breed(self, goal: Goal, trials: int, temperature: float, effort: Effort) -> bool:
+        """One generation, if the budget allows it. One evaluation is kept for EPANET."""
+        trials = int(min(trials, (effort.evaluations_left - 1) / len(self.members) - 1))
+        if trials < 0:
+            return False
+        started, table, scratch = time.monotonic(), self._surrogate.table, self._surrogate.scratch
+        arrays = self.members, self.fitness, self._scales, self.ends, self.best, self.best_fitness
+        count = generation(
+            self._rules, table, goal, self._taste, scratch, *arrays, trials, temperature
+        )
+        effort.note_evaluations(
+            count, time.monotonic() - started if trials >= FEWEST_TRIALS else None
+        )
+        return True
+
+    def keep_fittest(self, size: int) -> None:
+        if size < len(self.members):
+            kept = np.argsort(self.fitness)[:size]
+            self.members, self.fitness = self.members[kept], self.fitness[kept]
+            self._scales, self.ends = self._scales[kept], self.ends[kept]
+
+
 def evolve(
     rules: Rules,
     surrogate: Surrogate,
@@ -33,38 +69,45 @@ def evolve(
     starts: list[Genes],
     cooling: Cooling,
     effort: Effort,
-) -> tuple[Genes, float]:
-    """The best schedule seen, and its fitness. The population shrinks as it cools."""
-    members = np.array(starts)
-    fitness, scales = np.zeros(len(members)), np.full(len(members), 0.5)
-    best, best_fitness = members[0].copy(), np.array([UNSEEN])
-    begun_s, done = effort.spent_s, 0.0
-    while done < 1:
-        affordable = cooling.seconds / effort.evaluation_s / GENERATIONS
-        trials = min(max(affordable / len(members), 20), MOST_TRIALS)
-        trials = int(min(trials, (effort.evaluations_left - 1) / len(members) - 1))
-        if trials < 1:
-            break
+    shadow: ShadowPrices | None = None,
+    correct: Callable[[Genes], None] | None = None,
+) -> Genes:
+    """The best schedule seen. The population shrinks as it cools.
+
+    `correct` is shown the fittest member now and then, to keep the table true where the search is.
+    """
+    population, goal = _Population(rules, surrogate, taste, starts), surrogate.goal
+    begun_s, done, due = effort.spent_s, 0.0, FIRST_CORRECTION
+    while done < 1 and cooling.seconds > 0:
+        is_learning = shadow is not None and done < FIRM_FROM
+        if shadow is not None:
+            goal = shadow.goal(surrogate.goal, min(1.0, done / FIRM_FROM))
+        affordable = cooling.seconds / effort.evaluation_s / GENERATIONS / len(population.members)
+        trials = int(np.clip(affordable, FEWEST_TRIALS, MOST_TRIALS))
         temperature = cooling.hot * (cooling.cold / cooling.hot) ** done
-        started = time.monotonic()
-        count = generation(
-            rules,
-            surrogate.table,
-            surrogate.goal,
-            taste,
-            surrogate.scratch,
-            members,
-            fitness,
-            scales,
-            best,
-            best_fitness,
-            trials,
-            temperature,
-        )
-        effort.note_evaluations(count, time.monotonic() - started)
-        done = (effort.spent_s - begun_s) / max(cooling.seconds, 1e-9)
-        size = max(min(2, len(starts)), round(len(starts) * (1 - done)))
-        if size < len(members):
-            fittest = np.argsort(fitness)[:size]
-            members, fitness, scales = members[fittest], fitness[fittest], scales[fittest]
-    return best, float(best_fitness[0])
+        if not population.breed(goal, trials, temperature, effort):
+            break
+        if shadow is not None and is_learning:
+            shadow.observe(surrogate.goal, population.ends)
+            population.best_fitness[0] = UNSEEN  # it was scored at other prices
+            if correct and done >= due:
+                correct(population.members[population.fitness.argmin()].copy())
+                due = done + max(0.04, 5 * effort.run_s / cooling.seconds)
+        done = (effort.spent_s - begun_s) / cooling.seconds
+        population.keep_fittest(max(1, round(len(starts) * (1 - done) + 0.4)))
+    return population.best
+
+
+def wander(
+    rules: Rules,
+    surrogate: Surrogate,
+    taste: Taste,
+    genes: Genes,
+    trials: int,
+    temperature: float,
+    effort: Effort,
+) -> tuple[Genes, float]:
+    """Where one schedule has come to after some trials, and its fitness there."""
+    population = _Population(rules, surrogate, taste, [genes])
+    population.breed(surrogate.goal, trials, temperature, effort)
+    return population.members[0], float(population.fitness[0])

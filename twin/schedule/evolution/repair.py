@@ -1,6 +1,6 @@
 """Make a row obey the limits on switching: they are repaired, never traded against cost."""
 
-from twin.schedule.compiling import compiled
+from twin.schedule.compiling import compiled, helper, inlined
 from twin.schedule.evolution.genes import LEVEL, TIME, UNKNOWN, Genes, Rules
 from twin.schedule.evolution.rows import paint, segment_at, segments
 from twin.steps import DAY_S, HOUR_S
@@ -31,7 +31,7 @@ def repair(rules: Rules, asset: int, row: Genes, attempts: int) -> bool:
     return False
 
 
-@compiled
+@helper
 def _drop(rules: Rules, asset: int, row: Genes, k: int, count: int) -> None:
     if count == 1:
         level = max(rules.past_level[asset], 0)
@@ -44,7 +44,7 @@ def _drop(rules: Rules, asset: int, row: Genes, k: int, count: int) -> None:
     paint(row, row[TIME, k], row[TIME, k + 1], level, rules.horizon_s)
 
 
-@compiled
+@helper
 def _paint_windows(rules: Rules, asset: int, row: Genes) -> None:
     windows, horizon_s = rules.windows[asset], rules.horizon_s
     w = 0
@@ -62,7 +62,19 @@ def _paint_windows(rules: Rules, asset: int, row: Genes) -> None:
         w += 3
 
 
-@compiled
+@helper
+def obeys_windows(rules: Rules, asset: int, row: Genes) -> bool:
+    windows, w = rules.windows[asset], 0
+    while windows[w] >= 0:
+        for k in range(segments(row, rules.horizon_s)):
+            overlaps = max(row[TIME, k], windows[w]) < min(row[TIME, k + 1], windows[w + 1])
+            if overlaps and (row[LEVEL, k] > 0) != (windows[w + 2] > 0):
+                return False
+        w += 3
+    return True
+
+
+@inlined
 def _level_before(rules: Rules, asset: int, row: Genes, k: int, count: int) -> int:
     if k:
         return int(row[LEVEL, k - 1])
@@ -71,7 +83,7 @@ def _level_before(rules: Rules, asset: int, row: Genes, k: int, count: int) -> i
     return int(row[LEVEL, 0] if rules.past_level[asset] == UNKNOWN else rules.past_level[asset])
 
 
-@compiled
+@helper
 def _short_spell(rules: Rules, asset: int, row: Genes, count: int) -> int:
     """The first segment of a run or rest that is too short."""
     first = last = -1
@@ -90,12 +102,12 @@ def _short_spell(rules: Rules, asset: int, row: Genes, count: int) -> int:
     return SOUND
 
 
-@compiled
+@inlined
 def is_start(rules: Rules, asset: int, row: Genes, k: int, count: int) -> bool:
     return bool(row[LEVEL, k] > 0 and _level_before(rules, asset, row, k, count) == 0)
 
 
-@compiled
+@helper
 def _extra_start(rules: Rules, asset: int, row: Genes, count: int) -> int:
     """The shortest segment of those that lead up to a start too many."""
     ages_s = rules.past_ages_s[asset]
@@ -119,7 +131,7 @@ def _extra_start(rules: Rules, asset: int, row: Genes, count: int) -> int:
     return SOUND
 
 
-@compiled
+@helper
 def _shortest(row: Genes, first: int, count: int) -> int:
     best = first
     for k in range(first, count):
@@ -128,7 +140,7 @@ def _shortest(row: Genes, first: int, count: int) -> int:
     return best
 
 
-@compiled
+@helper
 def _extra_change(rules: Rules, asset: int, row: Genes, count: int) -> int:
     """A change of speed or setting that is too large, too soon, or one too many."""
     changes = 0

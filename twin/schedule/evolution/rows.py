@@ -1,10 +1,10 @@
 """Read and edit one asset's row of genes."""
 
-from twin.schedule.compiling import compiled
+from twin.schedule.compiling import helper, inlined
 from twin.schedule.evolution.genes import LEVEL, TIME, Genes
 
 
-@compiled
+@inlined
 def segments(row: Genes, horizon_s: int) -> int:
     count = 1
     while row[TIME, count] < horizon_s:
@@ -12,7 +12,7 @@ def segments(row: Genes, horizon_s: int) -> int:
     return count
 
 
-@compiled
+@inlined
 def segment_at(row: Genes, second: int) -> int:
     k = 0
     while row[TIME, k + 1] <= second:
@@ -20,7 +20,7 @@ def segment_at(row: Genes, second: int) -> int:
     return k
 
 
-@compiled
+@helper
 def copy_genes(source: Genes, target: Genes) -> None:
     for asset in range(source.shape[0]):
         for k in range(source.shape[2]):
@@ -28,7 +28,7 @@ def copy_genes(source: Genes, target: Genes) -> None:
             target[asset, LEVEL, k] = source[asset, LEVEL, k]
 
 
-@compiled
+@helper
 def _split(row: Genes, second: int, count: int) -> int:
     """Make a segment begin at `second`, and return its index."""
     k = segment_at(row, second)
@@ -41,7 +41,7 @@ def _split(row: Genes, second: int, count: int) -> int:
     return k + 1
 
 
-@compiled
+@helper
 def paint(row: Genes, from_s: int, until_s: int, level: int, horizon_s: int) -> None:
     """Set a stretch of time to one level. A row with no room left stays as it is."""
     from_s, until_s = max(from_s, 0), min(until_s, horizon_s)
@@ -62,20 +62,20 @@ def paint(row: Genes, from_s: int, until_s: int, level: int, horizon_s: int) -> 
         row[TIME, k], row[LEVEL, k] = horizon_s, 0
 
 
-@compiled
+@helper
 def _adds_segments(row: Genes, from_s: int, until_s: int) -> bool:
     begins = row[TIME, segment_at(row, from_s)] == from_s
     return not (begins and row[TIME, segment_at(row, until_s - 1) + 1] == until_s)
 
 
-@compiled
+@helper
 def paint_from(row: Genes, donor: Genes, from_s: int, until_s: int, horizon_s: int) -> None:
     for k in range(segments(donor, horizon_s)):
         begin_s, end_s = max(from_s, donor[TIME, k]), min(until_s, donor[TIME, k + 1])
         paint(row, begin_s, end_s, donor[LEVEL, k], horizon_s)
 
 
-@compiled
+@helper
 def shift_edge(row: Genes, k: int, by_s: int, horizon_s: int) -> None:
     """Move the time at which segment `k` begins."""
     edge_s = row[TIME, k]
@@ -83,7 +83,7 @@ def shift_edge(row: Genes, k: int, by_s: int, horizon_s: int) -> None:
     paint(row, min(edge_s, edge_s + by_s), max(edge_s, edge_s + by_s), level, horizon_s)
 
 
-@compiled
+@helper
 def running_s(row: Genes, horizon_s: int) -> int:
     total_s = 0
     for k in range(segments(row, horizon_s)):
@@ -92,7 +92,7 @@ def running_s(row: Genes, horizon_s: int) -> int:
     return total_s
 
 
-@compiled
+@helper
 def differing_s(row: Genes, other: Genes, until_s: int) -> int:
     """For how long before `until_s` two rows differ."""
     now_s = total_s = k = j = 0
@@ -106,7 +106,7 @@ def differing_s(row: Genes, other: Genes, until_s: int) -> int:
     return total_s
 
 
-@compiled
+@helper
 def first_difference_s(row: Genes, other: Genes, horizon_s: int) -> int:
     for k in range(row.shape[1] - 1):
         if row[TIME, k] != other[TIME, k] or row[LEVEL, k] != other[LEVEL, k]:

@@ -1,11 +1,13 @@
 """The bill and the penalties of a day on the table."""
 
-from twin.schedule.compiling import compiled
+from twin.schedule.compiling import compiled, inlined
 from twin.schedule.evolution.genes import LEVEL, Genes, Rules
 from twin.schedule.evolution.repair import is_start
 from twin.schedule.evolution.rows import differing_s, running_s, segments
 from twin.schedule.table.layout import (
     COST,
+    CREST,
+    DIP,
     DRAWN,
     HIGHEST,
     INTERVAL,
@@ -14,6 +16,7 @@ from twin.schedule.table.layout import (
     PEAK,
     PENALTY,
     PRICE_STEP_S,
+    ROOM,
     TAKEN,
     TOTALS,
     UNSEEN,
@@ -28,7 +31,7 @@ from twin.steps import Floats
 INSTANT_S = 900.0  # a breach of pressure counts for at least this long, however brief
 
 
-@compiled
+@inlined
 def charge_for_step(
     table: Table,
     goal: Goal,
@@ -52,6 +55,8 @@ def charge_for_step(
             if table.full_factor[tank] >= 0:
                 volume_m3 = min(volume_m3, table.top_m3[tank])
         state[VOLUME, tank] = volume_m3
+        state[DIP, tank] = min(state[DIP, tank], volume_m3)
+        state[CREST, tank] = max(state[CREST, tank], volume_m3)
         state[DRAWN, tank] += max(before_m3 - volume_m3, 0.0)
         if (
             state[LOWEST, tank] < UNSEEN
@@ -64,7 +69,7 @@ def charge_for_step(
         discomfort_m3 += max(low_m3 - before_m3, before_m3 - high_m3, 0.0)
     for room in range(table.rooms):
         value = outputs[tanks + table.channels + room]
-        scratch.least_rooms[room] = min(scratch.least_rooms[room], value)
+        state[ROOM, room] = min(state[ROOM, room], value)
         shortfall += max(-value - table.room_errors[period, room], 0.0)
     integrals = goal.price_integrals
     first, last = int(from_s / PRICE_STEP_S), int(until_s / PRICE_STEP_S)
@@ -96,23 +101,30 @@ def charge_for_step(
         state[INTERVAL, k] = interval
 
 
-@compiled
+@inlined
+def bill_of_day(goal: Goal, state: Floats) -> float:
+    total = state[TOTALS, COST]
+    for k in range(len(goal.charges)):
+        total += goal.charges[k, 1] * max(state[PEAK, k] - goal.charges[k, 2], 0.0)
+    return float(total)
+
+
+@inlined
 def cost_of_day(table: Table, goal: Goal, state: Floats) -> float:
     """The bill and all penalties, from the state at the end."""
-    total = state[TOTALS, COST] + state[TOTALS, PENALTY]
-    breach_m3, targets = 0.0, goal.targets_m3
+    total = bill_of_day(goal, state) + state[TOTALS, PENALTY]
+    breach_m3, targets, leniency = 0.0, goal.targets_m3, goal.leniency
     for tank in range(len(table.top_m3)):
-        breach_m3 += max(targets[VOLUME, tank] - state[VOLUME, tank], 0.0)
-        breach_m3 += max(targets[LOWEST, tank] - state[LOWEST, tank], 0.0)
-        breach_m3 += max(
-            max(state[HIGHEST, tank], state[VOLUME, tank]) - targets[HIGHEST, tank], 0.0
-        )
+        surplus_m3 = state[VOLUME, tank] - targets[VOLUME, tank]
+        total -= goal.surplus_per_m3[tank] * max(surplus_m3, 0.0)
+        highest_m3 = max(state[HIGHEST, tank], state[VOLUME, tank])
+        breach_m3 += leniency[VOLUME, tank] * max(-surplus_m3, 0.0)
+        breach_m3 += leniency[LOWEST, tank] * max(targets[LOWEST, tank] - state[LOWEST, tank], 0.0)
+        breach_m3 += leniency[HIGHEST, tank] * max(highest_m3 - targets[HIGHEST, tank], 0.0)
         breach_m3 += max(targets[DRAWN, tank] - state[DRAWN, tank], 0.0)
     for k in range(len(goal.volume_limits)):
         least_m3, most_m3 = goal.volume_limits[k, 3], goal.volume_limits[k, 4]
         breach_m3 += max(least_m3 - state[TAKEN, k], state[TAKEN, k] - most_m3, 0.0)
-    for k in range(len(goal.charges)):
-        total += goal.charges[k, 1] * max(state[PEAK, k] - goal.charges[k, 2], 0.0)
     return float(total + goal.breach_per_m3 * breach_m3)
 
 

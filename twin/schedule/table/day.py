@@ -1,28 +1,37 @@
 """Run a day on the table, stepping as EPANET does: to each switch, rule and full tank."""
 
-from twin.schedule.compiling import compiled
+from twin.schedule.compiling import compiled, inlined
 from twin.schedule.evolution.genes import LEVEL, TIME, Genes
 from twin.schedule.table.costing import charge_for_step
-from twin.schedule.table.layout import FACTOR, UNSEEN, VOLUME, Goal, Scratch, Table
+from twin.schedule.table.layout import (
+    CREST,
+    DIP,
+    FACTOR,
+    ROOM,
+    UNSEEN,
+    VOLUME,
+    Goal,
+    Scratch,
+    Table,
+)
+from twin.schedule.table.vectors import add_scaled
 from twin.steps import Floats
 
 OVERSHOOT_S = 0.5  # carries a volume safely past the mark that ends a step
 EVENTS_A_PERIOD = 40  # beyond this a chattering tank or rule no longer shortens the steps
 
 
-@compiled
+@inlined
 def _add_entry(table: Table, scratch: Scratch, block: int, group: int, sign: float) -> None:
     matrix, effect = scratch.matrix, table.effects[block, scratch.entries[group]]
-    weight = matrix.dtype.type(sign)
     for k in range(effect.shape[0]):
         row = len(matrix) - 1 if k == 0 else table.group_tanks[group, k - 1]
         if row < 0:
             break
-        for output in range(matrix.shape[1]):
-            matrix[row, output] += weight * effect[k, output]
+        add_scaled(matrix[row], matrix[row], effect[k], sign)
 
 
-@compiled
+@inlined
 def _begin_period(table: Table, scratch: Scratch, genes: Genes, state: Floats, period: int) -> None:
     matrix, block, second = scratch.matrix, table.block[period], table.edges_s[period]
     for asset in range(len(genes)):
@@ -31,10 +40,8 @@ def _begin_period(table: Table, scratch: Scratch, genes: Genes, state: Floats, p
             k += 1
         scratch.segments[asset], state[FACTOR, asset] = k, genes[asset, LEVEL, k]
     for tank in range(len(matrix) - 1):
-        for output in range(matrix.shape[1]):
-            matrix[tank, output] = table.slopes[block, tank, output]
-    for output in range(matrix.shape[1]):
-        matrix[-1, output] = table.base[period, output]
+        add_scaled(matrix[tank], table.slopes[block, tank], table.slopes[block, tank], 0.0)
+    add_scaled(matrix[-1], table.base[period], table.base[period], 0.0)
     for group in range(len(table.first_entry)):
         scratch.entries[group] = table.first_entry[group]
     for factor in range(len(table.factor_group)):
@@ -43,10 +50,12 @@ def _begin_period(table: Table, scratch: Scratch, genes: Genes, state: Floats, p
     for group in range(len(table.first_entry)):
         _add_entry(table, scratch, block, group, 1.0)
     for room in range(table.rooms):
-        scratch.least_rooms[room] = UNSEEN
+        state[ROOM, room] = UNSEEN
+    for tank in range(len(matrix) - 1):
+        state[DIP, tank], state[CREST, tank] = UNSEEN, -UNSEEN
 
 
-@compiled
+@inlined
 def _set_factor(
     table: Table, scratch: Scratch, state: Floats, block: int, factor: int, level: int
 ) -> None:
@@ -78,7 +87,7 @@ def run_period(
                 scratch.segments[asset], k = k, k + 1
             next_s = min(next_s, genes[asset, TIME, k])
         for tank in range(tanks):
-            factor, full = table.full_factor[tank], int(state[VOLUME, tank] >= table.top_m3[tank])
+            factor, full = table.full_factor[tank], int(state[VOLUME, tank] >= table.brim_m3[tank])
             if factor >= 0 and state[FACTOR, factor] != full:
                 _set_factor(table, scratch, state, block, factor, full)
         for r in range(len(rules)):
@@ -90,20 +99,20 @@ def run_period(
                 _set_factor(table, scratch, state, block, factor, level)
 
         # The network's answer.
-        for output in range(len(outputs)):
-            outputs[output] = matrix[tanks, output]
+        add_scaled(outputs, matrix[tanks], matrix[tanks], 0.0)
         for tank in range(tanks):
             held_m3 = min(max(state[VOLUME, tank], table.bottom_m3[tank]), table.top_m3[tank])
-            offset_m3 = outputs.dtype.type(held_m3 - table.around_m3[block, tank])
-            for output in range(len(outputs)):
-                outputs[output] += offset_m3 * matrix[tank, output]
+            add_scaled(outputs, outputs, matrix[tank], held_m3 - table.around_m3[block, tank])
 
         # How long it holds.
         length_s = next_s - now_s
         if steps < EVENTS_A_PERIOD:
             for tank in range(tanks):
                 room_m3 = table.top_m3[tank] - state[VOLUME, tank]
-                if table.full_factor[tank] >= 0 and 0 < room_m3 < outputs[tank] * length_s:
+                is_filling = (
+                    table.full_factor[tank] >= 0 and state[VOLUME, tank] < table.brim_m3[tank]
+                )
+                if is_filling and room_m3 < outputs[tank] * length_s:
                     length_s = min(length_s, room_m3 / outputs[tank] + OVERSHOOT_S)
             for r in range(len(rules)):
                 if state[FACTOR, rules[r, 0]] != rules[r, 3]:
@@ -119,8 +128,26 @@ def run_period(
         now_s, steps = until_s, steps + 1
 
 
-@compiled
+@inlined
 def copy_state(source: Floats, target: Floats) -> None:
-    for row in range(source.shape[0]):
-        for column in range(source.shape[1]):
-            target[row, column] = source[row, column]
+    flat_source, flat_target = source.flat, target.flat
+    for k in range(source.size):
+        flat_target[k] = flat_source[k]
+
+
+@inlined
+def run_day(
+    table: Table, goal: Goal, scratch: Scratch, genes: Genes, states: Floats, first: int
+) -> None:
+    """Run from period `first`, whose state is given, and keep the state at each later one."""
+    for period in range(first, len(table.edges_s)):
+        copy_state(states[period], states[period + 1])
+        run_period(table, goal, scratch, genes, states[period + 1], period)
+
+
+@inlined
+def period_at(table: Table, second: int) -> int:
+    period = 0
+    while table.edges_s[period + 1] <= second:
+        period += 1
+    return period

@@ -63,6 +63,13 @@ def factors_of(problem: Problem) -> list[Factor]:
     return factors + [Factor(name) for name, limits in problem.tanks.items() if limits.may_fill]
 
 
+def full_factors(problem: Problem, factors: list[Factor]) -> list[int]:
+    """By tank: the factor that says it is full, or -1."""
+    return [
+        factors.index(Factor(name)) if Factor(name) in factors else -1 for name in problem.tanks
+    ]
+
+
 def likely_pairs(problem: Problem, factors: list[Factor]) -> dict[Pair, float]:
     """Factors that share a zone, and so may interact, with a guess from 0 to 1 at how strongly."""
     network = problem.network

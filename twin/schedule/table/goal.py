@@ -29,8 +29,8 @@ BREACH = 6.0
 DISCOMFORT_AN_HOUR = 3.0
 # As shares of what the day typically costs:
 METRE_OF_PRESSURE_AN_HOUR = 0.05
-START = 2e-5  # only breaks ties
-IMBALANCE_AN_HOUR = 5e-4
+START, LIVE_START = 2e-5, 3e-4  # offline it breaks ties; live it stops needless starts
+IMBALANCE_AN_HOUR, LIVE_IMBALANCE_AN_HOUR = 3e-4, 2e-5  # live, duty evens out over the days
 FULL_DEPARTURE_S = 1800  # a smaller change to the last plan pays its share of the steady gain
 
 
@@ -98,6 +98,8 @@ def goal_for(problem: Problem, edges_s: Ints, worth: Worth) -> Goal:
         targets_m3=targets_m3,
         comfort_m3=_comfort_m3(problem, edges_s),
         breach_per_m3=BREACH * worth.per_m3,
+        leniency=np.ones_like(targets_m3),
+        surplus_per_m3=np.zeros(len(problem.tanks)),
         discomfort_per_m3s=DISCOMFORT_AN_HOUR * worth.per_m3 / HOUR_S,
         breach_per_room_s=METRE_OF_PRESSURE_AN_HOUR * worth.day / HOUR_S,
     )
@@ -132,11 +134,15 @@ def taste_for(problem: Problem, worth: Worth, blank: Genes) -> Taste:
     # A plan that left an asset out is no reason to leave it off.
     steady = problem.previous is not None and all(a.id in problem.previous for a in assets)
     most = steadiness.gain * worth.day * steady
+    is_live = any(asset.past for asset in assets)
+    start, imbalance = (
+        (LIVE_START, LIVE_IMBALANCE_AN_HOUR) if is_live else (START, IMBALANCE_AN_HOUR)
+    )
     return Taste(
-        start_costs=np.array([asset.start_cost + START * worth.day for asset in assets]),
+        start_costs=np.array([asset.start_cost + start * worth.day for asset in assets]),
         station=np.array([-1 if s is None else stations.index(s) for s in stations], np.int64),
         past_run_s=np.array([asset.past.run_s if asset.past else 0.0 for asset in assets], float),
-        imbalance_per_s=IMBALANCE_AN_HOUR * worth.day / HOUR_S,
+        imbalance_per_s=imbalance * worth.day / HOUR_S,
         previous=encode(problem, problem.previous or {}, blank.shape[2]),
         steady_span_s=min(steadiness.span_s, problem.horizon_s),
         departure_per_s=most / FULL_DEPARTURE_S,

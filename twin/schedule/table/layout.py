@@ -14,11 +14,14 @@ from twin.steps import Floats, Ints
 
 Singles = NDArray[np.float32]
 
+LANES = 8  # rows of outputs are padded to a multiple of this
 PRICE_STEP_S = 60
 UNSEEN = 1e30  # the compiled code may assume that there are no infinities
 
 # The rows of a state, which says how far a day has come. Each is as wide as the widest need.
 VOLUME, LOWEST, HIGHEST, DRAWN, FACTOR, TAKEN, METERED, PEAK, INTERVAL, TOTALS = range(10)
+DIP, CREST, ROOM = range(10, 13)  # the extremes within the last period
+STATE_ROWS = 13
 COST, PENALTY = 0, 1
 
 
@@ -47,6 +50,7 @@ class Table(NamedTuple):
     rule_m3: Floats
     bottom_m3: Floats
     top_m3: Floats
+    brim_m3: Floats  # from here a tank counts as full, so that the table's errors do not chatter
     first_state: Floats
     channels: int
     rooms: int
@@ -65,6 +69,8 @@ class Goal(NamedTuple):
     targets_m3: Floats  # [LOWEST, HIGHEST, DRAWN or VOLUME at the end, tank]
     comfort_m3: Floats  # [period, low or high, tank]
     breach_per_m3: float
+    leniency: Floats  # as the targets: the share of that price which evolution pays for a breach
+    surplus_per_m3: Floats  # by tank: what evolution earns for water above the end level
     discomfort_per_m3s: float
     breach_per_room_s: float
 
@@ -92,6 +98,5 @@ class Scratch(NamedTuple):
     outputs: Singles
     entries: Ints  # by group
     segments: Ints  # by asset
-    least_rooms: Floats
     states: Floats  # [the member's or the trial's, period]
     trial: Genes

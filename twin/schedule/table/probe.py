@@ -11,7 +11,7 @@ from twin.hydraulics.run import Run
 from twin.hydraulics.steady import SteadySolver
 from twin.hydraulics.zones import zone_of_nodes
 from twin.schedule.problem import Problem
-from twin.schedule.table.factors import Factor
+from twin.schedule.table.factors import Factor, full_factors
 from twin.steps import Floats
 
 ACCURACY = 1e-4  # slopes are differences, which a file's own accuracy may drown
@@ -63,7 +63,7 @@ class Outputs:
             rooms = np.minimum.reduceat(rooms, self._firsts, axis=1)
         spare = ROOM_OF_A_WHOLE_CAP * (1 - channels[:, self._capped] / self._caps)
         rooms = np.clip(np.hstack((rooms, spare)), WORST_ROOM, BEST_ROOM)
-        return np.nan_to_num(np.hstack((stored[:, : self.tanks], channels, rooms)))
+        return np.asarray(np.nan_to_num(np.hstack((stored[:, : self.tanks], channels, rooms))))
 
     def of_run(self, run: Run) -> Floats:
         return self.of(run.demands_m3s, run.powers_kw, run.pressures_m)
@@ -92,9 +92,7 @@ class Probe:
         self._problem, self._solver, self._factors = problem, solver, factors
         self._tanks = [problem.network.tanks[name] for name in problem.tanks]
         self._links = [k for k, factor in enumerate(factors) if not factor.is_tank]
-        self.full_factor = [
-            factors.index(Factor(name)) if Factor(name) in factors else -1 for name in problem.tanks
-        ]
+        self.full_factor = full_factors(problem, factors)
         self._unruled = problem.network.ruled_links | problem.fixed.keys()
         self._unruled -= {factors[k].name for k in self._links}
         self.solves = 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from twin.hydraulics.run import Run
 from twin.schedule.evolution.genes import Genes
@@ -12,6 +13,7 @@ from twin.schedule.table.layout import (
     DRAWN,
     HIGHEST,
     LOWEST,
+    ROOM,
     TAKEN,
     UNSEEN,
     VOLUME,
@@ -22,6 +24,7 @@ from twin.schedule.table.layout import (
 from twin.schedule.table.probe import Outputs
 from twin.steps import Floats, Ints
 
+NEAR_M = 1e-4
 MOST_ROOM_ERROR = 3.0  # more than this is a wrong state, which no offset can mend
 
 
@@ -32,63 +35,71 @@ class Surrogate:
         self._problem, self._outputs, self._kept, self._true_goal = problem, outputs, kept, goal
         self._tanks = [problem.network.tanks[name] for name in problem.tanks]
         self._areas_m2 = np.array([t.capacity_m3 / max(t.range_m, 1e-6) for t in self._tanks])
-        self.table, self.goal = table, goal
+        self.table, self.goal, self._room_pad = table, goal, 0.0
         self.scratch = Scratch(
             matrix=np.zeros((len(self._tanks) + 1, table.base.shape[1]), np.float32),
             outputs=np.zeros(table.base.shape[1], np.float32),
             entries=np.zeros_like(table.first_entry),
             segments=np.zeros(len(blank), np.int64),
-            least_rooms=np.zeros(table.rooms),
             states=np.zeros((2, len(table.edges_s) + 1, *table.first_state.shape)),
             trial=blank.copy(),
         )
 
-    def forget(self) -> None:
-        self.table.volume_errors_m3[:] = self.table.room_errors[:] = 0
-        self.goal = self._true_goal
-
     def learn(self, genes: Genes, run: Run) -> None:
-        """Fold EPANET's result in, so that the table repeats it for these genes."""
-        self.forget()
+        """Fold EPANET's result in, so that the table repeats it for these genes.
+
+        Where EPANET cut a tank off, its run hides how far the tank would have gone. Such periods
+        keep what was learnt before.
+        """
         table, tanks, edges_s = self.table, len(self._tanks), self.table.edges_s
+        self.goal = self._true_goal
+        table.room_errors[:] += self._room_pad
+        self._room_pad = 0.0
         volumes_m3 = self._volumes_m3(run)
+        cut_off = self._cut_off(run)
         rooms = self._outputs.of_run(run)[:, self._kept[tanks + table.channels :]]
-        rows = np.searchsorted(run.times_s, edges_s, side="right") - 1
-        ends = np.append(np.searchsorted(run.times_s, edges_s[1:]), len(run.times_s))
-        at_ends_m3 = np.array([np.interp(edges_s, run.times_s, each) for each in volumes_m3])
-        at_ends_m3 = at_ends_m3.reshape(tanks, len(edges_s)).T
-        cut_off = np.flatnonzero(
-            (volumes_m3.T <= table.bottom_m3 + 1e-3 * self._areas_m2).any(axis=1)
-        )
-        until_s = run.times_s[cut_off[0]] if len(cut_off) and cut_off[0] else run.times_s[-1]
+        at_edges_m3 = np.array([np.interp(edges_s, run.times_s, each) for each in volumes_m3])
+        at_edges_m3 = at_edges_m3.reshape(tanks, len(edges_s)).T
+        firsts = np.searchsorted(run.times_s, edges_s, side="right") - 1
+        lasts = np.append(np.searchsorted(run.times_s, edges_s[1:]), len(run.times_s))
         state = table.first_state.copy()
-        for period in range(len(edges_s)):
+        for period, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
             end = min(period + 1, len(edges_s) - 1)
-            if edges_s[end] <= until_s:  # once a tank is empty, EPANET's run teaches nothing
-                trial = state.copy()
+            state[VOLUME, :tanks] = at_edges_m3[period]
+            if edges_s[end] <= run.times_s[-1] and not cut_off[:, first : last + 1].any():
+                trial, table.volume_errors_m3[period] = state.copy(), 0
                 run_period(table, self.goal, self.scratch, genes, trial, period)
-                table.volume_errors_m3[period] = at_ends_m3[end] - trial[VOLUME, :tanks]
-                table.volume_errors_m3[period] += (
-                    1e-5 * self._areas_m2 * (at_ends_m3[end] > table.top_m3 - 1e-5 * self._areas_m2)
+                table.volume_errors_m3[period] = at_edges_m3[end] - trial[VOLUME, :tanks]
+                errors = (
+                    rooms[first : max(last, first + 1)].min(axis=0) - trial[ROOM, : table.rooms]
                 )
-                true_rooms = rooms[rows[period] : max(ends[period], rows[period] + 1)].min(axis=0)
-                errors = true_rooms - self.scratch.least_rooms
                 table.room_errors[period] = errors.clip(-MOST_ROOM_ERROR, MOST_ROOM_ERROR)
             run_period(table, self.goal, self.scratch, genes, state, period)
-        if until_s >= edges_s[-1]:
-            self._learn_extremes(run, volumes_m3, state)
+        if run.complete:
+            self._learn_extremes(run, volumes_m3, state, np.asarray(cut_off.any(axis=1)))
 
-    def _learn_extremes(self, run: Run, volumes_m3: Floats, state: Floats) -> None:
+    def _cut_off(self, run: Run) -> NDArray[np.bool_]:
+        """By tank and row: empty, or full where the table does not expect it."""
+        cut_off = np.zeros((len(self._tanks), len(run.times_s)), bool)
+        for row, (name, limits) in zip(cut_off, self._problem.tanks.items(), strict=True):
+            tank, levels_m = run.network.tanks[name], run.level_m(name)[1:]
+            full = (levels_m > tank.max_level_m - NEAR_M) & (not limits.may_fill)
+            row[1:] = full | (levels_m < tank.min_level_m + NEAR_M)
+        return cut_off
+
+    def _learn_extremes(
+        self, run: Run, volumes_m3: Floats, state: Floats, cut_off: NDArray[np.bool_]
+    ) -> None:
         """Lows, highs and totals fall between the edges of periods; move the targets instead."""
         goal, tanks = self.goal, len(self._tanks)
         targets_m3, limits = goal.targets_m3.copy(), goal.volume_limits.copy()
         inside = self.table.first_state[LOWEST, :tanks] < UNSEEN
-        later_m3 = volumes_m3[:, 1:]
-        targets_m3[LOWEST] += inside * (state[LOWEST, :tanks] - later_m3.min(axis=1))
         may_fill = (self.table.full_factor >= 0) & (targets_m3[HIGHEST] >= self.table.top_m3)
-        targets_m3[HIGHEST] += (inside & ~may_fill) * (
-            state[HIGHEST, :tanks] - later_m3.max(axis=1)
-        )
+        lower_m3 = state[LOWEST, :tanks] - volumes_m3[:, 1:].min(axis=1)
+        higher_m3 = volumes_m3[:, 1:].max(axis=1) - state[HIGHEST, :tanks]
+        least_m3 = np.where(cut_off, 0.0, -np.inf)
+        targets_m3[LOWEST] += np.where(inside, np.maximum(lower_m3, least_m3), 0)
+        targets_m3[HIGHEST] -= np.where(inside & ~may_fill, np.maximum(higher_m3, least_m3), 0)
         drawn_m3 = np.maximum(-np.diff(volumes_m3), 0).sum(axis=1)
         targets_m3[DRAWN] += (targets_m3[DRAWN] > 0) * (state[DRAWN, :tanks] - drawn_m3)
         for k, limit in enumerate(self._problem.volumes):
@@ -109,6 +120,7 @@ class Surrogate:
         limits[:, 3] += pad_m3.sum() * (limits[:, 3] > 0)
         limits[:, 4] -= pad_m3.sum()
         table.room_errors[:] -= room
+        self._room_pad += room
         self.goal = goal._replace(
             targets_m3=targets_m3,
             volume_limits=limits,

@@ -13,19 +13,17 @@ import numpy as np
 from twin.hydraulics.run import Run
 from twin.hydraulics.steady import SteadySolver
 from twin.schedule.effort import Effort
-from twin.schedule.evolution.genes import padded
 from twin.schedule.problem import Problem
+from twin.schedule.table.assembly import assemble, volumes_m3, without_safe_rooms
 from twin.schedule.table.factors import Pair, factors_of, group_factors, likely_pairs
-from twin.schedule.table.layout import HIGHEST, LOWEST, TOTALS, UNSEEN, VOLUME, Table
+from twin.schedule.table.layout import Table
+from twin.schedule.table.periods import period_edges
 from twin.schedule.table.probe import WORST_ROOM, Outputs, Probe
-from twin.schedule.verify import band_m
-from twin.steps import HOUR_S, Floats, Ints
+from twin.steps import Floats, Ints
 
 NUDGE = 0.12  # of a tank's range, to measure slopes over the distances that plans differ by
 EDGE = 0.01  # of a tank's range, kept from where EPANET would cut it off
 WEAK_BOND = 0.01
-SAFE_ROOM = 12.0  # a room that never falls under this gets no column
-SHORTEST_STEP_S = 1800
 
 
 @dataclass(frozen=True)
@@ -88,10 +86,20 @@ class Tabulator:
         ]
         measured = [self._measure_block(run, centre, groups, group_tanks) for centre in centres]
         slopes, effects = (np.array(each) for each in zip(*measured, strict=True))
-        around_m3 = np.array([self._volumes_m3(centre.depths_m) for centre in centres])
-        table = self._assemble(groups, group_tanks, block, around_m3, slopes, effects, outputs)
+        around_m3 = np.array([volumes_m3(self._tanks, centre.depths_m) for centre in centres])
+        table = assemble(
+            self._problem,
+            self._factors,
+            groups,
+            group_tanks,
+            block,
+            around_m3,
+            slopes,
+            effects,
+            outputs,
+        )
         base = np.array(at_points) - [self._above_base(table, k, p) for k, p in enumerate(points)]
-        table, kept = _without_safe_rooms(table._replace(base=base), np.array(at_points))
+        table, kept = without_safe_rooms(table._replace(base=base), np.array(at_points))
         self._effort.note_solves(self._probe.solves - solves, time.monotonic() - started)
         return table, outputs, kept
 
@@ -159,20 +167,19 @@ class Tabulator:
     def _tanks_of(self, group: list[int], most: int) -> list[int]:
         return list(np.argsort(-self._reach[group].sum(axis=0), kind="stable")[:most].tolist())
 
-    def _volumes_m3(self, depths_m: list[float]) -> Floats:
-        return np.array([t.volume_m3(d) for t, d in zip(self._tanks, depths_m, strict=True)], float)
-
     def _measure_block(
         self, run: Run, point: Point, groups: list[list[int]], group_tanks: list[list[int]]
     ) -> tuple[Floats, Floats]:
         self._probe.go_to(run, point.second)
-        around_m3 = self._volumes_m3(point.depths_m)
+        around_m3 = volumes_m3(self._tanks, point.depths_m)
         nudged = [self._nudged(point.depths_m, k) for k in range(len(self._tanks))]
-        nudges_m3 = np.array([self._volumes_m3(d)[k] - around_m3[k] for k, d in enumerate(nudged)])
+        nudges_m3 = np.array(
+            [volumes_m3(self._tanks, d)[k] - around_m3[k] for k, d in enumerate(nudged)]
+        )
         nudges_m3[nudges_m3 == 0] = 1.0
         found = self._probe.solve([(point.levels, depths) for depths in (point.depths_m, *nudged)])
         base, slopes = found[0], (found[1:] - found[0]) / nudges_m3[:, None]
-        rest_m3 = self._volumes_m3([tank.max_level_m for tank in self._tanks]) - around_m3
+        rest_m3 = volumes_m3(self._tanks, [tank.max_level_m for tank in self._tanks]) - around_m3
         effects = []
         for group, tanks in zip(groups, group_tanks, strict=True):
             combinations = list(self._combinations(group, point.levels))
@@ -205,7 +212,7 @@ class Tabulator:
 
     def _above_base(self, table: Table, period: int, point: Point) -> Floats:
         block = table.block[period]
-        offsets_m3 = self._volumes_m3(point.depths_m) - table.around_m3[block]
+        offsets_m3 = volumes_m3(self._tanks, point.depths_m) - table.around_m3[block]
         entries = table.first_entry.copy()
         np.add.at(entries, table.factor_group, table.factor_stride * point.levels)
         weights = np.hstack(
@@ -213,109 +220,3 @@ class Tabulator:
         )
         effects = np.einsum("gk,gko->o", weights, table.effects[block, entries])
         return np.asarray(offsets_m3 @ table.slopes[block] + effects)
-
-    def _assemble(
-        self,
-        groups: list[list[int]],
-        group_tanks: list[list[int]],
-        block: Ints,
-        around_m3: Floats,
-        slopes: Floats,
-        effects: Floats,
-        outputs: Outputs,
-    ) -> Table:
-        problem, factors = self._problem, self._factors
-        factor_group, factor_stride = np.zeros((2, len(factors)), np.int64)
-        for number, group in enumerate(groups):
-            for place, k in enumerate(group):
-                factor_group[k] = number
-                factor_stride[k] = prod(factors[later].levels for later in group[place + 1 :])
-        sizes = [prod(factors[k].levels for k in group) for group in groups]
-        rules, rule_m3 = self._level_rules()
-        return Table(
-            edges_s=self.edges_s,
-            step_s=max(SHORTEST_STEP_S, problem.conditions.hydraulic_step_s(problem.network)),
-            block=block,
-            base=np.empty((0, 0), np.float32),
-            around_m3=around_m3,
-            slopes=slopes.astype(np.float32),
-            effects=effects.astype(np.float32),
-            group_tanks=padded(group_tanks),
-            first_entry=np.cumsum([0, *sizes])[:-1],
-            factor_group=factor_group,
-            factor_stride=factor_stride,
-            full_factor=np.array(self._probe.full_factor, np.int64),
-            level_rules=rules,
-            rule_m3=rule_m3,
-            bottom_m3=self._volumes_m3([tank.min_level_m for tank in self._tanks]),
-            top_m3=self._volumes_m3([tank.max_level_m for tank in self._tanks]),
-            first_state=self._first_state(),
-            channels=outputs.channels,
-            rooms=outputs.rooms,
-            volume_errors_m3=np.zeros((len(block), len(self._tanks))),
-            room_errors=np.zeros((len(block), outputs.rooms)),
-        )
-
-    def _level_rules(self) -> tuple[Ints, Floats]:
-        problem, tanks = self._problem, list(self._problem.tanks)
-        own = {
-            f.name: k for k, f in enumerate(self._factors) if k >= len(problem.assets) and f.states
-        }
-        rules = [r for r in problem.network.level_rules if r.link in own and r.tank in tanks]
-        rows = [
-            (
-                own[r.link],
-                tanks.index(r.tank),
-                2 * r.above - 1,
-                self._factors[own[r.link]].level_of(r.state),
-            )
-            for r in rules
-        ]
-        volumes_m3 = [
-            problem.network.tanks[r.tank].volume_m3(r.level_m - 1e-6 * r.above) for r in rules
-        ]
-        return np.array(rows, np.int64).reshape(-1, 4), np.array(volumes_m3, float)
-
-    def _first_state(self) -> Floats:
-        problem = self._problem
-        charges = sum(len(meter.charges) for meter in problem.rates.meters)
-        width = max(len(self._factors), len(self._tanks), charges, len(problem.volumes), 2)
-        state = np.zeros((TOTALS + 1, width))
-        for k, tank in enumerate(self._tanks):
-            level_m, (low_m, high_m) = problem.start_level_m(tank.id), band_m(problem, tank.id)
-            state[VOLUME, k] = tank.volume_m3(level_m)
-            inside = low_m <= level_m <= high_m
-            state[LOWEST, k] = UNSEEN / 2 if inside else UNSEEN
-            state[HIGHEST, k] = -UNSEEN
-        return state
-
-
-def period_edges(problem: Problem) -> Ints:
-    """About hourly, where the patterns change, and wherever a fixed link switches."""
-    step_s = problem.network.times.pattern_step_s
-    first_s = problem.conditions.pattern_periods(problem.network)[0][0]
-    every_s = step_s * (HOUR_S // step_s) if step_s <= HOUR_S else step_s / ceil(step_s / HOUR_S)
-    regular = np.arange(first_s, problem.horizon_s, every_s).round()
-    switches = [second for steps in problem.fixed.values() for second in steps.times_s]
-    edges = np.array([*regular, *switches[: len(regular)], problem.horizon_s], np.int64)
-    return np.unique(edges.clip(0, problem.horizon_s))
-
-
-def _without_safe_rooms(table: Table, at_points: Floats) -> tuple[Table, Ints]:
-    """Drop rooms that no state brings near zero, and pad the rest for vector arithmetic."""
-    first = len(table.top_m3) + table.channels
-    least = at_points.min(axis=0) + table.effects[:, :, 0].min(axis=(0, 1))
-    rooms = np.flatnonzero(least[first:] < SAFE_ROOM)
-    kept = np.concatenate((np.arange(first), first + rooms))
-
-    def narrowed(values: np.ndarray) -> np.ndarray:
-        padding = [(0, 0)] * (values.ndim - 1) + [(0, -len(kept) % 8)]
-        return np.ascontiguousarray(np.pad(values[..., kept], padding), np.float32)
-
-    return table._replace(
-        base=narrowed(table.base),
-        slopes=narrowed(table.slopes),
-        effects=narrowed(table.effects),
-        rooms=len(rooms),
-        room_errors=np.zeros((len(table.block), len(rooms))),
-    ), kept

@@ -1,0 +1,112 @@
+"""One search from start to end, on a network that is kept open."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from twin.billing.rates import Rates
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import Network
+from twin.hydraulics.reading import network_from_text
+from twin.hydraulics.simulator import Simulator
+from twin.hydraulics.steady import SteadySolver
+from twin.schedule.effort import Effort
+from twin.schedule.evolution.genes import Genes, encode, row_width, rules_for
+from twin.schedule.evolution.moves import local_move, mend
+from twin.schedule.judge import Candidate, Judge, with_roomy_tanks
+from twin.schedule.plan import Budget
+from twin.schedule.problem import Asset, Problem, TankLimits
+from twin.schedule.search import Search
+from twin.schedule.table.goal import worth_of
+from twin.schedule.verify import Outcome
+
+_TOY = """
+[JUNCTIONS]
+J 0 10
+[RESERVOIRS]
+R 0
+[TANKS]
+T 20 2 0 4 20 0
+[PIPES]
+L J T 100 300 100
+[PUMPS]
+P R J POWER 5
+[OPTIONS]
+UNITS LPS
+"""
+
+
+@dataclass(frozen=True)
+class Task:
+    problem: Problem
+    budget: Budget
+    seed: np.random.SeedSequence
+    started: float  # on the monotonic clock, which processes share
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A worker's best so far. Its last also carries the outcome."""
+
+    genes: Genes
+    rank: tuple[bool, float]
+    cost: float
+    evaluations: int
+    runs: int
+    outcome: Outcome | None = None
+
+
+class Bench:
+    """Keeps a network open in EPANET from one search to the next."""
+
+    def __init__(self) -> None:
+        self._open: tuple[int, Simulator, SteadySolver] | None = None
+        self._roomy: Simulator | None = None
+
+    def prepare(self, network: Network) -> tuple[Simulator, SteadySolver]:
+        if self._open is None or self._open[0] != network.identity:
+            self._open = network.identity, Simulator(network), SteadySolver(network)
+            self._roomy = None
+        return self._open[1:]
+
+    def _simulators(self, problem: Problem) -> tuple[Simulator, Simulator]:
+        true, roomy = self.prepare(problem.network)[0], with_roomy_tanks(problem)
+        if roomy is problem.network:
+            return true, true
+        if self._roomy is None or self._roomy.network.tanks != roomy.tanks:
+            self._roomy = Simulator(roomy)
+        return true, self._roomy
+
+    def search(
+        self, task: Task, report: Callable[[Finding], object], arrivals: Callable[[], list[Genes]]
+    ) -> Finding:
+        effort = Effort(task.problem, task.budget, task.started)
+
+        def finding(best: Candidate) -> Finding:
+            return Finding(
+                best.genes, best.rank, best.outcome.cost, effort.evaluations, effort.runs
+            )
+
+        simulators, solver = self._simulators(task.problem), self.prepare(task.problem.network)[1]
+        worth = worth_of(task.problem, solver)
+        judge = Judge(task.problem, simulators, worth, effort, lambda best: report(finding(best)))
+        best = Search(judge, solver, task.seed).run(arrivals)
+        return replace(finding(best), outcome=best.outcome)
+
+
+@cache
+def warm_up() -> None:
+    """Compile the search, or load it from the cache, before any deadline starts to run."""
+    network = network_from_text(_TOY, "toy")
+    tanks = {"T": TankLimits(1, 3)}
+    problem = Problem(network, Conditions.of_model(network), Rates(), (Asset("P"),), tanks)
+    Bench().search(
+        Task(problem, Budget(evaluations=2000), np.random.SeedSequence(0), 0.0), id, list
+    )
+    rules, genes = rules_for(problem), encode(problem, {}, row_width(problem))
+    local_move(rules, genes, genes.copy())
+    mend(rules, genes, genes.copy())

@@ -1,0 +1,89 @@
+"""Bring a schedule from the table to EPANET: run it, fold the error in, mend nearby, and again."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from twin.schedule.evolution.genes import Genes
+from twin.schedule.evolution.population import Cooling, evolve
+from twin.schedule.evolution.refine import Refiner
+from twin.schedule.judge import LEVEL_LIMITS, Candidate, Judge
+from twin.schedule.table.surrogate import Surrogate
+from twin.steps import HOUR_S
+
+ATTEMPTS = 16
+FIRST_DISTRUST = 0.002  # of an asset's worth, for each hour in which it departs from the last run
+STALLS, STALLS_WHILE_INFEASIBLE = 2, 5  # attempts in a row without gain
+SLACK = 0.002  # of a day's worth: how much worse a schedule may be, and still be worked on
+REACH_S = 900
+TRIALS_AN_ASSET = 80
+HOT, COLD = 2e-4, 1e-5  # as shares of an asset's worth
+PAD_GAIN, PAD_DECAY = 0.3, 0.75  # how much of a miss is added to a pad, and how pads fade
+MOST_PAD_M, LAST_CHANCE_PAD_M = 0.15, 0.02
+
+
+class Settling:
+    def __init__(self, judge: Judge, surrogate: Surrogate) -> None:
+        self._judge, self._surrogate = judge, surrogate
+        limits = judge.problem.tanks
+        self._tanks = list(limits)
+        self._least_pads_m = np.array([each.margin_m / 4 for each in limits.values()])
+        self._pads_m, self._pad_room = self._least_pads_m.copy(), 0.0
+        self._distrust, self._firmness = FIRST_DISTRUST, 1.0
+
+    def settle(self, start: Candidate) -> Candidate:
+        """The best that it comes to; if nothing is feasible, the most promising."""
+        judge, effort = self._judge, self._judge.effort
+        current = found = start
+        stalls = 0
+        for attempt in range(ATTEMPTS):
+            patience = STALLS if found.outcome.feasible else STALLS_WHILE_INFEASIBLE
+            if effort.left_s < 1.5 * effort.run_s or stalls >= patience:
+                break
+            is_urgent = not found.outcome.feasible and effort.left_s < 8 * effort.run_s
+            genes = self._mended(current, is_urgent)
+            if np.array_equal(genes, current.genes):
+                stalls += 1 + current.outcome.feasible
+                self._distrust /= 2
+                self._firmness *= 2
+                continue
+            tried = judge.confirm(genes)
+            self._adapt(current, tried)
+            stalls = 0 if tried.rank < found.rank else stalls + 1
+            found = min(found, tried, key=lambda candidate: candidate.rank)
+            if tried.merit < current.merit + SLACK * judge.worth.day or tried.outcome.feasible:
+                current = tried
+            is_behind = current.outcome.cost > judge.best.merit + SLACK * judge.worth.day
+            if attempt and is_behind and judge.best.outcome.feasible:
+                break
+        return found
+
+    def _mended(self, current: Candidate, is_urgent: bool) -> Genes:
+        judge, surrogate, effort = self._judge, self._surrogate, self._judge.effort
+        surrogate.learn(current.genes, current.outcome.run)
+        surrogate.tighten(
+            self._pads_m + LAST_CHANCE_PAD_M * is_urgent, self._pad_room, self._firmness
+        )
+        distrust_per_s = self._distrust * judge.unit / HOUR_S
+        taste = judge.taste._replace(anchor=current.genes, distrust_per_s=distrust_per_s)
+        genes = Refiner(judge.rules, surrogate, taste, effort).refine(current.genes, REACH_S, 2)
+        seconds = max(effort.run_s / 2, TRIALS_AN_ASSET * len(genes) * effort.evaluation_s)
+        seconds = min(seconds, (effort.left_s - effort.run_s) / 3)
+        cooling = Cooling(HOT * judge.unit, COLD * judge.unit, seconds)
+        return evolve(judge.rules, surrogate, taste, [genes], cooling, effort)
+
+    def _adapt(self, before: Candidate, tried: Candidate) -> None:
+        """Aim further inside the limits that were missed, and trust the table as it has earned."""
+        self._pads_m = np.maximum(self._pads_m * PAD_DECAY, self._least_pads_m)
+        self._pad_room *= PAD_DECAY
+        for margin in tried.outcome.breaches if tried.outcome.run.complete else ():
+            extra = min(max(-margin.room, 0.005), MOST_PAD_M) * PAD_GAIN
+            if margin.limit in LEVEL_LIMITS:
+                self._pads_m[self._tanks.index(margin.place)] += extra
+            elif margin.unit != "m3":
+                self._pad_room += extra
+        if tried.outcome.feasible:
+            self._distrust *= 0.7
+        else:
+            self._distrust *= 1.5 if tried.merit < before.merit else 3
+            self._firmness *= 1.7

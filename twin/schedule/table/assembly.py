@@ -1,0 +1,120 @@
+"""Put measurements and a problem's fixed facts together as a table."""
+
+from __future__ import annotations
+
+from math import prod
+
+import numpy as np
+
+from twin.hydraulics.network import Tank
+from twin.schedule.evolution.genes import padded
+from twin.schedule.problem import Problem
+from twin.schedule.table.factors import Factor, full_factors
+from twin.schedule.table.layout import HIGHEST, LANES, LOWEST, STATE_ROWS, UNSEEN, VOLUME, Table
+from twin.schedule.table.periods import period_edges, table_step_s
+from twin.schedule.table.probe import Outputs
+from twin.schedule.verify import band_m
+from twin.steps import Floats, Ints
+
+BRIM = 0.002  # of a tank's range
+SAFE_ROOM = 12.0  # a room that never falls under this gets no column
+
+
+def volumes_m3(tanks: list[Tank], depths_m: list[float]) -> Floats:
+    return np.array([t.volume_m3(d) for t, d in zip(tanks, depths_m, strict=True)], float)
+
+
+def assemble(
+    problem: Problem,
+    factors: list[Factor],
+    groups: list[list[int]],
+    group_tanks: list[list[int]],
+    block: Ints,
+    around_m3: Floats,
+    slopes: Floats,
+    effects: Floats,
+    outputs: Outputs,
+) -> Table:
+    tanks = [problem.network.tanks[name] for name in problem.tanks]
+    factor_group, factor_stride = np.zeros((2, len(factors)), np.int64)
+    for number, group in enumerate(groups):
+        for place, k in enumerate(group):
+            factor_group[k] = number
+            factor_stride[k] = prod(factors[later].levels for later in group[place + 1 :])
+    sizes = [prod(factors[k].levels for k in group) for group in groups]
+    rules, rule_m3 = _level_rules(problem, factors)
+    return Table(
+        edges_s=period_edges(problem),
+        step_s=table_step_s(problem, slopes),
+        block=block,
+        base=np.empty((0, 0), np.float32),
+        around_m3=around_m3,
+        slopes=slopes.astype(np.float32),
+        effects=effects.astype(np.float32),
+        group_tanks=padded(group_tanks),
+        first_entry=np.cumsum([0, *sizes])[:-1],
+        factor_group=factor_group,
+        factor_stride=factor_stride,
+        full_factor=np.array(full_factors(problem, factors), np.int64),
+        level_rules=rules,
+        rule_m3=rule_m3,
+        bottom_m3=volumes_m3(tanks, [tank.min_level_m for tank in tanks]),
+        top_m3=volumes_m3(tanks, [tank.max_level_m for tank in tanks]),
+        brim_m3=volumes_m3(tanks, [t.max_level_m - BRIM * t.range_m for t in tanks]),
+        first_state=_first_state(problem, max(len(factors), outputs.rooms)),
+        channels=outputs.channels,
+        rooms=outputs.rooms,
+        volume_errors_m3=np.zeros((len(block), len(tanks))),
+        room_errors=np.zeros((len(block), outputs.rooms)),
+    )
+
+
+def _level_rules(problem: Problem, factors: list[Factor]) -> tuple[Ints, Floats]:
+    tanks = list(problem.tanks)
+    own = {f.name: k for k, f in enumerate(factors) if k >= len(problem.assets) and f.states}
+    rules = [r for r in problem.network.level_rules if r.link in own and r.tank in tanks]
+    rows = [
+        (
+            own[r.link],
+            tanks.index(r.tank),
+            2 * r.above - 1,
+            factors[own[r.link]].level_of(r.state),
+        )
+        for r in rules
+    ]
+    marks_m3 = [problem.network.tanks[r.tank].volume_m3(r.level_m - 1e-6 * r.above) for r in rules]
+    return np.array(rows, np.int64).reshape(-1, 4), np.array(marks_m3, float)
+
+
+def _first_state(problem: Problem, least_width: int) -> Floats:
+    tanks = [problem.network.tanks[name] for name in problem.tanks]
+    charges = sum(len(meter.charges) for meter in problem.rates.meters)
+    width = max(least_width, len(tanks), charges, len(problem.volumes), 2)
+    state = np.zeros((STATE_ROWS, width))
+    for k, tank in enumerate(tanks):
+        level_m, (low_m, high_m) = problem.start_level_m(tank.id), band_m(problem, tank.id)
+        state[VOLUME, k] = tank.volume_m3(level_m)
+        inside = low_m <= level_m <= high_m
+        state[LOWEST, k] = UNSEEN / 2 if inside else UNSEEN
+        state[HIGHEST, k] = -UNSEEN
+    return state
+
+
+def without_safe_rooms(table: Table, at_points: Floats) -> tuple[Table, Ints]:
+    """Drop rooms that no state brings near zero, and pad the rest for vector arithmetic."""
+    first = len(table.top_m3) + table.channels
+    least = at_points.min(axis=0) + table.effects[:, :, 0].min(axis=(0, 1))
+    rooms = np.flatnonzero(least[first:] < SAFE_ROOM)
+    kept = np.concatenate((np.arange(first), first + rooms))
+
+    def narrowed(values: np.ndarray) -> np.ndarray:
+        padding = [(0, 0)] * (values.ndim - 1) + [(0, -len(kept) % LANES)]
+        return np.ascontiguousarray(np.pad(values[..., kept], padding), np.float32)
+
+    return table._replace(
+        base=narrowed(table.base),
+        slopes=narrowed(table.slopes),
+        effects=narrowed(table.effects),
+        rooms=len(rooms),
+        room_errors=np.zeros((len(table.block), len(rooms))),
+    ), kept

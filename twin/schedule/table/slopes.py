@@ -1,0 +1,98 @@
+"""How a day's cost, and its room inside each limit, change as each switch time moves."""
+
+from twin.schedule.compiling import compiled, helper
+from twin.schedule.evolution.genes import TIME, Genes, Rules
+from twin.schedule.evolution.repair import obeys_windows
+from twin.schedule.evolution.rows import copy_genes, shift_edge
+from twin.schedule.table.costing import bill_of_day, cost_of_switching
+from twin.schedule.table.day import copy_state, period_at, run_day
+from twin.schedule.table.layout import (
+    CREST,
+    DIP,
+    DRAWN,
+    HIGHEST,
+    LOWEST,
+    ROOM,
+    TAKEN,
+    UNSEEN,
+    VOLUME,
+    Goal,
+    Scratch,
+    Table,
+    Taste,
+)
+from twin.steps import HOUR_S, Floats, Ints
+
+
+def count_limits(table: Table, goal: Goal) -> int:
+    tanks = len(table.top_m3)
+    return 2 * (tanks + len(goal.volume_limits)) + len(table.edges_s) * (4 * tanks + table.rooms)
+
+
+@helper
+def _list_limits(table: Table, goal: Goal, states: Floats, rooms: Floats, prices: Floats) -> None:
+    """Each limit's room, and what a unit beyond it costs."""
+    tanks, targets, last = len(table.top_m3), goal.targets_m3, states[-1]
+    comfort = goal.discomfort_per_m3s * HOUR_S
+    k = 0
+    for tank in range(tanks):
+        rooms[k], prices[k] = last[VOLUME, tank] - targets[VOLUME, tank], goal.breach_per_m3
+        rooms[k + 1], prices[k + 1] = last[DRAWN, tank] - targets[DRAWN, tank], goal.breach_per_m3
+        k += 2
+    for limit in range(len(goal.volume_limits)):
+        rooms[k], prices[k] = last[TAKEN, limit] - goal.volume_limits[limit, 3], goal.breach_per_m3
+        rooms[k + 1] = min(goal.volume_limits[limit, 4] - last[TAKEN, limit], 1e9)
+        prices[k + 1] = goal.breach_per_m3
+        k += 2
+    for period in range(len(table.edges_s)):
+        state = states[period + 1]
+        for tank in range(tanks):
+            held = goal.breach_per_m3 * (states[period, LOWEST, tank] < UNSEEN)
+            dip_m3, crest_m3 = state[DIP, tank], state[CREST, tank]
+            rooms[k], prices[k] = dip_m3 - targets[LOWEST, tank], held
+            rooms[k + 1], prices[k + 1] = targets[HIGHEST, tank] - crest_m3, held
+            rooms[k + 2], prices[k + 2] = dip_m3 - goal.comfort_m3[period, 0, tank], comfort
+            rooms[k + 3], prices[k + 3] = goal.comfort_m3[period, 1, tank] - crest_m3, comfort
+            k += 4
+        for room in range(table.rooms):
+            rooms[k] = state[ROOM, room] + table.room_errors[period, room]
+            prices[k] = goal.breach_per_room_s * HOUR_S
+            k += 1
+
+
+@compiled
+def shift_each(
+    rules: Rules,
+    table: Table,
+    goal: Goal,
+    taste: Taste,
+    scratch: Scratch,
+    genes: Genes,
+    shifts: Ints,
+    costs: Floats,
+    rooms: Floats,
+    prices: Floats,
+) -> None:
+    """Score each (asset, segment, seconds) of `shifts`. The first must be a shift of 0.
+
+    A shift that the rules forbid costs UNSEEN.
+    """
+    kept, tried, trial = scratch.states[0], scratch.states[1], scratch.trial
+    copy_state(table.first_state, kept[0])
+    for j in range(len(shifts)):
+        asset, k, by_s = shifts[j, 0], shifts[j, 1], shifts[j, 2]
+        copy_genes(genes, trial)
+        states, first = kept, 0
+        if j:
+            to_s = genes[asset, TIME, k] + by_s
+            shift_edge(trial[asset], k, by_s, rules.horizon_s)
+            # Dwell is left to the caller, who may move both ends of a run at once.
+            if not obeys_windows(rules, asset, trial[asset]):
+                costs[j] = UNSEEN
+                continue
+            states, first = tried, period_at(table, max(0, min(to_s, to_s - by_s)))
+            for period in range(first + 1):
+                copy_state(kept[period], tried[period])
+        run_day(table, goal, scratch, trial, states, first)
+        costs[j] = bill_of_day(goal, states[-1]) + cost_of_switching(rules, taste, trial)
+        _list_limits(table, goal, states, rooms[j], prices[min(j, 1)])

@@ -21,8 +21,8 @@ from daemon.replay.one_span import replay_span
 from daemon.replay.results import SpanResult
 from daemon.replay.spans import Span
 from twin.errors import InputError
+from twin.schedule.bench import warm_up
 from twin.schedule.planner import available_cores
-from twin.schedule.warm_up import warm_up
 from twin.steps import HOUR_S
 
 OnProgress = Callable[[int, int], None]

@@ -7,16 +7,14 @@ import argparse
 import json
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 from daemon.commands.common import text_table
 
-HEADER = ["Seed", "Local", "Hydrohelm", "Stored water", "Saved", "Starts", "Limits broken", "Time"]
+HEADER = ["Seed", "Local", "Hydrohelm", "Stored water", "Saved", "Starts", "Limits broken"]
 
 
 def day(seed: int) -> tuple[bool, list[str]]:
-    began_s = time.perf_counter()
     command = [sys.executable, "-m", "daemon", "demo", "--json", "--seed", str(seed)]
     done = subprocess.run(command, capture_output=True, text=True)
     if not done.stdout:
@@ -30,7 +28,6 @@ def day(seed: int) -> tuple[bool, list[str]]:
         f"{result['saving_percent']:.1f}%",
         " / ".join(str(side["starts"]) for side in sides),
         " / ".join(str(len(side["breaches"])) for side in sides),
-        f"{time.perf_counter() - began_s:.0f} s",
     ]
 
 

@@ -45,6 +45,8 @@ async def open_loop(
 ) -> AsyncIterator[Loop]:
     """The loop on the site's own servers. In advisory mode no writer is ever made."""
     required, optional = signals_of(site)
+    if not required:
+        raise InputError(f"{site.path}: there is nothing to follow; list [pumps] or [valves]")
     if not any(locate(site, each) for each in required):
         raise InputError(f"{site.path}: no signal has a tag; add an [opcua.plc] table")
     may_write = site.live.mode != "advisory"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import asyncio
+import sys
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from datetime import datetime
@@ -54,13 +55,17 @@ def run(args: argparse.Namespace) -> Exit:
             async with Rig(site, START, seed=args.seed, sockets=True, planner=planner) as rig:
 
                 def conclude() -> None:
+                    if not any(write.signal.endswith(".claim") for write in rig.record.writes):
+                        reason = rig.loop.status.reason
+                        print(f"The daemon never took control: {reason}", file=sys.stderr)
+                        return
                     result.update(result_of(site, rig.record, args.seed))
                     print(to_json(result) if args.json else _text(site, result), flush=True)
 
                 await present(rig, args, hours, conclude=conclude)
 
     asyncio.run(show())
-    return Exit.NO if result["hydrohelm"]["breaches"] else Exit.DONE
+    return Exit.DONE if result and not result["hydrohelm"]["breaches"] else Exit.NO
 
 
 def result_of(site: Site, record: Record, seed: int) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import asyncio
 import signal
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from typing import TextIO
 
 from daemon.console.launch import console_process
@@ -32,8 +33,11 @@ async def present(
     `conclude` prints the result, before `--keep` goes on. `line` replaces the usual line.
     """
     out = sys.stderr if args.json else sys.stdout
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that we tidy up
-    with console_process(rig.site, rig.journal_path, one_off_login=True, port=0) as console:
+    with ExitStack() as stack:
+        usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that we tidy up
+        stack.callback(signal.signal, signal.SIGTERM, usual)
+        opened = console_process(rig.site, rig.journal_path, one_off_login=True, port=0)
+        console = stack.enter_context(opened)
         login = (
             f"Console: {console.url}  user {console.user}  password {console.password}"
             if console

@@ -95,8 +95,9 @@ async def sensor_nan(stage: Stage) -> None:
 
 
 async def sensor_spiking(stage: Stage) -> None:
-    """Now and then a level jumps to the far end of the tank."""
-    tank, spikes = stage.a_tank(), cycle([True, False, False, False, False])
+    """Every ten minutes or so, a level jumps to the far end of the tank."""
+    quiet_ticks = max(1, int(500 // stage.rig.site.live.dispatch_s))
+    tank, spikes = stage.a_tank(), cycle([True, *[False] * quiet_ticks])
     shape, began = stage.rig.plant.network.tanks[tank], stage.rig.clock.now()
     is_low = stage.rig.plant.levels_m[tank] < shape.min_level_m + shape.range_m / 2
     far_m = shape.max_level_m if is_low else shape.min_level_m

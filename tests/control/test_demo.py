@@ -2,6 +2,10 @@ import json
 import subprocess
 import sys
 
+from daemon.cli import main
+from daemon.control.hooks import PlannerError
+from daemon.control.planner_process import ProcessPlanner
+
 
 def test_a_day_over_opc_ua_saves_money_and_breaks_no_limit(tmp_path):
     done = subprocess.run(
@@ -18,3 +22,12 @@ def test_a_day_over_opc_ua_saves_money_and_breaks_no_limit(tmp_path):
     assert "Console: http://127.0.0.1:" in done.stderr
     assert "ALARM" not in done.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_a_demo_that_never_takes_control_says_why_and_fails(monkeypatch, capsys):
+    async def fail(self, request):
+        raise PlannerError("the planner's process died")
+
+    monkeypatch.setattr(ProcessPlanner, "plan", fail)
+    assert main(["demo", "--hours", "0.1"]) == 1
+    assert "never took control: the planner's process died" in capsys.readouterr().err

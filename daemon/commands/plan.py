@@ -18,7 +18,6 @@ from typing import TYPE_CHECKING
 from daemon.commands import common
 from daemon.commands.common import Exit
 from daemon.commands.method_flags import add_method_flags, with_method_flags
-from twin.errors import InputError
 
 if TYPE_CHECKING:
     from twin.schedule.plan import Progress
@@ -47,42 +46,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.planning.document import add_water_age, plan_document
-    from daemon.planning.methods import solve
-    from daemon.planning.problem import offline_problem
+    from daemon.planning.offline import plan_offline
     from daemon.planning.text import plan_text
     from daemon.site.defaults import open_site
-    from twin.schedule.plan import Budget
-    from twin.schedule.planner import Planner
-    from twin.schedule.verify import own_rules
 
     site, assumptions = open_site(args.site)
     site = with_method_flags(site, args)
-    if not (site.pumps or site.valves):
-        raise InputError(f"{args.site}: has no pump or valve to schedule")
     if assumptions:
         _say("With no site file (`hydrohelm init` writes one), these defaults hold:")
         _say("\n".join(f"  {assumption}" for assumption in assumptions))
-    problem = offline_problem(site, args.start)
-    budget = Budget(
-        args.seconds or (None if args.evaluations else site.planner.seconds), args.evaluations
+    _say("Starting. The first run after an install compiles the search, for half a minute.")
+    document = plan_offline(
+        site,
+        start=args.start,
+        seconds=args.seconds,
+        evaluations=args.evaluations,
+        seed=args.seed,
+        workers=args.workers or site.planner.workers,
+        water_age=args.water_age,
+        on_progress=_ProgressLines(),
     )
-    _say("Starting. The first run after an install compiles the search, which takes a while.")
-    with Planner(args.workers or site.planner.workers) as planner:
-        plan = solve(site, problem, planner, budget, args.seed, _ProgressLines())
-    _say(
-        f"Scored {plan.evaluations:,} schedules in {plan.seconds:.1f} s, {plan.epanet_runs:,} of them on EPANET.\n"
-    )
-    document = plan_document(plan.outcome, own_rules(problem))
-    document["notes"] += plan.notes
     document["assumptions"] = assumptions
-    document["search"] = {
-        "seconds": plan.seconds,
-        "evaluations": plan.evaluations,
-        "seed": args.seed,
-    }
-    if args.water_age:
-        add_water_age(document, plan.outcome)
+    scored = "Scored {evaluations:,} schedules in {seconds:.1f} s, {epanet_runs:,} on EPANET.\n"
+    _say(scored.format(**document["search"]))
     if args.out:
         common.write_output(args.out, common.to_json(document))
     if args.report:
@@ -90,7 +76,7 @@ def run(args: argparse.Namespace) -> Exit:
 
         common.write_output(args.report, plan_report(site, document))
     print(common.to_json(document).rstrip() if args.json else plan_text(site, document))
-    return Exit.DONE if plan.outcome.feasible else Exit.NO
+    return Exit.DONE if document["feasible"] else Exit.NO
 
 
 def _say(text: str) -> None:

@@ -7,7 +7,15 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from twin.errors import InputError, suggestion
 
@@ -28,6 +36,15 @@ class Section(BaseModel):
         use_attribute_docstrings=True,
         hide_input_in_errors=True,
     )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _true_is_not_1(cls, given: object, info: ValidationInfo) -> object:
+        if isinstance(given, bool) and "bool" not in str(
+            cls.model_fields[info.field_name or ""].annotation
+        ):
+            raise ValueError("cannot be true or false")
+        return given
 
     def faults(self, site: Site, name: str) -> Iterator[Fault]:
         """What contradicts another key or the network. `name` is this table's own key."""

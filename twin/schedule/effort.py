@@ -15,6 +15,7 @@ from twin.steps import HOUR_S
 
 LEAST_RUNS = 12  # EPANET runs and
 LEAST_SOLVES = 400  # steady solves that even the smallest budget of evaluations allows
+KEPT_FOR_RUNS, FEWEST_USEFUL = 6, 16
 
 
 class Effort:
@@ -39,11 +40,17 @@ class Effort:
 
     @property
     def left_s(self) -> float:
-        return self.total_s - self.spent_s if self.evaluations_left > 0 else 0.0
+        return self.total_s - self.spent_s if self.evaluations_left > FEWEST_USEFUL else 0.0
 
     @property
     def evaluations_left(self) -> float:
-        return self._max_evaluations - self.evaluations
+        """For the table. A few are kept back, so that EPANET can confirm what the table found."""
+        return self._max_evaluations - self.evaluations - KEPT_FOR_RUNS
+
+    def table_s(self, share: float) -> float:
+        """That share of the time left, or of the evaluations left, for work on the table."""
+        scoring_s = 1.4 * self.evaluations_left * self.evaluation_s
+        return share * min(self.left_s - self.run_s, scoring_s)
 
     def note_solves(self, count: int, took_s: float) -> None:
         self._modelled_s += count * self.solve_s

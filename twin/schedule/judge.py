@@ -94,8 +94,6 @@ class Judge:
         candidate = self._run(genes, self._roomy, max_steps)
         if candidate.rank < self.best.rank:
             is_true = self._roomy is self._simulator
-            if not is_true and self.effort.evaluations_left < 1:
-                return candidate
             true = candidate if is_true else self._run(genes, self._simulator)
             if true.rank < self.best.rank:
                 self.best = true

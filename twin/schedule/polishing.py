@@ -58,6 +58,6 @@ class Polishing:
         key = blake2b(genes.tobytes(), digest_size=8).digest()
         if len(self._seen) > REMEMBERED:
             self._seen.clear()
-        if key not in self._seen and self._judge.effort.evaluations_left > 0:
+        if key not in self._seen:
             self._seen.add(key)
             self._judge.confirm(genes)

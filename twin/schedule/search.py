@@ -88,7 +88,7 @@ class Search:
         least_s = max(4 * effort.run_s, FEWEST_TRIALS * assets * effort.evaluation_s)
         most_s = MOST_TRIALS * assets**2 * choices * effort.evaluation_s
         seconds = max(A_ROUND * effort.total_s, least_s)
-        return min(seconds, most_s, 0.45 * (effort.left_s - effort.run_s))
+        return min(seconds, most_s, effort.table_s(0.45))
 
     def _explore(self, surrogate: Surrogate, lead: Candidate, heat: float) -> Candidate:
         judge, effort, seconds = self._judge, self._effort, self._round_s()
@@ -104,7 +104,7 @@ class Search:
         cooling = Cooling(HOT * heat * coarse * judge.unit, COLD * coarse**2 * judge.unit, seconds)
 
         def correct(genes: Genes) -> None:
-            if seconds > 6 * effort.run_s:
+            if seconds > 6 * effort.run_s and effort.left_s:
                 surrogate.learn(genes, judge.confirm(genes).outcome.run)
 
         starts = [lead.genes] * size
@@ -114,7 +114,7 @@ class Search:
         genes = Refiner(judge.rules, surrogate, taste, effort).refine(genes, 1200, 3)
         if np.array_equal(genes, lead.genes) and lead.outcome.feasible:
             return lead
-        return judge.confirm(genes) if effort.evaluations_left > 0 else lead
+        return judge.confirm(genes)
 
     def _polish(self, surrogate: Surrogate, round_s: float, before: Candidate) -> None:
         """Time goes to whichever has lately gained more for it, exploring or polishing."""

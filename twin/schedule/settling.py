@@ -68,7 +68,7 @@ class Settling:
         taste = judge.taste._replace(anchor=current.genes, distrust_per_s=distrust_per_s)
         genes = Refiner(judge.rules, surrogate, taste, effort).refine(current.genes, REACH_S, 2)
         seconds = max(effort.run_s / 2, TRIALS_AN_ASSET * len(genes) * effort.evaluation_s)
-        seconds = min(seconds, (effort.left_s - effort.run_s) / 3)
+        seconds = min(seconds, effort.table_s(0.25))
         cooling = Cooling(HOT * judge.unit, COLD * judge.unit, seconds)
         return evolve(judge.rules, surrogate, taste, [genes], cooling, effort)
 

@@ -41,8 +41,8 @@ class _Population:
         self.best, self.best_fitness = starts[0].copy(), np.array([UNSEEN])
 
     def breed(self, goal: Goal, trials: int, temperature: float, effort: Effort) -> bool:
-        """One generation, if the budget allows it. One evaluation is kept for EPANET."""
-        trials = int(min(trials, (effort.evaluations_left - 1) / len(self.members) - 1))
+        """One generation, if the budget allows it."""
+        trials = int(min(trials, effort.evaluations_left / len(self.members) - 1))
         if trials < 0:
             return False
         started, table, scratch = time.monotonic(), self._surrogate.table, self._surrogate.scratch

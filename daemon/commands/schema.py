@@ -1,0 +1,21 @@
+"""Print the JSON Schema of the site file, with which an editor completes and checks its keys.
+
+examples:
+  hydrohelm schema > site.schema.json    (then begin the site file with: #:schema site.schema.json)
+  hydrohelm schema --markdown
+"""
+
+import argparse
+
+from daemon.commands.common import Exit, to_json
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--markdown", action="store_true", help="print tables for people to read")
+
+
+def run(args: argparse.Namespace) -> Exit:
+    from daemon.site.reference import reference, site_schema
+
+    print(reference() if args.markdown else to_json(site_schema()), end="")
+    return Exit.DONE

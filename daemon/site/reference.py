@@ -1,0 +1,76 @@
+"""The site file's keys as Markdown, from the same source as its JSON Schema."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from daemon.site.model import Site
+
+BEGINS = "## Every key"
+_WORDS = {"integer": "whole number", "string": "text", "boolean": "true or false"}
+_BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+
+Schema = dict[str, Any]
+
+
+def site_schema() -> Schema:
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return dialect | Site.model_json_schema()
+
+
+def reference() -> str:
+    schema = site_schema()
+    tables = _Tables(schema["$defs"])
+    return "\n".join([BEGINS, *tables.describe("", schema)]) + "\n"
+
+
+class _Tables:
+    def __init__(self, definitions: Schema) -> None:
+        self._definitions = definitions
+        self._homes: dict[str, str] = {}  # where a table that is used twice was first described
+
+    def describe(self, path: str, table: Schema) -> Iterator[str]:
+        yield from ("", f"### `[{path}]`" if path else "### Top level", "")
+        yield from (_one_line(table.get("description", "")), "")
+        yield from ("| Key | Value | Default | Meaning |", "|---|---|---|---|")
+        below: list[tuple[str, Schema]] = []
+        for key, field in table["properties"].items():
+            kind = self._kind(field, f"{path}.{key}".lstrip("."), below)
+            default = "required" if key in table.get("required", ()) else _default(field)
+            yield f"| `{key}` | {kind} | {default} | {_one_line(field.get('description', ''))} |"
+        for inner in below:
+            yield from self.describe(*inner)
+
+    def _kind(self, field: Schema, path: str, below: list[tuple[str, Schema]]) -> str:
+        if forms := field.get("anyOf"):
+            kinds = (self._kind(form, path, below) for form in forms if form.get("type") != "null")
+            return " or ".join(dict.fromkeys(kinds))
+        if name := field.get("$ref", "").rpartition("/")[2]:
+            target = self._definitions[name]
+            if "properties" not in target:
+                return self._kind(target, path, below)
+            if name not in self._homes:
+                self._homes[name] = path
+                below.append((path, target))
+            return f"{'table' if self._homes[name] == path else 'as'} `[{self._homes[name]}]`"
+        if choices := field.get("enum") or ([field["const"]] if "const" in field else []):
+            return ", ".join(f"`{json.dumps(choice)}`" for choice in choices)
+        if field.get("type") == "array":
+            return f"list of {self._kind(field.get('items', {'type': 'value'}), path, below)}"
+        if isinstance(entry := field.get("additionalProperties"), dict):
+            return f"by name: {self._kind(entry, f'{path}.NAME', below)}"
+        word = field.get("format") or _WORDS.get(field.get("type", ""), field.get("type", "value"))
+        bounds = [f"{sign} {field[bound]:g}" for bound, sign in _BOUNDS.items() if bound in field]
+        return f"{word} {', '.join(bounds)}".strip()
+
+
+def _default(field: Schema) -> str:
+    default = field.get("default")
+    is_plain = default is not None and default != [] and not isinstance(default, dict)
+    return f"`{json.dumps(default)}`" if is_plain else ""
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split()).replace("|", "\\|")

@@ -1,0 +1,41 @@
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from daemon import api
+from daemon.examples import example_site
+
+
+def test_allocate_moves_supply_to_the_source_that_is_made_cheap():
+    site = api.load_site(example_site("two_rings"))
+
+    def flow_from_b(price):
+        (case,) = api.allocate(site, prices={"A": 1, "B": price, "C": 1})["scenarios"]
+        return case["sources"]["B"]["volume_m3"]
+
+    assert flow_from_b(0.1) > flow_from_b(5) + 10
+
+
+def test_ration_takes_a_shortage_by_source():
+    site = api.load_site(example_site("drought"))
+    (source,) = site.network.reservoirs
+    mild, severe = (api.ration(site, capacities_m3h={source: flow}) for flow in (5000, 60))
+    assert severe["objective"] > mild["objective"]
+
+
+def test_a_series_is_read_and_forecast(tmp_path):
+    times = pd.date_range("2026-01-01", periods=24 * 21, freq="h")
+    pd.DataFrame({"North": 10 + 3 * np.sin(times.hour / 24 * 2 * np.pi)}, times).to_csv(
+        tmp_path / "demand.csv", index_label="time"
+    )
+    history = api.read_series(tmp_path / "demand.csv")
+    made = api.forecast(history, datetime.fromisoformat("2026-01-22"), 24)
+    assert made["expected"]["North"].to_numpy() == pytest.approx(
+        history["North"].to_numpy()[:24], abs=0.2
+    )
+
+
+def test_the_network_is_a_wntr_model():
+    assert api.wntr_model(api.load_site(example_site("demo"))).num_pumps == 5

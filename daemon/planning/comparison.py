@@ -22,7 +22,7 @@ VERSION = 1
 SEARCHES = {"ga": "GA", "dds": "DDS", "de": "DE", "default": "Default"}
 FOOTNOTE = (
     "Each row is the fittest schedule found that keeps every hard limit or, if none does, the "
-    "fittest of all. The default search scores most candidates on a table of the network and "
+    "least bad one. The default search scores most candidates on a table of the network and "
     "ignores the penalties; its fitness is worked out afterwards. All run on one core."
 )
 

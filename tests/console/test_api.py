@@ -220,3 +220,13 @@ def test_the_map_shows_the_source_shares_that_the_plant_has(stack, tmp_path, con
     assert view["source_shares"] == pytest.approx(shares, abs=0.1)
     assert "cheapest mix" in now["duties"]["allocation"]
     assert {client.get(f"/{page}").status_code for page in ("", "plan", "network", "act")} == {200}
+
+
+def test_a_what_if_on_an_inlet_valve_takes_the_order_into_account(stack, tmp_path, console_of):
+    client = log_in(console_of(stack.enter_context(running(site_in(tmp_path, "two_rings")))))
+    order = {"kind": "force", "target": "VB", "value": 20}
+    assert any(
+        "VC" in text for text in client.post("/api/v1/what-if", json=order).json()["changes"]
+    )
+    later = client.post("/api/v1/what-if", json=order | {"start": "2026-06-09T20:00"})
+    assert later.json() == {"detail": "an order for VB can only be tried from now"}

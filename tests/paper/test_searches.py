@@ -78,3 +78,10 @@ def test_a_plan_from_a_skeleton_is_judged_on_the_full_model(site, problem, searc
     assert plan.outcome.run.network is problem.network
     assert plan.outcome.feasible
     assert "6 of 8 nodes" in plan.notes[0]
+
+
+def test_under_the_death_penalty_the_least_bad_plan_is_not_the_idle_one(problem):
+    impossible = replace(problem, max_power_kw={problem.rates.meters[0].name: 1.0})
+    idle = {"Lift": Steps.constant(0)}
+    plan = found(replace(impossible, seeds=(idle,)), 40, search="dds", penalty="death").plan
+    assert [margin.limit for margin in plan.outcome.breaches] == ["power cap"]

@@ -11,7 +11,7 @@ import numpy as np
 
 from twin.hydraulics.simulator import Simulator
 from twin.paper.encodings import Encoding, Hourly
-from twin.paper.penalties import Penalties, Preset, Score
+from twin.paper.penalties import DEATH, Penalties, Preset, Score
 from twin.paper.presets import limits_preset
 from twin.schedule.plan import OnProgress, Plan, Progress
 from twin.schedule.problem import Problem
@@ -38,7 +38,7 @@ class Method:
 @dataclass(frozen=True, eq=False)
 class Found:
     plan: Plan
-    """The fittest schedule that keeps every hard limit; if none does, the fittest of all."""
+    """The fittest schedule that keeps every hard limit; if none does, the least bad one."""
     score: Score
     convergence: tuple[tuple[int, float], ...]
     """(evaluations, the best fitness so far, feasible or not)."""
@@ -112,5 +112,6 @@ class _Judge:
         return score.fitness
 
 
-def _rank(outcome: Outcome, score: Score) -> tuple[bool, float]:
-    return not outcome.feasible, score.fitness
+def _rank(outcome: Outcome, score: Score) -> tuple[bool, int, float]:
+    """Among the dead the fittest would be the one that pumps nothing, so breaches come first."""
+    return not outcome.feasible, len(outcome.breaches) * (score.breaches >= DEATH), score.fitness

@@ -186,6 +186,7 @@ class WhatIf(Shape):
     verdict: str
     feasible: bool
     problems: list[str]
+    """The limits that it would break, and the alarms that its plan would raise."""
     cost_without: float | None
     cost_with: float | None
     changes: list[str]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from datetime import datetime
+
 from daemon.charts.plan_report import money
 from daemon.console.views.changes import changes_between
 from daemon.console.views.orders import order_view
@@ -10,15 +13,22 @@ from daemon.console.views.words import Words
 from daemon.control.desk import Desk
 from daemon.control.orders import Override, Reserve
 from daemon.control.records import LivePlan
+from daemon.duties.assets import duty_assets
+from twin.errors import InputError
 
 _SEARCH_NOISE = 0.005  # two searches of one problem differ by about this share
 
 
 def what_if_view(desk: Desk, words: Words, order: Override | Reserve) -> tuple[WhatIf, LivePlan]:
     """Also the plan that the order would lead to."""
-    without, tried = desk.what_if(order)
+    latest = desk.journal.plan(desk.journal.latest_plan_id() or 0)
+    if latest is None:
+        raise InputError("the daemon has made no plan yet")
+    without, tried = desk.what_if(_as_of(desk, order, latest.starts_at))
+    duty_alarms = (alarm.message for duty in tried.duties.values() for alarm in duty.alarms)
+    problems = [*tried.problems, *duty_alarms, *(alarm.message for alarm in tried.alarms)]
     cost_without, cost_with = (plan.document.get("cost") for plan in (without, tried))
-    verdict = "Every limit is kept."
+    verdict = "It comes with alarms." if problems else "Every limit is kept."
     if tried.problems:
         verdict = "No plan that keeps every limit was found, so control would go back to the PLCs."
     elif cost_with is not None and cost_without is not None:
@@ -26,14 +36,24 @@ def what_if_view(desk: Desk, words: Words, order: Override | Reserve) -> tuple[W
         change = f"{money(desk.site, abs(extra))} {'less' if extra < 0 else 'more'}"
         is_noise = abs(extra) <= _SEARCH_NOISE * abs(cost_without)
         verdict += f" The plan costs {'about the same' if is_noise else change}."
-    latest = desk.journal.plan(desk.journal.latest_plan_id() or 0) or without
     view = WhatIf(
         order=order_view(words, order, desk.now()).text,
         verdict=verdict,
-        feasible=not tried.problems,
-        problems=list(tried.problems),
+        feasible=not problems,
+        problems=problems,
         cost_without=cost_without,
         cost_with=cost_with,
         changes=changes_between(words, latest, tried),
     )
     return view, tried
+
+
+def _as_of(desk: Desk, order: Override | Reserve, planned_at: datetime) -> Override | Reserve:
+    """The trial replans the last cycle, so an order for now must already hold in it."""
+    if isinstance(order, Reserve):
+        return order
+    if order.start <= desk.now():
+        return replace(order, start=min(order.start, planned_at))
+    if order.asset in duty_assets(desk.site):
+        raise InputError(f"an order for {order.asset} can only be tried from now")
+    return order

@@ -146,7 +146,7 @@ def main():
     ctown.add_argument("--out", type=Path, required=True, help="a run resumes from here")
     ctown.add_argument("--weeks", nargs="+", default=MONDAYS, metavar="DATE")
     ctown.add_argument("--days", type=int, choices=range(1, 8), default=7)
-    ctown.add_argument("--evaluations", type=int, default=5000)
+    ctown.add_argument("--evaluations", type=int, default=20_000)
     ctown.add_argument("--perfect-foresight", action="store_true")
     ctown.set_defaults(run=weeks)
     demo = commands.add_parser("growth")

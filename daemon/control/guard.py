@@ -151,7 +151,9 @@ def _mind_the_tanks(
     if full := next((name for name in asset.fills if is_high(name, not was_on)), None):
         return False, f"{full} is at the top of its band" if on else ""
     if low := next((name for name in asset.fills if is_low(name, was_on)), None):
-        is_needed = was_on or not _is_being_filled(low, situation, limits, so_far)
+        # One pump is tried first. If the level goes on falling, it was not enough.
+        is_lower = levels_m[low] <= limits.tanks[low].low_m - limits.tanks[low].hysteresis_m / 2
+        is_needed = was_on or is_lower or not _is_being_filled(low, situation, limits, so_far)
         if not on and is_needed and asset.id not in situation.barred:
             return True, f"{low} is at the bottom of its band"
         return on, ""

@@ -127,17 +127,18 @@ def test_a_valve_found_outside_its_range_is_not_jumped_into_it():
     assert "stands at 45" in verdict({"G": 30}, {"G": state(True, setting=45)}).released["G"]
 
 
-def test_a_low_tank_gets_one_pump_and_prefers_the_plans():
+def test_a_low_tank_gets_one_pump_and_if_it_goes_on_falling_all():
     states = {"P": state(False), "V": state(False, setting=1)}
     limits = replace(LIMITS, stagger_s=0)
 
-    def running(wanted, **options):
-        commands = verdict(wanted, states, 0.95, limits, **options).commands
+    def running(wanted, level_m=0.98, **options):
+        commands = verdict(wanted, states, level_m, limits, **options).commands
         return {name for name, command in commands.items() if command.on}
 
     assert running({"P": 0, "V": 0}) == {"P"}
     assert running({"P": 0, "V": 0.8}) == {"V"}
     assert running({"P": 0, "V": 0}, barred=["P"]) == {"V"}
+    assert running({"P": 0, "V": 0.8}, level_m=0.94) == {"P", "V"}
 
 
 def test_a_full_tank_stops_its_pump_but_not_inside_the_minimum_run():

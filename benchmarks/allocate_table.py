@@ -88,7 +88,7 @@ def comparison(ours: list[Allocation], paper: Allocation, best: float) -> list[s
         f"{worst:.2f}",
         f"{worst / best - 1:z.4%}",
         f"{max(each.seconds for each in ours):.2f}",
-        f"{cost_of(paper):.2f}",
+        f"{paper.outcome.cost:.2f}" if paper.outcome.feasible else "infeasible",
         str(paper.evaluations),
     ]
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from daemon.control.assets import bands_m
-from daemon.control.records import Alarm, DutyResult, PlanRequest, Proposal, Timeline
+from daemon.control.records import Alarm, DutyResult, PlanRequest, Proposal, Snapshot, Timeline
 from daemon.duties.foresee import Moment, Readings, fall_m_per_s, moments_ahead, with_reading
 from daemon.duties.present import free_valves, measured_pressures_m, measured_settings
 from daemon.duties.reopening import Settings, gradually
@@ -38,6 +38,9 @@ class Rationing:
 
     def plan(self, request: PlanRequest) -> DutyResult:
         keys, last = self._keys, request.duty_details.get(self.name, {})
+        supply = _supply_readings(request.snapshot, last.get("supply", {}))
+        snapshot = replace(request.snapshot, values={**request.snapshot.values, **supply})
+        request = replace(request, snapshot=snapshot)
         free, conditions = free_valves(self._site, request, self.valves)
         heads = _remember_heads(last.get("heads", {}), conditions)
         problem, present = (
@@ -67,6 +70,7 @@ class Rationing:
         details = {
             "summary": "Supply is back: the valves reopen." if schedule else "Nothing is short.",
             "heads": heads,
+            "supply": supply,
             "short": bool(short),
             "throttling": bool(schedule),
         }
@@ -164,6 +168,13 @@ def _with_margin(problem: RationProblem, margin_m: float) -> RationProblem:
     supply = problem.supply
     raised = replace(supply, min_m=supply.min_m + margin_m, required_m=supply.required_m + margin_m)
     return replace(problem, supply=raised)
+
+
+def _supply_readings(snapshot: Snapshot, known: Mapping[str, float]) -> dict[str, float]:
+    """Heads and capacities. A failed sensor keeps its last value, or it would end a shortage."""
+    values = snapshot.values.items()
+    read = {signal: value for signal, value in values if signal.endswith((".head", ".capacity"))}
+    return {signal: known[signal] for signal in snapshot.faults if signal in known} | read
 
 
 def _remember_heads(known: Mapping[str, Readings], conditions: Conditions) -> dict[str, Readings]:

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from adapters.ports import Quality, Reading
 from daemon.cli import main
 from daemon.control.orders import Orders
 from daemon.control.records import PlanRequest, Snapshot
@@ -65,6 +66,16 @@ async def test_a_site_that_allows_it_is_rationed_without_asking():
         await rig.run(0.4)
         assert all(is_served(rig, name) for name in rig.site.network.consumers)
         assert not rig.desk.status().proposals
+
+
+@asynchronous
+async def test_a_head_sensor_that_fails_does_not_end_the_rationing():
+    async with rig_in_drought("rationing.automatic = true") as rig:
+        await rig.run(0.1)
+        rig.plc.sensors.faults["Works.head"] = lambda _: Reading(0, Quality.BAD, "broken")
+        await rig.run(0.6)
+        assert is_served(rig)
+        assert "shortage" in alarms(rig)
 
 
 @asynchronous

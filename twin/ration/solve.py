@@ -28,6 +28,7 @@ EVALUATIONS_A_VALVE = 400
 POPULATION_EVALUATIONS_A_VALVE = 2000
 MOST_EVALUATIONS = 30_000
 PATIENCE = 8
+ROUNDS = 2  # of evolution and descent, when not everyone can be served
 NOTHING_SHORT = 1e-10
 NOT_WORTH_THROTTLING = 1e-5  # of the squared shortfall
 
@@ -116,13 +117,14 @@ def _search(search: SearchProblem, method: Method, effort: Effort, thoroughness:
         return effort.spend(search, population, usual(POPULATION_EVALUATIONS_A_VALVE))
     descent = Descent(max(1, round(thoroughness * PATIENCE)))
     found = effort.spend(search, descent, usual(EVALUATIONS_A_VALVE), 0.6)
-    if found.fitness < 1:
-        return found
     # Whom to give up is a choice without a slope, which a population makes better.
-    search = replace(search, starts=[found.best, *search.starts])
-    found = effort.spend(search, AdaptiveDE(), usual(EVALUATIONS_A_VALVE), 0.7)
-    search = replace(search, starts=[found.best])
-    return effort.spend(search, Descent(1, resigned=True), usual(EVALUATIONS_A_VALVE))
+    for rounds_left in range(ROUNDS if found.fitness >= 1 else 0, 0, -1):
+        search = replace(search, starts=[found.best])
+        found = effort.spend(search, AdaptiveDE(), usual(EVALUATIONS_A_VALVE), 0.7 / rounds_left)
+        search = replace(search, starts=[found.best])
+        polish = Descent(3, resigned=True)
+        found = effort.spend(search, polish, usual(EVALUATIONS_A_VALVE) // 2, 1 / rounds_left)
+    return found
 
 
 def _opened(model: Model, openings: Floats) -> Floats:

@@ -1,4 +1,5 @@
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ def test_ration_takes_a_shortage_by_source():
     site = api.load_site(example_site("drought"))
     (source,) = site.network.reservoirs
     mild, severe = (api.ration(site, capacities_m3h={source: flow}) for flow in (5000, 60))
-    assert severe["objective"] > mild["objective"]
+    assert severe["after"]["squared_shortfall"] > mild["after"]["squared_shortfall"]
 
 
 def test_a_series_is_read_and_forecast(tmp_path):
@@ -39,3 +40,10 @@ def test_a_series_is_read_and_forecast(tmp_path):
 
 def test_the_network_is_a_wntr_model():
     assert api.wntr_model(api.load_site(example_site("demo"))).num_pumps == 5
+
+
+def test_the_manuals_example_runs(monkeypatch, capsys):
+    root = Path(__file__).parents[1]
+    monkeypatch.chdir(root)
+    exec((root / "docs/python.md").read_text().split("```python")[1].split("```")[0], {})
+    assert capsys.readouterr().out.count("\n") == 2

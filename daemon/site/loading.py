@@ -33,7 +33,9 @@ def load_site(path: str | Path) -> Site:
     try:
         document = tomllib.loads(read_text(path, LIMIT_MB))
     except tomllib.TOMLDecodeError as error:
-        hint = r"; write Windows paths in single quotes" if "\\" in str(error) else ""
+        hint = (
+            r"; write Windows paths in single quotes" if re.search("hex|escape", str(error)) else ""
+        )
         raise InputError(f"{path}: is not valid TOML: {error}{hint}") from error
     except RecursionError:
         raise InputError(f"{path}: nests deeper than {MAX_NESTING} levels") from None
@@ -54,7 +56,7 @@ def site_from_document(document: Mapping[str, Any], path: Path) -> Site:
         except InputError as error:
             faults.append(("network", str(error)))
         else:
-            faults += _cross_faults(site, site, ())
+            faults += [f for f in _cross_faults(site, site, ()) if not _follows_from(f, faults)]
     if site is None or faults:
         lines = [
             f"  {key}: {cause}" if key else f"  {cause}" for key, cause in dict.fromkeys(faults)
@@ -63,6 +65,13 @@ def site_from_document(document: Mapping[str, Any], path: Path) -> Site:
         more = ["  ..."] * (len(lines) > MAX_FAULTS_SHOWN)
         raise InputError("\n".join([f"{path}: {count}", *lines[:MAX_FAULTS_SHOWN], *more]))
     return site
+
+
+def _follows_from(fault: Fault, malformed: list[Fault]) -> bool:
+    """A table may seem to lack something only because its malformed key was dropped."""
+    key, cause = fault
+    is_touched = any(other == key or other.startswith(f"{key}.") for other, _ in malformed)
+    return is_touched and not cause.startswith("there is no")
 
 
 def _is_too_deep(document: object) -> bool:

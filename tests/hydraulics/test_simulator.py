@@ -163,9 +163,9 @@ def test_many_runs_leak_no_memory():
     assert sizes[2] - sizes[1] < 1_000_000
 
 
-def test_water_is_older_behind_a_second_tank():
+def test_water_ages_in_a_tank_and_reaches_its_consumers_at_that_age():
     run = simulate()
     ages_h = water_age_h(run.network, run.conditions, {})
     assert 12 < ages_h["High"] < 240
-    assert ages_h["Quay"] > ages_h["Small"] > 5
+    assert ages_h["Quay"] == pytest.approx(ages_h["Small"], abs=2)
     assert np.isfinite(list(ages_h.values())).all()

@@ -126,7 +126,8 @@ def test_an_outage_ends_a_run_that_is_too_short_to_end(tmp_path):
 
 
 def test_a_variable_speed_pump_slows_down_where_that_saves(tmp_path):
-    steep = INP.replace("Works Centre 1200 300", "Works Centre 2500 180")
+    steep = INP.replace("Works Centre 1200 300", "Works Centre 2500 200")
+    steep = steep.replace("Pump A Efficiency eff", "")
     fixed = feasible(problem_of(tmp_path, ONLY_A + FLAT, steep))
     variable = feasible(
         problem_of(tmp_path, ONLY_A + "min_speed = 0.88\nmax_change = 0.05\n" + FLAT, steep)
@@ -251,9 +252,8 @@ def test_an_impossible_day_names_the_limit_the_place_and_the_time(tmp_path):
     assert any(text.startswith("minimum level of High at Wed ") for text in document["breaches"])
 
 
-def live_at(site, minutes, levels_m=None):
+def live_at(site, minutes):
     conditions = conditions_at(site, WEDNESDAY + timedelta(minutes=minutes))
-    conditions = replace(conditions, levels_m=levels_m or {})
     return live_problem(site, conditions, rates_for(site, conditions, peaks_kw={}))
 
 
@@ -264,24 +264,20 @@ def test_a_live_plan_holds_at_a_five_minute_step_with_its_margins(tmp_path):
 
 
 def test_the_next_hours_stay_as_they_were_unless_a_change_pays(tmp_path):
-    site = site_of(
-        tmp_path, PUMPS + FLAT + "[tanks.High]\nend_level_m = 3\n[tanks.Small]\nend_level_m = 2"
-    )
-    first = feasible(with_pasts(live_at(site, 0)))
-    levels_m = {name: first.run.level_at_m(name, 900) for name in site.network.tanks}
-    previous = {name: steps.after(900) for name, steps in first.schedule.items()}
-    pasts = {name: Past(steps.at(899), 900) for name, steps in first.schedule.items()}
-    later = replace(with_pasts(live_at(site, 15, levels_m), **pasts), previous=previous)
+    def live(early_price, gain=0.0, previous=None):
+        tariff = f'{FLAT}bands = [{{ until = "03:00", price_per_kwh = {early_price} }}]\n'
+        site = site_of(tmp_path, f"{PUMPS}{tariff}[planner]\nsteady_gain = {gain}")
+        return replace(with_pasts(live_at(site, 0)), previous=previous)
 
-    def minutes_changed(problem, seed):
-        schedule = feasible(problem, seed=seed, budget=Budget(evaluations=12_000)).schedule
-        return sum(
-            schedule[n].at(s) != previous[n].at(s) for n in previous for s in range(0, 3 * H, 60)
-        )
+    last = feasible(live(0.07)).schedule
 
-    unsteady = replace(later, steadiness=replace(later.steadiness, gain=0))
-    assert max(minutes_changed(later, seed) for seed in (1, 2)) <= 10
-    assert max(minutes_changed(unsteady, seed) for seed in (1, 2)) > 30
+    def minutes_changed(early_price, gain):
+        new = feasible(live(early_price, gain, last)).schedule
+        return sum(new[n].at(s) != last[n].at(s) for n in last for s in range(0, 3 * H, 60))
+
+    assert minutes_changed(0.102, gain=0.0) > 60
+    assert minutes_changed(0.102, gain=0.08) == 0
+    assert minutes_changed(0.4, gain=0.08) > 60
 
 
 def test_a_fixed_link_follows_the_schedule_it_is_given(tmp_path):

@@ -118,4 +118,12 @@ class Problem:
         low, high = limits.min_level_m + limits.margin_m, limits.max_level_m - limits.margin_m
         if not limits.may_fill and self.start_level_m(tank) >= limits.max_level_m:
             high -= 0.02 * (high - low)  # the very edge cannot be hit on the minute
-        return max(low, min(self.start_level_m(tank), high))
+        return max(low, min(self.start_level_m(tank), high, self._kept_above_m(tank)))
+
+    def _kept_above_m(self, tank: str) -> float:
+        """A tank left wholly to level rules ends anywhere in their cycle, whatever the plan."""
+        rules = [rule for rule in self.network.level_rules if rule.tank == tank]
+        if {rule.link for rule in rules} & {asset.id for asset in self.assets}:
+            return math.inf
+        refills_m = max((rule.level_m for rule in rules if not rule.above), default=math.inf)
+        return refills_m - 0.05 * self.network.tanks[tank].range_m

@@ -45,13 +45,19 @@ def lock_of(problem: Problem, asset: Asset) -> Window | None:
 def binding_windows(problem: Problem, asset: Asset) -> list[Window]:
     """An asset's windows, where a forced run waits for a rest, and gives way to an outage."""
     lock = lock_of(problem, asset)
-    stops = [w for w in asset.windows if not w.running]
+    stops = [widened(w, problem.grid_s) for w in asset.windows if not w.running]
     runs = [w for w in asset.windows if w.running]
     for stop in [*stops, lock] if lock and not lock.running else stops:
         before = [Window(w.from_s, min(w.until_s, stop.from_s), True) for w in runs]
         after = [Window(max(w.from_s, stop.until_s), w.until_s, True) for w in runs]
         runs = [w for w in before + after if w.from_s < w.until_s]
-    return runs + stops
+    return runs + [w for w in asset.windows if not w.running]
+
+
+def widened(window: Window, grid_s: int) -> Window:
+    """To whole steps of the grid."""
+    from_s, until_s = window.from_s // grid_s * grid_s, -(-window.until_s // grid_s) * grid_s
+    return Window(from_s, until_s, window.running)
 
 
 def switching_margins(problem: Problem, asset: Asset, steps: Steps) -> Iterator[Margin]:

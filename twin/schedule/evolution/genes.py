@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from twin.hydraulics.zones import zone_of_nodes
 from twin.schedule.problem import Asset, Problem, Window
-from twin.schedule.switching import binding_windows, lock_of
+from twin.schedule.switching import binding_windows, lock_of, widened
 from twin.steps import DAY_S, Floats, Ints, Schedule, Steps
 
 Genes = NDArray[np.int64]
@@ -132,15 +132,8 @@ def _windows(problem: Problem, asset: Asset) -> list[int]:
     """Flat triples on the grid, weakest first, as later ones are painted over earlier ones."""
     lock, grid_s = lock_of(problem, asset), problem.grid_s
     windows: list[Window] = [*([lock] if lock else []), *binding_windows(problem, asset)]
-    return [
-        number
-        for w in windows
-        for number in (
-            w.from_s // grid_s * grid_s,
-            -(-w.until_s // grid_s) * grid_s,
-            int(w.running),
-        )
-    ]
+    on_grid = (widened(window, grid_s) for window in windows)
+    return [number for w in on_grid for number in (w.from_s, w.until_s, int(w.running))]
 
 
 def _relations(problem: Problem) -> tuple[list[list[int]], list[list[int]]]:

@@ -30,7 +30,7 @@ DISCOMFORT_AN_HOUR = 3.0
 # As shares of what the day typically costs:
 METRE_OF_PRESSURE_AN_HOUR = 0.05
 START, LIVE_START = 2e-5, 3e-4  # offline it breaks ties; live it stops needless starts
-IMBALANCE_AN_HOUR, LIVE_IMBALANCE_AN_HOUR = 3e-4, 2e-5  # live, duty evens out over the days
+IMBALANCE_AN_HOUR, LIVE_IMBALANCE_AN_HOUR = 2e-3, 2e-5  # live, duty evens out over the days
 FULL_DEPARTURE_S = 1800  # a smaller change to the last plan pays its share of the steady gain
 
 

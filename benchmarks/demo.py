@@ -1,6 +1,6 @@
 """The demo day on several seeds of plant error, each beside the same plant under local control.
 
-python benchmarks/demo.py [--seeds 5] [--jobs 2]
+python benchmarks/demo.py [SEED ...] [--jobs 2]
 """
 
 import argparse
@@ -33,11 +33,11 @@ def day(seed: int) -> tuple[bool, list[str]]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("seeds", nargs="*", type=int, default=range(5), help="default: 0 to 4")
     parser.add_argument("--jobs", type=int, default=2, help="demos at a time")
     args = parser.parse_args()
     with ThreadPoolExecutor(args.jobs) as pool:
-        days = list(pool.map(day, range(args.seeds)))
+        days = list(pool.map(day, args.seeds))
     print(text_table(HEADER, [row for _, row in days]))
     return 0 if all(is_good for is_good, _ in days) else 1
 

@@ -24,7 +24,7 @@ async def test_an_asset_stays_out_of_service_across_a_restart(tmp_path):
         rig.desk.give("ann", rig.desk.out_of_service("Duty"))
         await minutes(rig, 3)
         await restart(rig)
-        await minutes(rig, 120)
+        await rig.run(6, until=lambda: rig.record.switches)
         assert {switch.asset for switch in rig.record.switches} == {"Assist"}
         [entry] = rig.journal.audit(kind="action")
         assert (entry.who, entry.subject, entry.old, entry.new) == (

@@ -23,8 +23,8 @@ from playwright.sync_api import sync_playwright
 
 from daemon.commands.common import text_table
 from daemon.console.launch import console_process
-from daemon.demo.rig import Rig
 from daemon.examples import example_site
+from daemon.simulation.rig import Rig
 from daemon.site.defaults import open_site
 
 PAGES = ("login", "", "plan", "network", "savings", "act", "audit")

@@ -18,7 +18,7 @@ from adapters.opcua.writer import OpcWriter
 from adapters.plc.signals import WRITTEN, split
 from adapters.ports import History, Reader, Writer
 from adapters.routing import RoutedHistory, RoutedReader, RoutedWriter
-from daemon.control.assets import journal_path
+from daemon.control.safety.assets import journal_path
 from daemon.site.tags import listed_signals, locate, locate_history
 from twin.errors import InputError
 

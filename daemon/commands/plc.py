@@ -38,7 +38,7 @@ def _speed(text: str) -> float:
 def run(args: argparse.Namespace) -> Exit:
     import asyncio
 
-    from daemon.demo.standalone import serve_plc
+    from daemon.simulation.standalone import serve_plc
     from daemon.site.loading import load_site
 
     asyncio.run(serve_plc(load_site(args.site), args.speed, args.seed, args.listen))

@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> Exit:
 
     from daemon.control.clock import SystemClock
     from daemon.control.runner import Daemon
-    from daemon.demo.standalone import clock_of_plc
+    from daemon.simulation.standalone import clock_of_plc
     from daemon.site.loading import load_site
 
     def load() -> Site:

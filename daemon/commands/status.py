@@ -26,8 +26,8 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.console.views.studies import Studies
     from daemon.console.views.terminal import now_text
     from daemon.console.views.words import Words
-    from daemon.control.assets import journal_path
-    from daemon.control.desk import Desk
+    from daemon.control.operators.desk import Desk
+    from daemon.control.safety.assets import journal_path
     from daemon.journal.store import Journal
     from daemon.site.loading import load_site
 

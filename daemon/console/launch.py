@@ -84,7 +84,7 @@ class _Keeper:
 
 
 def _serve(site: Site, journal: Path, listener: socket.socket, password: str | None) -> None:
-    from daemon.control.planner_process import become_helper
+    from daemon.control.plans.planner_process import become_helper
 
     become_helper()
     from daemon.console.web.server import serve

@@ -9,7 +9,7 @@ from adapters.ports import History
 from daemon.control.records import DutyResult, LivePlan, Outlook, PlanRequest, Snapshot
 
 if TYPE_CHECKING:
-    from daemon.control.savings import RecordedDay
+    from daemon.control.reporting.savings import RecordedDay
     from daemon.journal.entries import DaySaving
 
 

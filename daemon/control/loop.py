@@ -11,21 +11,21 @@ from typing import TYPE_CHECKING
 from structlog.typing import FilteringBoundLogger
 
 from adapters.ports import History, Reader, Recorder, Writer
-from daemon.control.assets import limits_of
 from daemon.control.clock import Clock, StepDetector
-from daemon.control.commander import Commander, Outcome
-from daemon.control.foresight import Foresight
-from daemon.control.guard import NOT_PLANNED, Situation, Verdict, guard
+from daemon.control.commanding.commander import Commander, Outcome
+from daemon.control.commanding.writing import Scribe
 from daemon.control.hooks import PlannerError, Planning, Tracker
 from daemon.control.memory import Memory
-from daemon.control.plan_book import PlanBook
+from daemon.control.plans.foresight import Foresight
+from daemon.control.plans.plan_book import PlanBook
+from daemon.control.plans.requests import Wish, present_request, wish_of, with_the_past
 from daemon.control.records import LivePlan, PlanRequest
-from daemon.control.report import SILENT, Reporter, Tick
-from daemon.control.requests import Wish, present_request, wish_of, with_the_past
-from daemon.control.savings import recorded_day
-from daemon.control.senses import Senses
-from daemon.control.status import Status
-from daemon.control.writing import Scribe
+from daemon.control.reporting.report import SILENT, Reporter, Tick
+from daemon.control.reporting.savings import recorded_day
+from daemon.control.reporting.status import Status
+from daemon.control.safety.assets import limits_of
+from daemon.control.safety.guard import NOT_PLANNED, Situation, Verdict, guard
+from daemon.control.sensing.senses import Senses
 from daemon.journal.store import Journal
 from twin.errors import InputError
 

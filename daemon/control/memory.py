@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 
 from daemon.control.clock import Clock
 from daemon.control.hooks import PlannerError
-from daemon.control.metering import Metering, Tally
-from daemon.control.orders import Orders
+from daemon.control.operators.orders import Orders
 from daemon.control.records import LivePlan, PlanRequest, Snapshot
-from daemon.control.usage import Usage
+from daemon.control.safety.usage import Usage
+from daemon.control.sensing.metering import Metering, Tally
 from daemon.journal.database import JournalError
 from daemon.journal.store import Journal
 from daemon.planning.rates import tariff_of

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from datetime import date, datetime
 from typing import Any, Literal
 
-from daemon.control.orders import Orders
-from daemon.control.usage import Usage
+from daemon.control.operators.orders import Orders
+from daemon.control.safety.usage import Usage
 
 Timeline = tuple[tuple[float, float], ...]
 """(second, value) pairs from second 0 of a plan. A value holds until the next."""

@@ -12,13 +12,13 @@ from structlog.typing import FilteringBoundLogger
 
 from daemon.connections import connect
 from daemon.console.launch import console_process
-from daemon.control.assets import journal_path, signals_of
 from daemon.control.clock import Clock
 from daemon.control.hooks import Planning, Tracker
 from daemon.control.loop import Loop
-from daemon.control.planner_process import ProcessPlanner
-from daemon.control.report import SILENT
+from daemon.control.plans.planner_process import ProcessPlanner
+from daemon.control.reporting.report import SILENT
 from daemon.control.rhythm import Rhythm
+from daemon.control.safety.assets import journal_path, signals_of
 from daemon.journal.database import sole_daemon
 from daemon.journal.store import Journal
 from daemon.service.logs import make_logger

@@ -1,1 +1,1 @@
-"""The demo scenarios, and the rig that puts the daemon in front of a simulated plant."""
+"""The demo scenarios, and how they are shown."""

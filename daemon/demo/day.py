@@ -12,14 +12,14 @@ from typing import Any
 
 from adapters.plc.record import Record
 from daemon.commands.common import Exit, text_table, to_json
-from daemon.control.planner_process import ProcessPlanner
-from daemon.control.savings import Comparison
-from daemon.demo.plant import build_plc
-from daemon.demo.rig import Rig
+from daemon.control.plans.planner_process import ProcessPlanner
+from daemon.control.reporting.savings import Comparison
 from daemon.demo.show import present
 from daemon.drills.judge import breaches_in
 from daemon.examples import example_site
 from daemon.planning.rates import rates_for
+from daemon.simulation.plant import build_plc
+from daemon.simulation.rig import Rig
 from daemon.site.loading import load_site
 from daemon.site.model import Site
 from twin.billing.bill import bill_for

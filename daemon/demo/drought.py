@@ -11,10 +11,10 @@ import numpy as np
 
 from adapters.plc.plant import Plant
 from daemon.commands.common import Exit, text_table
-from daemon.demo.rig import Rig
 from daemon.demo.script import Script, play
 from daemon.examples import example_site
 from daemon.rationing.problem import rationing_problem
+from daemon.simulation.rig import Rig
 from daemon.site.loading import load_site
 from daemon.site.model import Site
 from twin.hydraulics.run import Run

@@ -9,10 +9,10 @@ from typing import Any
 
 from adapters.plc.plant import Plant
 from daemon.commands.common import Exit, text_table
-from daemon.demo.rig import Rig
 from daemon.demo.script import Script, play
 from daemon.examples import example_site
 from daemon.planning.rates import rates_for
+from daemon.simulation.rig import Rig
 from daemon.site.loading import load_site
 from daemon.site.model import Site
 from twin.billing.bill import bill_for

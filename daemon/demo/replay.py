@@ -11,12 +11,12 @@ from adapters.files.csv_output import csv_text
 from adapters.plc.signals import split
 from daemon.commands.common import Exit, write_output
 from daemon.commands.replay import ProgressLines
-from daemon.demo.plant import build_plc
 from daemon.examples import example_site
 from daemon.replay.days import replay_days
 from daemon.replay.spans import Options, midnight
 from daemon.replay.summary import indented
 from daemon.replay.wording import replay_text
+from daemon.simulation.plant import build_plc
 from daemon.site.history import History, HistoryFile
 from daemon.site.loading import load_site
 from daemon.site.model import Site

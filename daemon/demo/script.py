@@ -13,9 +13,9 @@ from typing import Any
 
 from adapters.plc.plant import Plant
 from daemon.commands.common import Exit, to_json
-from daemon.demo.plant import build_plc
-from daemon.demo.rig import Rig
 from daemon.demo.show import present
+from daemon.simulation.plant import build_plc
+from daemon.simulation.rig import Rig
 from daemon.site.model import Site
 from twin.hydraulics.run import Run
 from twin.steps import HOUR_S

@@ -11,9 +11,9 @@ from contextlib import ExitStack
 from typing import TextIO
 
 from daemon.console.launch import console_process
-from daemon.control.assets import bands_m
 from daemon.control.records import Alarm
-from daemon.demo.rig import Rig
+from daemon.control.safety.assets import bands_m
+from daemon.simulation.rig import Rig
 
 _ACCOUNT_EVERY_H = 3
 _KEPT_SPEED = 60

@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 from adapters.plc.logic import Station
 from daemon.control.clock import SteppedClock
 from daemon.control.loop import Loop
-from daemon.control.planning import InlinePlanner, PlanMaker
+from daemon.control.plans.planning import InlinePlanner, PlanMaker
 from daemon.control.runner import open_loop
 from daemon.drills.stage import Drill, Stage, some
 from daemon.journal.store import Journal

@@ -11,8 +11,8 @@ import numpy as np
 
 from adapters.plc.record import Record, Switch, Write
 from adapters.plc.signals import split
-from daemon.control.assets import bands_m, limits_of
-from daemon.control.limits import Asset
+from daemon.control.safety.assets import bands_m, limits_of
+from daemon.control.safety.limits import Asset
 from daemon.journal.store import Journal
 from daemon.site.model import Site
 from daemon.site.water import Tank

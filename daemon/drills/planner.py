@@ -11,9 +11,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from adapters.ports import Quality, Reading
-from daemon.control.limits import Asset
 from daemon.control.records import LivePlan, PlanRequest, Timeline
-from daemon.control.savings import RecordedDay
+from daemon.control.reporting.savings import RecordedDay
+from daemon.control.safety.limits import Asset
 from daemon.drills.stage import Drill, Stage, some
 from daemon.journal.entries import DaySaving
 from daemon.site.connections import Influx

@@ -9,13 +9,13 @@ from datetime import datetime
 from typing import Literal
 
 from adapters.plc.server import PlcServer
-from daemon.control.assets import asset_ids, bands_m
-from daemon.control.planner_process import ProcessPlanner
-from daemon.demo.plant import build_plc, isolated, pointed_at, serving
-from daemon.demo.rig import Rig
+from daemon.control.plans.planner_process import ProcessPlanner
+from daemon.control.safety.assets import asset_ids, bands_m
 from daemon.drills import host, link, planner, plant
 from daemon.drills.judge import command_faults, switching_faults, tanks_lost, unjournaled
 from daemon.drills.stage import Drill, DrillFailedError, NotApplicableError, Stage, some
+from daemon.simulation.plant import build_plc, isolated, pointed_at, serving
+from daemon.simulation.rig import Rig
 from daemon.site.model import Site
 from daemon.site.tags import Tag, Tags
 from daemon.site.water import Tank

@@ -9,10 +9,10 @@ from datetime import datetime
 from typing import TypeVar
 
 from adapters.plc.logic import Plc, Station
-from daemon.control.assets import limits_of
-from daemon.control.planner_process import ProcessPlanner
-from daemon.demo.rig import Rig
+from daemon.control.plans.planner_process import ProcessPlanner
+from daemon.control.safety.assets import limits_of
 from daemon.journal.store import Journal
+from daemon.simulation.rig import Rig
 from daemon.site.model import Site
 
 T = TypeVar("T")

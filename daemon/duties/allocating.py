@@ -8,7 +8,7 @@ from typing import Any
 
 from daemon.allocation.document import breaches_of, source_shares
 from daemon.allocation.problem import over_horizon
-from daemon.control.problem import rates_of
+from daemon.control.plans.problem import rates_of
 from daemon.control.records import Alarm, DutyResult, PlanRequest
 from daemon.duties.assets import duty_assets
 from daemon.duties.last_allocation import LastAllocation

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from daemon.control.limits import Asset
+from daemon.control.safety.limits import Asset
 from daemon.site.assets import si_per_setting_unit
 
 if TYPE_CHECKING:

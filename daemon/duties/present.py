@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from daemon.control.problem import conditions_of
+from daemon.control.plans.problem import conditions_of
 from daemon.control.records import PlanRequest
 from daemon.site.model import Site
 from twin.hydraulics.conditions import Conditions

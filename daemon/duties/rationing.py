@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from daemon.control.assets import bands_m
 from daemon.control.records import Alarm, DutyResult, PlanRequest, Proposal, Snapshot, Timeline
+from daemon.control.safety.assets import bands_m
 from daemon.duties.foresee import Moment, Readings, fall_m_per_s, moments_ahead, with_reading
 from daemon.duties.present import free_valves, measured_pressures_m, measured_settings
 from daemon.duties.reopening import Settings, gradually

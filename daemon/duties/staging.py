@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from daemon.control.limits import Asset
 from daemon.control.records import Timeline
+from daemon.control.safety.limits import Asset
 from twin.hydraulics.network import Network
 from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES
 from twin.steps import Schedule, Steps

@@ -13,7 +13,7 @@ from adapters.opcua.variables import Variable, describe
 from adapters.plc.signals import WRITTEN, split
 from adapters.ports import Quality, Reading, UnreachableError
 from daemon.connections import connect, writable_tags
-from daemon.control.assets import checks_of, signals_of
+from daemon.control.safety.assets import checks_of, signals_of
 from daemon.onboarding.finding import Finding, some
 from daemon.service.watch import webhook_url
 from daemon.site.model import Site

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from daemon.control.assets import limits_of
+from daemon.control.safety.assets import limits_of
 from daemon.onboarding.finding import Finding, some
 from daemon.planning.document import breach_text, clock_text
 from daemon.site.model import Site

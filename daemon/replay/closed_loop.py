@@ -14,18 +14,18 @@ from adapters.plc.direct import DirectLink
 from adapters.plc.plant import Plant
 from adapters.plc.record import Record
 from adapters.plc.signals import split
-from daemon.control.assets import asset_ids
 from daemon.control.clock import SteppedClock
 from daemon.control.loop import Loop
-from daemon.control.planning import PlanMaker
-from daemon.control.usage import DAY, Usage
-from daemon.demo.plant import plc_for
+from daemon.control.plans.planning import PlanMaker
+from daemon.control.safety.assets import asset_ids
+from daemon.control.safety.usage import DAY, Usage
 from daemon.journal.store import Journal
 from daemon.replay.knowledge import PlannerOfItsTime, tracker_knowing
 from daemon.replay.reconstruction import Reconstruction
 from daemon.replay.results import Control
 from daemon.replay.spans import Span
 from daemon.replay.trace import Trace
+from daemon.simulation.plant import plc_for
 from daemon.site.model import Site
 from daemon.site.tags import Tag, Tags
 from twin.hydraulics.run import state_of

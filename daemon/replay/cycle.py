@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 
 from daemon.charts.plan_report import money
 from daemon.charts.units import Units
-from daemon.control.planning import PlanMaker
+from daemon.control.plans.planning import PlanMaker
 from daemon.control.records import LivePlan, PlanRequest, value_at
 from daemon.planning.text import plan_text
 from daemon.replay.sources import open_journal

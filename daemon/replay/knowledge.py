@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 from adapters.ports import History
 from daemon.control.hooks import Tracker
-from daemon.control.planning import InlinePlanner, PlanMaker
+from daemon.control.plans.planning import InlinePlanner, PlanMaker
 from daemon.control.records import LivePlan, Outlook, PlanRequest, Prices, Snapshot
 from daemon.planning.rates import tariff_of
 from daemon.replay.reconstruction import Reconstruction

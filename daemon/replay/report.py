@@ -15,7 +15,7 @@ from daemon.charts.plan_report import money
 from daemon.charts.series import Line, Panel, Role, stacked_figure
 from daemon.charts.units import Units
 from daemon.commands.common import write_output
-from daemon.control.assets import bands_m
+from daemon.control.safety.assets import bands_m
 from daemon.replay import wording
 from daemon.replay.results import Day, SpanResult
 from daemon.replay.summary import SignalError, Summary, indented

@@ -11,7 +11,7 @@ from typing import Literal
 import pandas as pd
 
 from adapters.ports import History
-from daemon.control.assets import journal_path
+from daemon.control.safety.assets import journal_path
 from daemon.journal.store import Journal
 from daemon.replay.columns import signals_in
 from daemon.site.model import Site

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from importlib.metadata import version
 
-from daemon.control.assets import asset_ids
+from daemon.control.safety.assets import asset_ids
 from daemon.planning.rates import contracts_of, tariff_of
 from daemon.site.model import Site
 from twin.billing.prices import PriceSeries

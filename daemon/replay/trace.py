@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from daemon.control.assets import limits_of
+from daemon.control.safety.assets import limits_of
 from daemon.planning.problem import conditions_at, live_problem
 from daemon.replay.results import Breach, Day, Side
 from daemon.replay.spans import Span, midnight

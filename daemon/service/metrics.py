@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from adapters.plc.signals import split
 from daemon.control.records import Severity
-from daemon.control.status import Status
+from daemon.control.reporting.status import Status
 from daemon.service.health import Health
 from daemon.site.live import MODES
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from structlog.typing import FilteringBoundLogger
 
 from daemon.control.records import Alarm
-from daemon.control.status import Status
+from daemon.control.reporting.status import Status
 from daemon.service import systemd
 from daemon.service.health import Health
 from daemon.service.logs import libraries_logging_to

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import Field
 
 from daemon.site.section import Fault, NonNegative, Positive, Section, unknown
-from daemon.site.settings import SettingRange
+from daemon.site.setting_range import SettingRange
 
 if TYPE_CHECKING:
     from daemon.site.model import Site

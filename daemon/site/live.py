@@ -76,7 +76,7 @@ class Live(Section):
         return next((plc for plc, assets in self.plcs.items() if asset in assets), "plc")
 
     def faults(self, site: Site, name: str) -> Iterator[Fault]:
-        from daemon.control.assets import asset_ids
+        from daemon.control.safety.assets import asset_ids
 
         known = asset_ids(site)
         yield from unknown("control", "controlled pump or valve", self.control or (), known)

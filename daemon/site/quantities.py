@@ -58,7 +58,7 @@ def strangers(site: Site, name: str, quantity: str) -> Iterator[Fault]:
 
 
 def _ids(site: Site, kind: str) -> Collection[str]:
-    from daemon.control.assets import asset_ids  # it knows the valves that duties insert
+    from daemon.control.safety.assets import asset_ids  # it knows the valves that duties insert
 
     network = site.network
     if kind in (_ASSET, "link"):

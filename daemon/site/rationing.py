@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from pydantic import Field
 
 from daemon.site.section import Fault, NonNegative, Positive, Section, Share, SitePath, unknown
-from daemon.site.settings import SettingRange
+from daemon.site.setting_range import SettingRange
 
 if TYPE_CHECKING:
     from daemon.site.model import Site

@@ -5,8 +5,8 @@ from datetime import datetime
 
 import pandas as pd
 
-from daemon.control.assets import bands_m
 from daemon.control.records import Timeline
+from daemon.control.safety.assets import bands_m
 from daemon.site.model import Site
 from daemon.tracking.demand_book import ZoneForecast
 from twin.state.observer import MOST_DEMAND

@@ -5,9 +5,9 @@ from dataclasses import replace
 from datetime import datetime
 
 from adapters.plc.signals import split
-from daemon.control.assets import signals_of
-from daemon.control.problem import link_states
+from daemon.control.plans.problem import link_states
 from daemon.control.records import Snapshot
+from daemon.control.safety.assets import signals_of
 from daemon.planning.problem import conditions_at
 from daemon.site.model import Site
 from daemon.site.tags import listed_signals

@@ -7,8 +7,8 @@ from datetime import datetime
 from anyio.from_thread import start_blocking_portal
 
 from daemon.console.users import User, users_path, write_users
-from daemon.demo.rig import Rig
 from daemon.examples import example_site
+from daemon.simulation.rig import Rig
 from daemon.site.loading import site_from_document
 
 START = datetime.fromisoformat("2026-06-09T13:00+02:00")

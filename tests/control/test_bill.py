@@ -3,7 +3,7 @@ from datetime import date, timedelta
 import pytest
 
 from adapters.ports import Quality, Reading
-from daemon.control.problem import problem_of
+from daemon.control.plans.problem import problem_of
 from daemon.site.connections import Influx
 from daemon.site.tags import Tags
 from tests.control.village import START, alarms, asynchronous, last_request, lent, minutes, rig_of

@@ -4,7 +4,7 @@ import sys
 
 from daemon.cli import main
 from daemon.control.hooks import PlannerError
-from daemon.control.planner_process import ProcessPlanner
+from daemon.control.plans.planner_process import ProcessPlanner
 
 
 def test_a_day_over_opc_ua_saves_money_and_breaks_no_limit(tmp_path):

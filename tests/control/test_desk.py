@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from daemon.control.desk import Desk
+from daemon.control.operators.desk import Desk
 from daemon.journal.store import Journal
 from tests.control.village import asynchronous, lent, minutes, rig_of, village
 from twin.errors import InputError

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from daemon.control.guard import AssetState, Situation, guard
-from daemon.control.limits import Asset, Limits, TankLimits
-from daemon.control.usage import Usage, observe
+from daemon.control.safety.guard import AssetState, Situation, guard
+from daemon.control.safety.limits import Asset, Limits, TankLimits
+from daemon.control.safety.usage import Usage, observe
 from twin.steps import SHUT
 
 NOW = datetime(2026, 1, 1, tzinfo=UTC)

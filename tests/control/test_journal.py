@@ -5,9 +5,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from daemon.control.alarms import Alarms
 from daemon.control.records import Alarm, LivePlan, PlanRequest, Snapshot
-from daemon.control.report import SILENT
+from daemon.control.reporting.alarms import Alarms
+from daemon.control.reporting.report import SILENT
 from daemon.journal.database import sole_daemon
 from daemon.journal.entries import AuditEntry
 from daemon.journal.store import Journal

@@ -1,10 +1,10 @@
 import pytest
 
 from adapters.ports import Quality, Reading
-from daemon.control.assets import limits_of
 from daemon.control.hooks import PlannerError
-from daemon.control.planning import PlanMaker
+from daemon.control.plans.planning import PlanMaker
 from daemon.control.records import Outlook
+from daemon.control.safety.assets import limits_of
 from daemon.demo.day import result_of
 from daemon.drills.judge import breaches_in, command_faults
 from daemon.examples import example_site

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import pytest
 
 from adapters.ports import Quality, Reading
-from daemon.control.quality import Check, Expectation, Screen
+from daemon.control.sensing.quality import Check, Expectation, Screen
 
 AT = datetime(2026, 1, 1, tzinfo=UTC)
 LEVEL = "T.level"

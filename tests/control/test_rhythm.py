@@ -2,7 +2,7 @@ import asyncio
 import time
 from datetime import UTC, datetime, timedelta
 
-from daemon.control.report import SILENT
+from daemon.control.reporting.report import SILENT
 from daemon.control.rhythm import Rhythm
 from tests.control.village import asynchronous
 

@@ -8,7 +8,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 
 from daemon.cli import main
-from daemon.control.desk import Desk
+from daemon.control.operators.desk import Desk
 from daemon.journal.store import Journal
 from daemon.site.loading import load_site
 from tests.control.village import NETWORK, SITE

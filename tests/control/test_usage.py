@@ -1,6 +1,6 @@
 from datetime import UTC, datetime, timedelta
 
-from daemon.control.usage import DAY, observe
+from daemon.control.safety.usage import DAY, observe
 
 NOON = datetime(2026, 1, 1, 12, tzinfo=UTC)
 HOUR = timedelta(hours=1)

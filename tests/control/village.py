@@ -5,7 +5,7 @@ import functools
 import tomllib
 from datetime import UTC, datetime
 
-from daemon.demo.rig import Rig
+from daemon.simulation.rig import Rig
 from daemon.site.loading import site_from_document
 
 START = datetime(2026, 3, 10, 20, 0, tzinfo=UTC)

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from daemon.cli import main
-from daemon.control import guard
+from daemon.control.safety import guard
 from daemon.drills.running import DRILLS, open_ground
 from daemon.examples import example_site
 from daemon.journal.store import Journal

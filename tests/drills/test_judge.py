@@ -2,10 +2,10 @@ from contextlib import closing
 from datetime import timedelta
 
 from adapters.plc.record import Switch, Write
-from daemon.demo.plant import build_plc
 from daemon.drills.judge import breaches_in, command_faults, switching_faults, tanks_lost
 from daemon.drills.running import broken_promises
 from daemon.drills.stage import Stage
+from daemon.simulation.plant import build_plc
 from tests.control.village import START, asynchronous, rig_of, village
 
 

@@ -6,9 +6,9 @@ import pytest
 from daemon.cli import main
 from daemon.control.records import PlanRequest, Snapshot
 from daemon.demo.prices import START
-from daemon.demo.rig import Rig
 from daemon.drills.judge import breaches_in, command_faults
 from daemon.duties import duties_for
+from daemon.simulation.rig import Rig
 from tests.allocate.rings import rings
 from tests.control.village import alarms, asynchronous, lent
 

@@ -5,14 +5,14 @@ import pytest
 
 from adapters.ports import Quality, Reading
 from daemon.cli import main
-from daemon.control.orders import Orders
+from daemon.control.operators.orders import Orders
 from daemon.control.records import PlanRequest, Snapshot
 from daemon.demo.drought import START
-from daemon.demo.rig import Rig
 from daemon.drills.judge import command_faults
 from daemon.duties import duties_for
 from daemon.duties.foresee import fall_m_per_s
 from daemon.examples import example_site
+from daemon.simulation.rig import Rig
 from tests.allocate.rings import changed_site
 from tests.control.village import alarms, asynchronous, lent
 from twin.hydraulics.conditions import PressureDriven

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from daemon.demo.plant import build_plc
+from daemon.simulation.plant import build_plc
 from tests.control.village import START, village
 from twin.hydraulics.simulator import Simulator
 

@@ -3,7 +3,7 @@ from contextlib import closing
 import pytest
 from asyncua import Client, ua
 
-from daemon.demo.plant import build_plc, isolated, serving
+from daemon.simulation.plant import build_plc, isolated, serving
 from tests.control.village import START, asynchronous, village
 
 TAGS = """

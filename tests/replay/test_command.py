@@ -6,9 +6,9 @@ from datetime import date
 import pytest
 
 from daemon.cli import main
-from daemon.control.assets import journal_path
+from daemon.control.safety.assets import journal_path
 from daemon.demo import replay as demo
-from daemon.demo.rig import Rig
+from daemon.simulation.rig import Rig
 from daemon.site.loading import load_site
 from tests.replay.conftest import FIRST, QUICK
 from tests.state.village import MONDAY, NETWORK

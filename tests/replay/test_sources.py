@@ -3,8 +3,8 @@ from datetime import timedelta
 import pytest
 from asyncua import ua
 
-from daemon.control.assets import journal_path
 from daemon.control.records import Snapshot
+from daemon.control.safety.assets import journal_path
 from daemon.journal.store import Journal
 from daemon.replay.sources import read_past
 from daemon.replay.spans import spans_of

@@ -17,7 +17,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from daemon.control.records import Alarm, Snapshot
-from daemon.control.status import AssetStatus, Status
+from daemon.control.reporting.status import AssetStatus, Status
 from daemon.service import systemd, webhook
 from daemon.service.health import Health
 from daemon.service.logs import libraries_logging_to, make_logger

@@ -8,12 +8,12 @@ import pytest
 from adapters.plc.plant import Plant
 from adapters.plc.sensors import Sensors
 from adapters.ports import Quality, Reading
-from daemon.control.assets import signals_of
 from daemon.control.records import Snapshot, value_at
-from daemon.demo.plant import plc_for
-from daemon.demo.rig import Rig
+from daemon.control.safety.assets import signals_of
 from daemon.journal.store import Journal
 from daemon.planning.problem import conditions_at
+from daemon.simulation.plant import plc_for
+from daemon.simulation.rig import Rig
 from daemon.tracking import tracker_for
 from tests.state.village import MONDAY, village
 

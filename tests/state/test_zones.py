@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daemon.demo.plant import build_plc
+from daemon.simulation.plant import build_plc
 from daemon.tracking.twin_of_site import observer_for, recorded_signals, zones_of
 from tests.state.village import MONDAY, village
 from twin.errors import InputError

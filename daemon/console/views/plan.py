@@ -12,7 +12,7 @@ from daemon.console.views.changes import causes_of, changes_between
 from daemon.console.views.shapes import PlanView
 from daemon.console.views.studies import Study
 from daemon.console.views.words import Words
-from daemon.control.desk import Desk
+from daemon.control.operators.desk import Desk
 from daemon.control.records import LivePlan
 
 _LOOK_BACK = timedelta(hours=6)

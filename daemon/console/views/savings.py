@@ -13,7 +13,7 @@ from daemon.charts.theme import Figure
 from daemon.charts.units import Unit
 from daemon.console.views.shapes import Saving, Savings
 from daemon.console.views.words import Words
-from daemon.control.desk import Desk
+from daemon.control.operators.desk import Desk
 from daemon.journal.entries import DaySaving
 
 _DAYS_DRAWN = 31

@@ -16,7 +16,7 @@ from daemon.console.views.reasons import Reasons
 from daemon.console.views.shapes import Action
 from daemon.console.views.switches import Switch, differ, present_value, switches_of
 from daemon.console.views.words import Words
-from daemon.control.problem import problem_of
+from daemon.control.plans.problem import problem_of
 from daemon.control.records import LivePlan, PlanRequest, Snapshot
 from daemon.journal.store import Journal
 from daemon.planning.document import plan_document

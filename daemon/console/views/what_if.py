@@ -10,8 +10,8 @@ from daemon.console.views.changes import changes_between
 from daemon.console.views.orders import order_view
 from daemon.console.views.shapes import WhatIf
 from daemon.console.views.words import Words
-from daemon.control.desk import Desk
-from daemon.control.orders import Override, Reserve
+from daemon.control.operators.desk import Desk
+from daemon.control.operators.orders import Override, Reserve
 from daemon.control.records import LivePlan
 from daemon.duties.assets import duty_assets
 from twin.errors import InputError

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from typing import TYPE_CHECKING
 
 from daemon.charts.units import Unit, Units
-from daemon.control.assets import limits_of
+from daemon.control.safety.assets import limits_of
 
 if TYPE_CHECKING:
     from daemon.site.model import Site

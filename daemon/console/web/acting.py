@@ -21,8 +21,8 @@ from daemon.console.web.access import (
     cookie_name,
 )
 from daemon.console.web.reading import PlanId
-from daemon.control.desk import Desk
-from daemon.control.orders import Override, Reserve
+from daemon.control.operators.desk import Desk
+from daemon.control.operators.orders import Override, Reserve
 from daemon.control.records import LivePlan
 from daemon.site.live import Mode
 from twin.errors import InputError

@@ -21,7 +21,7 @@ from daemon.console.web.access import LARGEST_ID, InRoom, Operator, Room, Visito
 from daemon.console.web.acting import Order, tried
 from daemon.console.web.logins import Session
 from daemon.console.web.reading import Filtered, PlanId, Second
-from daemon.control.assets import bands_m
+from daemon.control.safety.assets import bands_m
 from daemon.site.live import MODES
 
 router = APIRouter(dependencies=[Depends(may_view)], include_in_schema=False)

@@ -16,7 +16,7 @@ from daemon.console.views.words import Words
 from daemon.console.web.access import Room
 from daemon.console.web.app import build_app
 from daemon.console.web.logins import Logins
-from daemon.control.desk import Desk
+from daemon.control.operators.desk import Desk
 from daemon.journal.store import Journal
 from daemon.service.logs import libraries_logging_to, make_logger
 from daemon.site.model import Site

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
-from daemon.control.limits import Asset, Limits
-from daemon.control.usage import DAY, Usage
+from daemon.control.safety.limits import Asset, Limits
+from daemon.control.safety.usage import DAY, Usage
 
 _SIGNALS_BAD = "its signals are bad"
 _AT_LOCAL = "its switch is at local"

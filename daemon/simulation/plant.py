@@ -9,12 +9,12 @@ from datetime import datetime
 from typing import TYPE_CHECKING
 
 from adapters.opcua.address import OpcTag
-from adapters.plc.error import WanderingDemand, pressure_zones, worn
 from adapters.plc.logic import Plc, Station
+from adapters.plc.mismatch import WanderingDemand, pressure_zones, worn
 from adapters.plc.plant import Plant
 from adapters.plc.record import Record
 from adapters.plc.sensors import Sensors
-from daemon.control.assets import limits_of, signals_of
+from daemon.control.safety.assets import limits_of, signals_of
 from daemon.planning.problem import conditions_at
 from daemon.planning.rates import contracts_of
 from daemon.site.connections import OpcUa

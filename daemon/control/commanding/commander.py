@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 from adapters.plc.signals import split
 from daemon.control.clock import Clock
-from daemon.control.following import Follower, Trouble, trouble_with
-from daemon.control.guard import AssetState, Command, Verdict
-from daemon.control.leases import HELD_BY_ANOTHER, TAKING_OVER, Leases
-from daemon.control.limits import Asset
+from daemon.control.commanding.following import Follower, Trouble, trouble_with
+from daemon.control.commanding.leases import HELD_BY_ANOTHER, TAKING_OVER, Leases
+from daemon.control.commanding.writing import Intent, Scribe
 from daemon.control.records import Alarm, Snapshot
-from daemon.control.writing import Intent, Scribe
+from daemon.control.safety.guard import AssetState, Command, Verdict
+from daemon.control.safety.limits import Asset
 from daemon.site.live import Live
 
 _DEADBAND = 1e-6  # of a setting's range

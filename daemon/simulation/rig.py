@@ -13,13 +13,13 @@ from adapters.plc.direct import DirectLink
 from adapters.plc.logic import Plc
 from adapters.plc.record import Record
 from daemon.control.clock import SteppedClock
-from daemon.control.desk import Desk
 from daemon.control.hooks import Planning, Tracker
 from daemon.control.loop import Loop
-from daemon.control.planning import InlinePlanner, PlanMaker
+from daemon.control.operators.desk import Desk
+from daemon.control.plans.planning import InlinePlanner, PlanMaker
 from daemon.control.runner import open_loop
-from daemon.demo.plant import build_plc, isolated, pointed_at, serving
 from daemon.journal.store import Journal
+from daemon.simulation.plant import build_plc, isolated, pointed_at, serving
 from daemon.site.model import Site
 from daemon.tracking import tracker_for
 

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Collection, Mapping, Sequence
 
 from adapters.plc.signals import LARGEST_COUNT, NO_OWNER
-from daemon.control.writing import Intent
+from daemon.control.commanding.writing import Intent
 
 TAKING_OVER = "taking over"
 HELD_BY_ANOTHER = "another daemon holds the site"

@@ -18,9 +18,9 @@ from daemon.control.hooks import PlannerError
 from twin.errors import InputError
 
 if TYPE_CHECKING:
-    from daemon.control.planning import PlanMaker
+    from daemon.control.plans.planning import PlanMaker
     from daemon.control.records import LivePlan, PlanRequest
-    from daemon.control.savings import RecordedDay
+    from daemon.control.reporting.savings import RecordedDay
     from daemon.journal.entries import DaySaving
     from daemon.site.model import Site
 
@@ -28,7 +28,7 @@ _START_UP_S = 120  # the very first start compiles the search
 
 
 def _plan_maker(site: Site, evaluations: int | None, workers: int | None) -> PlanMaker:
-    from daemon.control.planning import PlanMaker
+    from daemon.control.plans.planning import PlanMaker
 
     return PlanMaker(site, evaluations, workers)
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from daemon.control.following import Trouble
-from daemon.control.limits import Asset
-from daemon.control.metering import Tally
-from daemon.control.orders import Orders
-from daemon.control.plan_book import PlanBook
+from daemon.control.commanding.following import Trouble
+from daemon.control.operators.orders import Orders
+from daemon.control.plans.plan_book import PlanBook
 from daemon.control.records import LivePlan, PlanRequest
-from daemon.control.senses import Senses
+from daemon.control.safety.limits import Asset
+from daemon.control.sensing.metering import Tally
+from daemon.control.sensing.senses import Senses
 from daemon.site.live import Live
 
 

@@ -10,11 +10,11 @@ from typing import Self
 
 import numpy as np
 
-from daemon.control.assets import limits_of
 from daemon.control.hooks import PlannerError
-from daemon.control.problem import problem_of
+from daemon.control.plans.problem import problem_of
 from daemon.control.records import Alarm, LivePlan, PlanRequest, Timeline
-from daemon.control.savings import RecordedDay, saving_of
+from daemon.control.reporting.savings import RecordedDay, saving_of
+from daemon.control.safety.assets import limits_of
 from daemon.duties import duties_for
 from daemon.journal.entries import DaySaving
 from daemon.planning.document import breach_text, plan_document

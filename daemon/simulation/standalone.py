@@ -15,7 +15,7 @@ from adapters.plc.logic import Plc
 from adapters.plc.server import SIMULATED_SPEED, SIMULATED_TIME
 from adapters.ports import Quality, UnreachableError
 from daemon.control.clock import Clock, ScaledClock
-from daemon.demo.plant import build_plc, pointed_at, serving
+from daemon.simulation.plant import build_plc, pointed_at, serving
 from daemon.site.model import Site
 from twin.errors import InputError
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from daemon.control.limits import Asset, Limits, TankLimits
-from daemon.control.quality import Check
+from daemon.control.safety.limits import Asset, Limits, TankLimits
+from daemon.control.sensing.quality import Check
 from daemon.duties.assets import duty_assets
 from daemon.site.assets import Pump, Valve, si_per_setting_unit
 from daemon.site.tags import listed_signals
@@ -33,7 +33,7 @@ def bands_m(site: Site) -> dict[str, tuple[float, float]]:
 
 
 def limits_of(site: Site) -> Limits:
-    from daemon.control.topology import Topology
+    from daemon.control.safety.topology import Topology
 
     topology = Topology(site.network, site.valves)
     given: dict[str, Pump | Valve] = {**site.pumps, **site.valves}

@@ -8,10 +8,10 @@ from dataclasses import replace
 from datetime import date, datetime, timedelta
 from itertools import pairwise
 
-from daemon.control.assets import limits_of
-from daemon.control.orders import Override
+from daemon.control.operators.orders import Override
 from daemon.control.records import DutyResult, PlanRequest, Snapshot, Timeline
-from daemon.control.usage import DAY, Usage
+from daemon.control.safety.assets import limits_of
+from daemon.control.safety.usage import DAY, Usage
 from daemon.duties.assets import duty_assets
 from daemon.planning.problem import conditions_at, live_problem
 from daemon.planning.rates import rates_for

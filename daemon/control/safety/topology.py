@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
-from daemon.control.limits import Asset
+from daemon.control.safety.limits import Asset
 from twin.hydraulics.network import Network
 from twin.hydraulics.zones import zone_of_nodes
 

@@ -13,15 +13,15 @@ import structlog
 from structlog.typing import FilteringBoundLogger
 
 from adapters.ports import Point, Recorder
-from daemon.control import points
-from daemon.control.alarms import Alarms
 from daemon.control.clock import Clock, SystemClock
-from daemon.control.commander import Outcome
-from daemon.control.guard import ROUTINE_RELEASES, Verdict
-from daemon.control.plan_book import NO_PLAN_YET, NOT_APPROVED, PlanBook
+from daemon.control.commanding.commander import Outcome
+from daemon.control.plans.plan_book import NO_PLAN_YET, NOT_APPROVED, PlanBook
 from daemon.control.records import Alarm, LivePlan, PlanRequest
-from daemon.control.senses import Senses
-from daemon.control.status import AssetStatus, Status
+from daemon.control.reporting import points
+from daemon.control.reporting.alarms import Alarms
+from daemon.control.reporting.status import AssetStatus, Status
+from daemon.control.safety.guard import ROUTINE_RELEASES, Verdict
+from daemon.control.sensing.senses import Senses
 from daemon.journal.entries import AuditEntry, DaySaving
 from daemon.journal.store import Journal
 

@@ -12,9 +12,9 @@ from statistics import fmean
 
 import numpy as np
 
-from daemon.control.assets import asset_ids
-from daemon.control.problem import conditions_of, link_states, rates_of
+from daemon.control.plans.problem import conditions_of, link_states, rates_of
 from daemon.control.records import PlanRequest, Snapshot, value_at
+from daemon.control.safety.assets import asset_ids
 from daemon.journal.entries import DaySaving
 from daemon.journal.store import Journal
 from daemon.site.model import Site

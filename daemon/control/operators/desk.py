@@ -12,9 +12,9 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, TypeVar
 
-from daemon.control.orders import Orders, Override, Reserve
+from daemon.control.operators.orders import Orders, Override, Reserve
 from daemon.control.records import LivePlan
-from daemon.control.status import Status
+from daemon.control.reporting.status import Status
 from daemon.journal.entries import AuditEntry
 from daemon.journal.store import Journal
 from daemon.site.live import MODES, Mode
@@ -56,7 +56,7 @@ class Desk:
         self, asset: str, value: float | None, hours: float | None, start: datetime | None = None
     ) -> Override:
         """Hold at 0 (off), 1 (on), a speed or a setting. None is off, or else as it stands."""
-        from daemon.control.assets import limits_of
+        from daemon.control.safety.assets import limits_of
 
         assets = limits_of(self.site).assets
         if asset not in assets:
@@ -75,7 +75,7 @@ class Desk:
         return Override(asset, value, start, _until(start, hours))
 
     def reserve(self, tank: str, level_m: float, hours: float | None = None) -> Reserve:
-        from daemon.control.assets import bands_m
+        from daemon.control.safety.assets import bands_m
 
         bands = bands_m(self.site)
         if tank not in bands:
@@ -87,7 +87,7 @@ class Desk:
 
     def what_if(self, order: Override | Reserve) -> tuple[LivePlan, LivePlan]:
         """The last cycle planned again, without and with an order. Blocks for two searches."""
-        from daemon.control.planning import PlanMaker
+        from daemon.control.plans.planning import PlanMaker
 
         request = self.journal.request(self.journal.latest_plan_id() or 0)
         if request is None:

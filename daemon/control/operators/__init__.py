@@ -1,0 +1,1 @@
+"""Operators' orders, and the desk at which they are given."""

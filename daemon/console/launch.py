@@ -15,6 +15,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from daemon.children import serve_under_parent
 from daemon.console.users import read_users, users_path
 from twin.errors import InputError
 
@@ -84,9 +85,7 @@ class _Keeper:
 
 
 def _serve(site: Site, journal: Path, listener: socket.socket, password: str | None) -> None:
-    from daemon.control.plans.planner_process import become_helper
-
-    become_helper()
+    serve_under_parent()
     from daemon.console.web.server import serve
 
     serve(site, journal, listener, {ONE_OFF_USER: password} if password else {})

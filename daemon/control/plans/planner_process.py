@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import multiprocessing
-import os
-import signal
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -14,6 +11,7 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING, Any, Self, cast
 
+from daemon.children import serve_under_parent
 from daemon.control.hooks import PlannerError
 from twin.errors import InputError
 
@@ -112,18 +110,8 @@ def _exchange(pipe: Connection, messages: list[Any]) -> tuple[bool, Any] | None:
         return None
 
 
-def become_helper() -> None:
-    """Make this child process yield to the daemon, and end with it."""
-    # Ctrl-C and a service manager signal the whole group. The daemon ends us when it is ready.
-    for number in (signal.SIGINT, getattr(signal, "SIGHUP", signal.SIGINT)):
-        signal.signal(number, signal.SIG_IGN)
-    if hasattr(os, "nice"):
-        os.nice(5)  # dispatch comes first when the search has every core
-    threading.Thread(target=_die_with_parent, daemon=True).start()
-
-
 def _serve(pipe: Connection) -> None:
-    become_helper()
+    serve_under_parent()
     with suppress(EOFError, OSError):
         factory: Callable[[], PlanMaker] = pipe.recv()
         with factory() as maker:
@@ -139,9 +127,3 @@ def _answer(method: Callable[[object], object], argument: object) -> tuple[bool,
         return False, str(error)
     except Exception as error:
         return False, f"the planner failed: {type(error).__name__}: {error}"
-
-
-def _die_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)

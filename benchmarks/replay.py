@@ -27,8 +27,9 @@ from daemon.demo.replay import FIRST_DAY, record_local_control
 from daemon.examples import example_site
 from daemon.replay.running import replay_spans
 from daemon.replay.sources import read_past
-from daemon.replay.spans import Options, midnight, spans_of
+from daemon.replay.spans import Options, spans_of
 from daemon.replay.summary import summary_of
+from daemon.site.calendar import midnight
 from daemon.site.loading import load_site, site_from_document
 from twin.hydraulics.reading import load_network
 from twin.schedule.planner import available_cores

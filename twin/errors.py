@@ -1,6 +1,6 @@
 """The error that users see, without a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 
@@ -17,3 +17,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if not names:
         return ""
     return f"; choose from {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}"
+
+
+def require_known(source: str, kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first of `names` that `source`, a network file, has no `kind` of."""
+    for name in names:
+        if name not in known:
+            raise InputError(f"{source}: has no {kind} {name!r}{suggestion(name, known)}")

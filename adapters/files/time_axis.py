@@ -15,8 +15,8 @@ from adapters.files.layout import Layout, setting
 from adapters.files.sheet import Sheet
 from adapters.files.stamps import Clock, open_order, split_stamp, to_clock, to_date
 from twin.errors import InputError
+from twin.steps import DAY_S
 
-_DAY_S = 86400
 _UNIX_DAY = date(1970, 1, 1)
 _EXCEL_DAYS_TO_1970 = 25569
 _HOUR_HEADING = re.compile(
@@ -51,7 +51,7 @@ class TimeAxis:
             repeated = repeated[::-1]
         second = np.zeros(len(rows), dtype=bool)
         for before, row in pairwise(repeated):
-            if abs(wall_s[row] - wall_s[before]) < _DAY_S:
+            if abs(wall_s[row] - wall_s[before]) < DAY_S:
                 second[row] = second[before] or wall_s[row] <= wall_s[before]
         return earlier.where(~second, later)
 
@@ -200,7 +200,7 @@ def _marks_ends(sheet: Sheet, layout: Layout, column: str, clocks: list[Clock]) 
         return layout.stamps == "end"
     if _END_HEADING.search(column) and not re.search(r"start|begin", column, re.I):
         return True
-    if _DAY_S in seconds and 0 not in seconds:
+    if DAY_S in seconds and 0 not in seconds:
         raise InputError(
             f"{sheet.path}: the days run to 24:00, so a time may mark the end of its period; "
             f"set {setting('stamps')} to start or end"
@@ -216,7 +216,7 @@ def _serial_times(sheet: Sheet) -> tuple[NDArray[np.float64], list[Clock]]:
         unix = [number / scale for scale in (1, 1e3, 1e6, 1e9) if 3e8 < number / scale < 5e9]
         if not unix and not _EXCEL_DAYS_TO_1970 < number < 80_000:
             raise sheet.fault(row, f"{cell!r} is neither Unix time nor an Excel date")
-        seconds.append(unix[0] if unix else round((number - _EXCEL_DAYS_TO_1970) * _DAY_S))
+        seconds.append(unix[0] if unix else round((number - _EXCEL_DAYS_TO_1970) * DAY_S))
         clocks.append(Clock(0, 0 if unix else None))
     return np.array(seconds, dtype=float), clocks
 
@@ -238,4 +238,4 @@ def _times_of_day(
     for row in map(int, np.flatnonzero(restarts)):
         if clocks[row] == clocks[0] and any(cells[row] not in cells[:row] for cells in names):
             return days_s, clocks
-    return days_s + _DAY_S * np.cumsum(restarts), clocks
+    return days_s + DAY_S * np.cumsum(restarts), clocks

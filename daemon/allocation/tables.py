@@ -9,6 +9,7 @@ from daemon.allocation.document import breaches_of, notes_on
 from daemon.charts.cells import figure_text, titled
 from daemon.charts.page import Block, Heading, Notice, Table
 from daemon.charts.units import Unit, Units
+from daemon.planning.document import clock_text
 from daemon.site.model import Site
 from twin.allocate.outcome import Outcome
 from twin.allocate.solve import Allocation
@@ -78,7 +79,7 @@ def _periods(site: Site, outcome: Outcome) -> Table:
     ]
     rows = [
         [
-            f"{problem.conditions.local(start_s):%a %H:%M}",
+            clock_text(problem.conditions, start_s),
             *(
                 figure_text(unit, outcome.schedule[name].at(start_s))
                 for name, unit in units.items()

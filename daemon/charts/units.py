@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from twin.hydraulics.codes import US_FLOW_UNITS
+
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
@@ -37,7 +39,6 @@ _FLOWS = {
     "IMGD": Unit("IMGD", 0.0864 / 0.00454609, 2),
     "AFD": Unit("ac-ft/d", 86_400 / 1233.48184, 2),
 }
-_US_FLOWS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,8 @@ class Units:
     def of(cls, site: Site) -> Units:
         """Those of the network file, unless the site file chooses a system."""
         flow, system = site.network.flow_units, site.console.units
-        is_us = flow in _US_FLOWS if system == "network" else system == "us"
-        if is_us != (flow in _US_FLOWS):
+        is_us = flow in US_FLOW_UNITS if system == "network" else system == "us"
+        if is_us != (flow in US_FLOW_UNITS):
             flow = "GPM" if is_us else "LPS"
         if not is_us:
             return cls(_FLOWS[flow])

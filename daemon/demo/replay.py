@@ -13,10 +13,11 @@ from daemon.commands.common import Exit, write_output
 from daemon.commands.replay import ProgressLines
 from daemon.examples import example_site
 from daemon.replay.days import replay_days
-from daemon.replay.spans import Options, midnight
+from daemon.replay.spans import Options
 from daemon.replay.summary import indented
 from daemon.replay.wording import replay_text
 from daemon.simulation.plant import build_plc
+from daemon.site.calendar import midnight
 from daemon.site.history import History, HistoryFile
 from daemon.site.loading import load_site
 from daemon.site.model import Site

@@ -6,8 +6,9 @@ from pathlib import Path
 from daemon.replay.report import write_files
 from daemon.replay.running import OnProgress, replay_spans
 from daemon.replay.sources import Source, read_past
-from daemon.replay.spans import Options, midnight, needed_time, spans_of
+from daemon.replay.spans import Options, needed_time, spans_of
 from daemon.replay.summary import Summary, summary_of
+from daemon.site.calendar import midnight
 from daemon.site.model import Site
 
 

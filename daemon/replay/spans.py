@@ -6,11 +6,12 @@ import hashlib
 from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, timedelta
 from importlib.metadata import version
 
 from daemon.control.safety.assets import asset_ids
 from daemon.planning.rates import contracts_of, tariff_of
+from daemon.site.calendar import midnight
 from daemon.site.model import Site
 from twin.billing.prices import PriceSeries
 from twin.errors import InputError
@@ -49,10 +50,6 @@ class Span:
         for signal, samples in sorted(self.measured.signals.items()):
             digest.update(signal.encode() + samples.times_s.tobytes() + samples.values.tobytes())
         return digest.hexdigest()[:16]
-
-
-def midnight(site: Site, day: date) -> datetime:
-    return site.instant(datetime.combine(day, time()))
 
 
 def needed_time(site: Site, start: datetime, end: datetime) -> tuple[datetime, datetime]:

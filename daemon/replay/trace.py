@@ -13,7 +13,8 @@ import pandas as pd
 from daemon.control.safety.assets import limits_of
 from daemon.planning.problem import conditions_at, live_problem
 from daemon.replay.results import Breach, Day, Side
-from daemon.replay.spans import Span, midnight
+from daemon.replay.spans import Span
+from daemon.site.calendar import midnight
 from twin.billing.bill import bill_for_usage, stored_change_m3
 from twin.billing.rates import Rates
 from twin.hydraulics.run import Run

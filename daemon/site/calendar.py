@@ -5,12 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Container
 from dataclasses import dataclass
-from datetime import date, time
-from typing import Annotated, Literal, Self, get_args
+from datetime import date, datetime, time
+from typing import TYPE_CHECKING, Annotated, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from daemon.site.section import Section
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
 
 DayName = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "holiday"]
 DAY_NAMES: tuple[DayName, ...] = get_args(DayName)
@@ -19,6 +22,11 @@ DAY_NAMES: tuple[DayName, ...] = get_args(DayName)
 def minute_of_day(clock: str) -> int:
     hours, minutes = clock.split(":")
     return int(hours) * 60 + int(minutes)
+
+
+def midnight(site: Site, day: date) -> datetime:
+    """When a day begins by the site's clock, in UTC."""
+    return site.instant(datetime.combine(day, time()))
 
 
 def _spelled(given: object) -> object:

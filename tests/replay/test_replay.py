@@ -15,8 +15,9 @@ from daemon.replay.one_span import replay_span
 from daemon.replay.reconstruction import reconstruct
 from daemon.replay.running import replay_spans
 from daemon.replay.sources import read_past
-from daemon.replay.spans import midnight, spans_of
+from daemon.replay.spans import spans_of
 from daemon.replay.wording import cautions, replay_text
+from daemon.site.calendar import midnight
 from tests.replay.conftest import FIRST, QUICK, SECOND, dear_days, recorded_site
 from tests.state.village import MONDAY
 

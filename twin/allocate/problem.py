@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
-from twin.errors import InputError, suggestion
+from twin.errors import InputError, require_known
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network
 from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES, SETTABLE_KINDS
@@ -93,8 +93,7 @@ class AllocationProblem:
             ("PBV, PRV, FCV or TCV", self.valves, settable),
             ("node", [*self.min_pressure_m, *self.max_pressure_m], network.node_index),
         ):
-            for name in (name for name in names if name not in known):
-                raise InputError(f"{network.name}: has no {kind} {name!r}{suggestion(name, known)}")
+            require_known(network.name, kind, names, known)
 
     def with_prices(self, prices_per_m3: Mapping[str, float]) -> AllocationProblem:
         changed = {

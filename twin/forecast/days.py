@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from twin.steps import Floats
 
 HOUR = pd.Timedelta(hours=1)
 SUNDAY = 6

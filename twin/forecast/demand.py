@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from twin.errors import InputError
-from twin.forecast.days import HOUR, Days, Floats, hour_start
+from twin.forecast.days import HOUR, Days, hour_start
 from twin.forecast.features import Evidence
 from twin.forecast.patterns import bend_pattern, mean_day
 from twin.forecast.regression import predict
+from twin.steps import Floats
 
 MAX_HOURS = 336
 MAX_HISTORY_DAYS = 730

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
-from twin.forecast.days import SUNDAY, Days, Floats
+from twin.forecast.days import SUNDAY, Days
 from twin.forecast.profiles import follow
+from twin.steps import Floats
 
 _HOURS = np.arange(24)
 _HINT_LIMIT = 5.0  # in spreads

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from twin.forecast.days import Floats
 from twin.forecast.regression import Band
+from twin.steps import Floats
 
 DOUBT_HOURS = 3.0  # the pattern's level counts as much as this many measured hours
 DOUBT_DAYS = 1.5  # and its shape as much as this many days

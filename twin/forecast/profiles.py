@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from twin.forecast.days import Floats
+from twin.steps import Floats
 
 HALF_LIVES_DAYS = (3.0, 0.6, 8.0, 30.0)  # of the daily profiles; the first is the base
 WEEKDAY_HALF_LIVES_WEEKS = (7.0, 1.5, 30.0)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from twin.forecast.days import Floats
 from twin.forecast.features import Cases
+from twin.steps import Floats
 
 PULL_TO_ZERO = 200.0  # on the weights that the zones share
 PULL_TO_SHARED = 250.0  # on each zone's own

@@ -102,6 +102,8 @@ class Option(IntEnum):
     PRICE = 9
     PRICE_PATTERN = 10
     DEMAND_CHARGE = 11
+    MAX_CHECK = 16
+    DAMP_LIMIT = 17
     DEMAND_PATTERN = 23
     PRESSURE_UNITS = 25
 

@@ -17,7 +17,6 @@ from twin.steps import Floats
 # A search measures slopes, which a loose accuracy would drown. A tighter one than this is below
 # the rounding noise of a large network, where every solve would use up all its trials.
 ACCURACY = 1e-4
-MAX_CHECK, DAMP_LIMIT = 16, 17  # EPANET's numbers for these options
 
 
 class ValveSolver(SteadySolver):
@@ -33,7 +32,7 @@ class ValveSolver(SteadySolver):
         self.begin(conditions, {*self._valves, *released}, ACCURACY)
         if conditions.pressure_driven:
             # Early in such a solve the flows swing, and check valves that follow them never settle.
-            self.project.call("setoption", MAX_CHECK, 1)
+            self.project.call("setoption", Option.MAX_CHECK, 1)
         self._conditions = conditions
         self._settings = [math.nan] * len(self._valves)
 
@@ -47,10 +46,10 @@ class ValveSolver(SteadySolver):
         if self._attempt(settings, second, states):
             return True
         self.start_cold()  # the flows of the last solve may have been a bad first guess
-        own_limit = self.project.call("getoption", DAMP_LIMIT)
-        self.project.call("setoption", DAMP_LIMIT, 1.0)
+        own_limit = self.project.call("getoption", Option.DAMP_LIMIT)
+        self.project.call("setoption", Option.DAMP_LIMIT, 1.0)
         balanced = self._attempt(settings, second, states)
-        self.project.call("setoption", DAMP_LIMIT, own_limit)
+        self.project.call("setoption", Option.DAMP_LIMIT, own_limit)
         return balanced
 
     def supplies_m3s(self) -> Floats:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
-from twin.errors import InputError, suggestion
+from twin.errors import InputError, require_known
 from twin.hydraulics.codes import NodeValue
 from twin.hydraulics.conditions import Conditions, PressureDriven
 from twin.hydraulics.network import Network
@@ -72,8 +72,7 @@ class RationProblem:
             ("link", inlets, network.links),
             ("PBV, PRV, FCV or TCV", self.valves, settable),
         ):
-            for name in (name for name in names if name not in known):
-                raise InputError(f"{network.name}: has no {kind} {name!r}{suggestion(name, known)}")
+            require_known(network.name, kind, names, known)
         for names in (self.controls, inlets):
             if len(set(names)) < len(names):
                 twice = next(name for name in names if names.count(name) > 1)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
-from twin.errors import InputError, suggestion
+from twin.errors import require_known
 from twin.hydraulics.network import Network
 from twin.ration.problem import RationProblem
 from twin.ration.solve import Method, Rationing, ration, service_under
@@ -65,9 +65,7 @@ def sweep(
 
 def inlet_ground_m(network: Network, source: str) -> float:
     """The elevation of the lowest node that the source feeds."""
-    if source not in network.reservoirs:
-        hint = suggestion(source, network.reservoirs)
-        raise InputError(f"{network.name}: has no reservoir {source!r}{hint}")
+    require_known(network.name, "reservoir", [source], network.reservoirs)
     links = [link for link in network.links.values() if source in (link.start, link.end)]
     fed = [link.end if link.start == source else link.start for link in links]
     return min(float(network.elevation_m[network.node_index[node]]) for node in fed)

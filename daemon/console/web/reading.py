@@ -1,7 +1,7 @@
 """The API's routes that change nothing."""
 
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from datetime import date, timedelta
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Path, Query, Response
@@ -13,6 +13,7 @@ from daemon.console.views.plan import plan_view
 from daemon.console.views.savings import savings_view
 from daemon.console.views.shapes import AuditRow, NetworkView, Now, PlanView, Savings
 from daemon.console.web.access import LARGEST_ID, InRoom, Room, may_view
+from daemon.site.calendar import midnight
 
 router = APIRouter(dependencies=[Depends(may_view)], tags=["read"])
 
@@ -31,7 +32,7 @@ class AuditFilter:
 
     def rows(self, room: Room, limit: int = -1) -> list[AuditRow]:
         start, end = (
-            room.desk.site.instant(datetime.combine(day + timedelta(days), time())) if day else None
+            midnight(room.desk.site, day + timedelta(days)) if day else None
             for days, day in enumerate((self.first_day, self.last_day))
         )
         entries = room.desk.journal.audit(start, end, limit, self.kind)

@@ -24,6 +24,7 @@ from daemon.control.safety.guard import ROUTINE_RELEASES, Verdict
 from daemon.control.sensing.senses import Senses
 from daemon.journal.entries import AuditEntry, DaySaving
 from daemon.journal.store import Journal
+from daemon.site.calendar import midnight
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -74,8 +75,7 @@ class Reporter:
 
     def saved(self, saving: DaySaving) -> None:
         self._journal.add_saving(saving)
-        midnight = self._site.instant(datetime.combine(saving.day, datetime.min.time()))
-        self._record([points.saving_point(saving, midnight)])
+        self._record([points.saving_point(saving, midnight(self._site, saving.day))])
 
     def clock_was_set(self, step: timedelta) -> None:
         way = "forward" if step > timedelta() else "back"

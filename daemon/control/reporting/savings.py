@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, timedelta
 from statistics import fmean
 
 import numpy as np
@@ -17,6 +17,7 @@ from daemon.control.records import PlanRequest, Snapshot, value_at
 from daemon.control.safety.assets import asset_ids
 from daemon.journal.entries import DaySaving
 from daemon.journal.store import Journal
+from daemon.site.calendar import midnight
 from daemon.site.model import Site
 from twin.billing.bill import bill_for, stored_change_m3, water_value_per_m3
 from twin.billing.rates import Rates
@@ -56,7 +57,7 @@ class Comparison:
 
 def recorded_day(site: Site, journal: Journal, day: date) -> RecordedDay | None:
     """The day's last unbroken stretch of readings, or None if there is too little to go on."""
-    start, end = (site.instant(datetime.combine(day + timedelta(days=k), time())) for k in (0, 1))
+    start, end = (midnight(site, day + timedelta(days=k)) for k in (0, 1))
     levels = {f"{tank}.level" for tank in site.network.tanks}
     readings: list[Snapshot] = []
     for kept in journal.readings(start, end + timedelta(seconds=1)):

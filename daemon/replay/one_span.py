@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import asyncio
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import structlog
 from threadpoolctl import threadpool_limits
 
 from daemon.planning.problem import conditions_at
@@ -31,7 +28,7 @@ def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> 
     rates = _rates(span)
     recorded, replayed = Trace(span, rates), Trace(span, rates)
     # One thread, as sums in another order would give other plans on another machine.
-    with threadpool_limits(1), _without_the_daemons_log():
+    with threadpool_limits(1):
         past = reconstruct(span)
         accuracy = measure_accuracy(span, past)
         control = asyncio.run(close_the_loop(span, past, replayed, on_hour))
@@ -62,16 +59,6 @@ def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> 
             for name, values in series.items()
         },
     )
-
-
-@contextmanager
-def _without_the_daemons_log() -> Iterator[None]:
-    before = structlog.get_config()["wrapper_class"]
-    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
-    try:
-        yield
-    finally:
-        structlog.configure(wrapper_class=before)
 
 
 def _rates(span: Span) -> Rates:

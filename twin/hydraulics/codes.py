@@ -52,7 +52,6 @@ class NodeValue(IntEnum):
     VOLUME_CURVE = 19
     MIN_LEVEL = 20
     MAX_LEVEL = 21
-    CAN_OVERFLOW = 26
     DELIVERED = 31
     WANTED = 32
 
@@ -61,7 +60,6 @@ class LinkValue(IntEnum):
     DIAMETER = 0
     LENGTH = 1
     ROUGHNESS = 2
-    MINOR_LOSS = 3
     INITIAL_STATUS = 4
     INITIAL_SETTING = 5
     FLOW = 8
@@ -95,7 +93,6 @@ class Time(IntEnum):
 
 
 class Option(IntEnum):
-    TRIALS = 0
     ACCURACY = 1
     DEMAND_MULTIPLIER = 4
     HEAD_LOSS_FORMULA = 7

@@ -50,7 +50,6 @@ class Tank:
     min_level_m: float
     max_level_m: float
     initial_level_m: float
-    can_overflow: bool
     curve_levels_m: tuple[float, ...]
     curve_volumes_m3: tuple[float, ...]
 

@@ -169,8 +169,7 @@ def _tank(project: Project, index: int, name: str) -> Tank:
         (level, level * math.pi * diameter**2 / 4) for level in (0.0, high + 1)
     ]
     levels, volumes = zip(*curve, strict=True)
-    overflows = bool(project.node(index, NodeValue.CAN_OVERFLOW))
-    return Tank(name, low, high, initial, overflows, levels, volumes)
+    return Tank(name, low, high, initial, levels, volumes)
 
 
 def _level_rules(project: Project, links: list[Link], tanks: dict[int, str]) -> Iterator[LevelRule]:

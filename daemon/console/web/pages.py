@@ -1,4 +1,4 @@
-"""The pages. They are made on the server, and `console.js` fetches them again to stay live."""
+"""The pages. They are made on the server, and `live.js` fetches them again to stay live."""
 
 from datetime import timedelta
 from functools import partial

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from daemon.commands.common import Exit
+from twin.errors import InputError
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -45,8 +46,14 @@ def run(args: argparse.Namespace) -> Exit:
         return site.model_copy(update={"live": live})
 
     async def serve(site: Site) -> None:
+        def reload() -> Site:
+            new = load()
+            if args.simulated and new.opcua != site.opcua:  # only these are known to be simulated
+                raise InputError(f"{new.path}: with --simulated, new [opcua] keys need a restart")
+            return new
+
         clock, speed = await clock_of_plc(site) if args.simulated else (SystemClock(), 1.0)
-        await Daemon(load, clock, speed).run(site)
+        await Daemon(reload, clock, speed).run(site)
 
     asyncio.run(serve(load()))
     return Exit.DONE

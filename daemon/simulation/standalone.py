@@ -16,6 +16,7 @@ from adapters.plc.server import SIMULATED_SPEED, SIMULATED_TIME
 from adapters.ports import Quality, UnreachableError
 from daemon.control.clock import Clock, ScaledClock
 from daemon.simulation.plant import build_plc, pointed_at, serving
+from daemon.site.connections import OpcUa
 from daemon.site.model import Site
 from twin.errors import InputError
 
@@ -81,7 +82,12 @@ async def clock_of_plc(site: Site) -> tuple[Clock, float]:
     """The simulated PLC's time, and its speed. A real PLC has neither, so it is never sped up."""
     if not site.opcua:
         raise InputError(f"{site.path}: --simulated needs an [opcua.NAME] table")
-    name, server = next(iter(site.opcua.items()))
+    # Each is asked: by a fast clock, a real PLC among them would get short runs and rests.
+    clocks = [await _clock_of_server(name, server) for name, server in site.opcua.items()]
+    return clocks[0]
+
+
+async def _clock_of_server(name: str, server: OpcUa) -> tuple[Clock, float]:
     link = Link(server.endpoint())
     tags = {"time": OpcTag(name, SIMULATED_TIME), "speed": OpcTag(name, SIMULATED_SPEED)}
     try:

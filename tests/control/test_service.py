@@ -53,9 +53,19 @@ def test_the_daemon_controls_reloads_and_hands_back(tmp_path, capsys):
         assert main(["run", str(path)]) == 2
         assert "another daemon is using this journal" in capsys.readouterr().err
 
+        elsewhere = f"127.0.0.1:{free_port()}"
+        path.write_text(f'{good}opcua.second.url = "opc.tcp://{elsewhere}"\n')
+        assert main(["run", str(path), "--simulated"]) == 3
+        assert elsewhere in capsys.readouterr().err
+
+        path.write_text(good.replace(f"127.0.0.1:{port}", elsewhere))
+        daemon.send_signal(signal.SIGHUP)
+        wait_until(lambda: "new [opcua] keys need a restart" in log.read_text())
+
         path.write_text(good.replace("max_starts = 6", "max_strats = 6"))
         daemon.send_signal(signal.SIGHUP)
-        wait_until(lambda: "reload" in {alarm.key for alarm in desk.status().alarms})
+        wait_until(lambda: any("max_strats" in alarm.message for alarm in desk.status().alarms))
+        assert "reload" in {alarm.key for alarm in desk.status().alarms}
         assert not [entry for entry in desk.journal.audit() if "reloading" in entry.reason]
 
         path.write_text(good.replace('mode = "control"', 'mode = "control", control = ["Duty"]'))

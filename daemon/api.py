@@ -63,7 +63,7 @@ def plan(
     workers: int | None = 0,
     water_age: bool = False,
 ) -> dict[str, Any]:
-    """The cheapest schedule. It searches in this process; `workers=None` starts one on each core."""
+    """The cheapest schedule. It searches in this process; with `workers=None`, on every core."""
     return plan_offline(
         site,
         start=start,

@@ -95,6 +95,5 @@ class _ProgressLines:
             or now.seconds > last.seconds + PROGRESS_EVERY_S
         ):
             self._shown = now
-            _say(
-                f"{now.seconds:6.1f} s  cost {now.cost:,.2f}{'' if now.feasible else ', not yet feasible'}"
-            )
+            caveat = "" if now.feasible else ", not yet feasible"
+            _say(f"{now.seconds:6.1f} s  cost {now.cost:,.2f}{caveat}")

@@ -104,9 +104,9 @@ def _notes(outcome: Outcome) -> Iterator[str]:
     conditions = outcome.problem.conditions
     for meter in outcome.problem.rates.meters:
         if meter.guessed_from_s is not None:
+            when = clock_text(conditions, meter.guessed_from_s)
             yield (
-                f"Prices for {meter.name} are missing from {clock_text(conditions, meter.guessed_from_s)};"
-                " the latest known day's stand in."
+                f"Prices for {meter.name} are missing from {when}; the latest known day's stand in."
             )
     for tank, back_s in outcome.recovering.items():
         when = (

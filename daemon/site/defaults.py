@@ -69,7 +69,8 @@ def defaults_for(network: Network, file: str) -> Defaults:
     if network.pumps and not any(pump.price_per_kwh for pump in network.pumps.values()):
         document["tariffs"] = {"example": EXAMPLE_TARIFF}
         assumptions["tariffs"] = (
-            "The file has no prices, so an example stands in: 0.16 a kWh, and 0.08 from 23:00 to 07:00."
+            "The file has no prices, so an example stands in: "
+            "0.16 a kWh, and 0.08 from 23:00 to 07:00."
         )
     return Defaults(document, assumptions)
 

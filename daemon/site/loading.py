@@ -6,7 +6,7 @@ import copy
 import json
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
@@ -108,13 +108,16 @@ def _validate(document: dict[str, Any], folder: Path) -> tuple[Site | None, list
         }
         if () in doomed:
             return None, faults
-        for place in sorted(
-            doomed, key=lambda p: [(isinstance(s, int), s) for s in p], reverse=True
-        ):
-            holder = document
-            for step in place[:-1]:
-                holder = holder[step]  # type: ignore[index]
-            del holder[place[-1]]  # type: ignore[arg-type]
+        _drop(document, doomed)
+
+
+def _drop(document: dict[str, Any], places: Iterable[Place]) -> None:
+    """The last and deepest go first, so that the places of the others stay valid."""
+    for place in sorted(places, key=lambda p: [(isinstance(s, int), s) for s in p], reverse=True):
+        holder: Any = document
+        for step in place[:-1]:
+            holder = holder[step]
+        del holder[place[-1]]
 
 
 def _place_in(document: Any, error: ErrorDetails) -> list[str | int]:

@@ -62,7 +62,8 @@ def test_help_imports_nothing_heavy():
 import sys
 from daemon.cli import build_parser
 for name in {list(COMMANDS)}:
-    assert "hydrohelm " + name in build_parser(name)._subparsers._group_actions[0].choices[name].description
+    command = build_parser(name)._subparsers._group_actions[0].choices[name]
+    assert "hydrohelm " + name in command.description
 print(sorted({{"numpy", "pandas", "pydantic", "asyncua"}} & sys.modules.keys()))
 """
     assert subprocess.check_output([sys.executable, "-c", probe], text=True).strip() == "[]"

@@ -149,7 +149,8 @@ def test_a_valves_setting_is_planned_within_its_range(tmp_path):
 
 
 def test_identical_pumps_share_their_duty(tmp_path):
-    toml = '[pumps.A]\nstation = "S"\n[pumps.B]\nstation = "S"\n[meters.m]\npumps = ["A", "B"]\nmax_power_kw = 30\n'
+    toml = '[pumps.A]\nstation = "S"\n[pumps.B]\nstation = "S"\n'
+    toml += '[meters.m]\npumps = ["A", "B"]\nmax_power_kw = 30\n'
     outcome = feasible(problem_of(tmp_path, toml + FLAT))
     assert hours_on(outcome, "A") == pytest.approx(hours_on(outcome, "B"), abs=0.5)
 
@@ -168,7 +169,8 @@ def test_a_power_cap_holds_although_the_night_is_cheap(tmp_path):
 
 
 def test_a_demand_charge_flattens_the_load_unless_the_peak_is_already_set(tmp_path):
-    toml = '[tariffs.t]\nprice_per_kwh = 0.12\ndemand_charge_per_kw = 40\nbands = [{ until = "06:00", price_per_kwh = 0.08 }]'
+    toml = "[tariffs.t]\nprice_per_kwh = 0.12\ndemand_charge_per_kw = 40\n"
+    toml += 'bands = [{ until = "06:00", price_per_kwh = 0.08 }]'
     site = site_of(tmp_path, PUMPS + toml)
     offline = problem_of(tmp_path, PUMPS + toml)
     paid = {"site": {(WEDNESDAY.date().replace(day=1), "standard"): 100.0}}
@@ -187,7 +189,8 @@ def test_dear_water_is_avoided_until_the_cheap_source_reaches_its_daily_limit(tm
 
 
 def test_negative_prices_are_used_to_fill_the_tanks(tmp_path):
-    toml = '[tariffs.t]\nprice_per_kwh = 0.1\nbands = [{ from = "12:00", until = "15:00", price_per_kwh = -0.3 }]'
+    toml = "[tariffs.t]\nprice_per_kwh = 0.1\n"
+    toml += 'bands = [{ from = "12:00", until = "15:00", price_per_kwh = -0.3 }]'
     outcome = feasible(problem_of(tmp_path, PUMPS + toml))
     assert outcome.cost < 0
     assert hours_on(outcome, "A", 12, 15) > 2.5

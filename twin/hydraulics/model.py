@@ -59,7 +59,7 @@ class OpenModel:
     def restart(self, conditions: Conditions) -> None:
         """Go to the first state. Flows are reset, or results would depend on the run before."""
         for tank in self.network.tanks:
-            # An untouched tank keeps the file's numbers to the last digit, which some networks feel.
+            # An untouched tank keeps the file's exact numbers: some networks feel the last digit.
             if tank in conditions.levels_m or tank in self._level_limits:
                 self.set_level(tank, conditions.level_m(self.network, tank))
         self.project.call("initH", RESET_FLOWS)
@@ -99,7 +99,7 @@ class OpenModel:
 def _pin_limits(project: Project, network: Network, name: str) -> tuple[float, float]:
     """Restate a tank's limits as numbers that we can hit exactly.
 
-    EPANET refuses a level a rounding error beyond a limit, and overfills one a rounding error short.
+    EPANET refuses a level a rounding error beyond a limit, and overfills one as little short.
     """
     tank, index = network.tanks[name], network.node_index[name] + 1
     if tank.range_m <= 0:

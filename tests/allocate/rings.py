@@ -5,18 +5,11 @@ import tomllib
 from daemon.allocation.problem import allocation_problem
 from daemon.examples import example_site
 from daemon.site.loading import site_from_document
+from tests.documents import merged
 from twin.allocate.solve import allocate
 
 PATH = example_site("two_rings")
 NETWORK = PATH.parent.parent / "networks" / "two_rings.inp"
-
-
-def merged(base, changes):
-    both = {**base, **changes}
-    for key, value in changes.items():
-        if isinstance(value, dict) and isinstance(base.get(key), dict):
-            both[key] = merged(base[key], value)
-    return both
 
 
 def changed_site(path, changes="", folder=None, swaps=(), without=()):

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 
 from daemon.simulation.rig import Rig
 from daemon.site.loading import site_from_document
+from tests.documents import merged
 
 START = datetime(2026, 3, 10, 20, 0, tzinfo=UTC)
 
@@ -56,14 +57,6 @@ tariffs.grid.price_per_kwh = 0.2
 planner = { horizon_hours = 6, seconds = 0.3, workers = 1 }
 live = { mode = "control", dispatch_s = 60, follow_s = 180, replan_min = 60 }
 """
-
-
-def merged(base, changes):
-    both = dict(base)
-    for key, value in changes.items():
-        is_table = isinstance(value, dict) and isinstance(base.get(key), dict)
-        both[key] = merged(base[key], value) if is_table else value
-    return both
 
 
 def village(folder, changes=""):

@@ -133,7 +133,7 @@ def _cluster(address: str, workers: int) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputError('--dask needs the extra: pip install "hydrohelm[dask]"') from error
+        raise InputError("--dask needs the dask extra: pip install distributed") from error
     local = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
     try:
         client = Client(**local) if address == "local" else Client(address, timeout=10)

@@ -61,7 +61,11 @@ def read_series(path: Path, layout: Layout | None = None, local_zone: tzinfo = U
     else:
         frame = _widened(sheet, axis, values, sheet.columns[name_column])
     if not frame.notna().any(axis=None):
-        raise InputError(f"{path}: has times but no values")
+        texts = "".join(
+            f"; {name!r} holds text, such as {next(filter(None, sheet.columns[name]), '')!r}"
+            for name in labels[:1]
+        )
+        raise InputError(f"{path}: has times but no values{texts}")
     constant = [sheet.columns[name][0] for name in labels if len(set(sheet.columns[name])) == 1]
     headings = list(values.columns) if name_column else []
     return SeriesTable(path, frame, " ".join([*headings, *constant, sheet.title]))

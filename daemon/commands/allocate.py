@@ -87,7 +87,8 @@ def _with_min_pressure(site: Site, args: argparse.Namespace) -> Site:
     if args.min_pressure is not None:
         pressure = site.pressure.model_copy(update={"min_m": args.min_pressure})
         return site.model_copy(update={"pressure": pressure})
-    if args.site.suffix.lower() == ".inp":
+    # A network with tanks is refused whatever the limit, and that is the first thing to know.
+    if args.site.suffix.lower() == ".inp" and not site.network.tanks:
         raise InputError(f"{args.site}: has no pressure limit; give --min-pressure M")
     return site
 

@@ -35,6 +35,8 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.site.loading import site_from_document
     from twin.hydraulics.reading import load_network
 
+    if args.network.suffix.lower() == ".toml":
+        raise InputError(f"{args.network}: is a site file; give the EPANET .inp file")
     out: Path = args.out or Path(f"{args.network.stem}.toml")
     if out.suffix.lower() == ".inp" or out.resolve() == args.network.resolve():
         raise InputError(f"{out}: a site file is not a network file; name it SITE.toml")

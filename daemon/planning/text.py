@@ -61,7 +61,8 @@ def _spells(site: Site, document: Document, name: str, steps: Steps, off: float)
     for from_s, until_s, value in steps.spans(document["horizon_s"]):
         if value != off:
             setting = "" if value == 1 and not off else f" at {value / unit:.4g}"
-            yield f"{_clock(site, document, from_s)}-{_clock(site, document, until_s)}{setting}"
+            span = f"{_clock(site, document, from_s)}-{_clock(site, document, until_s)}"
+            yield ("throughout" if until_s - from_s == document["horizon_s"] else span) + setting
 
 
 def _costs(site: Site, document: Document) -> str:

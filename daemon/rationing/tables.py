@@ -35,7 +35,8 @@ def answer_blocks(units: Units, answer: Rationing) -> Iterator[Block]:
     yield _valves(units, after)
     yield from _consumers(units, answer)
     yield from notes_on(after)
-    yield f"Scored {answer.evaluations:,} settings in {answer.seconds:.2f} s."
+    settings = "setting" if answer.evaluations == 1 else "settings"
+    yield f"Scored {answer.evaluations:,} {settings} in {answer.seconds:.2f} s."
 
 
 def sweep_blocks(units: Units, sweep: Sweep) -> Iterator[Block]:

@@ -55,8 +55,8 @@ def defaults_for(network: Network, file: str) -> Defaults:
         "tanks": "Tanks keep a tenth of their range and end no lower than they start."
         + f" These may fill, as under the file's own rules: {', '.join(filling)}." * bool(filling),
         "pressure": f"Consumers keep {MIN_PRESSURE_M:g} m."
-        + f" {len(weak)} that the file's own rules leave near or below that keep less."
-        * bool(weak),
+        + f" The limit is lower at {len(weak)} of them, which the file's own rules leave near or"
+        " below it." * bool(weak),
         "tariffs": "Prices are those of the file's [ENERGY] section.",
     }
     subjects = {

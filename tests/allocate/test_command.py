@@ -50,7 +50,7 @@ def test_limits_that_cannot_be_kept_exit_1_and_say_where(capsys):
         ([PATH, "--prices", "D=1"], "has no reservoir 'D'"),
         ([PATH, "--step", "1"], "--method grid"),
         ([PATH, "--method", "grid", "--seconds", "0.001"], "643,204 points"),
-        ([NETWORK.with_name("demo_town.inp"), "--min-pressure", "9"], "use `hydrohelm plan`"),
+        ([NETWORK.with_name("demo_town.inp")], "use `hydrohelm plan`"),
     ],
 )
 def test_bad_input_is_explained(capsys, words, cause):

@@ -142,6 +142,7 @@ def test_what_is_ambiguous_names_the_setting_that_settles_it(read, text, setting
         ("2024-01-13 13:00,1\n2024-01-13 13:00,2", "line 3: has the time of line 2"),
         ("24/01/05,1\n24/01/06,1\n24/01/07,1", "seems to start with the year"),
         ("2024-01-13 13:00,", "has times but no values"),
+        ("2024-01-13 13:00,ein", "has times but no values; 'A' holds text, such as 'ein'"),
         ("13:00,1", "has no date"),
         ("", "no rows with a time"),
     ],

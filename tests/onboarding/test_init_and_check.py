@@ -76,6 +76,12 @@ def test_init_replaces_nothing_unasked_and_leaves_nothing_broken(tmp_path):
     assert [(tmp_path / name).read_text() for name in ("town.toml", "town.inp")] == ["mine", SMALL]
 
 
+def test_init_on_a_site_file_asks_for_the_network(tmp_path, capsys):
+    (tmp_path / "town.toml").write_text('network = "town.inp"')
+    assert main(["init", "town.toml"]) == 2
+    assert "give the EPANET .inp file" in capsys.readouterr().err
+
+
 def test_a_sound_network_has_no_warnings(check):
     code, findings, report = check(added(*PRICED))
     assert (code, findings) == (0, {})

@@ -43,6 +43,13 @@ def test_an_infeasible_plan_exits_1_and_says_why(tmp_path, capsys):
     assert "NOT FEASIBLE" in capsys.readouterr().out
 
 
+def test_an_asset_that_never_stops_is_not_shown_as_an_empty_span(tmp_path, capsys):
+    (tmp_path / "rule.json").write_text('{"schedule": {"A": [[0, 1]]}}')
+    main(["evaluate", str(write_site(tmp_path)), str(tmp_path / "rule.json")])
+    (row,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("A "))
+    assert row.endswith("throughout")
+
+
 def test_bad_input_exits_2_with_one_message(tmp_path, capsys):
     assert main(["plan", str(tmp_path / "nowhere.toml")]) == 2
     assert capsys.readouterr().err.count("\n") == 1

@@ -52,7 +52,7 @@ def _cautious(gains: Floats) -> Floats:
     """From [later or earlier, ...]: neither way may promise more than the other way loses."""
     better, worse = gains.max(axis=0), gains.min(axis=0)
     worse = np.minimum(worse, 0)
-    return np.where(gains >= better, np.minimum(better, -worse), worse)
+    return np.asarray(np.where(gains >= better, np.minimum(better, -worse), worse))
 
 
 class Refiner:

@@ -36,7 +36,7 @@ FULL_DEPARTURE_S = 1800  # a smaller change to the last plan pays its share of t
 
 @dataclass(frozen=True)
 class Worth:
-    """What is typical of a problem, so that penalties and temperatures suit any size or currency."""
+    """What is typical of a problem, so that the search suits any size and currency."""
 
     per_m3: float
     day: float

@@ -10,6 +10,7 @@ demo: $(VENV)/.run
 
 test: lint
 	$(BIN)/python -m tests.servers.install
+	$(BIN)/python -c 'from twin.schedule.bench import warm_up; warm_up()'
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 10
 
 lint: $(VENV)/.dev

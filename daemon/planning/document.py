@@ -13,7 +13,7 @@ from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.water_age import REPEATS, water_age_h
 from twin.schedule.margin import Margin
 from twin.schedule.switching import start_times_s
-from twin.schedule.verify import Outcome
+from twin.schedule.verify import CUT_OFF_M, Outcome
 from twin.steps import Floats, Steps
 
 VERSION = 1
@@ -70,6 +70,9 @@ def clock_text(conditions: Conditions, second: float) -> str:
 
 def breach_text(margin: Margin, conditions: Conditions) -> str:
     unit = f" {margin.unit}".rstrip()
+    if margin.limit == "minimum pressure" and margin.value <= CUT_OFF_M + 1e-6:
+        when = clock_text(conditions, margin.at_s)
+        return f"{margin.limit} of {margin.place} at {when}: it is cut off from all supply"
     return (
         f"{margin.limit} of {margin.place} at {clock_text(conditions, margin.at_s)}: "
         f"{margin.value:.5g}{unit} against a limit of {margin.bound:.5g}{unit}"

@@ -39,7 +39,8 @@ def _verdict(site: Site, document: Document) -> str:
     if document["feasible"]:
         return f"{title}\nFeasible: EPANET confirms that every limit holds."
     breaches = (f"  {breach}" for breach in document["breaches"])
-    return "\n".join([title, "NOT FEASIBLE. It breaks:", *breaches])
+    advice = ["A longer search (--seconds) may find a plan that does not."] * ("search" in document)
+    return "\n".join([title, "NOT FEASIBLE. It breaks:", *breaches, *advice])
 
 
 def _schedule(site: Site, document: Document) -> str:

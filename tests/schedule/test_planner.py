@@ -255,6 +255,12 @@ def test_an_impossible_day_names_the_limit_the_place_and_the_time(tmp_path):
     assert any(text.startswith("minimum level of High at Wed ") for text in document["breaches"])
 
 
+def test_a_consumer_without_water_is_called_cut_off(tmp_path):
+    problem = problem_of(tmp_path)
+    document = plan_document(verify(problem, {"Gate": Steps.constant(0)}))
+    assert any("Quay" in text and "cut off" in text for text in document["breaches"])
+
+
 def live_at(site, minutes):
     conditions = conditions_at(site, WEDNESDAY + timedelta(minutes=minutes))
     return live_problem(site, conditions, rates_for(site, conditions, peaks_kw={}))

@@ -88,10 +88,8 @@ class Judge:
             self.confirm(genes)
 
     def confirm(self, genes: Genes) -> Candidate:
-        # A run that needs far more steps than a feasible one is chattering at a tank's limit.
-        best = self.best.outcome
-        max_steps = 3 * len(best.run.times_s) + 150 if best.feasible else None
-        candidate = self._run(genes, self._roomy, max_steps)
+        # A run that needs far more steps than the best is chattering at a tank's limit.
+        candidate = self._run(genes, self._roomy, 3 * len(self.best.outcome.run.times_s) + 150)
         if candidate.rank < self.best.rank:
             is_true = self._roomy is self._simulator
             true = candidate if is_true else self._run(genes, self._simulator)

@@ -2,6 +2,9 @@
 
 A PLC has few, and keeps one whose line was cut until it times out. So we go back to the session
 that we left (Part 4, ActivateSession), and count those that we can neither resume nor close.
+
+asyncua has no public way to resume a session, so this file sets its private nonce and login
+policies. That is why pyproject.toml admits only the minor versions that were tested.
 """
 
 import asyncio

@@ -13,7 +13,6 @@ from urllib.parse import urlsplit
 
 from asyncua import Server, ua
 from asyncua.common.callback import CallbackType
-from asyncua.server.address_space import AttributeService
 
 from adapters.opcua.address import NodeAddress, OpcTag
 from adapters.plc.logic import Plc
@@ -53,44 +52,38 @@ class PlcServer:
         self._is_up = False
 
     async def __aenter__(self) -> Self:
-        _check_port(self.url)
+        _free_url(self.url)  # a port in use is reported before the slow start
         server = self._server
         await server.init()
         server.disable_clock()
-        server.set_endpoint(self.url)
         server.set_server_name("Hydrohelm simulated PLC")
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         server.set_identity_tokens([ua.AnonymousIdentityToken])
-        server.iserver.attribute_service = _Attributes(self, server)
         server.subscribe_server_callback(CallbackType.PreRead, self._wait_to_answer)
         server.subscribe_server_callback(CallbackType.PreWrite, self._wait_to_answer)
-        server.subscribe_server_callback(CallbackType.PostWrite, self._wait_to_confirm)
+        server.subscribe_server_callback(CallbackType.PostWrite, self._apply_and_confirm)
         await self._add_nodes()
-        self.answers.set()
-        self.confirms.set()
-        await server.start()
-        self._is_up = True
-        assert server.bserver
-        parts = urlsplit(self.url)
-        host = parts.netloc.rpartition(":")[0]
-        self.url = parts._replace(netloc=f"{host}:{server.bserver.port}").geturl()
+        self.url = _free_url(self.url)
+        server.set_endpoint(self.url)
+        await self.heal()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self.heal()
-        await self._server.stop()
+        self.answers.set()
+        self.confirms.set()
+        await self.go_down()
 
     async def go_down(self) -> None:
-        if self._is_up and self._server.bserver:
+        if self._is_up:
             self._is_up = False
-            await self._server.bserver.stop()
+            await self._server.stop()
             await asyncio.sleep(0)  # the listening socket closes on the next turn of the loop
 
     async def heal(self) -> None:
         self.answers.set()
         self.confirms.set()
-        if not self._is_up and self._server.bserver:
-            await self._server.bserver.start()
+        if not self._is_up:
+            await self._server.start()
             self._is_up = True
 
     async def shift_namespaces(self) -> None:
@@ -111,6 +104,9 @@ class PlcServer:
             name = ua.QualifiedName(variable[0][0] if variable else str(address.identifier), index)
             initial = _variant(_type_of(variable) if variable else ua.VariantType.Double, 0)
             node = await self._server.nodes.objects.add_variable(node_id, name, initial)
+            self._server.set_attribute_value_callback(node_id, self._value_of)
+            # Without a setter, asyncua would keep a written value and stop asking the PLC.
+            self._server.set_attribute_value_setter(node_id, lambda *_: None)
             if variable is None:
                 self._clock[node_id] = address
                 continue
@@ -118,12 +114,13 @@ class PlcServer:
             if split(variable[0][0])[1] in WRITTEN:
                 await node.set_writable()
 
-    def data_value(self, node_id: ua.NodeId) -> ua.DataValue | None:
+    def _value_of(self, node_id: ua.NodeId, _: ua.AttributeIds) -> ua.DataValue:
+        """Values come from the PLC at the moment they are asked for."""
         if address := self._clock.get(node_id):
             time_or_speed = self.now().timestamp() if address == SIMULATED_TIME else self.speed
             return ua.DataValue(ua.Variant(time_or_speed, ua.VariantType.Double))
-        if (variable := self._variables.get(node_id)) is None:
-            return None
+        if (variable := self._variables.get(node_id)) is None:  # another program's look-alike
+            return ua.DataValue(ua.Variant(0.0))
         readings = [(self.plc.read(signal), tag) for signal, tag in variable]
         raw = sum(
             tag.scaling.to_raw(each.value) if math.isfinite(each.value) else math.nan
@@ -136,7 +133,7 @@ class PlcServer:
         code = ua.StatusCode(status)
         return ua.DataValue(_variant(kind, raw), code, SourceTimestamp=datetime.now(UTC))
 
-    def accept(self, node_id: ua.NodeId, given: ua.DataValue) -> str:
+    def _accept(self, node_id: ua.NodeId, given: ua.DataValue) -> str:
         """As strict as real PLCs are: the exact type, and no timestamp. Names the status."""
         if (variable := self._variables.get(node_id)) is None:
             self.stray_writes += 1
@@ -154,49 +151,27 @@ class PlcServer:
         if event.is_external:
             await self.answers.wait()
 
-    async def _wait_to_confirm(self, event: Any, _: object) -> None:
-        if event.is_external:
-            await self.confirms.wait()
-
-
-class _Attributes(AttributeService):  # type: ignore[misc]
-    """Values come from the PLC at the moment they are asked for."""
-
-    def __init__(self, front: PlcServer, server: Server) -> None:
-        super().__init__(server.iserver.aspace)
-        self._front = front
-
-    def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
-        return [
-            (
-                self._front.data_value(each.NodeId)
-                if each.AttributeId == ua.AttributeIds.Value
-                else None
-            )
-            or self._aspace.read_attribute_value(each.NodeId, ua.AttributeIds(each.AttributeId))
-            for each in params.NodesToRead
-        ]
-
-    async def write(
-        self, params: ua.WriteParameters, *args: Any, **kwargs: Any
-    ) -> list[ua.StatusCode]:
-        results = []
-        for each in params.NodesToWrite:
+    async def _apply_and_confirm(self, event: Any, _: object) -> None:
+        """Passes a client's writes to the PLC, whose answers replace asyncua's own."""
+        if not event.is_external:
+            return
+        for position, each in enumerate(event.request_params.NodesToWrite):
             if each.NodeId.NamespaceIndex > 1 and each.AttributeId == ua.AttributeIds.Value:
-                results.append(ua.StatusCode(self._front.accept(each.NodeId, each.Value)))
-            else:
-                results += await super().write(ua.WriteParameters([each]), *args, **kwargs)
-        return results
+                status = self._accept(each.NodeId, each.Value)
+                event.response_params[position] = ua.StatusCode(status)
+        await self.confirms.wait()
 
 
-def _check_port(url: str) -> None:
-    """Before the slow start, and without the traceback that asyncua would log."""
+def _free_url(url: str) -> str:
+    """The URL, with a free port for port 0. Fails without the traceback that asyncua would log."""
     parts = urlsplit(url)
     family = socket.AF_INET6 if ":" in (parts.hostname or "") else socket.AF_INET
     try:
-        socket.create_server((parts.hostname, parts.port), family=family).close()
+        with socket.create_server((parts.hostname, parts.port), family=family) as listener:
+            port = listener.getsockname()[1]
     except OSError as error:
         raise InputError(f"{url}: cannot listen there: {error.strerror}") from error
+    return parts._replace(netloc=f"{parts.netloc.rpartition(':')[0]}:{port}").geturl()
 
 
 def _type_of(variable: _Variable) -> ua.VariantType:

@@ -41,6 +41,19 @@ class AsyncuaServer:
         data = ua.DataValue(ua.Variant(value, ua.VariantType[kind]), code, **stamps)
         self.call(self.server.write_attribute_value(node.nodeid, data))
 
+    def historise(self, node, values):
+        """`values` are DataValues in time order. The public way to store one is to write it."""
+
+        async def historise():
+            await self.server.write_attribute_value(node.nodeid, values[0])
+            await self.server.historize_node_data_change(node, period=None)
+            for value in values[1:]:
+                await self.server.write_attribute_value(node.nodeid, value)
+            while len(await node.read_raw_history(return_bounds=False)) < len(values):
+                await asyncio.sleep(0.01)
+
+        self.call(historise())
+
     def get(self, node):
         return self.call(node.read_value())
 

@@ -170,13 +170,12 @@ def test_a_closed_port_is_unreachable_not_an_exception():
 
 
 def test_history_keeps_good_values_from_the_start_up_to_the_end(server):
-    node, store = server.add("past", 0.0, "Double"), server.server.iserver.history_manager.storage
-    server.call(store.new_historized_node(node.nodeid, None))
+    stored = []
     for minute in range(-5, 1505):
         code = ua.StatusCode(ua.StatusCodes.UncertainSubNormal if minute == 7 else 0)
         at = NOW + timedelta(minutes=minute)
-        value = ua.DataValue(ua.Variant(float(minute)), code, SourceTimestamp=at)
-        server.call(store.save_node_value(node.nodeid, value))
+        stored.append(ua.DataValue(ua.Variant(float(minute)), code, SourceTimestamp=at))
+    server.historise(server.add("past", 0.0, "Double"), stored)
     with client_of(server.url, tag("past", unit="cm")) as client:
         series = client.history(NOW, NOW + timedelta(minutes=1500))["past"]
     assert list(series) == pytest.approx([k / 100 for k in range(1500) if k != 7])

@@ -42,3 +42,5 @@ async def test_it_serves_the_sites_own_tags_and_is_as_strict_as_a_real_plc(tmp_p
                 await level.write_value(bare(5, ua.VariantType.UInt16))
             await owner.write_value(bare(5, ua.VariantType.Int16))
             assert plc.value("plc.owner") == 5
+            await owner.write_value(bare(6, ua.VariantType.Int16))  # the PLC has an owner
+            assert await owner.read_value() == 5

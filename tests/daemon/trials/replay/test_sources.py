@@ -140,12 +140,10 @@ def test_influxdb_is_read_first_and_the_journal_has_the_rest(tmp_path):
 def test_opc_ua_history_is_read_without_a_write(tmp_path):
     recorded = {"Low.level": 2.0, "High.level": 3.0, "Pump.running": True, "Booster.running": False}
     with AsyncuaServer() as server:
-        store = server.server.iserver.history_manager.storage
         for signal, value in recorded.items():
             node = server.add(signal, value, "Boolean" if isinstance(value, bool) else "Double")
             stored = ua.DataValue(ua.Variant(value), SourceTimestamp=MONDAY + timedelta(hours=30))
-            server.call(store.new_historized_node(node.nodeid, None))
-            server.call(store.save_node_value(node.nodeid, stored))
+            server.historise(node, [stored])
         plc = {"url": server.url, "node_template": "nsu=urn:plant;s={signal}", "history": True}
         site = site_of(
             tmp_path,

@@ -3,18 +3,15 @@
 import re
 
 import httpx
-import urllib3
-from influxdb_client import InfluxDBClient
 from influxdb_client import Point as Line
-from influxdb_client.client.write_api import SYNCHRONOUS
-from influxdb_client.rest import ApiException
 
 from adapters.influx.address import Database
 from adapters.influx.http import client_settings, explain, refusal
 from adapters.ports import Point, UnreachableError
 
 _PRECISION = "ms"  # the one name that every version reads alike: 1.x takes "us" for "ns"
-_BAD_DATA, _TOO_LARGE = (400, 422), 413
+_STORED, _BAD_DATA, _TOO_LARGE = 204, (400, 422), 413
+_PARTLY_STORED = 201  # from the hosted editions of version 3
 # InfluxDB 3 answers 400 for its own troubles too, such as a full buffer, so the words must tell.
 _BLAMES_A_LINE = re.compile(
     "pars|partial write|line protocol|conflict|column|field|retention", re.I
@@ -33,35 +30,33 @@ def to_line(point: Point) -> str:
 
 
 class Sender:
-    """Writes at once and raises. The client's default writer would only log a failure."""
+    """Writes at once and raises. InfluxDB's own client would not tell HTTP 200 from 204."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
         timeout_s = max(database.timeout_s, _TIMEOUT_S)
-        self._v1 = httpx.Client(**client_settings(database), timeout=timeout_s)
-        self._v2 = InfluxDBClient(
-            database.url,
-            database.token,
-            org=database.org or "-",  # InfluxDB 3 has none, but the client insists
-            timeout=round(1000 * timeout_s),
-            ssl_ca_cert=database.ca_certificate and str(database.ca_certificate),
-        )
+        self._client = httpx.Client(**client_settings(database), timeout=timeout_s)
 
     def close(self) -> None:
-        self._v1.close()
-        self._v2.close()
+        self._client.close()
 
     def send(self, lines: list[str]) -> str:
         """Why lines were refused for good, if any were. The rest are stored."""
-        post = self._post_v1 if self._database.version == 1 else self._post_v2
         try:
-            status, body = post("\n".join(lines).encode())
-        except (httpx.HTTPError, urllib3.exceptions.HTTPError, OSError) as error:
+            response = self._post("\n".join(lines).encode())
+        except (httpx.HTTPError, OSError) as error:
             raise UnreachableError(f"{self._database.url}: {explain(error)}") from error
-        if status in (200, 204):
+        if (status := response.status_code) == _STORED:
             return ""
-        words = refusal(status, body)
+        words = refusal(status, response.content)
         cause = f"{self._database.url}: {words}"
+        if status == _PARTLY_STORED:
+            return cause
+        if response.is_success:
+            raise UnreachableError(
+                f"{self._database.url}: nothing was stored, as InfluxDB answers a write with HTTP "
+                f"204; check that `url` names the server and has no /api/v2 at its end ({words})"
+            )
         if not (status == _TOO_LARGE or (status in _BAD_DATA and _BLAMES_A_LINE.search(words))):
             raise UnreachableError(cause)
         if len(lines) == 1 or "partial write" in words:
@@ -71,15 +66,15 @@ class Sender:
         first, second = self.send(lines[:half]), self.send(lines[half:])
         return first or second
 
-    def _post_v1(self, content: bytes) -> tuple[int | None, object]:
-        query = {**self._database.in_version_1, "precision": _PRECISION}
-        response = self._v1.post("write", params=query, content=content)
-        return response.status_code, response.content
-
-    def _post_v2(self, content: bytes) -> tuple[int | None, object]:
-        try:
-            writer = self._v2.write_api(SYNCHRONOUS)
-            writer.write(self._database.name, record=content, write_precision=_PRECISION)
-        except ApiException as error:
-            return error.status, error.body or error.reason
-        return 204, b""
+    def _post(self, content: bytes) -> httpx.Response:
+        database = self._database
+        if database.version == 1:
+            route, target = "write", database.in_version_1
+        else:  # InfluxDB 3 has no organisations, and ignores the name
+            route, target = "api/v2/write", {"org": database.org or "-", "bucket": database.name}
+        return self._client.post(
+            route,
+            params={**target, "precision": _PRECISION},
+            content=content,
+            headers={"Content-Type": "text/plain; charset=utf-8"},
+        )

@@ -114,19 +114,21 @@ class _Version3Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         lines = self.rfile.read(int(self.headers["Content-Length"])).decode().splitlines()
+        if urlsplit(self.path).path != "/api/v2/write":
+            return self.answer(200, {"links": {}})  # as version 2 and some proxies do
         if self.server.is_full:
             cause = "error from wal: wal buffer full with 100000 ops"
         elif any(line.startswith("typed") for line in lines):
             cause = "parsing for line protocol failed"
         else:
             self.server.stored += lines
-            return self.answer(200, {})
+            return self.answer(204, None)
         return self.answer(400, {"code": "invalid", "message": f"write buffer error: {cause}"})
 
     def answer(self, status, body):
         self.send_response(status)
         self.end_headers()
-        self.wfile.write(json.dumps(body).encode())
+        self.wfile.write(b"" if body is None else json.dumps(body).encode())
 
     def log_message(self, *_):
         pass

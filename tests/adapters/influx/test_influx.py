@@ -227,6 +227,17 @@ def test_the_wrong_version_is_an_outage_that_loses_nothing(database, tmp_path):
     assert (recorder.waiting, recorder.lost) == (1, 0)
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_answer_of_200_stores_nothing_and_loses_nothing(tmp_path, version):
+    with LikeVersion3() as server:
+        mistaken = Database(f"{server.url}/api/v2", "plant", version)
+        with closing(InfluxRecorder(mistaken, tmp_path / "spool", MEGABYTE)) as recorder:
+            recorder.record(points("kept", range(3)))
+            wait_until(lambda: "nothing was stored" in recorder.trouble)
+        with closing(InfluxRecorder(Database(server.url, "plant", 3), tmp_path / "spool", 10**6)):
+            wait_until(lambda: len(server.stored) == 3)
+
+
 def test_versions_2_and_3_are_written_through_the_v2_api(tmp_path):
     with VictoriaMetrics(tmp_path) as server:
         database = Database(server.url, "plant", version=2, org="water", token="sesame")

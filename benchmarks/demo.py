@@ -26,7 +26,7 @@ HEADER = [
 
 
 def day(scenario: str, seed: int) -> tuple[bool, list[str]]:
-    command = [sys.executable, "-m", "daemon", "demo", "--json", "--seed", str(seed)]
+    command = [sys.executable, "-m", "hydrohelm", "demo", "--json", "--seed", str(seed)]
     command += ["--scenario", scenario]
     done = subprocess.run(command, capture_output=True, text=True)
     if not (result := json.loads(done.stdout or "{}")).get("fixed_levels"):

@@ -55,7 +55,7 @@ def write_site(folder, sensors, url, port):
 
 def start(stack, folder, port, *words):
     log = stack.enter_context((folder / f"{words[0]}.log").open("w"))
-    command = [sys.executable, "-m", "daemon", *words]
+    command = [sys.executable, "-m", "hydrohelm", *words]
     process = stack.enter_context(subprocess.Popen(command, cwd=folder, stdout=log, stderr=log))
     stack.callback(process.terminate)
     wait_until(lambda: process.poll() is not None or is_listening(port))

@@ -22,7 +22,7 @@ def row_for(network: Path, args: argparse.Namespace) -> dict[str, str]:
     with tempfile.TemporaryDirectory() as folder:
         out, started = Path(folder, "plan.json"), time.monotonic()
         flags = ["--seconds", args.seconds, "--seed", args.seed, "--out", out]
-        command = [sys.executable, "-m", "daemon", "plan", network, *flags]
+        command = [sys.executable, "-m", "hydrohelm", "plan", network, *flags]
         subprocess.run(command, capture_output=True, check=False)
         took_s, plan = time.monotonic() - started, json.loads(out.read_text(encoding="utf-8"))
         row = {

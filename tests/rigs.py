@@ -2,13 +2,21 @@
 
 import asyncio
 import functools
+from datetime import UTC, datetime
 
 from daemon.live.records.cycle import LivePlan
+from daemon.live.records.plc_tests import PlcTest, PlcTests, wiring_of
 from twin.errors import PlannerError
 
 
 def lent(rig):
     return {name for name, station in rig.plc.stations.items() if station.claim}
+
+
+def record_a_pass(site, journal):
+    """As `hydrohelm test-plc` would leave it."""
+    wiring = {name: wiring_of(site, name) for name in (*site.pumps, *site.valves)}
+    journal.save("PLC tests", {"plc": PlcTest(datetime.now(UTC), 60, wiring=wiring)}, PlcTests)
 
 
 def alarms(rig):

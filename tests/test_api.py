@@ -49,14 +49,6 @@ def test_the_manuals_example_runs(monkeypatch, capsys):
     assert capsys.readouterr().out.count("\n") == 2
 
 
-def test_both_names_give_the_same_interface():
-    from daemon import api as first
-
-    assert {name: getattr(first, name) for name in first.__all__} == {
-        name: getattr(api, name) for name in api.__all__
-    }
-
-
 def test_a_sweep_finds_the_lowest_pressure_that_serves_everyone():
     site = api.load_site(example_site("drought"))
     swept = api.ration(site, sweep=range(50, 71, 10), evaluations=300)

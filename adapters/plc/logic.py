@@ -26,10 +26,8 @@ class Plc:
         watchdog_s: float,
         sensors: Sensors | None = None,
         units: Mapping[str, Iterable[str]] | None = None,
-        contract: int = 2,
     ) -> None:
         self.plant = plant
-        self.contract = contract
         self.stations = {station.id: station for station in stations}
         self.watchdogs = {
             each.plc: Watchdog() for each in self.stations.values() if not each.levels
@@ -87,11 +85,7 @@ class Plc:
             self._feed(self.watchdogs[name], quantity, round(value))
         elif station and station.levels and quantity in LEVELS:
             station.levels = station.levels.with_level(quantity, value)
-        elif station and quantity in station.pulses:
-            is_rising, station.pulses[quantity] = value and not old, bool(value)
-            if is_rising and station.claim:
-                station.command = quantity == "start"
-        elif station and quantity in ("claim", "command", "order", "setpoint"):
+        elif station and quantity in ("claim", "order", "setpoint"):
             self._take(station, quantity, value)
         else:
             return False
@@ -104,19 +98,16 @@ class Plc:
         return True
 
     def _take(self, station: Station, quantity: str, value: float) -> None:
-        owner, is_fenced = self.watchdogs[station.plc].owner, self.contract > 1
+        owner = self.watchdogs[station.plc].owner
         if quantity == "order":
             is_new, station.order = round(value) != station.order, round(value)
             if is_new and station.claim and station.order // 10_000 == owner:
                 station.command, station.lent_setpoint = station.order % 10 == 1, station.setpoint
         elif quantity == "claim":
-            is_owners = station.claim or not is_fenced or station.order // 10_000 == owner
+            is_owners = station.claim or station.order // 10_000 == owner
             station.claim = bool(value) and is_owners
-        elif quantity == "setpoint":
+        else:
             station.setpoint = value
-            station.lent_setpoint = station.lent_setpoint if is_fenced else value
-        elif not (is_fenced or station.pulses):
-            station.command = bool(value)
 
     def _of_station(self, station: Station, quantity: str) -> float | None:
         if quantity in ("running", "remote", "available", "starts"):
@@ -125,10 +116,8 @@ class Plc:
             return self._seconds_since(station.since)
         if station.levels:
             return station.levels.value(quantity)
-        if quantity in ("claim", "command", *station.pulses):
-            return float(station.pulses.get(quantity, getattr(station, quantity, 0)))
-        if quantity == "order" and self.contract > 1:
-            return station.order
+        if quantity in ("claim", "command", "order"):
+            return float(getattr(station, quantity))
         if station.has_setting and quantity in ("setting", "setpoint"):
             return self._setting(station) if quantity == "setting" else station.setpoint
         return None
@@ -151,9 +140,7 @@ class Plc:
                 self.plant.set_state(station.id, state)
             self._note_switch(station, station.id == by_a_level)
             if not station.claim:  # so that the next takeover changes nothing
-                station.command = (
-                    station.output if self.contract > 1 or station.pulses else station.running
-                )
+                station.command = station.output
                 station.setpoint = station.lent_setpoint = self._setting(station)
 
     def _are_levels_safe(self, station: Station) -> bool:

@@ -1,11 +1,8 @@
 """The vocabulary of the PLC contract. A signal is named "ID.quantity"."""
 
-PULSES = ("stop", "start")
 LEVELS = ("start_level", "stop_level")
-WRITTEN = frozenset(
-    {"claim", "command", "order", "setpoint", "heartbeat", "owner", *PULSES, *LEVELS}
-)
-FLAGS = frozenset({"running", "remote", "available", "claim", "command", *PULSES})
+WRITTEN = frozenset({"claim", "order", "setpoint", "heartbeat", "owner", *LEVELS})
+FLAGS = frozenset({"running", "remote", "available", "claim", "command"})
 COUNTERS = frozenset({"starts", "heartbeat", "owner"})
 
 LARGEST_COUNT = 32767  # fits the INT of any PLC

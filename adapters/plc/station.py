@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from adapters.plc.signals import LEVELS, NO_OWNER
@@ -52,8 +52,6 @@ class Station:
     """How long `running` takes to follow the output."""
 
     levels: LevelControl | None = None
-    pulses: dict[str, bool] = field(default_factory=dict)
-    """The start and stop bits, if it has those in place of a written command."""
     remote: bool = True
     available: bool = True
     stuck: bool = False
@@ -69,7 +67,7 @@ class Station:
     since: datetime | None = None
     output_since: datetime | None = None
     lent_setpoint: float = 0.0
-    """What it runs at while it is lent. Under the second contract, only an order changes that."""
+    """What it runs at while it is lent. Only an order changes that."""
     levels_safe: bool = True
 
 

@@ -43,7 +43,8 @@ def run(args: argparse.Namespace) -> Exit:
     def load() -> Site:
         site = load_site(args.site)
         live = site.live.model_copy(update={"mode": "advisory"} if args.advisory else {})
-        return site.model_copy(update={"live": live})
+        site = site.model_copy(update={"live": live})
+        return site.as_simulated() if args.simulated else site
 
     async def serve(site: Site) -> None:
         def reload() -> Site:

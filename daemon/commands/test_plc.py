@@ -2,7 +2,7 @@
 
 It claims the PLC's pumps and valves as they stand, switches none, and withholds the heartbeat.
 For that time local control cannot move them. Stop the daemon first, and have SCADA watched.
-The result goes into the journal: the daemon commands no PLC that failed its last test.
+The result goes into the journal: the daemon commands a PLC only after it has passed.
 
 The exit code is 1 if a PLC fails, or could not be tested.
 
@@ -40,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     import asyncio
 
+    from daemon.live.records.plc_tests import UPGRADE
     from daemon.site.loading import load_site
     from daemon.trials.onboarding.letting_go import contract_assets, longest_wait_s
 
@@ -48,6 +49,8 @@ def run(args: argparse.Namespace) -> Exit:
         raise InputError(
             f"{args.site}: live.mode and live.control leave nothing under the PLC contract"
         )
+    if site.live.contract == 1:
+        raise InputError(f"{args.site}: a PLC of contract 1 cannot be commanded; {UPGRADE}")
     if not site.opcua:
         raise InputError(f"{args.site}: no signal has a tag; add an [opcua.plc] table")
     for plc in (plcs := list(dict.fromkeys(args.plc or assets))):
@@ -89,6 +92,7 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
 
     _end_tidily_on_signals()
     clock, speed = await clock_of_plc(site) if is_simulated else (SystemClock(), 1.0)
+    site = site.as_simulated() if is_simulated else site
     pause, passed = partial(asyncio.sleep, min(site.live.dispatch_s, 5) / speed), 0
     with sole_daemon(path := journal_path(site)), Journal(path) as journal:
         async with connect(site, [s for each in signals_of(site) for s in each], write=True) as to:

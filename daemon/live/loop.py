@@ -25,6 +25,7 @@ from daemon.live.plans.plan_book import Choice, PlanBook
 from daemon.live.plans.requests import Wish, present_request, wish_of, with_the_past
 from daemon.live.records.cycle import LivePlan, PlanRequest
 from daemon.live.records.hooks import Planning, Tracker
+from daemon.live.records.plc_tests import PlcTests, uncommissioned
 from daemon.live.records.status import Status
 from daemon.live.reporting.report import SILENT, Reporter, Tick
 from daemon.live.safety.guard import guard
@@ -65,9 +66,15 @@ class Loop:
         self.site, self.planner = site, planner
         self._clock, self._journal, self._log = clock, journal, log
         self._whole = limits = limits_of(site).with_reaches(reaches_of(site)[0])
-        self._limits = limits.allowing([*filter(site.live.may_command, limits.assets)])
+        self._untested = uncommissioned(site, journal.load("PLC tests", PlcTests) or {})
+        enabled = [n for n in limits.assets if site.live.may_command(n) and n not in self._untested]
+        self._live = site.live.model_copy(update={"control": tuple(enabled)})
+        commissioned = site.model_copy(update={"live": self._live})
+        self._limits = limits.allowing(enabled)
         self._memory = memory = Memory(site, journal, clock)
-        self._senses = Senses(site, limits.assets, reader, clock, memory.usage, memory.frozen)
+        self._senses = Senses(
+            commissioned, limits.assets, reader, clock, memory.usage, memory.frozen
+        )
         self._foresight = Foresight(site, tracker, history, journal)
         self._plans = PlanBook(site, journal, memory.end_approval)
         self._outages = Outages(site)
@@ -77,7 +84,7 @@ class Loop:
         )
         self.alarms = self._reporter.alarms
         self._hands = Hands(
-            site, self._limits, reader, writer, journal, clock, self._reporter.written
+            commissioned, self._limits, reader, writer, journal, clock, self._reporter.written
         )
         self._turn = asyncio.Lock()
         self._steps = StepDetector(clock)
@@ -103,6 +110,7 @@ class Loop:
                     veto or choice.lack,
                     wish.values,
                     waiting,
+                    self._untested,
                     verdict,
                     outcome,
                     began_s,
@@ -138,7 +146,7 @@ class Loop:
     async def stop(self, reason: str = "the daemon has stopped", patience_s: float = 0) -> None:
         """Hand everything back at once, rather than leave it to the watchdog.
 
-        Putting levels back and clearing pulses wait for reads, for `patience_s` in all.
+        Putting levels back waits for reads, for `patience_s` in all.
         """
         self._stopped, until_s = reason, time.monotonic() + patience_s
         self._hands.levels.is_leaving = True
@@ -203,7 +211,7 @@ class Loop:
         memory, benched = self._memory, self._hands.benched()
         waiting = memory.probation.waiting.keys() & self._limits.assets
         request = present_request(
-            self.site.live, self._whole, self._senses, memory.orders, benched, waiting
+            self._live, self._whole, self._senses, memory.orders, benched, waiting
         )
         return replace(request, site=memory.site_digest)
 
@@ -217,8 +225,10 @@ class Loop:
         orders = present.orders
         if self._stopped:
             return self._stopped
-        if orders.within(self.site.live.mode) == "advisory" or not self._hands.can_write:
+        if orders.within(self.site.live.mode) == "advisory":
             return "the mode is advisory"
+        if not self._hands.can_write:
+            return next(iter(self._untested.values()), "no asset is enabled for control")
         if orders.handed_back_by:
             return f"{orders.handed_back_by} handed control back"
         return self._memory.trouble or self._failure

@@ -134,7 +134,6 @@ def _of_live(site: Site, live: Live) -> Iterator[Fault]:
     yield from unknown(
         "without_pressure_tag", "scheduled pump", live.without_pressure_tag, site.pumps
     )
-    yield from unknown("pulsed", "controlled pump or valve", live.pulsed, known)
     yield from unknown(
         "by_levels", "scheduled pump or valve", live.by_levels, [*site.pumps, *site.valves]
     )

@@ -69,7 +69,7 @@ def _document_at(path: Path) -> dict[str, Any]:
 def site_from_document(document: Mapping[str, Any], path: Path) -> Site:
     """Check what a site file at `path` would hold."""
     _check_form(document, path)
-    site, faults = _validate(copy.deepcopy(dict(document)), path.absolute().parent)
+    site, faults = _validate(_migrated(document), path.absolute().parent)
     if site is not None:
         site._path = path.absolute()
         try:
@@ -81,6 +81,17 @@ def site_from_document(document: Mapping[str, Any], path: Path) -> Site:
     if site is None or faults:
         raise _refusal(path, faults)
     return site
+
+
+def _migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy in today's keys. Pulsed start and stop bits went only with contract 1."""
+    document = copy.deepcopy(dict(stored))
+    if type(live := document.get("live")) is dict and live.pop("pulsed", None):
+        live["contract"] = 1
+    for tags in _only(document.get("tags")).values():
+        for bit in _only(tags, "start", "stop"):
+            del tags[bit]
+    return document
 
 
 def _check_form(document: Mapping[str, Any], path: Path) -> None:

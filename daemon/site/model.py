@@ -82,6 +82,7 @@ class Site(Section):
     _path: Path = PrivateAttr(Path("site.toml"))
     _assumptions: tuple[str, ...] = PrivateAttr(())
     _series: Mapping[str, PriceSeries] = PrivateAttr({})
+    _is_simulated: bool = PrivateAttr(False)
 
     @field_validator("timezone")
     @classmethod
@@ -111,6 +112,16 @@ class Site(Section):
     def with_prices(self, series: Mapping[str, PriceSeries]) -> Site:
         site = self.model_copy()
         site._series = series
+        return site
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether every server is known to be our own simulated PLC. No site file can say so."""
+        return self._is_simulated
+
+    def as_simulated(self) -> Site:
+        site = self.model_copy()
+        site._is_simulated = True
         return site
 
     @cached_property

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface"))
+RELEASES = sorted(Path(__file__).parent.glob("[0-9]*.[0-9]*.[0-9]*"))
 assert RELEASES
 
 

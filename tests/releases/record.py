@@ -18,7 +18,7 @@ from twin.hydraulics.conditions import PressureDriven
 
 from .running import LOGIN, Rig, hydrohelm, record_local_control, site_and_journal
 from .stored import tables_of
-from .surface import JSON_COMMANDS, PARTS, gathered
+from .surface import JSON_COMMANDS
 
 HERE = Path(__file__).parent
 CHECKOUT = Path(daemon.__file__).resolve().parents[1]
@@ -106,14 +106,6 @@ def write_files(folder):
         asyncio.run(run(folder))
 
 
-def write_surface(folder, copy):
-    (folder / "surface").mkdir()
-    for name, part in PARTS.items():
-        places = gathered(part(copy)).items()
-        lines = ",\n".join(f"{json.dumps(place)}: {json.dumps(facts)}" for place, facts in places)
-        (folder / "surface" / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
-
-
 def text_of(file):
     """With a journal's plans, which are compressed."""
     unpacked = json.dumps(tables_of(file)) if file.suffix == ".sqlite" else ""
@@ -126,7 +118,6 @@ def main(version):
     with TemporaryDirectory() as scratch:
         folder = Path(scratch, version)
         write_files(folder)
-        write_surface(folder, shutil.copytree(folder, Path(scratch, "copy")))
         local = [f"{path}/" for path in (scratch, CHECKOUT, HERE, Path.home())]
         for file in filter(Path.is_file, folder.rglob("*")):
             if any(path in text_of(file) for path in local):

@@ -5,7 +5,6 @@ from contextlib import asynccontextmanager, chdir, redirect_stderr, redirect_std
 
 import httpx
 
-from daemon import api
 from daemon.cli import main
 from daemon.commands.common import Exit
 from daemon.console.web.app import build_app
@@ -16,6 +15,7 @@ from daemon.live.reporting import points
 from daemon.site.derived.signals import signals_of
 from daemon.trials.demo.replay import record_local_control
 from daemon.trials.simulation.rig import Rig
+from hydrohelm import load_site
 
 __all__ = ["Desk", "Journal", "Rig", "points", "record_local_control", "signals_of"]
 
@@ -34,7 +34,7 @@ def hydrohelm(folder, line):
 
 
 def site_and_journal(folder, name):
-    return api.load_site(folder / f"{name}.toml"), folder / f"{name}.sqlite"
+    return load_site(folder / f"{name}.toml"), folder / f"{name}.sqlite"
 
 
 @asynccontextmanager

@@ -1,16 +1,20 @@
 """The public surface, as facts about places: {"plan --seed": ["takes one value"]}.
 
 A later release may add places and facts. What a place "needs" goes the other way: it may be
-dropped, and never added.
+dropped, and never added. After a break that CHANGELOG.md explains, and at a release, renew the
+snapshot in promised/ with `python -m tests.releases.surface`.
 """
 
 import argparse
 import inspect
 import json
+import shutil
 import sqlite3
 from collections import defaultdict
 from contextlib import closing
 from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from urllib.request import ProxyHandler, build_opener
 
 from fastapi.dependencies.utils import get_flat_params
@@ -26,8 +30,10 @@ from daemon.service.health import Health
 from daemon.service.probes import serving_probes
 from tests.servers.process import free_port
 
+from .conftest import RELEASES
 from .running import LIVE_SITES, Desk, Journal, hydrohelm, points, signals_of, site_and_journal
 
+PROMISED = Path(__file__).with_name("promised")
 NEEDS = "needs "
 JSON_COMMANDS = {
     "init": "init town.inp --out town.toml --timezone Europe/Berlin --force",
@@ -200,8 +206,8 @@ def plc(folder):
             yield place, "written" if quantity in signals.WRITTEN else "only read"
 
 
-def python(_, module="daemon.api"):
-    door = import_module(module)
+def python(_):
+    door = import_module("hydrohelm")
     for name in door.__all__:
         thing = getattr(door, name)
         if inspect.isclass(thing):
@@ -261,3 +267,15 @@ PARTS = {
 def _default(value):
     """A function's repr holds its address."""
     return f"defaults to {'a function' if callable(value) else repr(value)}"
+
+
+def renew_the_snapshot():
+    for name, part in PARTS.items():
+        with TemporaryDirectory() as scratch:
+            places = gathered(part(shutil.copytree(RELEASES[-1], Path(scratch, "release")))).items()
+        lines = ",\n".join(f"{json.dumps(place)}: {json.dumps(facts)}" for place, facts in places)
+        (PROMISED / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
+
+
+if __name__ == "__main__":
+    renew_the_snapshot()

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
-from daemon import api
+import hydrohelm as api
 from daemon.console.users import read_users
 from daemon.live.journal.database import decode, encode
 from daemon.problems.rationing.playbook import read_playbook

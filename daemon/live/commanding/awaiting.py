@@ -18,14 +18,8 @@ class Intent:
     tolerance: float = 0.0
     """How far the value read back may be off, as by a PLC's scaled integers."""
     wire: tuple[str, float] | None = None
-    """The signal and value that carry it, if not its own: a fenced command goes as an order."""
-    is_pulse: bool = False
-    """The wire is a bit that the PLC may clear before any read sees it."""
-
-    @property
-    def witness(self) -> tuple[str, float] | None:
-        """What a read must show beside the signal itself."""
-        return None if self.is_pulse else self.wire
+    """The signal and value that carry it, if not its own, as an order carries a command. A read
+    must show both."""
 
     def is_read_as(self, value: float | None) -> bool:
         return value is not None and abs(value - self.new) <= self.tolerance
@@ -80,22 +74,20 @@ class Awaited:
 
     def _may_be_older(self, first: Sent, values: Mapping[str, float]) -> bool:
         old, found = first.intent.old, values.get(self._signal, math.nan)
-        return not first.intent.witness and (
-            old is None or abs(found - old) <= first.intent.tolerance
-        )
+        return not first.intent.wire and (old is None or abs(found - old) <= first.intent.tolerance)
 
     def _shows(self, count: int, values: Mapping[str, float]) -> bool:
         """Whether the read shows the last of the first `count` writes."""
         intents = [each.intent for each in self.writes[:count]]
         last = intents[-1]
-        if last.witness and values.get(last.witness[0]) != last.witness[1]:
+        if last.wire and values.get(last.wire[0]) != last.wire[1]:
             return False
         # A gateway may poll a wire sooner than the signal that it changes.
-        changes_nothing = last.witness and all(each.old == each.new for each in intents)
+        changes_nothing = last.wire and all(each.old == each.new for each in intents)
         return bool(changes_nothing) or last.is_read_as(values.get(self._signal))
 
     def _instead(self, sent: Sent, values: Mapping[str, float], asked_s: float) -> str:
-        wire = sent.intent.witness
+        wire = sent.intent.wire
         signal = wire[0] if wire and values.get(wire[0]) != wire[1] else self._signal
         if signal not in values:
             return "could not be read back"

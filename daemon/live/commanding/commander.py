@@ -11,7 +11,6 @@ from daemon.live.clock import Clock, Deadline
 from daemon.live.commanding.awaiting import Intent
 from daemon.live.commanding.following import Follower
 from daemon.live.commanding.leases import HELD_BY_ANOTHER, NO_WATCHDOG, TAKING_OVER, Leases
-from daemon.live.commanding.pulses import Pulses
 from daemon.live.commanding.steering import Steering
 from daemon.live.commanding.writing import Scribe
 from daemon.live.records.cycle import Alarm, Snapshot
@@ -38,15 +37,8 @@ class Commander:
         self._live = live = site.live
         lags_s = {plc: read_lag_s(site, f"{plc}.owner") for plc in map(live.plc_of, assets)}
         self._leases = Leases(scribe, lags_s, clock, watchdog_s(site))
-        pulsed = [name for name in live.pulsed if name in assets]
-        lag_s = max((read_lag_s(site, f"{name}.start") for name in pulsed), default=0)
-        self._pulses = Pulses(scribe, pulsed, clock, lag_s + 2 * live.dispatch_s)
-        self._steering = Steering(scribe, self._leases, self._pulses, assets, live)
+        self._steering = Steering(scribe, self._leases, assets, live.follow_s)
         self._follower = Follower(live.follow_s, live.retry_min * 60)
-
-    @property
-    def is_pulsing(self) -> bool:
-        return bool(self._pulses.raised)
 
     def benched(self) -> dict[str, Trouble]:
         return self._follower.benched(self._clock.elapsed_s())
@@ -84,7 +76,7 @@ class Commander:
             for name, why in blocked.items()
             if why not in (TAKING_OVER, HELD_BY_ANOTHER, NO_WATCHDOG)
         }
-        troubles |= await steering.steer(commands, states, values, write)
+        troubles |= await steering.steer(commands, states, write)
         for name, trouble in troubles.items():
             self._follower.note(name, trouble, self._clock.elapsed_s())
         alarms = tuple(

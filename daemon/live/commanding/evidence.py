@@ -19,8 +19,8 @@ class Evidence:
 
     def __init__(self, site: Site, journal: Journal, clock: Clock) -> None:
         self._live, self._journal, self._clock = site.live, journal, clock
-        self.tests = journal.load("PLC tests", PlcTests) or {}
-        self._passed = {name for name in asset_ids(site) if has_passed(site, self.tests, name)}
+        tests = journal.load("PLC tests", PlcTests) or {}
+        self._passed = {name for name in asset_ids(site) if has_passed(site, tests, name)}
         self._unproven = journal.load("unproven", frozenset[str]) or frozenset()
         self._steady: dict[str, tuple[float, float]] = {}  # whether it runs, and since when
         self._left_as: dict[str, float] = {}

@@ -52,8 +52,8 @@ class Hands:
 
     @property
     def is_giving_back(self) -> bool:
-        """Whether a later dispatch may have a level to put back, or a bit to clear."""
-        return self.levels.is_giving_back or bool(self._commander and self._commander.is_pulsing)
+        """Whether a later dispatch may have a level to put back."""
+        return self.levels.is_giving_back
 
     def observe(self, senses: Senses, orders: Orders, asked_s: float) -> None:
         """Take in a read that began at `asked_s`."""
@@ -63,12 +63,7 @@ class Hands:
         self._evidence.note(senses.snapshot.measured)
 
     def benched(self) -> dict[str, Trouble]:
-        found = (self._commander.benched() if self._commander else {}) | self.levels.benched()
-        for name in self._lendable:
-            test = self._evidence.tests.get(plc := self._live.plc_of(name))
-            if test and test.failure:
-                found[name] = Trouble(f"{plc} failed its last test: {test.failure}")
-        return found
+        return (self._commander.benched() if self._commander else {}) | self.levels.benched()
 
     def as_told(self, senses: Senses) -> dict[str, AssetState]:
         states = self._commander.as_told(senses.states) if self._commander else senses.states

@@ -5,34 +5,26 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from adapters.plc.signals import PULSES, split
+from adapters.plc.signals import split
 from daemon.live.commanding.awaiting import Intent
 from daemon.live.commanding.following import trouble_with
 from daemon.live.commanding.leases import Leases
-from daemon.live.commanding.pulses import Pulses
 from daemon.live.commanding.writing import Scribe, Write
 from daemon.live.safety.situation import AssetState, Command, Trouble
 from daemon.site.derived.limits import Asset
-from daemon.site.sections.live import Live
 
 _DEADBAND = 1e-6  # of a setting's range
-_WRITTEN = ("claim", "command", "setpoint", *PULSES)
+_WRITTEN = ("claim", "command", "setpoint")
 
 
 class Steering:
     def __init__(
-        self,
-        scribe: Scribe,
-        leases: Leases,
-        pulses: Pulses,
-        assets: Mapping[str, Asset],
-        live: Live,
+        self, scribe: Scribe, leases: Leases, assets: Mapping[str, Asset], follow_s: float
     ) -> None:
         self.asked_for: set[str] = set()
         """Since we last found their PLC without us as its owner."""
         self._scribe, self._leases, self._assets = scribe, leases, assets
-        self._pulses = pulses
-        self._is_fenced, self._follow_s = live.contract > 1, live.follow_s
+        self._follow_s = follow_s
         self._in_force: dict[str, float] = {}  # the last setpoints delivered, by asset
         self._signed: set[str] = set()  # those whose takeover has had its order
 
@@ -46,22 +38,17 @@ class Steering:
         awaited = self._scribe.awaited(f"{name}.command")
         command = bool(awaited) if claimed and awaited is not None else state.command
         sent = self._in_force.get(name, state.setpoint)
-        is_ours = claimed and (self._is_fenced or self._awaits(name, "setpoint"))
-        is_sent = is_ours or abs(sent - state.setpoint) <= self._assets[name].tolerance
+        is_sent = claimed or abs(sent - state.setpoint) <= self._assets[name].tolerance
         setpoint = sent if is_sent else state.setpoint
         return replace(state, claimed=claimed, command=command, setpoint=setpoint)
 
     def switch(self, name: str, old: bool, new: bool, reason: str) -> Intent:
-        if name in self._pulses.assets:
-            return self._pulses.switch(name, old, new, reason)
-        wire = self._leases.order(name, new) if self._is_fenced else None
-        return Intent(old, new, reason, wire=wire)
+        return Intent(old, new, reason, wire=self._leases.order(name, new))
 
     async def steer(
         self,
         commands: Mapping[str, Command],
         states: Mapping[str, AssetState],
-        values: Mapping[str, float],
         write: Write,
     ) -> dict[str, Trouble | None]:
         """What ails each asset. One whose takeover is on its way is left out.
@@ -79,11 +66,9 @@ class Steering:
             if not self._awaits(name, "claim"):
                 before, after = self._intents(name, command, aims[name], told[name], states[name])
                 first, second = first | before, second | after
-        await write(first | self._pulses.resets(values, commands))
+        await write(first)
         unready = {n for n in commands if not self._is_ready(n, commands[n], told[n], first)}
         unready |= self._assets.keys() - commands.keys()
-        pulsing = (n for n in self._pulses.unready(values) if n in commands)
-        unready |= {n for n in pulsing if not told[n].claimed or commands[n].on != told[n].command}
         while more := {n for n, each in commands.items() if each.along_with & unready} - unready:
             unready |= more
         await write({s: each for s, each in second.items() if split(s)[0] not in unready})
@@ -110,7 +95,7 @@ class Steering:
             first[f"{name}.setpoint"] = Intent(told.setpoint, aim, reason, asset.tolerance)
         # Behind the fence, a claim and a setpoint count only with an order of the owner's.
         is_unsigned = (is_moving or is_off) if told.claimed else name not in self._signed
-        if command.on != told.command or (self._is_fenced and (is_unsigned or self._is_lost(name))):
+        if command.on != told.command or is_unsigned or self._is_lost(name):
             batch = second if told.claimed else first
             batch[f"{name}.command"] = self.switch(name, told.command, command.on, reason)
         return first, second

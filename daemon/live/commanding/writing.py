@@ -107,8 +107,8 @@ class Scribe:
             self._on_written(replace(sent.entry, outcome=_outcome(sent, _UNSEEN)))
 
     def _is_repeat(self, signal: str, intent: Intent) -> bool:
-        if intent.witness or signal in self._awaited:
-            return not intent.witness and self.awaited(signal) == intent.new
+        if intent.wire or signal in self._awaited:
+            return not intent.wire and self.awaited(signal) == intent.new
         was_written = signal in self._shown and self._shown[signal].intent.new == intent.new
         return was_written and intent.is_read_as(self._values.get(signal))
 

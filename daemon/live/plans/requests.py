@@ -34,10 +34,11 @@ def present_request(
 ) -> PlanRequest:
     """The request as far as the last reading tells it."""
     local, unavailable = [], []
+    only_advises = not any(map(live.may_command, senses.assets))
     for name, asset in senses.assets.items():
         state, trouble = senses.states.get(name), benched.get(name)
         is_withheld = live.may_command(name) and name in senses.watchman.withheld
-        is_enabled = (live.may_command(name) or live.mode == "advisory") and not is_withheld
+        is_enabled = (live.may_command(name) or only_advises) and not is_withheld
         is_seen = senses.levels_m.keys() >= set(asset.touches)
         if state and (not state.available or (trouble and trouble.stuck)):
             unavailable.append(name)

@@ -1,16 +1,20 @@
-"""What `hydrohelm test-plc` found, by PLC, as the journal keeps it."""
+"""What `hydrohelm test-plc` found, by PLC, and which assets may be commanded on that evidence."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import TYPE_CHECKING
 
+from adapters.opcua.address import OpcTag
+from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.tags import locate
+from daemon.site.model import Site
 
-if TYPE_CHECKING:
-    from daemon.site.model import Site
+UPGRADE = (
+    "load the blocks of docs/plc-contract.md into it, give each asset an `order` tag, remove "
+    "live.contract and live.pulsed from the site file, and run `hydrohelm test-plc`"
+)
 
 
 @dataclass(frozen=True)
@@ -20,18 +24,47 @@ class PlcTest:
     """After the last heartbeat, if it did."""
     failure: str = ""
     wiring: Mapping[str, str] = field(default_factory=dict)
-    """By asset that was claimed. The test says nothing of another, or of other tags."""
+    """By asset that was claimed. The test says nothing of another asset, tag or server."""
 
 
 PlcTests = dict[str, PlcTest]
 
 
 def wiring_of(site: Site, asset: str) -> str:
-    signals = f"{site.live.plc_of(asset)}.owner", f"{asset}.claim", f"{asset}.command"
-    nodes = (getattr(locate(site, signal), "node", "") for signal in signals)
-    return " ".join(map(str, [site.live.contract, *nodes]))
+    """The server and the node of each signal by which the asset is lent and taken back."""
+    plc = site.live.plc_of(asset)
+    lease = f"{plc}.owner", f"{plc}.heartbeat"
+    tags = (
+        locate(site, s) for s in (*lease, f"{asset}.claim", f"{asset}.command", f"{asset}.order")
+    )
+    return " ".join(
+        f"{site.opcua[tag.server].url} {tag.node}" for tag in tags if isinstance(tag, OpcTag)
+    )
 
 
 def has_passed(site: Site, tests: PlcTests, asset: str) -> bool:
     test = tests.get(site.live.plc_of(asset))
     return bool(test and not test.failure and test.wiring.get(asset) == wiring_of(site, asset))
+
+
+def uncommissioned(site: Site, tests: PlcTests) -> dict[str, str]:
+    """The assets under the contract that must not be commanded yet, each with the reason.
+
+    The simulated PLC is known to let go, so it needs no test.
+    """
+    found = {}
+    for asset in filter(site.live.is_under_contract, asset_ids(site)):
+        test = tests.get(plc := site.live.plc_of(asset))
+        if test and test.failure:
+            found[asset] = f"{plc} failed its last test: {test.failure}"
+        elif site.is_simulated:
+            continue
+        elif site.live.contract == 1:
+            found[asset] = f"{plc} follows contract 1, which has no fence; {UPGRADE}"
+        elif not has_passed(site, tests, asset):
+            found[asset] = (
+                f"{plc} has not passed `hydrohelm test-plc` with these tags on this server; stop "
+                "the daemon and run it. A PLC of contract 1, which has no `order` tags, must "
+                "first be upgraded as CHANGELOG.md says"
+            )
+    return found

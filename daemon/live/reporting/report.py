@@ -28,6 +28,7 @@ from daemon.live.safety.release import NOT_ENABLED, ROUTINE_RELEASES
 from daemon.live.safety.situation import Verdict
 from daemon.live.sensing.senses import Senses
 from daemon.site.derived.conditions import midnight
+from twin.errors import some
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -44,6 +45,8 @@ class Tick:
     """Why everything is left to the PLCs, if it is."""
     wanted: Mapping[str, float]
     waiting: Mapping[str, str]
+    untested: Mapping[str, str]
+    """Why each asset that the site file enables may not be commanded until its PLC is tested."""
     verdict: Verdict
     outcome: Outcome
     began_s: float
@@ -109,6 +112,7 @@ class Reporter:
             *senses.alarms(),
             *_plan_alarms(plans),
             *_control_alarms(tick, stopped),
+            *self._untested_alarms(tick.untested),
             *hands.levels.alarms(tick.outcome.controlled),
             *others,
         ]
@@ -118,6 +122,12 @@ class Reporter:
             event = "not commanding" if self.status.reason else "commanding"
             self._log.info(event, reason=self.status.reason)
         self._journal.save("status", self.status)
+
+    def _untested_alarms(self, untested: Mapping[str, str]) -> Iterator[Alarm]:
+        plc_of = self._site.live.plc_of
+        for plc, why in {plc_of(name): why for name, why in untested.items()}.items():
+            names = some([name for name in untested if plc_of(name) == plc])
+            yield Alarm(f"untested:{plc}", f"Hydrohelm does not command {names}: {why}")
 
     def _record(self, found: Iterable[Point]) -> None:
         if self._recorder is not None:
@@ -181,7 +191,7 @@ def _asset_status(name: str, tick: Tick, senses: Senses, hands: Hands) -> AssetS
         reason = tick.verdict.commands[name].note
     else:
         reason = tick.outcome.obstacles.get(name) or tick.verdict.released.get(name) or tick.reason
-        reason = reason or NOT_ENABLED
+        reason = tick.untested.get(name) or reason or NOT_ENABLED
     running, reach = values.get(f"{name}.running"), tick.present.reaches.get(name)
     return AssetStatus(
         controlled,

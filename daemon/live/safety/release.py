@@ -11,8 +11,7 @@ _SIGNALS_BAD = "its signals are bad"
 _AT_LOCAL = "its switch is at local"
 NOT_ENABLED = "control of it is not enabled"
 NOT_PLANNED = "the plan leaves it on its own rules"
-_SWITCHING = "local control is starting or stopping it"
-ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, NOT_PLANNED, _SWITCHING)
+ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, NOT_PLANNED)
 """Reasons that need no alarm, or have one of their own."""
 
 
@@ -115,7 +114,7 @@ def _reason_to_release(
         return reason
     if reason := situation.withheld.get(asset.id, situation.veto):
         return reason
-    if reason := situation.waiting.get(asset.id, _SWITCHING * state.is_switching):
+    if reason := situation.waiting.get(asset.id, ""):
         return reason
     # After a hand-back local control starts what we stopped, so each takeover can cost a start.
     is_exposed = asset.is_pump and asset.feeds_only_consumers

@@ -26,8 +26,6 @@ class AssetState:
     setting: float = 0.0
     shows_output: bool = False
     """Whether `command` and `setpoint` are the PLC's output even while it is not lent."""
-    is_switching: bool = False
-    """Without that: whether local control seems to be starting or stopping it just now."""
 
     @property
     def on(self) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
-from adapters.plc.signals import LEVELS, PULSES
+from adapters.plc.signals import LEVELS
 from adapters.ports import Quality, Reader
 from daemon.live.clock import Clock
 from daemon.live.records.cycle import Alarm, LivePlan, Snapshot
@@ -55,7 +55,6 @@ class Senses:
         limits = site.live.stand_in_min * 60, site.live.frozen_m
         self.screen = Screen(checks_of(site), *limits, frozen, reports_s(site))
         self.watchman, self.falls = Watchman(site), Falls()
-        self._unfollowed_since_s: dict[str, float] = {}
 
     async def read(self, plan: LivePlan | None) -> Snapshot:
         readings = await self._reader.read(self._signals, self._clock.now())
@@ -139,18 +138,14 @@ class Senses:
         if asset.id in self._live.by_levels:
             needed += LEVELS * self._live.may_command(asset.id)
         elif self._live.may_command(asset.id):
-            needed += PULSES * (asset.id in self._live.pulsed)
-            needed += ["remote", "available", "claim", "command", *["setpoint"] * regulates]
-            needed += ["order"] * (self._live.contract > 1)
+            needed += ["remote", "available", "claim", "command", "order"]
+            needed += ["setpoint"] * regulates
         if any(f"{asset.id}.{quantity}" not in values for quantity in needed):
             return None
 
         def value(quantity: str, otherwise: float = 0.0) -> float:
             return values.get(f"{asset.id}.{quantity}", otherwise)
 
-        is_latched = self._live.contract > 1 or asset.id in self._live.pulsed
-        shows_output = self._live.is_under_contract(asset.id) and is_latched
-        is_apart = not value("claim") and value("command", value("running")) != value("running")
         return AssetState(
             self.usage[asset.id],
             remote=bool(value("remote", 1)),
@@ -159,14 +154,5 @@ class Senses:
             command=bool(value("command")),
             setpoint=value("setpoint"),
             setting=value("setting"),
-            shows_output=shows_output,
-            is_switching=self._has_just_parted(asset.id, is_apart and not shows_output),
+            shows_output=self._live.is_under_contract(asset.id),
         )
-
-    def _has_just_parted(self, name: str, is_apart: bool) -> bool:
-        """A command that stays apart from the feedback is one that the PLC does not track."""
-        now_s = self._clock.elapsed_s()
-        since_s = self._unfollowed_since_s.pop(name, now_s)
-        if is_apart:
-            self._unfollowed_since_s[name] = since_s
-        return is_apart and now_s - since_s < self._live.follow_s

@@ -6,7 +6,7 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
-from adapters.plc.signals import LEVELS, PULSES, WRITTEN, split
+from adapters.plc.signals import LEVELS, WRITTEN, split
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import contracts_of
 from daemon.site.derived.tags import listed_signals
@@ -44,9 +44,7 @@ def signals_of(site: Site) -> tuple[list[str], list[str]]:
             (required if live.may_command(name) else optional).extend(f"{name}.{q}" for q in LEVELS)
         elif live.may_command(name):
             plc = live.plc_of(name)
-            required += [*permissives, f"{name}.claim", f"{name}.command"]
-            required += [f"{name}.order"] * (live.contract > 1)
-            required += [f"{name}.{bit}" for bit in PULSES if name in live.pulsed]
+            required += [*permissives, f"{name}.claim", f"{name}.command", f"{name}.order"]
             required += [f"{name}.setpoint"] * (asset.kind != "switch")
             required += [f"{plc}.owner", f"{plc}.heartbeat"]
     needed = dict.fromkeys(required)
@@ -116,8 +114,7 @@ def is_written(site: Site, signal: str) -> bool:
     (name, quantity), live = split(signal), site.live
     if name in live.by_levels or quantity in LEVELS:
         return name in live.by_levels and quantity in LEVELS
-    switches = PULSES if name in live.pulsed else ("order",) if live.contract > 1 else ("command",)
-    return quantity in WRITTEN - {"command", "order", *PULSES} or quantity in switches
+    return quantity in WRITTEN
 
 
 def watchdog_s(site: Site) -> float:

@@ -39,12 +39,10 @@ class Live(Section):
     """The assets that are worked by moving their start and stop levels, and need no contract."""
     max_level_writes: Annotated[int, Field(ge=4, le=1000)] = 24
     """The most writes to any one start or stop level in 24 hours. One is kept for the hand-back."""
-    pulsed: tuple[str, ...] = ()
-    """The assets that have a start bit and a stop bit in place of a written `command`."""
     plcs: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     """The assets of each PLC that has its own heartbeat. The rest belong to the one named `plc`."""
-    contract: Literal[1, 2] = 1
-    """The PLC contract that the PLCs are programmed to. The second has the fence."""
+    contract: Literal[1, 2] = 2
+    """Leave it out. A 1 marks PLCs that follow a former contract, and they are only advised."""
     watchdog_s: Positive | None = None
     """The PLCs' watchdog time. No decision is sent that is older than 80% of it. Default: the
     least that the contract allows, three dispatches plus the link's time-out."""
@@ -101,13 +99,6 @@ class Live(Section):
         homes = Counter(asset for assets in self.plcs.values() for asset in assets)
         for asset in (asset for asset, count in homes.items() if count > 1):
             yield "plcs", f"{asset!r} is listed more than once"
-        for asset in (asset for asset in self.pulsed if asset in self.by_levels):
-            yield "pulsed", f"{asset!r} is also in by_levels; keep one of the two"
-        if self.pulsed and self.contract > 1:
-            yield (
-                "pulsed",
-                "a pulse bears no token; use contract = 1, or pulse in the PLC's program",
-            )
         if self.plan_life_min <= self.replan_min:
             yield "plan_life_min", "must be above replan_min, or control stops between plans"
         if self.follow_s < self.dispatch_s:

@@ -57,7 +57,7 @@ class Tag(Section):
         low = -math.inf if self.min is None else self.min
         high = math.inf if self.max is None else self.max
         is_flag = quantity in FLAGS
-        bits = self.invert, self.bit, quantity == "order", quantity in WRITTEN
+        bits = self.invert, self.bit, quantity == "order", quantity in WRITTEN | {"command"}
         return Scaling(self.scale, self.offset, self.unit, low, high, is_flag, *bits)
 
 
@@ -104,13 +104,9 @@ class Tags(Section):
     claim: Entry = None
     """Written: the daemon asks for the asset."""
     command: Entry = None
-    """Run, or open. Written under the first contract, and only read under the second."""
+    """The run or stop that the PLC has in force."""
     order: Entry = None
-    """Written under the second contract: the command, with the token of its sender."""
-    start: Entry = None
-    """Written, for an asset in `live.pulsed`: the bit whose rise starts or opens it."""
-    stop: Entry = None
-    """Likewise, to stop or close it."""
+    """Written: the command, with the token of its sender."""
     setpoint: Entry = None
     """Written: the speed or setting wanted."""
     start_level: Entry = None

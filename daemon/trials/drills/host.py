@@ -48,7 +48,7 @@ async def _stop_is_held_back(stage: Stage, station: Station) -> None:
 async def daemon_killed(stage: Stage) -> None:
     """SIGKILL strikes between a start and its answer. After the restart, a stop is ordered."""
     rig, station = stage.rig, stage.order_a_start(by_levels=False)
-    signal, wire = f"{station.id}.command", command_wire(rig.site, station)
+    signal, wire = f"{station.id}.command", command_wire(station)
     await rig.loop.stop()
     await rig.kill()
     context = multiprocessing.get_context("spawn")

@@ -63,9 +63,7 @@ async def write_refused(stage: Stage) -> None:
 async def write_half_applied(stage: Stage) -> None:
     """Of the commands to two assets, the PLC takes one and refuses the other."""
     taken, refused = stage.order_a_start(), stage.order_a_start()
-    stage.change(
-        stage.rig.plc, "refuses", lambda signal: signal == command_wire(stage.rig.site, refused)
-    )
+    stage.change(stage.rig.plc, "refuses", lambda signal: signal == command_wire(refused))
     await stage.expect_handed_back(refused, "failed", stage.rig.site.live.follow_s / 60)
     stage.check(f"{taken.id} runs under command", taken.running and stage.is_lent(taken))
 
@@ -73,7 +71,7 @@ async def write_half_applied(stage: Stage) -> None:
 async def write_timed_out(stage: Stage) -> None:
     """A start is applied, and its answer never comes."""
     rig, station = stage.rig, stage.order_a_start()
-    signal, written = command_wire(rig.site, station), len(rig.record.writes)
+    signal, written = command_wire(station), len(rig.record.writes)
 
     def withhold_the_answer(written: str) -> None:
         for server in rig.servers.values():
@@ -109,7 +107,7 @@ async def _takes_over_and_starts_once(stage: Stage, slow_down: Callable[[], obje
     station, ordered = stage.order_a_start(), len(rig.record.writes)
     await stage.expect(f"{station.id} starts", lambda: station.running, 5)
     await stage.expect_throughout("control goes on", stage.all_lent, 1)
-    writes, wire = rig.record.writes[written:], command_wire(rig.site, station)
+    writes, wire = rig.record.writes[written:], command_wire(station)
     asked = Counter(w.signal for w in writes if w.signal.endswith((".owner", ".claim")))
     asked[wire] = sum(w.signal == wire and w.new != 0 for w in rig.record.writes[ordered:])
     stage.check("each claim and the start are sent once", set(asked.values()) == {1})

@@ -227,11 +227,9 @@ def with_keys(site: Site, table: str, **keys: object) -> Site:
     return site.model_copy(update={table: getattr(site, table).model_copy(update=keys)})
 
 
-def command_wire(site: Site, station: Station) -> str:
+def command_wire(station: Station) -> str:
     """The signal by which a start reaches the PLC."""
-    if station.levels or station.pulses:
-        return f"{station.id}.{'start_level' if station.levels else 'start'}"
-    return f"{station.id}.{'order' if site.live.contract > 1 else 'command'}"
+    return f"{station.id}.{'start_level' if station.levels else 'order'}"
 
 
 def evaluations_for(site: Site) -> int:

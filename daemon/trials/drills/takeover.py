@@ -42,11 +42,8 @@ async def dispatch_fails(stage: Stage) -> None:
     stage.check("an alarm is raised", stage.alarmed("dispatch"))
 
 
-def _needs_the_second_contract(stage: Stage) -> None:
-    some(
-        (stage.rig.site.live.contract > 1 and stage.rig.plc.watchdogs) or None,
-        "the second PLC contract",
-    )
+def _needs_the_contract(stage: Stage) -> None:
+    some(stage.rig.plc.watchdogs or None, "an asset under the PLC contract")
 
 
 def _with_slow_pumps(site: Site) -> Site:
@@ -55,7 +52,7 @@ def _with_slow_pumps(site: Site) -> Site:
 
 async def slow_pump(stage: Stage) -> None:
     """Takeovers fall in the 40 s in which local control starts a pump, and in which it stops."""
-    _needs_the_second_contract(stage)
+    _needs_the_contract(stage)
     rig = stage.rig
     rules = [rule for rule in rig.site.network.level_rules if rule.link in rig.site.pumps]
     starts = [
@@ -123,12 +120,12 @@ async def daemon_frozen(stage: Stage) -> None:
 
 async def write_held_up(stage: Stage) -> None:
     """A start is held up on its way, and arrives when a standby has taken over."""
-    _needs_the_second_contract(stage)
+    _needs_the_contract(stage)
     rig, station = stage.rig, stage.order_a_start(by_levels=False)
     deliver, moved = rig.plc.write, list[bool]()
 
     def late(signal: str, value: float) -> bool:
-        if moved or signal != command_wire(rig.site, station):
+        if moved or signal != command_wire(station):
             return deliver(signal, value)
         _freeze(stage)
         before, taken = station.output, deliver(signal, value)

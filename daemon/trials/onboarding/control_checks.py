@@ -8,14 +8,13 @@ from adapters.plc.signals import LEVELS
 from daemon.live.journal.store import Journal
 from daemon.live.planner.reaches import reaches_of
 from daemon.live.records.levels import Holdings
-from daemon.live.records.plc_tests import PlcTests, has_passed
+from daemon.live.records.plc_tests import PlcTests, uncommissioned
 from daemon.live.safety.levels import why_unfit
 from daemon.site.derived.assets import bands_m
 from daemon.site.derived.level_switches import level_tolerance_m, pair_in_model
 from daemon.site.derived.paths import journal_path
 from daemon.site.model import Site
 from daemon.trials.onboarding.finding import Finding
-from daemon.trials.onboarding.letting_go import contract_assets
 from twin.errors import some
 from twin.levels.pairs import Pair
 
@@ -53,20 +52,12 @@ def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]
 
 
 def _of_the_contract(site: Site, tests: PlcTests) -> Iterator[Finding]:
-    plcs = contract_assets(site)
-    if plcs and site.live.contract == 1:
-        yield Finding(
-            "first-contract",
-            "Under the first PLC contract nothing fences off a frozen daemon, and a takeover can "
-            "drop a pump that is starting. Program the second, and set live.contract = 2.",
-        )
-    for plc in (plc for plc in plcs if plc in tests and tests[plc].failure):
-        words = f"{plc} failed its last test, so it will not be commanded: {tests[plc].failure}."
-        yield Finding("plc-failed", words, "error")
-    lent = (n for plc in plcs for n in plcs[plc] if not (plc in tests and tests[plc].failure))
-    if untested := [name for name in lent if not has_passed(site, tests, name)]:
-        yield Finding(
-            "plc-untested",
-            f"Nothing shows that a watchdog would free {some(untested)}: tags that can be written "
-            "may be spare words. Run `hydrohelm test-plc` before the daemon commands them.",
-        )
+    reasons = uncommissioned(site, tests)
+    for why in dict.fromkeys(reasons.values()):
+        names = [name for name in reasons if reasons[name] == why]
+        words = f"The daemon will advise on {some(names)}, and not command them: {why}."
+        test = tests.get(site.live.plc_of(names[0]))
+        if test and test.failure:
+            yield Finding("plc-failed", words, "error")
+        else:
+            yield Finding("first-contract" if site.live.contract == 1 else "plc-untested", words)

@@ -17,7 +17,7 @@ from daemon.live.commanding.writing import Scribe
 from daemon.live.journal.store import Journal
 from daemon.live.records.entries import AuditEntry
 from daemon.live.records.orders import Orders
-from daemon.live.records.plc_tests import PlcTest, PlcTests, wiring_of
+from daemon.live.records.plc_tests import UPGRADE, PlcTest, PlcTests, wiring_of
 from daemon.live.records.usage import Usage
 from daemon.live.safety.guard import guard
 from daemon.live.safety.situation import Situation, Verdict
@@ -95,6 +95,11 @@ class LettingGo:
         await self._read()
         if owner := self._senses.snapshot.measured.get(f"{self._plc}.owner"):
             raise NotNowError(f"{self._plc}.owner is {owner:g}: a daemon holds it, or left it so")
+        snapshot = self._senses.snapshot
+        for signal in {f"{name}.order" for name in self._names} - snapshot.measured.keys():
+            raise NotNowError(
+                f"{signal} is {snapshot.faults[signal]}. If the PLC follows contract 1, {UPGRADE}"
+            )
         self._mind_the_moment()
         Evidence(self._site, self._journal, self._clock).doubt(self._names)
         try:

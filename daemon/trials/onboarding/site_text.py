@@ -19,7 +19,6 @@ _WIDTH = 98
 _LIVE = f"""\
 [live]
 mode = "advisory"  # it reads and advises, and cannot write
-contract = 2  # of docs/plc-contract.md, once it commands
 
 # {MARK}: The simulated PLC of `hydrohelm plc`, which has every signal under its own name.
 # For a real server, put in its address and list its nodes with `hydrohelm tags URL`.

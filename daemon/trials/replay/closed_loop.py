@@ -45,7 +45,7 @@ async def close_the_loop(
     plant: Plant | None = None,
 ) -> Control:
     """`plant` replaces the twin as the thing that is controlled."""
-    site, plant = _in_control(span), plant or plant_of(span, past)
+    site, plant = _in_control(span).as_simulated(), plant or plant_of(span, past)
     record, clock, tally = plant.record, SteppedClock(span.start), _Tally()
     assert record is not None
     tick_s = round(site.live.dispatch_s)

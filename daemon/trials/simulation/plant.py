@@ -14,7 +14,6 @@ from adapters.plc.mismatch import WanderingDemand, worn
 from adapters.plc.plant import Plant
 from adapters.plc.record import Record
 from adapters.plc.sensors import Sensors
-from adapters.plc.signals import PULSES
 from adapters.plc.station import LevelControl, Station
 from daemon.site.derived.assets import bands_m, limits_of
 from daemon.site.derived.conditions import conditions_at
@@ -67,7 +66,6 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
             min_rest_s=60 * keys[name].min_rest_minutes if name in keys else 0,
             start_s=site.simulation.start_s * (name in site.pumps),
             levels=_level_control(site, name) if name in site.live.by_levels else None,
-            pulses=dict.fromkeys(PULSES, False) if name in site.live.pulsed else {},
             low_interlocks=(*asset.fills, *asset.drains),
             high_interlocks=tuple(t for t in asset.fills if not site.tanks.get(t, Tank()).may_fill),
         )
@@ -75,7 +73,7 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
     ]
     silence_s = site.simulation.watchdog_s or site.live.watchdog_s or max(60, watchdog_s(site))
     units = {unit: pumps for unit, (_, pumps) in contracts_of(site).items()}
-    return Plc(plant, stations, silence_s, sensors, units, site.live.contract)
+    return Plc(plant, stations, silence_s, sensors, units)
 
 
 def _level_control(site: Site, name: str) -> LevelControl:
@@ -110,7 +108,7 @@ def isolated(site: Site) -> Site:
     }
     servers = servers or {"plc": OpcUa(url=_ANY_PORT, node_template=_TEMPLATE)}
     tags = {name: _off_influx(each) for name, each in site.tags.items()}
-    return site.model_copy(update={"opcua": servers, "tags": tags, "influx": None})
+    return site.model_copy(update={"opcua": servers, "tags": tags, "influx": None}).as_simulated()
 
 
 def _off_influx(tags: Tags) -> Tags:

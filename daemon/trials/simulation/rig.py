@@ -52,7 +52,7 @@ class Rig:
         planner: Planning | None = None,
         servers: Mapping[str, PlcServer] | None = None,
     ) -> None:
-        self.site = site
+        self.site = site.as_simulated()
         self.plc = plc or build_plc(site, start, seed)
         self.plant = self.plc.plant
         self.clock = SteppedClock(self.plant.now)
@@ -126,7 +126,7 @@ class Rig:
         """As on SIGHUP: hand back, and begin again on the same journal."""
         await self.loop.stop("the site is reloading")
         await self.kill()
-        self.site = site or self.site
+        self.site = site.as_simulated() if site else self.site
         self.desk = Desk(self.site, self.journal)
         await self.start()
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import pytest
 
+from adapters.plc.signals import order_word
 from daemon.trials.simulation.plant import build_plc
 from tests.towns.build import START, site_of
 from tests.towns.village import VILLAGE
@@ -19,6 +20,7 @@ def plc(tmp_path):
 def take(plc, *assets):
     plc.write("plc.owner", 7)
     for asset in assets:
+        plc.write(f"{asset}.order", order_word(7, 0, False))
         plc.write(f"{asset}.claim", 1)
 
 
@@ -30,7 +32,7 @@ def beat_for(plc, minutes):
 
 def test_a_command_does_nothing_without_an_owner_and_a_claim(plc):
     plc.write("Duty.claim", 1)
-    plc.write("Duty.command", 1)
+    plc.write("Duty.order", order_word(7, 1, True))
     assert [plc.value(f"Duty.{each}") for each in ("claim", "command", "running")] == [0, 0, 0]
 
 
@@ -53,7 +55,7 @@ def test_the_first_owner_keeps_the_plc(plc):
 
 def test_an_interlock_takes_back_a_pump_that_would_spill_its_tank(plc):
     take(plc, "Duty")
-    plc.write("Duty.command", 1)
+    plc.write("Duty.order", order_word(7, 1, True))
     beat_for(plc, 400)
     assert plc.value("Duty.claim") == 0
     assert 4.9 <= plc.plant.record.run().level_m("Tower").max() < 4.99
@@ -62,6 +64,7 @@ def test_an_interlock_takes_back_a_pump_that_would_spill_its_tank(plc):
 def test_only_the_contracts_signals_can_be_written(plc):
     assert not plc.write("Tower.level", 1)
     assert not plc.write("Duty.running", 1)
+    assert not plc.write("Duty.command", 1)
     assert not plc.write("plc.owner", float("nan"))
 
 

@@ -226,7 +226,6 @@ def random_change(rng, io):
         (10, "order", order_word(token, rng.randrange(2), rng.random() < 0.6)),
         (3 if io.pump_claim else 12, "claim", rng.random() < 0.85),
         (3, "setpoint", rng.choice([0.9, 0.95, 1.0])),
-        (1, "command", rng.random() < 0.5),
         (1 if io.pump_remote else 20, "remote", rng.random() < 0.8),
         (1 if io.pump_available else 20, "available", rng.random() < 0.8),
         (3 if io.levelssafe else 20, "level", rng.choice([0.05, 0.125, 1, 3, 4.5, 4.875, 4.95])),
@@ -239,7 +238,7 @@ def test_the_text_and_the_simulated_plc_agree_on_random_writes(tmp_path):
     io, tower = panel.io, ("Tower",)
     pump = Station("Duty", has_setting=True, low_interlocks=tower, high_interlocks=tower)
     with closing(build_plc(site_of(tmp_path, VILLAGE), START, recorded=False).plant) as plant:
-        plc = Plc(plant, [pump], watchdog_s=60, contract=2)
+        plc = Plc(plant, [pump], watchdog_s=60)
         for step in range(800):
             what, value = random_change(rng, io)
             had_owner, was_lent, was_on = bool(io.owner), io.pump_claim, io.pump_starter

@@ -5,7 +5,7 @@ import sys
 import pytest
 import wntr
 
-from daemon import api
+import hydrohelm as api
 from daemon.cli import COMMANDS, main
 from tests import ROOT
 from tests.towns.build import network_file, site_file

@@ -25,10 +25,9 @@ valves.Reducer = { min_setting = 10, max_setting = 30, max_change_per_minute = 2
 pressure.min_m = 20
 tanks.Tower.initial_level_m = 1.8
 simulation.start_s = 40
-live.contract = 2
 """
 TOWNS = {
-    "first contract": (VILLAGE, "tanks.Tower.initial_level_m = 1.8"),
+    "fixed speeds": (VILLAGE, "tanks.Tower.initial_level_m = 1.8"),
     "drives": (VILLAGE, DRIVES),
     "no tank": (BOOSTED, "pumps.Duty.min_rest_minutes = 0\npumps.Assist.min_rest_minutes = 0"),
 }

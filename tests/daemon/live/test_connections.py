@@ -54,7 +54,7 @@ def test_a_flag_can_be_one_inverted_bit_of_a_status_word(site_with):
         ('tags.Tower.level = { measurement = "m" }', r"no \[influx\]"),
         ('tags.Tower.server = "plx"', "did you mean 'plc'"),
         ("tags.P1.running = { scale = 2 }", "running is true or false"),
-        ("tags.P1.command = { bit = 2 }", "would overwrite the others"),
+        ("tags.P1.order = { bit = 2 }", "would overwrite the others"),
         ('opcua.b.url = "opc.tcp://me:sesame@127.0.0.1:1"', "keep the login out"),
         ('opcua.b = { url = "opc.tcp://127.0.0.1:1", security = "sign" }', "server_certificate or"),
         ('opcua.b = { url = "opc.tcp://127.0.0.1:1", trust_list = "pki" }', "without security"),
@@ -68,9 +68,7 @@ def test_a_mistake_in_the_wiring_is_named(site_with, text, said):
 
 
 def writable(site):
-    return writable_tags(
-        site, {s: locate(site, s) for s in ("P1.command", "P1.claim", "P1.running")}
-    )
+    return writable_tags(site, {s: locate(site, s) for s in ("P1.order", "P1.claim", "P1.running")})
 
 
 def test_control_of_another_machine_needs_security_or_an_opt_in(site_with):
@@ -78,22 +76,20 @@ def test_control_of_another_machine_needs_security_or_an_opt_in(site_with):
     with pytest.raises(InputError, match="allow_unsecured_control"):
         writable(site_with(remote))
     allowed = site_with(remote.replace('" }', '", allow_unsecured_control = true }'))
-    assert list(writable(allowed)) == ["P1.command", "P1.claim"]
+    assert list(writable(allowed)) == ["P1.order", "P1.claim"]
 
 
 def test_two_signals_cannot_write_one_node(site_with):
     with pytest.raises(InputError, match="same node"):
-        writable(site_with(PLC + 'tags.P1.claim = "nsu=urn:plant;s=P1.command"'))
+        writable(site_with(PLC + 'tags.P1.claim = "nsu=urn:plant;s=P1.order"'))
 
 
 def test_only_control_gets_a_writer_and_only_for_the_contracts_signals(site_with, server):
-    running, command = (
-        server.add(f"P1.{name}", False, "Boolean") for name in ("running", "command")
-    )
+    running, order = server.add("P1.running", False, "Boolean"), server.add("P1.order", 0, "Int32")
     site = site_with(
         PLC.replace("opc.tcp://127.0.0.1:1", server.url).replace('" }', '", timeout_s = 60 }')
     )
-    both = {"P1.running": 1, "P1.command": 1}
+    both = {"P1.running": 1, "P1.order": 1}
 
     async def use():
         async with connect(site, both) as advisory:
@@ -102,7 +98,7 @@ def test_only_control_gets_a_writer_and_only_for_the_contracts_signals(site_with
             return await control.writer.write(both)
 
     assert asyncio.run(use())["P1.running"].status is WriteStatus.REFUSED
-    assert (server.get(running), server.get(command)) == (False, True)
+    assert (server.get(running), server.get(order)) == (False, 1)
 
 
 def test_inputs_come_from_several_servers_and_a_dead_one_spoils_no_other(

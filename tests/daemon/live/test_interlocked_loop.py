@@ -63,7 +63,7 @@ async def test_a_partner_that_cannot_be_started_has_the_other_stopped_and_both_g
 ):
     async with rig_of(tmp_path, IN_SERIES, TOGETHER) as rig:
         await until_at_rest(rig)
-        rig.plc.refuses = lambda signal: fault == "write" and signal == "Boost.command"
+        rig.plc.refuses = lambda signal: fault == "write" and signal == "Boost.order"
         rig.plc.stations["Boost"].stuck = fault == "starter"
         rig.desk.give("ann", rig.desk.forced("Lift", 1, 1))
         await minutes(rig, 8)

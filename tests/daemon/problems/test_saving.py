@@ -1,4 +1,4 @@
-from daemon import api
+import hydrohelm as api
 from daemon.problems.schedule.solve import plan_offline
 from daemon.problems.schedule.text import plan_text
 from tests.towns.build import WEDNESDAY, site_of

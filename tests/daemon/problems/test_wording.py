@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 from pydantic import TypeAdapter
 
-from daemon import api
+import hydrohelm as api
 from daemon.problems.breaches import breach_text
 from daemon.problems.schedule.answer import answer_of
 from daemon.problems.schedule.document import StoredAnswer

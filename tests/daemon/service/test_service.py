@@ -26,7 +26,9 @@ def wired_to(folder, url):
 @contextmanager
 def hydrohelm(log, *words):
     with log.open("w") as out:
-        process = subprocess.Popen([sys.executable, "-m", "daemon", *words], stdout=out, stderr=out)
+        process = subprocess.Popen(
+            [sys.executable, "-m", "hydrohelm", *words], stdout=out, stderr=out
+        )
     try:
         yield process
     finally:

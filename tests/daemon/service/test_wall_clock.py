@@ -7,6 +7,7 @@ from daemon.live.journal.store import Journal
 from daemon.live.operators.desk import Desk
 from daemon.site.loading import load_site
 from tests.daemon.service.test_service import hydrohelm
+from tests.rigs import record_a_pass
 from tests.servers.node_opcua import NodeGateway
 from tests.servers.process import wait_until
 from tests.servers.relay import Relay
@@ -19,7 +20,7 @@ pumps = {{ Duty = {{}}, Assist = {{}} }}
 tanks.Tower = {{ min_level_m = 1, max_level_m = 4.6 }}
 tariffs.grid.price_per_kwh = 0.2
 planner = {{ horizon_hours = 2, seconds = 0.1, workers = 1 }}
-live = {{ mode = "control", contract = 2, dispatch_s = 0.3, watchdog_s = 60, stagger_s = 0 }}
+live = {{ mode = "control", dispatch_s = 0.3, watchdog_s = 60, stagger_s = 0 }}
 opcua.plc = {{ url = "{url}", node_template = "nsu=urn:plant;s={{signal}}", timeout_s = 30 }}
 console.enabled = false
 """
@@ -31,6 +32,7 @@ def test_the_daemon_takes_over_starts_a_pump_once_and_hands_back_with_no_alarm(t
         line = stack.enter_context(Relay(plc.port, round_trip_s=0.15))
         path, log = site_file(tmp_path, NETWORK, SITE.format(url=line.url)), tmp_path / "run.log"
         desk = Desk(load_site(path), stack.enter_context(Journal(path.with_suffix(".sqlite"))))
+        record_a_pass(load_site(path), desk.journal)
         desk.give("ann", desk.forced("Duty", 1, 2))
         desk.give("ann", desk.forced("Assist", 0, 2))
         daemon = stack.enter_context(hydrohelm(log, "run", path))

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import pytest
 
-from daemon import api
+import hydrohelm as api
 from daemon.cli import main
 from daemon.site.defaults.assumed import open_site
 from tests.daemon.site.plain_run import run_again

@@ -28,7 +28,7 @@ def searching_here(site, first_day, _evaluations):
 def test_the_levels_scenario_is_the_same_town_with_no_contract():
     direct, by_levels = (load_site(example_site(name)) for name in ("demo", "levels"))
     assets = (*direct.pumps, *direct.valves)
-    assert with_keys(direct, "live", contract=1, by_levels=assets).digest() == by_levels.digest()
+    assert with_keys(direct, "live", by_levels=assets).digest() == by_levels.digest()
 
 
 def test_a_day_over_opc_ua_saves_money_and_breaks_no_limit(tmp_path, monkeypatch, capsys):

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from daemon import api
+import hydrohelm as api
 from daemon.cli import main
 from daemon.problems.allocation.problem import allocation_problem, over_horizon
 from daemon.problems.schedule.problem import offline_problem

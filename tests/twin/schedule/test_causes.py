@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pydantic import TypeAdapter
 
-from daemon import api
+import hydrohelm as api
 from daemon.cli import main
 from daemon.problems.schedule import causes
 from daemon.problems.schedule.document import StoredAnswer

@@ -151,7 +151,5 @@ def _key(signal: str, value: float) -> tuple[str, str]:
     """The PLC may round a setpoint, or a level, so those are matched by number alone."""
     if signal.endswith(".order"):
         return _key(signal.removesuffix("order") + "command", value % 10)
-    name, quantity = split(signal)
-    if quantity in ("start", "stop") and value:
-        return _key(f"{name}.command", quantity == "start")
+    quantity = split(signal)[1]
     return signal, "" if quantity in ("setpoint", "start_level", "stop_level") else f"= {value:g}"

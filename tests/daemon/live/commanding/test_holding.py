@@ -24,7 +24,6 @@ from twin.hydraulics.network import LinkState
 
 BOTH = {"Duty", "Assist"}
 SLOW = "simulation.start_s = 40\nlive = { dispatch_s = 5, follow_s = 60 }"
-CONTRACTS = pytest.mark.parametrize("contract", ["live.contract = 1", "live.contract = 2"])
 
 
 @asynchronous
@@ -69,7 +68,7 @@ async def test_the_heartbeat_ends_with_the_first_dispatch_that_fails(tmp_path, m
 async def test_a_takeover_leaves_a_slow_pump_on_its_way(tmp_path, on, dispatches_before):
     """With one dispatch before, local control switches between the daemon's read and its claim."""
     planner = Insisting(Duty=not on, Assist=0)
-    async with rig_of(tmp_path, VILLAGE, SLOW, "live.contract = 2", planner=planner) as rig:
+    async with rig_of(tmp_path, VILLAGE, SLOW, planner=planner) as rig:
         duty = rig.plc.stations["Duty"]
         rig.plant.set_state("Duty", LinkState(not on))
         rig.let_time_pass(1800)
@@ -91,26 +90,9 @@ async def test_a_takeover_leaves_a_slow_pump_on_its_way(tmp_path, on, dispatches
 
 
 @asynchronous
-async def test_under_the_first_contract_a_command_that_differs_from_the_feedback_is_waited_out(
-    tmp_path,
-):
-    async with rig_of(tmp_path, VILLAGE, SLOW, planner=Insisting(Duty=0, Assist=0)) as rig:
-        rig.plc.sensors.faults["Duty.command"] = lambda _: Reading(1)
-        await minutes(rig, 0.5)
-        assert lent(rig) == {"Assist"}
-        assert not [write for write in rig.record.writes if write.signal.startswith("Duty.")]
-        rig.plc.sensors.faults.clear()
-        await minutes(rig, 0.2)
-        assert lent(rig) == BOTH
-
-
-@CONTRACTS
-@asynchronous
-async def test_speeds_and_switches_are_carried_out_under_either_contract(tmp_path, contract):
+async def test_speeds_and_switches_are_carried_out(tmp_path):
     drive = "pumps.Duty = { min_speed = 0.9, max_change_per_minute = 0.02 }"
-    async with rig_of(
-        tmp_path, VILLAGE, drive, contract, planner=Insisting(Duty=0.94, Assist=0)
-    ) as rig:
+    async with rig_of(tmp_path, VILLAGE, drive, planner=Insisting(Duty=0.94, Assist=0)) as rig:
         await minutes(rig, 4)
         rig.desk.give("ann", rig.desk.forced("Duty", 1.0, 1))
         await minutes(rig, 2)
@@ -129,17 +111,10 @@ async def standby_takes_over(rig):
     assert lent(rig) == BOTH
 
 
-@pytest.mark.parametrize(
-    ("contract", "frozen_in"),
-    [(1, "read"), (1, "heartbeat"), (1, "command"), (2, "command"), (2, "the network")],
-)
+@pytest.mark.parametrize("frozen_in", ["read", "heartbeat", "command", "the network"])
 @asynchronous
-async def test_a_thawed_daemon_starts_nothing_of_a_standbys(
-    tmp_path, monkeypatch, contract, frozen_in
-):
-    async with rig_of(
-        tmp_path, VILLAGE, f"live.contract = {contract}", planner=Insisting(Duty=0, Assist=0)
-    ) as rig:
+async def test_a_thawed_daemon_starts_nothing_of_a_standbys(tmp_path, monkeypatch, frozen_in):
+    async with rig_of(tmp_path, VILLAGE, planner=Insisting(Duty=0, Assist=0)) as rig:
         await minutes(rig, 4)
         rig.desk.give("ann", rig.desk.forced("Duty", 1, 2))
         read, write, froze = DirectLink.read, DirectLink.write, []
@@ -180,7 +155,7 @@ async def test_no_command_follows_a_heartbeat_that_came_too_late(tmp_path):
 
 @asynchronous
 async def test_a_plc_that_stores_orders_and_ignores_them_gets_its_pump_back(tmp_path):
-    async with rig_of(tmp_path, VILLAGE, "live.contract = 2", planner=Insisting(Duty=0)) as rig:
+    async with rig_of(tmp_path, VILLAGE, planner=Insisting(Duty=0)) as rig:
         await minutes(rig, 4)
         take = rig.plc._take
         rig.plc._take = lambda station, quantity, value: (
@@ -198,9 +173,7 @@ async def test_a_plc_that_stores_orders_and_ignores_them_gets_its_pump_back(tmp_
 @asynchronous
 async def test_behind_the_fence_a_strangers_setpoint_has_no_effect(tmp_path):
     keys = "valves.Reducer = { min_setting = 10, max_setting = 30, max_change_per_minute = 1 }"
-    async with rig_of(
-        tmp_path, VILLAGE, keys, "live.contract = 2", planner=Insisting(Reducer=25)
-    ) as rig:
+    async with rig_of(tmp_path, VILLAGE, keys, planner=Insisting(Reducer=25)) as rig:
         await minutes(rig, 4)
         rig.plc.write("Reducer.setpoint", 10)
         rig.plc.write("Reducer.order", order_word(1 + rig.plc.watchdogs["plc"].owner, 1, True))

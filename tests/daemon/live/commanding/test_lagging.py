@@ -17,12 +17,11 @@ from tests.towns.village import VILLAGE
 
 BOTH = {"Duty", "Assist"}
 DRIVE = "pumps.Duty = { min_speed = 0.85, max_change_per_minute = 0.06 }"
-CONTRACTS = pytest.mark.parametrize("contract", [1, 2])
 AGES = {"1 s": lambda _: 1, "20 s": lambda _: 20, "mixed": lambda s: 1 + crc32(s.encode()) % 20}
 
 
-def village(tmp_path, contract, *changes):
-    live = f"live = {{ dispatch_s = 5, follow_s = 60, contract = {contract}, watchdog_s = 19 }}"
+def village(tmp_path, *changes):
+    live = "live = { dispatch_s = 5, follow_s = 60, watchdog_s = 19 }"
     return rig_of(tmp_path, VILLAGE, live, *changes, planner=Insisting(Duty=0, Assist=0))
 
 
@@ -40,20 +39,16 @@ def ever_raised(rig):
     return [alarm.message for alarm in rig.journal.alarms()]
 
 
-def wire(name, contract):
-    return f"{name}.{'order' if contract == 2 else 'command'}"
-
-
 def lose(rig, signal):
     """The gateway says Good, and the PLC never hears of it."""
     deliver = rig.plc.write
     rig.plc.write = lambda name, value: name == signal or deliver(name, value)
 
 
-@pytest.mark.parametrize(("contract", "age"), [(1, "1 s"), (1, "mixed"), (2, "20 s"), (2, "mixed")])
+@pytest.mark.parametrize("age", AGES)
 @asynchronous
-async def test_a_takeover_starts_and_a_ramp_are_each_sent_once(tmp_path, contract, age):
-    async with village(tmp_path, contract, DRIVE) as rig:
+async def test_a_takeover_starts_and_a_ramp_are_each_sent_once(tmp_path, age):
+    async with village(tmp_path, DRIVE) as rig:
         cache(rig, AGES[age])
         await minutes(rig, 2)
         assert lent(rig) == BOTH
@@ -62,7 +57,7 @@ async def test_a_takeover_starts_and_a_ramp_are_each_sent_once(tmp_path, contrac
         rig.desk.give("ann", rig.desk.forced("Duty", 0.88, 2))
         rig.desk.give("ann", rig.desk.forced("Assist", 1, 2))
         await minutes(rig, 2)
-        expected = ["Duty.setpoint", wire("Duty", contract), wire("Assist", contract)]
+        expected = ["Duty.setpoint", "Duty.order", "Assist.order"]
         assert writes(rig, before) == Counter(expected)
         rig.desk.give("ann", rig.desk.forced("Duty", 1, 2))
         await minutes(rig, 2.1)
@@ -79,23 +74,21 @@ async def test_a_takeover_starts_and_a_ramp_are_each_sent_once(tmp_path, contrac
         assert {e.outcome for e in rig.journal.audit(kind="write")} == {"accepted, read back"}
 
 
-@CONTRACTS
 @asynchronous
-async def test_a_start_that_is_accepted_and_lost_is_caught(tmp_path, contract):
-    async with village(tmp_path, contract) as rig:
+async def test_a_start_that_is_accepted_and_lost_is_caught(tmp_path):
+    async with village(tmp_path) as rig:
         cache(rig)
         await minutes(rig, 2)
-        lose(rig, wire("Duty", contract))
+        lose(rig, "Duty.order")
         rig.desk.give("ann", rig.desk.forced("Duty", 1, 2))
         await minutes(rig, 2)
         assert (lent(rig), alarms(rig)) == ({"Assist"}, {"asset:Duty"})
         assert "Duty.command failed" in rig.loop.status.assets["Duty"].reason
 
 
-@CONTRACTS
 @asynchronous
-async def test_a_start_waits_for_a_read_of_its_setpoint(tmp_path, contract):
-    async with village(tmp_path, contract, DRIVE) as rig:
+async def test_a_start_waits_for_a_read_of_its_setpoint(tmp_path):
+    async with village(tmp_path, DRIVE) as rig:
         cache(rig)
         await minutes(rig, 2)
         lose(rig, "Duty.setpoint")
@@ -104,11 +97,10 @@ async def test_a_start_waits_for_a_read_of_its_setpoint(tmp_path, contract):
         assert (commanded(rig, "Duty"), alarms(rig)) == ([], {"asset:Duty"})
 
 
-@CONTRACTS
 @pytest.mark.parametrize("lost", ["Duty.claim", "plc.owner"])
 @asynchronous
-async def test_a_takeover_that_never_shows_is_given_up(tmp_path, contract, lost):
-    async with village(tmp_path, contract) as rig:
+async def test_a_takeover_that_never_shows_is_given_up(tmp_path, lost):
+    async with village(tmp_path) as rig:
         cache(rig)
         lose(rig, lost)
         await minutes(rig, 3)
@@ -118,7 +110,7 @@ async def test_a_takeover_that_never_shows_is_given_up(tmp_path, contract, lost)
 
 @asynchronous
 async def test_a_pump_that_does_not_start_is_still_handed_back(tmp_path):
-    async with village(tmp_path, 2) as rig:
+    async with village(tmp_path) as rig:
         cache(rig)
         await minutes(rig, 2)
         rig.plc.stations["Duty"].stuck, before = True, len(rig.record.writes)
@@ -130,7 +122,7 @@ async def test_a_pump_that_does_not_start_is_still_handed_back(tmp_path):
 
 @asynchronous
 async def test_a_hand_back_that_is_accepted_and_lost_stops_the_heartbeat(tmp_path):
-    async with village(tmp_path, 2) as rig:
+    async with village(tmp_path) as rig:
         cache(rig)
         await minutes(rig, 2)
         lose(rig, "Duty.claim")
@@ -142,7 +134,7 @@ async def test_a_hand_back_that_is_accepted_and_lost_stops_the_heartbeat(tmp_pat
 
 @asynchronous
 async def test_a_cache_that_stands_still_does_not_keep_the_watchdog_fed(tmp_path):
-    async with village(tmp_path, 2) as rig:
+    async with village(tmp_path) as rig:
         gateway = cache(rig)
         await minutes(rig, 2)
         gateway.age_s = lambda _: 1e6
@@ -152,7 +144,7 @@ async def test_a_cache_that_stands_still_does_not_keep_the_watchdog_fed(tmp_path
 
 @asynchronous
 async def test_a_token_in_the_cache_is_no_proof_after_a_gap(tmp_path):
-    async with village(tmp_path, 1) as rig:
+    async with village(tmp_path) as rig:
         cache(rig)
         await minutes(rig, 2)
         rig.let_time_pass(25)
@@ -165,7 +157,7 @@ async def test_a_token_in_the_cache_is_no_proof_after_a_gap(tmp_path):
 
 @asynchronous
 async def test_a_reload_does_not_take_its_own_old_token_for_another_daemons(tmp_path):
-    async with village(tmp_path, 2) as rig:
+    async with village(tmp_path) as rig:
         cache(rig)
         await minutes(rig, 2)
         await rig.reload()
@@ -178,7 +170,7 @@ async def test_a_reload_does_not_take_its_own_old_token_for_another_daemons(tmp_
 @asynchronous
 async def test_any_tag_is_written_once_for_each_change_of_mind(tmp_path, values):
     """With no commander. A value that returns is not taken as read back from before it left."""
-    async with village(tmp_path, 1) as rig:
+    async with village(tmp_path) as rig:
         cache(rig)
         link, clock, told = DirectLink(rig.plc), rig.clock, []
         scribe = Scribe(link, link, rig.journal, clock, lambda _: 30, told.append)

@@ -290,7 +290,6 @@ async def test_one_site_can_have_both_ways_and_scaled_integers(tmp_path):
         ("pumps.Duty.min_speed = 0.7", "Duty has a range of speeds"),
         ('interlocks.one = { assets = ["Duty", "Assist"], max_running = 1 }', "interlock 'one'"),
         ('live.by_levels = ["Dutty"]', "did you mean 'Duty'"),
-        ('live.pulsed = ["Duty"]', "also in by_levels"),
         ('pumps.Duty.level_tank = "Tover"', "did you mean 'Tower'"),
     ],
 )

@@ -37,7 +37,7 @@ def test_writes_beyond_the_allow_list_the_range_and_the_rate_are_found(tmp_path)
     live.control = ["Reducer"]
     valves.Reducer = { min_setting = 20, max_setting = 30, max_change_per_minute = 1 }
     """
-    moves = ("Duty.command", 0, 1), ("Reducer.setpoint", 30, 30.5), ("Reducer.setpoint", 22, 24)
+    moves = ("Duty.order", 0, 1), ("Reducer.setpoint", 30, 30.5), ("Reducer.setpoint", 22, 24)
     writes = [Write(START, *move, running=True) for move in (*moves, ("Reducer.setpoint", 22, 23))]
     found = list(command_faults(site_of(tmp_path, VILLAGE, limits), writes))
     assert [fault.split(" 20:00 ")[1] for fault in found] == [

@@ -128,9 +128,9 @@ def wired_to(url, more=""):
 def test_connect_tests_each_tag_and_writes_nothing(check):
     with AsyncuaServer() as server:
         level = server.add("Tower.level", 3.0, "Float")
-        for flag in ("running", "remote", "claim"):
+        for flag in ("running", "remote", "claim", "command"):
             server.add(f"P1.{flag}", True, "Boolean")
-        server.add("P1.command", False, "Boolean", writable=False)
+        server.add("P1.order", 0, "Int32", writable=False)
         server.add("plc.heartbeat", "0", "String")
         server.put(server.add("plc.owner", 0, "Int16"), 0, "Int16", "BadDeviceFailure")
         status, _, report = check(SMALL, "--connect", site=wired_to(server.url))
@@ -141,7 +141,7 @@ def test_connect_tests_each_tag_and_writes_nothing(check):
         assert status == 1
         assert {tag["signal"]: tag["problem"] for tag in report["tags"] if tag["problem"]} == {
             "P1.available": "nsu=urn:plant;s=P1.available: BadNodeIdUnknown",
-            "P1.command": "this user may not write it",
+            "P1.order": "this user may not write it",
             "plc.heartbeat": "the server has String, which is not a number",
             "plc.owner": "BadDeviceFailure",
         }

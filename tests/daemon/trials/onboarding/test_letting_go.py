@@ -12,19 +12,26 @@ from adapters.scaling import Scaling
 from daemon.cli import main
 from daemon.console.views.control import assets_now, headline
 from daemon.console.views.words import Words
-from daemon.trials.drills.stage import with_keys
+from daemon.live.journal.store import Journal
+from daemon.live.records.plc_tests import PlcTests, uncommissioned
 from daemon.trials.onboarding.control_checks import control_findings
 from daemon.trials.onboarding.letting_go import LettingGo, NotNowError
 from daemon.trials.simulation import standalone
-from tests.rigs import Insisting, alarms, asynchronous, lent, minutes
+from tests.rigs import Insisting, alarms, asynchronous, last_request, lent, minutes, record_a_pass
 from tests.towns.build import rig_of, site_file, site_of
 from tests.towns.village import VILLAGE
 
+SERVER = 'opcua.plc = { url = "opc.tcp://127.0.0.1:1", node_template = "nsu=urn:x;s={signal}" }'
 QUICK = "live.dispatch_s = 10\nlive.watchdog_s = 60"
 
 
 def village(tmp_path, *changes):
     return rig_of(tmp_path, VILLAGE, QUICK, *changes, planner=Insisting(Duty=1, Assist=0))
+
+
+def on_site(rig):
+    """The rig's site as it is loaded beside a real plant, where nothing vouches for the PLC."""
+    return site_of(rig.site.path.parent, VILLAGE, QUICK, {"live": {"plcs": rig.site.live.plcs}})
 
 
 def with_spare_words(plc):
@@ -33,10 +40,9 @@ def with_spare_words(plc):
 
     def keep(signal, new):
         name, _, quantity = signal.partition(".")
-        if quantity == "command":
-            plc.stations[name].command = bool(new)
-        else:
-            words[signal] = new
+        if quantity == "order":
+            plc.stations[name].command = new % 10 == 1
+        words[signal] = new
         return True
 
     plc.write, plc.value = keep, lambda signal: words.get(signal, value(signal))
@@ -62,12 +68,10 @@ def said(rig, alive=True):
     return headline(status, alive, words, rig.desk.plc_tests()), controllers
 
 
-@pytest.mark.parametrize(
-    ("keys", "cache_s"), [("live.contract = 2", 0), ('live.pulsed = ["Duty"]', 20)]
-)
+@pytest.mark.parametrize("cache_s", [0, 20])
 @asynchronous
-async def test_a_plc_under_the_contract_passes_and_nothing_is_switched(tmp_path, keys, cache_s):
-    async with village(tmp_path, keys) as rig:
+async def test_a_plc_under_the_contract_passes_and_nothing_is_switched(tmp_path, cache_s):
+    async with village(tmp_path) as rig:
         rig.plc.read = Gateway(rig.plc, lambda _: cache_s).read
         test = await put_to_the_test(rig)
         assert (test.failure, test.let_go_s) == ("", pytest.approx(70 + cache_s, abs=10))
@@ -137,8 +141,75 @@ async def test_an_untested_plc_is_believed_once_it_has_switched_by_itself(tmp_pa
 async def test_a_pass_says_nothing_of_an_asset_that_was_not_claimed(tmp_path):
     async with village(tmp_path, 'live.control = ["Duty"]') as rig:
         await put_to_the_test(rig)
-        findings = control_findings(with_keys(rig.site, "live", control=None), {})
-        assert any("would free Assist:" in finding.message for finding in findings)
+        assert list(uncommissioned(on_site(rig), rig.desk.plc_tests())) == ["Assist"]
+
+
+@asynchronous
+async def test_a_real_plc_is_only_advised_until_it_has_passed(tmp_path):
+    async with rig_of(tmp_path, VILLAGE, QUICK, "tanks.Tower.initial_level_m = 3") as rig:
+        rig.site = on_site(rig)
+        await rig.start()
+        await minutes(rig, 3)
+        assert (rig.record.writes, alarms(rig)) == ([], {"untested:plc"})
+        assert "hydrohelm test-plc" in rig.loop.status.reason
+        assert rig.journal.plan(rig.journal.latest_plan_id()).schedule.keys() == {"Duty", "Assist"}
+        await put_to_the_test(rig)
+        await rig.start()
+        await minutes(rig, 3)
+        assert (lent(rig), alarms(rig)) == ({"Duty", "Assist"}, set())
+
+
+@asynchronous
+async def test_a_tested_plc_is_commanded_beside_one_that_is_not(tmp_path):
+    async with rig_of(tmp_path, VILLAGE, QUICK, 'live.plcs.hill = ["Assist"]') as rig:
+        await put_to_the_test(rig)
+        rig.site = on_site(rig)
+        await rig.start()
+        await minutes(rig, 3)
+        assert (lent(rig), alarms(rig)) == ({"Duty"}, {"untested:hill"})
+        assert last_request(rig).local == ("Assist",)
+        assert not [w for w in rig.record.writes if w.signal.startswith(("hill.", "Assist."))]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        'opcua.plc.url = "opc.tcp://127.0.0.1:2"',
+        'tags.Duty.order = "nsu=urn:x;s=Other"',
+        'tags.plc.heartbeat = "nsu=urn:x;s=Other"',
+    ],
+)
+def test_a_pass_belongs_to_its_server_and_its_tags(tmp_path, change):
+    with Journal(None) as journal:
+        record_a_pass(site := site_of(tmp_path, VILLAGE, SERVER), journal)
+        tests = journal.load("PLC tests", PlcTests)
+    assert uncommissioned(site, tests) == {}
+    assert "Duty" in uncommissioned(site_of(tmp_path, VILLAGE, SERVER, change), tests)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "live.contract = 1",
+        'live.pulsed = ["Duty"]\ntags.Duty = { start = "i=1", stop = "i=2" }',
+        "",
+    ],
+)
+@asynchronous
+async def test_a_site_of_contract_1_opens_advises_and_names_the_upgrade(tmp_path, keys):
+    async with rig_of(tmp_path, VILLAGE, QUICK) as rig:
+        value = rig.plc.value
+        rig.plc.value = lambda signal: None if signal.endswith(".order") else value(signal)
+        rig.site = site_of(tmp_path, VILLAGE, QUICK, SERVER, keys)
+        await rig.start()
+        await minutes(rig, 3)
+        assert (rig.record.writes, alarms(rig)) == ([], {"untested:plc"})
+        assert rig.journal.plan(rig.journal.latest_plan_id()).schedule.keys() == {"Duty", "Assist"}
+        for words in (rig.loop.status.reason, next(control_findings(rig.site, {})).message):
+            assert "contract 1" in words
+            assert "`order` tag" in words
+        with pytest.raises(NotNowError, match=r"order is bad.*load the blocks"):
+            await put_to_the_test(rig)
 
 
 @asynchronous

@@ -45,7 +45,7 @@ def test_the_tutorial_leads_from_a_network_to_advice(tmp_path, monkeypatch, caps
             program, name, *rest = shlex.split(line.replace(":4840", f":{port}"))
             assert program == "hydrohelm"
             if rest[-1] == "&":
-                command = [sys.executable, "-m", "daemon", name, *rest[:-1]]
+                command = [sys.executable, "-m", "hydrohelm", name, *rest[:-1]]
                 process = stack.enter_context(subprocess.Popen(command, stderr=log))
                 stack.callback(process.terminate)
                 running.append(process)

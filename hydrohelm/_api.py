@@ -1,4 +1,4 @@
-"""The public interface, which `import hydrohelm` gives too. Only `__all__` is promised to stay.
+"""What `import hydrohelm` gives.
 
 Each function takes a site and returns what its command prints with `--json`.
 """
@@ -42,22 +42,6 @@ from twin.forecast.demand import forecast_demand
 from twin.hydraulics.wntr_model import to_wntr
 from twin.schedule.verify import own_rules, verify
 from twin.search.budget import Budget
-
-__all__ = [
-    "InputError",
-    "Site",
-    "allocate",
-    "calibrate",
-    "evaluate",
-    "forecast",
-    "load_site",
-    "plan",
-    "ration",
-    "read_series",
-    "replay",
-    "rules",
-    "wntr_model",
-]
 
 
 def load_site(path: str | Path) -> Site:

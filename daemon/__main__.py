@@ -1,8 +1,0 @@
-"""`python -m daemon` is the `hydrohelm` command."""
-
-import sys
-
-from daemon.cli import main
-
-if __name__ == "__main__":
-    sys.exit(main())

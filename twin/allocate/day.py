@@ -15,11 +15,15 @@ from twin.allocate.model import TRICKLE_M3S, Model
 from twin.search.descent import Descent
 from twin.search.effort import Effort
 from twin.search.minimise import Assessment, SearchProblem
+from twin.search.slopes import Mask
 from twin.search.space import Space
 from twin.steps import Floats, Ints
 
 LARGEST_POOL = 32
 MOST_CORNERS = 64
+REACHES = 1, 1, 2, 2, 4, 4, 8, 16  # in steps of a valve
+FINE_STEP = 1e-4  # of its range, for a valve that takes any setting
+NEARLY_KEPT = 0.1  # in m, or in percent of the demand
 EVALUATIONS_A_VARIABLE = 120
 NOT_WORTH_A_MOVE = 2e-6  # of the day's cost
 
@@ -43,7 +47,7 @@ class Day:
     def join(self, bests: Floats, effort: Effort) -> Floats:
         """The best path that can be found, given each period's own best."""
         path = self._steadied(bests)
-        if self._allows(self._moves(path)) and np.all(self._ties(path, self._max_move) >= 0):
+        if self._allows(self._moves(path)) and self._keeps_limits(path):
             return path
         model = self._model
         whole = model.holding(range(len(self._problem.slices)), list(_pool(bests, 4)))
@@ -52,7 +56,7 @@ class Day:
         chosen = self._choose(np.vstack([*known, self._problem.widest, _pool(bests, LARGEST_POOL)]))
         paths = [chosen, *(np.tile(each, (self._count, 1)) for each in known)]
         paths.append(self._descend(self._with_ramps(self._moves(chosen), chosen), paths, effort))
-        allowed = [path for path in paths if self._allows(self._moves(path))]
+        allowed = [each for each in (*paths, path) if self._allows(self._moves(each))]
         return self._steadied(min(allowed, key=self._fitness))
 
     def _assess(self, path: Floats, max_move: Floats) -> Assessment:
@@ -63,6 +67,9 @@ class Day:
 
     def _fitness(self, path: Floats) -> float:
         return self._assess(path, self._max_move).fitness
+
+    def _keeps_limits(self, path: Floats) -> bool:
+        return self._fitness(path) < self._model.too_dear
 
     def _steps(self, path: Floats) -> Floats:
         return np.diff(path, axis=0, prepend=path[:1] if self._present is None else [self._present])
@@ -141,18 +148,43 @@ class Day:
         search = SearchProblem.assessed(Space.of(lower.ravel(), upper.ravel()), assess, starts)
         descent = Descent(1, self._model.descent(0).logarithmic * len(firsts))
         found = effort.spend(search, descent, EVALUATIONS_A_VARIABLE * lower.size, 0.9)
-        path = found.best.reshape(lower.shape)[stretch]
-        for number in np.flatnonzero((lower < upper).any(axis=1) & space.resolution.any()):
-            path = self._rounded(path, stretch == number)
+        free = [stretch == number for number in np.flatnonzero((lower < upper).any(axis=1))]
+        return self._rounded(found.best.reshape(lower.shape)[stretch], free)
+
+    def _rounded(self, path: Floats, stretches: list[Mask]) -> Floats:
+        """With each stretch on allowed settings near its own.
+
+        A descent ends on the limits, so rounding may break one. The stretches then look further
+        and further from their settings, until every limit is kept again.
+        """
+        space, rng = self._model.space, np.random.default_rng(0)
+        is_mendable = self._fitness(path) < self._model.penalty(NEARLY_KEPT)
+        if space.resolution.any():
+            ways = np.array(list(islice(product((-0.499, 0.499), repeat=space.size), MOST_CORNERS)))
+            for periods in stretches:
+                path = self._best_nearby(path, periods, np.vstack([ways, -ways]) * space.resolution)
+        step = np.where(space.resolution > 0, space.resolution, FINE_STEP * space.span)
+        for reach, periods in product(REACHES if is_mendable else (), stretches):
+            if self._keeps_limits(path):
+                break
+            offsets = rng.normal(size=(MOST_CORNERS, space.size)) * reach * step
+            path = self._best_nearby(path, periods, np.vstack([0 * step, offsets]))
         return path
 
-    def _rounded(self, path: Floats, periods: Ints) -> Floats:
-        """With one stretch on the best of the allowed settings that surround its own."""
-        space = self._model.space
-        ways = product((-0.499, 0.499), repeat=space.size)
-        offsets = np.array(list(islice(ways, MOST_CORNERS))) * space.resolution
-        corners = np.unique(space.snap(path[periods][0] + np.vstack([offsets, -offsets])), axis=0)
-        return min((np.where(periods[:, None], each, path) for each in corners), key=self._fitness)
+    def _best_nearby(self, path: Floats, periods: Mask, offsets: Floats) -> Floats:
+        """With one stretch on the best of the allowed settings at `offsets` from its own.
+
+        Its pressures and flows come first, since another stretch can make up for a day's volume.
+        """
+        model = self._model
+        slices = [k for k, each in enumerate(self._problem.slices) if periods[each.period]]
+
+        def rank(trial: Floats) -> tuple[float, float]:
+            states = model.states(slices, trial[periods][0])
+            return -sum(np.minimum(each.rooms, 0).sum() for each in states), self._fitness(trial)
+
+        nearby = np.unique(model.space.snap(path[periods][0] + offsets), axis=0)
+        return min((np.where(periods[:, None], each, path) for each in nearby), key=rank)
 
     def _steadied(self, path: Floats) -> Floats:
         """Without the moves that change nothing, such as those of a valve that passes no water."""

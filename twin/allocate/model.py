@@ -83,13 +83,17 @@ class Model:
         rooms = np.concatenate([*(state.rooms for state in states), *more_rooms])
         fitness = sum(state.cost for state in states)
         if broken := -float(np.minimum(rooms, 0).sum()):
-            fitness += self.too_dear * (2 + broken)
+            fitness += self.penalty(broken)
         return Assessment(
             fitness,
             sum(state.smooth_cost for state in states),
             np.concatenate([rooms, *(state.guides for state in states)]),
             np.concatenate([state.shares for state in states]),
         )
+
+    def penalty(self, broken: float) -> float:
+        """For limits that are broken by this much in all."""
+        return self.too_dear * (2 + broken)
 
     def states(self, slices: Sequence[int], settings: Floats) -> list[State]:
         return [self.state(number, tuple(settings.tolist())) for number in slices]

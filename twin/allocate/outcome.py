@@ -39,10 +39,28 @@ class Outcome:
         return np.union1d([*(each.start_s for each in slices), end_s], steps_s).astype(int)
 
     @cached_property
+    def _rows(self) -> list[int]:
+        return [self.run.row_at(second) for second in self._edges_s[:-1]]
+
+    @cached_property
     def _flows_m3s(self) -> Floats:
         """Between each two edges. Backflow is negative."""
-        rows = [self.run.row_at(second) for second in self._edges_s[:-1]]
-        return np.array([self.run.supply_m3s(name)[rows] for name in self.problem.every_source]).T
+        sources = self.problem.every_source
+        return np.array([self.run.supply_m3s(name)[self._rows] for name in sources]).T
+
+    @cached_property
+    def _drawn_m3s(self) -> Floats:
+        """What each source gives, without backflow.
+
+        EPANET's rounding lets a trickle past a shut valve, and makes or loses one at an open
+        valve. So a trickle counts as nothing, and the other flows are scaled to meet the demand.
+        """
+        flows_m3s = np.where(np.abs(self._flows_m3s) > TRICKLE_M3S, self._flows_m3s, 0.0)
+        demands_m3s = self.run.demands_m3s[self._rows, : len(self.problem.network.junctions)]
+        drawn_m3s = np.maximum(flows_m3s, 0)
+        lacking_m3s = demands_m3s.sum(axis=1) - flows_m3s.sum(axis=1)
+        scales = 1 + lacking_m3s / np.maximum(drawn_m3s.sum(axis=1), TRICKLE_M3S)
+        return np.asarray(drawn_m3s * scales[:, None])
 
     def _by_period(self, rates_per_s: Floats) -> Floats:
         firsts = np.searchsorted(self._edges_s, self.problem.period_starts_s)
@@ -54,17 +72,17 @@ class Outcome:
 
     @cached_property
     def taken_m3(self) -> Floats:
-        return self._by_period(np.maximum(self._flows_m3s, 0))
+        return self._by_period(self._drawn_m3s)
 
     @cached_property
     def costs(self) -> Floats:
         """Water and charges. Backflow earns nothing."""
         rates = [
-            source.price_per_m3.means(self._edges_s) * np.maximum(flows_m3s, 0)
+            source.price_per_m3.means(self._edges_s) * flows_m3s
             + source.fixed_charge_per_h / HOUR_S
-            + source.running_charge_per_h / HOUR_S * (flows_m3s > TRICKLE_M3S)
+            + source.running_charge_per_h / HOUR_S * (flows_m3s > 0)
             for source, flows_m3s in zip(
-                self.problem.every_source.values(), self._flows_m3s.T, strict=True
+                self.problem.every_source.values(), self._drawn_m3s.T, strict=True
             )
         ]
         return self._by_period(np.transpose(rates))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -113,9 +113,13 @@ def _each_period(model: Model, method: Method, effort: Effort) -> Iterator[Resul
         elif method == "paper":
             result = effort.spend(_with_linear_penalty(model, slices), ScipyDE(), None, share)
         else:
-            scale = WARM_SHARE if order in by_prices else 1.0
-            usual = round(scale * EVALUATIONS_A_VALVE * max(model.space.size, 3))
-            result = effort.spend(search, model.descent(round(scale * PATIENCE)), usual, share)
+            # A short search that ends beyond a limit proves nothing, so a full one follows it.
+            for scale in (WARM_SHARE, 1.0) if order in by_prices else (1.0,):
+                usual = round(scale * EVALUATIONS_A_VALVE * max(model.space.size, 3))
+                result = effort.spend(search, model.descent(round(scale * PATIENCE)), usual, share)
+                if result.fitness < model.too_dear:
+                    break
+                search = replace(search, starts=[result.best])
         by_prices[order] = result.best
         yield result
 

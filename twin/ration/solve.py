@@ -57,8 +57,8 @@ def ration(
         wide = np.ones(len(problem.controls))
         search = _search_problem(model, grid_step if method == "grid" else 0.0)
         search = replace(search, starts=[wide, *map(model.openings, starts)])
-        best = _search(search, method, effort, thoroughness).best
-        before, after = model.service(wide), model.service(_opened(model, best))
+        found = _search(search, method, effort, thoroughness)
+        before, after = model.service(wide), model.service(_opened(model, found))
     after = after if after.rank < before.rank else before
     return Rationing(before, after, effort.seconds, effort.evaluations)
 
@@ -118,19 +118,26 @@ def _search(search: SearchProblem, method: Method, effort: Effort, thoroughness:
     descent = Descent(max(1, round(thoroughness * PATIENCE)))
     found = effort.spend(search, descent, usual(EVALUATIONS_A_VALVE), 0.6)
     # Whom to give up is a choice without a slope, which a population makes better.
+    stages = (
+        (AdaptiveDE(), usual(EVALUATIONS_A_VALVE), 0.7),
+        (Descent(3, resigned=True), usual(EVALUATIONS_A_VALVE) // 2, 1.0),
+    )
     for rounds_left in range(ROUNDS if found.fitness >= 1 else 0, 0, -1):
-        search = replace(search, starts=[found.best])
-        found = effort.spend(search, AdaptiveDE(), usual(EVALUATIONS_A_VALVE), 0.7 / rounds_left)
-        search = replace(search, starts=[found.best])
-        polish = Descent(3, resigned=True)
-        found = effort.spend(search, polish, usual(EVALUATIONS_A_VALVE) // 2, 1 / rounds_left)
+        for stage, evaluations, share in stages:
+            search = replace(search, starts=[found.best])
+            later = effort.spend(search, stage, evaluations, share / rounds_left)
+            found = min(found, later, key=lambda result: result.fitness)
     return found
 
 
-def _opened(model: Model, openings: Floats) -> Floats:
-    """With every valve open that gains nothing by being throttled."""
-    found = model.assess(openings)
-    limit = found.fitness + NOT_WORTH_THROTTLING * found.objective + NOTHING_SHORT
+def _opened(model: Model, found: Result) -> Floats:
+    """The best openings, with every valve open that gains nothing by being throttled.
+
+    Trials are held to the fitness that the search found. The best lies on a limit, so solving it
+    again may count a consumer as unserved by rounding alone, who would then be given up.
+    """
+    openings = found.best
+    limit = found.fitness + NOT_WORTH_THROTTLING * model.assess(openings).objective + NOTHING_SHORT
     for valve in np.flatnonzero(openings < 1):
         trial = np.where(np.arange(len(openings)) == valve, 1.0, openings)
         if model.assess(trial).fitness <= limit:

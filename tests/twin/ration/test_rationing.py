@@ -12,6 +12,8 @@ from twin.errors import InputError
 from twin.hydraulics.conditions import Conditions, PressureDriven
 from twin.hydraulics.reading import load_network, network_from_text
 from twin.hydraulics.simulator import Simulator
+from twin.ration import solve
+from twin.ration.model import Model
 from twin.ration.problem import Claim, RationProblem, Shortage, sectors_of
 from twin.ration.solve import ration, service_under
 from twin.ration.sweep import sweep
@@ -44,6 +46,25 @@ def test_the_answer_is_never_worse_than_open_valves_that_serve_everyone(method, 
     assert not answer.before.unserved
     assert not answer.after.unserved
     assert answer.after.squared_shortfall <= answer.before.squared_shortfall
+
+
+def test_a_consumer_who_is_served_by_a_hair_is_not_given_up_when_valves_are_opened(monkeypatch):
+    def ending_on_the_limit(*arguments):
+        found = search(*arguments)
+        monkeypatch.setattr(Model, "assess", with_other_rounding)
+        return found
+
+    def with_other_rounding(model, openings):
+        model._needed_m += 0.001
+        try:
+            return assess(model, openings)
+        finally:
+            model._needed_m -= 0.001
+
+    search, assess = solve._search, Model.assess
+    monkeypatch.setattr(solve, "_search", ending_on_the_limit)
+    answer = ration(eleven(57), budget=SOON)
+    assert (answer.before.unserved, answer.after.unserved) == (["Beacon"], [])
 
 
 def test_with_no_shortage_every_valve_stays_open():

@@ -1,6 +1,6 @@
 """Insert junctions, pipes and valves into a network.
 
-It edits the text, since a file that EPANET saves has rounded numbers and other pump powers.
+It edits the text, since a file that EPANET saves has rounded numbers.
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Self
 
 import epanet
@@ -28,6 +28,14 @@ from twin.steps import DAY_S
 HAZEN_WILLIAMS = 0
 NEAR_LIMIT = 1e-7
 MORE_TRIALS = 500
+# Pumps and valves can chase each other for ever at one rhythm of status checks, and not at another.
+OTHER_WAYS: tuple[Mapping[Option, float], ...] = (
+    {Option.DAMP_LIMIT: 1.0},
+    {Option.CHECK_EVERY: 2, Option.MAX_CHECK: 10, Option.DAMP_LIMIT: 0},
+    {Option.CHECK_EVERY: 10, Option.MAX_CHECK: 100, Option.DAMP_LIMIT: 0.01},
+)
+ONE_MORE_CHECK = {Option.TRIALS: 1, Option.UNBALANCED: 50}
+FLICKER_M = 0.05
 
 
 class OpenModel:
@@ -41,7 +49,6 @@ class OpenModel:
         self._demands = Demands(self.project, network)
         self._demand_model = DemandModel(self.project)
         self._leak = _first_leak(self.project)
-        self.accuracy: float = self.project.call("getoption", Option.ACCURACY)
         if network.stops_if_unbalanced:  # `solve_again` needs the chance
             self.project.call("setoption", Option.UNBALANCED, CONTINUE_IF_UNBALANCED)
         self._loaded: tuple[Conditions, frozenset[str]] | None = None
@@ -94,15 +101,43 @@ class OpenModel:
             self.project.call("setlinkvalue", index, LinkValue.SETTING, setting)
 
     @property
+    def has_converged(self) -> bool:
+        """Whether the flows of the last solve settled, for the statuses that the links then had."""
+        return bool(self.project.relative_error() <= self._option(Option.ACCURACY))
+
+    @property
     def is_balanced(self) -> bool:
-        return self.project.relative_error() <= self.accuracy
+        """Whether the last solve converged, and EPANET then found every link's status right.
+
+        In the extra trials of UNBALANCED CONTINUE it checks no status, and warns "unstable".
+        """
+        return self.has_converged and self.project.trials_used() <= self._option(Option.TRIALS)
 
     def solve_again(self) -> bool:
         """Give a solve that did not balance more trials, and say whether they were enough."""
-        own_trials = self.project.call("getoption", Option.TRIALS)
-        with self.project.options({Option.TRIALS: max(own_trials, MORE_TRIALS)}):
-            code = epanet.EN_runH(self.project.handle)[0]
-        return bool(code <= FIRST_ERROR_CODE and self.is_balanced)
+        trials = {Option.TRIALS: max(self._option(Option.TRIALS), MORE_TRIALS)}
+        if self.balances_with(trials):
+            return True
+        return self.has_converged and (
+            self._flickers_harmlessly()
+            or any(self.balances_with({**trials, **way}) for way in OTHER_WAYS)
+        )
+
+    def balances_with(self, options: Mapping[Option, float]) -> bool:
+        """Carry on from the last solve under other options, and say whether it then balances."""
+        with self.project.options(options):
+            return epanet.EN_runH(self.project.handle)[0] <= FIRST_ERROR_CODE and self.is_balanced
+
+    def _flickers_harmlessly(self) -> bool:
+        """Whether the status that EPANET would change next makes no odds to any consumer."""
+        nodes = [self.network.node_index[name] for name in self.network.consumers]
+        before_m = np.maximum(self.project.nodes(NodeValue.PRESSURE)[nodes], 0)
+        self.balances_with(ONE_MORE_CHECK)
+        after_m = np.maximum(self.project.nodes(NodeValue.PRESSURE)[nodes], 0)
+        return self.has_converged and np.allclose(before_m, after_m, rtol=0, atol=FLICKER_M)
+
+    def _option(self, option: Option) -> float:
+        return float(epanet.EN_getoption(self.project.handle, option)[1])
 
     def shortfall_m3s(self) -> float:
         """What consumers lack for want of pressure, in the last solve."""

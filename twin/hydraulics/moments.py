@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,10 +10,11 @@ from numpy.typing import NDArray
 
 from twin.hydraulics.codes import Count, LinkValue, NodeValue, Option, Time
 from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.model import OTHER_WAYS
 from twin.hydraulics.network import LinkState, Network
 from twin.hydraulics.steady import SteadySolver
 from twin.hydraulics.toolkit import Project
-from twin.hydraulics.valve_solver import ACCURACY, OTHER_WAYS
+from twin.hydraulics.valve_solver import ACCURACY
 from twin.steps import Floats, Ints
 
 Flags = NDArray[np.bool_]
@@ -145,5 +145,4 @@ class MomentSolver(SteadySolver):
         levels_m = dict(zip(network.tanks, moments.levels_m[row].tolist(), strict=True))
         if self.solve(row * network.times.pattern_step_s, changed, levels_m):
             return True
-        error = project.relative_error()
-        return (math.isfinite(error) and 0 < error <= NEAR_ENOUGH) or self.solve_again()
+        return self.balances_within(NEAR_ENOUGH) or self.solve_again()

@@ -23,7 +23,6 @@ class SteadySolver(OpenModel):
         self.load(conditions, released)
         if accuracy is not None:
             self.project.call("setoption", Option.ACCURACY, accuracy)
-            self.accuracy = accuracy
         self.restart(conditions)
 
     def solve(
@@ -41,7 +40,12 @@ class SteadySolver(OpenModel):
         epanet.EN_settimeparam(handle, Time.NOW, second)
         if epanet.EN_runH(handle)[0] > FIRST_ERROR_CODE:
             return False
-        return self.is_balanced
+        return self.is_balanced or (self.has_converged and self.solve_again())
+
+    def balances_within(self, accuracy: float) -> bool:
+        """Whether a solve that ran out of trials balances at a looser accuracy."""
+        is_near = 0 < self.project.relative_error() <= accuracy
+        return is_near and self.balances_with({Option.ACCURACY: accuracy})
 
     def pressures_m(self) -> Floats:
         return self.project.nodes(NodeValue.PRESSURE)

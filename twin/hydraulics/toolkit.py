@@ -28,6 +28,7 @@ from twin.hydraulics.codes import (
 from twin.steps import Floats
 
 FIRST_ERROR_CODE = 100  # lower codes are warnings
+KW_PER_HP = 0.7457  # as EPANET has it
 
 # epanet-plus's NumPy getters never free their arrays, and a few of its other bindings take the
 # wrong arguments or cut a setting to a whole number. For those we call the C functions beneath.
@@ -51,10 +52,7 @@ class EpanetError(RuntimeError):
 
 
 class Project:
-    """Indexes count from 1, as EPANET's do. Pressures are metres; the rest is in the file's units.
-
-    The units are left alone because changing them changes what a constant-power pump means.
-    """
+    """Indexes count from 1, as in EPANET. Pressures are metres; the rest is in the file's units."""
 
     def __init__(self, text: str, report: str = os.devnull) -> None:
         self.text = text
@@ -77,6 +75,15 @@ class Project:
         self.flow_units: str = list(FLOW_UNITS_PER_CFS)[self.call("getflowunits")]
         self.m3s_per_unit = FLOW_UNITS_PER_CFS["CMS"] / FLOW_UNITS_PER_CFS[self.flow_units]
         self.m_per_unit = 0.3048 if self.flow_units in US_FLOW_UNITS else 1.0
+        if self.flow_units not in US_FLOW_UNITS:
+            self._correct_powers()
+
+    def _correct_powers(self) -> None:
+        """EPANET 2.3 reads a metric pump's constant power as 1.34 times the stated kW."""
+        powers = self.links(LinkValue.RATED_POWER)
+        for link in (np.flatnonzero(powers) + 1).tolist():
+            if not self.link(link, LinkValue.HEAD_CURVE):
+                self.call("setlinkvalue", link, LinkValue.RATED_POWER, powers[link - 1] * KW_PER_HP)
 
     def call(self, name: str, *arguments: object) -> Any:
         """Call EN_`name`, and return its results without the error code."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from twin.hydraulics.codes import LinkValue, NodeValue, Option
 from twin.hydraulics.conditions import Conditions
-from twin.hydraulics.model import MORE_TRIALS
+from twin.hydraulics.model import OTHER_WAYS
 from twin.hydraulics.network import LinkState, Network
 from twin.hydraulics.steady import SteadySolver
 from twin.steps import Floats
@@ -18,14 +18,6 @@ from twin.steps import Floats
 # A search measures slopes, which a loose accuracy would drown. A tighter one than this is below
 # the rounding noise of a large network, where every solve would use up all its trials.
 ACCURACY = 1e-4
-# Pumps and valves can chase each other for ever at one rhythm of status checks, and not at another.
-OTHER_WAYS: tuple[Mapping[Option, float], ...] = (
-    {Option.DAMP_LIMIT: 1.0},
-    {Option.CHECK_EVERY: 2, Option.MAX_CHECK: 10, Option.DAMP_LIMIT: 0},
-    {Option.CHECK_EVERY: 10, Option.MAX_CHECK: 100, Option.DAMP_LIMIT: 0.01},
-)
-ONE_MORE_CHECK = {Option.TRIALS: 1, Option.UNBALANCED: 50}
-FLICKER_M = 0.05
 
 
 class ValveSolver(SteadySolver):
@@ -35,7 +27,6 @@ class ValveSolver(SteadySolver):
         self._places = [(network.link_index[name] + 1, self.setting_unit(name)) for name in valves]
         self._sources = [network.node_index[name] + 1 for name in network.reservoirs]
         self._own_accuracy = max(ACCURACY, self.project.call("getoption", Option.ACCURACY))
-        self._own_trials = self.project.call("getoption", Option.TRIALS)
 
     def prepare(self, conditions: Conditions, released: Collection[str] = ()) -> None:
         """Start afresh. The valves and the `released` links lose the file's controls."""
@@ -88,24 +79,9 @@ class ValveSolver(SteadySolver):
                 epanet.EN_setlinkvalue(handle, index, LinkValue.SETTING, new / unit)
         self._settings = list(settings)
         if self.solve(second, states):
-            if self.project.trials_used() <= self._own_trials:
-                return True
-        elif self._is_near_enough():
             return True
-        # A solve that used up its trials may balance with a valve the wrong way round.
-        if self.solve_again():
-            is_settled = self.project.trials_used() <= max(self._own_trials, MORE_TRIALS)
-            return is_settled or self._flickers_harmlessly()
-        return self._is_near_enough()
-
-    def _flickers_harmlessly(self) -> bool:
-        """Whether the status that EPANET would change next makes no odds to any consumer."""
-        nodes = [self.network.node_index[name] for name in self.network.consumers]
-        before_m = np.maximum(self.pressures_m()[nodes], 0)
-        with self.project.options(ONE_MORE_CHECK):
-            epanet.EN_runH(self.project.handle)
-        after_m = np.maximum(self.pressures_m()[nodes], 0)
-        return self.is_balanced and np.allclose(before_m, after_m, rtol=0, atol=FLICKER_M)
-
-    def _is_near_enough(self) -> bool:
-        return 0 < self.project.relative_error() <= self._own_accuracy
+        return not self.has_converged and (
+            self.balances_within(self._own_accuracy)
+            or self.solve_again()
+            or self.balances_within(self._own_accuracy)
+        )

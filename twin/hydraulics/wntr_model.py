@@ -33,7 +33,7 @@ def to_wntr(network: Network) -> Any:
     lines = _saved_by_epanet(network)
     with tempfile.TemporaryDirectory(prefix="hydrohelm-") as folder:
         path = Path(folder, "network.inp")
-        path.write_text(_for_wntr(lines, network), "utf-8")
+        path.write_text(_for_wntr(lines), "utf-8")
         with warnings.catch_warnings(action="ignore"):
             model = wntr.network.WaterNetworkModel(str(path))
     model.name = network.name
@@ -88,14 +88,9 @@ def _saved_by_epanet(network: Network) -> list[Line]:
     return _lines(without_aliases(saved, network.text))
 
 
-def _for_wntr(lines: list[Line], network: Network) -> str:
-    # In metric units EPANET saves a pump's constant power as another number than it read.
-    own = _lines(without_aliases(network.text, network.text))
-    pumps = {words[0]: words for section, words in own if section == "[PUMPS]"}
+def _for_wntr(lines: list[Line]) -> str:
     sections: dict[str, list[str]] = {}
     for section, words in lines:
-        if section == "[PUMPS]" and "POWER" in words[3:]:
-            words = pumps[words[0]]
         if section not in _UNKNOWN_TO_WNTR and not _is_backflow((section, words)):
             sections.setdefault(section, [section]).append(" ".join(words))
     return "\n".join(line for section in sections.values() for line in section)

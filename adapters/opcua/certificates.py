@@ -47,9 +47,13 @@ def make_certificate(certificate_file: Path, key_file: Path, host: str, days: in
 
 
 def save_certificate(certificate: x509.Certificate, path: Path) -> None:
+    path.write_bytes(encoded_for(path, certificate))
+
+
+def encoded_for(path: Path, certificate: x509.Certificate) -> bytes:
     is_pem = path.suffix.lower() == ".pem"
     encoding = serialization.Encoding.PEM if is_pem else serialization.Encoding.DER
-    path.write_bytes(certificate.public_bytes(encoding))
+    return certificate.public_bytes(encoding)
 
 
 def load_certificate(path: Path) -> x509.Certificate:

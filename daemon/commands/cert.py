@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING
 from adapters.opcua.address import Endpoint, checked_url
 from daemon.commands.common import Exit, add_json_flag, output_file, positive_whole_number
 from daemon.commands.owner import add_owner_flag, daemons_user, warn_if_only_root_reads
-from daemon.display.files import to_json
+from daemon.display.files import to_json, write_output
 from twin.errors import InputError
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ def _make(args: argparse.Namespace) -> Exit:
 def _fetch(args: argparse.Namespace) -> Exit:
     import asyncio
 
-    from adapters.opcua.certificates import fingerprint, save_certificate, thumbprint
+    from adapters.opcua.certificates import encoded_for, fingerprint, thumbprint
     from adapters.opcua.handshake import offered_certificate
 
     try:
@@ -104,7 +104,7 @@ def _fetch(args: argparse.Namespace) -> Exit:
         return Exit.NO
     advice = "If the server itself displays this thumbprint, run again with --thumbprint and --out."
     if args.out:
-        save_certificate(certificate, args.out)
+        write_output(args.out, encoded_for(args.out, certificate))
         advice = f'Saved. Under [opcua.NAME]:\n  server_certificate = "{args.out.as_posix()}"'
     _report(certificate, args, advice)
     return Exit.DONE

@@ -74,7 +74,7 @@ def _fetch(feed: SiteFeed, start: datetime, end: datetime, path: Path) -> None:
     if not path.parent.is_dir():
         raise InputError(f"the folder {path.parent} does not exist")
     old, page = _earlier(path), feed.fetch_and_wait(start, end)
-    write_output(path.resolve(), saved_text(page if old is None else _joined(feed, old, page)))
+    write_output(path, saved_text(page if old is None else _joined(feed, old, page)))
     print(f"{feed.summary(page)}\n  written to {path}")
     if page.trouble:
         raise page.trouble

@@ -57,7 +57,6 @@ def run(args: argparse.Namespace) -> Exit:
     from adapters.files.time_axis import time_zone
     from twin.forecast.demand import forecast_demand
 
-    _refuse_overwriting(args)
     zone, layout = time_zone(args.timezone), layout_from(args)
     days_off = _holidays(args.holidays or _country_of(args.timezone))
     history = read_series(args.history, layout, zone).frame
@@ -82,14 +81,6 @@ def _weather(args: argparse.Namespace, history: Layout, zone: ZoneInfo) -> pd.Da
         return read_series(args.weather, layout, local).frame
     except InputError as error:
         raise InputError(re.sub(r"(?<=[( ])--(?=[a-z])", "--weather-", str(error))) from error
-
-
-def _refuse_overwriting(args: argparse.Namespace) -> None:
-    taken = {path.resolve() for path in (args.history, args.weather) if path}
-    for path in filter(None, (args.out, args.band)):
-        if path.resolve() in taken:
-            raise InputError(f"{path}: is already an input or an output; name another file")
-        taken.add(path.resolve())
 
 
 def _country_of(timezone: str) -> str:

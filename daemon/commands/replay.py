@@ -98,13 +98,16 @@ def _replay_days(site: Site, args: argparse.Namespace) -> None:
 
 def _rerun_cycle(site: Site, args: argparse.Namespace) -> None:
     from daemon.problems.schedule.report import plan_report
+    from daemon.site.derived.own_files import check_outputs
     from daemon.trials.replay.cycle import rerun, rerun_text
     from daemon.trials.replay.summary import indented
 
     cycle = rerun(site, args.cycle, args.evaluations)
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
-        write_output(args.out / f"plan-{cycle.journaled.id}.json", indented(cycle))
+        data, page = (args.out / f"plan-{cycle.journaled.id}.{kind}" for kind in ("json", "html"))
+        check_outputs(site, (data, "the replay's folder"), (page, "the replay's folder"))
+        write_output(data, indented(cycle))
         if answer := cycle.journaled.answer:
-            write_output(args.out / f"plan-{cycle.journaled.id}.html", plan_report(site, answer))
+            write_output(page, plan_report(site, answer))
     print(indented(cycle).rstrip() if args.json else rerun_text(site, cycle))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal
@@ -13,6 +12,7 @@ from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from daemon.display.files import replacing
 from twin.errors import InputError
 
 Role = Literal["viewer", "operator"]
@@ -21,6 +21,10 @@ VERSION = 1
 SHORTEST_PASSWORD, LONGEST_PASSWORD = 10, 256
 _NAME = re.compile(r"\w[\w.@-]{0,63}")
 _HASHER = PasswordHasher()
+
+
+class LoginsError(InputError):
+    """The file of logins cannot be used, so nobody can log in."""
 
 
 class User(BaseModel):
@@ -63,18 +67,19 @@ def read_users(path: Path) -> dict[str, User]:
     try:
         text = path.read_bytes()
         if (version := _Versioned.model_validate_json(text).version) > VERSION:
-            raise InputError(f"{path}: a newer Hydrohelm wrote these logins (format {version})")
+            raise LoginsError(f"{path}: a newer Hydrohelm wrote these logins (format {version})")
         return _UsersFile.model_validate_json(text).users
     except FileNotFoundError:
         return {}
     except PermissionError as error:
         words = "the logins cannot be read by this user; as root, chown the file to the daemon's"
-        raise InputError(f"{path}: {words}") from error
+        raise LoginsError(f"{path}: {words}") from error
     except OSError as error:
-        raise InputError(f"{path}: the logins cannot be read: {error.strerror}") from error
+        raise LoginsError(f"{path}: the logins cannot be read: {error.strerror}") from error
     except ValidationError as error:
         cause = error.errors()[0]["msg"]
-        raise InputError(f"{path}: this is not a file of logins: {cause}") from None
+        remedy = "restore it, or delete it and run `hydrohelm user add`"
+        raise LoginsError(f"{path}: this is not a file of logins: {cause}; {remedy}") from None
 
 
 def write_users(path: Path, users: Mapping[str, User], owner: int | None = None) -> None:
@@ -82,20 +87,7 @@ def write_users(path: Path, users: Mapping[str, User], owner: int | None = None)
 
     Root may name the `owner`. Otherwise an old file keeps that too.
     """
-    handle, name = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
-    draft = Path(name)
-    try:
-        with os.fdopen(handle, "w", encoding="utf-8") as file:
-            file.write(_UsersFile(users=dict(users)).model_dump_json(indent=1) + "\n")
-            file.flush()
-            os.fsync(handle)
-        if path.exists():
-            old = path.stat()
-            draft.chmod(old.st_mode)
-            if hasattr(os, "geteuid") and os.geteuid() == 0:
-                os.chown(draft, old.st_uid, old.st_gid)  # or the daemon could no longer read it
+    with replacing(path, private=not path.exists()) as draft:
+        draft.write_text(_UsersFile(users=dict(users)).model_dump_json(indent=1) + "\n", "utf-8")
         if owner is not None:
             os.chown(draft, owner, -1)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

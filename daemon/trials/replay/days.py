@@ -7,9 +7,10 @@ from pathlib import Path
 
 from adapters.files.layout import Layout
 from daemon.site.derived.conditions import midnight
+from daemon.site.derived.own_files import check_outputs
 from daemon.site.model import Site
 from daemon.site.sections.history import History, HistoryFile
-from daemon.trials.replay.report import write_files
+from daemon.trials.replay.report import FILES, write_files
 from daemon.trials.replay.running import OnProgress, replay_spans
 from daemon.trials.replay.sources import Source, read_past_and_columns
 from daemon.trials.replay.spans import Options, needed_time, spans_of
@@ -36,6 +37,8 @@ def replay_days(
         raise InputError(f"--to must lie on or after --from, by less than {MAX_DAYS} days")
     if not (0 < options.span_days <= MAX_SPAN_DAYS and 0 < options.replan_min <= 1440):
         raise InputError(f"--span-days is 1 to {MAX_SPAN_DAYS}, and --replan-min 1 to 1440")
+    if folder.is_dir():
+        check_outputs(site, *((folder / name, "the replay's folder") for name in FILES))
     start, end = midnight(site, first), midnight(site, last + timedelta(days=1))
     measured, columns = read_past_and_columns(site, *needed_time(site, start, end), source)
     spans = spans_of(site, measured, first, last, options)

@@ -25,6 +25,8 @@ from daemon.trials.replay.verdict import SignalError
 
 _MOST_POINTS = 3000  # in one line of a chart; longer replays are thinned
 
+FILES = "replay.json", "days.csv", "errors.csv", "series.csv", "switches.csv", "report.html"
+
 
 def write_files(folder: Path, site: Site, summary: Summary, results: Sequence[SpanResult]) -> None:
     series = pd.concat([pd.DataFrame(dict(r.series), r.times, dtype=float) for r in results])
@@ -47,8 +49,8 @@ def write_files(folder: Path, site: Site, summary: Summary, results: Sequence[Sp
             title, blocks, f"{wording.period(site, summary)} ({site.timezone})"
         ),
     }
-    for name, text in texts.items():
-        write_output(folder / name, text)
+    for name in FILES:
+        write_output(folder / name, texts[name])
 
 
 def _blocks(

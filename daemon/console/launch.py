@@ -15,8 +15,6 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from daemon.console.users import read_users
-from daemon.site.derived.paths import users_path
 from twin.children import serve_under_parent
 from twin.errors import InputError
 
@@ -44,7 +42,6 @@ def console_process(
     if not keys.enabled:
         yield None
         return
-    read_users(users_path(site))  # a fault should show now, not at the first login
     _check_certificate(keys)
     password = secrets.token_urlsafe(9) if one_off_login else None
     with _listener(keys.host, keys.port if port is None else port) as listener:

@@ -16,7 +16,7 @@ from daemon.live.safety.probation import Losses
 from daemon.live.tracking.doubts import Doubts
 from daemon.trials.simulation.rig import Rig
 from tests.releases.conftest import RELEASES
-from tests.releases.running import LIVE_SITES, console, hydrohelm, site_and_journal
+from tests.releases.running import LIVE_SITES, LOGIN, console, hydrohelm, site_and_journal
 from tests.releases.stored import documents_of, losses, tables_of
 from twin.levels.pairs import Pair
 
@@ -179,6 +179,7 @@ def test_the_console_shows_the_journal(release, copy, name):
 
     async def browse():
         async with console(copy, name) as client:
+            await client.post("/api/v1/login", json=LOGIN)  # one of the sites has logins
 
             async def get(path):
                 return (await client.get(path)).raise_for_status()

@@ -17,6 +17,7 @@ from daemon.console.web.throttle import Throttle
 from daemon.live.operators.desk import Desk
 
 LARGEST_ID = 2**53
+_FORWARDED = "forwarded", "via", "x-real-ip", "x-client-ip", "cf-connecting-ip", "true-client-ip"
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,17 @@ def _log_in_first() -> HTTPException:
     return HTTPException(401, "log in first", {"www-authenticate": "Bearer"})
 
 
-async def may_view(room: InRoom, session: Visitor) -> None:
-    if session is None and not room.desk.site.console.is_local:
+def is_open_to(request: Request) -> bool:
+    """Whether it may view with no login: from this machine itself, and while there is none."""
+    room: Room = request.app.state.room
+    is_forwarded = any(
+        name in _FORWARDED or name.startswith("x-forwarded-") for name in request.headers
+    )
+    return room.desk.site.console.is_local and not (is_forwarded or room.logins.are_required())
+
+
+async def may_view(request: Request, session: Visitor) -> None:
+    if session is None and not is_open_to(request):
         raise _log_in_first()
 
 

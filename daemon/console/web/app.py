@@ -10,9 +10,10 @@ from fastapi.responses import FileResponse, JSONResponse, RedirectResponse
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
+from daemon.console.users import LoginsError
 from daemon.console.views.studies import NoSuchPlanError
 from daemon.console.web import acting, pages, reading
-from daemon.console.web.access import Room, cookie_name, may_view
+from daemon.console.web.access import Room, cookie_name, is_open_to, may_view
 from daemon.console.web.protection import Protection
 from daemon.display.page import ASSETS, plotly_script
 from daemon.live.journal.database import JournalError
@@ -72,7 +73,7 @@ def _refuse(request: Request, error: Exception) -> Response:
     values = {"detail": detail, "page": path.strip("/")}
     try:
         session = room.logins.session(request.cookies.get(cookie_name(request), ""))
-        if session or room.desk.site.console.is_local:
+        if session or is_open_to(request):
             page = pages.render(room, session, "trouble", **values)
         else:
             page = pages.render(room, None, "trouble", now=None, **values)
@@ -89,6 +90,6 @@ def _explained(error: Exception) -> tuple[int, str]:
         # What was sent is not repeated: it may hold a password.
         faults = (f"{e['loc'][-1]}: {e['msg']}" for e in error.errors())
         return 422, "; ".join(faults).encode(errors="replace").decode()
-    if isinstance(error, JournalError):
+    if isinstance(error, JournalError | LoginsError):
         return 503, str(error)
     return 404 if isinstance(error, NoSuchPlanError) else 409, str(error)

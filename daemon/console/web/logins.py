@@ -40,6 +40,7 @@ class Logins:
     ) -> None:
         self.life_s = life_s
         self._path, self._clock = path, clock
+        self._are_required = path.exists()
         self._one_off = {name: User.of("operator", password) for name, password in one_off.items()}
         self._nobody = User.of("viewer", secrets.token_urlsafe())
         self._sessions: dict[str, Session] = {}
@@ -51,6 +52,12 @@ class Logins:
 
     def users(self) -> dict[str, User]:
         return read_users(self._path) | self._one_off
+
+    def are_required(self) -> bool:
+        """Once the file has a login. To lose the file does not open the console."""
+        if self._path.exists():
+            self._are_required = bool(read_users(self._path))
+        return self._are_required
 
     def log_in(self, name: str, password: str, address: str) -> str:
         """A new session's token."""

@@ -14,7 +14,15 @@ from daemon.console.views.network import map_figure, network_view
 from daemon.console.views.now import now_view
 from daemon.console.views.plan import course_of, live_figure, plan_view
 from daemon.console.views.words import span_text
-from daemon.console.web.access import LARGEST_ID, InRoom, Operator, Room, Visitor, may_view
+from daemon.console.web.access import (
+    LARGEST_ID,
+    InRoom,
+    Operator,
+    Room,
+    Visitor,
+    is_open_to,
+    may_view,
+)
 from daemon.console.web.acting import Order, tried
 from daemon.console.web.logins import Session
 from daemon.console.web.reading import Filtered, PlanId, Second
@@ -55,8 +63,9 @@ def render(room: Room, session: Session | None, name: str, **values: Any) -> HTM
 
 
 @open_router.get("/login")
-def login_page(room: InRoom) -> HTMLResponse:
-    return render(room, None, "login", now=None, has_users=bool(room.logins.users()))
+def login_page(room: InRoom, request: Request) -> HTMLResponse:
+    known = {"has_users": bool(room.logins.users()), "is_open": is_open_to(request)}
+    return render(room, None, "login", now=None, **known)
 
 
 @router.get("/")

@@ -23,7 +23,7 @@ def test_now_says_who_controls_each_asset_as_the_plc_does(town_with, console_of)
     town = town_with()
     town.stations["Well"].remote = False
     town.run(2)
-    now = now_of(console_of(town))
+    now = now_of(log_in(console_of(town)))
     assert {a["id"] for a in now["assets"] if a["controller"] == "hydrohelm"} == town.claimed()
     assert "5 of 6 assets" in now["headline"]
     assert {a["id"]: a["running"] for a in now["assets"]} == {
@@ -32,7 +32,7 @@ def test_now_says_who_controls_each_asset_as_the_plc_does(town_with, console_of)
 
 
 def test_the_map_agrees_with_the_plan_at_any_hour(still_town, console_of):
-    client = console_of(still_town)
+    client = log_in(console_of(still_town))
     plan = client.get("/api/v1/plans/latest").json()
     predicted = plan["document"]["predicted"]
     for row in 0, 40, 96:
@@ -144,7 +144,7 @@ def test_savings_add_up_by_month(town_with, console_of):
         (date(2026, 6, 1), 24, 0.1),
     ):
         town.desk.journal.add_saving(DaySaving(day, hours, 1.0, 80, 100, -5, error_m))
-    savings = console_of(town).get("/api/v1/savings").json()
+    savings = log_in(console_of(town)).get("/api/v1/savings").json()
     may, june = savings["months"]
     assert (may["period"], may["saving"], june["saving"], savings["total"]["saving"]) == (
         "2026-05",
@@ -175,14 +175,14 @@ def test_bad_orders_are_refused_with_their_cause(still_town, console_of):
 
 
 def test_every_page_answers_before_the_daemon_has_ever_run(still_town, stack, tmp_path):
-    client = stack.enter_context(serving(still_town.site, tmp_path / "empty.sqlite"))
+    client = log_in(stack.enter_context(serving(still_town.site, tmp_path / "empty.sqlite")))
     for page in "", "plan", "network", "savings", "act", "audit":
         assert "NO DAEMON" in client.get(f"/{page}").text
     assert now_of(client)["alive"] is False
 
 
 def test_the_manual_lists_exactly_the_routes_of_the_api(still_town, console_of):
-    paths = console_of(still_town).get("/api/v1/openapi.json").json()["paths"]
+    paths = log_in(console_of(still_town)).get("/api/v1/openapi.json").json()["paths"]
     served = {
         f"{verb.upper()} {path.removeprefix('/api/v1')}" for path in paths for verb in paths[path]
     }
@@ -212,7 +212,7 @@ def test_a_rationing_proposal_moves_valves_only_once_approved(stack, tmp_path, c
 def test_the_map_shows_the_source_shares_that_the_plant_has(stack, tmp_path, console_of):
     town = stack.enter_context(running(tmp_path, example=RINGS))
     town.run(25)
-    client = console_of(town)
+    client = log_in(console_of(town))
     now = now_of(client)
     second = town.desk.journal.plan(now["plan_id"]).age_s(town.desk.now())
     view = client.get(f"/api/v1/plans/{now['plan_id']}/network", params={"second": second}).json()

@@ -40,7 +40,6 @@ def page(browser):
 
 def log_in(page, url):
     page.goto(url)
-    page.get_by_role("link", name="Log in", exact=True).first.click()
     page.get_by_label("Name").fill("olga")
     page.get_by_label("Password").fill(PASSWORD)
     page.get_by_role("button", name="Log in").click()
@@ -122,6 +121,7 @@ def test_every_page_fits_1024_pixels_and_keeps_users_text_as_text(page, town_wit
     town = town_with(name=MARKUP, currency=MARKUP)
     town.desk.give(MARKUP, town.desk.reserve("Hill", 2.0))
     url = str(console_of(town).base_url)
+    log_in(page, url)
     for name in "", "plan", "savings", "act", "audit", "network":
         page.goto(f"{url}/{name}")
         page.wait_for_function(ALL_DRAWN)

@@ -15,7 +15,6 @@ from daemon.cli import main
 from daemon.console.launch import console_process
 from daemon.console.users import read_users, write_users
 from daemon.console.web.logins import Logins
-from daemon.site.derived.paths import users_path
 from daemon.site.sections.console import Console
 from tests.daemon.console.conftest import log_in
 from tests.daemon.console.town import PASSWORD, USERS
@@ -32,15 +31,37 @@ def routes(client, verb):
 
 
 def test_every_action_needs_an_operator(still_town, console_of):
-    client = console_of(still_town)
+    client = log_in(console_of(still_town), "vic")
     actions = [path for path in routes(client, "post") if "/log" not in path] + ["/act/what-if"]
-    assert {client.post(path, json={}).status_code for path in actions} == {401}
-    log_in(client, "vic")
     assert {client.post(path, json={}).status_code for path in actions} == {403}
+    del client.headers["authorization"]
+    assert {client.post(path, json={}).status_code for path in actions} == {401}
 
 
-@pytest.mark.parametrize("keys", [{"host": "192.0.2.1"}, {"names": ("scada.example",)}])
-def test_off_loopback_viewing_needs_a_login_too(still_town, console_of, keys):
+def test_only_this_machine_views_with_no_login_and_only_while_there_is_none(
+    still_town, console_of, tmp_path
+):
+    keys = Console(users_file=(file := tmp_path / "logins.json"))
+    client = console_of(still_town, still_town.site.model_copy(update={"console": keys}))
+
+    def status(**headers):
+        return client.get("/api/v1/audit.csv", headers=headers).status_code
+
+    assert status() == 200
+    for name in ("x-forwarded-for", "x-forwarded-proto", "forwarded", "x-real-ip", "via"):
+        assert status(**{name: "192.0.2.7"}) == 401
+        assert still_town.site.name not in client.get("/nowhere", headers={name: "1"}).text
+    write_users(file, USERS)
+    assert status() == 401
+    file.write_text("{")
+    assert status() == 503
+    assert "hydrohelm user add" in client.get("/").text
+    file.unlink()
+    assert status() == 401
+
+
+@pytest.mark.parametrize("keys", [{}, {"host": "192.0.2.1"}, {"names": ("scada.example",)}])
+def test_viewing_needs_a_login_too(still_town, console_of, keys):
     site = still_town.site.model_copy(update={"console": Console(**keys)})
     client = log_in(console_of(still_town, site), "vic")
     views = [*routes(client, "get"), "/api/v1/openapi.json", "/figures/1/map", "/figures/1/plan"]
@@ -145,15 +166,11 @@ def test_the_user_command_keeps_hashes_in_a_private_file(still_town, tmp_path, m
 
 def test_a_console_that_cannot_start_says_why(tmp_path):
     site = site_of(tmp_path, DEMO)
-    write_users(users_path(site), USERS)
     with (
         socket.create_server(("127.0.0.1", 0)) as taken,
         pytest.raises(InputError, match="cannot listen"),
     ):
         console_process(site, tmp_path / "j", port=taken.getsockname()[1]).__enter__()
-    users_path(site).write_text("{")
-    with pytest.raises(InputError, match="not a file of logins"):
-        console_process(site, tmp_path / "j", port=0).__enter__()
 
 
 def test_it_speaks_tls_and_neither_its_freezing_nor_its_death_holds_up_dispatch(
@@ -180,5 +197,6 @@ def test_it_speaks_tls_and_neither_its_freezing_nor_its_death_holds_up_dispatch(
         assert town.rig.plc.watchdogs["plc"].heartbeat >= beats + 5
         process.kill()
         with httpx.Client(verify=trust, timeout=200, trust_env=False) as again:
+            again.post(f"{console.url}/api/v1/login", json=OLGA)
             assert again.get(f"{console.url}/api/v1/now").json()["assets"]
     assert not process.is_running()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from adapters.influx.address import Database
 from adapters.influx.sender import Sender, to_line
-from adapters.influx.spool import Spool, refuse_foreign_spool
+from adapters.influx.spool import Spool, refuse_foreign_spool, set_aside_if_damaged
 from adapters.ports import Point, UnreachableError
 
 _IN_MEMORY = 200_000
@@ -70,8 +70,7 @@ class InfluxRecorder:
             if not has_more:
                 self._wake.wait(_RETRY_S)
         self._sender.close()
-        if self._spool:
-            self._spool.close()
+        self._close_spool()
 
     def _take_fresh(self) -> list[str]:
         points = []
@@ -90,9 +89,12 @@ class InfluxRecorder:
         self._early = {(p.measurement, p.at, *p.labels.items()): p for p in early[-_IN_MEMORY:]}
         return due
 
-    def _pass_on(self, lines: list[str]) -> bool:
+    def _pass_on(self, lines: list[str], is_first_try: bool = True) -> bool:
         """Returns whether more can be sent at once."""
         try:
+            if self._spool and not (self._path.exists() and self._path.stat().st_size):
+                self._close_spool()
+                self._show_loss(f"{self._path} was deleted, with {self.waiting} waiting records")
             spool = self._spool = self._spool or Spool(self._path, self._limit_bytes)
             if lines:
                 self._dropped(spool.push(lines))
@@ -102,13 +104,28 @@ class InfluxRecorder:
             if not batch or not self._send(list(batch.values())):
                 return False
             spool.forget_up_to(max(batch))
-        except sqlite3.Error as error:
-            self._disk_trouble = f"{self._path}: {error}"
+        except (sqlite3.Error, OSError, UnicodeError) as error:
+            if self._give_up_spool(error) and is_first_try:
+                return self._pass_on(lines, is_first_try=False)
             if lines and not (self._is_due() and self._send(lines)):
                 self._dropped(len(lines))
             return False
         self.waiting = max(0, self.waiting - len(batch))
         return True
+
+    def _give_up_spool(self, error: Exception) -> bool:
+        """The next pass opens it again. Returns whether that will be a new one."""
+        self._close_spool()
+        if aside := set_aside_if_damaged(self._path, error):
+            self._show_loss(f"the spool was damaged, so a new one is begun; the old is {aside}")
+        else:
+            self._disk_trouble = f"{self._path}: {error}; see that its disk has room"
+        return aside is not None
+
+    def _close_spool(self) -> None:
+        if self._spool:
+            self._spool.close()
+        self._spool = None
 
     def _is_due(self) -> bool:
         return time.monotonic() >= self._retry_at

@@ -8,6 +8,8 @@ from pathlib import Path
 from twin.errors import InputError
 
 _VERSION = 1
+_PRIVATE = 0o600
+_DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR
 
 
 class Spool:
@@ -15,7 +17,12 @@ class Spool:
 
     def __init__(self, path: Path, limit_bytes: int) -> None:
         self._limit_bytes = limit_bytes
+        with suppress(OSError):  # SQLite says what is wrong
+            if not path.exists():
+                path.touch(_PRIVATE)
+            path.chmod(_PRIVATE)
         self._db = sqlite3.connect(path)
+        self._db.text_factory = lambda data: data.decode(errors="replace")
         try:
             self._db.executescript(
                 "CREATE TABLE IF NOT EXISTS lines (id INTEGER PRIMARY KEY AUTOINCREMENT, line);"
@@ -39,7 +46,8 @@ class Spool:
         return dropped
 
     def oldest(self, count: int) -> dict[int, str]:
-        return dict(self._db.execute("SELECT id, line FROM lines ORDER BY id LIMIT ?", (count,)))
+        sql = "SELECT id, coalesce(CAST(line AS TEXT), '') FROM lines ORDER BY id LIMIT ?"
+        return dict(self._db.execute(sql, (count,)))
 
     def forget_up_to(self, last: int) -> None:
         with self._db:
@@ -58,11 +66,20 @@ class Spool:
         return int((pages - free) * size)
 
 
+def set_aside_if_damaged(path: Path, error: Exception) -> Path | None:
+    """Its new name, if it was. It takes the place of the last one that was set aside."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    with suppress(OSError):
+        if code in _DAMAGE or isinstance(error, UnicodeError):
+            return path.replace(f"{path}.damaged")
+    return None
+
+
 def refuse_foreign_spool(path: Path) -> None:
     """Trouble with the disk must not stop control, but we never write over what is not ours."""
     if not path.is_file():
         return
-    with suppress(sqlite3.Error), closing(sqlite3.connect(path)) as db:
+    with suppress(sqlite3.Error, UnicodeError), closing(sqlite3.connect(path)) as db:
         if (version := db.execute("PRAGMA user_version").fetchone()[0]) > _VERSION:
             raise InputError(f"{path}: this spool is of version {version}, from a newer Hydrohelm")
         tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}

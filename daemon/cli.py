@@ -11,6 +11,7 @@ from importlib import import_module
 from importlib.metadata import version
 
 from daemon.commands.common import Exit
+from daemon.commands.outputs import check_arguments
 from twin.errors import InputError, PlannerError
 
 COMMANDS = {
@@ -29,6 +30,7 @@ COMMANDS = {
     "fetch": "fetch prices and weather into files, for a daemon with no internet",
     "run": "run the daemon beside SCADA",
     "status": "show what a running daemon is doing",
+    "backup": "copy the journal, also while the daemon runs",
     "user": "manage the console's logins",
     "plc": "run the simulated PLC",
     "drill": "run fault drills against the daemon",
@@ -79,6 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     from adapters.ports import UnreachableError
 
     try:
+        check_arguments(words[0], args)
         return int(args.run(args))
     except (InputError, PlannerError) as error:
         return _fail(str(error), Exit.BAD_INPUT)

@@ -1,6 +1,7 @@
-"""A secret file that root makes must go to the user whom the daemon runs as."""
+"""Who runs a command. A secret file that root makes must go to the daemon's user."""
 
 import argparse
+import getpass
 import os
 import sys
 from pathlib import Path
@@ -37,6 +38,14 @@ def warn_if_only_root_reads(path: Path) -> None:
             f"Only root can read {path}. Give it to the daemon's user, if that is another.",
             file=sys.stderr,
         )
+
+
+def user_name() -> str:
+    """Of whoever runs this, for the audit. In a container a user may have only a number."""
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return f"user {os.getuid()}"
 
 
 def _is_root() -> bool:

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from daemon.commands.common import Exit
+from daemon.commands.owner import user_name
 from twin.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -77,14 +78,13 @@ def _consents() -> bool:
 
 async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
     import asyncio
-    import getpass
     from functools import partial
 
     from adapters.ports import Quality, UnreachableError
     from daemon.live.clock import SystemClock
     from daemon.live.connections import connect
-    from daemon.live.journal.database import sole_daemon
-    from daemon.live.journal.store import Journal
+    from daemon.live.journal.keeper import DaemonJournal
+    from daemon.live.journal.lock import DaemonLock
     from daemon.site.derived.paths import journal_path
     from daemon.site.derived.signals import signals_of
     from daemon.trials.onboarding.letting_go import LettingGo, NotNowError
@@ -94,7 +94,7 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
     clock, speed = await clock_of_plc(site) if is_simulated else (SystemClock(), 1.0)
     site = site.as_simulated() if is_simulated else site
     pause, passed = partial(asyncio.sleep, min(site.live.dispatch_s, 5) / speed), 0
-    with sole_daemon(path := journal_path(site)), Journal(path) as journal:
+    with DaemonLock(path := journal_path(site)), DaemonJournal(path) as journal:
         async with connect(site, [s for each in signals_of(site) for s in each], write=True) as to:
             assert to.writer
             for plc in plcs:
@@ -103,7 +103,7 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
                     raise UnreachableError(first.reason)
                 trial = LettingGo(site, plc, (to.reader, to.writer), journal, clock, pause)
                 try:
-                    test = await trial.run(getpass.getuser())
+                    test = await trial.run(user_name())
                 except NotNowError as error:
                     print(f"{plc}: not tested: {error}.")
                 else:

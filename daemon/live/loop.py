@@ -286,7 +286,5 @@ class Loop:
 
     def _report(self, tick: Tick) -> None:
         with self._memory.minding_the_journal():
-            trouble, stopped = self._memory.trouble, bool(self._stopped)
-            self._reporter.dispatched(
-                tick, self._plans, self._senses, self._hands, trouble, stopped
-            )
+            alarms, stopped = self._memory.alarms(), bool(self._stopped)
+            self._reporter.dispatched(tick, self._plans, self._senses, self._hands, alarms, stopped)

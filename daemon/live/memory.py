@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, TypeVar
 
 from daemon.live.clock import Clock
 from daemon.live.journal.database import JournalError, encode
+from daemon.live.journal.keeper import REPAIR, Repair
+from daemon.live.journal.retention import Retention
 from daemon.live.journal.store import Journal
-from daemon.live.records.cycle import LivePlan, PlanRequest, Snapshot
+from daemon.live.records.cycle import Alarm, LivePlan, PlanRequest, Snapshot
 from daemon.live.records.entries import AuditEntry
 from daemon.live.records.orders import Orders
 from daemon.live.records.tally import Tally
-from daemon.live.records.usage import Usage
+from daemon.live.records.usage import DAY, Usage
 from daemon.live.safety.probation import Losses, Probation
 from daemon.live.sensing.metering import Metering
 from daemon.live.sensing.senses import Senses
@@ -26,7 +28,6 @@ if TYPE_CHECKING:
     from daemon.site.model import Site
 
 _DISTRUST_S = 900  # how long the journal must work again before it is relied on
-_TIDY_S = 600
 _SWITCHED = (".running", ".claim")
 
 
@@ -39,7 +40,8 @@ class Memory:
     def __init__(self, site: Site, journal: Journal, clock: Clock) -> None:
         self._live, self._journal, self._clock = site.live, journal, clock
         self._kept: dict[str, object] = {}
-        self.orders = Orders()
+        self.orders = journal.load("orders", Orders) or Orders()
+        self._recall("site", str)
         self.usage = self._recall("usage", dict[str, Usage]) or {}
         self.frozen = self._recall("frozen", dict[str, float]) or {}
         self.probation = Probation(
@@ -49,13 +51,20 @@ class Memory:
         self.site_digest = site.digest()
         self._failure = -math.inf, ""
         self._recorded: tuple[object, ...] = ()
-        self._tidied_s, self._seen_at = clock.elapsed_s(), clock.now()
+        self._retention, self._seen_at = Retention(site.live, journal, clock), clock.now()
+        self._repair = journal.load(REPAIR, Repair)
         self._unshifted = timedelta()
 
     @property
     def trouble(self) -> str:
         failed_at_s, cause = self._failure
         return cause if self._clock.elapsed_s() - failed_at_s < _DISTRUST_S else ""
+
+    def alarms(self) -> Iterator[Alarm]:
+        if self.trouble:
+            yield Alarm("journal", self.trouble, "critical")
+        if (repair := self._repair) and repair.told_at and self._seen_at - repair.told_at < DAY:
+            yield Alarm(f"journal:{repair.name}", repair.message, "critical")
 
     @contextmanager
     def minding_the_journal(self) -> Iterator[None]:
@@ -67,6 +76,7 @@ class Memory:
 
     def shift(self, step: timedelta) -> None:
         self.probation.shift(step)
+        self._retention.shift(step)
         self._unshifted += step
 
     def keep(self, senses: Senses, plan: LivePlan | None, by_levels: Collection[str]) -> None:
@@ -75,14 +85,18 @@ class Memory:
         claims = {f"{name}.claim": float(name in by_levels) for name in self._live.by_levels}
         self.metering.add(snapshot, plan)
         with self.minding_the_journal():
+            self._journal.mend(self._clock.elapsed_s())
+        with self.minding_the_journal():
+            self._retention.apply(snapshot.at)
+        with self.minding_the_journal():
+            self._note_repair(snapshot.at)
             self._read_orders(snapshot.at)
             self._keep("usage", dict(senses.usage), dict[str, Usage])
             self._keep("frozen", senses.screen.frozen, dict[str, float])
             if self.metering.is_needed:
                 self._journal.save("tally", self.metering.tally)
             self._record(snapshot, claims)
-        with self.minding_the_journal():
-            self._tidy(snapshot)
+            self._journal.keep_state()
 
     def keep_losses(self) -> None:
         with self.minding_the_journal():
@@ -107,6 +121,12 @@ class Memory:
             with self._changing_orders() as orders:
                 kept = tuple(key for key in orders.approved_proposals if key in proposals)
                 self._journal.save("orders", replace(orders, approved_proposals=kept))
+
+    def _note_repair(self, now: datetime) -> None:
+        self._repair = self._journal.load(REPAIR, Repair)
+        if self._repair and not self._repair.told_at:
+            self._repair = replace(self._repair, told_at=now)
+            self._journal.save(REPAIR, self._repair)
 
     def _read_orders(self, now: datetime) -> None:
         """What has begun or ended is written down, so that no clock can undo it."""
@@ -155,9 +175,3 @@ class Memory:
         if (period, switches) != self._recorded:
             self._journal.add_readings(snapshot)
             self._recorded = period, switches
-
-    def _tidy(self, snapshot: Snapshot) -> None:
-        if self._clock.elapsed_s() - self._tidied_s >= _TIDY_S:
-            self._tidied_s = self._clock.elapsed_s()
-            days = self._live.retention_days, self._live.plan_retention_days
-            self._journal.forget(*(snapshot.at - timedelta(days=each) for each in days))

@@ -12,8 +12,8 @@ from structlog.typing import FilteringBoundLogger
 
 from daemon.console.launch import console_process
 from daemon.live.clock import Clock
-from daemon.live.journal.database import sole_daemon
-from daemon.live.journal.store import Journal
+from daemon.live.journal.keeper import DaemonJournal
+from daemon.live.journal.lock import DaemonLock
 from daemon.live.loop import Loop
 from daemon.live.planner.process import ProcessPlanner
 from daemon.live.reporting.logs import make_logger
@@ -83,8 +83,8 @@ class Daemon:
     async def _running(self, site: Site, log: FilteringBoundLogger) -> AsyncIterator[None]:
         async with AsyncExitStack() as stack:
             path = journal_path(site)
-            stack.enter_context(sole_daemon(path))
-            journal = stack.enter_context(Journal(path))
+            stack.enter_context(DaemonLock(path))
+            journal = stack.enter_context(DaemonJournal(path))
             watch = await stack.enter_async_context(watching(site, log))
             planner = stack.enter_context(ProcessPlanner(site))
             feeds = Feeds(site, self._clock, journal, log, self._speed)

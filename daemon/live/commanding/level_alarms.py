@@ -16,6 +16,15 @@ def changed(name: str, holding: Holding) -> Alarm:
     return Alarm(f"levels:{name}", words, "warning" if is_safe else "critical")
 
 
+def left_behind(name: str, holding: Holding) -> Alarm:
+    words = (
+        f"{_stands(name, holding)}. That is a pair that Hydrohelm writes, and this journal has no "
+        "record of the site's own: it was lost, or a second daemon is running. Enter the site's "
+        "own levels in SCADA, and accept them on the console"
+    )
+    return Alarm(f"levels:{name}", words, "critical")
+
+
 def not_put_back(name: str, holding: Holding) -> Alarm:
     words = f"{name} was last seen on {holding.pair.start_m:.2f} and {holding.pair.stop_m:.2f} m"
     words += ", and a write may still be on its way" * bool(holding.sent)

@@ -110,4 +110,5 @@ class LevelBook:
                 old, new = (f"{pair.start_m:.2f} to {pair.stop_m:.2f} m" for pair in pairs)
                 entry = AuditEntry(self._clock.now(), "action", "daemon", name, old, new, why)
                 self._journal.add_audit(entry)
+        self._journal.keep_state()
         self._kept = kept

@@ -15,7 +15,7 @@ from daemon.live.commanding.awaiting import Intent
 from daemon.live.commanding.commander import Outcome
 from daemon.live.commanding.following import Follower
 from daemon.live.commanding.leases import TAKING_OVER
-from daemon.live.commanding.level_alarms import changed, not_put_back
+from daemon.live.commanding.level_alarms import changed, left_behind, not_put_back
 from daemon.live.commanding.level_book import LevelBook
 from daemon.live.commanding.writing import Scribe
 from daemon.live.journal.store import Journal
@@ -163,7 +163,8 @@ class LevelKeeper:
                 now_s - self._released_s.get(name, now_s) > 2 * self._lag_s + self._live.follow_s
             )
             if name in self._allowed and holding.is_yielded:
-                yield changed(name, holding)
+                is_left = holding.is_own and self._is_a_daemons(name, holding.pair)
+                yield (left_behind if is_left else changed)(name, holding)
             elif name not in self._allowed or (is_overdue and (holding.sent or not holding.is_own)):
                 yield not_put_back(name, holding)
         for name in self._unfit.keys() - self._allowed:
@@ -187,10 +188,13 @@ class LevelKeeper:
 
     def _is_anothers(self, name: str, pair: Pair) -> bool:
         """It has just changed; or, at a first look, it is one that a daemon writes."""
+        if name in self._reaches and (before := self._last_read.get(name)):
+            return not pair.is_near(before, self._tolerances_m[name])
+        return self._is_a_daemons(name, pair)
+
+    def _is_a_daemons(self, name: str, pair: Pair) -> bool:
         if (reach := self._reaches.get(name)) is None:
             return False
-        if before := self._last_read.get(name):
-            return not pair.is_near(before, self._tolerances_m[name])
         ours = reach.low, reach.high, Pair(reach.floor_m, reach.top_m)
         return any(pair.is_near(each, self._tolerances_m[name]) for each in ours)
 

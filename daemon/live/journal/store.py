@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import asyncio
 import json
-import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Self, TypeVar
 
-from daemon.live.journal.database import Database, decode, encode
+from daemon.live.journal import rows
+from daemon.live.journal.database import Database, JournalError, Role, decode, encode
 from daemon.live.journal.prices import KeptPrices
 from daemon.live.records.cycle import Alarm, LivePlan, PlanRequest, Snapshot
 from daemon.live.records.entries import AlarmEntry, AuditEntry, DaySaving
@@ -22,9 +23,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _CHUNK = timedelta(hours=6)  # dispatch waits for the connection no longer than this takes to read
 
-
-def _instant(seconds: float) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC)
+STATE = "levels", "orders", "usage", "losses", "unproven", "PLC tests"
+"""The documents that safe control rests on, and that nothing can work out again."""
+DAMAGE = "damage"
+"""The document in which any reader tells the daemon what it could not read."""
 
 
 def _span(start: datetime | None, end: datetime | None) -> tuple[float, float]:
@@ -32,8 +34,10 @@ def _span(start: datetime | None, end: datetime | None) -> tuple[float, float]:
 
 
 class Journal:
-    def __init__(self, path: Path | None) -> None:
-        self.database = Database(path)
+    """A row that cannot be read raises DamagedError, and the daemon then rebuilds the journal."""
+
+    def __init__(self, path: Path | None, role: Role = "reader") -> None:
+        self.database = Database(path, role)
         self._query = self.database.query
         self.prices = KeptPrices(self.database)
 
@@ -46,14 +50,44 @@ class Journal:
     def close(self) -> None:
         self.database.close()
 
+    def mend(self, now_s: float) -> None:
+        """Rebuild the file if it is damaged or gone. Only the daemon's own journal does."""
+
+    def keep_state(self) -> None:
+        """Copy the `STATE` to a second file. Only the daemon's own journal does."""
+
+    def _read(self, what: str, read: Callable[[rows.Row], T], found: Iterable[rows.Row]) -> list[T]:
+        try:
+            return [read(row) for row in found]
+        except rows.UNREADABLE as error:
+            cause = f"{what} cannot be read"
+            with suppress(JournalError):
+                self.save(DAMAGE, cause)
+            raise self.database.damaged(cause) from error
+
     # Documents: the state that outlives a restart
 
     def load(self, name: str, kind: type[T]) -> T | None:
-        rows = self._query("SELECT json FROM documents WHERE name = ?", name)
-        return decode(kind, rows[0][0]) if rows else None
+        return self._document(name, lambda text: decode(kind, text))
+
+    def text(self, name: str) -> str | None:
+        """A document as it is stored."""
+        return self._document(name, str)
+
+    def _document(self, name: str, read: Callable[[str], T]) -> T | None:
+        sql = "SELECT json, crc FROM documents LEFT JOIN checksums USING (name) WHERE name = ?"
+        found = self._query(sql, name)
+        what = f"its record of {name!r}"
+        return _first(self._read(what, lambda row: read(rows.document(*row)), found))
 
     def save(self, name: str, document: object, kind: object = None) -> None:
-        self._query("REPLACE INTO documents VALUES (?, ?)", name, encode(document, kind))
+        self.save_text(name, encode(document, kind))
+
+    def save_text(self, name: str, text: str) -> None:
+        self._query("REPLACE INTO documents VALUES (?, ?)", name, text)
+        if name in STATE:  # where one wrong digit must not pass
+            sql = "REPLACE INTO checksums SELECT name, ? FROM documents WHERE name = ? AND json = ?"
+            self._query(sql, rows.checksum(text), name, text)
 
     # Readings
 
@@ -64,8 +98,13 @@ class Journal:
     def readings(self, start: datetime | None, end: datetime | None) -> list[Snapshot]:
         """The good values that were kept in [start, end), oldest first."""
         sql = "SELECT at, json FROM readings WHERE at >= ? AND at < ? ORDER BY at"
-        rows = self._query(sql, *_span(start, end))
-        return [Snapshot(_instant(at), json.loads(text)) for at, text in rows]
+        return self._read("a reading", rows.reading, self._query(sql, *_span(start, end)))
+
+    def span_of_readings(self) -> list[datetime]:
+        """The times of the first and the last, if there are any."""
+        ends = (f"SELECT at FROM readings ORDER BY at {way} LIMIT 1" for way in ("ASC", "DESC"))
+        found = [row for sql in ends for row in self._query(sql)]
+        return self._read("a reading", lambda row: rows.instant(*row), found)
 
     async def history(
         self, signals: Sequence[str], start: datetime, end: datetime
@@ -78,39 +117,38 @@ class Journal:
     ) -> dict[str, pd.Series]:
         import pandas as pd
 
-        times, rows = [], []
-        [(first, last)] = self._query("SELECT min(at), max(at) FROM readings")
-        at = max(start, _instant(first)) if first is not None else end
-        while at < end and at.timestamp() <= last:
+        times, values, span = [], [], self.span_of_readings()
+        at = max(start, span[0]) if span else end
+        while at < end and at <= span[-1]:
             for kept in self.readings(at, min(at + _CHUNK, end)):
                 times.append(kept.at)
-                rows.append([kept.values.get(signal) for signal in signals])
+                values.append([kept.values.get(signal) for signal in signals])
             at += _CHUNK
-        table = pd.DataFrame(rows, pd.DatetimeIndex(times, tz=UTC), range(len(signals)), float)
+        table = pd.DataFrame(values, pd.DatetimeIndex(times, tz=UTC), range(len(signals)), float)
         return {signal: table[column].dropna() for column, signal in enumerate(signals)}
 
     # Plans
 
     def add_plan(self, request: PlanRequest, plan: LivePlan) -> LivePlan:
         """Keep a plan with all it was made from, and return it with its id."""
-        packed = (zlib.compress(encode(part).encode()) for part in (request, plan))
-        sql = "INSERT INTO plans VALUES (NULL, ?, ?, ?) RETURNING id"
-        [(plan_id,)] = self._query(sql, plan.starts_at.timestamp(), *packed)
+        parts = plan.starts_at.timestamp(), rows.packed(request), rows.packed(plan)
+        plan_id = self.database.add("INSERT INTO plans VALUES (NULL, ?, ?, ?)", *parts)
         return replace(plan, id=plan_id)
 
     def plan(self, plan_id: int) -> LivePlan | None:
-        rows = self._query("SELECT plan FROM plans WHERE id = ?", plan_id)
-        return replace(decode(LivePlan, zlib.decompress(rows[0][0])), id=plan_id) if rows else None
+        found = self._query("SELECT id, plan FROM plans WHERE id = ?", plan_id)
+        return _first(self._read(f"plan {plan_id}", rows.plan, found))
 
     def request(self, plan_id: int) -> PlanRequest | None:
-        rows = self._query("SELECT request FROM plans WHERE id = ?", plan_id)
-        return decode(PlanRequest, zlib.decompress(rows[0][0])) if rows else None
+        found = self._query("SELECT request FROM plans WHERE id = ?", plan_id)
+        return _first(self._read(f"plan {plan_id}", rows.request, found))
 
     def plan_times(
         self, start: datetime | None = None, end: datetime | None = None
     ) -> dict[int, datetime]:
         sql = "SELECT id, at FROM plans WHERE at >= ? AND at < ? ORDER BY id"
-        return {plan_id: _instant(at) for plan_id, at in self._query(sql, *_span(start, end))}
+        found = self._query(sql, *_span(start, end))
+        return dict(self._read("a plan", lambda row: (row[0], rows.instant(row[1])), found))
 
     def latest_plan_id(self) -> int | None:
         latest: int | None = self._query("SELECT max(id) FROM plans")[0][0]
@@ -119,12 +157,11 @@ class Journal:
     # Audit
 
     def add_audit(self, entry: AuditEntry) -> int:
-        row_id: int = self._query(
-            "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?) RETURNING id",
+        return self.database.add(
+            "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             *(entry.at.timestamp(), entry.kind, entry.who, entry.subject, entry.old, entry.new),
             *(entry.reason, entry.plan_id, entry.outcome),
-        )[0][0]
-        return row_id
+        )
 
     def set_outcomes(self, outcomes: Mapping[int, str]) -> None:
         with self.database.transaction():
@@ -140,8 +177,8 @@ class Journal:
     ) -> list[AuditEntry]:
         """Newest first."""
         sql = "SELECT * FROM audit WHERE at >= ? AND at < ? AND kind = coalesce(?, kind)"
-        rows = self._query(f"{sql} ORDER BY id DESC LIMIT ?", *_span(start, end), kind, limit)
-        return [AuditEntry(_instant(at), *rest) for _, at, *rest in rows]
+        found = self._query(f"{sql} ORDER BY id DESC LIMIT ?", *_span(start, end), kind, limit)
+        return self._read("a line of the audit", rows.audit_entry, found)
 
     def add_heartbeat(self, at: datetime, signal: str, value: float) -> None:
         self._query("INSERT INTO heartbeats VALUES (?, ?, ?)", at.timestamp(), signal, value)
@@ -162,27 +199,16 @@ class Journal:
 
     def acknowledge_alarm(self, alarm_id: int, who: str, at: datetime) -> str | None:
         """The alarm's key, or None if no such alarm awaits acknowledgement."""
-        rows = self._query(
-            "UPDATE alarms SET acknowledged_at = ?, acknowledged_by = ? "
-            "WHERE id = ? AND acknowledged_at IS NULL RETURNING key",
-            *(at.timestamp(), who, alarm_id),
-        )
-        return rows[0][0] if rows else None
+        waiting = "WHERE id = ? AND acknowledged_at IS NULL"
+        keys = [key for (key,) in self._query(f"SELECT key FROM alarms {waiting}", alarm_id)]
+        sql = f"UPDATE alarms SET acknowledged_at = ?, acknowledged_by = ? {waiting}"
+        self._query(sql, at.timestamp(), who, alarm_id)
+        return _first(keys)
 
     def alarms(self, limit: int = -1) -> list[AlarmEntry]:
         """Those that still hold come first, then the newest."""
         sql = "SELECT * FROM alarms ORDER BY cleared_at IS NOT NULL, id DESC LIMIT ?"
-        return [
-            AlarmEntry(
-                *(alarm_id, key, severity, message, _instant(raised)),
-                cleared_at=cleared and _instant(cleared),
-                acknowledged_at=acknowledged and _instant(acknowledged),
-                acknowledged_by=who,
-            )
-            for alarm_id, key, severity, message, raised, cleared, acknowledged, who in self._query(
-                sql, limit
-            )
-        ]
+        return self._read("an alarm", rows.alarm_entry, self._query(sql, limit))
 
     # Savings
 
@@ -190,20 +216,27 @@ class Journal:
         self._query("REPLACE INTO savings VALUES (?, ?)", saving.day.isoformat(), encode(saving))
 
     def savings(self) -> list[DaySaving]:
-        rows = self._query("SELECT json FROM savings ORDER BY day")
-        return [decode(DaySaving, text) for (text,) in rows]
+        found = self._query("SELECT * FROM savings ORDER BY day")
+        return self._read("a day's saving", rows.saving, found)
 
     # Retention
 
-    def forget(self, before: datetime, plans_before: datetime) -> None:
-        """Drop old rows, a bounded number at a time: a clock set years ahead takes little."""
+    def forget(
+        self, before: datetime, plans_before: datetime, audit_before: datetime | None = None
+    ) -> None:
+        """Drop old rows, a bounded number at a time, so that no dispatch waits for long."""
         for table, column, cutoff, most in (
             ("readings", "at", before, 1000),
-            ("audit", "at", before, 5000),
+            ("audit", "at", audit_before, 5000),
             ("alarms", "cleared_at", before, 1000),
             ("plans", "at", plans_before, 100),
             ("heartbeats", "at", plans_before, 50_000),
         ):
-            old = f"SELECT rowid FROM {table} WHERE {column} < ? ORDER BY {column} LIMIT ?"
-            self._query(f"DELETE FROM {table} WHERE rowid IN ({old})", cutoff.timestamp(), most)
+            if cutoff:
+                old = f"SELECT rowid FROM {table} WHERE {column} < ? ORDER BY {column} LIMIT ?"
+                self._query(f"DELETE FROM {table} WHERE rowid IN ({old})", cutoff.timestamp(), most)
         self.prices.forget(before.timestamp())
+
+
+def _first(found: Sequence[T]) -> T | None:
+    return found[0] if found else None

@@ -100,13 +100,12 @@ class Reporter:
         plans: PlanBook,
         senses: Senses,
         hands: Hands,
-        journal_trouble: str,
+        journal_alarms: Iterable[Alarm],
         stopped: bool,
     ) -> None:
         now = tick.present.snapshot.at
         others = [Alarm(key, message) for key, message in self._warnings(now).items()]
-        if journal_trouble:
-            others.append(Alarm("journal", journal_trouble, "critical"))
+        others += journal_alarms
         others += [a for until_s, a in self._events.values() if self._clock.elapsed_s() < until_s]
         conditions = [
             *senses.alarms(),

@@ -15,6 +15,7 @@ from twin.billing.tariff import Tariff
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
+_PERIODS_KEPT = 3
 _LONGEST_GAP = timedelta(minutes=10)  # beyond it, nothing is assumed about the time between
 
 
@@ -76,9 +77,11 @@ class Metering:
 
     def _raise(self, new: Peak) -> None:
         if not any(peak.is_of(new) and peak.kw >= new.kw for peak in self.tally.peaks):
-            # The period before is kept too, in case the clock is wrong for a while.
-            recent = (p for p in self.tally.peaks if abs(new.period - p.period).days <= 31)
-            self.tally.peaks = [*(peak for peak in recent if not peak.is_of(new)), new]
+            # Other periods go by their count, not their age: the clock may be wrong for a while.
+            peaks = [*(peak for peak in self.tally.peaks if not peak.is_of(new)), new]
+            periods = [*dict.fromkeys(p.period for p in peaks[::-1] if p.unit == new.unit)]
+            gone = periods[_PERIODS_KEPT:]
+            self.tally.peaks = [p for p in peaks if p.unit != new.unit or p.period not in gone]
 
 
 def _power_kw(unit: str, pumps: list[str], snapshot: Snapshot, plan: LivePlan | None) -> float:

@@ -82,9 +82,11 @@ class Live(Section):
     record_min: Annotated[float, Field(ge=0.1, le=60)] = 5
     """Time between the readings kept in the journal. Every start and stop is kept too."""
     retention_days: Annotated[float, Field(ge=1, le=36500)] = 90
-    """How long the journal keeps readings, writes, alarms and operators' actions."""
+    """How long the journal keeps readings, prices and cleared alarms."""
     plan_retention_days: Annotated[float, Field(ge=1, le=36500)] = 14
     """How long it keeps plans and heartbeats, which take the most room."""
+    audit_retention_days: Annotated[float, Field(ge=1, le=36500)] | None = None
+    """How long it keeps writes to PLCs and operators' actions. Default: for ever."""
 
     def may_command(self, asset: str) -> bool:
         return self.mode != "advisory" and (self.control is None or asset in self.control)

@@ -13,6 +13,7 @@ from adapters.plc.direct import DirectLink
 from adapters.plc.logic import Plc
 from adapters.plc.record import Record
 from daemon.live.clock import SteppedClock
+from daemon.live.journal.keeper import DaemonJournal
 from daemon.live.journal.store import Journal
 from daemon.live.loop import Loop
 from daemon.live.operators.desk import Desk
@@ -78,7 +79,7 @@ class Rig:
             self.journal_path = self._journal_path or folder / "journal.sqlite"
             live = self.site.live.model_copy(update={"journal": self.journal_path})
             self.site = self.site.model_copy(update={"live": live})
-            self.journal = stack.enter_context(Journal(self.journal_path))
+            self.journal = stack.enter_context(DaemonJournal(self.journal_path))
             if self._sockets and not self.servers:
                 self.site = isolated(self.site)
                 self.servers = await stack.enter_async_context(serving(self.site, self.plc))

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from daemon.cli import main
+from daemon.commands.owner import user_name
 from tests.towns.build import site_file
 from tests.towns.village import VILLAGE
 
@@ -48,3 +49,10 @@ def test_so_does_the_private_key_and_an_unknown_user_gets_nothing_made(tmp_path,
     assert main(["cert", "make", "--out", str(tmp_path), "--owner", "nobody-here"]) == 2
     assert main(["cert", "make", "--out", str(tmp_path)]) == 0
     assert given_to == [999]
+
+
+def test_a_user_with_no_name_goes_by_its_number(monkeypatch):
+    for name in ("LOGNAME", "USER", "LNAME", "USERNAME"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(os, "getuid", lambda: 1_000_010_001)
+    assert user_name() == "user 1000010001"

@@ -92,7 +92,10 @@ class History(Protocol):
     async def history(
         self, signals: Sequence[str], start: datetime, end: datetime
     ) -> dict[str, pd.Series]:
-        """Good values in [start, end), past or future, by UTC time. May raise UnreachableError."""
+        """Good values in [start, end), past or future, by UTC time. May raise UnreachableError.
+
+        A server may store only changes, so its series begins with the last value before `start`.
+        """
 
 
 class Recorder(Protocol):

@@ -21,7 +21,7 @@ from adapters.ports import (
     WriteResult,
     WriteStatus,
 )
-from adapters.samples import good_series
+from adapters.samples import good_series, standing_from
 from adapters.scaling import Scaling
 
 if TYPE_CHECKING:
@@ -81,6 +81,7 @@ class RoutedHistory:
                 rest = error.found if isinstance(error, PartialHistoryError) else {}
                 found |= rest
                 failures += [] if rest else [str(error)]
+        found = {signal: standing_from(signal, each, start) for signal, each in found.items()}
         if failures:
             raise PartialHistoryError("; ".join(failures), found)
         return found

@@ -24,6 +24,8 @@ Samples = list[tuple[datetime, object]]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPAN = timedelta(days=1)  # InfluxDB 3 Core answers for about three days at most
+_LOOK_BACK_STEP, _LOOK_BACK_STEPS = timedelta(days=2), 30  # in version 3, for the same reason
+_LAST_ONLY = " ORDER BY time DESC LIMIT 1"
 _STATEMENTS_PER_REQUEST = 20  # keeps a URL under the 8 kB that proxies allow
 _REQUESTS_AT_ONCE = 4
 _HISTORY_TIMEOUT_S = 30.0
@@ -79,8 +81,7 @@ class InfluxReader:
             while waiting:
                 batch = waiting.popleft()
                 statements = [
-                    _select(tag, now - timedelta(seconds=tag.max_age_s), after)
-                    + " ORDER BY time DESC LIMIT 1"
+                    _select(tag, now - timedelta(seconds=tag.max_age_s), after) + _LAST_ONLY
                     for tag in map(self._tags.__getitem__, batch)
                 ]
                 try:
@@ -96,8 +97,8 @@ class InfluxReader:
 
     async def _history(self, signal: str, start: datetime, end: datetime) -> pd.Series | None:
         """None if several series match."""
-        tag, samples = self._tags[signal], Samples()
-        timeout_s = max(self._database.timeout_s, _HISTORY_TIMEOUT_S)
+        tag, timeout_s = self._tags[signal], max(self._database.timeout_s, _HISTORY_TIMEOUT_S)
+        first, samples = start, Samples()
         while start < end:
             (found,) = await self._query([_select(tag, start, min(start + _SPAN, end))], timeout_s)
             # Series that follow one another are one sensor whose labels changed.
@@ -106,7 +107,19 @@ class InfluxReader:
                 return None
             samples += (sample for series in found for sample in series)
             start += _SPAN
+        if not samples or samples[0][0] > first:
+            samples[:0] = await self._last_before(tag, first, timeout_s)
         return good_series(samples, tag.scaling)
+
+    async def _last_before(self, tag: InfluxTag, start: datetime, timeout_s: float) -> Samples:
+        edges = [start, _EPOCH]
+        if self._database.version == 3:
+            edges = [start - k * _LOOK_BACK_STEP for k in range(_LOOK_BACK_STEPS + 1)]
+        for later, earlier in pairwise(edges):
+            (found,) = await self._query([_select(tag, earlier, later) + _LAST_ONLY], timeout_s)
+            if found:  # of several series, the newest has the sensor's present labels
+                return max(found, key=lambda series: series[0][0])
+        return []
 
     async def _query(self, statements: Sequence[str], timeout_s: float) -> list[list[Samples]]:
         """For each statement, the series that it found."""

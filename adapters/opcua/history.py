@@ -11,7 +11,7 @@ from asyncua import ua
 
 from adapters.opcua.address import OpcTag
 from adapters.opcua.link import Link
-from adapters.opcua.session import Session, content
+from adapters.opcua.session import Session, content, status_name
 from adapters.ports import PartialHistoryError
 from adapters.samples import good_series
 
@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _VALUES_PER_REQUEST = 1000
+_LONG_AGO = datetime(1970, 1, 1, tzinfo=UTC)
+_NO_BOUND = ("BadBoundNotFound", "BadBoundNotSupported")  # Part 11 puts these in a bound's place
+
+_Stamped = list[tuple[datetime, ua.DataValue]]
 
 
 class OpcHistory:
@@ -34,12 +38,15 @@ class OpcHistory:
         async with aclosing(self._link), self._link.session(datetime.now(UTC)) as session:
             for signal in signals:
                 tag = self._tags[signal]
-                values, status = await _stored(session, tag, start, end)
-                if not (status.is_good() or status.value == ua.StatusCodes.BadNoData):
-                    lacking[signal] = str(status.name)
+                values, status = await _stored(session, tag, start, end, with_bounds=True)
+                if _is_failure(status):  # some servers refuse the whole request for the bounds
+                    values, status = await _stored(session, tag, start, end, with_bounds=False)
+                if _is_failure(status):
+                    lacking[signal] = status_name(status)
                     continue
-                stamped = ((each.SourceTimestamp or each.ServerTimestamp, each) for each in values)
-                samples = ((at, content(each)) for at, each in stamped if at and start <= at < end)
+                if all(at > start for at, _ in values):
+                    values = await _last_before(session, tag, start) + values
+                samples = ((at, content(each)) for at, each in values if at < end)
                 series[signal] = good_series(samples, tag.scaling)
         if lacking:
             raise PartialHistoryError.lacking(self._link.endpoint.url, lacking, series)
@@ -47,25 +54,63 @@ class OpcHistory:
 
 
 async def _stored(
-    session: Session, tag: OpcTag, start: datetime, end: datetime
-) -> tuple[list[ua.DataValue], ua.StatusCode]:
+    session: Session, tag: OpcTag, start: datetime, end: datetime, with_bounds: bool
+) -> tuple[_Stamped, ua.StatusCode]:
     await session.read([], ua.AttributeIds.Value)  # refreshes the namespaces
-    details = ua.ReadRawModifiedDetails(False, start, end, _VALUES_PER_REQUEST, False)
-    values: list[ua.DataValue] = []
+    details = ua.ReadRawModifiedDetails(False, start, end, _VALUES_PER_REQUEST, with_bounds)
+    values: _Stamped = []
     resume = None
     while True:
-        asked = ua.HistoryReadValueId(session.node_id(tag.node), ContinuationPoint=resume)
-        request = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source, False, [asked])
-        try:
-            (result,) = await session.client.uaclient.history_read(request)
-        except ua.UaStatusCodeError as error:
-            return values, ua.StatusCode(error.code)
-        page = getattr(result.HistoryData, "DataValues", None) or []
-        values += page
+        result = await _page(session, tag, details, resume)
+        page = _values_in(result)
+        values += _stamped(page)
         if (resume := result.ContinuationPoint) and result.StatusCode.is_good():
             continue
         # Some servers fill a page and offer no continuation.
-        last = page[-1].SourceTimestamp if len(page) == _VALUES_PER_REQUEST else None
+        last = page[-1].SourceTimestamp if len(page) >= _VALUES_PER_REQUEST else None
         if last is None or not details.StartTime < last < end:
             return values, result.StatusCode
-        details.StartTime = last
+        details.StartTime, details.ReturnBounds = last, False
+
+
+async def _last_before(session: Session, tag: OpcTag, start: datetime) -> _Stamped:
+    """For a server that gives no bounds. With the end before the start, it reads backwards."""
+    details = ua.ReadRawModifiedDetails(False, start, _LONG_AGO, 1, False)
+    result = await _page(session, tag, details, None)
+    if result.ContinuationPoint:  # a server has few of these
+        await _page(session, tag, details, result.ContinuationPoint, release=True)
+    earlier = [(at, each) for at, each in _stamped(_values_in(result)) if at < start]
+    return sorted(earlier, key=lambda pair: pair[0])[-1:]
+
+
+async def _page(
+    session: Session,
+    tag: OpcTag,
+    details: ua.ReadRawModifiedDetails,
+    resume: bytes | None,
+    release: bool = False,
+) -> ua.HistoryReadResult:
+    asked = ua.HistoryReadValueId(session.node_id(tag.node), ContinuationPoint=resume)
+    request = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source, release, [asked])
+    try:
+        results = await session.client.uaclient.history_read(request)
+    except ua.UaStatusCodeError as error:
+        return ua.HistoryReadResult(ua.StatusCode(error.code))
+    return results[0] if results else ua.HistoryReadResult(ua.StatusCode("BadUnexpectedError"))
+
+
+def _values_in(result: ua.HistoryReadResult) -> list[ua.DataValue]:
+    return getattr(result.HistoryData, "DataValues", None) or []
+
+
+def _stamped(page: list[ua.DataValue]) -> _Stamped:
+    return [
+        (at, each)
+        for each in page
+        if (at := each.SourceTimestamp or each.ServerTimestamp)
+        and status_name(each.StatusCode) not in _NO_BOUND
+    ]
+
+
+def _is_failure(status: ua.StatusCode) -> bool:
+    return not status.is_good() and status_name(status) != "BadNoData"

@@ -24,6 +24,8 @@ class OpcReader:
         try:
             async with self._link.session(now) as session:
                 answers = await session.read([tag.node for tag in tags], ua.AttributeIds.Value)
+            if session.outage:
+                raise UnreachableError(f"{self._link.endpoint.url}: {session.outage}")
         except UnreachableError as error:
             return dict.fromkeys(signals, Reading(math.nan, Quality.UNREACHABLE, str(error)))
         return {

@@ -21,6 +21,14 @@ _LIMITS = (
     ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse,
 )
 _NAMESPACES = ua.ObjectIds.Server_NamespaceArray
+WITH_EACH_READ = (
+    ua.ObjectIds.Server_ServerStatus_State,
+    ua.ObjectIds.Server_ServiceLevel,
+    _NAMESPACES,
+)
+_OUT_OF_SERVICE = {0: "maintenance", 1: "no data"}  # Part 4, ServiceLevel
+_CODE_BITS = 0xFFFF0000  # the rest of a status are flags, such as for a value at its limit
+_FORCED = "GoodLocalOverride"
 
 
 @dataclass
@@ -34,6 +42,8 @@ class Session:
     """Of the last read request."""
     namespaces_read_s: float = 0.0
     """By the monotonic clock."""
+    outage: str = ""
+    """How the server said, with the last read, that it has no current values."""
 
     @classmethod
     async def open(cls, endpoint: Endpoint, leftovers: Leftovers) -> Self:
@@ -71,12 +81,15 @@ class Session:
     ) -> list[list[ua.DataValue]]:
         """For each address, its attributes with their status.
 
-        The namespace table comes along, since a server may renumber it without hanging up.
+        The namespace table comes along, since a server may renumber it without hanging up. So
+        does its own state, since it may go on giving its last values as good.
         """
         for _ in range(2):
             nodes = map(self.node_id, addresses)
             asked = [ua.ReadValueId(node, attribute) for node in nodes for attribute in attributes]
-            *values, table = await self.read_raw([*asked, _standard(_NAMESPACES)])
+            asked += map(_standard, WITH_EACH_READ)
+            *values, state, service_level, table = await self.read_raw(asked)
+            self.outage = _outage(content(state), content(service_level))
             if (namespaces := content(table) or []) == self.namespaces:
                 self.namespaces_read_s = time.monotonic()
                 return list(batches(values, len(attributes)))
@@ -100,16 +113,33 @@ def batches(items: Sequence[T], size: int) -> Iterator[list[T]]:
 
 
 def is_good(value: ua.DataValue) -> bool:
-    """Uncertain is not good. A status left out is."""
-    return value.StatusCode is None or value.StatusCode.is_good()
+    """Uncertain is not good, and nor is a value that someone has forced. A status left out is."""
+    status = value.StatusCode
+    return status is None or (status.is_good() and status_name(status) != _FORCED)
 
 
-def status_name(value: ua.DataValue) -> str:
-    return str(value.StatusCode.name) if value.StatusCode else "Good"
+def status_name(status: ua.StatusCode | None) -> str:
+    return "Good" if status is None else str(ua.StatusCode(status.value & _CODE_BITS).name)
+
+
+def status_words(value: ua.DataValue) -> str:
+    name = status_name(value.StatusCode)
+    return f"{name} (the value is forced)" if name == _FORCED else name
 
 
 def content(value: ua.DataValue) -> Any:
     return value.Value.Value if value.Value is not None and is_good(value) else None
+
+
+def _outage(state: object, service_level: object) -> str:
+    """A server that gives neither is taken to be in service."""
+    said = []
+    if isinstance(state, int) and state != ua.ServerState.Running:
+        names = {each.value: each.name for each in ua.ServerState}
+        said.append(f"the state {names.get(state, state)}")
+    if isinstance(service_level, int) and service_level in _OUT_OF_SERVICE:
+        said.append(f"ServiceLevel {service_level} ({_OUT_OF_SERVICE[service_level]})")
+    return f"the server reports {' and '.join(said)}, so its values are not used" if said else ""
 
 
 def _standard(number: int) -> ua.ReadValueId:

@@ -8,7 +8,7 @@ import numpy as np
 from asyncua import ua
 
 from adapters.opcua.address import NodeAddress, OpcTag
-from adapters.opcua.session import Session, content, status_name
+from adapters.opcua.session import Session, content, status_words
 
 _WHOLE = {
     "SByte": "i1", "Byte": "u1", "Int16": "i2", "UInt16": "u2",
@@ -75,7 +75,7 @@ async def describe(session: Session, nodes: Sequence[NodeAddress]) -> list[Varia
 def trouble(session: Session, node: NodeAddress, value: ua.DataValue) -> str:
     if node.namespace not in session.namespaces:
         return f"the server has no namespace {node.namespace}"
-    return status_name(value)
+    return status_words(value)
 
 
 def _type_name(declared: ua.NodeId | None, value: ua.DataValue) -> str:

@@ -7,7 +7,7 @@ from asyncua import ua
 
 from adapters.opcua.address import NodeAddress, OpcTag
 from adapters.opcua.link import Link
-from adapters.opcua.session import Session, batches
+from adapters.opcua.session import Session, batches, status_name
 from adapters.opcua.variables import Variable, describe
 from adapters.ports import TOO_OLD, UnreachableError, WriteResult, WriteStatus
 
@@ -89,6 +89,6 @@ class OpcWriter:
 def _result(status: ua.StatusCode) -> WriteResult:
     if status.is_good():
         return WriteResult(WriteStatus.ACCEPTED)
-    if status.is_uncertain() or status.name in _MAY_HAVE_ARRIVED:
-        return WriteResult(WriteStatus.UNKNOWN, status.name)
-    return WriteResult(WriteStatus.REFUSED, status.name)
+    name = status_name(status)
+    may_have_arrived = status.is_uncertain() or name in _MAY_HAVE_ARRIVED
+    return WriteResult(WriteStatus.UNKNOWN if may_have_arrived else WriteStatus.REFUSED, name)

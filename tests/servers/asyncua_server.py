@@ -36,8 +36,8 @@ class AsyncuaServer:
 
         return self.call(add())
 
-    def put(self, node, value, kind, status="Good", **stamps):
-        code = ua.StatusCode(getattr(ua.StatusCodes, status))
+    def put(self, node, value, kind, status="Good", flags=0, **stamps):
+        code = ua.StatusCode(getattr(ua.StatusCodes, status) | flags)
         data = ua.DataValue(ua.Variant(value, ua.VariantType[kind]), code, **stamps)
         self.call(self.server.write_attribute_value(node.nodeid, data))
 

@@ -9,6 +9,7 @@ from datetime import datetime
 from typing import TYPE_CHECKING
 
 from adapters.ports import History, PartialHistoryError, UnreachableError
+from adapters.samples import has_samples_from
 from daemon.live.conditions import with_series
 from daemon.live.journal.store import Journal
 from daemon.live.plans.recent_outputs import recent_outputs_m3s
@@ -39,8 +40,10 @@ class WithJournalBehind:
             found = await self._first.history(signals, start, end)
         except UnreachableError as error:
             found = error.found if isinstance(error, PartialHistoryError) else {}
-        lacking = [signal for signal in signals if signal not in found or found[signal].empty]
-        return found | (await self._journal.history(lacking, start, end) if lacking else {})
+        # A value from before the start may be the last that the server ever stored.
+        lacking = [signal for signal in signals if not has_samples_from(found.get(signal), start)]
+        kept = await self._journal.history(lacking, start, end) if lacking else {}
+        return found | {s: each.combine_first(found.get(s, each)) for s, each in kept.items()}
 
 
 class Foresight:

@@ -122,9 +122,11 @@ class PriceBook:
     async def _history(self, history: History, now: datetime) -> dict[str, pd.Series]:
         start, end = now - timedelta(seconds=_PAST_S), now + timedelta(seconds=self._ahead_s)
         try:
-            return await history.history([f"{name}.price" for name in self._tagged], start, end)
+            found = await history.history([f"{name}.price" for name in self._tagged], start, end)
         except UnreachableError as error:  # it has an alarm of its own
-            return error.found if isinstance(error, PartialHistoryError) else {}
+            found = error.found if isinstance(error, PartialHistoryError) else {}
+        # A market's price holds for its own period only, so an older one says nothing of these.
+        return {signal: each.loc[start:] for signal, each in found.items()}
 
     async def _recall_readings(self, now: datetime) -> None:
         """Once. A journal of an earlier release has a tag's past only among its readings."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -18,6 +19,7 @@ from daemon.live.tracking.outlook import demand_factors, forecast_details, reser
 from daemon.live.tracking.twin_of_site import observer_for
 from daemon.live.tracking.verdicts import Verdicts
 from daemon.live.tracking.weather import WeatherBook
+from daemon.site.derived.assets import asset_ids
 from daemon.site.model import Site
 from twin.forecast.days import hour_start
 from twin.forecast.demand import MAX_HOURS
@@ -59,10 +61,14 @@ class Estimator:
 
     def learn_past_day(self, day: datetime, series: Mapping[str, pd.Series]) -> None:
         measured, is_starting = Measurements.of(series), self._forecast is None
+        states = [measured[f"{asset}.running"] for asset in asset_ids(self._site)]
         with closing(observer_for(self._site, self._zones, day)) as observer:
             for hour in range(24):
+                start = day + timedelta(hours=hour)
+                if any(math.isnan(each.held(start.timestamp())) for each in states):
+                    continue  # the twin would guess the state, and its error would count as demand
                 observer.wear(self.wear.head_factors)
-                interval = observer.follow(measured, day + timedelta(hours=hour), HOUR_S)
+                interval = observer.follow(measured, start, HOUR_S)
                 if is_starting:  # later on, the live readings know the pumps better
                     self.wear.learn(interval)
                 for zone, demand_m3s in interval.demand_m3s.items():

@@ -11,6 +11,7 @@ from typing import Literal
 from adapters.influx.address import InfluxTag
 from adapters.opcua.address import OpcTag, is_on_this_machine
 from adapters.opcua.link import Link
+from adapters.opcua.session import WITH_EACH_READ
 from adapters.opcua.variables import Variable, describe
 from adapters.plc.signals import LEVELS, split
 from adapters.ports import Quality, Reading, UnreachableError
@@ -119,7 +120,8 @@ async def _history_findings(
 def _pace_findings(site: Site, name: str, link: Link, nodes: Mapping[str, OpcTag]) -> list[Finding]:
     if site.live.mode == "advisory" or (session := link.sound_session) is None:
         return []
-    reads = math.ceil((1 + sum(tag.server == name for tag in nodes.values())) / session.per_read)
+    asked = len(WITH_EACH_READ) + sum(tag.server == name for tag in nodes.values())
+    reads = math.ceil(asked / session.per_read)
     busiest_s = (reads + _WRITES_BETWEEN_BEATS) * session.round_trip_s
     if busiest_s < watchdog_s(site):
         return []

@@ -11,6 +11,7 @@ from typing import Literal
 import pandas as pd
 
 from adapters.ports import History
+from adapters.samples import has_samples_from
 from daemon.live.journal.store import Journal
 from daemon.site.derived.paths import journal_path
 from daemon.site.derived.signals import promised_signals, recorded_signals
@@ -63,6 +64,8 @@ async def _from_stores(site: Site, start: datetime, end: datetime, source: Sourc
         async with connect(site, served) as connections:
             assert connections.history
             past = await _by_the_day(connections.history, served, start, end)
+        for signal in past.keys() & {f"{tariff}.price" for tariff in site.tariffs}:
+            past[signal] = past[signal].loc[start:]  # it holds for its own period only
     elif source == "servers" or (source is None and not journal_path(site).is_file()):
         raise InputError(
             f"{site.path}: names no history; give --history FILE, list [[history.files]], give "
@@ -70,8 +73,10 @@ async def _from_stores(site: Site, start: datetime, end: datetime, source: Sourc
         )
     if source == "journal" or (source is None and journal_path(site).is_file()):
         with open_journal(site) as journal:
-            lacking = [signal for signal in signals if signal not in past]
-            past |= await _by_the_day(journal, lacking, start, end)
+            lacking = [
+                signal for signal in signals if not has_samples_from(past.get(signal), start)
+            ]
+            past = _joined([past, await _by_the_day(journal, lacking, start, end)])
     return past
 
 

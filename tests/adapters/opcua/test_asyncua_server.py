@@ -11,6 +11,7 @@ from tests.adapters.opcua.client import NOW, client_of, tag
 from tests.servers.process import PATIENCE_S, free_port, wait_until
 
 ACCEPTED, REFUSED, UNKNOWN = WriteStatus
+AT_LOW_LIMIT = 0x0500
 
 
 def set_timeout(client, seconds):
@@ -23,13 +24,50 @@ def test_a_raw_count_is_read_in_si(server):
         assert client.reading() == Reading(pytest.approx(12 * 0.3048))
 
 
-@pytest.mark.parametrize("status", ["BadSensorFailure", "UncertainLastUsableValue"])
-def test_a_value_that_the_server_doubts_is_bad(server, status):
-    server.put(server.add(status, 1.0, "Double"), 7.0, "Double", status)
-    with client_of(server.url, tag(status)) as client:
+@pytest.mark.parametrize("flags", [0, AT_LOW_LIMIT])
+@pytest.mark.parametrize(
+    "status", ["BadSensorFailure", "UncertainLastUsableValue", "GoodLocalOverride"]
+)
+def test_a_value_that_the_server_doubts_or_that_is_forced_is_bad(server, status, flags):
+    name = f"{status}{flags}"
+    server.put(server.add(name, 1.0, "Double"), 7.0, "Double", status, flags)
+    with client_of(server.url, tag(name)) as client:
         reading = client.reading()
-    assert (reading.quality, reading.reason) == (Quality.BAD, status)
+    assert (reading.quality, reading.reason.split()[0]) == (Quality.BAD, status)
     assert math.isnan(reading.value)
+
+
+def test_a_good_value_at_its_low_limit_is_good(server):
+    server.put(server.add("idle", 1.0, "Double"), 0.0, "Double", flags=AT_LOW_LIMIT)
+    with client_of(server.url, tag("idle")) as client:
+        assert client.reading() == Reading(0)
+
+
+@pytest.mark.parametrize(
+    ("number", "kind", "sound", "failed", "cause"),
+    [
+        (ua.ObjectIds.Server_ServerStatus_State, "Int32", 0, 6, "CommunicationFault"),
+        (ua.ObjectIds.Server_ServerStatus_State, "Int32", 0, 5, "Test"),
+        (ua.ObjectIds.Server_ServerStatus_State, "Int32", 0, 99, "99"),
+        (ua.ObjectIds.Server_ServiceLevel, "Byte", 2, 1, "no data"),
+        (ua.ObjectIds.Server_ServiceLevel, "Byte", 255, 0, "maintenance"),
+    ],
+)
+def test_a_server_that_says_it_is_out_of_service_gives_no_readings_but_takes_writes(
+    server, number, kind, sound, failed, cause
+):
+    server.add(cause, 1.0, "Double")
+    node = server.server.get_node(number)
+    with client_of(server.url, tag(cause)) as client:
+        assert client.reading() == Reading(1)
+        server.put(node, failed, kind)
+        try:
+            reading, result = client.reading(), client.write({cause: 2})[cause]
+        finally:
+            server.put(node, sound, kind)
+        assert (reading.quality, result.status) == (Quality.UNREACHABLE, ACCEPTED)
+        assert cause in reading.reason
+        assert client.reading() == Reading(2)
 
 
 def test_an_old_timestamp_on_a_constant_value_is_no_fault(server):
@@ -172,13 +210,13 @@ def test_a_closed_port_is_unreachable_not_an_exception():
 def test_history_keeps_good_values_from_the_start_up_to_the_end(server):
     stored = []
     for minute in range(-5, 1505):
-        code = ua.StatusCode(ua.StatusCodes.UncertainSubNormal if minute == 7 else 0)
+        code = ua.StatusCode({7: "UncertainSubNormal", 8: "GoodLocalOverride"}.get(minute, "Good"))
         at = NOW + timedelta(minutes=minute)
         stored.append(ua.DataValue(ua.Variant(float(minute)), code, SourceTimestamp=at))
     server.historise(server.add("past", 0.0, "Double"), stored)
     with client_of(server.url, tag("past", unit="cm")) as client:
         series = client.history(NOW, NOW + timedelta(minutes=1500))["past"]
-    assert list(series) == pytest.approx([k / 100 for k in range(1500) if k != 7])
+    assert list(series) == pytest.approx([k / 100 for k in range(1500) if k not in (7, 8)])
     assert series.index[0] == NOW
 
 

@@ -77,6 +77,13 @@ def test_history_is_read_across_pages(node):
     assert list(series) == list(range(1100))
 
 
+@pytest.mark.parametrize(("minute", "values"), [(2.5, [2, 3, 4]), (5000, [1199]), (-9, [])])
+def test_history_begins_with_the_last_value_before_it(node, minute, values):
+    start = NOW + timedelta(minutes=minute)
+    with client_of(node.url, tag("Hill.level")) as client:
+        assert list(client.history(start, start + timedelta(minutes=2))["Hill.level"]) == values
+
+
 def test_a_tag_without_history_is_named(node):
     with client_of(node.url, LEVEL) as client, pytest.raises(UnreachableError, match=r"North\."):
         client.history(NOW, NOW + timedelta(days=1))

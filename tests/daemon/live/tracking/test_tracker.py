@@ -140,6 +140,17 @@ def test_after_a_restart_the_demand_is_learned_again_from_the_journal(tmp_path):
     assert mean_factor(outlook, "Low") == pytest.approx(1.3, abs=0.05)
 
 
+def test_no_demand_is_learned_from_hours_in_which_a_pumps_state_is_unknown(tmp_path):
+    with closing(Watched(site_of(tmp_path, TWO_ZONES), {"Low": 1.3})) as watched:
+        for _ in range(12 * 30):
+            snapshot = watched.read()
+            known = {s: value for s, value in snapshot.values.items() if s != "Pump.running"}
+            watched.journal.add_readings(Snapshot(snapshot.at, known))
+            watched.plc.advance(300)
+        outlook = watched.outlook()
+    assert mean_factor(outlook, "Low") == 1
+
+
 def test_a_weather_file_that_cannot_be_read_does_not_stop_the_forecast(tmp_path):
     site = site_of(tmp_path, TWO_ZONES, 'forecast.weather.file = "no.csv"')
     with closing(Watched(site)) as watched:

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import csv
+import math
 import re
+from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
+import pandas as pd
+
 from adapters.feeds.service import Page
-from adapters.files.csv_output import csv_text
+from adapters.files.csv_output import FORMULA_STARTS, csv_text
 from adapters.files.grid import MAX_FILE_MB
 from adapters.files.layout import NO_COLUMN, Layout
 from adapters.files.series import Content, read_series
@@ -43,3 +49,40 @@ def read_saved(path: Path) -> Page:
         raise InputError(f"{path}: is cut short")
     table = read_series(Content(str(path), b"\n" + data[first.end() : -len(_LAST)]), _LAYOUT)
     return Page(table.frame, (first[2] or b"").decode())
+
+
+def read_what_is_sound(path: Path) -> tuple[Page, str]:
+    """The rows of a saved file that can still be read, and what is wrong with the rest."""
+    data = read_bytes(path, MAX_FILE_MB)
+    if not (first := _FIRST.match(data)):
+        raise InputError(f"{path}: was not written by `hydrohelm fetch`")
+    # What follows the last line end is never a row, as it may have lost digits.
+    *lines, tail = re.split("\r?\n", data[first.end() :].decode(errors="replace"))
+    header, *rows = [line for line in lines if line.strip() not in ("", _LAST)] or [""]
+    names = _names_in(header)
+    sound = dict(filter(None, (_row(line, len(names)) for line in rows)))
+    frame = pd.DataFrame(list(sound.values()), pd.DatetimeIndex(sound, tz=UTC), names, dtype=float)
+    damage = ""
+    if not data.rstrip().endswith(_LAST.encode()) or tail.strip() not in ("", _LAST):
+        damage = "is cut short"
+    elif len(sound) < len(rows) or not frame.index.is_monotonic_increasing:
+        damage = "has damaged rows"
+    return Page(frame.sort_index(), (first[2] or b"").decode()), damage
+
+
+def _names_in(header: str) -> list[str]:
+    with suppress(csv.Error):
+        names = next(csv.reader([header]), [])[1:]
+        # `csv_text` puts a quote before what a spreadsheet would take for a formula.
+        return [n.removeprefix("'") if n[1:].startswith(FORMULA_STARTS) else n for n in names]
+    return []
+
+
+def _row(line: str, columns: int) -> tuple[datetime, list[float]] | None:
+    time, *cells = line.split(",")
+    with suppress(ValueError):
+        at, values = datetime.fromisoformat(time), [float(cell or "nan") for cell in cells]
+        is_whole = len(values) == columns and not any(map(math.isinf, values)) and any(cells)
+        if is_whole and at.tzinfo and 1970 < at.year < 2200:
+            return at.astimezone(UTC), values
+    return None

@@ -1,7 +1,8 @@
 """Call the site's feeds, and write what they give to the files that the daemon looks for.
 
 It needs only the site file and the feeds' secrets, so it can run on a machine with internet for a
-daemon without. Each file keeps what it had, and is replaced in one step or not at all.
+daemon without. Each file keeps what it had, and is replaced in one step or not at all. A file that
+is damaged, or has another currency or other columns, is first copied to FILE.1, FILE.2 and so on.
 
 The exit code is 3 if a feed failed, and 1 if one had nothing for those days.
 
@@ -14,8 +15,10 @@ examples:
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 from datetime import UTC, datetime, timedelta
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -69,29 +72,43 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def _fetch(feed: SiteFeed, start: datetime, end: datetime, path: Path) -> None:
-    from adapters.feeds.saved import saved_text
+    from adapters.feeds.saved import is_saved, saved_text
 
     if not path.parent.is_dir():
         raise InputError(f"the folder {path.parent} does not exist")
-    old, page = _earlier(path), feed.fetch_and_wait(start, end)
+    if _has_content(path) and not is_saved(path):
+        raise InputError(f"{path}: is not a file that this command wrote, so it is left alone")
+    page = feed.fetch_and_wait(start, end)
+    # Only now, as another fetch may have written while the service was answering.
+    old = _earlier(feed, path, page) if _has_content(path) else None
     write_output(path, saved_text(page if old is None else _joined(feed, old, page)))
     print(f"{feed.summary(page)}\n  written to {path}")
     if page.trouble:
         raise page.trouble
 
 
-def _earlier(path: Path) -> Page | None:
-    from adapters.feeds.saved import is_saved, read_saved
+def _has_content(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
 
-    if not path.exists() or not path.stat().st_size:
-        return None
-    if not is_saved(path):
-        raise InputError(f"{path}: is not a file that this command wrote, so it is left alone")
-    try:
-        return read_saved(path)
-    except InputError as error:
-        print(f"hydrohelm: {error}; it is begun anew", file=sys.stderr)
-        return None
+
+def _earlier(feed: SiteFeed, path: Path, new: Page) -> Page | None:
+    """What the file has that can be joined to `new`. If that is not all, a copy of it is kept."""
+    from adapters.feeds.saved import read_what_is_sound
+
+    old, cause = read_what_is_sound(path)
+    shared = old.frame.columns.intersection(new.frame.columns)
+    if old.currency != new.currency:
+        cause, shared = f"is in {old.currency or 'a currency that it does not name'}", shared[:0]
+    elif not cause and len(shared) < len(old.frame.columns):
+        cause = f"has columns that {feed.name} does not give"
+    kept = old.frame[shared].dropna(how="all")
+    if cause:
+        copies = (path.with_name(f"{path.name}.{number}") for number in count(1))
+        copy = next(each for each in copies if not os.path.lexists(each))
+        write_output(copy, path.read_bytes())
+        words = f"{len(kept):,} of its rows stay in it, and the whole of it is now in {copy}"
+        print(f"hydrohelm: {path}: {cause}; {words}", file=sys.stderr)
+    return None if kept.empty else old._replace(frame=kept)
 
 
 def _joined(feed: SiteFeed, old: Page, new: Page) -> Page:
@@ -102,8 +119,6 @@ def _joined(feed: SiteFeed, old: Page, new: Page) -> Page:
 
     if feed.tariff is None:
         return new._replace(frame=joined(old.frame, new.frame))
-    if old.currency != new.currency or PRICE not in old.frame:
-        return new
     seconds, _, prices = zip(
         *overlaid(*(Offer.of_page("fetched", "", page).periods for page in (old, new))), strict=True
     )

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 import pytest
 
 import hydrohelm
+from adapters.feeds.saved import read_saved
 from daemon.cli import main
 from daemon.live.clock import SteppedClock
 from daemon.live.journal.store import Journal
@@ -85,6 +86,49 @@ def test_a_fetched_file_keeps_its_earlier_days_and_outlives_a_failure(tmp_path, 
     assert (command("fetch", path), file.read_text()) == (2, "my own notes")
     assert "so it is left alone" in capsys.readouterr().err
     assert command("fetch", site_file(tmp_path, VILLAGE)) == 2
+
+
+def fetch_day(path, day):
+    return command("fetch", path, "--from", day, "--to", day)
+
+
+@pytest.mark.parametrize(
+    ("damaged", "rows"),
+    [
+        (lambda text: text.removesuffix("# end\n"), 24),
+        (lambda text: text.removesuffix("3\n# end\n"), 23),  # 0.123 would read as 0.12
+        (lambda text: text.replace("0.105", "0.1\0\0"), 23),
+        (lambda text: text.replace("0.105\n", '"0.105'), 22),
+        (lambda text: text.replace("2026-03-10T05", "9026-03-10T05"), 23),
+        (lambda text: text.replace("T05", "T04"), 23),
+        (lambda text: text + "\0" * 100, 24),
+        (lambda text: text.replace("price per kWh", "pr\0"), 0),
+        (lambda text: text.replace("in EUR", "in SEK"), 0),
+        (lambda text: text.split("time")[0], 0),
+    ],
+)
+def test_a_damaged_file_keeps_its_sound_rows_and_is_itself_kept(
+    tmp_path, web, capsys, damaged, rows
+):
+    path, file = with_feeds(tmp_path, web), tmp_path / "site.prices.grid.csv"
+    assert fetch_day(path, "2026-03-10") == 0
+    file.write_text(text := damaged(file.read_text()))
+    (tmp_path / "site.prices.grid.csv.1").write_text("an earlier copy")
+    assert (fetch_day(path, "2026-03-12"), fetch_day(path, "2026-03-12")) == (0, 0)
+    assert len(read_saved(file).frame) == rows + 24
+    copies = sorted(tmp_path.glob("*.csv.*"))
+    assert [copy.read_text() for copy in copies] == ["an earlier copy", text]
+    assert capsys.readouterr().err.count(str(copies[1])) == 1
+
+
+def test_weather_that_is_no_longer_asked_for_is_not_lost(tmp_path, web):
+    path = general_feed(tmp_path, "forecast", f'url = "{web.url}"')
+    for day, names in (10, "rain,-wind"), (11, "rain,-wind"), (12, "rain,sun"):
+        web.answer = f"time,{names}\n2026-03-{day} 00:00,1,2\n2026-03-{day} 01:00,1,\n"
+        assert command("fetch", path) == 0
+    assert read_saved(tmp_path / "site.weather.csv").frame.count().tolist() == [6, 1]
+    [copy] = tmp_path.glob("*.csv.*")
+    assert read_saved(copy).frame.count().tolist() == [4, 2]
 
 
 def test_the_daemon_gathers_weather_and_asks_again_only_for_the_last_days(tmp_path, web):

@@ -8,7 +8,9 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from asyncua.crypto.cert_gen import generate_private_key, generate_self_signed_app_certificate
 from asyncua.crypto.truststore import TrustStore
@@ -81,11 +83,15 @@ def load_identity(certificate_file: Path, key_file: Path) -> Identity:
 
 
 def application_uri(certificate: x509.Certificate) -> str:
-    try:
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except x509.ExtensionNotFound:
-        return ""
+    names = _alternative_names(certificate)
     return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), "")
+
+
+def _alternative_names(certificate: x509.Certificate) -> x509.SubjectAlternativeName:
+    try:
+        return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except x509.ExtensionNotFound:
+        return x509.SubjectAlternativeName([])
 
 
 def thumbprint(certificate: x509.Certificate) -> str:
@@ -117,10 +123,12 @@ def distrust(certificate: x509.Certificate, endpoint: Endpoint) -> str:
         return "has been revoked"
     store = TrustStore([], [])
     if trusted := [load_certificate(path) for path in _files(folder, *_CERTIFICATES)]:
+        if certificate in trusted:
+            return ""
         verifier = store.policy_builder.store(Store(trusted)).build_client_verifier()
         with suppress(VerificationError):
-            if certificate in trusted or verifier.verify(certificate, []):
-                return ""
+            verifier.verify(certificate, [])
+            return _other_host(certificate, urlsplit(endpoint.url).hostname or "")
     return f"is not in the trust list {folder}, nor signed by one that is"
 
 
@@ -131,6 +139,20 @@ def known(endpoint: Endpoint) -> list[x509.Certificate]:
     files = _files(endpoint.trust_list, *_CERTIFICATES) if endpoint.trust_list else ()
     held = map(load_certificate, files)
     return [each for each in held if application_uri(each) and not distrust(each, endpoint)]
+
+
+def _other_host(certificate: x509.Certificate, host: str) -> str:
+    """An authority signs for many machines, and any of them could otherwise pose as this one."""
+    names = _alternative_names(certificate)
+    hosts = [*names.get_values_for_type(x509.DNSName), *names.get_values_for_type(x509.IPAddress)]
+    with suppress(ValueError):
+        host = str(ip_address(host))
+    if host in (str(each).lower() for each in hosts):
+        return ""
+    return (
+        f"is signed by a trusted authority, but not for {host}; use a name that it lists in `url`, "
+        "or add the certificate itself to the trust list"
+    )
 
 
 def _is_revoked(certificate: x509.Certificate, folder: Path) -> bool:

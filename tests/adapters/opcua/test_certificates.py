@@ -1,4 +1,5 @@
 from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 
 import pytest
 from cryptography import x509
@@ -12,6 +13,7 @@ from daemon.cli import main
 from twin.errors import InputError
 
 TODAY = datetime.now(UTC)
+HERE = x509.IPAddress(ip_address("127.0.0.1"))
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +21,7 @@ def keys():
     return {name: rsa.generate_private_key(65537, 2048) for name in ("authority", "plc")}
 
 
-def issue(keys, subject, issuer, signer=None, days=10):
+def issue(keys, subject, issuer, signer=None, days=10, host=HERE):
     return (
         x509.CertificateBuilder()
         .subject_name(x509.Name.from_rfc4514_string(f"CN={subject}"))
@@ -29,6 +31,7 @@ def issue(keys, subject, issuer, signer=None, days=10):
         .not_valid_before(TODAY - timedelta(days=100))
         .not_valid_after(TODAY + timedelta(days=days))
         .add_extension(x509.BasicConstraints(subject == "authority", None), True)
+        .add_extension(x509.SubjectAlternativeName([host]), False)
         .sign(keys[signer or issuer], hashes.SHA256())
     )
 
@@ -42,6 +45,14 @@ def trusting(keys, tmp_path):
 def test_a_trusted_authority_vouches_only_for_what_it_signed(keys, trusting):
     assert distrust(issue(keys, "plc", "authority"), trusting) == ""
     assert "not in the trust list" in distrust(issue(keys, "plc", "authority", "plc"), trusting)
+
+
+def test_an_authority_vouches_for_a_server_only_under_the_name_that_it_signed(keys, trusting):
+    named = issue(keys, "plc", "authority", host=x509.DNSName("LocalHost"))
+    assert "but not for 127.0.0.1" in distrust(named, trusting)
+    assert distrust(named, Endpoint("opc.tcp://localhost:1", trust_list=trusting.trust_list)) == ""
+    save_certificate(named, trusting.trust_list / "plc.der")
+    assert distrust(named, trusting) == ""
 
 
 def test_an_expired_certificate_is_refused(keys, trusting):

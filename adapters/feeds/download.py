@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import asyncio
 import re
-import ssl
 import time
 import zlib
 from collections.abc import Mapping
@@ -22,6 +21,8 @@ from urllib.request import getproxies, proxy_bypass
 import httpx
 
 from adapters.feeds.service import FeedError
+from adapters.opcua.address import is_on_this_machine
+from adapters.web import stated_reason, tls_context
 from twin.decoding import MEGABYTE
 
 MAX_MB = 8
@@ -39,12 +40,21 @@ class Answer(NamedTuple):
     body: bytes
     next_url: str = ""
 
+    @property
+    def words(self) -> str:
+        """Its status, with the service's own reason."""
+        phrase = f"HTTP {self.status} {httpx.codes.get_reason_phrase(self.status)}".strip()
+        return ": ".join(filter(None, [phrase, stated_reason(self.body)]))
+
 
 class Download:
     """Its bounds hold for all of its requests together. `ends_s` is by `time.monotonic`."""
 
-    def __init__(self, name: str, ends_s: float, authority: Path | None, allowance: int) -> None:
+    def __init__(
+        self, name: str, ends_s: float, authority: Path | None, allowance: int, has_secret: bool
+    ) -> None:
         self._name, self._ends_s, self._authority = name, ends_s, authority
+        self._has_secret = has_secret
         self._most_mb, self._most_requests = allowance * MAX_MB, allowance * MAX_REQUESTS
         self._bytes = self._requests = 0
 
@@ -59,7 +69,9 @@ class Download:
             elif time.monotonic() + wait_s < self._ends_s:
                 await asyncio.sleep(wait_s)
             else:
-                words = f"{self._name}: HTTP {status}; it asks for a pause of {wait_s:.0f} s"
+                words = f"{self._name}: {Answer(url, status, body).words}"
+                if "retry-after" in response.headers:
+                    words = f"{words.rstrip('.')}; it asks for a pause of {wait_s:.0f} s"
                 raise FeedError(words, wait_s)
 
     def onward(self, url: httpx.URL, target: str) -> httpx.URL:
@@ -88,13 +100,10 @@ class Download:
             return response, await self._body(response)
 
     def _transport(self, url: httpx.URL) -> httpx.AsyncHTTPTransport:
-        trust = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # spares loading the system's authorities
-        try:
-            if url.scheme == "https":
-                trust = ssl.create_default_context(cafile=self._authority)
-        except OSError as error:
-            raise FeedError(f"{self._authority}: no PEM certificate: {error}") from error
-        proxies = {} if proxy_bypass(url.netloc.decode()) else getproxies()
+        trust = tls_context(url.scheme, self._authority)
+        # A secret for this machine may be unencrypted, so it must not go out to a proxy.
+        stays_here = self._has_secret and is_on_this_machine(str(url))
+        proxies = {} if stays_here or proxy_bypass(url.netloc.decode()) else getproxies()
         proxy = proxies.get(url.scheme) or proxies.get("all")
         proxy = proxy if not proxy or "://" in proxy else f"http://{proxy}"
         try:

@@ -8,18 +8,17 @@ import zlib
 from collections.abc import AsyncIterator
 from datetime import datetime, timedelta
 from pathlib import Path
-from urllib.parse import quote, quote_plus
 
 import httpx
 import pandas as pd
 
 from adapters.feeds.download import Download
-from adapters.feeds.service import FeedError, Page, Query, Service, excerpt
+from adapters.feeds.service import FeedError, Page, Query, Service
 from adapters.files.table import NotPublishedError
+from adapters.masking import masked_reply
 from twin.errors import InputError
 
 _MONTH = timedelta(days=31)
-_TELLING = 6  # so many characters of a secret in a row are a part of it
 
 
 async def fetch(
@@ -33,7 +32,7 @@ async def fetch(
     """Raises FeedError, or NotPublishedError if it has nothing. The bounds are for each month."""
     months = max(1, (end - start) // _MONTH)
     timeout_s *= months
-    download = Download(service.name, time.monotonic() + timeout_s, authority, months)
+    download = Download(service.name, time.monotonic() + timeout_s, authority, months, bool(token))
     failure: Exception
     try:
         async with asyncio.timeout(timeout_s):
@@ -80,13 +79,12 @@ async def _pages(service: Service, download: Download, query: Query) -> AsyncIte
     url, asked = httpx.URL(query.url), set()
     while url not in asked:
         asked.add(url)
-        url, status, body, linked = await download.get(url, query.headers)
+        url, status, body, linked = answer = await download.get(url, query.headers)
         is_good = httpx.codes.is_success(status)
         if status in query.told_by_status or (is_good and not body.strip()):
-            raise NotPublishedError(f"{service.name}: has nothing yet (HTTP {status})")
+            raise NotPublishedError(f"{service.name}: has nothing yet ({answer.words})")
         if not (is_good or (status in query.told_in_body and body.lstrip().startswith(b"<"))):
-            words = f"HTTP {status} {httpx.codes.get_reason_phrase(status)}: {excerpt(body)}"
-            raise FeedError(f"{service.name}: {words.rstrip(': ')}")
+            raise FeedError(f"{service.name}: {answer.words}")
         yield (page := await asyncio.to_thread(service.read, body, query))
         if not (page.next_url or linked):
             return
@@ -99,14 +97,4 @@ def _told(error: FeedError | InputError, token: str) -> FeedError:
 
 
 def _masked(error: Exception, token: str) -> str:
-    """A reply may quote the secret, escaped or cut short. It must not steer a terminal either."""
-    text, size = str(error)[:2000], min(_TELLING, len(token))
-    forms = {form.lower() for form in (token, quote(token, safe=""), quote_plus(token))}
-    parts = {form[k : k + size] for form in forms for k in range(len(form) - size + 1)}
-    starts = (k for k in range(len(text)) if token and text[k : k + size].lower() in parts)
-    hidden = {k for first in starts for k in range(first, first + size)}
-    shown = (
-        "[secret]" * (k - 1 not in hidden) if k in hidden else c if c.isprintable() else "?"
-        for k, c in enumerate(text)
-    )
-    return "".join(shown)
+    return masked_reply(str(error), [token])

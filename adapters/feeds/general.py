@@ -9,8 +9,9 @@ from datetime import UTC, datetime, time, timedelta, tzinfo
 from typing import TYPE_CHECKING
 from urllib.parse import quote, urlsplit
 
-from adapters.feeds.service import PRICE, Page, Query, excerpt, stretches
+from adapters.feeds.service import PRICE, Page, Query, stretches
 from adapters.files.layout import Layout
+from adapters.web import stated_reason
 from twin.errors import InputError
 
 if TYPE_CHECKING:
@@ -76,9 +77,9 @@ class General:
         if is_workbook(body):
             raise InputError(f"{self.name}: the reply is a workbook or an archive, not CSV or JSON")
         if _ONLY_HEADINGS.fullmatch(body[:2000].strip()):
-            raise NotPublishedError(f"{self.name}: has no rows yet, only {excerpt(body)!r}")
+            raise NotPublishedError(f"{self.name}: has no rows yet, only {stated_reason(body)!r}")
         if re.fullmatch(rb"[^\n\r<{\[]{1,500}", body.strip()):
-            raise InputError(f"{self.name}: sends no table, but this: {excerpt(body)}")
+            raise InputError(f"{self.name}: sends no table, but this: {stated_reason(body)}")
         wanted = self.columns or None
         table = read_series(Content(self.name, body), self.layout, self.zone, wanted=wanted)
         if self.is_of_prices:

@@ -11,6 +11,7 @@ from urllib.parse import urlencode
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from adapters.ports import UnreachableError
+from adapters.web import stated_reason
 from twin.errors import InputError
 
 if TYPE_CHECKING:
@@ -78,13 +79,8 @@ def reply_in(kind: type[R], name: str, body: bytes) -> R:
     except ValidationError as error:
         first = error.errors(include_input=False, include_url=False)[0]
         cause = ": ".join(filter(None, [".".join(map(str, first["loc"])), first["msg"]]))
-        words = f"{name}: the reply is not as documented ({cause}): {excerpt(body)}"
+        words = f"{name}: the reply is not as documented ({cause}): {stated_reason(body)}"
         raise InputError(words) from error
-
-
-def excerpt(body: bytes) -> str:
-    text = " ".join(body[:2000].decode(errors="replace").split())
-    return "a web page" if "<html" in text.lower() else text[:200]
 
 
 def frame_of(

@@ -20,6 +20,12 @@ class Database:
     timeout_s: float = 2.0
 
     @property
+    def secrets(self) -> list[str]:
+        """The last is what a Basic login encodes."""
+        login = self.password and f"{self.user}:{self.password}"
+        return list(filter(None, [self.token, self.password, login]))
+
+    @property
     def in_version_1(self) -> dict[str, str]:
         """As `/query` and `/write` take it. Version 2 maps a bucket `db/rp` to its two parts."""
         database, _, policy = self.name.partition("/")

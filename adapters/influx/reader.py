@@ -14,6 +14,7 @@ import httpx
 
 from adapters.influx.address import Database, InfluxTag
 from adapters.influx.http import client_settings, explain, refusal
+from adapters.masking import masked_reply
 from adapters.ports import PartialHistoryError, Quality, Reading, UnreachableError
 from adapters.samples import good_series
 
@@ -108,28 +109,43 @@ class InfluxReader:
             samples += (sample for series in found for sample in series)
             start += _SPAN
         if not samples or samples[0][0] > first:
-            samples[:0] = await self._last_before(tag, first, timeout_s)
+            if (earlier := await self._last_before(tag, first, timeout_s)) is None:
+                return None
+            samples[:0] = earlier
         return good_series(samples, tag.scaling)
 
-    async def _last_before(self, tag: InfluxTag, start: datetime, timeout_s: float) -> Samples:
+    async def _last_before(
+        self, tag: InfluxTag, start: datetime, timeout_s: float
+    ) -> Samples | None:
+        """At most one sample. None if several series match."""
         edges = [start, _EPOCH]
         if self._database.version == 3:
             edges = [start - k * _LOOK_BACK_STEP for k in range(_LOOK_BACK_STEPS + 1)]
         for later, earlier in pairwise(edges):
-            (found,) = await self._query([_select(tag, earlier, later) + _LAST_ONLY], timeout_s)
-            if found:  # of several series, the newest has the sensor's present labels
-                return max(found, key=lambda series: series[0][0])
+            statement = _select(tag, earlier, later)
+            (ends,) = await self._query([statement + _LAST_ONLY], timeout_s)
+            ends.sort(key=lambda series: series[0][0])
+            if len(ends) > 1:  # the newest must have begun after the others ended
+                (beginnings,) = await self._query([statement + " LIMIT 1"], timeout_s)
+                if not any(each[0][0] > ends[-2][0][0] for each in beginnings):
+                    return None
+            if ends:
+                return ends[-1]
         return []
 
     async def _query(self, statements: Sequence[str], timeout_s: float) -> list[list[Samples]]:
         """For each statement, the series that it found."""
-        query = {**self._database.in_version_1, "q": ";".join(statements), "epoch": "ms"}
+        database = self._database
+        query = {**database.in_version_1, "q": ";".join(statements), "epoch": "ms"}
         try:
             async with asyncio.timeout(timeout_s):
                 response = await self._client.get("query", params=query, timeout=timeout_s)
-            return _parse(response, len(statements))
-        except (httpx.HTTPError, TimeoutError, UnreachableError) as error:
-            raise UnreachableError(f"{self._database.url}: {explain(error)}") from error
+        except (httpx.HTTPError, TimeoutError) as error:
+            raise UnreachableError(f"{database.url}: {explain(database, error)}") from None
+        try:
+            return _parse(database, response, len(statements))
+        except UnreachableError as error:
+            raise UnreachableError(f"{database.url}: {error}") from error
 
 
 def _select(tag: InfluxTag, start: datetime, end: datetime) -> str:
@@ -149,21 +165,22 @@ def _instant(at: datetime) -> str:
     return f"{at.astimezone(UTC):%Y-%m-%dT%H:%M:%S.%fZ}"
 
 
-def _parse(response: httpx.Response, statements: int) -> list[list[Samples]]:
+def _parse(database: Database, response: httpx.Response, statements: int) -> list[list[Samples]]:
     if not response.is_success:
-        raise UnreachableError(refusal(response.status_code, response.content))
+        raise UnreachableError(refusal(database, response))
     found: list[list[Samples]] = [[] for _ in range(statements)]
     try:
         body = response.json()
         for result in [body] if "error" in body else body["results"]:
             if "error" in result:  # such as a missing database, which comes with HTTP 200
-                raise UnreachableError(str(result["error"]))
+                raise UnreachableError(masked_reply(str(result["error"]), database.secrets))
             for series in result.get("series", []):
                 if series.get("partial"):
                     raise UnreachableError("the answer was cut short by the server's max-row-limit")
                 found[result.get("statement_id", 0)] += filter(None, [_samples(series)])
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise UnreachableError("the answer is not InfluxDB's") from error
+    except (ValueError, LookupError, TypeError, AttributeError):
+        words = f"the answer is not InfluxDB's ({refusal(database, response)})"
+        raise UnreachableError(words) from None
     return found
 
 

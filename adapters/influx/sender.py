@@ -42,22 +42,24 @@ class Sender:
 
     def send(self, lines: list[str]) -> str:
         """Why lines were refused for good, if any were. The rest are stored."""
+        database = self._database
         try:
             response = self._post("\n".join(lines).encode())
         except (httpx.HTTPError, OSError) as error:
-            raise UnreachableError(f"{self._database.url}: {explain(error)}") from error
+            raise UnreachableError(f"{database.url}: {explain(database, error)}") from None
         if (status := response.status_code) == _STORED:
             return ""
-        words = refusal(status, response.content)
-        cause = f"{self._database.url}: {words}"
+        cause, words = f"{database.url}: {refusal(database, response)}", response.text
         if status == _PARTLY_STORED:
             return cause
         if response.is_success:
             raise UnreachableError(
-                f"{self._database.url}: nothing was stored, as InfluxDB answers a write with HTTP "
-                f"204; check that `url` names the server and has no /api/v2 at its end ({words})"
+                f"{cause}; nothing was stored, as InfluxDB answers a write with HTTP 204. Check "
+                "that `url` names the server and has no /api/v2 at its end"
             )
-        if not (status == _TOO_LARGE or (status in _BAD_DATA and _BLAMES_A_LINE.search(words))):
+        is_a_proxys = words.lstrip().startswith("<")  # its page may speak of a header's field
+        is_bad_data = status in _BAD_DATA and not is_a_proxys and _BLAMES_A_LINE.search(words)
+        if not (status == _TOO_LARGE or is_bad_data):
             raise UnreachableError(cause)
         if len(lines) == 1 or "partial write" in words:
             return cause

@@ -8,6 +8,7 @@ from asyncua import ua
 from asyncua.crypto import security_policies, uacrypto
 from cryptography import x509
 
+from adapters.masking import masked_reply
 from adapters.opcua import certificates
 from adapters.opcua.address import Endpoint
 from adapters.opcua.client import Leftovers, SparingClient
@@ -66,7 +67,7 @@ def explain(error: BaseException, endpoint: Endpoint) -> str:
         return str(ua.StatusCode(error.code).name)
     if isinstance(error, OSError) and error.errno and error.errno > 0:
         return os.strerror(error.errno).lower()
-    return str(error) or type(error).__name__
+    return masked_reply(str(error), [endpoint.password or ""]) or type(error).__name__
 
 
 async def _discover(endpoint: Endpoint) -> list[ua.EndpointDescription]:

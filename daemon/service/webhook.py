@@ -7,6 +7,9 @@ from datetime import datetime
 import httpx
 from structlog.typing import FilteringBoundLogger
 
+from adapters.masking import masked_reply
+from adapters.opcua.address import is_on_this_machine
+from adapters.web import REASON_BYTES, stated_reason, tls_context
 from daemon.live.records.cycle import Alarm
 
 _VERSION = 1
@@ -19,7 +22,9 @@ _WORTH_RETRYING = (408, 429)
 class Webhook:
     def __init__(self, url: str, site_name: str, log: FilteringBoundLogger) -> None:
         self._url, self._site_name, self._log = url, site_name, log
-        self._client = httpx.AsyncClient(timeout=10)
+        # An address on this machine may be unencrypted, so it must not go out to a proxy.
+        by_proxy = not is_on_this_machine(url)
+        self._client = httpx.AsyncClient(timeout=10, verify=tls_context(url), trust_env=by_proxy)
         self._queue: asyncio.Queue[dict[str, object]] = asyncio.Queue(_WAITING)
         self._task = asyncio.create_task(self._run())
 
@@ -63,13 +68,28 @@ class Webhook:
             try:
                 async with self._client.stream("POST", self._url, json=event) as response:
                     status = response.status_code
+                    reason = "" if response.is_success else await _reason(response)
             except (httpx.HTTPError, httpx.InvalidURL) as error:
-                failure = type(error).__name__
+                failure = self._words(type(error).__name__, str(error))
                 continue
-            failure = "" if response.is_success else f"HTTP {status}"
+            failure = "" if response.is_success else self._words(f"HTTP {status}", reason)
             if not response.is_server_error and status not in _WORTH_RETRYING:
                 break
         return failure
 
+    def _words(self, kind: str, reason: str) -> str:
+        return f"{kind}: {masked_reply(reason, [self._url])}" if reason else kind
+
     def _give_up(self, event: dict[str, object], cause: str) -> None:
         self._log.warning("webhook failed", alarm=event["key"], state=event["state"], cause=cause)
+
+
+async def _reason(response: httpx.Response) -> str:
+    """From the start of the reply only, so that one with no end holds up no other alarm."""
+    body = b""
+    with suppress(TimeoutError, httpx.HTTPError):
+        async with asyncio.timeout(_LAST_CHANCE_S):
+            async for chunk in response.aiter_bytes():
+                if len(body := body + chunk) > REASON_BYTES:
+                    break
+    return stated_reason(body)

@@ -68,6 +68,10 @@ class _Handler(BaseHTTPRequestHandler):
             for chunk in [reply.body] if is_whole else reply.body:
                 self.wfile.write(chunk)
 
+    def do_POST(self):
+        self.rfile.read(int(self.headers["Content-Length"]))
+        self.do_GET()
+
     def log_message(self, *_):
         pass
 

@@ -1,19 +1,14 @@
 import asyncio
 import base64
 import gzip
-import ipaddress
 import itertools
 import logging
-import ssl
 import traceback
 import tracemalloc
 from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from adapters.feeds import download
 from adapters.feeds.fetching import fetch
@@ -27,9 +22,9 @@ TABLE = "time,EUR/MWh\n2026-06-15 00:00,50\n"
 SECRET = "s3cr/et+KEY-0123456789"
 
 
-def prices(url, **options):
+def prices(url, token=SECRET, **options):
     service = General(url + "/?key={token}", UTC, Layout(), is_of_prices=True)
-    page = asyncio.run(fetch(service, START, START + timedelta(days=2), SECRET, **options))
+    page = asyncio.run(fetch(service, START, START + timedelta(days=2), token, **options))
     return page.frame[PRICE].tolist()
 
 
@@ -86,6 +81,26 @@ def test_a_long_pause_ends_the_fetch_and_is_passed_on(web, reply, wait_s):
     with pytest.raises(FeedError) as failure:
         prices(web.url)
     assert (failure.value.wait_s, len(web.asked)) == (wait_s, 1)
+
+
+@pytest.mark.parametrize("status", [401, 429, 503])
+@pytest.mark.parametrize(
+    "body",
+    [
+        "Daily limit exceeded",
+        {"error": True, "padding": "x" * 400, "reason": "Daily limit exceeded"},
+        {"errors": [{"code": "x" * 400, "detail": "Daily limit exceeded"}]},
+        f'<?xml version="1.0"?><Ack xmlns="{"x" * 400}"><id>7</id><Reason><code>999</code>'
+        "<text>Daily limit exceeded</text></Reason></Ack>",
+        f"<html><style>{'x' * 400}</style><body><h1>Daily limit&#32;exceeded</h1></body></html>",
+    ],
+    ids=["text", "json", "nested json", "xml", "html"],
+)
+def test_the_services_own_reason_is_shown(web, status, body):
+    web.answer = Reply(body, status, **({"retry_after": 900} if status == 503 else {}))
+    with pytest.raises(FeedError, match=f"HTTP {status} .*: Daily limit exceeded") as failure:
+        prices(web.url)
+    assert ("asks for a pause" in str(failure.value)) == (status == 503)
 
 
 def test_a_reply_that_trickles_for_ever_is_given_up(web):
@@ -145,37 +160,13 @@ def test_the_environments_proxy_is_used_unless_it_excepts_the_host(web, monkeypa
     with Web() as proxy:
         web.answer, proxy.answer = TABLE, TABLE.replace("50", "60")
         monkeypatch.setenv("HTTP_PROXY", proxy.url.replace("http://", "ann:word@"))
-        assert prices(web.url) == [0.06]
+        assert prices(web.url) == [0.05]  # an unencrypted secret stays on this machine
+        assert prices(web.url, "") == [0.06]
         [asked] = proxy.asked
         assert asked.target.startswith(web.url)
         assert base64.b64decode(asked.headers["proxy-authorization"].split()[1]) == b"ann:word"
         monkeypatch.setenv("HTTP_PROXY", proxy.url.replace("http://", "gopher://ann:word@"))
         with pytest.raises(FeedError, match=r"is not like http://HOST:PORT$"):
-            prices(web.url)
+            prices(web.url, "")
         monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-        assert prices(web.url) == [0.05]
-
-
-def test_an_https_server_must_be_vouched_for(web, tmp_path):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    name, day = x509.Name.from_rfc4514_string("CN=feed"), timedelta(days=1)
-    certificate = (
-        x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-        .add_extension(
-            x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False
-        )
-        .sign(key, hashes.SHA256())
-    )
-    pem, path = serialization.Encoding.PEM, tmp_path / "feed.pem"
-    private = key.private_bytes(
-        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-    path.write_bytes(certificate.public_bytes(pem) + private)
-    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    tls.load_cert_chain(path)
-    with Web(tls) as secured:
-        secured.answer = TABLE
-        with pytest.raises(FeedError, match="CERTIFICATE_VERIFY_FAILED"):
-            prices(secured.url)
-        assert not secured.asked
-        assert prices(secured.url, authority=path) == [0.05]
+        assert prices(web.url, "") == [0.05]

@@ -19,6 +19,7 @@ from daemon.live.connections import connect
 from tests.servers.asyncua_server import silent_listener
 from tests.servers.influx import Influxd, LikeVersion3, VictoriaMetrics
 from tests.servers.process import PATIENCE_S, free_port, wait_until
+from tests.servers.web import Reply
 from tests.towns.build import site_of
 from tests.towns.village import VILLAGE
 from twin.errors import InputError
@@ -91,6 +92,18 @@ def test_a_tag_that_fits_several_series_is_not_guessed(influxd, database):
         ask(database, {"it": series("flow")}, "history", NOW, NOW + timedelta(hours=1))
 
 
+def test_the_value_before_a_history_is_of_one_sensor_even_if_its_labels_changed(influxd, database):
+    def history(measurement):
+        tags = {"it": series(measurement)}
+        return list(ask(database, tags, "history", NOW, NOW + timedelta(hours=1))["it"])
+
+    for name, hosts in ("renamed", "aabb"), ("twins", "abab"):
+        influxd.write([f"{name},host={h} value={k} {SECOND - 9 + k}" for k, h in enumerate(hosts)])
+    assert history("renamed") == [3]
+    with pytest.raises(UnreachableError, match="several series match"):
+        history("twins")
+
+
 def test_history_spans_days_labels_and_the_future(influxd, database):
     influxd.write([f"long,host={k // 30} value={k} {SECOND + 3600 * k}" for k in range(-1, 101)])
     tags = {"it": series("long", high=90)}
@@ -125,7 +138,7 @@ def test_a_token_goes_in_a_header_and_history_is_asked_for_by_the_day():
             await reader.close()
 
     asyncio.run(fetch())
-    assert len(asked) == 5
+    assert len(asked) == 5 + 30  # the days, and the steps back in search of an earlier value
     assert all(
         "Authorization: Token sesame" in each and each.count("sesame") == 1 for each in asked
     )
@@ -236,6 +249,12 @@ def test_an_answer_of_200_stores_nothing_and_loses_nothing(tmp_path, version):
             wait_until(lambda: "nothing was stored" in recorder.trouble)
         with closing(InfluxRecorder(Database(server.url, "plant", 3), tmp_path / "spool", 10**6)):
             wait_until(lambda: len(server.stored) == 3)
+
+
+def test_a_proxys_error_page_is_an_outage_and_no_refusal_of_a_record(web):
+    web.answer = Reply("<html><p>A request header field is too large</p></html>", 400)
+    with closing(Sender(Database(web.url, "plant"))) as sender, pytest.raises(UnreachableError):
+        sender.send(["m value=1 1"])
 
 
 def test_versions_2_and_3_are_written_through_the_v2_api(tmp_path):

@@ -15,6 +15,7 @@ import epanet
 import numpy as np
 
 from daemon.display.text import text_table
+from tests.twin.hydraulics.plain_epanet import give_pumps_their_stated_power, ran_out_of_trials
 from twin.errors import InputError
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.reading import load_network
@@ -22,7 +23,6 @@ from twin.hydraulics.simulator import Simulator
 from twin.hydraulics.wntr_model import from_wntr, to_wntr
 
 DAY_S = 86400
-UNBALANCED = 1
 DURATION, NODE_COUNT, HEAD, FIRST_METRIC_UNIT, FIRST_ERROR = 0, 0, 10, 5, 100
 
 
@@ -30,13 +30,14 @@ def epanet_heads_m(path):
     """By second, with none of our code involved. Empty if EPANET refuses the file."""
     project, heads = epanet.EN_createproject()[1], {}
     if epanet.EN_open(project, str(path), os.devnull, "")[0] < FIRST_ERROR:
+        give_pumps_their_stated_power(project)
         metre = 0.3048 if epanet.EN_getflowunits(project)[1] < FIRST_METRIC_UNIT else 1.0
         nodes = range(1, epanet.EN_getcount(project, NODE_COUNT)[1] + 1)
         epanet.EN_settimeparam(project, DURATION, DAY_S)
         going = epanet.EN_openH(project)[0] < FIRST_ERROR and not epanet.EN_initH(project, 0)[0]
         while going:
-            code, second = epanet.EN_runH(project)
-            if code == UNBALANCED:  # we give it more trials, so from here there is no comparing
+            second = epanet.EN_runH(project)[1]
+            if ran_out_of_trials(project):  # we give it more, so from here there is no comparing
                 break
             row = [epanet.EN_getnodevalue(project, node, HEAD)[1] for node in nodes]
             heads[second] = metre * np.array(row)

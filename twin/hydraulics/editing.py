@@ -9,7 +9,7 @@ from collections.abc import Container
 from itertools import count
 
 from twin.hydraulics.aliases import LONGEST_ID, original_ids
-from twin.hydraulics.codes import Option
+from twin.hydraulics.codes import LinkValue, Option
 from twin.hydraulics.inp_file import data_lines, words_of
 from twin.hydraulics.network import Network
 from twin.hydraulics.reading import network_from_text
@@ -31,6 +31,7 @@ class Editor:
         self._elevations_m = dict(zip(network.node_ids, network.elevation_m.tolist(), strict=True))
         self._added: dict[str, tuple[str, str]] = {}  # link -> section, and what follows its ends
         self._numbers = count(1)
+        self._first_points: dict[str, str] = {}  # curve -> lines to go before its own
         with Project(network.text) as project:
             self._m_per_unit = project.m_per_unit
             self._roughness = _SMOOTH[int(project.call("getoption", Option.HEAD_LOSS_FORMULA))]
@@ -62,12 +63,32 @@ class Editor:
         """With a setting of 0. It gets `name` if that is free, and short enough."""
         return self._add_link("[VALVES]", start, end, f"{self._bore(diameter_m)} {kind} 0 0", name)
 
+    def extend_pump_curves(self) -> None:
+        """Carry each curve of straight pieces on to zero flow, as EPANET does for the head.
+
+        It takes the first point's head for the most that a pump can lift, and so would shut and
+        open for ever a pump that is throttled below that point's flow.
+        """
+        with Project(self._network.text) as project:
+            for curve in set(project.links(LinkValue.HEAD_CURVE).astype(int).tolist()) - {0}:
+                flows, heads = project.call("getcurve", curve)
+                if len(flows) > 1 and flows[0] > 0:
+                    name = project.call("getcurveid", curve)
+                    rise = flows[0] * (heads[0] - heads[1]) / (flows[1] - flows[0])
+                    # Two points, since three from zero flow would be fitted by a smooth curve.
+                    self._first_points[name] = "".join(
+                        f"{name} {share * flows[0]} {heads[0] + (1 - share) * rise}\n"
+                        for share in (0, 0.5)
+                    )
+
     def edited(self) -> Network:
         network, lines = self._network, self._network.text.split("\n")
         names = {self._aliases.get(name, name): name for name in network.links}
-        places = []
+        places, first_points = [], dict(self._first_points)
         for index, section, data in data_lines(network.text):
-            if section in _LINK_SECTIONS and (words := words_of(data))[0] in names:
+            if section == "[CURVES]":
+                lines[index] = first_points.pop(words_of(data)[0], "") + lines[index]
+            elif section in _LINK_SECTIONS and (words := words_of(data))[0] in names:
                 lines[index] = self._line(names[words[0]], " ".join(words[3:]))
                 places.append((index, section))
         # EPANET must meet a node before its links.

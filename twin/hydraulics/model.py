@@ -34,7 +34,7 @@ OTHER_WAYS: tuple[Mapping[Option, float], ...] = (
     {Option.CHECK_EVERY: 2, Option.MAX_CHECK: 10, Option.DAMP_LIMIT: 0},
     {Option.CHECK_EVERY: 10, Option.MAX_CHECK: 100, Option.DAMP_LIMIT: 0.01},
 )
-ONE_MORE_CHECK = {Option.TRIALS: 1, Option.UNBALANCED: 50}
+EXTRA_TRIALS = 50
 FLICKER_M = 0.05
 
 
@@ -119,7 +119,7 @@ class OpenModel:
         if self.balances_with(trials):
             return True
         return self.has_converged and (
-            self._flickers_harmlessly()
+            self.flickers_harmlessly()
             or any(self.balances_with({**trials, **way}) for way in OTHER_WAYS)
         )
 
@@ -128,13 +128,17 @@ class OpenModel:
         with self.project.options(options):
             return epanet.EN_runH(self.project.handle)[0] <= FIRST_ERROR_CODE and self.is_balanced
 
-    def _flickers_harmlessly(self) -> bool:
-        """Whether the status that EPANET would change next makes no odds to any consumer."""
+    def flickers_harmlessly(self) -> bool:
+        """Whether the statuses that EPANET would change next make no odds to any consumer."""
         nodes = [self.network.node_index[name] for name in self.network.consumers]
-        before_m = np.maximum(self.project.nodes(NodeValue.PRESSURE)[nodes], 0)
-        self.balances_with(ONE_MORE_CHECK)
-        after_m = np.maximum(self.project.nodes(NodeValue.PRESSURE)[nodes], 0)
-        return self.has_converged and np.allclose(before_m, after_m, rtol=0, atol=FLICKER_M)
+        pressures_m = [self.project.nodes(NodeValue.PRESSURE)[nodes]]
+        # A check comes only once the flows have settled, which may take more than one trial.
+        for turn in range(3):
+            trials = self.project.trials_used() if turn == 2 else 1
+            self.balances_with({Option.TRIALS: trials, Option.UNBALANCED: EXTRA_TRIALS})
+            pressures_m.append(self.project.nodes(NodeValue.PRESSURE)[nodes])
+        swings_m = np.ptp(np.maximum(pressures_m, 0), axis=0)
+        return self.has_converged and bool(np.all(swings_m <= FLICKER_M))
 
     def _option(self, option: Option) -> float:
         return float(epanet.EN_getoption(self.project.handle, option)[1])

@@ -44,8 +44,9 @@ class SteadySolver(OpenModel):
 
     def balances_within(self, accuracy: float) -> bool:
         """Whether a solve that ran out of trials balances at a looser accuracy."""
-        is_near = 0 < self.project.relative_error() <= accuracy
-        return is_near and self.balances_with({Option.ACCURACY: accuracy})
+        with self.project.options({Option.ACCURACY: accuracy}):
+            is_near = self.project.relative_error() > 0 and self.has_converged
+            return is_near and (self.flickers_harmlessly() or self.solve_again())
 
     def pressures_m(self) -> Floats:
         return self.project.nodes(NodeValue.PRESSURE)

@@ -26,9 +26,15 @@ class Fitted:
 
 @lru_cache(maxsize=4)
 def fit(
-    network: Network, consumers: tuple[str, ...], links: tuple[str, ...], sources: tuple[str, ...]
+    network: Network,
+    consumers: tuple[str, ...],
+    links: tuple[str, ...],
+    sources: tuple[str, ...],
+    is_capped: bool,
 ) -> Fitted:
     editor = Editor(network)
+    if is_capped:  # a source's cap throttles the pumps that draw on it
+        editor.extend_pump_curves()
     at_sources = {name: editor.add_inlet(name, "FCV") for name in sources}
     on_links = {
         name: editor.add_valve_after(name, "TCV", network.links[name].diameter_m or PUMP_BORE_M)

@@ -67,6 +67,7 @@ class Model:
             problem.at_consumers,
             tuple(link for inlets in problem.sectors.values() for link in inlets),
             tuple(sorted({*shortage.heads_m, *shortage.capacities_m3s})),
+            any(shortage.capacities_m3s.values()),
         )
         groups = [
             *([fitted.at_consumers[name]] for name in problem.at_consumers),

@@ -9,7 +9,12 @@ import epanet
 import numpy as np
 import pandas as pd
 
-from tests.twin.hydraulics.plain_epanet import FIRST_ERROR, FIRST_METRIC, UNITS_PER_CFS
+from tests.twin.hydraulics.plain_epanet import (
+    FIRST_ERROR,
+    FIRST_METRIC,
+    UNITS_PER_CFS,
+    give_pumps_their_stated_power,
+)
 
 MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 NOISE = {"level": 0.02, "pressure": 0.3, "flow": 0.02, "power": 0.02}
@@ -34,6 +39,7 @@ def recorded(text, signals, days, step_s=3600, seed=0, demand=1.0, solve_s=300):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "true.inp").write_text(text, encoding="utf-8")
         call("open", str(Path(folder, "true.inp")), os.devnull, "")
+    give_pumps_their_stated_power(project)
     for what, value in (
         (DURATION, days * 86_400),
         (REPORT_STEP, solve_s),

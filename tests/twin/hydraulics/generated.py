@@ -129,7 +129,7 @@ class Town:
             [(0, 66), (25, 50), (45, 25)],
             [(5, 64), (15, 58), (30, 45), (45, 20)],
         )
-        drive = "POWER", self.between(8, 14)
+        drive = "POWER", self.between(8, 14) / (0.7457 if self.m == 1 else 1)
         if self.maybe(0.8):
             drive = "HEAD", self._curve(f"{name}h", self.pick(curves), self.lps, self.m)
         speed = self.pick(["", "", "SPEED 0.95", "PATTERN speed"])

@@ -1,5 +1,6 @@
 """A day of a network file by plain toolkit calls, with none of our code."""
 
+import ctypes
 import os
 import re
 from dataclasses import dataclass
@@ -12,13 +13,14 @@ NODES, LINKS = 0, 2
 DURATION, HYDRAULIC_STEP = 0, 1
 HEAD, FLOW, ENERGY, LINK_PATTERN = 10, 8, 13, 15
 PUMP, TIMER, OPEN, CLOSED = 2, 2, 1e10, -1e10
-UNBALANCED, FIRST_ERROR, FIRST_METRIC = 1, 100, 5
+FIRST_ERROR, FIRST_METRIC = 100, 5
+HEAD_CURVE, RATED_POWER, TRIALS, KW_PER_HP = 19, 18, 0, 0.7457
 UNITS_PER_CFS = 1, 448.831, 0.64632, 0.5382, 1.9837, 28.317, 1699, 2.4466, 101.94, 2446.6, 0.028317
 
 
 @dataclass
 class Day:
-    """A row for each solve, up to the first that does not balance."""
+    """A row for each solve, up to the first that runs out of trials."""
 
     times_s: np.ndarray
     heads_m: np.ndarray
@@ -47,6 +49,24 @@ def without_orders_for(text, links):
     return "\n".join(x for x in lines if not (x.startswith("LINK ") and x.split()[1] in links))
 
 
+def give_pumps_their_stated_power(project):
+    """EPANET 2.3 reads the kW of a metric pump of constant power as 1.34 times as many."""
+    if epanet.EN_getflowunits(project)[1] >= FIRST_METRIC:
+        for link in range(1, epanet.EN_getcount(project, LINKS)[1] + 1):
+            power, curve = (
+                epanet.EN_getlinkvalue(project, link, what)[1] for what in (RATED_POWER, HEAD_CURVE)
+            )
+            if power and not curve:
+                epanet.EN_setlinkvalue(project, link, RATED_POWER, power * KW_PER_HP)
+
+
+def ran_out_of_trials(project):
+    """The last solve is unbalanced or unstable. Another warning may hide the code for that."""
+    used = ctypes.c_double()
+    ctypes.PyDLL(epanet.__file__).EN_getstatistic(ctypes.c_void_p(project), 0, ctypes.byref(used))
+    return used.value > epanet.EN_getoption(project, TRIALS)[1]
+
+
 def plain_day(path, step_s=None, schedule=None, most_steps=5000):
     project = epanet.EN_createproject()[1]
 
@@ -56,6 +76,7 @@ def plain_day(path, step_s=None, schedule=None, most_steps=5000):
         return results[0] if results else None
 
     call("open", str(path), os.devnull, "")
+    give_pumps_their_stated_power(project)
     call("settimeparam", DURATION, DAY_S)
     if step_s:
         call("settimeparam", HYDRAULIC_STEP, step_s)
@@ -73,7 +94,7 @@ def plain_day(path, step_s=None, schedule=None, most_steps=5000):
     call("initH", 0)
     while len(times_s) < most_steps:
         code, second = epanet.EN_runH(project)
-        if code == UNBALANCED or code > FIRST_ERROR or second > DAY_S:
+        if ran_out_of_trials(project) or code > FIRST_ERROR or second > DAY_S:
             break
         times_s.append(second)
         heads.append([epanet.EN_getnodevalue(project, node, HEAD)[1] for node in nodes])

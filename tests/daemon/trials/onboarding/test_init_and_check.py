@@ -101,7 +101,6 @@ def test_a_sound_network_has_no_warnings(check):
         (changed("J2 15 8", "J2 15 28"), "tank-not-kept", "Tower"),
         (changed("Duration 24:00", "Duration 0"), "zero-duration", "one moment"),
         (changed("Tower", "Süd"), "code-page", "Süd"),
-        (changed("HEAD lift", "POWER 8"), "constant-power", "P1"),
         (added("Trials 1", "Unbalanced Stop"), "more-trials", "00:00"),
     ],
     ids=lambda value: value if len(value) < 20 else "",
@@ -110,13 +109,6 @@ def test_what_would_spoil_a_plan_is_a_warning_and_still_usable(check, network, c
     status, findings, _ = check(network)
     assert status == 0
     assert named in findings[code]
-
-
-def test_the_warning_on_constant_power_is_still_true(tmp_path):
-    (tmp_path / "town.inp").write_text(changed("HEAD lift", "POWER 8"))
-    run = own_rules(offline_problem(open_site(tmp_path / "town.inp")[0])).run
-    lift_m = run.pressure_m("J1")[0] + 10 - 12
-    assert 9.80665 * run.flow_m3s("P1")[0] * lift_m == pytest.approx(1.34 * 8, rel=0.01)
 
 
 def wired_to(url, more=""):

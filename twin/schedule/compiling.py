@@ -1,13 +1,26 @@
-"""Compile a function with Numba, and keep the result for the next run."""
+"""Compile a function with Numba, and keep the result for the next run.
+
+Numba has no public way to do without reference counting or to replace its cache, so
+pyproject.toml bounds it to the releases that were tested.
+"""
 
 import hashlib
 import os
+import pickle
+import sys
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
+import numpy as np
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,8 +35,8 @@ _njit: Any = numba.njit
 
 
 @cache
-def _cache_folder() -> str:
-    """Numba notices a change only in a function's own file, so all such files name the folder."""
+def _cache_folder() -> Path:
+    """Named after every file that goes into compiled code, so that a change to one is noticed."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
     digest = hashlib.sha256(
         b"".join(
@@ -32,20 +45,58 @@ def _cache_folder() -> str:
     )
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     base = os.environ.get("NUMBA_CACHE_DIR") or Path(home, "hydrohelm")
-    return str(Path(base, digest.hexdigest()[:16]))
+    return Path(base, digest.hexdigest()[:16])
+
+
+class _Cache(NullCache):
+    """One function's machine code, in a file with a checksum for each signature.
+
+    Numba's own cache raises on a file that is cut short or cannot be written, and runs one that
+    is damaged. Here the function is compiled again, and the file is replaced if it can be.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        path = self._path(sig, target_context.codegen())
+        try:
+            stored = path.read_bytes()
+        except OSError:
+            return None
+        checksum, _, code = stored.partition(b"\n")
+        if checksum != _checksum(path, code):
+            return None
+        return CompileResult._rebuild(target_context, *pickle.loads(code))
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if cres.library.has_dynamic_globals:  # addresses, which hold only in this process
+            return
+        path, code = self._path(sig, cres.codegen), dumps(cres._reduce())
+        draft = path.with_suffix(f".{uuid.uuid4().hex}")
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                draft.write_bytes(_checksum(path, code) + b"\n" + code)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        key = repr((versions, codegen.magic_tuple(), signature))  # the tuple names the processor
+        return _cache_folder() / f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.bin"
+
+
+def _checksum(path: Path, code: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + code).hexdigest().encode()
 
 
 def compiled(function: Function) -> Function:
     """For a function that Python calls."""
-    config: Any = numba.config
     jit: Any = _njit(**OPTIONS)(function)
-    usual, config.CACHE_DIR = config.CACHE_DIR, _cache_folder()
-    try:
-        jit.enable_caching()
-    except RuntimeError:
-        pass  # nowhere to write: compile on each start
-    finally:
-        config.CACHE_DIR = usual
+    jit._cache = _Cache(function)
     return cast(Function, jit)
 
 

@@ -17,11 +17,20 @@ from twin.errors import InputError
 
 _GLANCE_S = 0.5  # all that a server known to be silent may take from each caller
 _LOGIN_PAUSE = timedelta(minutes=1)
+SIMULATION = "urn:hydrohelm:simulation"
+"""A namespace that only the simulated PLC has."""
+
+
+def is_simulator(session: Session) -> bool:
+    return SIMULATION in session.namespaces
 
 
 class Link:
-    def __init__(self, endpoint: Endpoint) -> None:
-        self.endpoint = endpoint
+    def __init__(self, endpoint: Endpoint, simulated: bool | None = None) -> None:
+        """`simulated` says whether the server must be the simulated PLC, or must not be."""
+        self.endpoint, self._simulated = endpoint, simulated
+        self.is_other_kind = False
+        """Whether the server that answered last was refused for that."""
         self._session: Session | None = None
         self._attempt: asyncio.Task[None] | None = None
         self._failure: UnreachableError | None = None
@@ -108,7 +117,7 @@ class Link:
     async def _connect(self) -> None:
         await self._hang_up()
         try:
-            self._session = await Session.open(self.endpoint, self._leftovers)
+            self._session = await self._open()
         except Exception as error:
             self._failure = (
                 error if isinstance(error, UnreachableError) else self._unreachable(error)
@@ -119,6 +128,15 @@ class Link:
         if self.endpoint.security != "none":
             theirs = self._session.client.security_policy.peer_certificate
             self._certificates["the server's"] = x509.load_der_x509_certificate(theirs)
+
+    async def _open(self) -> Session:
+        session = await Session.open(self.endpoint, self._leftovers)
+        self.is_other_kind = self._simulated not in (None, is_simulator(session))
+        if self.is_other_kind:
+            await session.client.hang_up()
+            kind = "is not" if self._simulated else "is"
+            raise UnreachableError(f"{self.endpoint.url}: it {kind} the simulated PLC")
+        return session
 
     def _unreachable(self, error: Exception) -> UnreachableError:
         return UnreachableError(f"{self.endpoint.url}: {explain(error, self.endpoint)}")

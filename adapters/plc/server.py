@@ -15,13 +15,14 @@ from asyncua import Server, ua
 from asyncua.common.callback import CallbackType
 
 from adapters.opcua.address import NodeAddress, OpcTag
+from adapters.opcua.link import SIMULATION
 from adapters.plc.logic import Plc
 from adapters.plc.signals import COUNTERS, WRITTEN, split
 from adapters.ports import Quality
 from twin.errors import InputError
 
-SIMULATED_TIME = NodeAddress("urn:hydrohelm:simulation", "time")  # Unix time
-SIMULATED_SPEED = NodeAddress("urn:hydrohelm:simulation", "speed")
+SIMULATED_TIME = NodeAddress(SIMULATION, "time")  # Unix time
+SIMULATED_SPEED = NodeAddress(SIMULATION, "speed")
 
 _Variable = list[tuple[str, OpcTag]]  # several signals may be the bits of one word
 _STATUS_OF = {

@@ -11,13 +11,13 @@ x-hydrohelm: &hydrohelm
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  restart: unless-stopped
+  restart: unless-stopped  # a daemon that hangs ends itself
 
 services:
   daemon:
     <<: *hydrohelm
     depends_on: [plc, influxdb]
-    stop_grace_period: 60s  # time to hand control back
+    stop_grace_period: 3m  # time to end a slow dispatch, and to hand control back
     ports: ["127.0.0.1:8750:8750", "127.0.0.1:9750:9750"]
     volumes:
       - ./site.toml:/site/site.toml:ro

@@ -1,6 +1,8 @@
 """Show the console's first page: who is in control, the alarms, and the next actions.
 
 It reads the daemon's journal, so it works with the console switched off.
+Runs against `hydrohelm plc` have a journal of their own. That one is shown while only such
+a daemon runs, or if the plant has no journal.
 The exit code is 3 if the daemon is not running.
 
 examples:
@@ -9,7 +11,7 @@ examples:
 """
 
 import argparse
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from daemon.commands.common import Exit, add_json_flag
@@ -18,6 +20,9 @@ from daemon.display.files import to_json
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("site", type=Path, metavar="SITE", help="the daemon's site file")
+    parser.add_argument(
+        "--simulated", action="store_true", help="show the simulated run in any case"
+    )
     add_json_flag(parser)
 
 
@@ -27,14 +32,29 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.console.views.studies import Studies
     from daemon.console.views.terminal import now_text
     from daemon.console.views.words import Words
+    from daemon.live.journal.database import JournalError
     from daemon.live.journal.store import Journal
     from daemon.live.operators.desk import Desk
+    from daemon.service.simulator import on_simulator
     from daemon.site.derived.paths import journal_path
     from daemon.site.loading import load_site
+    from daemon.site.model import Site
 
-    site = load_site(args.site)
-    if not (path := journal_path(site)).exists():
-        raise UnreachableError(f"there is no journal {path}; start `hydrohelm run {args.site}`")
+    def is_running(site: Site) -> bool:
+        with Journal(journal_path(site)) as journal:
+            status = (desk := Desk(site, journal)).status()
+        return bool(status and desk.is_alive(status))
+
+    plant = load_site(args.site)
+    sites = [*[plant] * (not args.simulated), on_simulator(plant)]
+    if not (kept := [site for site in sites if journal_path(site).exists()]):
+        raise UnreachableError(
+            f"there is no journal {journal_path(sites[0])}; start `hydrohelm run {args.site}`"
+        )
+    site = kept[0]
+    with suppress(JournalError):  # the plant's is then shown, or its own error
+        site = next(filter(is_running, kept), site)
+    path = journal_path(site)
     words = Words(site)
     with Journal(path) as journal, closing(Studies(words, journal, patience_s=None)) as studies:
         now = now_view(Desk(site, journal), words, studies)

@@ -85,6 +85,7 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
     from daemon.live.connections import connect
     from daemon.live.journal.keeper import DaemonJournal
     from daemon.live.journal.lock import DaemonLock
+    from daemon.service.simulator import on_simulator, servers_are_simulated
     from daemon.site.derived.paths import journal_path
     from daemon.site.derived.signals import signals_of
     from daemon.trials.onboarding.letting_go import LettingGo, NotNowError
@@ -92,10 +93,11 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
 
     _end_tidily_on_signals()
     clock, speed = await clock_of_plc(site) if is_simulated else (SystemClock(), 1.0)
-    site = site.as_simulated() if is_simulated else site
+    site = on_simulator(site) if is_simulated or await servers_are_simulated(site) else site
+    signals = [signal for each in signals_of(site) for signal in each]
     pause, passed = partial(asyncio.sleep, min(site.live.dispatch_s, 5) / speed), 0
     with DaemonLock(path := journal_path(site)), DaemonJournal(path) as journal:
-        async with connect(site, [s for each in signals_of(site) for s in each], write=True) as to:
+        async with connect(site, signals, write=True, simulated=site.is_simulated) as to:
             assert to.writer
             for plc in plcs:
                 [first] = (await to.reader.read([f"{plc}.owner"], clock.now())).values()

@@ -15,7 +15,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from twin.children import serve_under_parent
+from twin.children import serve_under_parent, start_child
 from twin.errors import InputError
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class _Keeper:
             process = self._context.Process(
                 target=_serve, args=self._arguments, name="hydrohelm-console"
             )
-            process.start()
+            start_child(process)
             wait([self._stopping, process.sentinel])
             process.kill()  # all that it writes is one transaction of the journal
             process.join()

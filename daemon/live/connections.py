@@ -20,7 +20,7 @@ from adapters.opcua.writer import OpcWriter
 from adapters.plc.signals import LEVELS, split
 from adapters.ports import Reader, Writer
 from adapters.routing import RoutedHistory, RoutedReader, RoutedWriter
-from daemon.site.derived.paths import journal_path
+from daemon.site.derived.paths import spool_path
 from daemon.site.derived.signals import is_written
 from daemon.site.derived.tags import listed_signals, locate, locate_history
 from twin.errors import InputError
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 Places = Mapping[str, OpcTag | InfluxTag | None]
 Port = TypeVar("Port")
 
+OTHER_KIND = "simulator"
 _HISTORY_ALARM_S = 3600  # a node may never have had history, so the alarm must not stand for ever
 
 
@@ -50,6 +51,11 @@ class Connections:
             for name, link in self.links.items()
             if (expiries := link.expiries(now))
         }
+        if others := [name for name, link in self.links.items() if link.is_other_kind]:
+            found[OTHER_KIND] = (
+                f"The simulated PLC and the plant must not mix, so {', '.join(others)} is not "
+                "used. Point every server at one of the two, and restart the daemon"
+            )
         if self.recorder and (trouble := self.recorder.trouble):
             found["influx"] = f"Recording to InfluxDB: {trouble}"
         since_s = self.history.troubles if self.history else {}
@@ -60,17 +66,25 @@ class Connections:
 
 @asynccontextmanager
 async def connect(
-    site: Site, signals: Iterable[str], *, write: bool = False, record: bool = False
+    site: Site,
+    signals: Iterable[str],
+    *,
+    write: bool = False,
+    record: bool = False,
+    simulated: bool | None = None,
 ) -> AsyncIterator[Connections]:
-    """Ports for `signals` and all that `[tags]` lists. No server is called until it is needed."""
+    """Ports for `signals` and all that `[tags]` lists. No server is called until it is needed.
+
+    `simulated` says whether every server must be the simulated PLC, or none may be.
+    """
     wanted = list(dict.fromkeys([*signals, *listed_signals(site)]))
     current = {signal: locate(site, signal) for signal in wanted}
     past = {signal: locate_history(site, signal) for signal in wanted}
     async with AsyncExitStack() as stack:
-        links = _links(site, stack)
+        links = _links(site, stack, simulated)
         writer = _writer(site, links, current) if write else None
         # History has connections of its own, so that a long read never holds up dispatch.
-        histories = _readers(site, _links(site, stack), past, OpcHistory, stack)
+        histories = _readers(site, _links(site, stack, simulated), past, OpcHistory, stack)
         yield Connections(
             RoutedReader(_readers(site, links, current, OpcReader, stack)),
             writer,
@@ -105,8 +119,8 @@ def writable_tags(site: Site, places: Places) -> dict[str, OpcTag]:
     return written
 
 
-def _links(site: Site, stack: AsyncExitStack) -> dict[str, Link]:
-    links = {name: Link(server.endpoint()) for name, server in site.opcua.items()}
+def _links(site: Site, stack: AsyncExitStack, simulated: bool | None) -> dict[str, Link]:
+    links = {name: Link(server.endpoint(), simulated) for name, server in site.opcua.items()}
     for link in links.values():
         stack.push_async_callback(link.aclose)
     return links
@@ -142,7 +156,7 @@ def _recorder(site: Site, stack: AsyncExitStack) -> InfluxRecorder | None:
         return None
     from adapters.influx.recorder import InfluxRecorder  # its client library is slow to import
 
-    influx, spool = site.influx, journal_path(site).with_suffix(".spool.sqlite")
+    influx, spool = site.influx, spool_path(site)
     ahead = influx.version < 3 if influx.record_ahead is None else influx.record_ahead
     recorder = InfluxRecorder(influx.address(), spool, round(influx.spool_limit_mb * 1e6), ahead)
     stack.push_async_callback(asyncio.to_thread, recorder.close)

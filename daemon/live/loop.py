@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -25,9 +25,11 @@ from daemon.live.plans.plan_book import Choice, PlanBook
 from daemon.live.plans.requests import Wish, present_request, wish_of, with_the_past
 from daemon.live.records.cycle import LivePlan, PlanRequest
 from daemon.live.records.hooks import Planning, Tracker
+from daemon.live.records.orders import Orders
 from daemon.live.records.plc_tests import PlcTests, uncommissioned
 from daemon.live.records.status import Status
 from daemon.live.reporting.report import SILENT, Reporter, Tick
+from daemon.live.safety.finishing import commanded_alike, unfinished
 from daemon.live.safety.guard import guard
 from daemon.live.safety.release import NOT_PLANNED
 from daemon.live.safety.situation import Situation, Verdict
@@ -90,6 +92,8 @@ class Loop:
         self._steps = StepDetector(clock)
         self._dispatched_s = clock.elapsed_s()
         self._stopped = self._failure = ""
+        self.finishing: set[str] = set()
+        """Across a reload: held as they stand until their run or rest is over, or a plan comes."""
 
     async def dispatch(self) -> None:
         """Read, take the plan in force, guard, write and read back."""
@@ -143,20 +147,36 @@ class Loop:
             await self.replan()
             await self.dispatch()
 
-    async def stop(self, reason: str = "the daemon has stopped", patience_s: float = 0) -> None:
+    async def stop(
+        self,
+        reason: str = "the daemon has stopped",
+        patience_s: float = 0,
+        next_site: Site | None = None,
+    ) -> None:
         """Hand everything back at once, rather than leave it to the watchdog.
 
-        Putting levels back waits for reads, for `patience_s` in all.
+        Putting levels back waits for reads, for `patience_s` in all. What is inside a minimum run
+        or rest is kept instead for the loop of the `next_site`, if that can command it.
         """
         self._stopped, until_s = reason, time.monotonic() + patience_s
         self._hands.levels.is_leaving = True
+        self.finishing = commanded_alike(self.site, next_site) if next_site else set()
+        due = self._unfinished(self._limits.assets).keys()
         await self.dispatch()
-        while self._hands.is_giving_back and time.monotonic() < until_s:
+        if cut := sorted(due - self.finishing):
+            self._log.warning("local control may cut a minimum run or rest short", assets=cut)
+        while self._hands.levels.is_giving_back(self.finishing) and time.monotonic() < until_s:
             await asyncio.sleep(_GLANCE_S)
             await self.dispatch()
         if not all(asset.is_local for asset in self.status.assets.values()):
             await self.dispatch()  # so that the last status rests on a read
         self._hands.leave()
+
+    def continue_from(self, stopped: Loop) -> None:
+        """Take on what the loop before a reload has kept for this one."""
+        if stopped.finishing:
+            self.finishing = stopped.finishing
+            self._hands.continue_from(stopped._hands)
 
     async def account(self) -> None:
         """Bring the savings of the day up to date: in its first hour, those of the day before."""
@@ -222,9 +242,11 @@ class Loop:
 
     def _veto(self, present: PlanRequest) -> str:
         """Why nothing may be commanded, whatever the plan."""
-        orders = present.orders
         if self._stopped:
             return self._stopped
+        return self._prohibition(present.orders)
+
+    def _prohibition(self, orders: Orders) -> str:
         if orders.within(self.site.live.mode) == "advisory":
             return "the mode is advisory"
         if not self._hands.can_write:
@@ -233,6 +255,10 @@ class Loop:
             return f"{orders.handed_back_by} handed control back"
         return self._memory.trouble or self._failure
 
+    def _unfinished(self, names: Collection[str]) -> dict[str, float]:
+        told = self._hands.as_told(self._senses)
+        return unfinished(names, told, self._limits, self._senses.snapshot.at)
+
     def _guard(self, choice: Choice, wish: Wish, veto: str, waiting: Mapping[str, str]) -> Verdict:
         senses, now_s, plan = self._senses, self._clock.elapsed_s(), choice.plan
         ramp_s = min(now_s - self._dispatched_s, self.site.live.dispatch_s)
@@ -240,6 +266,11 @@ class Loop:
         if not self._hands.can_write:
             return Verdict()
         benched = {name: trouble.reason for name, trouble in self._hands.benched().items()}
+        held = {} if self._prohibition(self._memory.orders) else self._unfinished(self.finishing)
+        self.finishing, wanted = set(held), {**held, **wish.values}
+        if held and self._stopped:
+            benched |= dict.fromkeys(self._limits.assets.keys() - held, veto)
+            veto, wanted = "", held
         situation = Situation(
             senses.snapshot.at,
             self._hands.as_told(senses),
@@ -256,7 +287,7 @@ class Loop:
             falls_m_per_s=senses.falls.fastest_m_per_s,
             levels=self._hands.levels.writable(),
         )
-        verdict = guard(wish.values, situation, self._limits)
+        verdict = guard(wanted, situation, self._limits)
         for name, reason in verdict.released.items():
             if reason == NOT_PLANNED:
                 verdict.released[name] = choice.lack or reason

@@ -4,20 +4,23 @@ import time
 from collections.abc import Callable
 
 from daemon.live.records.status import Status
+from daemon.live.safety.release import NOT_PLANNED
 
 
 class Health:
     """Timed by the monotonic clock: a wall clock set back must not hide a hang."""
 
     def __init__(self, patience_s: float, seconds: Callable[[], float] = time.monotonic) -> None:
-        self._patience_s, self._seconds = patience_s, seconds
+        self.patience_s, self._seconds = patience_s, seconds
         self._last_s = seconds()
         self.status: Status | None = None
         self.dispatches = 0
+        self.failure = ""
+        """Of the last dispatch, if it failed."""
 
     def dispatched(self, status: Status) -> None:
         self._last_s, self.status = self._seconds(), status
-        self.dispatches += 1
+        self.dispatches, self.failure = self.dispatches + 1, ""
 
     @property
     def silence_s(self) -> float:
@@ -26,14 +29,27 @@ class Health:
     def why_not_alive(self) -> str:
         """Only what a restart could cure. A dead PLC is not such a thing."""
         silence_s = self.silence_s
-        return f"no dispatch for {silence_s:.0f} s" if silence_s > self._patience_s else ""
+        return f"no dispatch for {silence_s:.0f} s" if silence_s > self.patience_s else ""
 
     def why_not_ready(self) -> str:
         status = self.status
         if dead := self.why_not_alive():
             return dead
+        if self.failure:
+            return f"the last dispatch failed: {self.failure}"
         if status is None or status.stopped:
             return "stopping" if status else "starting"
         if not status.snapshot.measured:
             return "no signal can be read"
+        if unusable := next((a for a in status.alarms if a.key == "journal"), None):
+            return unusable.message
+        if status.mode != "advisory" and (obstacle := _obstacle_to_control(status)):
+            return f"it cannot command: {obstacle}"
         return "there is no valid plan" if status.plan_id is None else ""
+
+
+def _obstacle_to_control(status: Status) -> str:
+    """To all of it, or to a whole PLC. A plan that has nothing to command is no obstacle."""
+    if status.reason and not any(a.reason == NOT_PLANNED for a in status.assets.values()):
+        return status.reason
+    return next((a.message for a in status.alarms if a.key.startswith(("plc:", "untested:"))), "")

@@ -1,25 +1,29 @@
-"""The daemon as a service: its rhythms and its signals."""
+"""The daemon as a service: its rhythms, and its starts, reloads and end."""
 
 from __future__ import annotations
 
 import asyncio
-import signal
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 
 from structlog.typing import FilteringBoundLogger
 
 from daemon.console.launch import console_process
 from daemon.live.clock import Clock
+from daemon.live.connections import OTHER_KIND
 from daemon.live.journal.keeper import DaemonJournal
 from daemon.live.journal.lock import DaemonLock
 from daemon.live.loop import Loop
 from daemon.live.planner.process import ProcessPlanner
+from daemon.live.planner.reaches import reaches_of
 from daemon.live.reporting.logs import make_logger
 from daemon.live.tracking.tracker import tracker_for
 from daemon.service.feeds import Feeds
+from daemon.service.inspection import Inspection
 from daemon.service.rhythm import Rhythm
+from daemon.service.signals import Signals
+from daemon.service.simulator import on_simulator, servers_are_simulated
 from daemon.service.watch import Watch, watching
 from daemon.service.wiring import open_loop
 from daemon.site.derived.paths import journal_path
@@ -30,50 +34,88 @@ from twin.steps import DAY_S
 _ACCOUNT_S = 1800
 _DISPATCH_LIMIT_S = 120
 _FORESIGHT_S = 600
-_HAND_BACK_S = 45  # the systemd unit allows 60
+_HAND_BACK_S = 45  # config/deploy allows for this, after a dispatch that takes its whole limit
 _PRICES_S = 15
+_INSPECT_S = 5
 
 
 class Daemon:
-    """SIGTERM and SIGINT hand control back and end it. SIGHUP reloads the site."""
+    """It runs one loop for each site file in turn, until a signal ends it."""
 
-    def __init__(self, load: Callable[[], Site], clock: Clock, speed: float = 1.0) -> None:
-        self._load = load
-        self._clock = clock
-        self._speed = speed
+    def __init__(
+        self, load: Callable[[], Site], clock: Clock, speed: float, signals: Signals | None = None
+    ) -> None:
+        self._load, self._signals = load, signals or Signals()
+        self._clock, self._speed = clock, speed
         self._wake = asyncio.Event()
-        self._must_end = False
         self._notices: dict[str, str] = {}
+        self._is_simulated = self._must_change_kind = False
+        self._loop: Loop | None = None
+        self._next: Site | None = None
 
     async def run(self, site: Site) -> None:
-        with self._listening():
-            last_good: Site | None = None
-            while not self._must_end:
-                log = make_logger(site)
-                async with AsyncExitStack() as stack:
-                    try:
-                        await stack.enter_async_context(self._running(site, log))
-                    except (InputError, OSError) as error:
-                        if last_good is None:
-                            raise
-                        self._refuse(error, log)
-                        site, last_good = last_good, None
-                        continue
-                    last_good, site = site, await self._next_site(log) or site
+        """A `site` that is marked as simulated stays so. Otherwise its servers say what it is."""
+        self._signals.wake = partial(
+            asyncio.get_running_loop().call_soon_threadsafe, self._wake.set
+        )
+        try:
+            with self._signals:
+                await self._ask_kind(site)
+                await self._run_each(site)
+        finally:
+            self._signals.wake = lambda: None
 
-    async def _next_site(self, log: FilteringBoundLogger) -> Site | None:
-        while True:
+    async def _run_each(self, site: Site) -> None:
+        last_good: tuple[Site, bool] | None = None
+        # What the last loop has kept for the next is handed back by that one.
+        while not self._signals.must_end or (self._loop and self._loop.finishing):
+            log, kind = make_logger(site), self._is_simulated
+            async with AsyncExitStack() as stack:
+                try:
+                    await stack.enter_async_context(self._running(self._placed(site), log))
+                except (InputError, OSError) as error:
+                    if last_good is None:
+                        raise
+                    self._refuse(error, log)
+                    (site, self._is_simulated), last_good = last_good, None
+                    continue
+                new = await self._next_site(site, log)
+                self._next = self._placed(new) if new else None
+                last_good, site = (site, kind), new or site
+
+    def _placed(self, site: Site) -> Site:
+        return on_simulator(site) if self._is_simulated else site
+
+    async def _ask_kind(self, site: Site) -> None:
+        """While no server answers, it is taken for the plant."""
+        self._is_simulated = site.is_simulated or bool(await servers_are_simulated(site))
+
+    async def _next_site(self, site: Site, log: FilteringBoundLogger) -> Site | None:
+        signals = self._signals
+        while not signals.must_end:
+            if signals.must_reload:
+                signals.must_reload = False
+                try:
+                    new = await asyncio.to_thread(self._load)
+                    await asyncio.to_thread(reaches_of, new)  # now, while heartbeats go on
+                    if new.opcua != site.opcua:
+                        await self._ask_kind(new)
+                except (InputError, OSError) as error:
+                    self._refuse(error, log)
+                    continue
+                self._notices.clear()
+                return None if signals.must_end else new
+            if self._must_change_kind:
+                self._must_change_kind = False
+                with suppress(InputError):  # the alarm says that they are of both kinds
+                    found = site.is_simulated or await servers_are_simulated(site)
+                    if found not in (None, self._is_simulated):
+                        self._is_simulated = bool(found)
+                        return site
+                continue
             await self._wake.wait()
             self._wake.clear()
-            if self._must_end:
-                return None
-            try:
-                site = await asyncio.to_thread(self._load)
-            except (InputError, OSError) as error:
-                self._refuse(error, log)
-            else:
-                self._notices.clear()
-                return site
+        return None
 
     def _refuse(self, error: Exception, log: FilteringBoundLogger) -> None:
         log.error("the new site file was refused", cause=str(error))
@@ -83,8 +125,9 @@ class Daemon:
     async def _running(self, site: Site, log: FilteringBoundLogger) -> AsyncIterator[None]:
         async with AsyncExitStack() as stack:
             path = journal_path(site)
-            stack.enter_context(DaemonLock(path))
+            lock = stack.enter_context(DaemonLock(path))
             journal = stack.enter_context(DaemonJournal(path))
+            inspection = Inspection(site, journal, lock)
             watch = await stack.enter_async_context(watching(site, log))
             planner = stack.enter_context(ProcessPlanner(site))
             feeds = Feeds(site, self._clock, journal, log, self._speed)
@@ -95,30 +138,47 @@ class Daemon:
                 journal,
                 tracker_for(site, journal),
                 log,
-                lambda: self._notices | feeds.warnings(),
+                lambda: self._notices | feeds.warnings() | inspection.warnings,
             )
-            loop = await stack.enter_async_context(open_loop(*parts))
+            loop = await stack.enter_async_context(open_loop(*parts, site.is_simulated))
             loop.alarms.listeners.append(watch.alarm)
             console = stack.enter_context(console_process(site, path))
-            log.info(
-                "started", site=site.name, mode=site.live.mode, console=console and console.url
-            )
-            async with self._rhythm(loop, feeds, watch, planner.timeout_s, log) as rhythm:
-                rhythm.start_now("dispatch")
-                rhythm.start_now("feeds")
+            if self._loop:
+                loop.continue_from(self._loop)
+            self._loop, self._next = loop, None
+            said = {"console": console and console.url, "simulated": site.is_simulated}
+            log.info("started", site=site.name, mode=site.live.mode, **said)
+            async with self._rhythm(
+                loop, feeds, inspection, watch, planner.timeout_s, log
+            ) as rhythm:
+                for job in ("dispatch", "feeds", "inspect"):
+                    rhythm.start_now(job)
                 yield
-            reason = "the daemon has stopped" if self._must_end else "the site is reloading"
-            await loop.stop(reason, _HAND_BACK_S)
+            reason = "the site is reloading" if self._next else "the daemon has stopped"
+            await loop.stop(reason, _HAND_BACK_S, self._next)
             log.info("stopped")
 
     def _rhythm(
-        self, loop: Loop, feeds: Feeds, watch: Watch, planner_s: float, log: FilteringBoundLogger
+        self,
+        loop: Loop,
+        feeds: Feeds,
+        inspection: Inspection,
+        watch: Watch,
+        planner_s: float,
+        log: FilteringBoundLogger,
     ) -> Rhythm:
         rhythm, live = Rhythm(log), loop.site.live
 
         async def dispatch() -> None:
-            await loop.dispatch()
+            try:
+                await loop.dispatch()
+            except BaseException as error:
+                watch.health.failure = type(error).__name__
+                raise
             watch.dispatched(loop.status)
+            if any(alarm.key == OTHER_KIND for alarm in loop.status.alarms):
+                self._must_change_kind = True
+                self._wake.set()
             if loop.plan_is_due:
                 rhythm.start_now("plan")
 
@@ -136,20 +196,5 @@ class Daemon:
         rhythm.every(_ACCOUNT_S / self._speed, "account", loop.account, limit_s=limit_s)
         rhythm.every(_PRICES_S, "prices", prices, limit_s=_FORESIGHT_S)
         rhythm.every(_PRICES_S, "feeds", partial(feeds.poll, loop.prices), limit_s=DAY_S)
+        rhythm.every(_INSPECT_S, "inspect", inspection.run, limit_s=DAY_S)
         return rhythm
-
-    @contextmanager
-    def _listening(self) -> Iterator[None]:
-        events = asyncio.get_running_loop()
-
-        def hear(number: int, _: object) -> None:
-            self._must_end |= number in (signal.SIGTERM, signal.SIGINT)
-            events.call_soon_threadsafe(self._wake.set)
-
-        names = (name for name in ("SIGTERM", "SIGINT", "SIGHUP") if hasattr(signal, name))
-        before = {n: signal.signal(n, hear) for n in (getattr(signal, name) for name in names)}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import faulthandler
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from daemon.site.model import Site
 
 _LEAST_PATIENCE_S = 60.0
+_GRACE_S = 120.0  # in which a dispatch that hangs is cancelled, and the next may succeed
+_START_S = 600.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Watch:
 
     def dispatched(self, status: Status) -> None:
         self.health.dispatched(status)
+        _end_unless_heard_from(self.health.patience_s + _GRACE_S)
         summary = " ".join(f"{status.mode}: {status.reason or 'following the plan'}".split())
         systemd.notify(f"READY=1\nSTATUS={summary}")
 
@@ -47,6 +51,8 @@ async def watching(site: Site, log: FilteringBoundLogger) -> AsyncIterator[Watch
     health = Health(max(_LEAST_PATIENCE_S, 3 * site.live.dispatch_s))
     async with AsyncExitStack() as stack:
         stack.enter_context(libraries_logging_to(log))
+        _end_unless_heard_from(_START_S + health.patience_s)
+        stack.callback(faulthandler.cancel_dump_traceback_later)
         if site.service.port:
             stack.enter_context(serving_probes(site.service.host, site.service.port, health))
         webhook = None
@@ -55,6 +61,14 @@ async def watching(site: Site, log: FilteringBoundLogger) -> AsyncIterator[Watch
             stack.push_async_callback(webhook.close)
         stack.callback(asyncio.create_task(systemd.feed_watchdog(health)).cancel)
         yield Watch(health, webhook)
+
+
+def _end_unless_heard_from(seconds: float) -> None:
+    """Docker restarts a container that exits, and not one that is unhealthy.
+
+    This timer needs no GIL. It writes where each thread stood to standard error, and exits 1.
+    """
+    faulthandler.dump_traceback_later(seconds, exit=True, file=2)
 
 
 def webhook_url(site: Site) -> str | None:

@@ -29,6 +29,7 @@ async def open_loop(
     tracker: Tracker | None,
     log: FilteringBoundLogger = SILENT,
     notices: Callable[[], Mapping[str, str]] = dict,
+    simulated: bool | None = None,
 ) -> AsyncIterator[Loop]:
     """The loop on the site's own servers. In advisory mode no writer is ever made."""
     required, optional = signals_of(site)
@@ -37,7 +38,8 @@ async def open_loop(
     if not any(locate(site, each) for each in required):
         raise InputError(f"{site.path}: no signal has a tag; add an [opcua.plc] table")
     may_write = site.live.mode != "advisory"
-    async with connect(site, [*required, *optional], write=may_write, record=True) as ports:
+    signals = [*required, *optional]
+    async with connect(site, signals, write=may_write, record=True, simulated=simulated) as ports:
 
         def warnings(now: datetime) -> dict[str, str]:
             return {**ports.warnings(now), **notices()}

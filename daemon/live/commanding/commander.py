@@ -36,8 +36,8 @@ class Commander:
         self._scribe, self._assets, self._clock = scribe, assets, clock
         self._live = live = site.live
         lags_s = {plc: read_lag_s(site, f"{plc}.owner") for plc in map(live.plc_of, assets)}
-        self._leases = Leases(scribe, lags_s, clock, watchdog_s(site))
-        self._steering = Steering(scribe, self._leases, assets, live.follow_s)
+        self.leases = Leases(scribe, lags_s, clock, watchdog_s(site))
+        self._steering = Steering(scribe, self.leases, assets, live.follow_s)
         self._follower = Follower(live.follow_s, live.retry_min * 60)
 
     def benched(self) -> dict[str, Trouble]:
@@ -68,7 +68,7 @@ class Commander:
         # Stopping the heartbeat is the one way of handing back that cannot fail.
         must_lapse = {plc_of(split(s)[0]) for s in releases if s in self._scribe.failures}
         wanted = {plc_of(name) for name in verdict.commands}
-        obstacles = await self._leases.renew(values, wanted, must_lapse, write)
+        obstacles = await self.leases.renew(values, wanted, must_lapse, write)
         commands = {n: c for n, c in verdict.commands.items() if not obstacles[plc_of(n)]}
         blocked = {name: obstacles[plc_of(name)] or TAKING_OVER for name in verdict.commands}
         troubles = dict.fromkeys(self._assets.keys() - commands.keys()) | {
@@ -89,11 +89,11 @@ class Commander:
     def _releases(self, verdict: Verdict, values: Mapping[str, float]) -> dict[str, Intent]:
         """A claim that cannot be read is cleared only if we may have set it."""
         plc_of, asked_for = self._live.plc_of, self._steering.asked_for
-        asked_for -= {name for name in asked_for if self._leases.is_lost(plc_of(name), values)}
+        asked_for -= {name for name in asked_for if self.leases.is_lost(plc_of(name), values)}
         return {
             signal: Intent(values.get(signal), 0, reason)
             for name, reason in verdict.released.items()
-            if self._leases.holds(plc_of(name), values)
+            if self.leases.holds(plc_of(name), values)
             and (
                 values.get(signal := f"{name}.claim", name in asked_for)
                 or self._scribe.awaited(signal)

@@ -50,10 +50,9 @@ class Hands:
     def can_write(self) -> bool:
         return self._scribe is not None
 
-    @property
-    def is_giving_back(self) -> bool:
-        """Whether a later dispatch may have a level to put back."""
-        return self.levels.is_giving_back
+    def continue_from(self, other: Hands) -> None:
+        if self._commander and other._commander:
+            self._commander.leases.continue_from(other._commander.leases)
 
     def observe(self, senses: Senses, orders: Orders, asked_s: float) -> None:
         """Take in a read that began at `asked_s`."""

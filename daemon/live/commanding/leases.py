@@ -1,5 +1,7 @@
 """One writer: each PLC is held by a token, for as long as its heartbeat advances."""
 
+from __future__ import annotations
+
 import math
 import secrets
 from collections import Counter
@@ -36,6 +38,10 @@ class Leases:
         self._token = 1 + secrets.randbelow(LARGEST_COUNT)
         # Until then a cache may still show the token that was given up for a reload.
         self._settled_s = clock.elapsed_s() + max(lags_s.values())
+
+    def continue_from(self, other: Leases) -> None:
+        """Across a reload, so that its PLCs see one writer throughout."""
+        self._token, self._orders = other._token, other._orders
 
     def holds(self, plc: str, values: Mapping[str, float]) -> bool:
         is_settled = self._scribe.awaited(f"{plc}.owner") is None

@@ -70,10 +70,9 @@ class LevelKeeper:
             n for n, each in self.book.held.items() if n in self._allowed and not each.is_yielded
         }
 
-    @property
-    def is_giving_back(self) -> bool:
+    def is_giving_back(self, but: Set[str]) -> bool:
         """Whether another dispatch could put back any of the site's own levels."""
-        return any(name in self.read and not self._failure(name) for name in self.lent)
+        return any(name in self.read and not self._failure(name) for name in self.lent - but)
 
     def observe(self, snapshot: Snapshot, orders: Orders) -> None:
         values, book = snapshot.measured, self.book

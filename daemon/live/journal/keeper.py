@@ -31,6 +31,7 @@ REPAIR = "repair"
 _REVISION = "revision"
 _RETRY_S = 300  # a rebuild reads the whole file
 _SQLITE = b"SQLite format 3\0"
+_WAL_FLAG = 18  # its place in the header: 1 without a -wal file, and 2 with one
 _STATE_WORDS = {
     "levels": "the site's own start and stop levels",
     "orders": "the operators' orders",
@@ -150,13 +151,16 @@ class DaemonJournal(Journal):
                 return "it was gone" if was_ours or _size(self._files.wal) else ""
             if not _size(main):
                 return "it was empty"
-            if (cause := _damage_in(path)) and not was_ours:
-                with main.open("rb") as file:
-                    if file.read(len(_SQLITE)) != _SQLITE:
-                        raise JournalError(
-                            f"{path}: the journal cannot be used: {cause}. Restore a backup, or "
-                            "move the file away to begin a new journal"
-                        )
+            with main.open("rb") as file:
+                head = file.read(_WAL_FLAG + 1)
+            if head.startswith(_SQLITE) and head[_WAL_FLAG:] == b"\1" and _size(self._files.wal):
+                # A backup has no -wal file. SQLite would mix in that of the journal before it.
+                self._files.wal.rename(self._aside(_stamp()).wal)
+            if (cause := _damage_in(path)) and not (was_ours or head.startswith(_SQLITE)):
+                raise JournalError(
+                    f"{path}: the journal cannot be used: {cause}. Restore a backup, or move the "
+                    "file away to begin a new journal"
+                )
         return cause
 
     def _rebuild_in_use(self, cause: str) -> None:
@@ -172,7 +176,7 @@ class DaemonJournal(Journal):
     def _rebuild(self, cause: str, old: sqlite3.Connection, is_own_wal: bool = True) -> None:
         """The file that had the journal's name is kept under another."""
         files, name = self._files, _stamp()
-        aside = JournalFiles(files.main.with_suffix(f".damaged-{name}.sqlite"))
+        aside = self._aside(name)
         files.main.parent.mkdir(parents=True, exist_ok=True)
         with new_journal(files.main) as draft:
             with Journal(draft, "draft") as new, new.database.transaction():
@@ -185,6 +189,9 @@ class DaemonJournal(Journal):
                 files.wal.rename(aside.wal)
             files.wal.unlink(missing_ok=True)
             files.shm.unlink(missing_ok=True)
+
+    def _aside(self, name: str) -> JournalFiles:
+        return JournalFiles(self._files.main.with_suffix(f".damaged-{name}.sqlite"))
 
     def _fill(self, new: Journal, old: sqlite3.Connection) -> str:
         """Returns in words what was lost, and what to do about it."""

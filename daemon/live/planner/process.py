@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING, Any, Self, cast
 
-from twin.children import serve_under_parent
+from twin.children import serve_under_parent, start_child
 from twin.errors import InputError, PlannerError
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class ProcessPlanner:
         self._pipe, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(theirs,), name="hydrohelm-planner")
         with theirs:
-            self._process.start()
+            start_child(self._process)
         return self._pipe
 
     def _end(self, patience_s: float) -> None:

@@ -145,7 +145,7 @@ class Reporter:
         return Status(
             snapshot=present.snapshot,
             written_at=datetime.now(UTC),
-            simulated=not isinstance(self._clock, SystemClock),
+            simulated=self._site.is_simulated or not isinstance(self._clock, SystemClock),
             mode=mode,
             reason=reason,
             assets=assets,

@@ -135,6 +135,8 @@ class Influx(Section):
     """The authority behind an https address, in PEM form, if the system does not know it."""
     record: bool = True
     """Whether the daemon stores its plans, setpoints, predictions and savings here."""
+    record_simulated: bool = False
+    """Whether it also does so beside `hydrohelm plc`. Only for a database that no plant uses."""
     record_ahead: bool | None = None
     """Whether a plan's future is stored at once, or each point when its time comes. By default at
     once, but not in version 3, whose write-ahead log backs up behind points in the future."""

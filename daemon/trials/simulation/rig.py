@@ -124,12 +124,13 @@ class Rig:
         await self._daemon.aclose()
 
     async def reload(self, site: Site | None = None) -> None:
-        """As on SIGHUP: hand back, and begin again on the same journal."""
-        await self.loop.stop("the site is reloading")
+        """As on SIGHUP: hand back what has run or rested, and begin again on the same journal."""
+        site, stopped = site.as_simulated() if site else self.site, self.loop
+        await stopped.stop("the site is reloading", next_site=site)
         await self.kill()
-        self.site = site.as_simulated() if site else self.site
-        self.desk = Desk(self.site, self.journal)
+        self.site, self.desk = site, Desk(site, self.journal)
         await self.start()
+        self.loop.continue_from(stopped)
 
     async def tick(self) -> None:
         if self.is_up:

@@ -115,4 +115,4 @@ def test_the_image_runs_the_compose_site_and_reports_its_health(tmp_path):
         metrics = f"http://127.0.0.1:{ports['9750']}/metrics"
         wait_until(lambda: 'tank="Hill"' in httpx.get(metrics, trust_env=False, timeout=60).text)
     assert daemon.returncode == 0
-    assert (tmp_path / "data/journal.sqlite").exists()
+    assert (tmp_path / "data/journal.simulated.sqlite").exists()

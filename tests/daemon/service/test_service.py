@@ -43,9 +43,10 @@ def test_the_daemon_controls_reloads_and_hands_back(tmp_path, capsys, web):
     feed = f'tariffs.grid.feed = {{ service = "energy-charts", area = "NL", url = "{web.url}" }}\n'
     good, log = path.read_text() + feed, tmp_path / "run.log"
     path.write_text(good)
+    simulated = path.with_suffix(".simulated.sqlite")
     with ExitStack() as stack:
         plc = stack.enter_context(hydrohelm(tmp_path / "plc.log", "plc", path, "--speed", "120"))
-        desk = Desk(load_site(path), stack.enter_context(Journal(path.with_suffix(".sqlite"))))
+        desk = Desk(load_site(path), stack.enter_context(Journal(simulated)))
         wait_until(lambda: is_listening(port))
         daemon = stack.enter_context(hydrohelm(log, "run", path, "--simulated"))
 
@@ -85,6 +86,7 @@ def test_the_daemon_controls_reloads_and_hands_back(tmp_path, capsys, web):
         assert last == [(name, "0", "accepted, read back") for name in ("plc.owner", "Duty.claim")]
         plc.send_signal(signal.SIGTERM)
         assert plc.wait(60) == 0
+    assert not path.with_suffix(".sqlite").exists()
     events = [json.loads(line)["event"] for line in log.read_text().splitlines()]
     assert (events[0], events[-1]) == ("started", "stopped")
     assert {"plan", "write", "the new site file was refused"} <= set(events)

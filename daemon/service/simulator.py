@@ -1,0 +1,44 @@
+"""A run against `hydrohelm plc` is kept apart from the plant's journal and records."""
+
+from __future__ import annotations
+
+import asyncio
+from contextlib import suppress
+
+from adapters.opcua.link import Link, is_simulator
+from adapters.ports import UnreachableError
+from daemon.site.derived.paths import simulated_journal_path
+from daemon.site.model import Site
+from daemon.site.sections.connections import OpcUa
+from twin.errors import InputError
+
+
+def on_simulator(site: Site) -> Site:
+    """With a journal of its own, and no records in InfluxDB unless the site asks for them."""
+    live = site.live.model_copy(update={"journal": simulated_journal_path(site)})
+    if (influx := site.influx) and not influx.record_simulated:
+        influx = influx.model_copy(update={"record": False})
+    return site.model_copy(update={"live": live, "influx": influx}).as_simulated()
+
+
+async def servers_are_simulated(site: Site) -> bool | None:
+    """Going by those that answer. None if none does."""
+    answers = await asyncio.gather(*map(_is_simulator, site.opcua.values()))
+    if {True, False} <= {*answers}:
+        name = [*site.opcua][answers.index(True)]
+        raise InputError(
+            f"{site.path}: opcua.{name} is `hydrohelm plc`, and another server is not; a site is "
+            "either all simulated or all real"
+        )
+    return next((each for each in answers if each is not None), None)
+
+
+async def _is_simulator(server: OpcUa) -> bool | None:
+    link = Link(server.endpoint())
+    try:
+        with suppress(UnreachableError):
+            async with link.session() as session:
+                return is_simulator(session)
+        return None
+    finally:
+        await link.aclose()

@@ -42,6 +42,8 @@ def console_process(
     if not keys.enabled:
         yield None
         return
+    if why := keys.why_not_served():
+        raise InputError(f"{site.path}: {why}")
     _check_certificate(keys)
     password = secrets.token_urlsafe(9) if one_off_login else None
     with _listener(keys.host, keys.port if port is None else port) as listener:

@@ -129,8 +129,15 @@ class Daemon:
             journal = stack.enter_context(DaemonJournal(path))
             inspection = Inspection(site, journal, lock)
             watch = await stack.enter_async_context(watching(site, log))
+            if watch.webhook:
+                watch.webhook.keep_in(journal)
             planner = stack.enter_context(ProcessPlanner(site))
             feeds = Feeds(site, self._clock, journal, log, self._speed)
+
+            def notices() -> dict[str, str]:
+                of_webhook = watch.webhook.warnings() if watch.webhook else {}
+                return self._notices | feeds.warnings() | inspection.warnings | of_webhook
+
             parts = (
                 site,
                 self._clock,
@@ -138,7 +145,7 @@ class Daemon:
                 journal,
                 tracker_for(site, journal),
                 log,
-                lambda: self._notices | feeds.warnings() | inspection.warnings,
+                notices,
             )
             loop = await stack.enter_async_context(open_loop(*parts, site.is_simulated))
             loop.alarms.listeners.append(watch.alarm)

@@ -1,6 +1,9 @@
 """Alarms posted to a URL, in order, without ever holding up dispatch."""
 
 import asyncio
+import itertools
+import time
+from collections import deque
 from contextlib import suppress
 from datetime import datetime
 
@@ -10,13 +13,19 @@ from structlog.typing import FilteringBoundLogger
 from adapters.masking import masked_reply
 from adapters.opcua.address import is_on_this_machine
 from adapters.web import REASON_BYTES, stated_reason, tls_context
+from daemon.live.journal.database import JournalError
+from daemon.live.journal.store import Journal
 from daemon.live.records.cycle import Alarm
 
 _VERSION = 1
 _WAITING = 1000
 _PAUSES_S = (1.0, 5.0, 30.0, 120.0)
+_PATIENCE_S = 86_400  # for one post, which holds up all those behind it
+_DOCUMENT = "webhook"
 _LAST_CHANCE_S = 2.0
 _WORTH_RETRYING = (408, 429)
+
+Post = dict[str, object]
 
 
 class Webhook:
@@ -25,15 +34,28 @@ class Webhook:
         # An address on this machine may be unencrypted, so it must not go out to a proxy.
         by_proxy = not is_on_this_machine(url)
         self._client = httpx.AsyncClient(timeout=10, verify=tls_context(url), trust_env=by_proxy)
-        self._queue: asyncio.Queue[dict[str, object]] = asyncio.Queue(_WAITING)
+        self._waiting: deque[Post] = deque()
+        self._has_work, self._is_idle = asyncio.Event(), asyncio.Event()
+        self._journal: Journal | None = None
+        self._failure = ""
         self._task = asyncio.create_task(self._run())
+
+    def keep_in(self, journal: Journal) -> None:
+        """So that no post is lost with a restart. Those that the last daemon left go first."""
+        self._journal = journal
+        self._waiting.extendleft(reversed(journal.load(_DOCUMENT, list[Post]) or []))
+        self._changed()
+
+    def warnings(self) -> dict[str, str]:
+        words = f"Alarms do not reach the webhook: {self._failure}. Check service.webhook"
+        return {"webhook": words} if self._failure else {}
 
     def post(self, alarm: Alarm, raised: bool, at: datetime) -> None:
         state = "raised" if raised else "cleared"
-        if self._queue.full():
-            self._give_up(self._queue.get_nowait(), "too many alarms are waiting")
-            self._queue.task_done()
-        self._queue.put_nowait(
+        if len(self._waiting) >= _WAITING:
+            self._give_up(self._waiting[1], "too many alarms are waiting")
+            del self._waiting[1]  # the first is on its way
+        self._waiting.append(
             {
                 "version": _VERSION,
                 "site": self._site_name,
@@ -45,25 +67,44 @@ class Webhook:
                 "text": f"{self._site_name}: {alarm.severity} {state}: {alarm.message}",
             }
         )
+        self._changed()
 
     async def close(self) -> None:
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._queue.join(), _LAST_CHANCE_S)
+            await asyncio.wait_for(self._is_idle.wait(), _LAST_CHANCE_S)
         self._task.cancel()
         with suppress(asyncio.CancelledError):
             await self._task
         await self._client.aclose()
 
+    def _changed(self) -> None:
+        if self._waiting:
+            self._is_idle.clear()
+            self._has_work.set()
+        if self._journal:
+            with suppress(JournalError):  # which is an alarm, and must be posted all the same
+                self._journal.save(_DOCUMENT, [*self._waiting], list[Post])
+
     async def _run(self) -> None:
         while True:
-            event = await self._queue.get()
-            if failure := await self._deliver(event):
-                self._give_up(event, failure)
-            self._queue.task_done()
+            while self._waiting:
+                self._failure = await self._deliver(self._waiting[0])
+                event = self._waiting.popleft()
+                if self._failure:
+                    self._give_up(event, self._failure)
+                self._changed()
+            self._has_work.clear()
+            self._is_idle.set()
+            await self._has_work.wait()
 
-    async def _deliver(self, event: dict[str, object]) -> str:
+    async def _deliver(self, event: Post) -> str:
         """The last failure, or "" once delivered. It never quotes the URL."""
-        for pause_s in (0, *_PAUSES_S):
+        failure, until_s = "", time.monotonic() + _PATIENCE_S
+        for tries, pause_s in enumerate(itertools.chain([0], _PAUSES_S, itertools.repeat(_PAUSES_S[-1]))):
+            if tries >= len(_PAUSES_S):
+                self._failure = failure
+            if time.monotonic() > until_s:
+                break
             await asyncio.sleep(pause_s)
             try:
                 async with self._client.stream("POST", self._url, json=event) as response:
@@ -80,7 +121,7 @@ class Webhook:
     def _words(self, kind: str, reason: str) -> str:
         return f"{kind}: {masked_reply(reason, [self._url])}" if reason else kind
 
-    def _give_up(self, event: dict[str, object], cause: str) -> None:
+    def _give_up(self, event: Post, cause: str) -> None:
         self._log.warning("webhook failed", alarm=event["key"], state=event["state"], cause=cause)
 
 

@@ -199,7 +199,7 @@ class DaemonJournal(Journal):
         had: Collection[str] = _STATE_WORDS
         with suppress(sqlite3.Error, UnicodeError):
             had = [name for (name,) in old.execute("SELECT name FROM documents")] or had
-        for name in STATE:
+        for name in new.document_names():
             try:
                 new.load(name, Orders) if name == "orders" else new.text(name)
             except DamagedError:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from datetime import UTC, datetime
 from math import inf
 
-from daemon.live.journal.database import Database
+from daemon.live.journal.database import Database, checked
 from twin.billing.periods import Period, Periods
 from twin.steps import DAY_S, HOUR_S
 
@@ -34,7 +34,11 @@ class KeptPrices:
         """Those that hold for any of that time, from any source or from those of `kinds`."""
         sql = f"SELECT at, until, price, kind {_OURS} AND until > ? AND at < ? ORDER BY until"
         rows = self._query(sql, tariff, held, from_s, until_s)
-        return [Period(*row[:3]) for row in rows if kinds is None or row[3] in kinds]
+        wanted = [row[:3] for row in rows if kinds is None or row[3] in kinds]
+        try:
+            return checked(list[Period], wanted)
+        except ValueError as error:
+            raise self._database.damaged("a price cannot be read") from error
 
     def since(self, tariff: str, at_s: float, back_s: int, until_s: float = inf) -> list[Period]:
         """From `back_s` before the last price that had ended by then, however long ago that is."""

@@ -9,7 +9,7 @@ from functools import cache
 
 from daemon.live.journal import rows
 from daemon.live.journal.database import Database
-from daemon.live.journal.store import DAMAGE, STATE, Journal
+from daemon.live.journal.store import DAMAGE, Journal
 
 _BATCH = 200
 _LAST_ID = 2**63 - 1
@@ -35,7 +35,7 @@ def verify(journal: Journal) -> None:
             raise database.damaged(f"a row of its {table} cannot be read") from error
     if cause := journal.load(DAMAGE, str):
         raise database.damaged(cause)
-    for name in STATE:
+    for name in journal.document_names():
         journal.text(name)
     latest = journal.latest_plan_id() or 0
     journal.plan(latest), journal.request(latest), journal.span_of_readings()

@@ -70,6 +70,9 @@ class Journal:
     def load(self, name: str, kind: type[T]) -> T | None:
         return self._document(name, lambda text: decode(kind, text))
 
+    def document_names(self) -> list[str]:
+        return [name for (name,) in self._query("SELECT name FROM documents")]
+
     def text(self, name: str) -> str | None:
         """A document as it is stored."""
         return self._document(name, str)
@@ -85,9 +88,9 @@ class Journal:
 
     def save_text(self, name: str, text: str) -> None:
         self._query("REPLACE INTO documents VALUES (?, ?)", name, text)
-        if name in STATE:  # where one wrong digit must not pass
-            sql = "REPLACE INTO checksums SELECT name, ? FROM documents WHERE name = ? AND json = ?"
-            self._query(sql, rows.checksum(text), name, text)
+        # A wrong digit would still be JSON. An earlier release's write ends the checksum.
+        sql = "REPLACE INTO checksums SELECT name, ? FROM documents WHERE name = ? AND json = ?"
+        self._query(sql, rows.checksum(text), name, text)
 
     # Readings
 

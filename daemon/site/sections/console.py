@@ -20,7 +20,7 @@ class Console(Section):
     enabled: bool = True
     """Whether the daemon serves them."""
     host: str = Field("127.0.0.1", min_length=1)
-    """The address to listen on. On any but loopback, viewing needs a login too."""
+    """The address to listen on. Any but loopback needs a `certificate`, and a login to view."""
     port: int = Field(8750, ge=0, le=65535)
     """The port to listen on; 0 takes a free one."""
     names: tuple[str, ...] = ()
@@ -30,6 +30,8 @@ class Console(Section):
     """A PEM certificate chain. With `private_key`, the console speaks HTTPS."""
     private_key: SitePath | None = None
     """The certificate's PEM key, without a passphrase."""
+    allow_cleartext: bool = False
+    """Accept that passwords cross the network unencrypted, when there is no `certificate`."""
     users_file: SitePath | None = None
     """Where `hydrohelm user` keeps the logins. The default is beside the site file."""
     session_hours: float = Field(12.0, gt=0, le=24 * 366)
@@ -38,13 +40,24 @@ class Console(Section):
     """The units of the console and of reports. "network" follows the network file."""
 
     @property
+    def is_on_loopback(self) -> bool:
+        try:
+            return ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    @property
     def is_local(self) -> bool:
         """Whether only this machine can reach it. Names on loopback mean a proxy in front."""
-        try:
-            is_loopback = ip_address(self.host).is_loopback
-        except ValueError:
-            is_loopback = self.host == "localhost"
-        return is_loopback and not self.names
+        return self.is_on_loopback and not self.names
+
+    def why_not_served(self) -> str:
+        if not self.enabled or self.is_on_loopback or self.certificate or self.allow_cleartext:
+            return ""
+        return (
+            f"on {self.host} passwords would reach the console unencrypted; give "
+            "console.certificate and console.private_key, or set console.allow_cleartext = true"
+        )
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
         if (self.certificate is None) != (self.private_key is None):

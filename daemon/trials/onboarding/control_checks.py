@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from adapters.plc.signals import LEVELS
+from daemon.live.journal.salvage import verify
 from daemon.live.journal.store import Journal
 from daemon.live.planner.reaches import reaches_of
 from daemon.live.records.levels import Holdings
@@ -15,7 +16,7 @@ from daemon.site.derived.level_switches import level_tolerance_m, pair_in_model
 from daemon.site.derived.paths import journal_path
 from daemon.site.model import Site
 from daemon.trials.onboarding.finding import Finding
-from twin.errors import some
+from twin.errors import InputError, some
 from twin.levels.pairs import Pair
 
 _AS_IN_THE_MODEL_M = 0.05
@@ -25,9 +26,15 @@ def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]
     """`read` has what the servers answered, if they were asked."""
     tests, holdings = PlcTests(), Holdings()
     if (path := journal_path(site)).exists():
-        with Journal(path) as journal:
-            tests = journal.load("PLC tests", PlcTests) or tests
-            holdings = journal.load("levels", Holdings) or holdings
+        try:
+            with Journal(path) as journal:
+                tests = journal.load("PLC tests", PlcTests) or tests
+                holdings = journal.load("levels", Holdings) or holdings
+                verify(journal)
+        except InputError as error:
+            yield Finding("journal", f"{error}.")
+    if why := site.console.why_not_served():
+        yield Finding("console-cleartext", f"The daemon will not start: {why}.", "error")
     yield from _of_the_contract(site, tests)
     reaches, unfit = reaches_of(site)
     for name, why in unfit.items():

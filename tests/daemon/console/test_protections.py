@@ -171,6 +171,9 @@ def test_a_console_that_cannot_start_says_why(tmp_path):
         pytest.raises(InputError, match="cannot listen"),
     ):
         console_process(site, tmp_path / "j", port=taken.getsockname()[1]).__enter__()
+    exposed = site.model_copy(update={"console": Console(host="192.0.2.1")})
+    with pytest.raises(InputError, match="unencrypted.*allow_cleartext"):
+        console_process(exposed, tmp_path / "j", port=0).__enter__()
 
 
 def test_it_speaks_tls_and_neither_its_freezing_nor_its_death_holds_up_dispatch(

@@ -173,6 +173,12 @@ def test_a_command_names_the_journal_and_the_remedy(path, capsys, monkeypatch, l
     assert path.read_bytes() == data
 
 
+def test_check_names_a_damaged_journal(path, capsys):
+    edit(path, "UPDATE savings SET json = '{}'")
+    main(["check", str(path.with_suffix(".toml"))])
+    assert "the journal is damaged" in " ".join(capsys.readouterr().out.split())
+
+
 def test_a_backup_of_a_journal_in_use_is_whole_and_can_be_restored(path):
     backup, site = path.with_name("backup.sqlite"), str(path.with_suffix(".toml"))
     with DaemonJournal(path) as journal:

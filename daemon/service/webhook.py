@@ -100,7 +100,9 @@ class Webhook:
     async def _deliver(self, event: Post) -> str:
         """The last failure, or "" once delivered. It never quotes the URL."""
         failure, until_s = "", time.monotonic() + _PATIENCE_S
-        for tries, pause_s in enumerate(itertools.chain([0], _PAUSES_S, itertools.repeat(_PAUSES_S[-1]))):
+        for tries, pause_s in enumerate(
+            itertools.chain([0], _PAUSES_S, itertools.repeat(_PAUSES_S[-1]))
+        ):
             if tries >= len(_PAUSES_S):
                 self._failure = failure
             if time.monotonic() > until_s:

@@ -172,7 +172,7 @@ def test_a_console_that_cannot_start_says_why(tmp_path):
     ):
         console_process(site, tmp_path / "j", port=taken.getsockname()[1]).__enter__()
     exposed = site.model_copy(update={"console": Console(host="192.0.2.1")})
-    with pytest.raises(InputError, match="unencrypted.*allow_cleartext"):
+    with pytest.raises(InputError, match=r"unencrypted.*allow_cleartext"):
         console_process(exposed, tmp_path / "j", port=0).__enter__()
 
 

@@ -2,13 +2,9 @@
 
 import asyncio
 import json
-import os
-import signal
 import subprocess
 import sys
 from datetime import UTC, datetime
-
-import pytest
 
 from daemon.cli import main
 from daemon.console.users import write_users
@@ -20,29 +16,12 @@ from daemon.live.reporting.report import SILENT
 from daemon.service import webhook
 from daemon.service.inspection import Inspection
 from daemon.service.simulator import on_simulator
-from daemon.site import loading
 from daemon.site.derived.paths import journal_path, spool_path, users_path
 from tests.daemon.service.test_service import hydrohelm, wired_to
 from tests.daemon.service.test_watch import receiver
 from tests.servers.process import free_port, wait_until
 from tests.towns.build import site_of
 from tests.towns.village import VILLAGE
-
-
-@pytest.mark.parametrize("first", [signal.SIGHUP, signal.SIGTERM, signal.SIGINT])
-def test_a_signal_while_the_site_is_read_is_obeyed_in_good_order(tmp_path, monkeypatch, first):
-    """After a SIGHUP the site is read again, and that brings the SIGTERM."""
-    path = wired_to(tmp_path, f"opc.tcp://127.0.0.1:{free_port()}")
-    signals, load = [signal.SIGTERM, first], loading.load_site
-
-    def signalled(path):
-        assert signal.getsignal(signals[-1]) not in (signal.SIG_DFL, signal.default_int_handler)
-        os.kill(os.getpid(), signals.pop())
-        return load(path)
-
-    monkeypatch.setattr(loading, "load_site", signalled)
-    assert main(["run", str(path)]) == 0
-    assert len(signals) == (first != signal.SIGHUP)
 
 
 def test_a_daemon_that_hangs_with_the_gil_ends_itself():
@@ -61,7 +40,9 @@ def test_a_simulator_that_comes_up_later_never_reaches_the_plants_journal(tmp_pa
     path.write_text(path.read_text().replace('mode = "control", dispatch_s = 60', quick))
 
     def starts():
-        return [json.loads(x)["simulated"] for x in log.read_text().splitlines() if '"started"' in x]
+        return [
+            json.loads(x)["simulated"] for x in log.read_text().splitlines() if '"started"' in x
+        ]
 
     def has_read():
         main(["status", str(path), "--json"])

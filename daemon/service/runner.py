@@ -156,7 +156,7 @@ class Daemon:
             said = {"console": console and console.url, "simulated": site.is_simulated}
             log.info("started", site=site.name, mode=site.live.mode, **said)
             async with self._rhythm(
-                loop, feeds, inspection, watch, planner.timeout_s, log
+                loop, feeds, inspection, watch, planner.longest_call_s, log
             ) as rhythm:
                 for job in ("dispatch", "feeds", "inspect"):
                     rhythm.start_now(job)

@@ -73,12 +73,21 @@ class PlanMaker:
     def _usual_levels_m(self) -> dict[str, float]:
         return usual_levels_m(self._site)
 
+    def start_up(self) -> None:
+        """Compile the search and start its workers now. The first plan does it otherwise."""
+        if self._has_a_schedule:
+            self._planner.prepare(self._site.network)
+
+    @property
+    def _has_a_schedule(self) -> bool:
+        taken = {valve for duty in self._duties for valve in duty.valves}
+        return bool(self._limits.assets.keys() - taken)
+
     def make(self, request: PlanRequest, priced_as: Course | None = None) -> LivePlan:
         """With `priced_as`, at the prices of that earlier plan of the same request."""
         plan = self._of_duties(request)
         duties = plan.duties
-        taken = {valve for duty in self._duties for valve in duty.valves}
-        if plan.problems or not self._limits.assets.keys() - taken:
+        if plan.problems or not self._has_a_schedule:
             return plan
         problem = problem_of(unpriced(self._site) if priced_as else self._site, request, duties)
         if priced_as:

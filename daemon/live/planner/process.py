@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from daemon.live.records.entries import DaySaving, RecordedDay
     from daemon.site.model import Site
 
-_START_UP_S = 120  # the very first start compiles the search
+_SPARE_S = 120  # for what a plan takes besides its search
+_START_UP_S = 3600  # a start may compile the search: half a minute, or far more on a busy machine
 
 
 def _plan_maker(site: Site, evaluations: int | None, workers: int | None) -> PlanMaker:
@@ -30,12 +31,15 @@ def _plan_maker(site: Site, evaluations: int | None, workers: int | None) -> Pla
 
 
 class ProcessPlanner:
-    """A planner that hangs or crashes is replaced at the next call."""
+    """A planner that hangs or crashes is replaced at the next call.
+
+    `timeout_s` is for each answer. Starting the process is not counted against it.
+    """
 
     def __init__(
         self, site: Site, evaluations: int | None = None, workers: int | None = None
     ) -> None:
-        self.timeout_s = site.live.planner_timeout_s or 2 * site.planner.seconds + _START_UP_S
+        self.timeout_s = site.live.planner_timeout_s or 2 * site.planner.seconds + _SPARE_S
         self._factory = partial(_plan_maker, site, evaluations, workers)
         self._process: BaseProcess | None = None
         self._pipe: Connection | None = None
@@ -51,6 +55,10 @@ class ProcessPlanner:
     def pid(self) -> int | None:
         return self._process.pid if self._process else None
 
+    @property
+    def longest_call_s(self) -> float:
+        return _START_UP_S + self.timeout_s
+
     async def plan(self, request: PlanRequest) -> LivePlan:
         return cast("LivePlan", await self._call("make", request))
 
@@ -59,27 +67,29 @@ class ProcessPlanner:
 
     async def _call(self, method: str, argument: object) -> object:
         async with self._turn:
-            messages = [(method, argument)] if self._pipe else [self._factory, (method, argument)]
-            pipe = self._pipe or self._start()
-            exchange = asyncio.ensure_future(asyncio.to_thread(_exchange, pipe, messages))
-            try:
-                await asyncio.wait([exchange], timeout=self.timeout_s)
-            finally:
-                timed_out = not exchange.done()
-                if timed_out and self._process:
-                    self._process.kill()  # which ends the exchange
-                    await asyncio.wait([exchange])
-                if timed_out or exchange.result() is None:
-                    self._end(patience_s=0)
-            if timed_out:
-                raise PlannerError(
-                    f"the planner gave no answer in {self.timeout_s:g} s, and was killed"
-                )
-            succeeded, answer = exchange.result() or (False, "the planner's process died")
-            if not succeeded:
-                self._end(patience_s=0)  # whatever state it is in
-                raise PlannerError(answer)
-            return answer
+            if self._pipe is None:
+                await self._ask(self._start(), [self._factory, ("start_up",)], _START_UP_S)
+            assert self._pipe is not None
+            return await self._ask(self._pipe, [(method, argument)], self.timeout_s)
+
+    async def _ask(self, pipe: Connection, messages: list[Any], timeout_s: float) -> object:
+        exchange = asyncio.ensure_future(asyncio.to_thread(_exchange, pipe, messages))
+        try:
+            await asyncio.wait([exchange], timeout=timeout_s)
+        finally:
+            timed_out = not exchange.done()
+            if timed_out and self._process:
+                self._process.kill()  # which ends the exchange
+                await asyncio.wait([exchange])
+            if timed_out or exchange.result() is None:
+                self._end(patience_s=0)
+        if timed_out:
+            raise PlannerError(f"the planner gave no answer in {timeout_s:g} s, and was killed")
+        succeeded, answer = exchange.result() or (False, "the planner's process died")
+        if not succeeded:
+            self._end(patience_s=0)  # whatever state it is in
+            raise PlannerError(answer)
+        return answer
 
     def _start(self) -> Connection:
         context = multiprocessing.get_context("spawn")
@@ -114,13 +124,13 @@ def _serve(pipe: Connection) -> None:
         factory: Callable[[], PlanMaker] = pipe.recv()
         with factory() as maker:
             while True:
-                method, argument = pipe.recv()
-                pipe.send(_answer(getattr(maker, method), argument))
+                method, *arguments = pipe.recv()
+                pipe.send(_answer(partial(getattr(maker, method), *arguments)))
 
 
-def _answer(method: Callable[[object], object], argument: object) -> tuple[bool, object]:
+def _answer(work: Callable[[], object]) -> tuple[bool, object]:
     try:
-        return True, method(argument)
+        return True, work()
     except InputError as error:
         return False, str(error)
     except Exception as error:

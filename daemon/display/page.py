@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from importlib.util import find_spec
+from functools import cache
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
@@ -25,16 +25,17 @@ def templates(*folders: Path) -> Environment:
     )
 
 
-def plotly_script() -> Path:
-    spec = find_spec("plotly")
-    assert spec is not None
-    return Path(spec.origin or "").with_name("package_data") / "plotly.min.js"
+@cache
+def plotly_script() -> str:
+    from plotly.offline import get_plotlyjs  # slow to import
+
+    return str(get_plotlyjs())
 
 
 def html_page(title: str, blocks: Iterable[Block], subtitle: str = "") -> str:
     kinds = [(type(block).__name__, block) for block in blocks]
     has_charts = any(kind in ("dict", "Gallery") for kind, _ in kinds)
-    scripts = [plotly_script(), ASSETS / "charts.js"] if has_charts else []
+    scripts = [plotly_script(), (ASSETS / "charts.js").read_text("utf-8")] if has_charts else []
     return (
         templates()
         .get_template("report.html")
@@ -43,6 +44,6 @@ def html_page(title: str, blocks: Iterable[Block], subtitle: str = "") -> str:
             subtitle=subtitle,
             blocks=kinds,
             style=(ASSETS / "theme.css").read_text("utf-8"),
-            scripts=[script.read_text("utf-8") for script in scripts],
+            scripts=scripts,
         )
     )

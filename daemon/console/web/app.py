@@ -23,10 +23,10 @@ API = "/api/v1"
 
 _STATIC = Path(__file__).with_name("static")
 _FILES = {
-    file.name: file
-    for file in (plotly_script(), ASSETS / "charts.js", ASSETS / "theme.css", *_STATIC.iterdir())
+    file.name: file for file in (ASSETS / "charts.js", ASSETS / "theme.css", *_STATIC.iterdir())
 }
 _TYPES = {".js": "text/javascript", ".css": "text/css"}
+_KEPT = {"cache-control": "max-age=86400"}
 
 
 def build_app(room: Room) -> ASGIApp:
@@ -55,12 +55,16 @@ def openapi(request: Request) -> JSONResponse:
     return JSONResponse(request.app.openapi())
 
 
+@_files.get("/static/plotly.min.js")
+def plotly() -> Response:
+    return Response(plotly_script(), media_type=_TYPES[".js"], headers=_KEPT)
+
+
 @_files.get("/static/{name}")
 async def static(name: str) -> FileResponse:
     if (file := _FILES.get(name)) is None:
         raise HTTPException(404)
-    kept = {"cache-control": "max-age=86400"}
-    return FileResponse(file, media_type=_TYPES.get(file.suffix), headers=kept)
+    return FileResponse(file, media_type=_TYPES.get(file.suffix), headers=_KEPT)
 
 
 def _refuse(request: Request, error: Exception) -> Response:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import socket
 import threading
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -32,13 +33,6 @@ def open_room(site: Site, journal_path: Path, one_off: Mapping[str, str]) -> Ite
         yield Room(Desk(site, journal), words, studies, logins, log)
 
 
-class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """Ctrl-C reaches the whole process group. The daemon ends us when it has handed back."""
-        yield
-
-
 def serve(site: Site, journal: Path, listener: socket.socket, one_off: Mapping[str, str]) -> None:
     keys = site.console
     with open_room(site, journal, one_off) as room, libraries_logging_to(room.log):
@@ -57,4 +51,7 @@ def serve(site: Site, journal: Path, listener: socket.socket, one_off: Mapping[s
             ws="none",
         )
         threading.Thread(target=room.studies.keep_ahead, daemon=True).start()
-        _Server(config).run([listener])
+        # Ctrl-C reaches the whole process group, and the daemon ends us when it has handed back.
+        # Outside the main thread, uvicorn cannot take the signals over.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(uvicorn.Server(config).run, [listener]).result()

@@ -51,7 +51,9 @@ def request(row: Row) -> PlanRequest:
 
 
 def audit_entry(row: Row) -> AuditEntry:
-    return _record(AuditEntry, (instant(row[1]), *row[2:]))
+    _, at, kind, *words, plan_id, outcome = row
+    texts = (each or "" for each in words)  # the table allows NULL, and no such line may be dropped
+    return _record(AuditEntry, (instant(at), kind, *texts, plan_id, outcome or ""))
 
 
 def alarm_entry(row: Row) -> AlarmEntry:

@@ -82,6 +82,7 @@ class Endpoint:
     trust_list: Path | None = None
     user: str | None = None
     password: str | None = field(default=None, repr=False)
+    allow_cleartext: bool = False  # whether the password may be sent unencrypted
 
 
 def checked_url(url: str) -> str:

@@ -139,8 +139,22 @@ class SparingClient(Client):  # type: ignore[misc]
         self._remember()
 
     async def _log_in(self) -> None:
+        if self._would_expose_password():
+            raise UnreachableError(
+                f"{self._endpoint.url}: the server takes a password only unencrypted on this link; "
+                'set security = "sign-and-encrypt", or accept that with allow_cleartext = true '
+                "beside the password's env or file"
+            )
         await super().activate_session(self._endpoint.user, self._endpoint.password)
         self._remember()
+
+    def _would_expose_password(self) -> bool:
+        """On a link that is only signed, the server chooses whether a password is encrypted."""
+        endpoint = self._endpoint
+        if not endpoint.user or endpoint.allow_cleartext or endpoint.security == "sign-and-encrypt":
+            return False
+        policy: str = self.server_policy(ua.UserTokenType.UserName).SecurityPolicyUri or "#None"
+        return policy.endswith("#None")
 
     def _remember(self) -> None:
         self._leftovers.last = Left(

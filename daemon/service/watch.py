@@ -74,8 +74,10 @@ def _end_unless_heard_from(seconds: float) -> None:
 def webhook_url(site: Site) -> str | None:
     if site.service.webhook is None:
         return None
-    url = site.service.webhook.reveal()
+    url = site.service.webhook.reveal_token()
     try:
-        return checked_http_url(url)
+        checked_http_url(url)
     except ValueError as error:
         raise InputError(f"service.webhook: {error}") from None
+    site.service.webhook.refuse_cleartext("service.webhook", url)
+    return url

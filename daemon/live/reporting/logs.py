@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -14,17 +15,16 @@ import structlog
 from pydantic import BaseModel
 from structlog.typing import EventDict, FilteringBoundLogger
 
+from adapters.masking import MASK, secrets_pattern
 from daemon.site.sections.section import Secret
 from twin.errors import InputError
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
-MASK = "[secret]"
-
 
 def make_logger(site: Site, stream: TextIO | None = None) -> FilteringBoundLogger:
-    secrets = sorted(set(_secrets(site)), key=len, reverse=True)
+    secrets = secrets_pattern(_secrets(site))
 
     def mask(_logger: object, _level: str, event: EventDict) -> EventDict:
         return {key: _masked(value, secrets) for key, value in event.items()}
@@ -67,13 +67,13 @@ class _Relay(logging.Handler):
 def _secrets(value: object) -> Iterator[str]:
     if isinstance(value, Secret):
         with suppress(InputError):  # whatever needs it will say so
-            yield from filter(None, [value.reveal()])
+            yield from filter(None, [value.reveal_token()])
     elif isinstance(value, BaseModel | dict):
         for child in dict(value).values():
             yield from _secrets(child)
 
 
-def _masked(value: object, secrets: list[str]) -> object:
+def _masked(value: object, secrets: re.Pattern[str]) -> object:
     if value is None or isinstance(value, int) or (isinstance(value, float) and isfinite(value)):
         return value
     if isinstance(value, Mapping):
@@ -81,6 +81,4 @@ def _masked(value: object, secrets: list[str]) -> object:
     if isinstance(value, list | tuple | set | frozenset):
         return [_masked(item, secrets) for item in value]
     text = value.isoformat() if isinstance(value, datetime) else str(value)
-    for secret in secrets:
-        text = text.replace(secret, MASK)
-    return text
+    return secrets.sub(MASK, text)

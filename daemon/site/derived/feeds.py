@@ -33,12 +33,18 @@ class SiteFeed:
         ahead = timedelta(days=1 - (-site.planner.horizon_hours // 24))
         return midnight(site, today - timedelta(days=1)), midnight(site, today + ahead)
 
+    def refuse_cleartext(self) -> None:
+        """The ready-made services are all https, and no redirect leads back from that to http."""
+        if self.keys.token and self.keys.url:
+            self.keys.token.refuse_cleartext(f"{self.place}.token", self.keys.url)
+
     async def fetch(self, start: datetime, end: datetime) -> Page:
         """Raises FeedError; NotPublishedError if it has nothing; InputError with no secret."""
         from adapters.feeds.fetching import fetch  # httpx and pandas are slow to import
 
+        self.refuse_cleartext()
         keys = self.keys
-        token = keys.token.reveal() if keys.token else ""
+        token = keys.token.reveal_token() if keys.token else ""
         page = await fetch(self._service, start, end, token, keys.timeout_s, keys.ca_certificate)
         factor = keys.factor if isinstance(keys, PriceFeed) else 1
         return page if factor == 1 else Page(page.frame * factor, trouble=page.trouble)

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field
 from adapters.influx.address import Database
 from adapters.opcua.address import Endpoint, NodeAddress, Policy, Security, checked_url
 from daemon.site.sections.section import Fault, Positive, Secret, Section, SitePath
+from twin.errors import InputError
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
@@ -86,7 +87,13 @@ class OpcUa(Section):
     def _security(self) -> Security:
         return self.security or ("sign-and-encrypt" if self.certificate else "none")
 
+    def refuse_cleartext(self) -> None:
+        """A server's offer to encrypt the password counts for nothing while anyone can make it."""
+        if self.password and not self.is_secured:
+            self.password.refuse_cleartext(f"the OPC UA password of {self.user!r}", self.url)
+
     def endpoint(self) -> Endpoint:
+        self.refuse_cleartext()
         return Endpoint(
             self.url,
             self.timeout_s,
@@ -98,6 +105,7 @@ class OpcUa(Section):
             self.trust_list,
             self.user,
             self.password.reveal() if self.password else None,
+            self.password is not None and self.password.may_be_cleartext(self.url),
         )
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
@@ -118,7 +126,7 @@ class Influx(Section):
     """An InfluxDB server, to read tags from and to record to."""
 
     url: Annotated[str, AfterValidator(checked_http_url)]
-    """Such as "http://historian:8086"."""
+    """Such as "https://historian:8086"."""
     database: Annotated[str, Field(min_length=1)]
     """The database; in version 2, the bucket. In 1 and 2 it may be "database/retention-policy"."""
     version: Literal[1, 2, 3]
@@ -145,13 +153,24 @@ class Influx(Section):
     timeout_s: Positive = 2.0
     """How long a query for current values may take, and a dispatch waits for them."""
 
+    def refuse_cleartext(self) -> None:
+        for key, secret in ("token", self.token), ("password", self.password):
+            if secret:
+                secret.refuse_cleartext(f"influx.{key}", self.url)
+
     def address(self) -> Database:
+        if "?" in self.url:  # messages quote the address
+            raise InputError("influx.url ends before any '?'; give a login as user and password")
+        self.refuse_cleartext()
+        token = self.token.reveal_token() if self.token else None
+        if token and not token.isascii():
+            raise InputError("influx.token has a character that is not ASCII; copy it again")
         return Database(
             self.url.rstrip("/"),
             self.database,
             self.version,
             self.org,
-            self.token.reveal() if self.token else None,
+            token,
             self.user,
             self.password.reveal() if self.password else None,
             self.ca_certificate,

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Self
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -19,6 +20,7 @@ from pydantic import (
     model_validator,
 )
 
+from adapters.opcua.address import is_on_this_machine
 from twin.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -82,6 +84,8 @@ class Secret(Section):
     """The environment variable that holds it."""
     file: SitePath | None = None
     """The file that holds it."""
+    allow_cleartext: bool = False
+    """Allow it to be sent to another machine unencrypted, where anyone on the way can read it."""
 
     @model_validator(mode="before")
     @classmethod
@@ -97,15 +101,39 @@ class Secret(Section):
         return self
 
     def reveal(self) -> str:
+        """Without the line end that an editor or a shell may have left. No message quotes it."""
+        home = self.file or f"the environment variable {self.env}"
         if self.file is not None:
             try:
-                return self.file.read_text(encoding="utf-8-sig").strip()
+                secret = self.file.read_text(encoding="utf-8-sig").strip()
             except (OSError, UnicodeError) as error:
                 cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
-                raise InputError(f"{self.file}: the secret cannot be read: {cause}") from error
-        if secret := os.environ.get(self.env or ""):
-            return secret
-        raise InputError(f"the environment variable {self.env}, which holds a secret, is not set")
+                raise InputError(f"{home}: the secret cannot be read: {cause}") from None
+        elif not (secret := os.environ.get(self.env or "", "").strip("\r\n\ufeff")):
+            raise InputError(f"{home}, which holds a secret, is not set")
+        if re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", secret):
+            raise InputError(f"{home}: the secret must be one line of printable text")
+        return secret
+
+    def reveal_token(self) -> str:
+        """For a header or an address, where spaces around it can only be a slip."""
+        return self.reveal().strip()
+
+    def may_be_cleartext(self, url: str) -> bool:
+        return self.allow_cleartext or is_on_this_machine(url)
+
+    def refuse_cleartext(self, key: str, url: str) -> None:
+        """Raises InputError if sending it to `url` needs the consent that it lacks.
+
+        An OPC UA address is given only for a link that is not secured.
+        """
+        parts = urlsplit(url)
+        if parts.scheme != "https" and not self.may_be_cleartext(url):
+            remedy = "use https" if parts.scheme == "http" else "secure the link with a certificate"
+            raise InputError(
+                f"{key} would cross the network to {parts.hostname} unencrypted; {remedy}, or "
+                "accept that with allow_cleartext = true beside its env or file"
+            )
 
 
 def key_of(place: Place) -> str:

@@ -19,6 +19,7 @@ from daemon.site.model import Site
 from daemon.trials.onboarding.finding import Finding
 from twin.billing.periods import Period, around, touching
 from twin.billing.prices import PriceSeries
+from twin.errors import InputError
 
 _SIGNS = {"€": "EUR", "£": "GBP"}
 
@@ -37,6 +38,13 @@ def checked_series(site: Site, connect: bool) -> Series:
     """No feed is called unless `connect`."""
     checked, series = Series(site), {}
     offers = _call_feeds(checked) if connect else {}
+    for feed in feeds_of(site):
+        try:
+            feed.refuse_cleartext()
+        except InputError as error:
+            checked.findings.append(
+                Finding("open-login", f"The feed would not be called: {error}.")
+            )
     start, end = time_of_plan(site, None)
     from_s, until_s = int(start.timestamp()), int(end.timestamp())
     for name in tariffs_with_series(site):

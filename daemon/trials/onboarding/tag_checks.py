@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from typing import Literal
 
 from adapters.influx.address import InfluxTag
-from adapters.opcua.address import OpcTag, is_on_this_machine
+from adapters.opcua.address import OpcTag
 from adapters.opcua.link import Link
 from adapters.opcua.session import WITH_EACH_READ
 from adapters.opcua.variables import Variable, describe
@@ -66,9 +66,11 @@ def wiring_findings(site: Site) -> Iterator[Finding]:
             "list a pressure tag at a consumer there, or accept the risk in "
             "live.without_pressure_tag.",
         )
-    for name, server in site.opcua.items():
-        if server.user and not server.is_secured and not is_on_this_machine(server.url):
-            yield Finding("open-login", f"opcua.{name} sends its login over an unsecured link.")
+    for server in filter(None, (*site.opcua.values(), site.influx)):
+        try:
+            server.refuse_cleartext()
+        except InputError as error:
+            yield Finding("open-login", f"The daemon would not connect: {error}.", severity)
 
 
 async def try_tags(site: Site, now: datetime) -> tuple[list[TagResult], list[Finding]]:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import quote
 
 import httpx
 import pytest
@@ -118,13 +119,14 @@ def test_logs_are_json_and_hold_no_secret(site_with):
     stream, secret = io.StringIO(), 'http://127.0.0.1:1/"sésame"'
     log = make_logger(site_with(secret), stream)
     log.debug("unseen")
-    log.info("seen", at=NOW, nested={"urls": [secret]}, number=math.nan)
+    spelled = [secret, repr(secret.encode())[2:-1], quote(secret, ""), json.dumps(secret)[1:-1]]
+    log.info("seen", at=NOW, nested={"urls": spelled}, number=math.nan)
     with libraries_logging_to(log):
         logging.getLogger("library").error("at 100%% of %s", secret, exc_info=ValueError(secret))
     own, relayed = (
         json.loads(line, parse_constant=pytest.fail) for line in stream.getvalue().splitlines()
     )
-    assert (own["at"], own["nested"]) == (NOW.isoformat(), {"urls": ["[secret]"]})
+    assert (own["at"], own["nested"]) == (NOW.isoformat(), {"urls": ["[secret]"] * 4})
     assert (relayed["level"], relayed["event"]) == ("error", "at 100% of [secret]")
     assert relayed["exception"] == "ValueError: [secret]"
 

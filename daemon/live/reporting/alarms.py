@@ -19,11 +19,7 @@ class Alarms:
         self._log = log
         self.listeners: list[Listener] = []
         self._journal = journal
-        self._holding = {
-            entry.key: Alarm(entry.key, entry.message, entry.severity)
-            for entry in journal.alarms(limit=10_000)
-            if entry.cleared_at is None
-        }
+        self._holding = self._open_rows()
         self._journaled = set(self._holding)
 
     @property
@@ -39,12 +35,18 @@ class Alarms:
         for key in sorted(found.keys() - before.keys()):
             self._announce(found[key], True, at)
         with suppress(JournalError):  # which is an alarm of its own; the rows follow later
+            if self._journaled != self._holding.keys():  # a rebuild may have lost some
+                self._journaled = set(self._open_rows())
             for key in sorted(self._journaled - self._holding.keys()):
                 self._journal.clear_alarm(key, at)
                 self._journaled.remove(key)
             for key in sorted(self._holding.keys() - self._journaled):
                 self._journal.raise_alarm(self._holding[key], at)
                 self._journaled.add(key)
+
+    def _open_rows(self) -> dict[str, Alarm]:
+        entries = (each for each in self._journal.alarms(limit=10_000) if each.cleared_at is None)
+        return {each.key: Alarm(each.key, each.message, each.severity) for each in entries}
 
     def _announce(self, alarm: Alarm, raised: bool, at: datetime) -> None:
         if raised:

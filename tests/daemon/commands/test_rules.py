@@ -156,7 +156,7 @@ def test_the_days_of_the_check_differ_from_one_another_and_from_the_searchs(tmp_
         (["--out", "network.inp"], "is the network file itself"),
         (["--out", "link.inp"], "is the network file itself"),
         (["--out", "site.toml"], "is the site file"),
-        (["--out", "prices.csv"], "is a file of prices"),
+        (["--out", "prices.csv"], "is the file of tariffs.market.prices.file"),
         (["--spread", "nan"], "the spread must be from 0 to 50%"),
     ],
 )

@@ -151,3 +151,12 @@ def test_a_clock_set_a_year_ahead_deletes_nothing_before_its_time(is_running):
         assert [each.values["T.level"] for each in journal.readings(None, None)] == [3]
         run(Retention(live, journal, clock), 3)
         assert not journal.readings(None, None)
+
+
+def test_an_alarm_whose_row_was_lost_gets_another_along_with_the_next_alarm():
+    burst, rebuilt = Alarm("burst", "water is lost"), Alarm("journal:1", "it was rebuilt")
+    with Journal(None) as journal:
+        (alarms := Alarms(journal, SILENT)).update([burst], AT)
+        journal.database.query("DELETE FROM alarms")
+        alarms.update([burst, rebuilt], AT)
+        assert {entry.key for entry in journal.alarms()} == {"burst", "journal:1"}

@@ -12,18 +12,28 @@ import argparse
 from pathlib import Path
 
 from daemon.commands.common import Exit, output_file
+from twin.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("site", type=Path, metavar="SITE", help="the daemon's site file")
     parser.add_argument("backup", type=output_file, metavar="FILE", help="the copy to write")
+    parser.add_argument(
+        "--simulated", action="store_true", help="copy the journal of runs against `hydrohelm plc`"
+    )
 
 
 def run(args: argparse.Namespace) -> Exit:
     from daemon.live.journal.backup import back_up
-    from daemon.site.derived.paths import journal_path
+    from daemon.site.derived.paths import journal_path, simulated_journal_path
     from daemon.site.loading import load_site
 
-    back_up(journal := journal_path(load_site(args.site)), args.backup)
+    site = load_site(args.site)
+    journal, simulated = journal_path(site), simulated_journal_path(site)
+    if args.simulated:
+        journal = simulated
+    elif simulated.exists() and not journal.exists():
+        raise InputError(f"{journal}: the plant has no journal; --simulated copies {simulated}")
+    back_up(journal, args.backup)
     print(f"Copied {journal} to {args.backup} ({args.backup.stat().st_size / 1e6:.1f} MB).")
     return Exit.DONE

@@ -46,6 +46,16 @@ async def test_the_peak_of_the_billing_period_survives_a_restart(tmp_path, has_m
 
 
 @asynchronous
+async def test_the_peak_survives_a_clock_that_is_a_year_ahead_for_a_while(tmp_path):
+    async with rig_of(tmp_path, VILLAGE, CHARGED) as rig:
+        true_kw = await run_a_pump(rig)
+        for way in (1, -1):
+            rig.clock.set_forward(way * 365 * 86_400)
+            await minutes(rig, 3)
+        assert [peak.kw for peak in rig.desk.peaks()] == [pytest.approx(true_kw, rel=0.06)]
+
+
+@asynchronous
 async def test_what_a_source_gave_today_counts_against_its_daily_limit(tmp_path):
     async with rig_of(tmp_path, VILLAGE, "sources.Spring.max_daily_m3 = 5000") as rig:
         await run_a_pump(rig)

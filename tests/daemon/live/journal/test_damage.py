@@ -197,6 +197,13 @@ def test_a_backup_of_a_journal_in_use_is_whole_and_can_be_restored(path):
         assert "older than" in journal.load(REPAIR, Repair).message
 
 
+def test_a_simulated_journal_is_backed_up_only_by_name(path, capsys):
+    path.rename(path.with_suffix(".simulated.sqlite"))
+    words = ["backup", str(path.with_suffix(".toml")), str(path.with_name("backup.sqlite"))]
+    assert (main(words), "--simulated" in capsys.readouterr().err) == (2, True)
+    assert main([*words, "--simulated"]) == 0
+
+
 def test_a_damaged_journal_leaves_the_last_backup_whole(path):
     backup, site = path.with_name("backup.sqlite"), str(path.with_suffix(".toml"))
     assert main(["backup", site, str(backup)]) == 0

@@ -83,6 +83,8 @@ class Scaling:
     """Every one of its 32 bits counts."""
     is_overwritten: bool = False
     """A flag that we write must not be a variable that holds anything else, such as a level."""
+    fault: str = ""
+    """Why no value can be read or written, if the site file leaves its meaning open."""
 
     def to_si(self, raw: float) -> float:
         if self.is_flag:
@@ -100,6 +102,8 @@ class Scaling:
 
     def objection(self, value: float) -> str:
         """Why an SI value cannot be this tag's, or "" if it can."""
+        if self.fault:
+            return self.fault
         if not math.isfinite(value):
             return f"{value} is not a number"
         if self.is_flag:
@@ -120,7 +124,7 @@ class Scaling:
             return Reading(math.nan, Quality.BAD, f"it holds {raw:g}, which is not true or false")
         value = self.to_si(raw) if math.isfinite(raw) else raw
         if objection := self.objection(value):
-            return Reading(value, Quality.BAD, objection)
+            return Reading(math.nan if self.fault else value, Quality.BAD, objection)
         return Reading(value)
 
     @property

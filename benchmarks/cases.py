@@ -37,7 +37,7 @@ def site_of_case(path: Path, folder: Path) -> Site:
         "pumps": {name: limits for name in case["links"] if name in network.pumps},
         "valves": {name: limits for name in case["links"] if name not in network.pumps},
         "tanks": {name: _tank(case, network, name) for name in network.tanks},
-        "pressure": {**floors.pop("*"), "nodes": floors},
+        "pressure": {**floors.pop("*"), "nodes": floors, "allow_vacuum": True},
         "planner": planner,
         **_contracts(case, network),
     }

@@ -26,7 +26,7 @@ from daemon.display.text import text_table
 from daemon.live.planner.maker import InlinePlanner, PlanMaker
 from daemon.live.records.cycle import Finish
 from daemon.problems.rules.prices import markets_of
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.site.derived.rates import rates_for, tariff_of
 from daemon.site.examples import example_site
 from daemon.site.loading import site_from_document

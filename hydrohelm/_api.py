@@ -130,7 +130,7 @@ def allocate(
     """
     if isinstance(insert_at, str) and insert_at != "all":
         insert_at = [insert_at]
-    problem = allocation_problem(priced(site, at), at, day, insert_at)
+    problem = allocation_problem(site, at, day, insert_at)
     name = "Given prices" if prices else "Site's prices"
     scenarios = {name: problem.with_prices(prices) if prices else problem}
     budget = _budget(seconds, evaluations)

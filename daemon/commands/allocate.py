@@ -59,7 +59,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.live.prices.gathering import priced
     from daemon.problems.allocation.document import allocation_document
     from daemon.problems.allocation.problem import allocation_problem, on_grid
     from daemon.problems.allocation.solve import allocate_offline
@@ -69,7 +68,7 @@ def run(args: argparse.Namespace) -> Exit:
     if args.step and args.method != "grid":
         raise InputError("--step is the step of --method grid")
     site = _with_min_pressure(valve_flags.site_or_network(args.site), args)
-    problem = allocation_problem(priced(site, args.at), args.at, args.day, args.insert_at)
+    problem = allocation_problem(site, args.at, args.day, args.insert_at)
     budget = None if args.method == "grid" else valve_flags.budget_from(args)
     if args.method == "grid":
         problem = on_grid(problem, args.step)

@@ -41,7 +41,11 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.problems.schedule.problem import offline_problem
     from daemon.site.defaults.assumed import open_site
     from daemon.site.derived.feeds import feeds_of
-    from daemon.trials.onboarding.model_checks import file_findings, price_findings
+    from daemon.trials.onboarding.model_checks import (
+        file_findings,
+        missing_key_findings,
+        price_findings,
+    )
     from daemon.trials.onboarding.plan_checks import plan_findings
     from daemon.trials.onboarding.price_checks import checked_series
     from daemon.trials.onboarding.summary import summary_of, summary_text
@@ -57,6 +61,7 @@ def run(args: argparse.Namespace) -> Exit:
     own = own_rules(offline_problem(site))
     tags, tag_findings = _tags(site, args.connect)
     findings = [
+        *missing_key_findings(site),
         *file_findings(site),
         *series.findings,
         *(price_findings(site, own.problem, not assumptions) if series.is_whole else ()),

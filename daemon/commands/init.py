@@ -23,13 +23,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=output_file, metavar="SITE", help="default: NETWORK.toml, in this folder"
     )
-    parser.add_argument("--timezone", metavar="ZONE", help="such as Europe/Berlin (default: UTC)")
+    parser.add_argument(
+        "--timezone", metavar="ZONE", help="such as Europe/Berlin (default: this machine's)"
+    )
     parser.add_argument("--force", action="store_true", help="replace an existing site file")
     add_json_flag(parser)
 
 
 def run(args: argparse.Namespace) -> Exit:
     import tomllib
+
+    from tzlocal import get_localzone_name
 
     from daemon.site.defaults.assumed import defaults_for
     from daemon.site.loading import site_from_document
@@ -45,7 +49,11 @@ def run(args: argparse.Namespace) -> Exit:
         raise InputError(f"{out}: exists; choose another --out, or replace it with --force")
     network = load_network(args.network)
     defaults = defaults_for(network, _seen_from(out, args.network))
-    text = site_text(network, defaults, args.timezone)
+    timezone = args.timezone or get_localzone_name() or "UTC"
+    if not args.timezone:
+        defaults.general["timezone"] = f"The plant's clock is this machine's, {timezone}."
+    site = site_from_document(defaults.document | {"timezone": timezone}, out)
+    text = site_text(site, defaults, args.timezone)
     site_from_document(tomllib.loads(text), out)
     write_output(out, text)
     assumptions = defaults.assumptions

@@ -37,6 +37,7 @@ def run(args: argparse.Namespace) -> Exit:
 
     from daemon.live.clock import SystemClock
     from daemon.service.runner import Daemon
+    from daemon.site.derived.required import missing_for_the_daemon, require
     from daemon.site.loading import load_site
     from daemon.trials.simulation.standalone import clock_of_plc
 
@@ -44,7 +45,9 @@ def run(args: argparse.Namespace) -> Exit:
         site = load_site(args.site)
         live = site.live.model_copy(update={"mode": "advisory"} if args.advisory else {})
         site = site.model_copy(update={"live": live})
-        return site.as_simulated() if args.simulated else site
+        site = site.as_simulated() if args.simulated else site
+        require(site, missing_for_the_daemon(site))
+        return site
 
     async def serve(site: Site) -> None:
         def reload() -> Site:

@@ -26,7 +26,7 @@ from daemon.site.sections.rationing import Rationing
 from daemon.site.sections.section import Section, SitePath
 from daemon.site.sections.service import Service
 from daemon.site.sections.simulation import Simulation
-from daemon.site.sections.tags import Tags
+from daemon.site.sections.tags import Tags, TagUnits
 from daemon.site.sections.tariffs import Meter, Tariff
 from daemon.site.sections.water import Pressure, Source, Tank
 from daemon.site.sections.zones import Forecast, Tracking, Zone
@@ -48,7 +48,8 @@ class Site(Section):
     network_file: SitePath = Field(alias="network")
     """The EPANET .inp file. Paths are relative to the site file."""
     timezone: str = "UTC"
-    """Such as "Europe/Berlin". Tariffs, demand patterns and displays follow its clock."""
+    """Such as "Europe/Berlin". Tariffs, demand patterns and displays follow its clock. It must be
+    stated for the daemon, for a price series, and for any time that comes with a zone."""
     currency: str = ""
     """Shown beside costs."""
     first_day: date | None = None
@@ -73,6 +74,7 @@ class Site(Section):
     history: History = History()
     live: Live = Live()
     tags: dict[str, Tags] = {}
+    tag_units: TagUnits = TagUnits()
     opcua: dict[str, OpcUa] = {}
     influx: Influx | None = None
     service: Service = Service()

@@ -6,11 +6,10 @@ from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING
 
 from adapters.plc.signals import FLAGS, WRITTEN
-from adapters.scaling import UNITS
 from daemon.site.derived.assets import asset_ids
-from daemon.site.derived.tags import locate
+from daemon.site.derived.tags import kind_of_unit, locate
 from daemon.site.sections.section import Fault, unknown
-from daemon.site.sections.tags import Tag, Tags
+from daemon.site.sections.tags import Tag, Tags, units_of
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -29,19 +28,6 @@ _OWNERS = {
     "owner": ("PLC",),
     "running": (_ASSET,),
 }
-_DIMENSIONS = {
-    "level": ("length", "pressure"),
-    "start_level": ("length", "pressure"),
-    "stop_level": ("length", "pressure"),
-    "head": ("length", "pressure"),
-    "pressure": ("pressure",),
-    "flow": ("flow",),
-    "demand": ("flow",),
-    "capacity": ("flow",),
-    "power": ("power",),
-    "held": ("time",),
-}
-_SETTINGS = {"pump": "share", "FCV": "flow"} | dict.fromkeys(("PRV", "PSV", "PBV"), "pressure")
 
 
 def tags_faults(site: Site, name: str, tags: Tags) -> Iterator[Fault]:
@@ -64,7 +50,7 @@ def _contradictions(site: Site, name: str, quantity: str, tag: Tag) -> Iterator[
         kind = "true or false" if quantity in FLAGS else "a number"
         yield key, f"it does not apply, as {quantity} is {kind}"
     if tag.unit and quantity not in FLAGS:
-        yield from _unit_faults(tag.unit, quantity, _units_of(site, name, quantity))
+        yield from _unit_faults(tag.unit, quantity, units_of(kind_of_unit(site, name, quantity)))
     if tag.scale == 0:
         yield "scale", "it cannot be 0"
     if tag.min is not None and tag.max is not None and tag.min >= tag.max:
@@ -85,21 +71,11 @@ def _unit_faults(unit: str, quantity: str, known: list[str]) -> Iterator[Fault]:
     """No near miss is suggested: "m3/s" is close to "m3/h" in spelling only."""
     if unit not in known:
         choice = (
-            f"choose from {', '.join(dict.fromkeys(known))}, or use scale"
+            f"choose from {', '.join(known)}, or use scale"
             if known
             else "it has none, so use scale"
         )
         yield "unit", f"{unit!r} is not a unit of this {quantity}; {choice}"
-
-
-def _units_of(site: Site, name: str, quantity: str) -> list[str]:
-    dimensions = _DIMENSIONS.get(quantity, ())
-    if quantity == "price":
-        dimensions = ("energy price" if name in site.tariffs else "water price",)
-    elif quantity in ("setting", "setpoint"):
-        link = site.network.links.get(name)
-        dimensions = (_SETTINGS[link.kind],) if link and link.kind in _SETTINGS else ()
-    return [unit for dimension in dimensions for unit in UNITS[dimension]]
 
 
 def _strangers(site: Site, name: str, quantity: str) -> Iterator[Fault]:

@@ -10,6 +10,8 @@ from daemon.trials.simulation.rig import Rig
 
 START = datetime(2026, 3, 10, 20, 0, tzinfo=UTC)
 WEDNESDAY = datetime.fromisoformat("2026-01-14T00:00")
+SI_TAGS = {"level": "m", "head": "m", "pressure": "m", "flow": "m3/s", "power": "kW"}
+SI_TAGS |= {"energy_price": "per kWh", "water_price": "per m3"}
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def site_file(folder, town, more=""):
 def site_of(folder, town, *changes, without=()):
     """Drop the dotted keys in `without`, then merge in each change, given as TOML or as a dict."""
     town = _as_town(town)
-    document = tomllib.loads(town.toml)
+    document = {"timezone": "UTC", "tag_units": dict(SI_TAGS)} | tomllib.loads(town.toml)
     for key in without:
         _drop(document, *key.split("."))
     for change in changes:

@@ -2,9 +2,8 @@
 
 from collections.abc import Collection
 
+from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.run import Run
-
-_CUT_OFF_M = -1000.0  # EPANET gives consumers without water absurd pressures
 
 
 def why_no_baseline(own: Run, assets: Collection[str]) -> str:
@@ -18,6 +17,6 @@ def why_no_baseline(own: Run, assets: Collection[str]) -> str:
     if own.unbalanced_at_s is not None:
         return "the own rules' run does not balance, so their cost is unknown"
     consumers = [network.node_index[name] for name in network.consumers]
-    if (own.pressures_m[:, consumers] < _CUT_OFF_M).any():
+    if (own.pressures_m[:, consumers] < CUT_OFF_M).any():
         return "the own rules leave consumers without water, so they do not do the same work"
     return ""

@@ -45,7 +45,7 @@ def limits_preset(problem: Problem, simulator: Simulator) -> Preset:
     tanks, days = problem.network.tanks, math.ceil(problem.horizon_s / (25 * HOUR_S))
     return Preset(
         levels_m={name: _outside_band(problem, name) for name in problem.tanks},
-        pressures_m={n: Trapezoid(min(0, m - 10), m) for n, m in problem.min_pressure_m.items()},
+        pressures_m={n: Trapezoid(min(0, m - 10), m) for n, m in problem.pressure_floors_m.items()},
         starts={
             asset.id: Trapezoid(
                 high=asset.max_starts * days, ceiling=(asset.max_starts + 12) * days

@@ -142,6 +142,7 @@ class Problem:
     tanks: Mapping[str, TankLimits]
     min_pressure_m: Mapping[str, float] = field(default_factory=dict)
     max_pressure_m: Mapping[str, float] = field(default_factory=dict)
+    own_pressure_m: Mapping[str, float] = field(default_factory=dict)  # floors that nobody stated
     max_power_kw: Mapping[str, float] = field(default_factory=dict)  # by meter
     max_supply_m3s: Mapping[str, float] = field(default_factory=dict)  # by source
     volumes: tuple[VolumeLimit, ...] = ()
@@ -158,6 +159,13 @@ class Problem:
     @property
     def horizon_s(self) -> int:
         return self.conditions.duration_s
+
+    @cached_property
+    def pressure_floors_m(self) -> dict[str, float]:
+        """By node, the higher of its stated minimum and the floor taken from the own rules."""
+        stated_m = self.min_pressure_m
+        own_m = {n: max(m, stated_m.get(n, m)) for n, m in self.own_pressure_m.items()}
+        return {**stated_m, **own_m}
 
     def start_level_m(self, tank: str) -> float:
         return self.conditions.level_m(self.network, tank)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from twin.billing.bill import Bill, bill_for, meter_power_kw
+from twin.hydraulics.lowest import CUT_OFF_M as CUT_OFF_M
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
 from twin.schedule.limits.interlocks import interlock_margins
@@ -24,7 +25,7 @@ from twin.schedule.margin import Margin
 from twin.schedule.problem import OwnDay, Problem
 from twin.steps import HOUR_S, Floats, Schedule, Steps
 
-CUT_OFF_M = -1000.0  # EPANET gives consumers without water absurd pressures
+UNDER_OWN_M = 0.2  # the own rules switch on the second, and a plan on the minute
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,13 @@ def own_rules(problem: Problem, simulator: Simulator | None = None) -> Outcome:
         dry_s={pump: dry_s(run, pump) for pump in run.network.pumps},
         shortfall_m3=run.shortfall_m3,
     )
-    return judge(replace(problem, own_day=day), day.schedule, run)
+    # A floor that was taken from the own rules on another day asks no more than they give today.
+    rooms_m = np.nan_to_num(pressure_rooms_m(run, problem.own_pressure_m, 1).min(axis=0))
+    floors_m = {
+        node: floor_m + (float(room_m) - UNDER_OWN_M if room_m < 0 else 0)
+        for (node, floor_m), room_m in zip(problem.own_pressure_m.items(), rooms_m, strict=True)
+    }
+    return judge(replace(problem, own_day=day, own_pressure_m=floors_m), day.schedule, run)
 
 
 def with_own_day(problem: Problem, simulator: Simulator | None = None) -> Problem:
@@ -118,7 +125,7 @@ def pressure_rooms_m(run: Run, bounds_m: Mapping[str, float], sign: int) -> Floa
 
 def _pressures(problem: Problem, run: Run) -> Iterator[Margin]:
     for limit, bounds_m, sign, margin in (
-        ("minimum pressure", problem.min_pressure_m, 1, Margin.at_least),
+        ("minimum pressure", problem.pressure_floors_m, 1, Margin.at_least),
         ("maximum pressure", problem.max_pressure_m, -1, Margin.at_most),
     ):
         if bounds_m:

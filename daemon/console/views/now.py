@@ -26,7 +26,7 @@ from daemon.live.operators.desk import Desk
 from daemon.live.records.cycle import Snapshot
 from daemon.live.records.orders import Orders
 from daemon.live.records.status import Status
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 
 _MOST_ALARMS = 200
 _TREND = timedelta(minutes=20)

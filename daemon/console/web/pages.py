@@ -30,7 +30,7 @@ from daemon.display.page import templates
 from daemon.display.units import money
 from daemon.problems.schedule import report as plan_report
 from daemon.problems.schedule.figure import MOST_TANK_PANELS, plan_figure
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.site.sections.live import MODES
 
 router = APIRouter(dependencies=[Depends(may_view)], include_in_schema=False)

@@ -24,7 +24,7 @@ from daemon.live.records.levels import with_level
 from daemon.live.records.orders import Orders
 from daemon.live.safety.levels import OUT_OF_WRITES, mended, why_unfit
 from daemon.live.safety.situation import AssetState, Levels, Trouble, Verdict
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import level_tolerance_m
 from daemon.site.derived.tags import read_lag_s
 from daemon.site.model import Site

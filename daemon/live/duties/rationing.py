@@ -13,7 +13,7 @@ from daemon.live.records.details import RationingDetails, Timeline, details_of
 from daemon.problems.rationing.notes import some_of, who_is_short
 from daemon.problems.rationing.playbook import read_playbook
 from daemon.problems.rationing.problem import problem_in, usual_capacities_m3s
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
 from daemon.site.sections.rationing import Rationing as Keys
 from twin.errors import InputError

@@ -23,7 +23,8 @@ from daemon.live.records.plc_tests import PlcTests
 from daemon.live.records.status import Status
 from daemon.live.records.tally import Peak, Tally
 from daemon.live.safety.levels import why_not_resumed
-from daemon.site.derived.assets import bands_m, limits_of
+from daemon.site.derived.assets import limits_of
+from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import watched_tank
 from daemon.site.derived.rates import charged_bands, charged_meters, tariffs_with_series
 from daemon.site.sections.live import MODES, Mode

@@ -17,11 +17,10 @@ from daemon.site.model import Site
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.steady import SteadySolver
 from twin.schedule.problem import Asset, Problem
-from twin.schedule.verify import Outcome, pressure_rooms_m
+from twin.schedule.verify import UNDER_OWN_M, Outcome, pressure_rooms_m
 from twin.steps import HOUR_S
 
 _LARGEST_DRAW = 10  # times the whole network's demand
-_UNDER_OWN_M = 0.2  # the own rules switch on the second, and a plan on the minute
 
 
 def with_unseen_draws(site: Site, problem: Problem, request: PlanRequest) -> Problem:
@@ -77,9 +76,7 @@ def with_pressure_in_hand(site: Site, own: Outcome, errors_m: Mapping[str, float
         for node in sorted(errors_m, key=lambda name: sign * errors_m[name]):
             extra_m = site.planner.pressure_margin_m + max(0.0, sign * errors_m[node])
             wanted_m |= dict.fromkeys(wanted_m.keys() & beside[node], extra_m)
-        rooms_m = (
-            np.nan_to_num(pressure_rooms_m(own.run, bounds_m, sign).min(axis=0)) - _UNDER_OWN_M
-        )
+        rooms_m = np.nan_to_num(pressure_rooms_m(own.run, bounds_m, sign).min(axis=0)) - UNDER_OWN_M
         return {
             node: bound_m + sign * max(0.0, min(wanted_m[node], float(room_m)))
             for (node, bound_m), room_m in zip(bounds_m.items(), rooms_m, strict=True)

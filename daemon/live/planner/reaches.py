@@ -10,8 +10,9 @@ from datetime import datetime, time
 from adapters.plc.signals import LEVELS
 from daemon.problems.breaches import number_text
 from daemon.problems.schedule.problem import live_problem
-from daemon.site.derived.assets import bands_m, limits_of
+from daemon.site.derived.assets import limits_of
 from daemon.site.derived.conditions import conditions_at
+from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import level_step_m, pair_in_model, watched_tank
 from daemon.site.derived.rates import rates_for, unpriced
 from daemon.site.model import Site

@@ -14,8 +14,8 @@ import numpy as np
 
 from daemon.live.conditions import rates_of
 from daemon.live.records.cycle import Finish, PlanRequest
-from daemon.site.derived.assets import bands_m
 from daemon.site.derived.conditions import conditions_at, midnight
+from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
 from daemon.site.sections.water import Tank
 from twin.billing.baseline import why_no_baseline

@@ -17,6 +17,7 @@ from daemon.site.derived.feeds import SiteFeed, feeds_of
 from daemon.site.derived.paths import journal_path
 from daemon.site.derived.price_files import Offer, files_of
 from daemon.site.derived.rates import tariffs_with_series
+from daemon.site.derived.required import missing_for_a_plan, require
 from daemon.site.model import Site
 from twin.billing.periods import Period, Periods, differing, outside, overlaid, touching
 from twin.billing.prices import PriceSeries
@@ -32,10 +33,11 @@ class Gathered:
 
 
 def priced(site: Site, start: datetime | None) -> Site:
-    """With the series of one plan. A tag alone is only used if the journal has that day of it."""
+    """With the series of one plan. It is refused if a price is missing or cannot be believed."""
+    require(site, missing_for_a_plan(site, start))
     first, last = time_of_plan(site, start)
     series = {name: series_for(site, name, first, last) for name in tariffs_with_series(site)}
-    return site.with_prices({name: each for name, each in series.items() if each})
+    return site.with_prices(series)
 
 
 def time_of_plan(site: Site, start: datetime | None) -> tuple[datetime, datetime]:
@@ -45,23 +47,37 @@ def time_of_plan(site: Site, start: datetime | None) -> tuple[datetime, datetime
 
 def series_for(
     site: Site, tariff: str, start: datetime, end: datetime, offers: Sequence[Offer] = ()
-) -> PriceSeries | None:
+) -> PriceSeries:
     """A source that fails is an error only if no other has any of that time."""
-    keys, found = site.tariffs[tariff], gather(site, tariff, start, end, offers, may_fetch=True)
-    if not touching(found.periods, start.timestamp(), end.timestamp()):
-        if found.troubles:
-            raise found.troubles[0]
-        if not (keys.prices or keys.feed or offers):
-            return None
+    found = gather(site, tariff, start, end, offers, may_fetch=True)
+    from_s, until_s = start.timestamp(), end.timestamp()
+    if found.troubles and not touching(found.periods, from_s, until_s):
+        raise found.troubles[0]
     for trouble in found.troubles:
         logging.getLogger(__name__).warning("%s. The prices known already are used.", trouble)
-    used = touching(found.periods, start.timestamp(), end.timestamp())
+    if not (near := touching(found.periods, from_s - STAND_IN_S, until_s)):
+        raise InputError(f"{site.path}: tariffs.{tariff}: {_lack(site, tariff, found, start)}")
+    used = touching(near, min(from_s, near[-1].until_s - DAY_S), until_s)
     if doubted := to_hold_back(site, tariff, used, (), found.currency):
-        words = "tariffs.%s: prices of %s look wrong, and are used; is their unit right?"
-        logging.getLogger(__name__).warning(words, tariff, prices_text(site, doubted))
-    if keys.feed and not found.periods:
-        raise InputError(f"tariffs.{tariff}: no price is known; see `hydrohelm fetch --help`")
-    return PriceSeries.of_periods(found.periods) if found.periods else None
+        raise InputError(
+            f"{site.path}: tariffs.{tariff}: prices of {prices_text(site, doubted)} look wrong; "
+            "mend their unit, or set plausible_per_kwh if they are right"
+        )
+    return PriceSeries.of_periods(found.periods)
+
+
+def _lack(site: Site, tariff: str, found: Gathered, start: datetime) -> str:
+    day = start.astimezone(site.tzinfo).date()
+    lack = f"no price is known for {day} or the {STAND_IN_S // DAY_S} days before it"
+    if found.periods:
+        first, last = (
+            datetime.fromtimestamp(period.from_s, site.tzinfo).date()
+            for period in (found.periods[0], found.periods[-1])
+        )
+        return f"{lack}; the known ones run from {first} to {last}"
+    if site.tariffs[tariff].feed:
+        return f"{lack}; see `hydrohelm fetch --help`"
+    return f"{lack}; a tag's prices are known only once the daemon has read them"
 
 
 def gather(

@@ -16,7 +16,7 @@ from daemon.live.safety.situation import AssetState
 from daemon.live.sensing.falls import Falls
 from daemon.live.sensing.quality import Expectation, Screen
 from daemon.live.sensing.watching import Watchman
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.site.derived.limits import Asset
 from daemon.site.derived.signals import checks_of, signals_of
 from daemon.site.derived.tags import listed_signals, reports_s

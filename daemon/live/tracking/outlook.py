@@ -7,7 +7,7 @@ import pandas as pd
 
 from daemon.live.records.details import ForecastDetails, Timeline
 from daemon.live.tracking.demand_book import ZoneForecast
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
 from twin.state.observer import MOST_DEMAND
 from twin.state.zones import Zone

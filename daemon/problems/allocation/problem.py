@@ -9,6 +9,8 @@ from datetime import datetime
 from typing import Literal
 
 from daemon.problems.schedule.problem import offline_problem
+from daemon.site.derived.rates import unpriced
+from daemon.site.derived.required import missing_for_a_start, missing_water_prices, require
 from daemon.site.model import Site
 from daemon.site.sections.allocation import Allocation, InletValve
 from daemon.site.sections.assets import si_per_setting_unit
@@ -29,7 +31,8 @@ def allocation_problem(
     insert_at: Literal["all"] | Collection[str] = (),
 ) -> AllocationProblem:
     """One moment, or each period of the site's horizon. By default the network file's start."""
-    keys, shared = site.allocation or Allocation(), offline_problem(site, start)
+    require(site, [*missing_for_a_start(site, start), *missing_water_prices(site)])
+    keys, shared = site.allocation or Allocation(), offline_problem(unpriced(site), start)
     fitted, valves = usual_inlets(shared.network, _inlets(site), insert_at or keys.insert_at)
     problem = _problem(site, shared, fitted, valves)
     return problem if day else replace(problem, period_s=None, max_moves=None, volumes=())

@@ -7,6 +7,7 @@ from dataclasses import replace
 from datetime import datetime
 
 from daemon.site.derived.conditions import offline_conditions
+from daemon.site.derived.required import missing_for_a_start, require
 from daemon.site.model import Site
 from daemon.site.sections.assets import si_per_setting_unit
 from daemon.site.sections.rationing import Rationing
@@ -19,6 +20,7 @@ MOST_CONSUMER_VALVES = 30  # beyond this, a site that names no valve is rationed
 
 def rationing_problem(site: Site, at: datetime | None = None) -> RationProblem:
     """The site's own shortage. By default at the hardest moment of the network file's day."""
+    require(site, missing_for_a_start(site, at))
     conditions = offline_conditions(site, at)
     conditions = conditions if at else hardest_moment(site.network, conditions)
     shortage = site.rationing.shortage if site.rationing else {}

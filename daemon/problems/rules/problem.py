@@ -12,6 +12,7 @@ from daemon.problems.rules.prices import Markets, every_day, markets_of
 from daemon.problems.rules.switches import Switching, switching_of
 from daemon.problems.schedule.problem import LONGEST_LIVE_STEP_S, offline_problem
 from daemon.site.derived.rates import rates_for, unpriced
+from daemon.site.derived.required import missing_for_a_plan, require
 from daemon.site.model import Site
 from daemon.site.sections.assets import Switched, Window
 from daemon.site.sections.calendar import Holidays
@@ -46,6 +47,7 @@ def rules_brief(site: Site, start: date | None, spread_percent: float) -> Brief:
         raise InputError(
             f"the spread must be from 0 to {MOST_SPREAD_PERCENT:g}%, not {spread_percent:g}"
         )
+    require(site, missing_for_a_plan(site, None))
     markets = markets_of(site)
     start = _first_day(site, start, markets)
     steady, monday = _any_week(site, start), start - timedelta(days=start.weekday())

@@ -67,6 +67,14 @@ class LikeForLike:
     saving: Saving
 
 
+@dataclass(frozen=True)
+class LowerReserves:
+    """What a short search saves beyond the plan, on reserves that the site could state."""
+
+    min_levels_m: Mapping[str, float]
+    further_saving: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Course:
     """What the chart draws."""
@@ -106,6 +114,7 @@ class Answer(Course, Side):
     own_rules: Side | None = None
     saving: Saving | None = None
     like_for_like: LikeForLike | None = None
+    lower_reserves: LowerReserves | None = None
     diagnosis: Explanation | None = None
     assumptions: Sequence[str] | None = None
     search: SearchEffort | None = None

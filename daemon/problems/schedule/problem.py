@@ -12,11 +12,12 @@ import numpy as np
 from daemon.site.defaults.assumed import for_day
 from daemon.site.derived.assets import pressure_limits_m
 from daemon.site.derived.conditions import offline_conditions
+from daemon.site.derived.floors import LEAST_RESERVE, band_m, own_pressures_m
 from daemon.site.derived.rates import rates_for
 from daemon.site.model import Site
 from daemon.site.sections import assets as keys
 from daemon.site.sections.calendar import DayName, day_numbers, minute_of_day
-from daemon.site.sections.water import DEFAULT_RESERVE, Tank
+from daemon.site.sections.water import Tank
 from twin.billing.rates import Rates
 from twin.billing.tariff import HOLIDAY
 from twin.hydraulics.conditions import Conditions
@@ -72,6 +73,7 @@ def _problem(site: Site, conditions: Conditions, rates: Rates, tank_margin: floa
         tanks={n: _tank_limits(site, n, conditions, tank_margin) for n in site.network.tanks},
         min_pressure_m=floors_m,
         max_pressure_m=ceilings_m,
+        own_pressure_m=own_pressures_m(site),
         max_power_kw={n: m.max_power_kw for n, m in site.meters.items() if m.max_power_kw},
         max_supply_m3s={
             name: source.capacity_m3h / HOUR_S
@@ -90,7 +92,7 @@ def _problem(site: Site, conditions: Conditions, rates: Rates, tank_margin: floa
 
 def _tank_limits(site: Site, name: str, conditions: Conditions, margin: float) -> TankLimits:
     given, shape = site.tanks.get(name, Tank()), site.network.tanks[name]
-    low, high = given.band_m(shape)
+    low, high = band_m(site, name)
     days = math.ceil(conditions.duration_s / (DAY_S + HOUR_S))
     targets_m = (
         (_seconds(site, conditions, midnight + timedelta(minutes=minute_of_day(t.at))), t.level_m)
@@ -107,7 +109,7 @@ def _tank_limits(site: Site, name: str, conditions: Conditions, margin: float) -
         may_fill=bool(given.max_spill_m3) if shape.can_overflow else given.may_fill,
         min_turnover=given.min_turnover,
         margin_m=margin * (high - low),
-        extra_reserve_m=Steps.constant(DEFAULT_RESERVE * shape.range_m * has_no_reserve),
+        extra_reserve_m=Steps.constant(LEAST_RESERVE * shape.range_m * has_no_reserve),
         targets_m=tuple(sorted(each for each in targets_m if 0 < each[0] <= conditions.duration_s)),
         max_empty_s=given.max_empty_minutes * 60 * days,
         max_spill_m3=given.max_spill_m3 * days,

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from daemon.display.saving import account_lines, amount_text, no_saving_text
 from daemon.display.units import money
 from daemon.problems.breaches import number_text
-from daemon.problems.schedule.answer import INFEASIBLE, Answer
+from daemon.problems.schedule.answer import INFEASIBLE, Answer, LowerReserves
 from daemon.site.model import Site
+from twin.errors import some
 from twin.schedule.margin import Margin
 
 MOST_BREACHES = 12
@@ -61,6 +62,22 @@ def saving_lines(site: Site, answer: Answer) -> Iterator[str]:
                 f"{money(site, alike.cost)}. It saves {amount_text(site, alike.saving)}, of which "
                 f"{money(site, alike.saving.stored_value)} is for stored water."
             )
+    if lower := answer.lower_reserves:
+        yield _lower_reserves_text(site, lower)
+
+
+def _lower_reserves_text(site: Site, lower: LowerReserves) -> str:
+    levels = some([f"{tank} {level_m:g} m" for tank, level_m in lower.min_levels_m.items()])
+    stated = f"With min_level_m at a tenth of each tank ({levels})"
+    if "min_m" not in site.pressure.model_fields_set:
+        stated += f" and pressure.min_m = {site.pressure.min_m:g}"
+    kept = "The plan spends none of the storage that the network's own rules keep."
+    if lower.further_saving < 0.005:
+        return f"{kept} {stated}, a short search saves no more."
+    return (
+        f"{kept} {stated}, a short search saves {money(site, lower.further_saving)} more. State "
+        "lower reserves in a site file only if fires and outages can do without that water."
+    )
 
 
 def is_idle(margin: Margin) -> bool:

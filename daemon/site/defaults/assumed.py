@@ -9,6 +9,7 @@ from typing import Any
 from daemon.site.defaults import proposals, relaxations
 from daemon.site.defaults.proposals import Proposal
 from daemon.site.defaults.relaxations import MIN_PRESSURE_M, Relaxation
+from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M
 from daemon.site.loading import load_site, site_from_document
 from daemon.site.model import Site
 from twin.billing.rates import Rates
@@ -38,7 +39,7 @@ class Defaults:
     @property
     def assumptions(self) -> list[str]:
         stated = []
-        for table in ("pumps", "valves", "interlocks", "tanks", "pressure", "tariffs"):
+        for table in ("timezone", "pumps", "valves", "interlocks", "tanks", "pressure", "tariffs"):
             stated += [self.general[table]] if table in self.general else []
             stated += [
                 r for (own, _), each in self.particular.items() if own == table for r in each
@@ -116,14 +117,18 @@ def _usual(network: Network, file: str, gates: list[str], filling: list[str]) ->
         "pumps": {name: {} for name in network.pumps},
         "valves": {name: {} for name in gates},
         "tanks": {name: {"may_fill": name in filling} for name in network.tanks},
-        "pressure": {"min_m": MIN_PRESSURE_M, "nodes": {}},
+        "pressure": {"nodes": {}},
     }
     assumptions = {
         "pumps": "Every pump is scheduled, with at most 4 starts a day and 30 min of run and rest.",
         "valves": f"So are the links that tank levels open and close: {', '.join(gates)}.",
-        "tanks": "Tanks keep a tenth of their range and end no lower than they start."
-        + f" These may fill, as under the file's own rules: {', '.join(filling)}." * bool(filling),
-        "pressure": f"Consumers keep {MIN_PRESSURE_M:g} m.",
+        "tanks": "Each tank keeps the lowest level that the file's own rules keep, and ends no "
+        "lower than it starts."
+        + f" These may fill, as under the file's own rules: {', '.join(filling)}."
+        * bool(filling),
+        "pressure": f"Consumers keep {MIN_PRESSURE_M:g} m, and stay within "
+        f"{PRESSURE_ALLOWANCE_M:g} m of the lowest pressure that the file's own rules give them. "
+        "No other junction falls under 0 m, unless those rules take it there.",
         "tariffs": "Prices are those of the file's [ENERGY] section.",
     }
     subjects = {

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M, just_under_m, reserve_under_m
 from daemon.site.sections.assets import MOST_SWITCHES, Switched
-from daemon.site.sections.water import DEFAULT_RESERVE
 from twin.errors import some
+from twin.hydraulics.lowest import lowest_level_m, lowest_under_own_rules
 from twin.hydraulics.run import Run
 from twin.hydraulics.zones import zone_of_nodes
 from twin.schedule.limits.switching import start_times_s, switches
@@ -23,8 +24,7 @@ from twin.schedule.verify import CUT_OFF_M
 from twin.steps import Steps
 
 MIN_PRESSURE_M = 10.0
-PRESSURE_ALLOWANCE_M, ALLOWANCE_UNDER_ZERO_M = 5.0, 1.0
-LEVEL_ALLOWANCE_M = 0.01  # the own rules switch on the second, and a plan on the minute
+ALLOWANCE_UNDER_ZERO_M = 1.0
 MOST_CUTS = 50  # that are looked into; a tank that hovers at its bottom makes hundreds
 
 
@@ -72,13 +72,13 @@ def _shortest_s(problem: Problem, asset: Asset, steps: Steps, running: bool) -> 
 def of_tank(own: Run, name: str, spill_m3: float, cuts_off: bool) -> Iterator[Relaxation]:
     """`spill_m3` is what it spills even if its pumps stop in time."""
     tank, levels_m = own.network.tanks[name], own.level_m(name)
-    reserve_m = tank.min_level_m + DEFAULT_RESERVE * tank.range_m
+    reserve_m = reserve_under_m(tank, lowest_under_own_rules(own.network).levels_m[name])
     if spill_m3:
         reason = f"{name} may spill {math.ceil(spill_m3):,} m3: it does so with its pumps stopped."
         yield Relaxation({"max_spill_m3": math.ceil(spill_m3)}, reason)
 
     def just_under(level_m: float) -> float:
-        return max(math.floor(100 * (level_m - LEVEL_ALLOWANCE_M)) / 100, tank.min_level_m)
+        return just_under_m(tank, level_m)
 
     if cuts_off:
         low_m = min(reserve_m, just_under(levels_m[0]))
@@ -97,8 +97,8 @@ def of_tank(own: Run, name: str, spill_m3: float, cuts_off: bool) -> Iterator[Re
             f"{name} may stand EMPTY for {minutes / 60:.1f} h, as it does under the file's rules. "
             "It keeps a reserve only where it can.",
         )
-    elif levels_m.min() < reserve_m:
-        low_m = just_under(levels_m.min())
+    elif (lowest_m := lowest_level_m(own, name)) < reserve_m:
+        low_m = just_under(lowest_m)
         reason = f"{name} may fall to {low_m:.2f} m, as it does under the file's rules."
         yield Relaxation({"min_level_m": low_m}, reason)
     if own.complete and levels_m[-1] < max(levels_m[0], reserve_m) - CLEARANCE_M / 10:

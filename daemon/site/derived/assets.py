@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from daemon.site.derived.floors import bands_m as bands_m
 from daemon.site.derived.interlocks import Cap, Need, groups_of
 from daemon.site.derived.level_switches import watched_tank
 from daemon.site.derived.limits import Asset, Limits, TankLimits
@@ -40,10 +41,6 @@ def duty_assets(site: Site) -> dict[str, Asset]:
                 max_change_per_min=(keys.max_change_per_minute or math.inf) * unit,
             )
     return assets
-
-
-def bands_m(site: Site) -> dict[str, tuple[float, float]]:
-    return {name: site.tanks.get(name, Tank()).band_m(t) for name, t in site.network.tanks.items()}
 
 
 def pressure_limits_m(site: Site) -> tuple[dict[str, float], dict[str, float]]:

@@ -11,6 +11,7 @@ from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import contracts_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
+from twin.hydraulics.network import Link
 from twin.state.comparison import COMPARED
 from twin.state.zones import Zone, find_zones
 
@@ -19,6 +20,12 @@ OBSERVED = frozenset({"level", "running", "held", "setting", "head", *COMPARED})
 
 _WORST_EFFICIENCY = 0.2  # it also allows for a model whose pump is too small
 _OTHER_LOADS = 10  # a meter may also serve the works
+_VACUUM_M = -11.0
+_DEEPEST_M = 500.0  # a borehole's water, under the network's lowest node
+_SURGE_M = 50.0
+_BEYOND_THE_CURVE = 3  # times a pump's last flow
+_FASTEST_M_PER_S = 20.0
+_FASTEST_SPEED = 3.0  # a speed in Hz or percent is far beyond
 
 
 @dataclass(frozen=True)
@@ -99,6 +106,8 @@ def checks_of(site: Site) -> dict[str, Check]:
     for unit, (_, pumps) in contracts_of(site).items():
         checks[f"{unit}.power"] = Check(high=_OTHER_LOADS * sum(map(most_kw.__getitem__, pumps)))
     checks |= {f"{pump}.power": Check(high=kw) for pump, kw in most_kw.items()}
+    checks |= {f"{pump}.setting": Check(0, _FASTEST_SPEED) for pump in site.network.pumps}
+    checks |= {s: each for s in listed_signals(site) if (each := _possible(site, *split(s)))}
     for signal, sensor in site.live.sensors.items():
         usual = checks.get(signal, Check())
         checks[signal] = replace(
@@ -122,6 +131,40 @@ def watchdog_s(site: Site) -> float:
     timeout_s = max((server.timeout_s for server in site.opcua.values()), default=0)
     stated_s = site.live.watchdog_s or site.simulation.watchdog_s
     return stated_s or 3 * site.live.dispatch_s + timeout_s
+
+
+def _possible(site: Site, name: str, quantity: str) -> Check | None:
+    """What the network could give at all, so that a wrong unit or scale shows."""
+    network = site.network
+    if quantity in ("pressure", "head") and name in network.node_index:
+        elevation_m = network.elevation_m[network.node_index[name]] * (quantity == "pressure")
+        lowest_m = _VACUUM_M if quantity == "pressure" else network.elevation_m.min() - _DEEPEST_M
+        return Check(float(lowest_m), float(_highest_head_m(site) - elevation_m))
+    if quantity in ("flow", "demand", "capacity"):
+        at_node = [link for link in network.links.values() if name in (link.start, link.end)]
+        is_link = quantity == "flow" and name in network.links
+        links = [network.links[name]] if is_link else at_node
+        most_m3s = sum(_most_m3s(site, link) for link in links) or math.inf
+        return Check(-most_m3s, most_m3s)
+    return None
+
+
+def _highest_head_m(site: Site) -> float:
+    """Well above the highest free surface with the two strongest pumps in series."""
+    network = site.network
+    tops_m = (
+        network.elevation_m[network.node_index[n]] + t.max_level_m for n, t in network.tanks.items()
+    )
+    lifts_m = sorted(
+        max((h for _, h in p.head_curve), default=math.inf) for p in network.pumps.values()
+    )
+    return float(max([*tops_m, *network.reservoirs.values()]) + 2 * sum(lifts_m[-2:]) + _SURGE_M)
+
+
+def _most_m3s(site: Site, link: Link) -> float:
+    if link.kind == "pump":
+        return _BEYOND_THE_CURVE * site.network.pumps[link.id].curve_end_m3s
+    return _FASTEST_M_PER_S * math.pi * link.diameter_m**2 / 4
 
 
 def _most_kw(site: Site, pump: str) -> float:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from adapters.influx.address import InfluxTag
 from adapters.opcua.address import NodeAddress, OpcTag
-from adapters.plc.signals import split
+from adapters.plc.signals import LEVELS, split
+from adapters.scaling import Scaling
 from daemon.site.model import Site
 from daemon.site.sections.connections import READ_LAG_S, fill_template
-from daemon.site.sections.tags import Tag, Tags
+from daemon.site.sections.section import key_of
+from daemon.site.sections.tags import Tag, Tags, TagUnits
 
 OUTSTATION_S = 900.0
 """The longest time between a sensor's reports that the site file need not state."""
@@ -15,6 +19,19 @@ LATE_REPORT = 1.5  # times that time
 
 _PRICE_MAX_AGE_S = 3600.0
 _UNLISTED, _PLAIN = Tags(), Tag()
+_KINDS = {
+    **dict.fromkeys(("level", *LEVELS), "level"),
+    **dict.fromkeys(("flow", "demand", "capacity"), "flow"),
+    "head": "head",
+    "pressure": "pressure",
+    "power": "power",
+    "held": "time",
+}
+_KINDS_OF_SETTINGS = {
+    "pump": "share",
+    "FCV": "flow",
+    **dict.fromkeys(("PRV", "PSV", "PBV"), "pressure"),
+}
 
 
 def locate(site: Site, signal: str) -> OpcTag | InfluxTag | None:
@@ -23,14 +40,16 @@ def locate(site: Site, signal: str) -> OpcTag | InfluxTag | None:
     tags = site.tags.get(name, _UNLISTED)
     tag: Tag = getattr(tags, quantity, None) or _PLAIN
     if tag.measurement and not tag.node:
-        return _series(site, tag, quantity)
+        return _series(site, tag, signal)
     home = tag.server or tags.server or (name if name in site.opcua else next(iter(site.opcua), ""))
     if (server := site.opcua.get(home)) is None:
         return None
     node = tag.node or (
         server.node_template and fill_template(server.node_template, name, quantity)
     )
-    return OpcTag(home, NodeAddress.parse(node), tag.scaling(quantity), tag.type) if node else None
+    if not node:
+        return None
+    return OpcTag(home, NodeAddress.parse(node), scaling_of(site, signal), tag.type)
 
 
 def locate_history(site: Site, signal: str) -> OpcTag | InfluxTag | None:
@@ -38,9 +57,32 @@ def locate_history(site: Site, signal: str) -> OpcTag | InfluxTag | None:
     name, quantity = split(signal)
     tag: Tag = getattr(site.tags.get(name), quantity, None) or _PLAIN
     if tag.measurement:
-        return _series(site, tag, quantity)
+        return _series(site, tag, signal)
     place = locate(site, signal)
     return place if isinstance(place, OpcTag) and site.opcua[place.server].history else None
+
+
+def kind_of_unit(site: Site, name: str, quantity: str) -> str:
+    """A key of `[tag_units]`, another dimension, or "" for a plain number."""
+    if quantity == "price":
+        return "energy_price" if name in site.tariffs else "water_price"
+    if quantity in ("setting", "setpoint"):
+        link = site.network.links.get(name)
+        return _KINDS_OF_SETTINGS.get(link.kind, "") if link else ""
+    return _KINDS.get(quantity, "")
+
+
+def scaling_of(site: Site, signal: str) -> Scaling:
+    """A measured value with no unit is never good. The simulated PLC is known to give SI."""
+    name, quantity = split(signal)
+    scaling = (getattr(site.tags.get(name), quantity, None) or _PLAIN).scaling(quantity)
+    kind = kind_of_unit(site, name, quantity)
+    if scaling.unit or kind not in TagUnits.model_fields:
+        return scaling
+    if (unit := getattr(site.tag_units, kind)) or site.is_simulated:
+        return replace(scaling, unit=unit)
+    keys = f"{key_of(('tags', name, quantity, 'unit'))} or tag_units.{kind}"
+    return replace(scaling, fault=f"its unit is not stated; add {keys} to the site file")
 
 
 def read_lag_s(site: Site, signal: str) -> float:
@@ -54,12 +96,11 @@ def read_lag_s(site: Site, signal: str) -> float:
 
 def resolution(site: Site, asset: str, quantity: str) -> float:
     """A tag of no stated type is taken to be an integer if it is scaled, or in a small unit."""
-    tag = getattr(site.tags.get(asset), quantity, None)
-    if tag is None or tag.type in ("Float", "Double"):
+    tag: Tag = getattr(site.tags.get(asset), quantity, None) or _PLAIN
+    scaling = scaling_of(site, f"{asset}.{quantity}")
+    is_fine = tag.scale == 1 and scaling.unit not in ("mm", "cm", "in")
+    if tag.type in ("Float", "Double") or (tag.type is None and is_fine):
         return 0.0
-    if tag.type is None and tag.scale == 1 and tag.unit not in ("mm", "cm", "in"):
-        return 0.0
-    scaling = tag.scaling(quantity)
     return float(abs(scaling.to_si(1) - scaling.to_si(0)))
 
 
@@ -78,9 +119,9 @@ def listed_signals(site: Site) -> list[str]:
     return [f"{name}.{quantity}" for name, tags in site.tags.items() for quantity in tags.given()]
 
 
-def _series(site: Site, tag: Tag, quantity: str) -> InfluxTag | None:
+def _series(site: Site, tag: Tag, signal: str) -> InfluxTag | None:
     if site.influx is None or not tag.measurement:
         return None
-    usual_s = _PRICE_MAX_AGE_S if quantity == "price" else LATE_REPORT * OUTSTATION_S
+    usual_s = _PRICE_MAX_AGE_S if signal.endswith(".price") else LATE_REPORT * OUTSTATION_S
     max_age_s = tag.max_age_s or (LATE_REPORT * tag.report_s if tag.report_s else usual_s)
-    return InfluxTag(tag.measurement, tag.field, tag.where, tag.scaling(quantity), max_age_s)
+    return InfluxTag(tag.measurement, tag.field, tag.where, scaling_of(site, signal), max_age_s)

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import Annotated
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from adapters.opcua.address import NodeAddress, TypeName
 from adapters.plc.signals import FLAGS, WRITTEN
-from adapters.scaling import Scaling
-from daemon.site.sections.section import Positive, Section
+from adapters.scaling import UNITS, Scaling
+from daemon.site.sections.section import Fault, Positive, Section
+
+if TYPE_CHECKING:
+    from twin.hydraulics.network import Network
 
 
 def _checked_node(text: str) -> str:
@@ -39,7 +43,8 @@ class Tag(Section):
     report_s: Annotated[Positive, Field(le=86_400)] | None = None
     """The time between an outstation's reports. A level needs it only if that is over 900."""
     unit: str | None = None
-    """The unit after scaling. By default m, m3/s, kW, s, per kWh, per m3, or a share of 1."""
+    """The unit after scaling. A measured value must have one, here or in `[tag_units]`. `held` is
+    in seconds, and a pump's speed is a share of 1, unless it says otherwise."""
     scale: float = 1.0
     """The value is the raw number times `scale`, plus `offset`."""
     offset: float = 0.0
@@ -66,6 +71,36 @@ def _as_table(given: object) -> object:
 
 
 Entry = Annotated[Tag | None, BeforeValidator(_as_table, json_schema_input_type=Tag | str)]
+
+
+class TagUnits(Section):
+    """The unit of every tag of a kind that states none, such as those of a `node_template`."""
+
+    level: str | None = None
+    """Of tanks' levels, and of start and stop levels."""
+    head: str | None = None
+    """Of sources' heads."""
+    pressure: str | None = None
+    """Of pressures, and of the settings of pressure valves."""
+    flow: str | None = None
+    """Of flows, demands and capacities, and of the settings of flow valves."""
+    power: str | None = None
+    """Of electrical power."""
+    energy_price: str | None = None
+    """Of tariffs' prices."""
+    water_price: str | None = None
+    """Of sources' prices."""
+
+    def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        for kind, unit in self:
+            if unit is not None and unit not in (known := units_of(kind)):
+                yield kind, f"{unit!r} is not one of its units; choose from {', '.join(known)}"
+
+
+def units_of(kind: str) -> list[str]:
+    """The units of a key of `[tag_units]`, or of another dimension."""
+    dimensions = ("length", "pressure") if kind in ("level", "head") else (kind.replace("_", " "),)
+    return list(dict.fromkeys(unit for each in dimensions for unit in UNITS.get(each, ())))
 
 
 class Tags(Section):

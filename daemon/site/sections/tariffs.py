@@ -45,7 +45,8 @@ class Tariff(Section):
     """An electricity contract. A series from a file, a feed or a tag is added to its prices."""
 
     price_per_kwh: float = 0.0
-    """The price outside all bands."""
+    """The price outside all bands. It must be stated, even as 0, unless the bands price every hour
+    or there is a series."""
     demand_charge_per_kw: NonNegative = 0.0
     """A charge each billing period on the peak outside bands with a charge of their own."""
     bands: list[Band] = []

@@ -12,9 +12,6 @@ from daemon.site.sections.section import Fault, NonNegative, Positive, Section, 
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
-    from twin.hydraulics.network import Tank as Shape
-
-DEFAULT_RESERVE = 0.1
 
 
 class Target(Section):
@@ -32,7 +29,8 @@ class Tank(Section):
     """A tank's band. Levels are metres above its floor, whatever the network file's units."""
 
     min_level_m: NonNegative | None = None
-    """Its reserve. The default keeps a tenth of its range."""
+    """Its reserve. The default is the lowest level that the network file's own rules keep, but at
+    least a tenth of its range."""
     max_level_m: Positive | None = None
     """The default is its top."""
     initial_level_m: NonNegative | None = None
@@ -51,13 +49,6 @@ class Tank(Section):
     max_spill_m3: NonNegative = 0.0
     """For one that overflows whatever the plan: how much it may spill in a day."""
 
-    def band_m(self, shape: Shape) -> tuple[float, float]:
-        reserve_m = shape.min_level_m + DEFAULT_RESERVE * shape.range_m * (
-            not self.max_empty_minutes
-        )
-        low = reserve_m if self.min_level_m is None else self.min_level_m
-        return low, self.max_level_m or shape.max_level_m
-
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
         yield from unknown("", "tank", [name], network.tanks)
         if (shape := network.tanks.get(name)) is None:
@@ -67,7 +58,7 @@ class Tank(Section):
             level = getattr(self, key)
             if level is not None and not bottom - 1e-3 <= level <= top + 1e-3:
                 yield key, f"{level:g} m is outside the tank; choose from {bottom:g} to {top:g} m"
-        low, high = self.band_m(shape)
+        low, high = self.min_level_m or bottom, self.max_level_m or top
         if low >= high and (self.min_level_m or self.max_level_m):
             yield "min_level_m", f"{low:g} m is not below max_level_m ({high:g} m); lower it"
         elif self.end_level_m is not None and high < self.end_level_m <= top:
@@ -104,9 +95,13 @@ class Pressure(Section):
     """Pressure limits, in metres of water."""
 
     min_m: float = 10.0
-    """At every junction with demand."""
+    """At every junction with demand. If it is left out, pump schedules also keep each consumer
+    within 2 m of the lowest pressure that the network file's own rules give it."""
     max_m: Positive | None = None
-    """Likewise."""
+    """The most at any junction with demand."""
+    allow_vacuum: bool = False
+    """Whether pump schedules may take a junction without demand under 0 m, further than the
+    network file's own rules do."""
     nodes: dict[str, NodePressure] = {}
     """Limits for single junctions, with demand or without."""
 
@@ -124,7 +119,8 @@ class Source(Section):
     """A reservoir of the network file, as a source of water."""
 
     price_per_m3: float | Annotated[list[float], Field(min_length=24, max_length=24)] = 0.0
-    """One price, or one for each hour of the day. Backflow earns nothing."""
+    """One price, or one for each hour of the day. Backflow earns nothing. If one source has a
+    price, each must have one."""
     capacity_m3h: NonNegative | None = None
     """The most it can give at any moment."""
     max_daily_m3: NonNegative | None = None

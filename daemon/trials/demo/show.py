@@ -12,7 +12,7 @@ from typing import TextIO
 
 from daemon.console.launch import console_process
 from daemon.live.records.cycle import Alarm
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.trials.simulation.rig import Rig
 
 _ACCOUNT_EVERY_H = 3

@@ -11,8 +11,9 @@ from typing import Literal
 from adapters.plc.logic import Plc
 from adapters.plc.server import PlcServer
 from daemon.live.planner.process import ProcessPlanner
-from daemon.site.derived.assets import asset_ids, bands_m
+from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.feeds import without_feeds
+from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
 from daemon.site.sections.tags import Tag, Tags
 from daemon.site.sections.water import Tank

@@ -11,7 +11,7 @@ from daemon.live.planner.reaches import reaches_of
 from daemon.live.records.levels import Holdings
 from daemon.live.records.plc_tests import PlcTests, uncommissioned
 from daemon.live.safety.levels import why_unfit
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import level_tolerance_m, pair_in_model
 from daemon.site.derived.paths import journal_path
 from daemon.site.model import Site

@@ -22,7 +22,8 @@ from daemon.live.records.usage import Usage
 from daemon.live.safety.guard import guard
 from daemon.live.safety.situation import Situation, Verdict
 from daemon.live.sensing.senses import Senses
-from daemon.site.derived.assets import bands_m, limits_of
+from daemon.site.derived.assets import limits_of
+from daemon.site.derived.floors import bands_m
 from daemon.site.derived.outages import Outages
 from daemon.site.derived.signals import watchdog_s
 from daemon.site.derived.tags import read_lag_s

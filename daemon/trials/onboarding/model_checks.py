@@ -4,6 +4,9 @@ from collections.abc import Iterator
 
 from daemon.problems.breaches import clock_text
 from daemon.site.defaults.assumed import EXAMPLE_TARIFF
+from daemon.site.derived.required import missing_for_a_plan, missing_for_the_daemon, missing_units
+from daemon.site.derived.signals import signals_of
+from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
 from daemon.site.sections.tariffs import Tariff
 from daemon.trials.onboarding.finding import Finding
@@ -11,7 +14,6 @@ from twin.decoding import read_bytes
 from twin.errors import some
 from twin.hydraulics.codes import US_FLOW_UNITS
 from twin.hydraulics.inp_file import LIMIT_MB, decode_inp
-from twin.hydraulics.network import Network
 from twin.hydraulics.orders import obeyed_though_disabled
 from twin.hydraulics.toolkit import Project
 from twin.schedule.problem import Problem
@@ -62,11 +64,21 @@ def file_findings(site: Site) -> Iterator[Finding]:
         )
 
 
+def missing_key_findings(site: Site) -> Iterator[Finding]:
+    """What `plan` would refuse, or `run` if the site has servers."""
+    faults = [*missing_for_a_plan(site, None)] if site.pumps or site.valves else []
+    if site.opcua or site.influx:
+        signals = dict.fromkeys([*signals_of(site)[0], *listed_signals(site)])
+        faults = [*missing_for_the_daemon(site), *missing_units(site, signals)]
+    for key, cause in faults:
+        yield Finding("missing-key", f"{key}: {cause}.", "error")
+
+
 def price_findings(site: Site, problem: Problem, has_site_file: bool) -> Iterator[Finding]:
     if not site.network.pumps:
         return
     if not has_site_file or not site.tariffs:
-        yield from _energy_section(site.network)
+        yield from _energy_section(site)
     elif Tariff.model_validate(EXAMPLE_TARIFF) in site.tariffs.values():
         yield Finding("no-prices", "The prices are still the example's. Put in your own.")
     if any(_has_price_tag(site, name) for name in site.tariffs):
@@ -92,13 +104,11 @@ def _has_price_tag(site: Site, tariff: str) -> bool:
     return tariff in site.tags and site.tags[tariff].price is not None
 
 
-def _energy_section(network: Network) -> Iterator[Finding]:
-    priced = {name: pump for name, pump in network.pumps.items() if pump.price_per_kwh}
+def _energy_section(site: Site) -> Iterator[Finding]:
+    priced = {name: pump for name, pump in site.network.pumps.items() if pump.price_per_kwh}
     flat = [name for name, pump in priced.items() if not pump.price_pattern]
-    if not priced:
+    if not priced and site.assumptions:
         yield Finding("no-prices", "There are no prices, so costs mean nothing. Add [tariffs].")
-    elif free := [name for name in network.pumps if name not in priced]:
-        yield Finding("free-pumps", f"These pumps have no price, though others do: {some(free)}.")
     if 0 < len(flat) < len(priced):
         yield Finding(
             "no-tariff-pattern",

@@ -11,13 +11,17 @@ Tables = dict[str, dict[str, Any]]
 
 
 def tariffs_of_model(network: Network) -> tuple[Tables, Tables] | None:
-    """None if a tariff cannot say the same, as for prices that differ from day to day."""
+    """None if a tariff cannot say the same, as for prices that differ from day to day.
+
+    A pump with no price is given the dearest of the others.
+    """
     days = {name: _daily_prices(network, name) for name in network.pumps}
     if None in days.values() or network.demand_charge_per_kw:
         return None
     sharing: dict[tuple[float, ...], list[str]] = {}
+    dearest = max((prices or () for prices in days.values()), key=sum)
     for name, prices in days.items():
-        sharing.setdefault(prices or (), []).append(name)
+        sharing.setdefault(prices if prices and any(prices) else dearest, []).append(name)
     if len(sharing) == 1:
         return {"grid": _tariff(*sharing)}, {}
     tariffs = {f"tariff{k}": _tariff(prices) for k, prices in enumerate(sharing, 1)}

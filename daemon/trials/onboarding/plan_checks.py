@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from daemon.problems.schedule.causes import bar_text, cause_text, lacks_capacity
 from daemon.problems.schedule.problem import offline_problem
+from daemon.site.derived.floors import least_reserve_m
 from daemon.site.model import Site
 from daemon.site.sections.water import Tank
 from daemon.trials.onboarding.finding import Finding
@@ -30,7 +31,8 @@ def plan_findings(site: Site, own: Outcome) -> Iterator[Finding]:
 
 def _usual_tanks(site: Site, own: Outcome) -> Iterator[Finding]:
     """Without a site file the tanks' limits were relaxed so as to be met, so try the usual ones."""
-    usual = {name: Tank(may_fill=True) for name in site.tanks}
+    shapes = site.network.tanks
+    usual = {n: Tank(may_fill=True, min_level_m=least_reserve_m(shapes[n])) for n in site.tanks}
     tanks = offline_problem(site.model_copy(update={"tanks": usual})).tanks
     own = judge(replace(own.problem, tanks=tanks), own.schedule, own.run)
     diagnosis = prove(own)

@@ -6,10 +6,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from daemon.site.defaults.assumed import Defaults
+from daemon.site.derived.floors import band_m
+from daemon.site.model import Site
 from daemon.site.sections.assets import Pump
 from daemon.site.sections.section import key_of
-from daemon.site.sections.water import Tank
 from daemon.trials.onboarding.model_tariffs import tariffs_of_model
+from twin.errors import some
+from twin.hydraulics.codes import US_FLOW_UNITS
 from twin.hydraulics.network import Network
 
 MARK = "ASSUMED"
@@ -28,25 +31,25 @@ node_template = "nsu=urn:hydrohelm:plc;s={{signal}}"
 """
 
 
-def site_text(network: Network, defaults: Defaults, timezone: str | None) -> str:
-    document, assumed = defaults.document, defaults.general
+def site_text(site: Site, defaults: Defaults, timezone: str | None) -> str:
+    """`site` is what the `defaults` make of the network."""
+    network, document, assumed = site.network, defaults.document, defaults.general
     parts = [
         _comment(
             f"Written by `hydrohelm init`. Go through every line marked {MARK}, then run "
             "`hydrohelm check` on this file. Levels and pressures are in metres."
         ),
         _pairs({key: document[key] for key in ("version", "name", "network")}),
-        ""
-        if timezone
-        else _assumption('Clocks show UTC. Name your zone, such as "Europe/Berlin".'),
-        _pairs({"timezone": timezone or "UTC"}),
+        "" if timezone else _assumption(assumed["timezone"]),
+        _pairs({"timezone": site.timezone}),
         *_assets(network, "pumps", defaults),
         *_assets(network, "valves", defaults),
         *_interlocks(defaults),
-        *_tanks(network, defaults),
+        *_tanks(site, defaults),
         *_pressure(defaults),
         *_tariffs(network, document, assumed),
         f"\n{_LIVE}",
+        _tag_units(network),
         _example_tag(network),
     ]
     return "".join(parts)
@@ -91,12 +94,12 @@ def _local_rules(network: Network, link: str) -> str:
     return f"The network file has no local rules for it, so under local control it stays {state}."
 
 
-def _tanks(network: Network, defaults: Defaults) -> Iterator[str]:
+def _tanks(site: Site, defaults: Defaults) -> Iterator[str]:
     if tanks := defaults.document["tanks"]:
         yield "\n" + _assumption(defaults.general["tanks"])
     for name, given in tanks.items():
-        shape = network.tanks[name]
-        low, high = (round(level, 4) for level in Tank(**given).band_m(shape))
+        shape = site.network.tanks[name]
+        low, high = (round(level, 4) for level in band_m(site, name))
         band = {"min_level_m": low, "max_level_m": high} if 0 <= low < high else {}
         yield _heading("tanks", name)
         yield _comment(f"It holds {shape.capacity_m3:,.0f} m3 above {shape.min_level_m:.2f} m.")
@@ -106,7 +109,10 @@ def _tanks(network: Network, defaults: Defaults) -> Iterator[str]:
 def _pressure(defaults: Defaults) -> Iterator[str]:
     pressure = defaults.document["pressure"]
     yield "\n" + _assumption(defaults.general["pressure"])
-    yield "[pressure]\n" + _pairs({"min_m": pressure["min_m"]})
+    yield (
+        "[pressure]\n"
+        + "# min_m = 20  # state what you owe your consumers, and plans may go down to it\n"
+    )
     if pressure["nodes"]:
         yield _heading("pressure", "nodes") + _reasons(defaults, "pressure", "nodes")
         yield _pairs(pressure["nodes"])
@@ -119,10 +125,24 @@ def _tariffs(
         return
     tables = (document["tariffs"], {}) if "tariffs" in document else tariffs_of_model(network)
     advice = "" if tables else " A table such as [tariffs.grid] replaces them."
+    free = [name for name, pump in network.pumps.items() if not pump.price_per_kwh]
+    if free and tables and "tariffs" not in document:
+        advice = f" It has none for {some(free)}, so the dearest of the others stands in."
     yield "\n" + _assumption(assumed["tariffs"] + advice)
     for table, entries in zip(("tariffs", "meters"), tables or ({}, {}), strict=True):
         for name, entry in entries.items():
             yield _heading(table, name) + _pairs(entry)
+
+
+def _tag_units(network: Network) -> str:
+    is_us = network.flow_units in US_FLOW_UNITS
+    units = ("ft", "ft", "psi", "gpm") if is_us else ("m", "m", "m", "L/s")
+    return (
+        "\n"
+        + _assumption("Tags that state no unit have these. Hold each against your SCADA.")
+        + "[tag_units]\n"
+        + _pairs(dict(zip(("level", "head", "pressure", "flow"), units, strict=True), power="kW"))
+    )
 
 
 def _example_tag(network: Network) -> str:

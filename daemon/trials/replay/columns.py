@@ -4,17 +4,21 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta, timezone
 from difflib import get_close_matches
 
 import pandas as pd
 
 from adapters.files.table import SeriesTable
 from adapters.plc.signals import split
+from daemon.site.derived.required import missing_timezone, require
 from daemon.site.derived.signals import owners
 from daemon.site.model import Site
 from daemon.site.sections.history import RECORDED_UNITS, HistoryFile
 from daemon.trials.replay.conversion import in_si
 from twin.errors import InputError, some
+
+_ANOTHER_ZONE = timezone(timedelta(hours=5))
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,11 @@ def read_files(site: Site) -> list[tuple[dict[str, pd.Series], ColumnUse]]:
         file.table(site.tzinfo, {heading for _, _, heading in each})
         for file, each in zip(files, sought, strict=True)
     ]
+    if "timezone" not in site.model_fields_set:
+        for file, table in zip(files, tables, strict=True):
+            # A file's times are the same in any other zone only if it states its own.
+            if file.table(_ANOTHER_ZONE, ()).frame.index[0] == table.frame.index[0]:
+                require(site, missing_timezone(site, f"{file.file.name}, whose times have a zone,"))
     found = [
         [(key, signal, name) for key, signal, heading in each if (name := table.find(heading))]
         for table, each in zip(tables, sought, strict=True)

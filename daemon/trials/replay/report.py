@@ -16,7 +16,7 @@ from daemon.display.plain import bars_figure
 from daemon.display.saving import amount_text, range_text
 from daemon.display.series import Line, Panel, Role, stacked_figure
 from daemon.display.units import Units
-from daemon.site.derived.assets import bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
 from daemon.trials.replay import wording
 from daemon.trials.replay.results import Day, SpanResult

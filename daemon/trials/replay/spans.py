@@ -15,6 +15,7 @@ from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.conditions import midnight
 from daemon.site.derived.price_files import Offer
 from daemon.site.derived.rates import contracts_of, tariffs_with_series
+from daemon.site.derived.required import missing_prices, missing_timezone, require
 from daemon.site.model import Site
 from twin.billing.periods import Period, covered_s, outside
 from twin.billing.prices import PriceSeries
@@ -84,13 +85,13 @@ def _prices(
     site: Site, measured: Measurements, start: datetime, end: datetime
 ) -> dict[str, PriceSeries]:
     prices, live = {}, tariffs_with_series(site)
+    require(site, missing_prices(site))
     for name in sorted({tariff for tariff, _ in contracts_of(site).values()}):
         offers = _recorded_prices(site, measured, name)
         if not (offers or name in live):
             continue
-        if (series := series_for(site, name, start, end, offers)) is None:
-            raise InputError(f"the history holds no {name}.price, so the days cannot be billed")
-        prices[name] = series
+        require(site, missing_timezone(site, "a price series"))
+        prices[name] = series_for(site, name, start, end, offers)
     return prices
 
 

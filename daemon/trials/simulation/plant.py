@@ -15,8 +15,9 @@ from adapters.plc.plant import Plant
 from adapters.plc.record import Record
 from adapters.plc.sensors import Sensors
 from adapters.plc.station import LevelControl, Station
-from daemon.site.derived.assets import bands_m, limits_of
+from daemon.site.derived.assets import limits_of
 from daemon.site.derived.conditions import conditions_at
+from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import pair_in_model, watched_tank
 from daemon.site.derived.rates import contracts_of
 from daemon.site.derived.signals import signals_of, watchdog_s

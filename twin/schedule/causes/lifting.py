@@ -103,7 +103,7 @@ def _of_water(problem: Problem) -> Iterator[Limit]:
         yield Limit("end level", name, problem.end_level_m(name))
     if problem.max_pressure_m:
         yield Limit("maximum pressure", "")
-    if any(floor_m > 0 for floor_m in problem.min_pressure_m.values()):
+    if any(floor_m > 0 for floor_m in problem.pressure_floors_m.values()):
         yield Limit("minimum pressure", "")
 
 
@@ -156,7 +156,8 @@ def _without(problem: Problem, limit: Limit) -> dict[str, Any]:
         case "maximum pressure":
             return {"max_pressure_m": {}}
         case "minimum pressure":  # consumers must still have water
-            return {"min_pressure_m": {n: min(m, 0.0) for n, m in problem.min_pressure_m.items()}}
+            wet_m = {node: min(floor_m, 0.0) for node, floor_m in problem.min_pressure_m.items()}
+            return {"min_pressure_m": wet_m, "own_pressure_m": {}}
     return {"assets": tuple(_freed(a, limit) if a.id == place else a for a in problem.assets)}
 
 

@@ -22,7 +22,7 @@ NODES_A_PERIOD = 3  # the worst with everything on
 def pressure_out_of_reach(extremes: Extremes, allowed: Allowed, sign: int) -> Cause | None:
     """A minimum (sign 1), or a maximum (sign -1)."""
     problem = allowed.problem
-    bounds_m = problem.min_pressure_m if sign > 0 else problem.max_pressure_m
+    bounds_m = problem.pressure_floors_m if sign > 0 else problem.max_pressure_m
     kind: Literal["minimum pressure", "maximum pressure"]
     kind, nodes = "minimum pressure" if sign > 0 else "maximum pressure", list(bounds_m)
     columns = np.array([problem.network.node_index[node] for node in nodes], int)

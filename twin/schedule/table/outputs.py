@@ -148,7 +148,7 @@ def _pressure_columns(problem: Problem, example: Run) -> list[list[tuple[int, in
     typical_m = np.median(example.pressures_m, axis=0)
     bounds = [
         (sign * (typical_m[network.node_index[name]] - bound_m), name, sign, bound_m)
-        for sign, given in ((1, problem.min_pressure_m), (-1, problem.max_pressure_m))
+        for sign, given in ((1, problem.pressure_floors_m), (-1, problem.max_pressure_m))
         for name, bound_m in given.items()
     ]
     columns: dict[tuple[int | str, int], list[tuple[int, int, float]]] = defaultdict(list)

@@ -10,8 +10,11 @@ from daemon.site.model import Site
 from daemon.site.sections.assets import Switched
 from daemon.site.sections.setting_range import SettingRange
 from daemon.site.sections.water import NodePressure, Tank
+from twin.hydraulics.lowest import lowest_under_own_rules
 
 _DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+
+_UNDER_THE_OWN_RULES_M = 0.02
 
 
 def when(site: Site, at: datetime) -> str:
@@ -24,8 +27,11 @@ def switched(site: Site) -> dict[str, Switched]:
 
 def band_m(site: Site, name: str) -> tuple[float, float]:
     shape, keys = site.network.tanks[name], site.tanks.get(name, Tank())
-    tenth_m = 0 if keys.max_empty_minutes else (shape.max_level_m - shape.min_level_m) / 10
-    low_m = shape.min_level_m + tenth_m if keys.min_level_m is None else keys.min_level_m
+    if (low_m := keys.min_level_m) is None:
+        own_m = lowest_under_own_rules(site.network).levels_m[name] - _UNDER_THE_OWN_RULES_M
+        high_m = keys.max_level_m or shape.max_level_m
+        low_m = min(max(own_m, shape.min_level_m + shape.range_m / 10), high_m - shape.range_m / 20)
+        low_m = shape.min_level_m if keys.max_empty_minutes else low_m
     return low_m, keys.max_level_m or shape.max_level_m
 
 

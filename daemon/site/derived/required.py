@@ -1,0 +1,118 @@
+"""The keys that a network file cannot stand in for. A site opens without them, and the work
+that needs one names it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from itertools import product
+
+from adapters.plc.signals import split
+from daemon.site.derived.rates import contracts_of, tariffs_with_series
+from daemon.site.derived.tags import kind_of_unit, listed_signals, locate
+from daemon.site.model import Site
+from daemon.site.sections.calendar import day_numbers, minute_of_day
+from daemon.site.sections.section import Fault, key_of
+from daemon.site.sections.tariffs import Tariff
+from twin.billing.tariff import EVERY_DAY, EVERY_MONTH, HOLIDAY, MINUTES_A_DAY
+from twin.errors import InputError, some
+
+_SAY_ZERO = "state it, also if it is 0"
+
+
+def require(site: Site, faults: Iterable[Fault]) -> None:
+    """Refuse the work, and name every key that it lacks."""
+    if lines := [f"{key}: {cause}" for key, cause in dict.fromkeys(faults)]:
+        between = "\n  " if len(lines) > 1 else " "
+        raise InputError(between.join([f"{site.path}:", *lines]))
+
+
+def missing_for_a_plan(site: Site, start: datetime | None) -> Iterator[Fault]:
+    """Times without a zone are all on the site's clock, whichever that is."""
+    windows = (w for keys in (*site.pumps.values(), *site.valves.values()) for w in keys.windows)
+    dated = [at for w in windows for at in (w.start, w.until) if isinstance(at, datetime)]
+    if faults := list(missing_for_a_start(site, start)):
+        yield from faults
+    elif any(at.tzinfo for at in dated):
+        yield from missing_timezone(site, "a window with a UTC offset")
+    elif tariffs_with_series(site):
+        yield from missing_timezone(site, "a price series")
+    yield from missing_prices(site)
+
+
+def missing_for_a_start(site: Site, start: datetime | None) -> Iterator[Fault]:
+    """A start in UTC passes, since that is how a stored plan of such a site gives its own."""
+    if start and start.utcoffset():
+        yield from missing_timezone(site, "a time with a UTC offset")
+
+
+def missing_for_the_daemon(site: Site) -> Iterator[Fault]:
+    if not site.is_simulated:
+        yield from missing_timezone(site, "the plant's own time")
+    if site.pumps or site.valves:
+        yield from missing_prices(site)
+    elif site.allocation:
+        yield from missing_water_prices(site)
+
+
+def missing_units(site: Site, signals: Iterable[str]) -> Iterator[Fault]:
+    """One fault for each kind of measured value whose tags state no unit."""
+    lacking = defaultdict(list)
+    for signal in signals:
+        if (tag := locate(site, signal)) and tag.scaling.fault:
+            lacking[kind_of_unit(site, *split(signal))].append(signal)
+    for kind, names in lacking.items():
+        yield f"tag_units.{kind}", f"is missing, and these tags state no unit: {some(names)}"
+
+
+def missing_timezone(site: Site, what: str) -> Iterator[Fault]:
+    """`what` brings real instants, which must be placed on the clock of tariffs and patterns."""
+    if "timezone" not in site.model_fields_set:
+        how = "`hydrohelm init` writes a site file for it" if site.assumptions else "add it"
+        cause = f"is missing, so {what} cannot be put on the site's clock; {how}"
+        yield "timezone", f'{cause}, such as timezone = "Europe/Berlin"'
+
+
+def missing_prices(site: Site) -> Iterator[Fault]:
+    """A search would move all pumping to whatever is free."""
+    with_series, pumps = tariffs_with_series(site), site.network.pumps
+    for name in dict.fromkeys(tariff for tariff, _ in contracts_of(site).values()):
+        keys = site.tariffs[name]
+        is_stated = name in with_series or "price_per_kwh" in keys.model_fields_set
+        if not is_stated and (when := _first_unpriced(site, keys)):
+            cause = f"is missing, and no band has a price at {when}; {_SAY_ZERO}"
+            yield key_of(("tariffs", name, "price_per_kwh")), cause
+    if not site.tariffs and (free := [n for n, pump in pumps.items() if not pump.price_per_kwh]):
+        how = "Give them one there" if site.assumptions else "Add a table such as [tariffs.grid]"
+        cause = f"the network file's [ENERGY] section has no price for {some(free)}. {how}"
+        yield "tariffs", f"{cause}, or state a tariff with price_per_kwh = 0 in a site file"
+    yield from missing_water_prices(site)
+
+
+def missing_water_prices(site: Site) -> Iterator[Fault]:
+    """Water may be left out of the bill as a whole, but not source by source."""
+    priced = {n for n, keys in site.sources.items() if "price_per_m3" in keys.model_fields_set}
+    priced |= {n for n, quantity in map(split, listed_signals(site)) if quantity == "price"}
+    if priced & site.network.reservoirs.keys():
+        for name in (name for name in site.network.reservoirs if name not in priced):
+            cause = f"is missing, though other sources have a price; {_SAY_ZERO}"
+            yield key_of(("sources", name, "price_per_m3")), cause
+
+
+def _first_unpriced(site: Site, keys: Tariff) -> str:
+    """A time of day that no band prices on some day of the year, or ""."""
+    days = EVERY_DAY if site.holidays.country or site.holidays.dates else EVERY_DAY - {HOLIDAY}
+    spans = [(minute_of_day(b.start), minute_of_day(b.until), b) for b in keys.bands]
+    edges = sorted({0, *(m % MINUTES_A_DAY for first, last, _ in spans for m in (first, last))})
+    for minute, day, month in product(edges, days, EVERY_MONTH):
+        covering = (
+            band
+            for first, last, band in spans
+            if (minute - first) % MINUTES_A_DAY < ((last - first) % MINUTES_A_DAY or MINUTES_A_DAY)
+            and day in day_numbers(band.days)
+            and month in (band.months or EVERY_MONTH)
+        )
+        if (band := next(covering, None)) is None or band.price_per_kwh is None:
+            return f"{minute // 60:02}:{minute % 60:02}"
+    return ""

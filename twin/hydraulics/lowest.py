@@ -1,0 +1,96 @@
+"""The lowest levels and pressures that a network file's own rules give."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import Network
+from twin.hydraulics.run import Run
+from twin.hydraulics.simulator import Simulator
+from twin.hydraulics.zones import zone_of_nodes
+from twin.steps import DAY_S
+
+CUT_OFF_M = -1000.0  # EPANET gives consumers without water absurd pressures
+
+_LONGEST_S = 7 * DAY_S
+_REACHED_M = 0.005
+
+
+@dataclass(frozen=True)
+class Lowest:
+    levels_m: Mapping[str, float]
+    """By tank."""
+    pressures_m: Mapping[str, float]
+    """By junction that ever has water."""
+
+
+@lru_cache(maxsize=8)
+def lowest_under_own_rules(network: Network) -> Lowest:
+    """Over the file's own duration, but at least a day and at most a week.
+
+    A large tank may take longer than that to fall to the level at which its supply starts. That
+    level counts too, if the tank reaches it within a week.
+    """
+    duration_s = min(max(network.times.duration_s, DAY_S), _LONGEST_S)
+    conditions = replace(Conditions.of_model(network), duration_s=duration_s)
+    with Simulator(network) as simulator:
+        run = simulator.run(conditions)
+        levels_m = {tank: lowest_level_m(run, tank) for tank in network.tanks}
+        starts_m = {tank: _start_level_m(network, tank) for tank in network.tanks}
+        unreached = [t for t in starts_m if -math.inf < starts_m[t] < levels_m[t] - _REACHED_M]
+        if unreached and duration_s < _LONGEST_S:
+            week = simulator.run(replace(conditions, duration_s=_LONGEST_S))
+            reached = (t for t in unreached if week.level_m(t).min() < starts_m[t] + _REACHED_M)
+            levels_m |= {tank: starts_m[tank] for tank in reached}
+    return Lowest(levels_m, _lowest_pressures_m(run))
+
+
+def lowest_level_m(run: Run, tank: str) -> float:
+    """The lowest level in a run, but for the first day's climb from a low initial level."""
+    levels_m = run.level_m(tank)
+    is_normal = (levels_m >= _start_level_m(run.network, tank)) & (run.times_s < DAY_S)
+    return float(levels_m[is_normal.argmax() :].min())
+
+
+def _start_level_m(network: Network, tank: str) -> float:
+    """The highest level below which a rule opens or starts something."""
+    rules = (rule for rule in network.level_rules if rule.tank == tank and rule.state.open)
+    return max((rule.level_m for rule in rules if not rule.above), default=-math.inf)
+
+
+def _lowest_pressures_m(run: Run) -> dict[str, float]:
+    network = run.network
+    heads_m = np.where(run.pressures_m > CUT_OFF_M, run.heads_m, math.inf).min(axis=0)
+    for nodes, neighbours in _dead_legs(network):
+        heads_m[nodes] = heads_m[[*nodes, *neighbours]].min()
+    lowest_m = zip(network.junctions, (heads_m - network.elevation_m).tolist(), strict=False)
+    return {name: pressure_m for name, pressure_m in lowest_m if math.isfinite(pressure_m)}
+
+
+def _dead_legs(network: Network) -> list[tuple[list[int], list[int]]]:
+    """The groups of junctions that can be shut in, each with the nodes beyond it, by index.
+
+    A pipe between a stopped pump and its check valve is one. EPANET then gives it any head between
+    those of its neighbours, and that means nothing.
+    """
+    links, index = network.links, network.node_index
+    can_shut = [n for n, link in links.items() if link.kind != "pipe" or not link.initial.open]
+    zone = zone_of_nodes(network, [*can_shut, *network.ruled_links])
+    live = {zone[name] for name in (*network.consumers, *network.tanks, *network.reservoirs)}
+    dead = {name for name in network.junctions if zone[name] not in live}
+    edges = [name for name, link in links.items() if not {link.start, link.end} <= dead]
+    leg = zone_of_nodes(network, edges)
+    legs: dict[int, tuple[list[int], list[int]]] = {leg[name]: ([], []) for name in dead}
+    for name in dead:
+        legs[leg[name]][0].append(index[name])
+    for link in map(links.__getitem__, edges):
+        for inside, outside in ((link.start, link.end), (link.end, link.start)):
+            if inside in dead:
+                legs[leg[inside]][1].append(index[outside])
+    return list(legs.values())

@@ -43,7 +43,11 @@ def site_file(folder, town, more=""):
     """For tests of what reads the file: `more` is appended as it is, valid or not."""
     town, path = _as_town(town), folder / "site.toml"
     network = network_file(folder, town.network)
-    path.write_text(f'network = "{network.name}"\n{town.toml}{more}', encoding="utf-8")
+    units = ", ".join(f'{kind} = "{unit}"' for kind, unit in SI_TAGS.items())
+    stated = {"timezone": '"UTC"', "tag_units": f"{{ {units} }}"}
+    text = town.toml + more
+    top = "".join(f"{key} = {value}\n" for key, value in stated.items() if key not in text)
+    path.write_text(f'network = "{network.name}"\n{top}{text}', encoding="utf-8")
     return path
 
 

@@ -54,4 +54,5 @@ Hydraulic Timestep 0:30
 Units LPS
 """
 
+TENTHS = "tanks = { High.min_level_m = 0.6, Small.min_level_m = 0.4 }\npressure.min_m = 10"
 PUMPS = "[pumps.A]\n[pumps.B]\n[pumps.W]\n[valves.Gate]\n"

@@ -12,7 +12,7 @@ from math import isfinite
 
 import numpy as np
 
-from twin.billing.periods import Period, Periods
+from twin.billing.periods import Period, Periods, covered_s, outside
 from twin.errors import InputError
 from twin.hydraulics.conditions import Conditions
 from twin.steps import DAY_S, HOUR_S, Steps
@@ -80,6 +80,12 @@ class PriceSeries:
                 return price
         price = self._known_at((local + timedelta(days=1)).timestamp())
         return self.prices[last] if price is None else price
+
+    def known_share(self, conditions: Conditions) -> float:
+        """The share of a horizon that needs no stand-in."""
+        from_s = round(conditions.start.timestamp())
+        horizon = Period(from_s, from_s + conditions.duration_s, 0)
+        return 1 - covered_s(outside([horizon], self.periods)) / max(conditions.duration_s, 1)
 
     def over(self, conditions: Conditions) -> tuple[Steps, int | None]:
         """The prices of a horizon, and the first second, if any, with a stand-in."""

@@ -15,6 +15,7 @@ from twin.hydraulics.network import Network
 from twin.steps import DAY_S, Steps
 
 BILLING_DAYS = 30
+MOST_GUESSED = 0.1  # of a period whose saving is claimed
 
 Peaks = Mapping[tuple[date, str], float]
 """The highest metered kW so far, by (first day of the billing period, band)."""
@@ -40,12 +41,20 @@ class Meter:
     price_per_kwh: Steps
     charges: tuple[DemandCharge, ...] = ()
     guessed_from_s: int | None = None  # from here on, some prices are stand-ins
+    guessed_share: float = 0.0  # of the horizon
 
 
 @dataclass(frozen=True)
 class Rates:
     meters: tuple[Meter, ...] = ()
     water_per_m3: Mapping[str, Steps] = field(default_factory=dict)  # by source
+
+    def why_unknown(self, most_guessed: float = MOST_GUESSED) -> str:
+        """Why no saving can be given on these prices, or ""."""
+        worst = max(self.meters, key=lambda meter: meter.guessed_share, default=None)
+        if worst is None or worst.guessed_share <= most_guessed:
+            return ""
+        return f"{worst.guessed_share:.0%} of the hours have no known price for {worst.name}"
 
 
 def meter_on_tariff(
@@ -59,13 +68,14 @@ def meter_on_tariff(
     minutes = (m for band in tariff.bands for m in (band.from_minute, band.until_minute))
     edges = _clock_edges(conditions, 60 * gcd(15, *minutes))[:-1]
     prices = Steps.of((s, tariff.band_price_at(conditions.local(s))) for s in edges)
-    guessed_from_s = None
+    guessed_from_s, known = None, 1.0
     if tariff.series:
         market, guessed_from_s = tariff.series.over(conditions)
+        known = tariff.series.known_share(conditions)
         changes = sorted({*prices.times_s, *market.times_s})
         prices = Steps.of((s, prices.at(s) + market.at(s)) for s in changes)
     charges = _charges(tariff, conditions, peaks_kw)
-    return Meter(name, tuple(pumps), prices, charges, guessed_from_s)
+    return Meter(name, tuple(pumps), prices, charges, guessed_from_s, 1 - known)
 
 
 def meters_of_model(

@@ -40,7 +40,8 @@ def skeleton_of(problem: Problem) -> Problem:
     links = {*(asset.id for asset in problem.assets), *problem.fixed, *conditions.states}
     smaller = _reduced(network.text, network.name, frozenset(nodes), frozenset(links))
     worn = smaller.adjusted(network.pump_head_factors, network.roughness_factor)
-    return replace(problem, network=worn)
+    floors_m = {node: m for node, m in problem.own_pressure_m.items() if node in worn.node_index}
+    return replace(problem, network=worn, own_pressure_m=floors_m)
 
 
 @lru_cache(maxsize=2)  # a daemon asks for the same one at every cycle

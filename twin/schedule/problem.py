@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from twin.billing.rates import Rates
@@ -166,6 +166,12 @@ class Problem:
         stated_m = self.min_pressure_m
         own_m = {n: max(m, stated_m.get(n, m)) for n, m in self.own_pressure_m.items()}
         return {**stated_m, **own_m}
+
+    def on_stated_service(self) -> Problem:
+        """Consumers then keep only their stated minimum. Other junctions keep out of vacuum."""
+        consumers = self.network.consumers
+        floors_m = {node: m for node, m in self.own_pressure_m.items() if node not in consumers}
+        return replace(self, own_pressure_m=floors_m)
 
     def start_level_m(self, tank: str) -> float:
         return self.conditions.level_m(self.network, tank)

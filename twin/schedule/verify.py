@@ -79,13 +79,23 @@ def own_rules(problem: Problem, simulator: Simulator | None = None) -> Outcome:
         dry_s={pump: dry_s(run, pump) for pump in run.network.pumps},
         shortfall_m3=run.shortfall_m3,
     )
-    # A floor that was taken from the own rules on another day asks no more than they give today.
-    rooms_m = np.nan_to_num(pressure_rooms_m(run, problem.own_pressure_m, 1).min(axis=0))
-    floors_m = {
+    problem = replace(problem, own_day=day, own_pressure_m=_floors_of_the_day(problem, run))
+    return judge(problem, day.schedule, run)
+
+
+def _floors_of_the_day(problem: Problem, own: Run) -> Mapping[str, float]:
+    """Floors that were taken from the own rules ask no more than those give on this day.
+
+    That does not hold where the run inherits a speed or setting from an earlier plan, since each
+    plan would then lower the floors for the next.
+    """
+    if any(asset.past and len(asset.values) > 2 for asset in problem.assets):
+        return problem.own_pressure_m
+    rooms_m = np.nan_to_num(pressure_rooms_m(own, problem.own_pressure_m, 1).min(axis=0))
+    return {
         node: floor_m + (float(room_m) - UNDER_OWN_M if room_m < 0 else 0)
         for (node, floor_m), room_m in zip(problem.own_pressure_m.items(), rooms_m, strict=True)
     }
-    return judge(replace(problem, own_day=day, own_pressure_m=floors_m), day.schedule, run)
 
 
 def with_own_day(problem: Problem, simulator: Simulator | None = None) -> Problem:

@@ -41,8 +41,19 @@ def _is_imposed(outcome: Outcome, margin: Margin) -> bool:
     return margin.limit in REACH_LIMITS and margin.place in asked
 
 
+def _is_under_usual_pressure(outcome: Outcome, margin: Margin) -> bool:
+    problem = outcome.problem
+    is_assumed = margin.place in problem.own_pressure_m.keys() & problem.network.consumers
+    return margin.limit == "minimum pressure" and is_assumed
+
+
 def eased(problem: Problem, failed: Outcome) -> Problem:
-    """Without what was out of reach: missed targets, past changes of output, imposed switches."""
+    """Without what was out of reach.
+
+    That may be a target, a source's past changes, an imposed switch, or the own rules' pressure.
+    """
+    if any(_is_under_usual_pressure(failed, margin) for margin in failed.breaches):
+        problem = problem.on_stated_service()
     missed = {(m.place, m.at_s) for m in failed.breaches if m.limit == "target level"}
     tanks = {
         name: replace(t, targets_m=tuple(e for e in t.targets_m if (name, e[0]) not in missed))
@@ -65,5 +76,7 @@ def warnings_of(outcome: Outcome, is_followed: bool) -> Iterator[Alarm]:
             yield Alarm("undelivered", f"The plan adds a little to the shortage: {words}")
         elif is_followed and margin.limit in REACH_LIMITS:
             yield Alarm(f"late:{place}", f"{place} cannot be switched when it should be: {words}")
+        elif is_followed and _is_under_usual_pressure(outcome, margin):
+            yield Alarm(f"usual:{place}", f"{place} gets less than its usual pressure: {words}")
         elif is_followed and place in sources:
             yield Alarm(f"output:{place}", f"{place} cannot be kept steady: {words}")

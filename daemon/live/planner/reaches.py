@@ -15,8 +15,8 @@ from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import level_step_m, pair_in_model, watched_tank
 from daemon.site.derived.rates import rates_for, unpriced
+from daemon.site.derived.tags import scaling_of
 from daemon.site.model import Site
-from daemon.site.sections.tags import Tag
 from twin.hydraulics.conditions import A_MONDAY
 from twin.levels.pairs import Pair, Reach
 from twin.levels.reach import find_reaches
@@ -104,6 +104,5 @@ def _widest(site: Site) -> Iterator[tuple[str, Reach]]:
 
 
 def _writable_m(site: Site, name: str) -> tuple[float, float]:
-    tags = [getattr(site.tags.get(name), quantity, None) or Tag() for quantity in LEVELS]
-    ends_m = [tag.scaling("level").range_si() for tag in tags]
+    ends_m = [scaling_of(site, f"{name}.{quantity}").range_si() for quantity in LEVELS]
     return max(low for low, _ in ends_m), min(high for _, high in ends_m)

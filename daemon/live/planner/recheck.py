@@ -45,9 +45,8 @@ def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int)
     }
     problem = problem_of(unpriced(site), request, duties)
     # The own rules' pressure at a consumer is a matter of the whole day, which is not run here.
-    vacuum_m = {n: m for n, m in problem.own_pressure_m.items() if n not in site.network.consumers}
-    conditions = replace(problem.conditions, duration_s=ahead_s)
-    problem = replace(problem, conditions=conditions, own_pressure_m=vacuum_m)
+    problem = problem.on_stated_service()
+    problem = replace(problem, conditions=replace(problem.conditions, duration_s=ahead_s))
     with Simulator(problem.network) as simulator:
         outcome = verify(
             problem, {a.id: steps_of(a, lines[a.id]) for a in problem.assets}, simulator

@@ -63,7 +63,7 @@ def saving_of(site: Site, record: RecordedDay) -> DaySaving:
         own_rules_cost=own_cost,
         stored_water_value=saving.stored_value,
         level_error_m=level_error_m,
-        in_full=saving.void(next(filter(None, reasons), "")),
+        in_full=saving.void(next(filter(None, reasons), rates.why_unknown())),
     )
 
 

@@ -10,13 +10,13 @@ from datetime import UTC, datetime, timedelta
 from adapters.feeds.service import FeedError, Page
 from daemon.live.journal.prices import STAND_IN_S
 from daemon.live.journal.store import Journal
-from daemon.live.prices.intake import stronger_than, to_hold_back
+from daemon.live.prices.intake import stronger_than
 from daemon.live.prices.standing import prices_text
 from daemon.site.derived.conditions import midnight, offline_conditions
 from daemon.site.derived.feeds import SiteFeed, feeds_of
 from daemon.site.derived.paths import journal_path
 from daemon.site.derived.price_files import Offer, files_of
-from daemon.site.derived.rates import tariffs_with_series
+from daemon.site.derived.rates import tariffs_with_series, to_hold_back
 from daemon.site.derived.required import missing_for_a_plan, require
 from daemon.site.model import Site
 from twin.billing.periods import Period, Periods, differing, outside, overlaid, touching

@@ -7,10 +7,11 @@ from datetime import datetime
 from daemon.live.journal.prices import STAND_IN_S
 from daemon.live.journal.store import Journal
 from daemon.site.derived.price_files import KINDS, Kind, Offer
+from daemon.site.derived.rates import to_hold_back
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
-from twin.billing.periods import Period, Periods, around, differing, outside
-from twin.billing.plausible import MEMORY_S, implausible
+from twin.billing.periods import around, differing, outside
+from twin.billing.plausible import MEMORY_S
 from twin.steps import DAY_S
 
 AHEAD_S = 35 * DAY_S
@@ -39,14 +40,6 @@ def take(site: Site, journal: Journal, tariff: str, offer: Offer, now: datetime)
             kept.drop(tariff, settled, held=True)
             kept.put(tariff, anew, offer.kind, offer.source, now, held=True)
             kept.put(tariff, accepted, offer.kind, offer.source, now, held=False)
-
-
-def to_hold_back(
-    site: Site, tariff: str, new: Periods, known: Periods, currency: str
-) -> list[Period]:
-    if bounds := site.tariffs[tariff].plausible_per_kwh:
-        return [period for period in new if not bounds[0] <= period.price <= bounds[1]]
-    return implausible(new, known, site.tzinfo, site.currency or currency)
 
 
 def stronger_than(site: Site, tariff: str, kind: Kind) -> set[Kind]:

@@ -98,6 +98,7 @@ def answer_of(
             if note.allowance:
                 allowances.setdefault(note.allowance, f"In week {week}: {note.text}")
     exam = brief.problem.exams[0]
+    why = why or max(each.rates.why_unknown() for each in brief.problem.exams)
     switches = [each.switch for each in found.timetables]
     step_s = exam.conditions.hydraulic_step_s(exam.network)
     return Answer(

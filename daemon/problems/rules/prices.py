@@ -8,7 +8,7 @@ from datetime import UTC, date, datetime, time, timedelta
 
 import numpy as np
 
-from daemon.site.derived.rates import contracts_of, tariff_of
+from daemon.site.derived.rates import contracts_of, tariff_of, to_hold_back
 from daemon.site.model import Site
 from twin.billing.prices import PriceSeries
 from twin.errors import InputError
@@ -46,7 +46,14 @@ class Markets:
 
 def markets_of(site: Site) -> Markets | None:
     used = dict.fromkeys(tariff for tariff, _ in contracts_of(site).values())
-    series = {n: _by_the_clock(site, s) for n in used if (s := tariff_of(site, n).series)}
+    filed = {name: each for name in used if (each := tariff_of(site, name).series)}
+    for name, each in filed.items():
+        if doubted := to_hold_back(site, name, each.periods, (), ""):
+            raise InputError(
+                f"{site.path}: tariffs.{name}: the prices of {_day(doubted[0].from_s)} look wrong; "
+                "mend their unit, or set plausible_per_kwh if they are right"
+            )
+    series = {name: _by_the_clock(site, each) for name, each in filed.items()}
     if not series:
         return None
     first = max(_day(each.seconds[0] + DAY_S // 2) for each in series.values())

@@ -50,8 +50,7 @@ def with_lower_reserves(
         name: replace(problem.tanks[name], min_level_m=low_m, end_level_m=problem.end_level_m(name))
         for name, low_m in levels_m.items()
     }
-    vacuum_m = {n: m for n, m in problem.own_pressure_m.items() if n not in site.network.consumers}
-    freer = replace(problem, tanks={**problem.tanks, **tanks}, own_pressure_m=vacuum_m)
+    freer = replace(problem.on_stated_service(), tanks={**problem.tanks, **tanks})
     found = _from(plan, freer, budget, search)
     more = saving_between(found.run, plan.outcome.run, problem.rates).total if found.feasible else 0
     return replace(answer, lower_reserves=LowerReserves(levels_m, max(more, 0.0)))

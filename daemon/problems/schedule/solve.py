@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
 
@@ -10,15 +11,18 @@ from daemon.problems.schedule.causes import explained
 from daemon.problems.schedule.methods import solve
 from daemon.problems.schedule.problem import offline_problem
 from daemon.problems.schedule.second_searches import with_like_for_like, with_lower_reserves
+from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M
 from daemon.site.model import Site
-from twin.billing.periods import Period, covered_s, outside
-from twin.errors import InputError
+from daemon.site.sections.water import Tank
+from twin.errors import InputError, some
 from twin.schedule.causes.proofs import prove
 from twin.schedule.causes.trials import diagnose
 from twin.schedule.plan import Budget, OnProgress, Plan
 from twin.schedule.planner import Planner
 from twin.schedule.problem import Problem
 from twin.schedule.verify import Outcome, own_rules
+
+_MOST_GUESSED = 0.5  # a plan made in the morning runs into prices that are not yet out
 
 
 def plan_offline(
@@ -61,13 +65,25 @@ def evaluated(site: Site, outcome: Outcome, own: Outcome) -> Answer:
     return replace(_answer(site, outcome, own), diagnosis=diagnosis)
 
 
+def _assumed_limits(site: Site) -> Iterator[str]:
+    if tanks := [n for n in site.network.tanks if site.tanks.get(n, Tank()).min_level_m is None]:
+        yield (
+            f"The site states no min_level_m for {some(tanks)}, so the plan must keep the lowest "
+            "level that the network's own rules keep."
+        )
+    if "min_m" not in site.pressure.model_fields_set:
+        yield (
+            f"The site states no pressure.min_m, so consumers must stay within "
+            f"{PRESSURE_ALLOWANCE_M:g} m of the lowest pressure that the own rules give them."
+        )
+
+
 def _answer(site: Site, outcome: Outcome, own: Outcome) -> Answer:
-    """With no saving, if most of the horizon is billed on prices that only stand in."""
     answer = replace(answer_of(outcome, own), assumptions=site.assumptions)
-    from_s, horizon_s = round(answer.start.timestamp()), outcome.problem.horizon_s
-    for tariff, series in site.gathered_prices.items():
-        unknown_s = covered_s(outside([Period(from_s, from_s + horizon_s, 0)], series.periods))
-        if answer.saving and unknown_s > horizon_s / 2:
-            why = f"most of these hours' prices for {tariff} are not known"
-            return replace(answer, saving=answer.saving.void(why))
-    return answer
+    if not site.assumptions and any(keys.is_the_example for keys in site.tariffs.values()):
+        example = "The prices are still the example that `init` wrote. Put in your own."
+        answer = replace(answer, notes=[example, *answer.notes])
+    if not (outcome.feasible or site.assumptions):
+        answer = replace(answer, notes=[*answer.notes, *_assumed_limits(site)])
+    unknown = outcome.problem.rates.why_unknown(_MOST_GUESSED)
+    return replace(answer, saving=answer.saving and answer.saving.void(unknown))

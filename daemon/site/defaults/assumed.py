@@ -12,21 +12,16 @@ from daemon.site.defaults.relaxations import MIN_PRESSURE_M, Relaxation
 from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M
 from daemon.site.loading import load_site, site_from_document
 from daemon.site.model import Site
+from daemon.site.sections.tariffs import EXAMPLE_TARIFF
 from twin.billing.rates import Rates
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network, Pump
 from twin.hydraulics.reading import load_network
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.limits.tanks import spilled_m3
 from twin.schedule.problem import STEP_S, Asset, Problem
 from twin.schedule.runnable import runnable_copy
 from twin.schedule.verify import own_rules
-
-EXAMPLE_TARIFF = {
-    "price_per_kwh": 0.16,
-    "bands": [{"name": "night", "from": "23:00", "until": "07:00", "price_per_kwh": 0.08}],
-}
 
 
 @dataclass
@@ -83,8 +78,7 @@ def defaults_for(network: Network, file: str, day: Conditions | None = None) -> 
         left_alone = dict(proposals.unswitchable(own.problem))
         problem = replace(own.problem, assets=tuple(a for a in assets if a.id not in left_alone))
         runnable = runnable_copy(problem, simulator)
-        can_spill = any(spilled_m3(own.run, name) for name in network.tanks)
-        protected = simulator.run(conditions, runnable) if can_spill else own.run
+        protected = simulator.run(conditions, runnable) if runnable else own.run
     defaults = _usual(network, file, gates, _filling_tanks(own.run))
     for name, pump in network.pumps.items():
         if name in left_alone:
@@ -98,8 +92,7 @@ def defaults_for(network: Network, file: str, day: Conditions | None = None) -> 
             defaults.add(table, name, relaxation)
     unreachable, emptied = relaxations.cut_off(own.run, [asset.id for asset in problem.assets])
     for name in network.tanks:
-        spill_m3 = spilled_m3(protected, name)
-        for relaxation in relaxations.of_tank(own.run, name, spill_m3, name in emptied):
+        for relaxation in relaxations.of_tank(own.run, protected, name, name in emptied):
             defaults.add("tanks", name, relaxation)
     for relaxation in relaxations.of_pressures(own.run, unreachable):
         defaults.add("pressure", "nodes", relaxation)

@@ -10,14 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M, just_under_m, reserve_under_m
+from daemon.site.derived.floors import (
+    PRESSURE_ALLOWANCE_M,
+    just_under_m,
+    least_reserve_m,
+    reserve_under_m,
+)
 from daemon.site.sections.assets import MOST_SWITCHES, Switched
 from twin.errors import some
 from twin.hydraulics.lowest import lowest_level_m, lowest_under_own_rules
 from twin.hydraulics.run import Run
 from twin.hydraulics.zones import zone_of_nodes
 from twin.schedule.limits.switching import start_times_s, switches
-from twin.schedule.limits.tanks import CLEARANCE_M, empty_s
+from twin.schedule.limits.tanks import CLEARANCE_M, empty_s, spilled_m3
 from twin.schedule.problem import Asset, Problem
 from twin.schedule.runnable import CHATTER_S
 from twin.schedule.verify import CUT_OFF_M
@@ -69,8 +74,9 @@ def _shortest_s(problem: Problem, asset: Asset, steps: Steps, running: bool) -> 
     )
 
 
-def of_tank(own: Run, name: str, spill_m3: float, cuts_off: bool) -> Iterator[Relaxation]:
-    """`spill_m3` is what it spills even if its pumps stop in time."""
+def of_tank(own: Run, protected: Run, name: str, cuts_off: bool) -> Iterator[Relaxation]:
+    """`protected` is the same day with pumps that stop when they move no water or would spill."""
+    spill_m3 = spilled_m3(own, name) and spilled_m3(protected, name)
     tank, levels_m = own.network.tanks[name], own.level_m(name)
     reserve_m = reserve_under_m(tank, lowest_under_own_rules(own.network).levels_m[name])
     if spill_m3:
@@ -90,6 +96,8 @@ def of_tank(own: Run, name: str, spill_m3: float, cuts_off: bool) -> Iterator[Re
             "off, which no plan may do." + f" It keeps {low_m:.2f} m." * (low_m > tank.min_level_m),
         )
         return
+    own_m = lowest_level_m(own, name)
+    stopping_m = max(lowest_level_m(protected, name), least_reserve_m(tank))
     if levels_m.min() < tank.min_level_m + CLEARANCE_M:
         minutes = min(max(1, math.ceil(empty_s(own, name) / 60 * 1.01)), 1440)
         yield Relaxation(
@@ -97,9 +105,10 @@ def of_tank(own: Run, name: str, spill_m3: float, cuts_off: bool) -> Iterator[Re
             f"{name} may stand EMPTY for {minutes / 60:.1f} h, as it does under the file's rules. "
             "It keeps a reserve only where it can.",
         )
-    elif (lowest_m := lowest_level_m(own, name)) < reserve_m:
+    elif (lowest_m := min(own_m, stopping_m)) < reserve_m:
         low_m = just_under(lowest_m)
-        reason = f"{name} may fall to {low_m:.2f} m, as it does under the file's rules."
+        how = "under the file's rules" if own_m <= stopping_m else "when its pumps stop in time"
+        reason = f"{name} may fall to {low_m:.2f} m, as it does {how}."
         yield Relaxation({"min_level_m": low_m}, reason)
     if own.complete and levels_m[-1] < max(levels_m[0], reserve_m) - CLEARANCE_M / 10:
         end_m = just_under(levels_m[-1])

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from daemon.site.derived.floors import bands_m as bands_m
+from daemon.site.derived.floors import bands_m
 from daemon.site.derived.interlocks import Cap, Need, groups_of
 from daemon.site.derived.level_switches import watched_tank
 from daemon.site.derived.limits import Asset, Limits, TankLimits

@@ -32,7 +32,11 @@ def band_m(site: Site, tank: str) -> tuple[float, float]:
     high_m = keys.max_level_m or shape.max_level_m
     if keys.min_level_m is not None:
         return keys.min_level_m, high_m
-    return shape.min_level_m if keys.max_empty_minutes else own_reserve_m(site, tank), high_m
+    if keys.max_empty_minutes:
+        return shape.min_level_m, high_m
+    # A site that lets a plan end lower has asked to spend that water.
+    asked_m = math.inf if keys.end_level_m is None else keys.end_level_m
+    return min(own_reserve_m(site, tank), max(asked_m, least_reserve_m(shape))), high_m
 
 
 def own_reserve_m(site: Site, tank: str) -> float:

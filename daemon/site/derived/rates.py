@@ -11,7 +11,8 @@ from daemon.site.derived.price_files import files_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
 from daemon.site.sections.calendar import day_numbers, minute_of_day
-from twin.billing.periods import overlaid, touching
+from twin.billing.periods import Period, Periods, overlaid, touching
+from twin.billing.plausible import implausible
 from twin.billing.prices import PriceSeries
 from twin.billing.rates import Peaks, Rates, meter_on_tariff, meters_of_model
 from twin.billing.tariff import EVERY_MONTH, STANDARD, Band, Tariff
@@ -100,6 +101,15 @@ def _filed_prices(site: Site, name: str) -> PriceSeries | None:
     if not periods and site.tariffs[name].feed:
         raise InputError(f"tariffs.{name}: no price is known; run `hydrohelm fetch {site.path}`")
     return PriceSeries.of_periods(periods) if periods else None
+
+
+def to_hold_back(
+    site: Site, tariff: str, new: Periods, known: Periods, currency: str
+) -> list[Period]:
+    """Those of the `new` prices that cannot be believed."""
+    if bounds := site.tariffs[tariff].plausible_per_kwh:
+        return [period for period in new if not bounds[0] <= period.price <= bounds[1]]
+    return implausible(new, known, site.tzinfo, site.currency or currency)
 
 
 def published_until(site: Site, tariff: str, now: datetime) -> datetime:

@@ -50,6 +50,9 @@ def missing_for_a_start(site: Site, start: datetime | None) -> Iterator[Fault]:
 def missing_for_the_daemon(site: Site) -> Iterator[Fault]:
     if not site.is_simulated:
         yield from missing_timezone(site, "the plant's own time")
+        for name, keys in site.tariffs.items():
+            if keys.is_the_example and site.live.mode != "advisory":
+                yield key_of(("tariffs", name)), "is the example that `init` wrote; put in your own"
     if site.pumps or site.valves:
         yield from missing_prices(site)
     elif site.allocation:
@@ -66,12 +69,21 @@ def missing_units(site: Site, signals: Iterable[str]) -> Iterator[Fault]:
         yield f"tag_units.{kind}", f"is missing, and these tags state no unit: {some(names)}"
 
 
+def has_clock_times(site: Site) -> bool:
+    """Whether the site file itself says anything by the time of day."""
+    return (
+        any(keys.bands for keys in site.tariffs.values())
+        or any(keys.windows for keys in (*site.pumps.values(), *site.valves.values()))
+        or any(keys.targets for keys in site.tanks.values())
+        or any(isinstance(keys.price_per_m3, list) for keys in site.sources.values())
+    )
+
+
 def missing_timezone(site: Site, what: str) -> Iterator[Fault]:
     """`what` brings real instants, which must be placed on the clock of tariffs and patterns."""
     if "timezone" not in site.model_fields_set:
-        how = "`hydrohelm init` writes a site file for it" if site.assumptions else "add it"
-        cause = f"is missing, so {what} cannot be put on the site's clock; {how}"
-        yield "timezone", f'{cause}, such as timezone = "Europe/Berlin"'
+        how = "write a site file with `hydrohelm init --timezone`" if site.assumptions else "add it"
+        yield "timezone", f"is missing, so {what} cannot be put on the site's clock; {how}"
 
 
 def missing_prices(site: Site) -> Iterator[Fault]:

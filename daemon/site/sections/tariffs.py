@@ -15,6 +15,11 @@ from daemon.site.sections.section import Fault, NonNegative, Positive, Section, 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
 
+EXAMPLE_TARIFF = {
+    "price_per_kwh": 0.16,
+    "bands": [{"name": "night", "from": "23:00", "until": "07:00", "price_per_kwh": 0.08}],
+}
+
 
 class Band(Section):
     """Hours with a price or a demand charge of their own. The first band that fits a time holds."""
@@ -69,6 +74,10 @@ class Tariff(Section):
     """Peaks are means over this time."""
     billing_day: int = Field(1, ge=1, le=28)
     """The day of the month on which a billing period begins."""
+
+    @property
+    def is_the_example(self) -> bool:
+        return self.model_dump() == Tariff.model_validate(EXAMPLE_TARIFF).model_dump()
 
     @property
     def published_minute(self) -> int:

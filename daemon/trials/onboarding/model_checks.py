@@ -3,12 +3,10 @@
 from collections.abc import Iterator
 
 from daemon.problems.breaches import clock_text
-from daemon.site.defaults.assumed import EXAMPLE_TARIFF
 from daemon.site.derived.required import missing_for_a_plan, missing_for_the_daemon, missing_units
 from daemon.site.derived.signals import signals_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
-from daemon.site.sections.tariffs import Tariff
 from daemon.trials.onboarding.finding import Finding
 from twin.decoding import read_bytes
 from twin.errors import some
@@ -79,7 +77,7 @@ def price_findings(site: Site, problem: Problem, has_site_file: bool) -> Iterato
         return
     if not has_site_file or not site.tariffs:
         yield from _energy_section(site)
-    elif Tariff.model_validate(EXAMPLE_TARIFF) in site.tariffs.values():
+    elif any(keys.is_the_example for keys in site.tariffs.values()):
         yield Finding("no-prices", "The prices are still the example's. Put in your own.")
     if any(_has_price_tag(site, name) for name in site.tariffs):
         return  # the rest of the price arrives only when the daemon runs

@@ -11,7 +11,7 @@ import pandas as pd
 
 from adapters.files.table import SeriesTable
 from adapters.plc.signals import split
-from daemon.site.derived.required import missing_timezone, require
+from daemon.site.derived.required import has_clock_times, missing_timezone, require
 from daemon.site.derived.signals import owners
 from daemon.site.model import Site
 from daemon.site.sections.history import RECORDED_UNITS, HistoryFile
@@ -38,7 +38,7 @@ def read_files(site: Site) -> list[tuple[dict[str, pd.Series], ColumnUse]]:
         file.table(site.tzinfo, {heading for _, _, heading in each})
         for file, each in zip(files, sought, strict=True)
     ]
-    if "timezone" not in site.model_fields_set:
+    if "timezone" not in site.model_fields_set and has_clock_times(site) and not site.assumptions:
         for file, table in zip(files, tables, strict=True):
             # A file's times are the same in any other zone only if it states its own.
             if file.table(_ANOTHER_ZONE, ()).frame.index[0] == table.frame.index[0]:

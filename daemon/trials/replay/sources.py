@@ -14,6 +14,7 @@ from adapters.ports import History
 from adapters.samples import has_samples_from
 from daemon.live.journal.store import Journal
 from daemon.site.derived.paths import journal_path
+from daemon.site.derived.required import missing_timezone, missing_units, require
 from daemon.site.derived.signals import promised_signals, recorded_signals
 from daemon.site.derived.tags import listed_signals, locate_history
 from daemon.site.model import Site
@@ -59,6 +60,7 @@ async def _from_stores(site: Site, start: datetime, end: datetime, source: Sourc
     signals, past = [*recorded_signals(site), *prices], {}
     served = [s for s in (*promised_signals(site), *prices) if locate_history(site, s)]
     if source != "journal" and served:
+        require(site, [*missing_units(site, served), *missing_timezone(site, "a server's history")])
         from daemon.live.connections import connect  # its client libraries are slow to import
 
         async with connect(site, served) as connections:

@@ -19,6 +19,7 @@ from daemon.site.derived.required import missing_prices, missing_timezone, requi
 from daemon.site.model import Site
 from twin.billing.periods import Period, covered_s, outside
 from twin.billing.prices import PriceSeries
+from twin.billing.rates import MOST_GUESSED
 from twin.errors import InputError
 from twin.state.measurements import LONGEST_GAP_S, Measurements
 from twin.steps import DAY_S, HOUR_S
@@ -114,9 +115,11 @@ def _cut(site: Site, name: str, series: PriceSeries, start: datetime, end: datet
         )
     days = Period(round(start.timestamp()), round(end.timestamp()), 0)
     if (lacking_s := covered_s(outside([days], series.periods))) > _FEW_HOURS_S:
-        words = "tariffs.%s: %.0f hours %s have no price; an earlier day's stand in"
         extent = _extent(site, days.from_s, days.until_s)
-        logging.getLogger(__name__).warning(words, name, lacking_s / HOUR_S, extent)
+        lack = f"tariffs.{name}: {lacking_s / HOUR_S:.0f} hours {extent} have no price"
+        if lacking_s > MOST_GUESSED * (days.until_s - days.from_s):
+            raise InputError(f"{lack}, so the days cannot be billed")
+        logging.getLogger(__name__).warning("%s; an earlier day's stand in", lack)
     first, last = (bisect_left(seconds, edge.timestamp()) for edge in needed_time(site, start, end))
     return PriceSeries.of_periods(series.periods[max(first - 1, 0) : last + 1])
 

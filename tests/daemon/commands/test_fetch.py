@@ -209,7 +209,7 @@ def test_a_plan_takes_from_the_feed_only_what_is_not_known(tmp_path, web):
     web.answer, site = energy_charts(NOON, [50, 60]), load_site(path)
     with Journal(path.with_suffix(".sqlite")) as journal:
         asyncio.run(Feeds(site, SteppedClock(NOON), journal, SILENT).poll(PriceBook(site, journal)))
-    web.answer = lambda asked: every_hour_asked(asked, lambda at: 1000 * price_at(at))
+    web.answer = lambda asked: every_hour_asked(asked, lambda at: 2 * price_at(at))
     assert (first_prices(path), len(web.asked)) == (pytest.approx([0.25, 0.26]), 2)
 
 
@@ -239,11 +239,11 @@ def test_a_day_that_fails_does_not_cost_the_day_before_and_is_told_of(tmp_path, 
     assert len(hydrohelm.read_series(tmp_path / "site.prices.grid.csv")) == 3
 
 
-def test_prices_that_look_wrong_are_told_of_outside_the_daemon_too(tmp_path, web, caplog):
+def test_prices_that_look_wrong_are_refused_outside_the_daemon(tmp_path, web):
     site = load_site(with_feeds(tmp_path, web))
     web.answer = lambda asked: every_hour_asked(asked, lambda at: 1000 * price_at(at))
-    priced(site, NOON)
-    assert "look wrong" in caplog.text
+    with pytest.raises(InputError, match="look wrong"):
+        priced(site, NOON)
 
 
 def test_weather_with_its_quantity_blank_is_an_empty_reply(tmp_path, web):

@@ -32,7 +32,7 @@ async def test_takeover_goes_owner_heartbeat_claim_and_moves_nothing(tmp_path):
     async with rig_of(tmp_path, VILLAGE) as rig:
         await rig.run(1, until=lambda: lent(rig))
         order = [write.signal.split(".")[1] for write in rig.record.writes]
-        assert order == ["owner", "heartbeat", "claim", "claim"]
+        assert order == ["owner", "heartbeat", "order", "order", "claim", "claim"]
         assert not rig.record.switches
 
 
@@ -175,10 +175,26 @@ async def test_a_journaled_cycle_gives_the_same_plan_again(tmp_path):
 
 
 @asynchronous
+async def test_an_order_may_spend_the_usual_pressure_and_the_operator_is_told(tmp_path):
+    async with rig_of(
+        tmp_path, VILLAGE, "valves.Reducer = { min_setting = 20, max_setting = 30 }"
+    ) as rig:
+        await minutes(rig, 5)
+        assert rig.plant.measure("Lane.pressure") > 21
+        rig.desk.give("ann", rig.desk.forced("Reducer", 20, 1))
+        await minutes(rig, 3)
+        assert (rig.plant.measure("Lane.pressure"), alarms(rig)) == (
+            pytest.approx(20),
+            {"usual:Lane"},
+        )
+
+
+@asynchronous
 async def test_speeds_and_settings_are_ramped_within_their_range(tmp_path):
     limits = """
     pumps.Duty = { min_speed = 0.9, max_change_per_minute = 0.01 }
     valves.Reducer = { min_setting = 20, max_setting = 30, max_change_per_minute = 1 }
+    pressure.min_m = 15
     """
     async with rig_of(tmp_path, VILLAGE, limits) as rig:
         await minutes(rig, 1)

@@ -4,7 +4,11 @@ from daemon.problems.schedule.text import plan_text
 from tests.towns.build import WEDNESDAY, site_of
 from tests.towns.hill import HILL
 
-FLAT = "[pumps.P]\n[tanks.T]\ninitial_level_m = 2.5\n[tariffs.grid]\nprice_per_kwh = 0.2\n"
+FLAT = """
+pumps.P = {}
+tanks.T = { initial_level_m = 2.5, min_level_m = 0.4 }
+tariffs.grid.price_per_kwh = 0.2
+"""
 
 
 def planned(site):

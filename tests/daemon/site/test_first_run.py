@@ -90,7 +90,7 @@ def test_a_full_tank_at_the_start_costs_what_a_nearly_full_one_does(tmp_path):
         (varied(levels(2.9, 3.05)), "Lift may start"),
         (varied(levels(2.9, 3.05)), "Lift may run for as little as"),
         (VARIANTS["starts_full"], "Tower may end at"),
-        (varied(("Town 20", "Town 45")), "Town (1 m)"),
+        (varied(("Town 20", "Town 45")), "Town (4 m)"),
         (
             varied(("Q 40 55", "Q 9 35"), ("Rise Out Tower", "Rise Out Town"), (RULES, "")),
             "Tower may stand EMPTY",

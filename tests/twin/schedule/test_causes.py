@@ -13,6 +13,7 @@ from daemon.problems.schedule.text import plan_text
 from tests.towns.build import WEDNESDAY, problem_of, site_file, site_of
 from tests.towns.hamlet import HAMLET, PUMPS
 from tests.towns.hill import HILL
+from tests.twin.schedule.planning import FLAT
 from tests.twin.schedule.tight import tight_around
 from twin.schedule.causes.proofs import prove
 from twin.schedule.problem import Asset
@@ -85,7 +86,12 @@ IMPOSSIBLE = {
     "run": (SMALL_TANK, P + "max_starts = 20\nmin_run_minutes = 240", "minimum run", "240 min"),
     "rest": (SMALL_TANK, P + "max_starts = 20\nmin_rest_minutes = 300", "minimum rest", "300 min"),
     "jump": (WELL, P + "[sources.Well]\nmax_change_m3h = 20", "change of output", "20 m3/h"),
-    "changes": (SMALL_WELL, P + "[sources.Well]\nmax_changes = 2", "changes of output", "or stop"),
+    "changes": (
+        SMALL_WELL,
+        P + "[sources.Well]\nmax_changes = 2\n[tanks.T]\nmin_level_m = 0.4",
+        "changes of output",
+        "or stop",
+    ),
 }
 
 
@@ -125,7 +131,7 @@ def test_nothing_is_proved_against_limits_that_some_schedule_only_just_keeps(tmp
 
 def test_plan_names_the_window_and_shows_no_saving(tmp_path, capsys):
     site, out, report = (
-        site_file(tmp_path, HILL, P + OFF),
+        site_file(tmp_path, HILL, FLAT + P + OFF),
         tmp_path / "p.json",
         tmp_path / "p.html",
     )
@@ -174,7 +180,7 @@ def test_without_a_proof_short_searches_show_the_limit_and_repeat(tmp_path):
         f'{{ state = "{state}", from = "{hour:02}:00", until = "{hour:02}:40" }}'
         for hour, state in zip(range(6, 12), ["on", "off"] * 3, strict=True)
     )
-    site = site_of(tmp_path, HILL, P + f"max_starts = 1\nwindows = [{windows}]")
+    site = site_of(tmp_path, HILL, P + f"max_starts = 1\nwindows = [{windows}]", FLAT, "tanks.T.min_level_m = 0.4")
     first, second = (api.plan(site, start=WEDNESDAY, evaluations=9000) for _ in range(2))
     assert first["diagnosis"] == second["diagnosis"]
     assert not first["diagnosis"]["causes"]

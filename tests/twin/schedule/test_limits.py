@@ -9,7 +9,7 @@ from daemon.problems.schedule.answer import answer_of
 from daemon.problems.schedule.methods import score_of, solve
 from daemon.problems.schedule.problem import offline_problem
 from tests.towns.build import WEDNESDAY, problem_of, site_of
-from tests.towns.hamlet import HAMLET, PUMPS
+from tests.towns.hamlet import HAMLET, PUMPS, TENTHS
 from tests.towns.tower import RULES, TOWER, VARIANTS, varied
 from tests.twin.schedule.planning import FLAT, ONLY_A, H, feasible
 from twin.errors import InputError
@@ -194,7 +194,7 @@ def test_a_works_output_changes_no_further_and_no_more_often_than_it_may(tmp_pat
     def output_m3h(keys):
         dip = NIGHT.replace('until = "04:00"', 'from = "09:00", until = "13:00"')
         toml = f"[pumps.A]\n[pumps.B]\n{dip}[sources.River]\n{keys}"
-        run = feasible(problem_of(tmp_path, HAMLET, toml), budget=SHORT).run
+        run = feasible(problem_of(tmp_path, HAMLET, toml, TENTHS), budget=SHORT).run
         return run.supply_m3s("River")[[run.row_at(s) for s in range(0, 24 * H, 60)]] * H
 
     def largest(flows):
@@ -295,7 +295,9 @@ def test_changes_of_speed_are_not_pooled_over_the_days(tmp_path):
 
 
 def test_the_papers_penalty_falls_with_the_time_against_an_interlock(tmp_path):
-    site = site_of(tmp_path, HAMLET, PUMPS + '[interlocks.x]\nassets = ["B", "W"]\ntogether = true')
+    site = site_of(
+        tmp_path, HAMLET, PUMPS + '[interlocks.x]\nassets = ["B", "W"]\ntogether = true', TENTHS
+    )
     problem = offline_problem(site, WEDNESDAY)
     longer, shorter = (verify(problem, {"B": OFF, "W": hours((1, h))}) for h in (3, 2))
     assert score_of(site, longer).breaches - score_of(site, shorter).breaches == pytest.approx(1000)

@@ -10,7 +10,7 @@ from daemon.problems.schedule.problem import live_problem
 from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.rates import rates_for
 from tests.towns.build import WEDNESDAY, problem_of, site_of
-from tests.towns.hamlet import HAMLET, PUMPS
+from tests.towns.hamlet import HAMLET, PUMPS, TENTHS
 from tests.twin.schedule.planning import BUDGET, FLAT, ONLY_A, H, feasible, planned
 from twin.billing.bill import meter_power_kw
 from twin.errors import PlannerError
@@ -69,14 +69,14 @@ def test_even_a_tiny_budget_gives_a_plan_that_epanet_ran(tmp_path, evaluations):
 
 def test_starts_already_made_count_until_they_are_a_day_old(tmp_path):
     spent = Past(0.0, H, start_ages_s=(2 * H, 5 * H, 9 * H, 20 * H))
-    problem = with_pasts(problem_of(tmp_path, HAMLET, ONLY_A), A=spent)
+    problem = with_pasts(problem_of(tmp_path, HAMLET, ONLY_A, TENTHS), A=spent)
     starts = start_times_s(problem, problem.assets[0], feasible(problem).schedule["A"])
     assert starts[0] >= 4 * H
     assert all(second >= 15 * H for second in starts[1:])
 
 
 def test_a_run_under_way_is_finished_even_at_the_dearest_hour(tmp_path):
-    problem = problem_of(tmp_path, HAMLET, PUMPS, start=WEDNESDAY + timedelta(hours=17))
+    problem = problem_of(tmp_path, HAMLET, PUMPS, TENTHS, start=WEDNESDAY + timedelta(hours=17))
     outcome = feasible(with_pasts(problem, B=Past(1.0, 300)))
     assert list(outcome.schedule["B"])[:2] == [(0, 1), (1500, 0)]
 
@@ -188,9 +188,11 @@ def test_negative_prices_are_used_to_fill_the_tanks(tmp_path):
 
 
 def test_pressure_limits_on_both_sides_hold(tmp_path):
-    free = feasible(problem_of(tmp_path, HAMLET, PUMPS)).run.pressure_m("Centre")
+    free = feasible(problem_of(tmp_path, HAMLET, PUMPS, TENTHS)).run.pressure_m("Centre")
     outcome = feasible(
-        problem_of(tmp_path, HAMLET, PUMPS + "[pressure.nodes.Centre]\nmin_m = 42\nmax_m = 45")
+        problem_of(
+            tmp_path, HAMLET, PUMPS + "[pressure.nodes.Centre]\nmin_m = 42\nmax_m = 45", TENTHS
+        )
     )
     held = outcome.run.pressure_m("Centre")
     assert free.min() < 42 - 1e-3 < held.min()

@@ -29,6 +29,7 @@ def band_m(site: Site, name: str) -> tuple[float, float]:
     shape, keys = site.network.tanks[name], site.tanks.get(name, Tank())
     if (low_m := keys.min_level_m) is None:
         own_m = lowest_under_own_rules(site.network).levels_m[name] - _UNDER_THE_OWN_RULES_M
+        own_m = min(own_m, math.inf if keys.end_level_m is None else keys.end_level_m)
         high_m = keys.max_level_m or shape.max_level_m
         low_m = min(max(own_m, shape.min_level_m + shape.range_m / 10), high_m - shape.range_m / 20)
         low_m = shape.min_level_m if keys.max_empty_minutes else low_m

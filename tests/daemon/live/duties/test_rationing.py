@@ -131,7 +131,7 @@ def test_a_twin_that_does_not_balance_is_no_shortage_and_throttled_valves_stay(t
 
 def test_tanks_put_the_alarm_off_until_their_water_runs_low(tmp_path):
     tank = [("[PIPES]", "[TANKS]\n T 60 5 0 6 20 0\n\n[PIPES]\n PT Cross T 100 200 120 0 Open")]
-    (duty,) = duties_for(site_of(tmp_path, DROUGHT.swapped(*tank)))
+    (duty,) = duties_for(site_of(tmp_path, DROUGHT.swapped(*tank), "tanks.T.min_level_m = 0.6"))
     for level_m, expected in ((5.0, []), (0.7, ["shortage"])):
         snapshot = Snapshot(PEAK, {**OPEN, "Works.capacity": 70 / 3600, "T.level": level_m})
         assert [alarm.key for alarm in duty.plan(PlanRequest(snapshot)).alarms] == expected

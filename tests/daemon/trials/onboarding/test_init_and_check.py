@@ -25,7 +25,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def check(tmp_path, capsys):
     def check(network, *flags, site=None):
         (tmp_path / "town.inp").write_bytes(network.encode("cp1252"))
-        (tmp_path / "town.toml").write_text(f'network = "town.inp"\n{site}')
+        (tmp_path / "town.toml").write_text(f'network = "town.inp"\ntimezone = "UTC"\n{site}')
         code = main(["check", "town.toml" if site else "town.inp", "--json", *flags])
         report = json.loads(capsys.readouterr().out)
         return code, {each["code"]: each["message"] for each in report["findings"]}, report
@@ -62,7 +62,7 @@ def test_init_takes_odd_ids_and_shows_local_rules(tmp_path):
     text = (tmp_path / "sites/a.toml").read_text("utf-8")
     site = tomllib.loads(text)
     assert (site["network"], list(site["pumps"])) == ("../my town.inp", ["P\\1#"])
-    assert site["tanks"]["水塔.1"]["min_level_m"] == 1.05
+    assert site["tanks"]["水塔.1"]["min_level_m"] == 1.99
     assert "off when 水塔.1 is above 5.00 m" in text
 
 
@@ -93,7 +93,6 @@ def test_a_sound_network_has_no_warnings(check):
     [
         (SMALL, "no-prices", "[tariffs]"),
         (added("[ENERGY]", "Global Price 0.2"), "flat-prices", "all day"),
-        (added(*SECOND_PUMP, *PRICED), "free-pumps", "P2"),
         (added(*SECOND_PUMP, *PRICED, "Pump P2 Price 1"), "no-tariff-pattern", "P2"),
         (added(*SECOND_PUMP[:2]), "no-local-rules", "P2"),
         (changed("J3 5 4", "J3 30 4"), "low-pressure", "J3"),
@@ -114,7 +113,8 @@ def test_what_would_spoil_a_plan_is_a_warning_and_still_usable(check, network, c
 def wired_to(url, more=""):
     template = "nsu=urn:plant;s={signal}"
     server = f'opcua.plc = {{ url = "{url}", node_template = "{template}", timeout_s = 60 }}'
-    return f"pumps.P1 = {{}}\n{server}\n{more}"
+    stated = 'tariffs.grid.price_per_kwh = 0.2\ntag_units.level = "m"'
+    return f"pumps.P1 = {{}}\n{stated}\n{server}\n{more}"
 
 
 def test_connect_tests_each_tag_and_writes_nothing(check):

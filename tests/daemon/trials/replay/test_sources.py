@@ -171,5 +171,5 @@ def test_days_that_the_history_or_the_prices_lack_are_refused(tmp_path, recordin
         spans(recorded_site(tmp_path, recording), FIRST + timedelta(days=9))
     with pytest.raises(InputError, match=r"holds nothing for High\.level"):
         spans(recorded_site(tmp_path, recording.drop(columns="High.level (m)")), FIRST)
-    with pytest.raises(InputError, match=r"tariffs\.grid: the prices run from 2024-06-06"):
+    with pytest.raises(InputError, match=r"tariffs\.grid: no price .* run from 2024-06-06"):
         spans(recorded_site(tmp_path, recording, dear_days()[72:]), FIRST)

@@ -28,6 +28,6 @@ def _within(
     """A tank that is left wholly to level rules is left out."""
     for name, tank in problem.tanks.items():
         if name in levels_m and problem.kept_above_m(name) == math.inf:
-            edge_m = max(tank.margin_m, TOP_EDGE * (tank.max_level_m - tank.min_level_m))
+            edge_m = max(tank.margin_m, TOP_EDGE * problem.network.tanks[name].range_m)
             low_m, high_m = tank.min_level_m + tank.margin_m, tank.max_level_m - edge_m
             yield name, tank, max(low_m, min(levels_m[name], high_m))

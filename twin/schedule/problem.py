@@ -15,7 +15,7 @@ from twin.levels.pairs import Reach
 from twin.steps import HOUR_S, Schedule, Steps
 
 STEP_S = 60  # at which plans are judged: a longer one hides dips, and shuts full tanks for longer
-TOP_EDGE = 0.01  # of a band
+TOP_EDGE = 0.01  # of a tank's range
 
 
 @dataclass(frozen=True)
@@ -181,7 +181,7 @@ class Problem:
         if limits.end_level_m is not None:
             return limits.end_level_m
         # The very top cannot be hit on the minute.
-        edge_m = max(limits.margin_m, TOP_EDGE * (limits.max_level_m - limits.min_level_m))
+        edge_m = max(limits.margin_m, TOP_EDGE * self.network.tanks[tank].range_m)
         low, high = limits.min_level_m + limits.margin_m, limits.max_level_m - edge_m
         return max(low, min(self.start_level_m(tank), high, self.kept_above_m(tank)))
 

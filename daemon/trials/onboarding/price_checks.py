@@ -10,11 +10,11 @@ from adapters.feeds.service import FeedError
 from adapters.files.table import NotPublishedError
 from daemon.live.journal.prices import STAND_IN_S
 from daemon.live.prices.gathering import Gathered, gather, time_of_plan
-from daemon.live.prices.intake import AHEAD_S, to_hold_back
+from daemon.live.prices.intake import AHEAD_S
 from daemon.live.prices.standing import prices_text
 from daemon.site.derived.feeds import feeds_of
 from daemon.site.derived.price_files import Offer
-from daemon.site.derived.rates import tariffs_with_series
+from daemon.site.derived.rates import tariffs_with_series, to_hold_back
 from daemon.site.model import Site
 from daemon.trials.onboarding.finding import Finding
 from twin.billing.periods import Period, around, touching

@@ -75,7 +75,8 @@ def test_speeds_come_from_controls_rules_and_patterns(tmp_path, changes, keys):
 def test_a_full_tank_at_the_start_costs_what_a_nearly_full_one_does(tmp_path):
     def cost(level_m):
         network = varied((TANK, f"Tower 50 {level_m} 0 6 14 0"), levels(4, 5.9))
-        path = site_file(tmp_path, network, "[pumps.Lift]\n[tanks.Tower]\nmay_fill = true")
+        keys = "pumps.Lift = {}\ntanks.Tower = { may_fill = true, min_level_m = 0.6 }"
+        path = site_file(tmp_path, network, keys)
         plan = api.plan(api.load_site(path), evaluations=20_000)
         assert plan["feasible"]
         return plan["cost"]

@@ -180,7 +180,13 @@ def test_without_a_proof_short_searches_show_the_limit_and_repeat(tmp_path):
         f'{{ state = "{state}", from = "{hour:02}:00", until = "{hour:02}:40" }}'
         for hour, state in zip(range(6, 12), ["on", "off"] * 3, strict=True)
     )
-    site = site_of(tmp_path, HILL, P + f"max_starts = 1\nwindows = [{windows}]", FLAT, "tanks.T.min_level_m = 0.4")
+    site = site_of(
+        tmp_path,
+        HILL,
+        P + f"max_starts = 1\nwindows = [{windows}]",
+        FLAT,
+        "tanks.T.min_level_m = 0.4",
+    )
     first, second = (api.plan(site, start=WEDNESDAY, evaluations=9000) for _ in range(2))
     assert first["diagnosis"] == second["diagnosis"]
     assert not first["diagnosis"]["causes"]

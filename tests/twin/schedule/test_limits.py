@@ -256,7 +256,7 @@ def test_a_standby_on_a_level_rule_does_not_excuse_draining_a_tank_that_the_plan
     standby = "LINK Spare OPEN IF NODE Tower BELOW 1\nLINK Spare CLOSED IF NODE Tower ABOVE 2"
     text = varied(("[CURVES]", "Spare Well Out HEAD Q\n[CURVES]"), (RULES, standby))
     assert problem_of(tmp_path, text, LIFT).end_level_m("Tower") == 3
-    gated = problem_of(tmp_path, HAMLET, ONLY_A)
+    gated = problem_of(tmp_path, HAMLET, ONLY_A, TENTHS)
     assert gated.end_level_m("Small") == pytest.approx(1.7)
     assert "Small (1.70 m)" in " ".join(answer_of(verify(gated, {})).notes)
 

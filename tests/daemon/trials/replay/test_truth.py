@@ -115,7 +115,9 @@ def test_a_site_that_is_worked_by_levels_is_replayed_so(tmp_path, record, monkey
         return write(plc, signal, value)
 
     monkeypatch.setattr(Plc, "write", noted)
-    summary, text = replayed(tmp_path, record, more='live.by_levels = ["P"]\ntanks.T.min_level_m = 0.4')
+    summary, text = replayed(
+        tmp_path, record, more='live.by_levels = ["P"]\ntanks.T.min_level_m = 0.4'
+    )
     assert written == {"P.start_level", "P.stop_level"}
     assert summary.control.controlled_share > 0.9
     assert "It worked P by start and stop levels alone." in text

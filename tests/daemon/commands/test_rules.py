@@ -113,7 +113,8 @@ def test_too_few_earlier_prices_are_shared_with_the_check_and_none_are_refused(t
 
 
 def test_only_the_season_and_the_dated_windows_of_the_start_count(tmp_path):
-    bands = """tariffs.t.bands = [
+    bands = """tariffs.t.price_per_kwh = 0
+    tariffs.t.bands = [
         { from = "08:00", until = "12:00", months = [3], price_per_kwh = 1 },
         { from = "14:00", until = "15:00", months = [4], price_per_kwh = 1 }]"""
     dated = 'pumps.Lift.windows = [{{ state = "off", from = 2026-03-01T00:00:00, until = {} }}]'

@@ -67,10 +67,14 @@ def words_of(data: str) -> list[str]:
 
 
 def harmless(text: str) -> str:
-    """Without orders to read or write other files, and with no comment too long for EPANET."""
+    """Without orders to read or write other files, and with no comment too long for EPANET.
+
+    Disabled controls go too, since EPANET 2.3 obeys those that watch a junction's pressure.
+    """
     lines = text.split("\n")
     for index, section, data in data_lines(text):
-        if data.upper().startswith(_NAMES_A_FILE.get(section, ())):
+        is_disabled = section == "[CONTROLS]" and words_of(data)[-1].upper() == "DISABLED"
+        if is_disabled or data.upper().startswith(_NAMES_A_FILE.get(section, ())):
             lines[index] = ""
     return "\n".join(
         line.partition(";")[0] if len(line.encode()) > LONGEST_LINE else line for line in lines

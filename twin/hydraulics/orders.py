@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from twin.hydraulics.codes import (
     LINK_KINDS,
     MISSING,
-    NODE_KINDS,
     SET_CLOSED,
     SET_OPEN,
     Count,
@@ -71,21 +70,12 @@ def read_controls(project: Project) -> Iterator[Control]:
     lines: list[str] = []
     for index in project.indexes(Count.CONTROLS):
         control = Control(*project.call("getcontrol", index))
-        if not (project.call("getcontrolenabled", index) or _watches_a_junction(project, control)):
-            continue
         if LINK_KINDS[project.call("getlinktype", control.link)] == "GPV":
             # EPANET gives the valve's curve for a setting, so only the text says which way it goes.
             lines = lines or [x for _, part, x in data_lines(project.text) if part == "[CONTROLS]"]
             opens = words_of(lines[index - 1])[2].upper().startswith("OPEN")
             control = replace(control, setting=SET_OPEN if opens else SET_CLOSED)
         yield control
-
-
-def obeyed_though_disabled(project: Project) -> Iterator[Control]:
-    for index in project.indexes(Count.CONTROLS):
-        control = Control(*project.call("getcontrol", index))
-        if not project.call("getcontrolenabled", index) and _watches_a_junction(project, control):
-            yield control
 
 
 def read_rules(project: Project) -> Iterator[Rule]:
@@ -104,10 +94,3 @@ def read_rules(project: Project) -> Iterator[Rule]:
 
 def read_actions(project: Project) -> Iterator[Action]:
     return (action for rule in read_rules(project) for action in rule.actions)
-
-
-def _watches_a_junction(project: Project, control: Control) -> bool:
-    """EPANET 2.3 obeys such a control even if it is marked DISABLED."""
-    return (
-        bool(control.node) and NODE_KINDS[project.call("getnodetype", control.node)] == "junction"
-    )

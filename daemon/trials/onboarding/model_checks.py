@@ -12,8 +12,6 @@ from twin.decoding import read_bytes
 from twin.errors import some
 from twin.hydraulics.codes import US_FLOW_UNITS
 from twin.hydraulics.inp_file import LIMIT_MB, decode_inp
-from twin.hydraulics.orders import obeyed_though_disabled
-from twin.hydraulics.toolkit import Project
 from twin.schedule.problem import Problem
 
 
@@ -43,15 +41,6 @@ def file_findings(site: Site) -> Iterator[Finding]:
             "no-local-rules",
             f"Nothing in the network file starts or stops {some(loose)}. Savings are measured "
             "against the file's rules, so add those that the PLC follows.",
-        )
-    with Project(network.text) as project:
-        links = list(network.links)
-        obeyed = dict.fromkeys(links[each.link - 1] for each in obeyed_though_disabled(project))
-    if obeyed:
-        yield Finding(
-            "not-disabled",
-            "EPANET obeys a control on a junction's pressure even if it is marked DISABLED. "
-            f"Delete those of {some(obeyed)}, if they must not act.",
         )
     curveless = [name for name, pump in network.pumps.items() if not pump.head_curve]
     if curveless and network.flow_units not in US_FLOW_UNITS:

@@ -61,12 +61,11 @@ def test_check_names_the_pump_whose_switching_stalls_the_day(run):
     assert "keeps switching P1" in found["unsolved"]
 
 
-def test_check_says_that_epanet_obeys_a_disabled_pressure_control(run):
-    control = "[CONTROLS]\nLINK V1 CLOSED IF NODE {} ABOVE 1 DISABLED"
-    obeyed, ignored = (findings(run, control.format(node))[1] for node in ("J2", "Tower"))
-    assert "V1" in obeyed["not-disabled"]
-    assert "cut-off" in obeyed
-    assert not {"not-disabled", "cut-off"} & ignored.keys()
+@pytest.mark.parametrize("node", ["J2", "Tower"])
+def test_a_disabled_control_is_not_obeyed(run, node):
+    control = f"[CONTROLS]\nLINK V1 CLOSED IF NODE {node} ABOVE 1"
+    assert "cut-off" in findings(run, control)[1]
+    assert "cut-off" not in findings(run, f"{control} Disabled")[1]
 
 
 def test_ration_gives_a_file_with_too_few_trials_its_true_figures(run):

@@ -237,7 +237,9 @@ class Town:
         ]
         orders = self.pick(["OPEN", self._setting(link) or "open"]), "CLOSED"
         for order, when in zip(orders, self.pick(pairs), strict=True):
-            self.add("CONTROLS", "LINK", link, order, when, "DISABLED" * self.maybe(0.15))
+            # Plain EPANET would obey a disabled control on a junction's pressure.
+            is_disabled = self.maybe(0.15) and f"NODE {node} " not in when
+            self.add("CONTROLS", "LINK", link, order, when, "DISABLED" * is_disabled)
 
     def _premise(self):
         side, node = self.pick(["<", ">", "<=", ">=", "BELOW", "ABOVE"]), self.pick(RING)

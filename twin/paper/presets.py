@@ -6,12 +6,11 @@ import math
 from dataclasses import replace
 
 from twin.hydraulics.simulator import Simulator
+from twin.hydraulics.toolkit import KW_PER_HP
 from twin.paper.penalties import Coefficients, Preset, Trapezoid
 from twin.schedule.limits.tanks import CLEARANCE_M, band_m
 from twin.schedule.problem import Problem
 from twin.steps import HOUR_S, Steps
-
-KW_PER_HP = 0.7457
 
 # Table 2. Its two largest groups are pumps of 11,000 and 5,500 hp; here, all that come near.
 _GROUP_ABOVE_HP = (8250, 5000, 200)

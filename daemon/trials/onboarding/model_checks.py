@@ -10,7 +10,6 @@ from daemon.site.model import Site
 from daemon.trials.onboarding.finding import Finding
 from twin.decoding import read_bytes
 from twin.errors import some
-from twin.hydraulics.codes import US_FLOW_UNITS
 from twin.hydraulics.inp_file import LIMIT_MB, decode_inp
 from twin.schedule.problem import Problem
 
@@ -41,13 +40,6 @@ def file_findings(site: Site) -> Iterator[Finding]:
             "no-local-rules",
             f"Nothing in the network file starts or stops {some(loose)}. Savings are measured "
             "against the file's rules, so add those that the PLC follows.",
-        )
-    curveless = [name for name, pump in network.pumps.items() if not pump.head_curve]
-    if curveless and network.flow_units not in US_FLOW_UNITS:
-        yield Finding(
-            "constant-power",
-            "In metric units, this EPANET gives a pump of constant power 1.34 times the stated "
-            f"kW. Give these a head curve: {some(curveless)}.",
         )
 
 

@@ -1,4 +1,5 @@
 PYTHON ?= python3
+OTHER_PYTHONS ?= python3.12 python3.13
 VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
@@ -6,7 +7,7 @@ PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check --con
 # Only what is imported gets compiled, and only once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test servers warm-up lint
+.PHONY: demo test test-installs servers warm-up lint
 
 demo: $(VENV)/.run
 	$(BIN)/hydrohelm demo
@@ -16,6 +17,12 @@ demo: $(VENV)/.run
 test:
 	$(MAKE) --no-print-directory --jobs 3 --output-sync servers warm-up lint
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder --durations 10
+
+# `make test` tries a fresh install on PYTHON with the newest libraries. This tries the others.
+test-installs: $(VENV)/.dev
+	for python in $(OTHER_PYTHONS); do $$python --version || exit; done
+	INSTALL_LOWEST=1 $(BIN)/pytest tests/test_install.py
+	for python in $(OTHER_PYTHONS); do INSTALL_PYTHON=$$python $(BIN)/pytest tests/test_install.py || exit; done
 
 servers: | $(BIN)/pip
 	$(BIN)/python -m tests.servers.install

@@ -31,6 +31,7 @@ def pytest_collection_finish():
 def pytest_collection_modifyitems(items):
     """The long files go first, so that no core is idle at the end."""
     first = (
+        "test_install.py",
         "test_drills.py",
         "/service/",
         "test_tutorial.py",

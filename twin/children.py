@@ -18,11 +18,12 @@ _THE_PARENTS = signal.SIGINT, signal.SIGHUP
 
 def start_child(process: BaseProcess) -> None:
     """With the parent's signals held back, which would end it while it imports its modules."""
-    with suppress(OSError):
-        # The first lock or process starts a helper, and that would let the signals through again.
-        multiprocessing.get_context("spawn").Lock()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, _THE_PARENTS)
     try:
+        with suppress(OSError):
+            # The first lock or process starts a helper, and that lets SIGINT through again.
+            multiprocessing.get_context("spawn").Lock()
+        signal.pthread_sigmask(signal.SIG_BLOCK, _THE_PARENTS)
         process.start()
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)

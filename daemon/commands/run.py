@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from daemon.commands.common import Exit
+from daemon.service.signals import Signals
 from twin.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,6 +34,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    with Signals() as signals:  # before the imports, which take seconds
+        _serve(args, signals)
+    return Exit.DONE
+
+
+def _serve(args: argparse.Namespace, signals: Signals) -> None:
     import asyncio
 
     from daemon.live.clock import SystemClock
@@ -57,7 +64,8 @@ def run(args: argparse.Namespace) -> Exit:
             return new
 
         clock, speed = await clock_of_plc(site) if args.simulated else (SystemClock(), 1.0)
-        await Daemon(reload, clock, speed).run(site)
+        await Daemon(reload, clock, speed, signals).run(site)
 
-    asyncio.run(serve(load()))
-    return Exit.DONE
+    site = load()
+    if not signals.must_end:
+        asyncio.run(serve(site))

@@ -43,9 +43,9 @@ class Daemon:
     """It runs one loop for each site file in turn, until a signal ends it."""
 
     def __init__(
-        self, load: Callable[[], Site], clock: Clock, speed: float, signals: Signals | None = None
+        self, load: Callable[[], Site], clock: Clock, speed: float, signals: Signals
     ) -> None:
-        self._load, self._signals = load, signals or Signals()
+        self._load, self._signals = load, signals
         self._clock, self._speed = clock, speed
         self._wake = asyncio.Event()
         self._notices: dict[str, str] = {}
@@ -59,9 +59,8 @@ class Daemon:
             asyncio.get_running_loop().call_soon_threadsafe, self._wake.set
         )
         try:
-            with self._signals:
-                await self._ask_kind(site)
-                await self._run_each(site)
+            await self._ask_kind(site)
+            await self._run_each(site)
         finally:
             self._signals.wake = lambda: None
 

@@ -36,7 +36,7 @@ class JournalFiles:
     @property
     def state(self) -> Path:
         """Named so that `rm SITE.sqlite*` spares it."""
-        return self.main.with_suffix(".state.json")
+        return Path(f"{str(self.main).removesuffix('.sqlite')}.state.json")
 
     @property
     def all(self) -> tuple[Path, ...]:
@@ -50,7 +50,7 @@ def journal_path(site: Site) -> Path:
 def simulated_journal_path(site: Site) -> Path:
     """Of runs against `hydrohelm plc`, which must never mix with the plant's."""
     plants = journal_path(site)
-    return plants.with_suffix(f".simulated{plants.suffix}")
+    return plants.with_suffix(f".simulated{plants.suffix or '.sqlite'}")
 
 
 def spool_path(site: Site) -> Path:

@@ -2,9 +2,13 @@
 
 import asyncio
 import json
+import os
+import signal
 import subprocess
 import sys
 from datetime import UTC, datetime
+
+import pytest
 
 from daemon.cli import main
 from daemon.console.users import write_users
@@ -16,12 +20,29 @@ from daemon.live.reporting.report import SILENT
 from daemon.service import webhook
 from daemon.service.inspection import Inspection
 from daemon.service.simulator import on_simulator
-from daemon.site.derived.paths import journal_path, spool_path, users_path
+from daemon.site import loading
+from daemon.site.derived.paths import JournalFiles, journal_path, spool_path, users_path
 from tests.daemon.service.test_service import hydrohelm, wired_to
 from tests.daemon.service.test_watch import receiver
 from tests.servers.process import free_port, wait_until
 from tests.towns.build import site_of
 from tests.towns.village import VILLAGE
+
+
+@pytest.mark.parametrize("first", [signal.SIGHUP, signal.SIGTERM, signal.SIGINT])
+def test_a_signal_while_the_site_is_read_is_obeyed_in_good_order(tmp_path, monkeypatch, first):
+    """After a SIGHUP the site is read again, and that brings the SIGTERM."""
+    path = wired_to(tmp_path, f"opc.tcp://127.0.0.1:{free_port()}")
+    signals, load = [signal.SIGTERM, first], loading.load_site
+
+    def signalled(path):
+        assert signal.getsignal(signals[-1]) not in (signal.SIG_DFL, signal.default_int_handler)
+        os.kill(os.getpid(), signals.pop())
+        return load(path)
+
+    monkeypatch.setattr(loading, "load_site", signalled)
+    assert main(["run", str(path)]) == 0
+    assert len(signals) == (first != signal.SIGHUP)
 
 
 def test_a_daemon_that_hangs_with_the_gil_ends_itself():
@@ -69,6 +90,12 @@ def test_a_simulated_run_has_files_of_its_own_and_records_only_when_asked(tmp_pa
     assert (plant.influx.record, simulated.influx.record) == (True, False)
     asked = site_of(tmp_path, VILLAGE, influx, "influx.record_simulated = true")
     assert on_simulator(asked).influx.record
+
+
+def test_no_two_journals_share_a_state_file(tmp_path):
+    sites = [site_of(tmp_path, VILLAGE, f'live.journal = "{n}"') for n in ("j", "j.east", "j.west")]
+    journals = [journal_path(site) for site in (*sites, *map(on_simulator, sites))]
+    assert len({JournalFiles.of(journal).state for journal in journals}) == 6
 
 
 def test_logins_that_are_damaged_or_gone_are_an_alarm_also_after_a_restart(tmp_path):

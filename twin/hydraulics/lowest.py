@@ -76,7 +76,7 @@ def _lowest_pressures_m(run: Run) -> dict[str, float]:
 def _dead_legs(network: Network) -> list[tuple[list[int], list[int]]]:
     """The groups of junctions that can be shut in, each with the nodes beyond it, by index.
 
-    A pipe between a stopped pump and its check valve is one. EPANET then gives it any head between
+    A pipe between a stopped pump and its shut valve is one. EPANET then gives it any head between
     those of its neighbours, and that means nothing.
     """
     links, index = network.links, network.node_index

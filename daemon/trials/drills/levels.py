@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 from adapters.plc.signals import split
 from adapters.plc.station import LevelControl, Station
-from daemon.site.model import Site
+from daemon.live.records.details import Timeline
+from daemon.site.derived.limits import Asset
 from daemon.trials.drills.planner import ends, go_rogue
 from daemon.trials.drills.stage import OPERATOR, Drill, Stage, some, with_keys
 from twin.levels.pairs import Pair
+
+_FEW_WRITES = 4
 
 
 def _levels(station: Station) -> LevelControl:
@@ -85,15 +90,20 @@ async def level_write_late(stage: Stage) -> None:
     stage.check("it is not taken for an operator's", not stage.alarmed(f"levels:{station.id}"))
 
 
-def _with_few_writes(site: Site) -> Site:
-    return with_keys(site, "live", max_level_writes=4)
-
-
 async def level_writes_run_out(stage: Stage) -> None:
     """A level may be written four times a day, and a plan switches everything each hour."""
-    rig, hours = stage.rig, range(10)
+    rig, hours, usual = stage.rig, range(10), stage.rig.site
     station = stage.free_to_start(by_levels=True)
-    await go_rogue(stage, lambda asset: tuple((3600 * h, ends(asset)[1 - h % 2]) for h in hours))
+    # No sound plan need exist on so few writes, so they hold only while the bad plan does.
+    await rig.reload(with_keys(usual, "live", max_level_writes=_FEW_WRITES))
+
+    def by_the_hour(asset: Asset) -> Timeline:
+        """By the clock, or each new plan would begin with the same hour."""
+        hour, past_s = divmod(round(rig.clock.elapsed_s() - began_s), 3600)
+        return tuple((max(3600 * h - past_s, 0), ends(asset)[1 - (hour + h) % 2]) for h in hours)
+
+    began_s = rig.clock.elapsed_s()
+    await go_rogue(stage, by_the_hour)
 
     def has_run_out() -> bool:
         return "as often as a day allows" in rig.loop.status.assets[station.id].reason
@@ -103,7 +113,10 @@ async def level_writes_run_out(stage: Stage) -> None:
     await stage.expect("its own levels are put back", lambda: stage.is_back(station))
     await rig.loop.stop()
     await rig.kill()
+    counts = Counter(write.signal for write in rig.record.writes if write.levels)
+    stage.check("no level is written too often", max(counts.values()) <= _FEW_WRITES)
     rig.let_time_pass(24 * 3600)
+    rig.site = usual
     await rig.start()
 
 
@@ -111,5 +124,5 @@ DRILLS = [
     Drill("levels-half-written", levels_half_written, home="levels"),
     Drill("levels-changed", levels_changed, home="levels"),
     Drill("level-write-late", level_write_late, home="levels"),
-    Drill("level-writes-run-out", level_writes_run_out, home="levels", prepare=_with_few_writes),
+    Drill("level-writes-run-out", level_writes_run_out, home="levels"),
 ]

@@ -134,10 +134,14 @@ def test_a_suction_lift_is_held_to_what_the_own_rules_give_it(site):
 
 
 def test_a_pipe_that_a_stop_shuts_in_is_no_vacuum(site):
-    changes = [("300 125 0 Open\n Stem", "300 125 0 CV\n Stem"), (" Out 10 0", " Out 55 0")]
+    changes = [("[TIMES]", " LINK Rise OPEN AT TIME 0\n[TIMES]"), (" Out 10 0", " Out 55 0")]
     changes += [("Duty CLOSED IF NODE T ABOVE 5.5", "Duty OPEN AT TIME 0")]
-    always_on = site(PUMPS, network=swapped(NETWORK, *changes, ("C 32 55", "C 16 40")))
-    assert ("minimum pressure", "Out") not in breaches(always_on, Duty=0, Assist=0)
+    always_on = site(
+        PUMPS,
+        "valves.Rise = {}\nplanner.horizon_hours = 2",
+        network=swapped(NETWORK, *changes, ("C 32 55", "C 16 40")),
+    )
+    assert ("minimum pressure", "Out") not in breaches(always_on, Duty=0, Assist=0, Rise=0)
 
 
 def test_a_consumer_keeps_its_pressure_but_for_the_storage_that_the_site_gives_up(site):

@@ -14,7 +14,7 @@ from daemon.site.examples import example_site
 from daemon.site.loading import load_site
 from daemon.trials.drills import link
 from daemon.trials.drills.running import DRILLS, open_ground
-from daemon.trials.drills.stage import evaluations_for, with_keys
+from daemon.trials.drills.stage import evaluations_for
 from twin.levels.pairs import Pair
 
 # The others reach the simulated PLC directly, which halves their time.
@@ -27,13 +27,12 @@ PLANNER_APART = {"planner-hangs", "planner-crashes"}
 
 @pytest.fixture(scope="module")
 def drill():
-    """Runs a drill on its own example, with a short horizon to keep the many plans quick."""
+    """Runs a drill on its own example as it is shipped, and so on the plans that users get."""
     grounds, stack = {}, AsyncExitStack()
 
     async def run(name, home=None):
         if (home := home or DRILLS[name].home) not in grounds:
-            site = with_keys(load_site(example_site(home)), "planner", horizon_hours=6)
-            site = with_keys(site, "live", replan_min=90)
+            site = load_site(example_site(home))
             ground = await stack.enter_async_context(open_ground(site))
             maker = stack.enter_context(PlanMaker(ground.site, evaluations_for(site), workers=0))
             grounds[home] = ground, InlinePlanner(maker)

@@ -48,7 +48,7 @@ def test_the_daemon_takes_over_starts_a_pump_once_and_hands_back_with_no_alarm(t
         daemon.send_signal(signal.SIGTERM)
         assert daemon.wait(60) == 0
         assert [alarm.message for alarm in desk.journal.alarms()] == []
-        wait_until(lambda: plc.sessions() == (1, 0))
+        wait_until(lambda: plc.sessions() == (2, 0))  # the first asks whether it is simulated
     assert outcomes == {"accepted, read back"}
     sent = {}
     for name, value in plc.writes():

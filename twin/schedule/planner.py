@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import multiprocessing
-import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,7 +25,10 @@ from twin.schedule.workers import serve
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """As many as this process's affinity and its container's CPU quota allow."""
+    from joblib import cpu_count  # slow to import
+
+    return int(cpu_count())
 
 
 class Planner:

@@ -28,7 +28,7 @@ servers: | $(BIN)/pip
 	$(BIN)/python -m tests.servers.install
 
 warm-up: $(VENV)/.dev
-	$(BIN)/python -c 'from twin.schedule.bench import warm_up; warm_up()'
+	$(BIN)/python -c 'from twin.schedule.search.worker import warm_up; warm_up()'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

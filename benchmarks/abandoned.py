@@ -14,21 +14,21 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from random import Random
 
-from daemon.display.text import text_table
-from daemon.live.planner.reaches import reaches_of
+from daemon.commissioning.drills.judge.harm import worse_than_local
+from daemon.commissioning.drills.stage import with_keys
+from daemon.control.planning.envelopes import envelopes_of
+from daemon.reports.text import text_table
+from daemon.simulation.plant import build_plc
 from daemon.site.defaults.assumed import open_site
 from daemon.site.derived.level_switches import why_not_by_levels
 from daemon.site.model import Site
-from daemon.trials.drills.judge.harm import worse_than_local
-from daemon.trials.drills.stage import with_keys
-from daemon.trials.simulation.plant import build_plc
-from twin.levels.pairs import Pair
+from twin.hydraulics.level_pairs import Pair
 
 MONDAY = datetime(2026, 6, 8, tzinfo=UTC)
 
 
 def harm_to(site: Site, seed: int, days: int) -> list[str]:
-    random, reaches = Random(seed), reaches_of(site)[0]
+    random, reaches = Random(seed), envelopes_of(site)[0]
     start = MONDAY + timedelta(hours=random.randrange(7 * 24))
     ours, local = build_plc(site, start, seed), build_plc(site, start, seed)
     for name, reach in reaches.items():
@@ -59,7 +59,7 @@ def main() -> None:
         site = open_site(path)[0]
         names = [name for name in (*site.pumps, *site.valves) if not why_not_by_levels(site, name)]
         site, began_s = with_keys(site, "live", by_levels=tuple(names)), time.process_time()
-        reaches, unfit = reaches_of(site)
+        reaches, unfit = envelopes_of(site)
         took_s = time.process_time() - began_s
         print(path.stem, *reaches.items(), *unfit.items(), sep="\n  ", file=sys.stderr)
         site = with_keys(site, "live", by_levels=tuple(reaches))

@@ -12,12 +12,12 @@ from pathlib import Path
 
 from daemon.commands.common import output_file, whole_number
 from daemon.commands.valve_flags import number
-from daemon.display.files import to_json, write_output
-from twin.allocate.problem import AllocationProblem
-from twin.allocate.solve import allocate
+from daemon.reports.files import to_json, write_output
+from twin.allocation.problem import AllocationProblem
+from twin.allocation.solve import allocate
 from twin.errors import InputError
 from twin.hydraulics.reading import load_network
-from twin.search.budget import Budget
+from twin.optimisers.budget import Budget
 
 LONGEST_S = 1.8  # of search; the check of its answer follows
 

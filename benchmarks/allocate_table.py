@@ -17,16 +17,16 @@ from pathlib import Path
 import numpy as np
 import wntr
 
-from daemon.display.text import text_table
-from twin.allocate.problem import AllocationProblem
-from twin.allocate.solve import Allocation, allocate
+from daemon.reports.text import text_table
+from twin.allocation.problem import AllocationProblem
+from twin.allocation.solve import Allocation, allocate
 from twin.hydraulics.network import LinkState, Network
 from twin.hydraulics.reading import load_network
 from twin.hydraulics.wntr_model import to_wntr
-from twin.search.budget import Budget
-from twin.search.evolution import ScipyDE
-from twin.search.minimise import Result, SearchProblem, minimise
-from twin.search.space import Space
+from twin.optimisers.budget import Budget
+from twin.optimisers.evolution import ScipyDE
+from twin.optimisers.minimise import Result, SearchProblem, minimise
+from twin.optimisers.space import Space
 from twin.steps import HOUR_S, Floats
 
 CASES = (

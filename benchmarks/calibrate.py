@@ -18,15 +18,15 @@ from pathlib import Path
 
 import numpy as np
 
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
 from daemon.site.loading import load_site
-from daemon.trials.calibration.problem import read_history
+from daemon.studies.calibration.problem import read_history
 from twin.calibration.calibrate import calibrate
+from twin.estimation.measurements import Measurements, Samples
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.reading import load_network
 from twin.hydraulics.revision import revised
 from twin.hydraulics.simulator import Simulator
-from twin.state.measurements import Measurements, Samples
 
 STEP_S = 300
 LEVEL_NOISE_M, PRESSURE_NOISE_M, METER_NOISE = 0.02, 0.3, 0.02

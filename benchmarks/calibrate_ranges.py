@@ -17,15 +17,15 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.signal import lfilter
 
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
 from twin.calibration.calibrate import calibrate
 from twin.calibration.history import History
 from twin.calibration.unknowns import ROUGHNESS_POWER, Unknowns
+from twin.estimation.measurements import Measurements
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.laws import pump_head
 from twin.hydraulics.reading import load_network
 from twin.hydraulics.revision import Revision, revised
-from twin.state.measurements import Measurements
 from twin.steps import DAY_S
 
 sys.path.insert(0, str(Path(__file__).parents[1]))

@@ -22,10 +22,10 @@ from anyio.from_thread import start_blocking_portal
 from playwright.sync_api import sync_playwright
 
 from daemon.console.launch import console_process
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
+from daemon.simulation.rig import Rig
 from daemon.site.defaults.assumed import open_site
 from daemon.site.examples import example_site
-from daemon.trials.simulation.rig import Rig
 
 PAGES = ("login", "", "plan", "network", "savings", "act", "audit")
 DRAWN = """() => document.readyState === "complete"

@@ -22,19 +22,19 @@ from tempfile import TemporaryDirectory
 
 from threadpoolctl import threadpool_limits
 
-from daemon.display.text import text_table
-from daemon.live.planner.maker import InlinePlanner, PlanMaker
-from daemon.live.records.cycle import Finish
-from daemon.problems.rules.prices import markets_of
+from daemon.commissioning.demo.day import alone
+from daemon.commissioning.demo.rival import on_network, write_fixed_levels
+from daemon.commissioning.drills.judge.harm import breaches_in
+from daemon.control.planning.maker import InlinePlanner, PlanMaker
+from daemon.control.records.cycle import Finish
+from daemon.reports.text import text_table
+from daemon.simulation.finishing import Finishing
+from daemon.simulation.rig import Rig
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.rates import rates_for, tariff_of
 from daemon.site.examples import example_site
 from daemon.site.loading import site_from_document
-from daemon.trials.demo.day import alone
-from daemon.trials.demo.rival import on_network, write_fixed_levels
-from daemon.trials.drills.judge.harm import breaches_in
-from daemon.trials.simulation.finishing import Finishing
-from daemon.trials.simulation.rig import Rig
+from daemon.studies.fixed_levels.prices import markets_of
 from twin.billing.bill import bill_for
 from twin.billing.saving import saving_between, total_of
 from twin.steps import DAY_S

@@ -10,7 +10,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
 
 HEADER = [
     "Seed",

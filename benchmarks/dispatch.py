@@ -21,7 +21,7 @@ import psutil
 from asyncua import Client, ua
 from prometheus_client.parser import text_string_to_metric_families
 
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
 from daemon.site.examples import example_site
 
 sys.path.insert(0, str(Path(__file__).parents[1]))

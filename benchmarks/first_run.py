@@ -15,7 +15,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
 
 
 def row_for(network: Path, args: argparse.Namespace) -> dict[str, str]:

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from adapters.files.series import read_series
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
 from twin.forecast.demand import forecast_demand
 
 WEEK = pd.Timedelta(days=7)

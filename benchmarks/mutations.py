@@ -22,7 +22,7 @@ from hypothesis import Phase, settings
 
 ROOT = Path(__file__).resolve().parents[1]
 OPTIONS = "--exitfirst", "--assert=plain", "--tb=line", "-p", "no:cacheprovider"
-DRILL = "tests/daemon/trials/drills/test_drills.py::test_the_daemon_passes[{}]"
+DRILL = "tests/daemon/commissioning/drills/test_drills.py::test_the_daemon_passes[{}]"
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def rules() -> list[Rule]:
 
 
 def test_id(name: str) -> str:
-    return f"tests/daemon/live/{name}" if ".py" in name else DRILL.format(name)
+    return f"tests/daemon/control/{name}" if ".py" in name else DRILL.format(name)
 
 
 class LeavingOut(SourceFileLoader):

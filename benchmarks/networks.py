@@ -14,7 +14,7 @@ from pathlib import Path
 import epanet
 import numpy as np
 
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
 from tests.twin.hydraulics.plain_epanet import give_pumps_their_stated_power, ran_out_of_trials
 from twin.errors import InputError
 from twin.hydraulics.conditions import Conditions

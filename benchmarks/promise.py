@@ -18,18 +18,18 @@ from replay import ctown_site, hours_under_reserve, percent_range
 from threadpoolctl import threadpool_limits
 
 import hydrohelm
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
 from daemon.site.derived.conditions import midnight
-from daemon.trials.replay.closed_loop import close_the_loop, plant_of
-from daemon.trials.replay.one_span import rates_of
-from daemon.trials.replay.reconstruction import reconstruct
-from daemon.trials.replay.running import replay_spans
-from daemon.trials.replay.sources import read_past
-from daemon.trials.replay.spans import Options, spans_of
-from daemon.trials.replay.summary import summary_of
-from daemon.trials.replay.trace import Trace
+from daemon.studies.replay.closed_loop import close_the_loop, plant_of
+from daemon.studies.replay.one_span import rates_of
+from daemon.studies.replay.reconstruction import reconstruct
+from daemon.studies.replay.running import replay_spans
+from daemon.studies.replay.sources import read_past
+from daemon.studies.replay.spans import Options, spans_of
+from daemon.studies.replay.summary import summary_of
+from daemon.studies.replay.trace import Trace
 from twin.billing.saving import saving_from
-from twin.state.departure import departure_of
+from twin.estimation.departure import departure_of
 
 HEADER = ["Model", "Verdict", "Promised", "Its range", "Made", "In control", "Hours under reserve"]
 

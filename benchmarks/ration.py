@@ -10,16 +10,16 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from daemon.display.text import text_table
 from daemon.problems.rationing.problem import rationing_problem, with_valves_by
+from daemon.reports.text import text_table
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site
 from twin.hydraulics.reading import load_network
-from twin.ration.problem import RationProblem, Shortage
-from twin.ration.service import Service
-from twin.ration.solve import ration, service_under
-from twin.ration.sweep import sweep
-from twin.search.budget import Budget
+from twin.optimisers.budget import Budget
+from twin.rationing.problem import RationProblem, Shortage
+from twin.rationing.service import Service
+from twin.rationing.solve import ration, service_under
+from twin.rationing.sweep import sweep
 
 HEADER = ["Unserved", "Squared shortfall", "Demand met", "Evaluations", "Seconds"]
 

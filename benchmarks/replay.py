@@ -22,15 +22,15 @@ import psutil
 from adapters.files.csv_output import csv_text
 from adapters.files.prices import prices_per_kwh
 from adapters.files.series import read_series
-from daemon.display.text import text_table
+from daemon.commissioning.demo.replay import FIRST_DAY, record_local_control
+from daemon.reports.text import text_table
 from daemon.site.derived.conditions import midnight
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site, site_from_document
-from daemon.trials.demo.replay import FIRST_DAY, record_local_control
-from daemon.trials.replay.running import replay_spans
-from daemon.trials.replay.sources import read_past
-from daemon.trials.replay.spans import Options, spans_of
-from daemon.trials.replay.summary import summary_of
+from daemon.studies.replay.running import replay_spans
+from daemon.studies.replay.sources import read_past
+from daemon.studies.replay.spans import Options, spans_of
+from daemon.studies.replay.summary import summary_of
 from twin.hydraulics.reading import load_network
 from twin.schedule.planner import available_cores
 

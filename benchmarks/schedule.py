@@ -11,10 +11,10 @@ from pathlib import Path
 from cases import site_of_case
 
 from daemon.commands.common import output_file, positive_number, whole_number
-from daemon.display.files import to_json, write_output
 from daemon.problems.schedule.answer import answer_of
 from daemon.problems.schedule.document import plan_document
 from daemon.problems.schedule.problem import offline_problem
+from daemon.reports.files import to_json, write_output
 from twin.schedule.plan import Budget
 from twin.schedule.planner import Planner
 

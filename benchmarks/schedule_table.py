@@ -27,16 +27,16 @@ import psutil
 from cases import site_of_case
 from scipy.optimize import differential_evolution
 
-from daemon.display.files import to_json
-from daemon.display.text import text_table
 from daemon.problems.schedule.answer import answer_of
 from daemon.problems.schedule.document import plan_document
 from daemon.problems.schedule.problem import offline_problem
+from daemon.reports.files import to_json
+from daemon.reports.text import text_table
+from twin.formulation.evaluate import Outcome, own_rules, verify, with_baseline
+from twin.formulation.problem import STEP_S, Interlock, Problem
 from twin.hydraulics.simulator import Simulator
 from twin.schedule.plan import Budget, Plan
 from twin.schedule.planner import Planner
-from twin.schedule.problem import STEP_S, Interlock, Problem
-from twin.schedule.verify import Outcome, own_rules, verify, with_own_day
 from twin.steps import Steps
 
 BASELINE_S = 30
@@ -51,7 +51,7 @@ class OutOfTimeError(Exception):
 def scipy_baseline(problem: Problem) -> Outcome:
     """Switch times as variables, a penalty for broken limits, one process."""
     simulator, deadline = Simulator(problem.network), time.monotonic() + BASELINE_S
-    problem = with_own_day(problem, simulator)
+    problem = with_baseline(problem, simulator)
     flips = 2 * max(asset.max_starts for asset in problem.assets)
     best: list[tuple[float, Outcome]] = []
 

@@ -29,16 +29,22 @@ from random import Random
 
 import psutil
 
-from adapters.plc.logic import Plc
 from adapters.ports import Quality, Reading
+from adapters.simulated_plc.logic import Plc
+from daemon.commissioning.drills.misfit import Down
+from daemon.commissioning.drills.plant import switch
+from daemon.commissioning.drills.running import (
+    DRILLS,
+    broken_promises,
+    open_ground,
+    play,
+    worse_than,
+)
+from daemon.commissioning.drills.stage import DrillFailedError, NotApplicableError, Stage, with_keys
+from daemon.simulation.plant import build_plc
 from daemon.site.derived.tags import listed_signals
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site
-from daemon.trials.drills.misfit import Down
-from daemon.trials.drills.plant import switch
-from daemon.trials.drills.running import DRILLS, broken_promises, open_ground, play, worse_than
-from daemon.trials.drills.stage import DrillFailedError, NotApplicableError, Stage, with_keys
-from daemon.trials.simulation.plant import build_plc
 from twin.hydraulics.network import LinkState
 
 START = datetime.fromisoformat("2026-10-10T06:00Z")  # summer time ends in the third week

@@ -19,7 +19,7 @@ import pandas as pd
 from adapters.files import series
 from adapters.files.layout import Layout
 from adapters.files.time_axis import time_zone
-from daemon.live.prices.gathering import priced
+from daemon.control.prices.gathering import priced
 from daemon.problems.allocation.document import allocation_document
 from daemon.problems.allocation.problem import allocation_problem
 from daemon.problems.allocation.solve import allocate_offline
@@ -29,19 +29,19 @@ from daemon.problems.rationing.problem import (
     rationing_problem,
 )
 from daemon.problems.rationing.solve import ration_offline, sweep_offline
-from daemon.problems.rules.document import rules_document
-from daemon.problems.rules.solve import rules_offline
 from daemon.problems.schedule.document import plan_document
 from daemon.problems.schedule.problem import offline_problem, starting_at
 from daemon.problems.schedule.schedule_file import Written
 from daemon.problems.schedule.solve import evaluated, plan_offline
 from daemon.site.defaults.assumed import open_site
 from daemon.site.model import Site
+from daemon.studies.fixed_levels.document import rules_document
+from daemon.studies.fixed_levels.solve import rules_offline
 from twin.errors import InputError, require_known
 from twin.forecast.demand import forecast_demand
+from twin.formulation.evaluate import own_rules, verify
 from twin.hydraulics.wntr_model import to_wntr
-from twin.schedule.verify import own_rules, verify
-from twin.search.budget import Budget
+from twin.optimisers.budget import Budget
 
 
 def load_site(path: str | Path) -> Site:
@@ -182,9 +182,9 @@ def replay(
 ) -> dict[str, Any]:
     """Replay the days from `first` to `last`, both included. `out` is a folder for the report."""
     # The loop and its plant are slow to import.
-    from daemon.trials.replay.days import replay_days, with_history
-    from daemon.trials.replay.spans import Options
-    from daemon.trials.replay.summary import indented
+    from daemon.studies.replay.days import replay_days, with_history
+    from daemon.studies.replay.spans import Options
+    from daemon.studies.replay.summary import indented
 
     _check_caps(None, evaluations)
     site, days = with_history(site, _paths(history), Layout()), (_day(first), _day(last))
@@ -208,9 +208,9 @@ def calibrate(
 
     The model goes to `out`, unless the "outcome" is "worse" or "failed". `report` is an HTML file.
     """
-    from daemon.trials.calibration.answer import calibration_document
-    from daemon.trials.calibration.solve import calibrate_site
-    from daemon.trials.replay.days import with_history
+    from daemon.studies.calibration.answer import calibration_document
+    from daemon.studies.calibration.solve import calibrate_site
+    from daemon.studies.replay.days import with_history
 
     site, days = with_history(site, _paths(history), Layout()), (_day(first), _day(last))
     model, page = (Path(each) if each else None for each in (out, report))

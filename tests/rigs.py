@@ -4,8 +4,8 @@ import asyncio
 import functools
 from datetime import UTC, datetime
 
-from daemon.live.records.cycle import LivePlan
-from daemon.live.records.plc_tests import PlcTest, PlcTests, wiring_of
+from daemon.control.records.cycle import LivePlan
+from daemon.control.records.plc_tests import PlcTest, PlcTests, wiring_of
 from twin.errors import PlannerError
 
 

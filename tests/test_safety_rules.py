@@ -1,7 +1,7 @@
 import pytest
 
 from benchmarks.mutations import ROOT, rules
-from daemon.trials.drills.running import DRILLS
+from daemon.commissioning.drills.running import DRILLS
 
 
 @pytest.mark.parametrize("file", sorted({rule.file for rule in rules()}))

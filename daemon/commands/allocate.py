@@ -24,12 +24,12 @@ from typing import TYPE_CHECKING
 
 from daemon.commands import common, valve_flags
 from daemon.commands.common import Exit
-from daemon.display.files import to_json, write_output
+from daemon.reports.files import to_json, write_output
 from twin.errors import InputError
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
-    from twin.allocate.problem import AllocationProblem
+    from twin.allocation.problem import AllocationProblem
 
 Prices = list[float] | dict[str, float]
 
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.problems.allocation.problem import allocation_problem, on_grid
     from daemon.problems.allocation.solve import allocate_offline
     from daemon.problems.allocation.text import allocation_text
-    from twin.allocate.solve import grid_forecast
+    from twin.allocation.solve import grid_forecast
 
     if args.step and args.method != "grid":
         raise InputError("--step is the step of --method grid")

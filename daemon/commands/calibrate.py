@@ -18,7 +18,7 @@ from pathlib import Path
 
 from daemon.commands.common import Exit, add_json_flag, day, output_file
 from daemon.commands.series_flags import add_series_flags, layout_from
-from daemon.display.files import to_json
+from daemon.reports.files import to_json
 from twin.errors import InputError
 
 
@@ -39,10 +39,10 @@ def run(args: argparse.Namespace) -> Exit:
     if args.history and args.source not in (None, "files"):
         raise InputError(f"--history names files, but --source is {args.source}")
     from daemon.site.defaults.assumed import open_site
-    from daemon.trials.calibration.answer import calibration_document
-    from daemon.trials.calibration.solve import calibrate_site
-    from daemon.trials.calibration.text import calibration_text
-    from daemon.trials.replay.days import with_history
+    from daemon.studies.calibration.answer import calibration_document
+    from daemon.studies.calibration.solve import calibrate_site
+    from daemon.studies.calibration.text import calibration_text
+    from daemon.studies.replay.days import with_history
 
     site = with_history(open_site(args.site)[0], args.history or (), layout_from(args))
     answer = calibrate_site(

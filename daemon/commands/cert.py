@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING
 from adapters.opcua.address import Endpoint, checked_url
 from daemon.commands.common import Exit, add_json_flag, output_file, positive_whole_number
 from daemon.commands.owner import add_owner_flag, daemons_user, warn_if_only_root_reads
-from daemon.display.files import to_json, write_output
+from daemon.reports.files import to_json, write_output
 from twin.errors import InputError
 
 if TYPE_CHECKING:

@@ -19,14 +19,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from daemon.commands.common import Exit, add_json_flag
-from daemon.display.files import to_json
-from daemon.display.text import text_table
+from daemon.reports.files import to_json
+from daemon.reports.text import text_table
 from twin.errors import InputError
 
 if TYPE_CHECKING:
+    from daemon.commissioning.onboarding.finding import Finding
+    from daemon.commissioning.onboarding.tag_checks import TagResult
     from daemon.site.model import Site
-    from daemon.trials.onboarding.finding import Finding
-    from daemon.trials.onboarding.tag_checks import TagResult
 
 _WIDTH = 100
 
@@ -38,19 +38,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.problems.schedule.problem import offline_problem
-    from daemon.site.defaults.assumed import open_site
-    from daemon.site.derived.feeds import feeds_of
-    from daemon.trials.onboarding.model_checks import (
+    from daemon.commissioning.onboarding.model_checks import (
         file_findings,
         missing_key_findings,
         price_findings,
     )
-    from daemon.trials.onboarding.plan_checks import plan_findings
-    from daemon.trials.onboarding.price_checks import checked_series
-    from daemon.trials.onboarding.summary import summary_of, summary_text
-    from daemon.trials.onboarding.water_checks import water_findings
-    from twin.schedule.verify import own_rules
+    from daemon.commissioning.onboarding.plan_checks import plan_findings
+    from daemon.commissioning.onboarding.price_checks import checked_series
+    from daemon.commissioning.onboarding.summary import summary_of, summary_text
+    from daemon.commissioning.onboarding.water_checks import water_findings
+    from daemon.problems.schedule.problem import offline_problem
+    from daemon.site.defaults.assumed import open_site
+    from daemon.site.derived.feeds import feeds_of
+    from twin.formulation.evaluate import own_rules
 
     site, assumptions = open_site(args.file)
     if args.connect and not (site.opcua or site.influx or feeds_of(site)):
@@ -97,8 +97,8 @@ def _tags(site: Site, connect: bool) -> tuple[list[TagResult], list[Finding]]:
         return [], []
     import asyncio
 
-    from daemon.trials.onboarding.control_checks import control_findings
-    from daemon.trials.onboarding.tag_checks import try_tags, wiring_findings
+    from daemon.commissioning.onboarding.control_checks import control_findings
+    from daemon.commissioning.onboarding.tag_checks import try_tags, wiring_findings
 
     tags, findings = asyncio.run(try_tags(site, datetime.now(UTC))) if connect else ([], [])
     read = {tag.signal: tag.value for tag in tags if tag.value is not None and not tag.problem}
@@ -108,11 +108,11 @@ def _tags(site: Site, connect: bool) -> tuple[list[TagResult], list[Finding]]:
 def _levels_table(site: Site) -> str:
     if not site.live.by_levels:
         return ""
-    from daemon.live.planner.reaches import reaches_of
+    from daemon.control.planning.envelopes import envelopes_of
 
     rows = [
         [name, reach.tank, *(f"{p.start_m:.2f} to {p.stop_m:.2f}" for p in (reach.low, reach.high))]
-        for name, reach in reaches_of(site)[0].items()
+        for name, reach in envelopes_of(site)[0].items()
     ]
     header = ["worked by levels", "tank", "to stop it, m", "to run it, m"]
     return text_table(header, rows, left=2) if rows else ""

@@ -14,8 +14,8 @@ from pathlib import Path
 from daemon.commands import common
 from daemon.commands.common import Exit
 from daemon.commands.method_flags import add_method_flags, with_method_flags
-from daemon.display.files import to_json, write_output
-from daemon.display.text import text_table
+from daemon.reports.files import to_json, write_output
+from daemon.reports.text import text_table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     import textwrap
 
-    from daemon.live.prices.gathering import priced
+    from daemon.control.prices.gathering import priced
     from daemon.problems.schedule import comparison
     from daemon.problems.schedule.problem import offline_problem, starting_at
     from daemon.site.defaults.assumed import open_site

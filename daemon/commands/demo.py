@@ -45,8 +45,8 @@ def _hours(text: str) -> float:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.trials.demo.show import Showing
+    from daemon.commissioning.demo.show import Showing
 
-    scenario = import_module(f"daemon.trials.demo.{args.scenario}")
+    scenario = import_module(f"daemon.commissioning.demo.{args.scenario}")
     went_well = scenario.run(Showing(args.seed, args.hours, args.keep, args.json))
     return Exit.DONE if went_well else Exit.NO

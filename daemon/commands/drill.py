@@ -14,8 +14,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from daemon.commands.common import Exit, add_json_flag
-from daemon.display.files import to_json
-from daemon.display.text import text_table
+from daemon.reports.files import to_json
+from daemon.reports.text import text_table
 from daemon.site.examples import example_site
 from twin.errors import InputError, suggestion
 
@@ -38,9 +38,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     import asyncio
 
+    from daemon.commissioning.drills.running import DRILLS, Result, open_ground
+    from daemon.commissioning.drills.stage import Drill
     from daemon.site.loading import load_site
-    from daemon.trials.drills.running import DRILLS, Result, open_ground
-    from daemon.trials.drills.stage import Drill
 
     for name in args.only or ():
         if name not in DRILLS:

@@ -23,8 +23,8 @@ from daemon.commands import common
 from daemon.commands.common import Exit
 from daemon.commands.method_flags import add_penalty_flags, with_method_flags
 from daemon.commands.series_flags import add_series_flags, layout_from
-from daemon.display.files import to_json, write_output
-from daemon.display.text import text_table
+from daemon.reports.files import to_json, write_output
+from daemon.reports.text import text_table
 
 _TERMS = {
     "cost": "Cost",
@@ -50,7 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.live.prices.gathering import priced
+    from daemon.control.prices.gathering import priced
     from daemon.problems.schedule.document import plan_document
     from daemon.problems.schedule.methods import score_of
     from daemon.problems.schedule.problem import offline_problem, starting_at
@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.problems.schedule.solve import evaluated
     from daemon.problems.schedule.text import plan_text
     from daemon.site.defaults.assumed import open_site
-    from twin.schedule.verify import own_rules, verify
+    from twin.formulation.evaluate import own_rules, verify
 
     site = with_method_flags(open_site(args.site)[0], args)
     written = read_schedule(args.plan, site, layout_from(args))

@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from daemon.commands.common import Exit, day
-from daemon.display.files import write_output
+from daemon.reports.files import write_output
 from twin.errors import InputError
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def _earlier(feed: SiteFeed, path: Path, new: Page) -> Page | None:
 
 def _joined(feed: SiteFeed, old: Page, new: Page) -> Page:
     from adapters.feeds.service import PRICE, frame_of
-    from daemon.live.tracking.weather import joined
+    from daemon.control.estimation.weather import joined
     from daemon.site.derived.price_files import Offer
     from twin.billing.periods import overlaid
 

@@ -25,7 +25,7 @@ from adapters.files.csv_output import csv_text
 from adapters.files.layout import Layout
 from daemon.commands.common import Exit, add_json_flag, moment, output_file, positive_whole_number
 from daemon.commands.series_flags import add_series_flags, layout_from
-from daemon.display.files import to_json, write_output
+from daemon.reports.files import to_json, write_output
 from twin.errors import InputError
 
 if TYPE_CHECKING:

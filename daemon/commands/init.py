@@ -14,7 +14,7 @@ import shlex
 from pathlib import Path
 
 from daemon.commands.common import Exit, add_json_flag, output_file
-from daemon.display.files import to_json, write_output
+from daemon.reports.files import to_json, write_output
 from twin.errors import InputError
 
 
@@ -35,9 +35,9 @@ def run(args: argparse.Namespace) -> Exit:
 
     from tzlocal import get_localzone_name
 
+    from daemon.commissioning.onboarding.site_text import MARK, site_text
     from daemon.site.defaults.assumed import defaults_for
     from daemon.site.loading import site_from_document
-    from daemon.trials.onboarding.site_text import MARK, site_text
     from twin.hydraulics.reading import load_network
 
     if args.network.suffix.lower() == ".toml":

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 from daemon.commands import common
 from daemon.commands.common import Exit
 from daemon.commands.method_flags import add_method_flags, with_method_flags
-from daemon.display.files import to_json, write_output
+from daemon.reports.files import to_json, write_output
 
 if TYPE_CHECKING:
     from twin.schedule.plan import Progress
@@ -47,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.live.prices.gathering import priced
+    from daemon.control.prices.gathering import priced
     from daemon.problems.schedule.document import plan_document
     from daemon.problems.schedule.problem import starting_at
     from daemon.problems.schedule.solve import plan_offline

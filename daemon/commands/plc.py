@@ -38,8 +38,8 @@ def _speed(text: str) -> float:
 def run(args: argparse.Namespace) -> Exit:
     import asyncio
 
+    from daemon.simulation.standalone import serve_plc
     from daemon.site.loading import load_site
-    from daemon.trials.simulation.standalone import serve_plc
 
     asyncio.run(serve_plc(load_site(args.site), args.speed, args.seed, args.listen))
     return Exit.DONE

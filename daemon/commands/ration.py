@@ -25,12 +25,12 @@ from typing import TYPE_CHECKING
 
 from daemon.commands import common, valve_flags
 from daemon.commands.common import Exit
-from daemon.display.files import to_json, write_output
+from daemon.reports.files import to_json, write_output
 from twin.errors import InputError
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
-    from twin.ration.problem import RationProblem
+    from twin.rationing.problem import RationProblem
 
 MOST_SWEEP_POINTS = 500
 
@@ -56,8 +56,8 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.problems.rationing.report import rationing_report
     from daemon.problems.rationing.solve import ration_offline, sweep_offline
     from daemon.problems.rationing.text import rationing_text
-    from twin.ration.solve import GRID_STEP, grid_forecast
-    from twin.ration.sweep import Sweep
+    from twin.rationing.solve import GRID_STEP, grid_forecast
+    from twin.rationing.sweep import Sweep
 
     _check_flags(args)
     site = valve_flags.site_or_network(args.site)
@@ -98,7 +98,7 @@ def _check_flags(args: argparse.Namespace) -> None:
 def _problem(site: Site, args: argparse.Namespace) -> RationProblem:
     from daemon.problems.rationing.problem import given_shortage, rationing_problem, with_valves_by
     from daemon.site.sections.rationing import Rationing
-    from twin.ration.problem import Shortage
+    from twin.rationing.problem import Shortage
 
     if args.min_share is not None:
         keys = (site.rationing or Rationing()).model_copy(update={"min_share": args.min_share})

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 
 from daemon.commands.common import Exit, add_json_flag, day, moment, positive_whole_number
 from daemon.commands.series_flags import add_series_flags, layout_from
-from daemon.display.files import write_output
+from daemon.reports.files import write_output
 from twin.errors import InputError
 
 if TYPE_CHECKING:
@@ -73,11 +73,11 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _replay_days(site: Site, args: argparse.Namespace) -> None:
-    from daemon.trials.replay.days import replay_days, with_history
-    from daemon.trials.replay.progress import ProgressLines
-    from daemon.trials.replay.spans import Options
-    from daemon.trials.replay.summary import indented
-    from daemon.trials.replay.wording import replay_text
+    from daemon.studies.replay.days import replay_days, with_history
+    from daemon.studies.replay.progress import ProgressLines
+    from daemon.studies.replay.spans import Options
+    from daemon.studies.replay.summary import indented
+    from daemon.studies.replay.wording import replay_text
 
     folder = args.out or Path("replay")
     options = Options(args.replan_min, args.evaluations, args.span_days, args.perfect_foresight)
@@ -99,8 +99,8 @@ def _replay_days(site: Site, args: argparse.Namespace) -> None:
 def _rerun_cycle(site: Site, args: argparse.Namespace) -> None:
     from daemon.problems.schedule.report import plan_report
     from daemon.site.derived.own_files import check_outputs
-    from daemon.trials.replay.cycle import rerun, rerun_text
-    from daemon.trials.replay.summary import indented
+    from daemon.studies.replay.cycle import rerun, rerun_text
+    from daemon.studies.replay.summary import indented
 
     cycle = rerun(site, args.cycle, args.evaluations)
     if args.out:

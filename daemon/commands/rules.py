@@ -18,7 +18,7 @@ from pathlib import Path
 
 from daemon.commands import common
 from daemon.commands.common import Exit
-from daemon.display.files import to_json
+from daemon.reports.files import to_json
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -54,11 +54,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.problems.rules.document import rules_document
-    from daemon.problems.rules.solve import rules_offline
-    from daemon.problems.rules.text import rules_text
     from daemon.site.defaults.assumed import open_site
-    from twin.search.budget import Budget
+    from daemon.studies.fixed_levels.document import rules_document
+    from daemon.studies.fixed_levels.solve import rules_offline
+    from daemon.studies.fixed_levels.text import rules_text
+    from twin.optimisers.budget import Budget
 
     site, assumptions = open_site(args.site)
     if assumptions:

@@ -42,11 +42,11 @@ def run(args: argparse.Namespace) -> Exit:
 def _serve(args: argparse.Namespace, signals: Signals) -> None:
     import asyncio
 
-    from daemon.live.clock import SystemClock
+    from daemon.control.clock import SystemClock
     from daemon.service.runner import Daemon
+    from daemon.simulation.standalone import clock_of_plc
     from daemon.site.derived.required import missing_for_the_daemon, require
     from daemon.site.loading import load_site
-    from daemon.trials.simulation.standalone import clock_of_plc
 
     def load() -> Site:
         site = load_site(args.site)

@@ -8,7 +8,7 @@ examples:
 import argparse
 
 from daemon.commands.common import Exit
-from daemon.display.files import to_json
+from daemon.reports.files import to_json
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

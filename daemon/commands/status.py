@@ -15,7 +15,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from daemon.commands.common import Exit, add_json_flag
-from daemon.display.files import to_json
+from daemon.reports.files import to_json
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,9 +32,9 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.console.views.studies import Studies
     from daemon.console.views.terminal import now_text
     from daemon.console.views.words import Words
-    from daemon.live.journal.database import JournalError
-    from daemon.live.journal.store import Journal
-    from daemon.live.operators.desk import Desk
+    from daemon.control.journal.database import JournalError
+    from daemon.control.journal.store import Journal
+    from daemon.control.operators.interface import OperatorInterface
     from daemon.service.simulator import on_simulator
     from daemon.site.derived.paths import journal_path
     from daemon.site.loading import load_site
@@ -42,8 +42,8 @@ def run(args: argparse.Namespace) -> Exit:
 
     def is_running(site: Site) -> bool:
         with Journal(journal_path(site)) as journal:
-            status = (desk := Desk(site, journal)).status()
-        return bool(status and desk.is_alive(status))
+            status = (interface := OperatorInterface(site, journal)).status()
+        return bool(status and interface.is_alive(status))
 
     plant = load_site(args.site)
     sites = [*[plant] * (not args.simulated), on_simulator(plant)]
@@ -57,6 +57,6 @@ def run(args: argparse.Namespace) -> Exit:
     path = journal_path(site)
     words = Words(site)
     with Journal(path) as journal, closing(Studies(words, journal, patience_s=None)) as studies:
-        now = now_view(Desk(site, journal), words, studies)
+        now = now_view(OperatorInterface(site, journal), words, studies)
     print(to_json(now.model_dump(mode="json")).rstrip() if args.json else now_text(now, words))
     return Exit.DONE if now.alive else Exit.UNREACHABLE

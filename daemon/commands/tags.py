@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING
 
 from adapters.opcua.address import Endpoint, NodeAddress, checked_url
 from daemon.commands.common import Exit, add_json_flag, positive_whole_number
-from daemon.display.files import to_json
-from daemon.display.text import text_table
+from daemon.reports.files import to_json
+from daemon.reports.text import text_table
 from twin.errors import InputError, some, suggestion
 
 if TYPE_CHECKING:

@@ -25,7 +25,7 @@ from daemon.commands.owner import user_name
 from twin.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from daemon.live.records.plc_tests import PlcTest
+    from daemon.control.records.plc_tests import PlcTest
     from daemon.site.model import Site
 
 
@@ -41,9 +41,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     import asyncio
 
-    from daemon.live.records.plc_tests import UPGRADE
+    from daemon.commissioning.onboarding.letting_go import contract_assets, longest_wait_s
+    from daemon.control.records.plc_tests import UPGRADE
     from daemon.site.loading import load_site
-    from daemon.trials.onboarding.letting_go import contract_assets, longest_wait_s
 
     site = load_site(args.site)
     if not (assets := contract_assets(site)):
@@ -81,15 +81,15 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
     from functools import partial
 
     from adapters.ports import Quality, UnreachableError
-    from daemon.live.clock import SystemClock
-    from daemon.live.connections import connect
-    from daemon.live.journal.keeper import DaemonJournal
-    from daemon.live.journal.lock import DaemonLock
+    from daemon.commissioning.onboarding.letting_go import LettingGo, NotNowError
+    from daemon.control.clock import SystemClock
+    from daemon.control.connections import connect
+    from daemon.control.journal.keeper import DaemonJournal
+    from daemon.control.journal.lock import DaemonLock
     from daemon.service.simulator import on_simulator, servers_are_simulated
+    from daemon.simulation.standalone import clock_of_plc
     from daemon.site.derived.paths import journal_path
     from daemon.site.derived.signals import signals_of
-    from daemon.trials.onboarding.letting_go import LettingGo, NotNowError
-    from daemon.trials.simulation.standalone import clock_of_plc
 
     _end_tidily_on_signals()
     clock, speed = await clock_of_plc(site) if is_simulated else (SystemClock(), 1.0)

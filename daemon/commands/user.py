@@ -18,8 +18,8 @@ from pathlib import Path
 
 from daemon.commands.common import Exit, add_json_flag
 from daemon.commands.owner import add_owner_flag, daemons_user, warn_if_only_root_reads
-from daemon.display.files import to_json
-from daemon.display.text import text_table
+from daemon.reports.files import to_json
+from daemon.reports.text import text_table
 from twin.errors import InputError, suggestion
 
 _ROLES = ["viewer", "operator"]

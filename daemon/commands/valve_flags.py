@@ -13,7 +13,7 @@ from twin.errors import InputError
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
-    from twin.search.budget import Budget
+    from twin.optimisers.budget import Budget
 
 USUAL_SECONDS = 120
 LONGEST_UNASKED_GRID_S = 900
@@ -66,7 +66,7 @@ def site_or_network(path: Path) -> Site:
 
 
 def budget_from(args: argparse.Namespace) -> Budget:
-    from twin.search.budget import Budget
+    from twin.optimisers.budget import Budget
 
     return Budget(args.seconds or (None if args.evaluations else USUAL_SECONDS), args.evaluations)
 

@@ -12,7 +12,7 @@ from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from daemon.display.files import replacing
+from daemon.reports.files import replacing
 from twin.errors import InputError
 
 Role = Literal["viewer", "operator"]

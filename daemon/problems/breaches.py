@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from twin.formulation.evaluate import CUT_OFF_M
+from twin.formulation.margin import Margin
 from twin.hydraulics.conditions import Conditions
-from twin.schedule.margin import Margin
-from twin.schedule.verify import CUT_OFF_M
 
 _PLAIN = "{limit} of {place} at {when}: {value} against a limit of {bound}"
 _SENTENCES = {

@@ -13,11 +13,11 @@ from structlog.typing import FilteringBoundLogger
 from adapters.feeds.download import MAX_WAIT_S
 from adapters.feeds.service import FeedError
 from adapters.files.table import NotPublishedError
-from daemon.live.clock import Clock
-from daemon.live.journal.database import JournalError
-from daemon.live.journal.store import Journal
-from daemon.live.prices.book import PriceBook
-from daemon.live.tracking.weather import WeatherBook
+from daemon.control.clock import Clock
+from daemon.control.estimation.weather import WeatherBook
+from daemon.control.journal.database import JournalError
+from daemon.control.journal.store import Journal
+from daemon.control.prices.book import PriceBook
 from daemon.site.derived.feeds import SiteFeed, feeds_of
 from daemon.site.derived.price_files import Offer
 from daemon.site.derived.rates import tariffs_with_series

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Callable
 
-from daemon.live.records.status import Status
-from daemon.live.safety.release import NOT_PLANNED
+from daemon.control.guard.release import NOT_PLANNED
+from daemon.control.records.status import Status
 
 
 class Health:

@@ -6,9 +6,9 @@ import asyncio
 from contextlib import suppress
 
 from daemon.console.users import LoginsError, read_users
-from daemon.live.journal.database import JournalError
-from daemon.live.journal.keeper import DaemonJournal
-from daemon.live.journal.lock import DaemonLock
+from daemon.control.journal.database import JournalError
+from daemon.control.journal.keeper import DaemonJournal
+from daemon.control.journal.lock import DaemonLock
 from daemon.site.derived.paths import users_path
 from daemon.site.model import Site
 

@@ -7,9 +7,9 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from adapters.plc.signals import split
-from daemon.live.records.cycle import Severity
-from daemon.live.records.status import Status
+from adapters.signals import split
+from daemon.control.records.cycle import Severity
+from daemon.control.records.status import Status
 from daemon.service.health import Health
 from daemon.site.sections.live import MODES
 

@@ -10,18 +10,18 @@ from functools import partial
 from structlog.typing import FilteringBoundLogger
 
 from daemon.console.launch import console_process
-from daemon.live.clock import Clock
-from daemon.live.connections import OTHER_KIND
-from daemon.live.journal.keeper import DaemonJournal
-from daemon.live.journal.lock import DaemonLock
-from daemon.live.loop import Loop
-from daemon.live.planner.process import ProcessPlanner
-from daemon.live.planner.reaches import reaches_of
-from daemon.live.reporting.logs import make_logger
-from daemon.live.tracking.tracker import tracker_for
+from daemon.control.clock import Clock
+from daemon.control.connections import OTHER_KIND
+from daemon.control.estimation.tracker import tracker_for
+from daemon.control.journal.keeper import DaemonJournal
+from daemon.control.journal.lock import DaemonLock
+from daemon.control.loop import Loop
+from daemon.control.planning.envelopes import envelopes_of
+from daemon.control.planning.process import ProcessPlanner
+from daemon.control.reporting.logs import make_logger
 from daemon.service.feeds import Feeds
 from daemon.service.inspection import Inspection
-from daemon.service.rhythm import Rhythm
+from daemon.service.periodic import PeriodicJob
 from daemon.service.signals import Signals
 from daemon.service.simulator import on_simulator, servers_are_simulated
 from daemon.service.watch import Watch, watching
@@ -96,7 +96,7 @@ class Daemon:
                 signals.must_reload = False
                 try:
                     new = await asyncio.to_thread(self._load)
-                    await asyncio.to_thread(reaches_of, new)  # now, while heartbeats go on
+                    await asyncio.to_thread(envelopes_of, new)  # now, while heartbeats go on
                     if new.opcua != site.opcua:
                         await self._ask_kind(new)
                 except (InputError, OSError) as error:
@@ -172,8 +172,8 @@ class Daemon:
         watch: Watch,
         planner_s: float,
         log: FilteringBoundLogger,
-    ) -> Rhythm:
-        rhythm, live = Rhythm(log), loop.site.live
+    ) -> PeriodicJob:
+        rhythm, live = PeriodicJob(log), loop.site.live
 
         async def dispatch() -> None:
             try:

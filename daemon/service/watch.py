@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 
 from structlog.typing import FilteringBoundLogger
 
-from daemon.live.records.cycle import Alarm
-from daemon.live.records.status import Status
-from daemon.live.reporting.logs import libraries_logging_to
+from daemon.control.records.cycle import Alarm
+from daemon.control.records.status import Status
+from daemon.control.reporting.logs import libraries_logging_to
 from daemon.service import systemd
 from daemon.service.health import Health
 from daemon.service.probes import serving_probes

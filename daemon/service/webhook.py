@@ -13,9 +13,9 @@ from structlog.typing import FilteringBoundLogger
 from adapters.masking import masked_reply
 from adapters.opcua.address import is_on_this_machine
 from adapters.web import REASON_BYTES, stated_reason, tls_context
-from daemon.live.journal.database import JournalError
-from daemon.live.journal.store import Journal
-from daemon.live.records.cycle import Alarm
+from daemon.control.journal.database import JournalError
+from daemon.control.journal.store import Journal
+from daemon.control.records.cycle import Alarm
 
 _VERSION = 1
 _WAITING = 1000

@@ -8,12 +8,12 @@ from datetime import datetime
 
 from structlog.typing import FilteringBoundLogger
 
-from daemon.live.clock import Clock
-from daemon.live.connections import connect
-from daemon.live.journal.store import Journal
-from daemon.live.loop import Loop
-from daemon.live.records.hooks import Planning, Tracker
-from daemon.live.reporting.report import SILENT
+from daemon.control.clock import Clock
+from daemon.control.connections import connect
+from daemon.control.journal.store import Journal
+from daemon.control.loop import Loop
+from daemon.control.records.hooks import Planning, Tracker
+from daemon.control.reporting.report import SILENT
 from daemon.site.derived.signals import signals_of
 from daemon.site.derived.tags import locate
 from daemon.site.model import Site

@@ -7,7 +7,7 @@ from datetime import datetime
 from itertools import takewhile
 from typing import Any
 
-from adapters.plc.signals import split
+from adapters.signals import split
 from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.level_switches import why_not_by_levels
 from daemon.site.derived.signals import owners

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING
 
-from adapters.plc.signals import FLAGS, WRITTEN
+from adapters.signals import FLAGS, WRITTEN
 from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.tags import kind_of_unit, locate
 from daemon.site.sections.section import Fault, unknown

@@ -18,14 +18,14 @@ from adapters.feeds import fetching
 from adapters.feeds.service import FeedError
 from adapters.influx.sender import Sender
 from adapters.ports import UnreachableError
-from daemon.live.connections import connect
-from daemon.live.records.cycle import Alarm
-from daemon.live.reporting.logs import make_logger
+from daemon.commissioning.onboarding.price_checks import checked_series
+from daemon.commissioning.onboarding.tag_checks import wiring_findings
+from daemon.control.connections import connect
+from daemon.control.records.cycle import Alarm
+from daemon.control.reporting.logs import make_logger
 from daemon.service import webhook
 from daemon.service.watch import webhook_url
 from daemon.site.derived.feeds import feeds_of
-from daemon.trials.onboarding.price_checks import checked_series
-from daemon.trials.onboarding.tag_checks import wiring_findings
 from tests.adapters.opcua.client import client_of, tag
 from tests.servers.asyncua_server import AsyncuaServer
 from tests.servers.process import PATIENCE_S, wait_until

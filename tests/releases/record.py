@@ -34,21 +34,21 @@ def rig_of(folder, name, start):
 async def pump(folder):
     """Control with a trip, then supervision. It ends with orders standing."""
     async with rig_of(folder, "pumping", "2026-06-09T06:00+02:00") as rig:
-        desk = rig.desk
+        interface = rig.interface
         await rig.run(0.1)
-        desk.give(WHO, desk.forced("Spare", 1, hours=0.5))
+        interface.give(WHO, interface.forced("Spare", 1, hours=0.5))
         await rig.run(0.75)
         rig.plc.stations["Spare"].available = False
         await rig.run(0.1)
-        desk.acknowledge(WHO, rig.journal.alarms()[0].id)
+        interface.acknowledge(WHO, rig.journal.alarms()[0].id)
         rig.plc.stations["Spare"].available = True
         await rig.run(0.25)  # until it may be taken over again
-        desk.give(WHO, desk.out_of_service("Spare"))
-        desk.give(WHO, desk.forced("Booster", 1, hours=1.5))
-        desk.give(WHO, desk.reserve("Low", 2, hours=12))
-        desk.set_mode(WHO, "supervised")
+        interface.give(WHO, interface.out_of_service("Spare"))
+        interface.give(WHO, interface.forced("Booster", 1, hours=1.5))
+        interface.give(WHO, interface.reserve("Low", 2, hours=12))
+        interface.set_mode(WHO, "supervised")
         await rig.run(0.1)
-        desk.decide_plan(WHO, desk.status().awaiting_approval, approve=True)
+        interface.decide_plan(WHO, interface.status().awaiting_approval, approve=True)
         await rig.run(0.25)
         await rig.loop.account()
 
@@ -66,7 +66,7 @@ async def ration(folder):
     rig.plant.heads_m["Works"] = 54.0
     async with rig:
         await rig.run(0.05)
-        rig.desk.decide_proposal(WHO, rig.desk.status().proposals[0].key, approve=True)
+        rig.interface.decide_proposal(WHO, rig.interface.status().proposals[0].key, approve=True)
         await rig.run(0.1)
 
 

@@ -7,17 +7,17 @@ import httpx
 
 from daemon.cli import main
 from daemon.commands.common import Exit
+from daemon.commissioning.demo.replay import record_local_control
 from daemon.console.web.app import build_app
-from daemon.console.web.server import open_room
-from daemon.live.journal.store import Journal
-from daemon.live.operators.desk import Desk
-from daemon.live.reporting import points
+from daemon.console.web.server import open_context
+from daemon.control.journal.store import Journal
+from daemon.control.operators.interface import OperatorInterface
+from daemon.control.reporting import points
+from daemon.simulation.rig import Rig
 from daemon.site.derived.signals import signals_of
-from daemon.trials.demo.replay import record_local_control
-from daemon.trials.simulation.rig import Rig
 from hydrohelm import load_site
 
-__all__ = ["Desk", "Journal", "Rig", "points", "record_local_control", "signals_of"]
+__all__ = ["Journal", "OperatorInterface", "Rig", "points", "record_local_control", "signals_of"]
 
 LIVE_SITES = ("pumping", "allocating", "rationing")
 LOGIN = {"name": "olga", "password": "a long password"}
@@ -40,7 +40,7 @@ def site_and_journal(folder, name):
 @asynccontextmanager
 async def console(folder, name):
     """A client of the site's console, with no socket between them."""
-    with open_room(*site_and_journal(folder, name), {}) as room:
+    with open_context(*site_and_journal(folder, name), {}) as room:
         transport = httpx.ASGITransport(build_app(room))
         async with httpx.AsyncClient(transport=transport, base_url="http://127.0.0.1") as client:
             yield client

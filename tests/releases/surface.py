@@ -21,17 +21,25 @@ from fastapi.dependencies.utils import get_flat_params
 from fastapi.routing import iter_route_contexts
 from prometheus_client.parser import text_string_to_metric_families
 
-from adapters.plc import signals
+from adapters import signals
 from daemon import cli
 from daemon.commands.common import Exit
 from daemon.console.web.app import build_app
-from daemon.console.web.server import open_room
+from daemon.console.web.server import open_context
 from daemon.service.health import Health
 from daemon.service.probes import serving_probes
 from tests.servers.process import free_port
 
 from .conftest import RELEASES
-from .running import LIVE_SITES, Desk, Journal, hydrohelm, points, signals_of, site_and_journal
+from .running import (
+    LIVE_SITES,
+    Journal,
+    OperatorInterface,
+    hydrohelm,
+    points,
+    signals_of,
+    site_and_journal,
+)
 
 PROMISED = Path(__file__).with_name("promised")
 NEEDS = "needs "
@@ -137,7 +145,7 @@ def _schema(place, schema, definitions, is_input):
 
 
 def http(folder):
-    with open_room(*site_and_journal(folder, "pumping"), {}) as room:
+    with open_context(*site_and_journal(folder, "pumping"), {}) as room:
         app = build_app(room)._app
     for route in iter_route_contexts(app.routes):  # the pages too, which OpenAPI leaves out
         for place in (f"{method} {route.path}" for method in route.methods):
@@ -171,7 +179,7 @@ def probes(folder):
     site, path = site_and_journal(folder, "pumping")
     health, port, texts = Health(patience_s=300), free_port(), {}
     with Journal(path) as journal:
-        health.dispatched(Desk(site, journal).status())
+        health.dispatched(OperatorInterface(site, journal).status())
     with serving_probes("127.0.0.1", port, health):
         for route in ("/healthz", "/readyz", "/metrics"):
             with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}{route}") as answer:

@@ -8,11 +8,11 @@ from pydantic import BaseModel
 
 import hydrohelm as api
 from daemon.console.users import read_users
-from daemon.live.journal.database import decode, encode
+from daemon.control.journal.database import decode, encode
 from daemon.problems.rationing.playbook import read_playbook
 from daemon.problems.schedule.document import StoredAnswer
-from daemon.trials.replay.running import _Slot
-from daemon.trials.replay.summary import Summary
+from daemon.studies.replay.running import _Slot
+from daemon.studies.replay.summary import Summary
 from tests.releases.conftest import RELEASES
 from tests.releases.running import LOGIN, console, hydrohelm
 from tests.releases.stored import losses

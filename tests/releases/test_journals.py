@@ -5,23 +5,28 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from daemon.live.journal.database import encode
-from daemon.live.journal.store import Journal
-from daemon.live.records.levels import Holdings
-from daemon.live.records.orders import Orders
-from daemon.live.records.status import Status
-from daemon.live.records.tally import Tally
-from daemon.live.records.usage import Usage
-from daemon.live.safety.probation import Losses
-from daemon.live.tracking.doubts import Doubts
-from daemon.trials.simulation.rig import Rig
+from daemon.control.estimation.model_health import ModelHealth
+from daemon.control.guard.takeover_backoff import ControlLosses
+from daemon.control.journal.database import encode
+from daemon.control.journal.store import Journal
+from daemon.control.records.levels import Holdings
+from daemon.control.records.orders import Orders
+from daemon.control.records.status import Status
+from daemon.control.records.tally import Tally
+from daemon.control.records.usage import Usage
+from daemon.simulation.rig import Rig
 from tests.releases.conftest import RELEASES
 from tests.releases.running import LIVE_SITES, LOGIN, console, hydrohelm, site_and_journal
 from tests.releases.stored import documents_of, losses, tables_of
-from twin.levels.pairs import Pair
+from twin.hydraulics.level_pairs import Pair
 
 DOCUMENTS = {"orders": Orders, "status": Status, "tally": Tally, "usage": dict[str, Usage]}
-DOCUMENTS |= {"doubts": Doubts, "frozen": dict[str, float], "losses": Losses, "site": str}
+DOCUMENTS |= {
+    "doubts": ModelHealth,
+    "frozen": dict[str, float],
+    "losses": ControlLosses,
+    "site": str,
+}
 DOCUMENTS |= {"unproven": frozenset[str], "levels": Holdings}
 
 every_site = pytest.mark.parametrize("name", LIVE_SITES)
@@ -100,7 +105,7 @@ def test_a_daemon_starts_on_the_journal_and_keeps_its_orders_starts_and_peaks(re
     async def run():
         async with restarted(copy, "pumping") as rig:
             await rig.tick()
-            status = rig.desk.status()
+            status = rig.interface.status()
             assert status.mode == "supervised"
             request = plain(rig.journal.request(status.awaiting_approval))
             # An approval holds only under the very site, and release, that it was given under.
@@ -112,10 +117,10 @@ def test_a_daemon_starts_on_the_journal_and_keeps_its_orders_starts_and_peaks(re
                 assert set(usage["starts"]) <= set(request["usage"][pump]["starts"])
                 assert status.assets[pump].starts_24h >= len(usage["starts"])
             for _ in range(8):  # after a crash, each asset that ends its wait ends an approval
-                if awaiting := rig.desk.status().awaiting_approval:
-                    rig.desk.decide_plan("operator", awaiting, approve=True)
+                if awaiting := rig.interface.status().awaiting_approval:
+                    rig.interface.decide_plan("operator", awaiting, approve=True)
                 await rig.tick()
-            assets = rig.desk.status().assets
+            assets = rig.interface.status().assets
             assert {p: (assets[p].controlled, assets[p].running) for p in ("Spare", "Booster")} == {
                 "Spare": (True, False),
                 "Booster": (True, True),

@@ -3,9 +3,9 @@
 import gc
 from importlib import import_module
 
-from twin.schedule.bench import warm_up
+from twin.schedule.search.worker import warm_up
 
-for name in ("console.web.server", "live.planner.process", "trials.replay.running"):
+for name in ("console.web.server", "control.planning.process", "studies.replay.running"):
     import_module(f"daemon.{name}")
 warm_up()
 gc.freeze()

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from daemon.problems.schedule.problem import offline_problem
+from daemon.simulation.rig import Rig
 from daemon.site.loading import site_from_document
-from daemon.trials.simulation.rig import Rig
 
 START = datetime(2026, 3, 10, 20, 0, tzinfo=UTC)
 WEDNESDAY = datetime.fromisoformat("2026-01-14T00:00")

@@ -10,7 +10,7 @@ import numpy as np
 from twin.billing.bill import bill_for
 from twin.billing.ledger import Ledger
 from twin.billing.rates import Rates
-from twin.billing.worth import worth_of_storage
+from twin.billing.water_value import water_value_of
 from twin.hydraulics.run import Run
 from twin.steps import Floats
 
@@ -82,7 +82,7 @@ def saving_from(
     error: TwinError | None = None,
 ) -> Saving:
     """The costs are those of the bills, whose demand charges no ledger holds."""
-    worth, extra_m3 = worth_of_storage(baseline, ours, rates), ours.gained_m3 - baseline.gained_m3
+    worth, extra_m3 = water_value_of(baseline, ours, rates), ours.gained_m3 - baseline.gained_m3
     saving = Saving.of(baseline_cost, cost, float(extra_m3 @ worth.per_m3), float(extra_m3.sum()))
     values = np.array([worth.least_per_m3, worth.most_per_m3]) * extra_m3
     doubt = 0.0

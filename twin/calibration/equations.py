@@ -17,7 +17,7 @@ from twin.calibration.record import Record
 from twin.calibration.response import Response
 from twin.calibration.sampling import typical_size
 from twin.calibration.unknowns import Unknowns
-from twin.state.comparison import STILL_M3S
+from twin.estimation.comparison import STILL_M3S
 from twin.steps import HOUR_S, Floats
 
 DEMAND_MEMORY_S = 4 * HOUR_S  # how long a departure from the usual day tends to last

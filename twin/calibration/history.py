@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from twin.estimation.measurements import Measurements, Samples
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network
-from twin.state.measurements import Measurements, Samples
 
 
 @dataclass(frozen=True, eq=False)

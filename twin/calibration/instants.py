@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from twin.calibration.sampling import NEAR_S, switches_of, unsure_spans
-from twin.state.measurements import Measurements
+from twin.estimation.measurements import Measurements
 from twin.steps import DAY_S, HOUR_S, Floats
 
 STEPS_S = (900, 1800, HOUR_S)

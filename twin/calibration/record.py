@@ -12,11 +12,11 @@ from twin.calibration import sampling
 from twin.calibration.history import History
 from twin.calibration.instants import choose_instants
 from twin.errors import InputError
+from twin.estimation.comparison import COMPARED
+from twin.estimation.measurements import LONGEST_GAP_S, Samples
 from twin.hydraulics.moments import Flags
 from twin.hydraulics.network import LinkState, Network, Tank
 from twin.hydraulics.sensitivity import Meter
-from twin.state.comparison import COMPARED
-from twin.state.measurements import LONGEST_GAP_S, Samples
 from twin.steps import Floats, Ints
 
 FEWEST_INSTANTS = 16

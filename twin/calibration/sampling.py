@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import median_filter
 
+from twin.estimation.comparison import STILL_M3S
+from twin.estimation.measurements import LONGEST_GAP_S, Measurements, Samples, Switch
 from twin.hydraulics.moments import Flags
 from twin.hydraulics.network import Tank
-from twin.state.comparison import STILL_M3S
-from twin.state.measurements import LONGEST_GAP_S, Measurements, Samples, Switch
 from twin.steps import Floats, Ints
 
 NEAR_S = 150  # a level this close to an instant counts as read at it

@@ -10,8 +10,8 @@ import math
 import time
 from dataclasses import replace
 
+from twin.formulation.problem import Problem
 from twin.schedule.plan import Budget
-from twin.schedule.problem import Problem
 from twin.steps import HOUR_S
 
 LEAST_RUNS, LEAST_TRUE_RUNS = 12, 4  # EPANET runs and

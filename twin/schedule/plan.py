@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from twin.schedule.verify import Outcome
-from twin.search.budget import Budget as Budget
+from twin.formulation.evaluate import Outcome
+from twin.optimisers.budget import Budget as Budget
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,12 @@ from typing import Any, Self, cast
 import numpy as np
 
 from twin.errors import PlannerError
+from twin.formulation.evaluate import Outcome, own_rules, with_baseline
+from twin.formulation.problem import Problem
 from twin.hydraulics.network import Network
-from twin.schedule.bench import Bench, Finding, Task, warm_up
-from twin.schedule.ladder import on_ladder, stage_budgets
 from twin.schedule.plan import Budget, OnProgress, Plan, Progress
-from twin.schedule.problem import Problem
-from twin.schedule.verify import Outcome, own_rules, with_own_day
+from twin.schedule.search.grid_refinement import on_ladder, stage_budgets
+from twin.schedule.search.worker import SearchResult, SearchWorker, Task, warm_up
 from twin.schedule.workers import serve
 
 
@@ -39,7 +39,7 @@ class Planner:
 
     def __init__(self, workers: int | None = None) -> None:
         self._size = available_cores() if workers is None else workers
-        self._bench = Bench()
+        self._search_worker = SearchWorker()
         self._workers: list[tuple[BaseProcess, Connection]] = []
         self._prepared: int | None = None
 
@@ -50,7 +50,7 @@ class Planner:
         # Compiling here fills the cache once for all workers.
         warm_up()
         if not self._size:
-            self._bench.prepare(network)
+            self._search_worker.prepare(network)
         with self._talking() as pipes:
             for pipe in pipes:
                 pipe.send(network)
@@ -64,7 +64,7 @@ class Planner:
         if not problem.assets:
             return Plan(own_rules(problem), 0.0, 1, 1, ())
         self.prepare(problem.network)
-        problem = with_own_day(problem)
+        problem = with_baseline(problem)
         tally = _Tally(on_progress)
         count, root, found, until_s = max(1, self._size), np.random.SeedSequence(seed), None, 0.0
         for stage, part in enumerate(
@@ -79,7 +79,7 @@ class Planner:
             if self._size:
                 self._search_in_workers(tasks, tally)
             else:
-                tally.note(0, self._bench.search(tasks[0], partial(tally.note, 0), list))
+                tally.note(0, self._search_worker.search(tasks[0], partial(tally.note, 0), list))
             found = tally.end_stage().schedule
         return tally.plan(problem)
 
@@ -90,7 +90,7 @@ class Planner:
             busy = list(pipes)
             while busy:
                 for pipe in cast(list[Connection], wait(busy)):
-                    finding: Finding = _receive(pipe)
+                    finding: SearchResult = _receive(pipe)
                     if finding.outcome is not None:
                         busy.remove(pipe)
                     # When news arrives depends on timing, so repeatable searches get none.
@@ -143,15 +143,15 @@ def _receive(pipe: Connection) -> Any:
 class _Tally:
     def __init__(self, on_progress: OnProgress | None) -> None:
         self.started, self._on_progress = time.monotonic(), on_progress
-        self._latest: dict[int, Finding] = {}  # by worker, in this stage
-        self._ended: list[Finding] = []
+        self._latest: dict[int, SearchResult] = {}  # by worker, in this stage
+        self._ended: list[SearchResult] = []
         self._history: list[Progress] = []
 
     @property
-    def _findings(self) -> list[Finding]:
+    def _findings(self) -> list[SearchResult]:
         return [*self._ended, *(self._latest[worker] for worker in sorted(self._latest))]
 
-    def note(self, worker: int, finding: Finding) -> bool:
+    def note(self, worker: int, finding: SearchResult) -> bool:
         """Says whether it is the best so far."""
         is_best = all(finding.rank < other.rank for other in self._findings)
         self._latest[worker] = finding

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from twin.formulation.constraints.interlocks import is_on
+from twin.formulation.constraints.pumps import NO_FLOW_M3S
+from twin.formulation.constraints.tanks import CLEARANCE_M
+from twin.formulation.problem import Problem
 from twin.hydraulics.codes import LinkValue, NodeValue
 from twin.hydraulics.run import state_of
 from twin.hydraulics.simulator import Simulator
 from twin.hydraulics.zones import zone_of_nodes
-from twin.schedule.limits.interlocks import is_on
-from twin.schedule.limits.pumps import NO_FLOW_M3S
-from twin.schedule.limits.tanks import CLEARANCE_M
-from twin.schedule.problem import Problem
 from twin.steps import HOUR_S, Schedule, Steps
 
 CHATTER_S = 300  # no pump bears runs or rests under this
@@ -23,7 +23,7 @@ PAUSE_S, LONGEST_PAUSE_S, RETRY_S = 1800, 3 * HOUR_S, 300
 
 def runnable_copy(problem: Problem, simulator: Simulator) -> Schedule:
     """The problem must have its own day."""
-    day, network = problem.own_day, problem.network
+    day, network = problem.baseline, problem.network
     assert day is not None
     copied = {a.id: _calmed(problem, a.id, day.schedule[a.id]) for a in problem.assets}
     is_dry = any(day.dry_s[name] for name in copied.keys() & network.pumps.keys())

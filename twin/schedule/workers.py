@@ -6,15 +6,15 @@ from multiprocessing.connection import Connection
 
 from twin.children import serve_under_parent
 from twin.hydraulics.network import Network
-from twin.schedule.bench import Bench, Task, warm_up
-from twin.schedule.evolution.genes import Genes
+from twin.schedule.encoding.genes import Genes
+from twin.schedule.search.worker import SearchWorker, Task, warm_up
 
 
 def serve(pipe: Connection) -> None:
     """A worker's life. A network is opened and a task is searched; genes are another's best."""
     serve_under_parent()
     warm_up()
-    bench = Bench()
+    search_worker = SearchWorker()
 
     def arrivals() -> list[Genes]:
         arrived = []
@@ -27,10 +27,10 @@ def serve(pipe: Connection) -> None:
             message = pipe.recv()
             try:
                 if isinstance(message, Network):
-                    bench.prepare(message)
+                    search_worker.prepare(message)
                     pipe.send(None)
                 elif isinstance(message, Task):
-                    pipe.send(bench.search(message, pipe.send, arrivals))
+                    pipe.send(search_worker.search(message, pipe.send, arrivals))
             except Exception as error:
                 pipe.send(error)
     except (EOFError, OSError):

@@ -7,9 +7,9 @@ from datetime import UTC, datetime, timedelta
 
 from daemon.console.views.orders import standing_orders
 from daemon.console.views.words import Words, span_text
-from daemon.live.conditions import series_in
-from daemon.live.records.cycle import LivePlan, PlanRequest, value_at
-from daemon.live.records.details import Timeline
+from daemon.control.conditions import series_in
+from daemon.control.records.cycle import LivePlan, PlanRequest, value_at
+from daemon.control.records.details import Timeline
 from twin.billing.periods import differing
 from twin.steps import HOUR_S
 

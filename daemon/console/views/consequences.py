@@ -1,7 +1,7 @@
 """A limit that would be broken without a switch, in an operator's words and the site's units."""
 
 from daemon.console.views.words import Words
-from twin.schedule.margin import Margin
+from twin.formulation.margin import Margin
 from twin.steps import HOUR_S
 
 _SENTENCES = {

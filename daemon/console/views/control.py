@@ -8,10 +8,10 @@ from typing import Literal
 
 from daemon.console.views.shapes import AssetNow, LevelsNow
 from daemon.console.views.words import Words
-from daemon.live.records.plc_tests import PlcTests, has_passed
-from daemon.live.records.status import AssetStatus, Status
+from daemon.control.records.plc_tests import PlcTests, has_passed
+from daemon.control.records.status import AssetStatus, Status
 from twin.errors import some
-from twin.levels.pairs import Pair
+from twin.hydraulics.level_pairs import Pair
 
 
 def headline(status: Status, alive: bool, words: Words, tests: PlcTests) -> str:

@@ -8,12 +8,12 @@ import numpy as np
 
 from daemon.console.views.shapes import NetworkView
 from daemon.console.views.studies import Study
-from daemon.display.map import MapState, network_figure
-from daemon.display.theme import Figure
 from daemon.problems.rationing.notes import SHORT_SHARE
+from daemon.reports.map import MapState, network_figure
+from daemon.reports.theme import Figure
+from twin.formulation.evaluate import CUT_OFF_M
+from twin.formulation.margin import TOLERANCE_M
 from twin.hydraulics.conditions import PressureDriven
-from twin.schedule.margin import TOLERANCE_M
-from twin.schedule.verify import CUT_OFF_M
 
 _PRESENT_S = 900
 

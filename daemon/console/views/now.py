@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Literal
 
-from adapters.plc.signals import split
+from adapters.signals import split
 from daemon.console.views.control import assets_now, headline
 from daemon.console.views.orders import standing_orders
 from daemon.console.views.prices import prices_now
@@ -22,10 +22,10 @@ from daemon.console.views.shapes import (
 )
 from daemon.console.views.studies import NoSuchPlanError, Studies
 from daemon.console.views.words import Words
-from daemon.live.operators.desk import Desk
-from daemon.live.records.cycle import Snapshot
-from daemon.live.records.orders import Orders
-from daemon.live.records.status import Status
+from daemon.control.operators.interface import OperatorInterface
+from daemon.control.records.cycle import Snapshot
+from daemon.control.records.orders import Orders
+from daemon.control.records.status import Status
 from daemon.site.derived.floors import bands_m
 
 _MOST_ALARMS = 200
@@ -33,37 +33,39 @@ _TREND = timedelta(minutes=20)
 _STEADY_M = 0.02
 
 
-def now_view(desk: Desk, words: Words, studies: Studies | None) -> Now:
+def now_view(interface: OperatorInterface, words: Words, studies: Studies | None) -> Now:
     """Without `studies`, it leaves out the next actions."""
-    site, status, orders = desk.site, desk.status(), desk.orders()
+    site, status, orders = interface.site, interface.status(), interface.orders()
     known = Now(
         site=site.name,
         mode=orders.within(site.live.mode),
         highest_mode=site.live.mode,
         headline="The daemon has not reported yet.",
         handed_back_by=orders.handed_back_by,
-        orders=standing_orders(words, orders, desk.now()),
-        peaks=[PeakNow(meter=p.unit, band=p.band, since=p.period, kw=p.kw) for p in desk.peaks()],
-        prices=prices_now(desk, words),
+        orders=standing_orders(words, orders, interface.now()),
+        peaks=[
+            PeakNow(meter=p.unit, band=p.band, since=p.period, kw=p.kw) for p in interface.peaks()
+        ],
+        prices=prices_now(interface, words),
     )
     if status is None:
         return known
-    alive, snapshot = desk.is_alive(status), status.snapshot
+    alive, snapshot = interface.is_alive(status), status.snapshot
     live = {
         "at": snapshot.at,
         "alive": alive,
         "simulated": status.simulated,
-        "headline": headline(status, alive, words, desk.plc_tests()),
+        "headline": headline(status, alive, words, interface.plc_tests()),
         "plan_id": status.plan_id,
         "latest_plan_id": status.latest_plan_id,
         "awaiting_approval": _awaiting(status, orders) if alive else None,
         **(_from_the_plan(status, orders, studies) if alive and studies else {}),
         "assets": list(assets_now(status, alive, words)),
-        "tanks": list(_tanks(desk, status, orders)),
+        "tanks": list(_tanks(interface, status, orders)),
         "pressures": list(_pressures(words, snapshot)),
         "good_signals": len(snapshot.measured),
         "bad_signals": dict(snapshot.faults),
-        "alarms": _alarms(desk),
+        "alarms": _alarms(interface),
         "proposals": [
             ProposalNow(key=p.key, summary=p.summary, approved=p.key in orders.approved_proposals)
             for p in status.proposals
@@ -88,10 +90,10 @@ def _from_the_plan(status: Status, orders: Orders, studies: Studies) -> dict[str
     return {}
 
 
-def _tanks(desk: Desk, status: Status, orders: Orders) -> Iterator[TankNow]:
+def _tanks(interface: OperatorInterface, status: Status, orders: Orders) -> Iterator[TankNow]:
     snapshot = status.snapshot
-    earlier = desk.journal.readings(snapshot.at - _TREND, snapshot.at - _TREND / 4)[:1]
-    for name, (low_m, high_m) in bands_m(desk.site).items():
+    earlier = interface.journal.readings(snapshot.at - _TREND, snapshot.at - _TREND / 4)[:1]
+    for name, (low_m, high_m) in bands_m(interface.site).items():
         signal, reserve = f"{name}.level", orders.reserves.get(name)
         level_m = snapshot.values.get(signal)
         then_m = earlier[0].values.get(signal) if earlier else None
@@ -105,7 +107,7 @@ def _tanks(desk: Desk, status: Status, orders: Orders) -> Iterator[TankNow]:
             estimated=level_m is not None and signal in snapshot.faults,
             min_level_m=max(low_m, reserve.level_m) if reserve else low_m,
             max_level_m=high_m,
-            top_m=desk.site.network.tanks[name].max_level_m,
+            top_m=interface.site.network.tanks[name].max_level_m,
             trend=trend,
         )
 
@@ -125,8 +127,8 @@ def _pressures(words: Words, snapshot: Snapshot) -> Iterator[PressureNow]:
         )
 
 
-def _alarms(desk: Desk) -> list[AlarmNow]:
-    entries = desk.journal.alarms(_MOST_ALARMS)
+def _alarms(interface: OperatorInterface) -> list[AlarmNow]:
+    entries = interface.journal.alarms(_MOST_ALARMS)
     shown = [entry for entry in entries if not (entry.cleared_at and entry.acknowledged_by)]
     shown.sort(
         key=lambda e: (bool(e.cleared_at), bool(e.acknowledged_by), e.severity != "critical")

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from daemon.console.views.shapes import StandingOrder
 from daemon.console.views.words import Words
-from daemon.live.records.orders import Orders, Override, Reserve
+from daemon.control.records.orders import Orders, Override, Reserve
 
 
 def standing_orders(words: Words, orders: Orders, now: datetime) -> list[StandingOrder]:

@@ -10,19 +10,19 @@ from daemon.console.views.changes import causes_of, changes_between
 from daemon.console.views.shapes import PlanView
 from daemon.console.views.studies import Study
 from daemon.console.views.words import Words
-from daemon.display.theme import Figure
-from daemon.live.operators.desk import Desk
-from daemon.live.records.cycle import LivePlan
+from daemon.control.operators.interface import OperatorInterface
+from daemon.control.records.cycle import LivePlan
 from daemon.problems.schedule.answer import Course
 from daemon.problems.schedule.document import plan_document
 from daemon.problems.schedule.figure import Recent, plan_figure
+from daemon.reports.theme import Figure
 
 _LOOK_BACK = timedelta(hours=6)
 
 
-def plan_view(desk: Desk, study: Study) -> PlanView:
+def plan_view(interface: OperatorInterface, study: Study) -> PlanView:
     plan, words = study.plan, study.words
-    old, then = desk.journal.plan(plan.id - 1), desk.journal.request(plan.id - 1)
+    old, then = interface.journal.plan(plan.id - 1), interface.journal.request(plan.id - 1)
     return PlanView(
         id=plan.id,
         starts_at=plan.starts_at,
@@ -37,18 +37,20 @@ def plan_view(desk: Desk, study: Study) -> PlanView:
     )
 
 
-def live_figure(desk: Desk, study: Study, brief: bool = False, only_tank: str = "") -> Figure:
+def live_figure(
+    interface: OperatorInterface, study: Study, brief: bool = False, only_tank: str = ""
+) -> Figure:
     """A `brief` one has only the prices and the bars."""
-    plan, site = study.plan, desk.site
+    plan, site = study.plan, interface.site
     course = course_of(study.words, plan, study.answer)
     if brief:
         course = replace(course, bands_m={}, predicted=None)
     elif only_tank in course.bands_m:
         course = replace(course, bands_m={only_tank: course.bands_m[only_tank]})
-    status = desk.status()
+    status = interface.status()
     is_current = status and plan.id in (status.plan_id, status.latest_plan_id)
     now = max(status.snapshot.at, plan.starts_at) if status and is_current else plan.starts_at
-    readings = desk.journal.readings(plan.starts_at - _LOOK_BACK / (1 + brief), now)
+    readings = interface.journal.readings(plan.starts_at - _LOOK_BACK / (1 + brief), now)
     if status and is_current:
         readings.append(status.snapshot)
     points: dict[str, list[tuple[datetime, float]]] = defaultdict(list)

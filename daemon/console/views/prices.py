@@ -6,14 +6,16 @@ from datetime import datetime
 
 from daemon.console.views.shapes import PricesNow
 from daemon.console.views.words import Words
-from daemon.live.operators.desk import Desk
-from daemon.live.prices.standing import Standing
+from daemon.control.operators.interface import OperatorInterface
+from daemon.control.prices.standing import Standing
 
 
-def prices_now(desk: Desk, words: Words) -> list[PricesNow]:
+def prices_now(interface: OperatorInterface, words: Words) -> list[PricesNow]:
     return [
-        PricesNow.model_validate(each).model_copy(update={"text": _text(each, words, desk.now())})
-        for each in desk.prices()
+        PricesNow.model_validate(each).model_copy(
+            update={"text": _text(each, words, interface.now())}
+        )
+        for each in interface.prices()
     ]
 
 

@@ -14,13 +14,13 @@ import numpy as np
 from daemon.console.views.consequences import consequence
 from daemon.console.views.switches import Switch
 from daemon.console.views.words import Words
-from daemon.display.units import money
-from daemon.live.planner.problem import steps_of
-from daemon.live.records.cycle import LivePlan, PlanRequest
-from daemon.live.records.details import DutyDetails, RationingDetails
+from daemon.control.planning.problem import steps_of
+from daemon.control.records.cycle import LivePlan, PlanRequest
+from daemon.control.records.details import DutyDetails, RationingDetails
+from daemon.reports.units import money
+from twin.formulation.evaluate import Outcome, verify
+from twin.formulation.margin import Margin
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.margin import Margin
-from twin.schedule.verify import Outcome, verify
 from twin.steps import HOUR_S, Schedule, Steps
 
 _WITH_THE_PRICE_S = 900

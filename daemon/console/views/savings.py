@@ -9,12 +9,12 @@ from itertools import groupby
 
 from daemon.console.views.shapes import Saving, Savings
 from daemon.console.views.words import Words
-from daemon.display.blocks import Table
-from daemon.display.plain import bars_figure
-from daemon.display.theme import Figure
-from daemon.display.units import Unit
-from daemon.live.operators.desk import Desk
-from daemon.live.records.entries import DaySaving
+from daemon.control.operators.interface import OperatorInterface
+from daemon.control.records.entries import DaySaving
+from daemon.reports.blocks import Table
+from daemon.reports.plain import bars_figure
+from daemon.reports.theme import Figure
+from daemon.reports.units import Unit
 from twin.billing.saving import total_of
 
 _DAYS_DRAWN = 31
@@ -30,12 +30,12 @@ METHOD = (
 )
 
 
-def savings_view(desk: Desk) -> Savings:
-    days = desk.journal.savings()
+def savings_view(interface: OperatorInterface) -> Savings:
+    days = interface.journal.savings()
     months = groupby(days, lambda each: f"{each.day:%Y-%m}")
-    request = desk.journal.request(desk.journal.latest_plan_id() or 0)
+    request = interface.journal.request(interface.journal.latest_plan_id() or 0)
     return Savings(
-        currency=desk.site.currency,
+        currency=interface.site.currency,
         method=METHOD,
         days=[_summed(each.day.isoformat(), [each]) for each in days],
         months=[_summed(month, list(group)) for month, group in months],

@@ -15,14 +15,14 @@ from daemon.console.views.reasons import Reasons
 from daemon.console.views.shapes import Action
 from daemon.console.views.switches import Switch, differ, present_value, switches_of
 from daemon.console.views.words import Words
-from daemon.live.journal.store import Journal
-from daemon.live.planner.problem import problem_of, steps_of
-from daemon.live.records.cycle import LivePlan, PlanRequest, Snapshot
-from daemon.problems.schedule.answer import Answer, answer_of
+from daemon.control.journal.store import Journal
+from daemon.control.planning.problem import problem_of, steps_of
+from daemon.control.records.cycle import LivePlan, PlanRequest, Snapshot
+from daemon.problems.schedule.answer import ScheduleAnswer, answer_of
 from twin.errors import InputError
+from twin.formulation.evaluate import Outcome, verify
 from twin.hydraulics.conditions import PressureDriven
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.verify import Outcome, verify
 
 _KEPT = 3
 _LOOK_EVERY_S = 2
@@ -69,7 +69,7 @@ class Study:
         return verify(replace(planned.problem, conditions=conditions), planned.schedule, simulator)
 
     @cached_property
-    def answer(self) -> Answer | None:
+    def answer(self) -> ScheduleAnswer | None:
         """A site with only duties has none in its plan, and gets its bill from the twin."""
         if self.plan.answer or self.outcome.exception():
             return self.plan.answer

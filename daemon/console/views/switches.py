@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
-from daemon.live.records.cycle import LivePlan, Snapshot
+from daemon.control.records.cycle import LivePlan, Snapshot
 from daemon.site.derived.limits import Asset
 
 _RAMP_STEP_S = 120

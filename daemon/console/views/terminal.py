@@ -7,7 +7,7 @@ from datetime import datetime
 
 from daemon.console.views.shapes import AlarmNow, Now
 from daemon.console.views.words import Words
-from daemon.display.text import text_table
+from daemon.reports.text import text_table
 
 
 def now_text(now: Now, words: Words) -> str:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING
 
-from adapters.plc.signals import split
-from daemon.display.units import Unit, Units
+from adapters.signals import split
+from daemon.reports.units import Unit, Units
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.derived.watches import watches_of
-from twin.levels.pairs import Pair, Reach
+from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -54,7 +54,7 @@ class Words:
         start, stop = map(self.units.level.text, pair)
         return f"{start.split()[0]} to {stop}"
 
-    def level_moves(self, reach: Reach, on: bool) -> str:
+    def level_moves(self, reach: SetpointEnvelope, on: bool) -> str:
         """In the order that keeps the pair safe in between."""
         start, stop = map(self.units.level.text, reach.pair_for(on))
         moves = [f"start level {start}", f"stop level {stop}"]

@@ -14,15 +14,15 @@ from daemon.console.views.studies import NoSuchPlanError, Studies, Study
 from daemon.console.views.words import Words
 from daemon.console.web.logins import Logins, Session
 from daemon.console.web.throttle import Throttle
-from daemon.live.operators.desk import Desk
+from daemon.control.operators.interface import OperatorInterface
 
 LARGEST_ID = 2**53
 _FORWARDED = "forwarded", "via", "x-real-ip", "x-client-ip", "cf-connecting-ip", "true-client-ip"
 
 
 @dataclass(frozen=True)
-class Room:
-    desk: Desk
+class AppContext:
+    interface: OperatorInterface
     words: Words
     studies: Studies
     logins: Logins
@@ -33,14 +33,14 @@ class Room:
 
     def study(self, plan_id: int | None, patient: bool = True) -> Study:
         """Of the latest plan, unless one is named."""
-        if (plan_id := plan_id or self.desk.journal.latest_plan_id()) is None:
+        if (plan_id := plan_id or self.interface.journal.latest_plan_id()) is None:
             raise NoSuchPlanError("the daemon has made no plan yet")
         return self.studies.of(plan_id, patient)
 
 
-async def _room(request: Request) -> Room:
-    room: Room = request.app.state.room
-    return room
+async def _context(request: Request) -> AppContext:
+    context: AppContext = request.app.state.context
+    return context
 
 
 def cookie_name(request: Request) -> str:
@@ -57,12 +57,12 @@ async def _token(
     return request.cookies.get(cookie_name(request), "")
 
 
-InRoom = Annotated[Room, Depends(_room)]
+Context = Annotated[AppContext, Depends(_context)]
 Token = Annotated[str, Depends(_token)]
 
 
-async def _visitor(room: InRoom, token: Token) -> Session | None:
-    return room.logins.session(token)
+async def _visitor(context: Context, token: Token) -> Session | None:
+    return context.logins.session(token)
 
 
 Visitor = Annotated[Session | None, Depends(_visitor)]
@@ -74,11 +74,13 @@ def _log_in_first() -> HTTPException:
 
 def is_open_to(request: Request) -> bool:
     """Whether it may view with no login: from this machine itself, and while there is none."""
-    room: Room = request.app.state.room
+    context: AppContext = request.app.state.context
     is_forwarded = any(
         name in _FORWARDED or name.startswith("x-forwarded-") for name in request.headers
     )
-    return room.desk.site.console.is_local and not (is_forwarded or room.logins.are_required())
+    return context.interface.site.console.is_local and not (
+        is_forwarded or context.logins.are_required()
+    )
 
 
 async def may_view(request: Request, session: Visitor) -> None:
@@ -97,8 +99,8 @@ async def _operator(session: Visitor) -> str:
 Operator = Annotated[str, Depends(_operator)]
 
 
-async def _paced(room: InRoom, who: Operator) -> str:
-    room.actions.take()
+async def _paced(context: Context, who: Operator) -> str:
+    context.actions.take()
     return who
 
 

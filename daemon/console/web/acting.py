@@ -13,17 +13,17 @@ from daemon.console.views.shapes import Shape, StandingOrder, WhatIf
 from daemon.console.views.what_if import what_if_view
 from daemon.console.web.access import (
     LARGEST_ID,
-    InRoom,
+    AppContext,
+    Context,
     Operator,
     PacedOperator,
-    Room,
     Token,
     cookie_name,
 )
 from daemon.console.web.reading import PlanId
-from daemon.live.operators.desk import Desk
-from daemon.live.records.cycle import LivePlan
-from daemon.live.records.orders import Override, Reserve
+from daemon.control.operators.interface import OperatorInterface
+from daemon.control.records.cycle import LivePlan
+from daemon.control.records.orders import Override, Reserve
 from daemon.site.sections.live import Mode
 from twin.errors import InputError
 
@@ -62,21 +62,21 @@ class Order(Target):
     start: datetime | None = None
     """Null is now, as a reserve always is. A time without a zone is on the site's clock."""
 
-    def drafted(self, desk: Desk) -> Override | Reserve:
+    def drafted(self, interface: OperatorInterface) -> Override | Reserve:
         if (self.value is None) != (self.kind == "out_of_service"):
             raise InputError(f"{self.kind} {'needs a' if self.value is None else 'takes no'} value")
         if self.kind == "reserve" and self.value is not None:
             if self.start is not None:
                 raise InputError("a reserve holds from now; leave its start out")
-            return desk.reserve(self.target, self.value, self.hours)
-        order = desk.forced(self.target, self.value, self.hours, self._start(desk))
+            return interface.reserve(self.target, self.value, self.hours)
+        order = interface.forced(self.target, self.value, self.hours, self._start(interface))
         return replace(order, out_of_service=self.kind == "out_of_service")
 
-    def _start(self, desk: Desk) -> datetime | None:
+    def _start(self, interface: OperatorInterface) -> datetime | None:
         if self.start is None:
             return None
-        now = desk.now()
-        start = desk.site.instant(self.start) if abs(self.start.year - now.year) < 2 else None
+        now = interface.now()
+        start = interface.site.instant(self.start) if abs(self.start.year - now.year) < 2 else None
         if start is None or not now - timedelta(minutes=5) <= start <= now + _FURTHEST_START:
             raise InputError("an order starts between now and a year from now")
         return start
@@ -111,115 +111,115 @@ class ModeChange(Body):
 
 
 @router.post("/login")
-def login(room: InRoom, given: Credentials, request: Request, response: Response) -> Login:
+def login(context: Context, given: Credentials, request: Request, response: Response) -> Login:
     """Open a session. A name may fail five times in five minutes from one address."""
     address = request.client.host if request.client else ""
     try:
-        token = room.logins.log_in(given.name, given.password, address)
+        token = context.logins.log_in(given.name, given.password, address)
     except HTTPException as refusal:
         if refusal.status_code == 401:  # the name is left out: it may be a mistyped password
-            room.log.warning("login refused", address=address)
+            context.log.warning("login refused", address=address)
         raise
-    room.log.info("login", user=given.name, address=address)
+    context.log.info("login", user=given.name, address=address)
     is_secure = request.headers.get("origin", str(request.url)).startswith("https:")
     response.set_cookie(
         cookie_name(request), token, httponly=True, samesite="strict", secure=is_secure
     )
-    return Login(token=token, expires_in_s=room.logins.life_s)
+    return Login(token=token, expires_in_s=context.logins.life_s)
 
 
 @router.post("/logout", status_code=204)
-def logout(room: InRoom, token: Token, request: Request, response: Response) -> None:
+def logout(context: Context, token: Token, request: Request, response: Response) -> None:
     """End the session."""
-    room.logins.log_out(token)
+    context.logins.log_out(token)
     response.delete_cookie(cookie_name(request))
 
 
 @router.post("/hand-back", status_code=204)
-def hand_back(room: InRoom, who: Operator) -> None:
+def hand_back(context: Context, who: Operator) -> None:
     """Give every asset back to local control, until `/resume`. It is never throttled."""
-    if room.desk.orders().handed_back_by is None:
-        room.desk.hand_back(who)
+    if context.interface.orders().handed_back_by is None:
+        context.interface.hand_back(who)
 
 
 @router.post("/resume", status_code=204)
-def resume(room: InRoom, who: PacedOperator) -> None:
+def resume(context: Context, who: PacedOperator) -> None:
     """Let the daemon take over again after a hand-back."""
-    room.desk.resume(who)
+    context.interface.resume(who)
 
 
 @router.post("/levels/resume", status_code=204)
-def resume_levels(room: InRoom, who: PacedOperator, given: AssetChoice) -> None:
+def resume_levels(context: Context, who: PacedOperator, given: AssetChoice) -> None:
     """Let the daemon move an asset's levels again, after they were changed in SCADA."""
-    room.desk.resume_levels(who, given.asset)
+    context.interface.resume_levels(who, given.asset)
 
 
 @router.post("/mode", status_code=204)
-def set_mode(room: InRoom, who: PacedOperator, change: ModeChange) -> None:
+def set_mode(context: Context, who: PacedOperator, change: ModeChange) -> None:
     """Choose a mode, up to the one in the site file."""
-    room.desk.set_mode(who, change.mode)
+    context.interface.set_mode(who, change.mode)
 
 
 @router.post("/orders")
-def give_order(room: InRoom, who: PacedOperator, order: Order) -> StandingOrder:
+def give_order(context: Context, who: PacedOperator, order: Order) -> StandingOrder:
     """Give an order. It replaces any that stands for the same asset or tank."""
-    drafted = order.drafted(room.desk)
-    room.desk.give(who, drafted)
-    return order_view(room.words, drafted, room.desk.now())
+    drafted = order.drafted(context.interface)
+    context.interface.give(who, drafted)
+    return order_view(context.words, drafted, context.interface.now())
 
 
 @router.post("/orders/withdraw", status_code=204)
-def withdraw_order(room: InRoom, who: PacedOperator, order: Target) -> None:
+def withdraw_order(context: Context, who: PacedOperator, order: Target) -> None:
     """End the order that stands for an asset or tank."""
-    desk = room.desk
-    (desk.withdraw_reserve if order.kind == "reserve" else desk.withdraw_override)(
+    interface = context.interface
+    (interface.withdraw_reserve if order.kind == "reserve" else interface.withdraw_override)(
         who, order.target
     )
 
 
 @router.post("/peaks", status_code=204)
-def set_peak(room: InRoom, who: PacedOperator, peak: PeakChange) -> None:
+def set_peak(context: Context, who: PacedOperator, peak: PeakChange) -> None:
     """Correct this billing period's peak, or enter the one that is already on the bill."""
-    room.desk.set_peak(who, peak.meter, peak.band, peak.kw)
+    context.interface.set_peak(who, peak.meter, peak.band, peak.kw)
 
 
 @router.post("/prices/accept", status_code=204)
-def accept_prices(room: InRoom, who: PacedOperator, prices: PriceAcceptance) -> None:
+def accept_prices(context: Context, who: PacedOperator, prices: PriceAcceptance) -> None:
     """Let plans use the prices that were held back as implausible."""
-    room.desk.accept_prices(who, prices.tariff, prices.key)
+    context.interface.accept_prices(who, prices.tariff, prices.key)
 
 
 @router.post("/what-if")
-def what_if(room: InRoom, _: PacedOperator, order: Order) -> WhatIf:
+def what_if(context: Context, _: PacedOperator, order: Order) -> WhatIf:
     """Plan the last cycle without and with an order. It takes two searches, and changes nothing."""
-    return tried(room, order)[0]
+    return tried(context, order)[0]
 
 
-def tried(room: Room, order: Order) -> tuple[WhatIf, LivePlan]:
-    drafted = order.drafted(room.desk)
-    if not room.what_if.acquire(blocking=False):
+def tried(context: AppContext, order: Order) -> tuple[WhatIf, LivePlan]:
+    drafted = order.drafted(context.interface)
+    if not context.what_if.acquire(blocking=False):
         raise HTTPException(429, "another what-if is being worked out; try again when it is done")
     try:
-        return what_if_view(room.desk, room.words, drafted)
+        return what_if_view(context.interface, context.words, drafted)
     finally:
-        room.what_if.release()
+        context.what_if.release()
 
 
 @router.post("/alarms/{alarm_id}/acknowledge", status_code=204)
 def acknowledge(
-    room: InRoom, who: PacedOperator, alarm_id: Annotated[int, Path(ge=1, le=LARGEST_ID)]
+    context: Context, who: PacedOperator, alarm_id: Annotated[int, Path(ge=1, le=LARGEST_ID)]
 ) -> None:
     """Say that an alarm has been seen."""
-    room.desk.acknowledge(who, alarm_id)
+    context.interface.acknowledge(who, alarm_id)
 
 
 @router.post("/plans/{plan_id}/decision", status_code=204)
-def decide_plan(room: InRoom, who: PacedOperator, plan_id: PlanId, decision: Decision) -> None:
+def decide_plan(context: Context, who: PacedOperator, plan_id: PlanId, decision: Decision) -> None:
     """In supervised mode, approve or reject the plan that awaits approval."""
-    room.desk.decide_plan(who, plan_id, decision.approve)
+    context.interface.decide_plan(who, plan_id, decision.approve)
 
 
 @router.post("/proposals/decision", status_code=204)
-def decide_proposal(room: InRoom, who: PacedOperator, decision: ProposalDecision) -> None:
+def decide_proposal(context: Context, who: PacedOperator, decision: ProposalDecision) -> None:
     """Approve a rationing proposal, or take the approval back."""
-    room.desk.decide_proposal(who, decision.key, decision.approve)
+    context.interface.decide_proposal(who, decision.key, decision.approve)

@@ -13,10 +13,10 @@ from starlette.types import ASGIApp
 from daemon.console.users import LoginsError
 from daemon.console.views.studies import NoSuchPlanError
 from daemon.console.web import acting, pages, reading
-from daemon.console.web.access import Room, cookie_name, is_open_to, may_view
+from daemon.console.web.access import AppContext, cookie_name, is_open_to, may_view
 from daemon.console.web.protection import Protection
-from daemon.display.page import ASSETS, plotly_script
-from daemon.live.journal.database import JournalError
+from daemon.control.journal.database import JournalError
+from daemon.reports.page import ASSETS, plotly_script
 from twin.errors import InputError
 
 API = "/api/v1"
@@ -29,10 +29,10 @@ _TYPES = {".js": "text/javascript", ".css": "text/css"}
 _KEPT = {"cache-control": "max-age=86400"}
 
 
-def build_app(room: Room) -> ASGIApp:
+def build_app(context: AppContext) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from the internet.
     app = FastAPI(title="Hydrohelm", version=version("hydrohelm"), openapi_url=None)
-    app.state.room = room
+    app.state.context = context
     for router, prefix in (
         (reading.router, API),
         (acting.router, API),
@@ -43,7 +43,7 @@ def build_app(room: Room) -> ASGIApp:
         app.include_router(router, prefix=prefix)
     for kind in (HTTPException, RequestValidationError, InputError):
         app.add_exception_handler(kind, _refuse)
-    keys = room.desk.site.console
+    keys = context.interface.site.console
     return Protection(app, [keys.host, *keys.names])
 
 
@@ -69,20 +69,20 @@ async def static(name: str) -> FileResponse:
 
 def _refuse(request: Request, error: Exception) -> Response:
     status, detail = _explained(error)
-    path, room = request.url.path, request.app.state.room
+    path, context = request.url.path, request.app.state.context
     if request.method != "GET" or path.startswith(("/api/", "/figures/", "/static/")):
         return JSONResponse({"detail": detail}, status, getattr(error, "headers", None))
     if status == 401:
         return RedirectResponse(f"/login?{urlencode({'next': path})}", 303)
     values = {"detail": detail, "page": path.strip("/")}
     try:
-        session = room.logins.session(request.cookies.get(cookie_name(request), ""))
+        session = context.logins.session(request.cookies.get(cookie_name(request), ""))
         if session or is_open_to(request):
-            page = pages.render(room, session, "trouble", **values)
+            page = pages.render(context, session, "trouble", **values)
         else:
-            page = pages.render(room, None, "trouble", now=None, **values)
+            page = pages.render(context, None, "trouble", now=None, **values)
     except InputError:
-        page = pages.render(room, None, "trouble", now=None, **values)
+        page = pages.render(context, None, "trouble", now=None, **values)
     page.status_code = status
     return page
 

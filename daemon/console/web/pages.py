@@ -16,9 +16,9 @@ from daemon.console.views.plan import course_of, live_figure, plan_view
 from daemon.console.views.words import span_text
 from daemon.console.web.access import (
     LARGEST_ID,
-    InRoom,
+    AppContext,
+    Context,
     Operator,
-    Room,
     Visitor,
     is_open_to,
     may_view,
@@ -26,10 +26,10 @@ from daemon.console.web.access import (
 from daemon.console.web.acting import Order, tried
 from daemon.console.web.logins import Session
 from daemon.console.web.reading import Filtered, PlanId, Second
-from daemon.display.page import templates
-from daemon.display.units import money
 from daemon.problems.schedule import report as plan_report
 from daemon.problems.schedule.figure import MOST_TANK_PANELS, plan_figure
+from daemon.reports.page import templates
+from daemon.reports.units import money
 from daemon.site.derived.floors import bands_m
 from daemon.site.sections.live import MODES
 
@@ -44,17 +44,17 @@ _SLIDER_S = 900
 ChosenPlan = Annotated[int | None, Query(alias="plan", ge=1, le=LARGEST_ID)]
 
 
-def render(room: Room, session: Session | None, name: str, **values: Any) -> HTMLResponse:
-    site = room.desk.site
+def render(context: AppContext, session: Session | None, name: str, **values: Any) -> HTMLResponse:
+    site = context.interface.site
     if "now" not in values:
-        values["now"] = now_view(room.desk, room.words, None)
+        values["now"] = now_view(context.interface, context.words, None)
     shared = {
         "page": name,
         "site": site,
         "session": session,
         "may_act": session is not None and session.role == "operator",
-        "words": room.words,
-        "units": room.words.units,
+        "words": context.words,
+        "units": context.words.units,
         "money": partial(money, site),
         "span": span_text,
         "asset_version": _ASSET_VERSION,
@@ -63,25 +63,27 @@ def render(room: Room, session: Session | None, name: str, **values: Any) -> HTM
 
 
 @open_router.get("/login")
-def login_page(room: InRoom, request: Request) -> HTMLResponse:
-    known = {"has_users": bool(room.logins.users()), "is_open": is_open_to(request)}
-    return render(room, None, "login", now=None, **known)
+def login_page(context: Context, request: Request) -> HTMLResponse:
+    known = {"has_users": bool(context.logins.users()), "is_open": is_open_to(request)}
+    return render(context, None, "login", now=None, **known)
 
 
 @router.get("/")
-def now_page(room: InRoom, session: Visitor) -> HTMLResponse:
-    return render(room, session, "now", now=now_view(room.desk, room.words, room.studies))
+def now_page(context: Context, session: Visitor) -> HTMLResponse:
+    return render(
+        context, session, "now", now=now_view(context.interface, context.words, context.studies)
+    )
 
 
 @router.get("/plan")
 def plan_page(
-    room: InRoom, session: Visitor, chosen: ChosenPlan = None, tank: str = ""
+    context: Context, session: Visitor, chosen: ChosenPlan = None, tank: str = ""
 ) -> HTMLResponse:
-    study = room.study(chosen)
-    plan = plan_view(room.desk, study)
-    site, answer = room.desk.site, study.plan.answer
+    study = context.study(chosen)
+    plan = plan_view(context.interface, study)
+    site, answer = context.interface.site, study.plan.answer
     return render(
-        room,
+        context,
         session,
         "plan",
         plan=plan,
@@ -96,53 +98,59 @@ def plan_page(
 
 @router.get("/network")
 def network_page(
-    room: InRoom, session: Visitor, chosen: ChosenPlan = None, second: Second = 0
+    context: Context, session: Visitor, chosen: ChosenPlan = None, second: Second = 0
 ) -> HTMLResponse:
-    study = room.study(chosen, patient=False)
+    study = context.study(chosen, patient=False)
     view, plan = network_view(study, second), study.plan
     seconds = range(0, int(plan.horizon_s) + 1, _SLIDER_S)
+    zone = context.interface.site.tzinfo
     stops = [
-        f"{(plan.starts_at + timedelta(seconds=s)).astimezone(room.desk.site.tzinfo):%a %H:%M}"
-        for s in seconds
+        f"{(plan.starts_at + timedelta(seconds=s)).astimezone(zone):%a %H:%M}" for s in seconds
     ]
     slider = {"second": min(second, plan.horizon_s), "step_s": _SLIDER_S, "stops": stops}
-    return render(room, session, "network", view=view, **slider)
+    return render(context, session, "network", view=view, **slider)
 
 
 @router.get("/savings")
-def savings_page(room: InRoom, session: Visitor) -> HTMLResponse:
-    view = savings.savings_view(room.desk)
-    figures = savings.savings_figures(view, room.words)
-    errors = savings.errors_table(view, room.words)
-    return render(room, session, "savings", savings=view, figures=figures, errors=errors)
+def savings_page(context: Context, session: Visitor) -> HTMLResponse:
+    view = savings.savings_view(context.interface)
+    figures = savings.savings_figures(view, context.words)
+    errors = savings.errors_table(view, context.words)
+    return render(context, session, "savings", savings=view, figures=figures, errors=errors)
 
 
 @router.get("/act")
-def act_page(room: InRoom, session: Visitor) -> HTMLResponse:
-    site = room.desk.site
+def act_page(context: Context, session: Visitor) -> HTMLResponse:
+    site = context.interface.site
     modes = MODES[: MODES.index(site.live.mode) + 1]
-    return render(room, session, "act", modes=modes, bands_m=bands_m(site))
+    return render(context, session, "act", modes=modes, bands_m=bands_m(site))
 
 
 @router.get("/audit")
-def audit_page(room: InRoom, session: Visitor, chosen: Filtered, request: Request) -> HTMLResponse:
-    rows = chosen.rows(room, _AUDIT_ROWS + 1)
+def audit_page(
+    context: Context, session: Visitor, chosen: Filtered, request: Request
+) -> HTMLResponse:
+    rows = chosen.rows(context, _AUDIT_ROWS + 1)
     shown = {"rows": rows[:_AUDIT_ROWS], "has_more": len(rows) > _AUDIT_ROWS}
-    return render(room, session, "audit", chosen=chosen, query=request.url.query, **shown)
+    return render(context, session, "audit", chosen=chosen, query=request.url.query, **shown)
 
 
 @router.post("/act/what-if")
-def what_if_panel(room: InRoom, _: Operator, order: Order) -> HTMLResponse:
-    result, plan = tried(room, order)
-    figure = plan_figure(room.desk.site, course_of(room.words, plan, plan.answer))
-    return render(room, None, "what_if", now=None, result=result, figure=figure)
+def what_if_panel(context: Context, _: Operator, order: Order) -> HTMLResponse:
+    result, plan = tried(context, order)
+    figure = plan_figure(context.interface.site, course_of(context.words, plan, plan.answer))
+    return render(context, None, "what_if", now=None, result=result, figure=figure)
 
 
 @router.get("/figures/{plan_id}/plan")
-def plan_chart(room: InRoom, plan_id: PlanId, brief: bool = False, tank: str = "") -> JSONResponse:
-    return JSONResponse(live_figure(room.desk, room.study(plan_id, patient=False), brief, tank))
+def plan_chart(
+    context: Context, plan_id: PlanId, brief: bool = False, tank: str = ""
+) -> JSONResponse:
+    return JSONResponse(
+        live_figure(context.interface, context.study(plan_id, patient=False), brief, tank)
+    )
 
 
 @router.get("/figures/{plan_id}/map")
-def map_chart(room: InRoom, plan_id: PlanId, second: Second = 0) -> JSONResponse:
-    return JSONResponse(map_figure(room.study(plan_id, patient=False), second))
+def map_chart(context: Context, plan_id: PlanId, second: Second = 0) -> JSONResponse:
+    return JSONResponse(map_figure(context.study(plan_id, patient=False), second))

@@ -12,7 +12,7 @@ from daemon.console.views.now import now_view
 from daemon.console.views.plan import plan_view
 from daemon.console.views.savings import savings_view
 from daemon.console.views.shapes import AuditRow, NetworkView, Now, PlanView, Savings
-from daemon.console.web.access import LARGEST_ID, InRoom, Room, may_view
+from daemon.console.web.access import LARGEST_ID, AppContext, Context, may_view
 from daemon.site.derived.conditions import midnight
 
 router = APIRouter(dependencies=[Depends(may_view)], tags=["read"])
@@ -30,12 +30,12 @@ class AuditFilter:
     last_day: Day = None
     kind: Literal["write", "action"] | None = None
 
-    def rows(self, room: Room, limit: int = -1) -> list[AuditRow]:
+    def rows(self, context: AppContext, limit: int = -1) -> list[AuditRow]:
         start, end = (
-            midnight(room.desk.site, day + timedelta(days)) if day else None
+            midnight(context.interface.site, day + timedelta(days)) if day else None
             for days, day in enumerate((self.first_day, self.last_day))
         )
-        entries = room.desk.journal.audit(start, end, limit, self.kind)
+        entries = context.interface.journal.audit(start, end, limit, self.kind)
         return [AuditRow.model_validate(entry) for entry in entries]
 
 
@@ -43,49 +43,49 @@ Filtered = Annotated[AuditFilter, Depends()]
 
 
 @router.get("/now")
-def now(room: InRoom) -> Now:
+def now(context: Context) -> Now:
     """Mode, who controls each asset, data health, alarms, orders and the next actions."""
-    return now_view(room.desk, room.words, room.studies)
+    return now_view(context.interface, context.words, context.studies)
 
 
 @router.get("/plans/latest")
-def latest_plan(room: InRoom) -> PlanView:
+def latest_plan(context: Context) -> PlanView:
     """The newest plan. `plan_id` in `/now` names the one being followed."""
-    return plan_view(room.desk, room.study(None))
+    return plan_view(context.interface, context.study(None))
 
 
 @router.get("/plans/{plan_id}")
-def plan(room: InRoom, plan_id: PlanId) -> PlanView:
+def plan(context: Context, plan_id: PlanId) -> PlanView:
     """Any plan that the journal still holds."""
-    return plan_view(room.desk, room.study(plan_id))
+    return plan_view(context.interface, context.study(plan_id))
 
 
 @router.get("/plans/{plan_id}/network")
-def network(room: InRoom, plan_id: PlanId, second: Second = 0) -> NetworkView:
+def network(context: Context, plan_id: PlanId, second: Second = 0) -> NetworkView:
     """Pressures, flows, levels and source shares at one instant of a plan."""
-    return network_view(room.study(plan_id, patient=False), second)
+    return network_view(context.study(plan_id, patient=False), second)
 
 
 @router.get("/savings")
-def savings(room: InRoom) -> Savings:
+def savings(context: Context) -> Savings:
     """By day and month, against the site's own rules."""
-    return savings_view(room.desk)
+    return savings_view(context.interface)
 
 
 @router.get("/audit")
 def audit(
-    room: InRoom, chosen: Filtered, limit: Annotated[int, Query(ge=1, le=10_000)] = 200
+    context: Context, chosen: Filtered, limit: Annotated[int, Query(ge=1, le=10_000)] = 200
 ) -> list[AuditRow]:
     """Writes to PLCs and operators' actions, newest first."""
-    return chosen.rows(room, limit)
+    return chosen.rows(context, limit)
 
 
 @router.get("/audit.csv", response_class=Response)
-def audit_csv(room: InRoom, chosen: Filtered) -> Response:
+def audit_csv(context: Context, chosen: Filtered) -> Response:
     """All of them, with times on the site's clock."""
-    zone, header = room.desk.site.tzinfo, list(AuditRow.model_fields)
+    zone, header = context.interface.site.tzinfo, list(AuditRow.model_fields)
     rows = (
-        list((dict(row) | {"at": row.at.astimezone(zone)}).values()) for row in chosen.rows(room)
+        list((dict(row) | {"at": row.at.astimezone(zone)}).values()) for row in chosen.rows(context)
     )
     attached = {"content-disposition": 'attachment; filename="audit.csv"'}
     # Without a byte-order mark, Excel reads UTF-8 as the local code page.

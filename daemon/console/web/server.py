@@ -13,12 +13,12 @@ import uvicorn
 
 from daemon.console.views.studies import Studies
 from daemon.console.views.words import Words
-from daemon.console.web.access import Room
+from daemon.console.web.access import AppContext
 from daemon.console.web.app import build_app
 from daemon.console.web.logins import Logins
-from daemon.live.journal.store import Journal
-from daemon.live.operators.desk import Desk
-from daemon.live.reporting.logs import libraries_logging_to, make_logger
+from daemon.control.journal.store import Journal
+from daemon.control.operators.interface import OperatorInterface
+from daemon.control.reporting.logs import libraries_logging_to, make_logger
 from daemon.site.derived.paths import users_path
 from daemon.site.model import Site
 
@@ -26,20 +26,22 @@ _MOST_CONNECTIONS = 500
 
 
 @contextmanager
-def open_room(site: Site, journal_path: Path, one_off: Mapping[str, str]) -> Iterator[Room]:
+def open_context(
+    site: Site, journal_path: Path, one_off: Mapping[str, str]
+) -> Iterator[AppContext]:
     words, log = Words(site), make_logger(site).bind(part="console")
     logins = Logins(users_path(site), site.console.session_hours * 3600, one_off)
     with Journal(journal_path) as journal, closing(Studies(words, journal)) as studies:
-        yield Room(Desk(site, journal), words, studies, logins, log)
+        yield AppContext(OperatorInterface(site, journal), words, studies, logins, log)
 
 
 def serve(site: Site, journal: Path, listener: socket.socket, one_off: Mapping[str, str]) -> None:
     keys = site.console
-    with open_room(site, journal, one_off) as room, libraries_logging_to(room.log):
+    with open_context(site, journal, one_off) as context, libraries_logging_to(context.log):
         if not keys.is_local and not keys.certificate:
-            room.log.warning("the console has no certificate: passwords reach it in the clear")
+            context.log.warning("the console has no certificate: passwords reach it in the clear")
         config = uvicorn.Config(
-            build_app(room),
+            build_app(context),
             ssl_certfile=keys.certificate,
             ssl_keyfile=keys.private_key,
             limit_concurrency=_MOST_CONNECTIONS,
@@ -50,7 +52,7 @@ def serve(site: Site, journal: Path, listener: socket.socket, one_off: Mapping[s
             lifespan="off",
             ws="none",
         )
-        threading.Thread(target=room.studies.keep_ahead, daemon=True).start()
+        threading.Thread(target=context.studies.keep_ahead, daemon=True).start()
         # Ctrl-C reaches the whole process group, and the daemon ends us when it has handed back.
         # Outside the main thread, uvicorn cannot take the signals over.
         with ThreadPoolExecutor(1) as thread:

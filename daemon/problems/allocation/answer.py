@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from twin.allocate.problem import AllocationProblem
-from twin.allocate.solve import Allocation
+from twin.allocation.problem import AllocationProblem
+from twin.allocation.solve import Allocation
 
 
 @dataclass(frozen=True)
-class Answer:
+class AllocationAnswer:
     method: str
     scenarios: Mapping[str, Allocation]
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from daemon.problems.allocation.answer import Answer
+from daemon.problems.allocation.answer import AllocationAnswer
 from daemon.problems.allocation.notes import breaches_of, notes_on
 from daemon.site.sections.assets import si_per_setting_unit
-from twin.allocate.outcome import Outcome
-from twin.allocate.solve import Allocation
+from twin.allocation.outcome import AllocationOutcome
+from twin.allocation.solve import Allocation
 from twin.steps import HOUR_S
 
 VERSION = 1
 
 
-def allocation_document(answer: Answer) -> dict[str, Any]:
+def allocation_document(answer: AllocationAnswer) -> dict[str, Any]:
     problem = answer.problem
     return {
         "version": VERSION,
@@ -49,7 +49,7 @@ def _scenario(name: str, answer: Allocation) -> dict[str, Any]:
     }
 
 
-def _figures(outcome: Outcome) -> dict[str, Any]:
+def _figures(outcome: AllocationOutcome) -> dict[str, Any]:
     critical = outcome.critical
     totals = zip(outcome.taken_m3.sum(axis=0), outcome.costs.sum(axis=0), strict=True)
     return {
@@ -69,7 +69,7 @@ def _figures(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _period(outcome: Outcome, number: int) -> dict[str, Any]:
+def _period(outcome: AllocationOutcome, number: int) -> dict[str, Any]:
     problem = outcome.problem
     start_s, length_s = problem.period_starts_s[number], int(outcome.lengths_s[number])
     return {

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from daemon.problems.breaches import breach_text, clock_text
-from twin.allocate.model import TRICKLE_M3S
-from twin.allocate.outcome import Outcome
+from twin.allocation.model import TRICKLE_M3S
+from twin.allocation.outcome import AllocationOutcome
 from twin.steps import HOUR_S
 
 
-def breaches_of(outcome: Outcome) -> list[str]:
+def breaches_of(outcome: AllocationOutcome) -> list[str]:
     if not outcome.balanced:
         when = clock_text(outcome.problem.conditions, outcome.breaches[0].at_s)
         words = f"EPANET cannot balance the network at {when}, even with more trials."
@@ -18,14 +18,14 @@ def breaches_of(outcome: Outcome) -> list[str]:
     return [breach_text(margin, outcome.problem.conditions) for margin in outcome.breaches]
 
 
-def source_shares(outcome: Outcome) -> dict[str, str]:
+def source_shares(outcome: AllocationOutcome) -> dict[str, str]:
     """Words for each source's part of the first period's supply."""
     shares = outcome.taken_m3[0] / (outcome.taken_m3[0].sum() or 1)
     sources = zip(outcome.problem.every_source, shares, strict=True)
     return {name: f"{share:.0%} of supply" for name, share in sources}
 
 
-def notes_on(outcome: Outcome) -> Iterator[str]:
+def notes_on(outcome: AllocationOutcome) -> Iterator[str]:
     problem = outcome.problem
     if problem.inserted:
         places = ", ".join(f"{valve} at {source}" for source, valve in problem.inserted.items())

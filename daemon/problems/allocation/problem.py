@@ -15,9 +15,9 @@ from daemon.site.model import Site
 from daemon.site.sections.allocation import Allocation, InletValve
 from daemon.site.sections.assets import si_per_setting_unit
 from daemon.site.sections.water import Source as SourceKeys
-from twin.allocate.inlets import Inserted
-from twin.allocate.problem import AllocationProblem, Inlet, Source, usual_inlets
-from twin.schedule.problem import Problem
+from twin.allocation.inlets import Inserted
+from twin.allocation.problem import AllocationProblem, Inlet, Source, usual_inlets
+from twin.formulation.problem import Problem
 from twin.steps import DAY_S, HOUR_S, Steps
 
 GRID_STEP_M = 0.05

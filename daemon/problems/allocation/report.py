@@ -6,24 +6,24 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from daemon.display.blocks import Block, Heading
-from daemon.display.cells import titled
-from daemon.display.map import MapState, network_figure
-from daemon.display.page import html_page
-from daemon.display.plain import bars_figure, curves_figure
-from daemon.display.series import Line, Panel, stacked_figure
-from daemon.display.surface import surface_figure
-from daemon.display.theme import Figure
-from daemon.display.units import Units
-from daemon.problems.allocation.answer import Answer
+from daemon.problems.allocation.answer import AllocationAnswer
 from daemon.problems.allocation.notes import source_shares
 from daemon.problems.allocation.text import setting_unit, summary_blocks
+from daemon.reports.blocks import Block, Heading
+from daemon.reports.cells import titled
+from daemon.reports.map import MapState, network_figure
+from daemon.reports.page import html_page
+from daemon.reports.plain import bars_figure, curves_figure
+from daemon.reports.series import Line, Panel, stacked_figure
+from daemon.reports.surface import surface_figure
+from daemon.reports.theme import Figure
+from daemon.reports.units import Units
 from daemon.site.model import Site
-from twin.allocate.outcome import Outcome
-from twin.allocate.solve import Allocation, cost_surface
+from twin.allocation.outcome import AllocationOutcome
+from twin.allocation.solve import Allocation, cost_surface
 
 
-def allocation_report(site: Site, answer: Answer) -> str:
+def allocation_report(site: Site, answer: AllocationAnswer) -> str:
     conditions, blocks = answer.problem.conditions, list(summary_blocks(site, answer))
     if known := answer.balanced:
         blocks += _charts(site, known)
@@ -96,7 +96,7 @@ def _surface(site: Site, answer: Allocation) -> Figure:
     return surface_figure(axes, costs, path * [unit.per_si for unit in units], [*titles, money])
 
 
-def _day_figure(site: Site, outcome: Outcome) -> Figure:
+def _day_figure(site: Site, outcome: AllocationOutcome) -> Figure:
     problem, flow = outcome.problem, Units.of(site).flow
     starts_s = [*problem.period_starts_s, problem.conditions.duration_s]
     times = [problem.conditions.local(second) for second in starts_s]

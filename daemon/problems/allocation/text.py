@@ -5,23 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import pairwise
 
-from daemon.display.blocks import Block, Heading, Notice, Table
-from daemon.display.cells import figure_text, titled
-from daemon.display.text import blocks_text
-from daemon.display.units import Unit, Units
-from daemon.problems.allocation.answer import Answer
+from daemon.problems.allocation.answer import AllocationAnswer
 from daemon.problems.allocation.notes import breaches_of, notes_on
 from daemon.problems.breaches import clock_text
+from daemon.reports.blocks import Block, Heading, Notice, Table
+from daemon.reports.cells import figure_text, titled
+from daemon.reports.text import blocks_text
+from daemon.reports.units import Unit, Units
 from daemon.site.model import Site
-from twin.allocate.outcome import Outcome
-from twin.allocate.solve import Allocation
+from twin.allocation.outcome import AllocationOutcome
+from twin.allocation.solve import Allocation
 
 
-def allocation_text(site: Site, answer: Answer) -> str:
+def allocation_text(site: Site, answer: AllocationAnswer) -> str:
     return blocks_text(summary_blocks(site, answer))
 
 
-def summary_blocks(site: Site, answer: Answer) -> Iterator[Block]:
+def summary_blocks(site: Site, answer: AllocationAnswer) -> Iterator[Block]:
     """A column for each scenario; over a day, also each scenario's periods."""
     outcomes = {name: each.outcome for name, each in answer.scenarios.items()}
     if known := answer.balanced:
@@ -40,7 +40,7 @@ def summary_blocks(site: Site, answer: Answer) -> Iterator[Block]:
             yield _periods(site, outcome)
 
 
-def setting_unit(site: Site, outcome: Outcome, valve: str) -> Unit:
+def setting_unit(site: Site, outcome: AllocationOutcome, valve: str) -> Unit:
     return Units.of(site).of_setting(outcome.problem.network.links[valve].kind)
 
 
@@ -75,7 +75,7 @@ def _column(site: Site, answer: Allocation) -> Iterator[tuple[tuple[str, str], s
     yield ("Time, s", ""), f"{answer.seconds:.2f}"
 
 
-def _periods(site: Site, outcome: Outcome) -> Table:
+def _periods(site: Site, outcome: AllocationOutcome) -> Table:
     problem, flow = outcome.problem, Units.of(site).flow
     units = {name: setting_unit(site, outcome, name) for name in problem.valves}
     header = [

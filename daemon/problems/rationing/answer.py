@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from twin.ration.solve import Rationing
-from twin.ration.sweep import Sweep
+from twin.rationing.solve import Rationing
+from twin.rationing.sweep import Sweep
 
 
 @dataclass(frozen=True)
-class Answer:
+class RationingAnswer:
     method: str
     found: Rationing | Sweep
 

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
-from daemon.problems.rationing.answer import Answer
+from daemon.problems.rationing.answer import RationingAnswer
 from daemon.problems.rationing.notes import notes_on, trouble_text
 from daemon.site.sections.assets import si_per_setting_unit
-from twin.ration.problem import RationProblem
-from twin.ration.service import Service, Throttling
-from twin.ration.solve import Rationing
-from twin.ration.sweep import Sweep
+from twin.rationing.problem import RationProblem
+from twin.rationing.service import Service, Throttling
+from twin.rationing.solve import Rationing
+from twin.rationing.sweep import Sweep
 from twin.steps import HOUR_S
 
 VERSION = 1
 
 
-def rationing_document(answer: Answer) -> dict[str, Any]:
+def rationing_document(answer: RationingAnswer) -> dict[str, Any]:
     if isinstance(answer.found, Sweep):
         return _sweep(answer.found, answer.method)
     return _heading(answer.found.after.problem, answer.method) | _answer(answer.found)

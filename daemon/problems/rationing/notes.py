@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from twin.ration.service import Service
-from twin.ration.solve import Rationing
+from twin.rationing.service import Service
+from twin.rationing.solve import Rationing
 
 MOST_NAMES = 8
 SHORT_SHARE = 0.995  # a consumer that gets less is marked on a map

@@ -12,7 +12,7 @@ from daemon.problems.rationing.document import valve_document
 from daemon.problems.rationing.notes import trouble_text
 from daemon.site.sections.assets import si_per_setting_unit
 from twin.errors import InputError
-from twin.ration.sweep import Sweep
+from twin.rationing.sweep import Sweep
 
 VERSION = 1
 LIMIT_MB = 16

@@ -12,7 +12,7 @@ from daemon.site.model import Site
 from daemon.site.sections.assets import si_per_setting_unit
 from daemon.site.sections.rationing import Rationing
 from twin.hydraulics.conditions import Conditions, PressureDriven
-from twin.ration.problem import Claim, RationProblem, Shortage, hardest_moment, sectors_of
+from twin.rationing.problem import Claim, RationProblem, Shortage, hardest_moment, sectors_of
 from twin.steps import HOUR_S
 
 MOST_CONSUMER_VALVES = 30  # beyond this, a site that names no valve is rationed by sector

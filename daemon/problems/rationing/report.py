@@ -6,26 +6,26 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from daemon.display.blocks import Block, Heading
-from daemon.display.cells import titled
-from daemon.display.map import MapState, network_figure
-from daemon.display.page import html_page
-from daemon.display.plain import bars_figure, curves_figure
-from daemon.display.surface import surface_figure
-from daemon.display.theme import Figure
-from daemon.display.units import Units
-from daemon.problems.rationing.answer import Answer
+from daemon.problems.rationing.answer import RationingAnswer
 from daemon.problems.rationing.notes import who_is_short
 from daemon.problems.rationing.text import SHORTFALL, answer_blocks, sweep_blocks, worst_served
+from daemon.reports.blocks import Block, Heading
+from daemon.reports.cells import titled
+from daemon.reports.map import MapState, network_figure
+from daemon.reports.page import html_page
+from daemon.reports.plain import bars_figure, curves_figure
+from daemon.reports.surface import surface_figure
+from daemon.reports.theme import Figure
+from daemon.reports.units import Units
 from daemon.site.model import Site
-from twin.ration.service import Service
-from twin.ration.solve import Rationing, shortfall_surface
-from twin.ration.sweep import Sweep
+from twin.rationing.service import Service
+from twin.rationing.solve import Rationing, shortfall_surface
+from twin.rationing.sweep import Sweep
 
 SMALL_CHART_PX = 260
 
 
-def rationing_report(site: Site, answer: Answer) -> str:
+def rationing_report(site: Site, answer: RationingAnswer) -> str:
     found = answer.found
     return _of_sweep(site, found) if isinstance(found, Sweep) else _of_shortage(site, found)
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from daemon.problems.rationing.answer import Answer
+from daemon.problems.rationing.answer import RationingAnswer
 from twin.errors import InputError
-from twin.ration.problem import RationProblem
-from twin.ration.solve import GRID_STEP, Method, ration
-from twin.ration.sweep import sweep
-from twin.search.budget import Budget
+from twin.optimisers.budget import Budget
+from twin.rationing.problem import RationProblem
+from twin.rationing.solve import GRID_STEP, Method, ration
+from twin.rationing.sweep import sweep
 
 
 def ration_offline(
@@ -18,8 +18,8 @@ def ration_offline(
     budget: Budget | None,
     seed: int,
     grid_step: float = GRID_STEP,
-) -> Answer:
-    return Answer(method, ration(problem, method, budget, seed, grid_step=grid_step))
+) -> RationingAnswer:
+    return RationingAnswer(method, ration(problem, method, budget, seed, grid_step=grid_step))
 
 
 def sweep_offline(
@@ -29,10 +29,12 @@ def sweep_offline(
     method: Method,
     budget: Budget | None,
     seed: int,
-) -> Answer:
+) -> RationingAnswer:
     """The budget is for each pressure. A network's only source need not be named."""
     sources = list(problem.network.reservoirs)
     if not source and len(sources) != 1:
         known = ", ".join(sources) or "the reservoirs"
         raise InputError(f"a sweep needs --source, one of {known}")
-    return Answer(method, sweep(problem, source or sources[0], pressures_m, method, budget, seed))
+    return RationingAnswer(
+        method, sweep(problem, source or sources[0], pressures_m, method, budget, seed)
+    )

@@ -5,24 +5,24 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import chain
 
-from daemon.display.blocks import Block, Heading, Notice, Table
-from daemon.display.cells import figure_text, titled
-from daemon.display.text import blocks_text
-from daemon.display.units import Units
-from daemon.problems.rationing.answer import Answer
+from daemon.problems.rationing.answer import RationingAnswer
 from daemon.problems.rationing.notes import notes_on, some_of, trouble_text
+from daemon.reports.blocks import Block, Heading, Notice, Table
+from daemon.reports.cells import figure_text, titled
+from daemon.reports.text import blocks_text
+from daemon.reports.units import Units
 from daemon.site.model import Site
-from twin.ration.problem import RationProblem
-from twin.ration.service import Service, Throttling
-from twin.ration.solve import Rationing
-from twin.ration.sweep import Sweep
+from twin.rationing.problem import RationProblem
+from twin.rationing.service import Service, Throttling
+from twin.rationing.solve import Rationing
+from twin.rationing.sweep import Sweep
 
 MOST_ROWS = 25
 UNKNOWN = "?"
 SHORTFALL = "Squared shortfall, (m³/h)²"
 
 
-def rationing_text(site: Site, answer: Answer) -> str:
+def rationing_text(site: Site, answer: RationingAnswer) -> str:
     units, found = Units.of(site), answer.found
     return blocks_text(
         sweep_blocks(units, found) if isinstance(found, Sweep) else answer_blocks(units, found)

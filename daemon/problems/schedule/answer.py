@@ -9,17 +9,17 @@ from datetime import date, datetime
 import numpy as np
 
 from daemon.problems.breaches import breach_text
-from daemon.problems.schedule.causes import Explanation
+from daemon.problems.schedule.diagnosis import Explanation
 from daemon.problems.schedule.duty_points import DutyPoints, duty_points
 from daemon.problems.schedule.notes import notes_on
 from twin.billing.baseline import why_no_baseline
 from twin.billing.bill import Bill
 from twin.billing.rates import Rates
 from twin.billing.saving import Saving, saving_between
+from twin.formulation.constraints.switching import start_times_s
+from twin.formulation.evaluate import Outcome
+from twin.formulation.margin import Margin
 from twin.hydraulics.water_age import REPEATS, water_age_h
-from twin.schedule.limits.switching import start_times_s
-from twin.schedule.margin import Margin
-from twin.schedule.verify import Outcome
 from twin.steps import Floats, Steps
 
 SAMPLE_S = 900
@@ -100,7 +100,7 @@ class Course:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Answer(Course, Side):
+class ScheduleAnswer(Course, Side):
     """What older plans lack has a default."""
 
     timezone: str
@@ -121,11 +121,11 @@ class Answer(Course, Side):
     water_age_h: Mapping[str, float] | None = None
 
 
-def answer_of(outcome: Outcome, own: Outcome | None = None) -> Answer:
+def answer_of(outcome: Outcome, own: Outcome | None = None) -> ScheduleAnswer:
     """`own` is the same day under the network's own rules."""
     problem, conditions = outcome.problem, outcome.problem.conditions
     notes, tanks = notes_on(outcome), problem.tanks.items()
-    return Answer(
+    return ScheduleAnswer(
         start=conditions.start,
         timezone=conditions.timezone,
         first_day=conditions.first_day,
@@ -149,7 +149,7 @@ def answer_of(outcome: Outcome, own: Outcome | None = None) -> Answer:
     )
 
 
-def with_water_age(answer: Answer, outcome: Outcome) -> Answer:
+def with_water_age(answer: ScheduleAnswer, outcome: Outcome) -> ScheduleAnswer:
     network = outcome.problem.network
     ages_h = water_age_h(network, outcome.problem.conditions, outcome.schedule)
     oldest = sorted(network.consumers, key=ages_h.__getitem__)[-1:]

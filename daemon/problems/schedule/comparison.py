@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from daemon.display.blocks import Block, Heading, Table
-from daemon.display.page import html_page
-from daemon.display.plain import curves_figure
 from daemon.problems.schedule.methods import paper_method, score_of, seeded, solve
+from daemon.reports.blocks import Block, Heading, Table
+from daemon.reports.page import html_page
+from daemon.reports.plain import curves_figure
 from daemon.site.model import Site
 from twin.errors import InputError
-from twin.paper.method import search_schedule
-from twin.paper.penalties import Score
+from twin.formulation.problem import Problem
+from twin.optimisers.budget import Budget
+from twin.schedule.paper.method import search_schedule
+from twin.schedule.paper.penalties import Score
 from twin.schedule.plan import Plan
 from twin.schedule.planner import Planner
-from twin.schedule.problem import Problem
-from twin.search.budget import Budget
 
 VERSION = 1
 SEARCHES = {"ga": "GA", "dds": "DDS", "de": "DE", "default": "Default"}

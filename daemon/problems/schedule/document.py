@@ -9,13 +9,13 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, PlainSerializer
 
-from daemon.problems.schedule.answer import Answer
+from daemon.problems.schedule.answer import ScheduleAnswer
 from twin.billing.saving import Saving
 
 VERSION = 1
 
 
-def plan_document(answer: Answer | None) -> dict[str, Any]:
+def plan_document(answer: ScheduleAnswer | None) -> dict[str, Any]:
     """Empty at a site that schedules nothing."""
     return {"version": VERSION, **_plain(answer)} if answer else {}
 
@@ -41,6 +41,6 @@ def _from_any_release(document: Any) -> Any:
 
 
 StoredAnswer = Annotated[
-    Answer | None, BeforeValidator(_from_any_release), PlainSerializer(plan_document)
+    ScheduleAnswer | None, BeforeValidator(_from_any_release), PlainSerializer(plan_document)
 ]
 """An answer that pydantic reads and writes as its document."""

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.schedule.limits.pumps import flow_range
-from twin.schedule.verify import Outcome
+from twin.formulation.constraints.pumps import flow_range
+from twin.formulation.evaluate import Outcome
 from twin.steps import Floats
 
 POINTS_A_PUMP = 8  # or two for each speed, if that is more

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING
 
-from daemon.display.series import Band, Line, Panel, Span, stacked_figure
-from daemon.display.theme import Figure
-from daemon.display.units import Units
 from daemon.problems.schedule.answer import Course
+from daemon.reports.series import Band, Line, Panel, Span, stacked_figure
+from daemon.reports.theme import Figure
+from daemon.reports.units import Units
 
 if TYPE_CHECKING:
     from daemon.site.model import Site

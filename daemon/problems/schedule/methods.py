@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 from daemon.problems.schedule.schedule_file import read_rule
 from daemon.site.model import Site
 from daemon.site.sections.method import Method as MethodKeys
+from twin.formulation.evaluate import Outcome, verify
+from twin.formulation.problem import Problem
 from twin.hydraulics.simulator import Simulator
-from twin.paper.encodings import Hourly, SwitchTimes
-from twin.paper.method import Method, search_schedule
-from twin.paper.penalties import Preset, Score
-from twin.paper.presets import limits_preset, paper_preset
-from twin.paper.skeleton import plan_on_skeleton
+from twin.optimisers.budget import Budget
+from twin.optimisers.dds import DDS
+from twin.optimisers.evolution import ClassicDE
+from twin.optimisers.genetic import Genetic
+from twin.optimisers.minimise import Search
+from twin.schedule.paper.encodings import Hourly, SwitchTimes
+from twin.schedule.paper.method import Method, search_schedule
+from twin.schedule.paper.penalties import Preset, Score
+from twin.schedule.paper.presets import limits_preset, paper_preset
+from twin.schedule.paper.skeleton import plan_on_skeleton
 from twin.schedule.plan import OnProgress, Plan
-from twin.schedule.problem import Problem
-from twin.schedule.verify import Outcome, verify
-from twin.search.budget import Budget
-from twin.search.dds import DDS
-from twin.search.evolution import ClassicDE
-from twin.search.genetic import Genetic
-from twin.search.minimise import Search
 from twin.steps import HOUR_S
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ import numpy as np
 
 from daemon.problems.breaches import clock_text, number_text
 from twin.errors import some
+from twin.formulation.constraints.pumps import OWN_FLOW_SLACK, relative_flows_m3s
+from twin.formulation.evaluate import CUT_OFF_M, Outcome
 from twin.hydraulics.zones import zone_of_nodes
-from twin.schedule.limits.pumps import OWN_FLOW_SLACK, relative_flows_m3s
-from twin.schedule.verify import CUT_OFF_M, Outcome
 
 _NEGATIVE_M = -0.05
 _KEPT_BUT = (
@@ -52,7 +52,7 @@ def _recovering(outcome: Outcome) -> Iterator[Note]:
 
 
 def _shortfall(outcome: Outcome) -> Iterator[Note]:
-    run, own = outcome.run, outcome.problem.own_day
+    run, own = outcome.run, outcome.problem.baseline
     if not (lacking_m3 := run.shortfall_m3):
         return
     columns = [run.network.node_index[name] for name in run.network.consumers]
@@ -102,7 +102,7 @@ def _allowed(outcome: Outcome) -> Iterator[Note]:
 
 
 def _beyond_curves(outcome: Outcome) -> Iterator[Note]:
-    run, own, listed = outcome.run, outcome.problem.own_day, []
+    run, own, listed = outcome.run, outcome.problem.baseline, []
     for name, pump in run.network.pumps.items():
         share = relative_flows_m3s(run, name).max(initial=0) / pump.curve_end_m3s
         if share > 1 + OWN_FLOW_SLACK:

@@ -20,9 +20,8 @@ from daemon.site.sections.calendar import DayName, day_numbers, minute_of_day
 from daemon.site.sections.water import Tank
 from twin.billing.rates import Rates
 from twin.billing.tariff import HOLIDAY
-from twin.hydraulics.conditions import Conditions
-from twin.schedule.limits.tanks import CLEARANCE_M
-from twin.schedule.problem import (
+from twin.formulation.constraints.tanks import CLEARANCE_M
+from twin.formulation.problem import (
     STEP_S,
     Asset,
     OutputLimit,
@@ -32,6 +31,7 @@ from twin.schedule.problem import (
     VolumeLimit,
     Window,
 )
+from twin.hydraulics.conditions import Conditions
 from twin.steps import DAY_S, HOUR_S, SHUT, Steps
 
 LONGEST_LIVE_STEP_S = 300

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from daemon.display import theme
-from daemon.display.theme import Figure, label, numbers
-from daemon.display.units import Units
-from daemon.problems.schedule.answer import Answer
+from daemon.problems.schedule.answer import ScheduleAnswer
 from daemon.problems.schedule.duty_points import DutyPoints
+from daemon.reports import theme
+from daemon.reports.theme import Figure, label, numbers
+from daemon.reports.units import Units
 from twin.hydraulics.network import Pump
 from twin.steps import Floats
 
@@ -30,7 +30,7 @@ _SAMPLES, _HEIGHT_PX = 40, 250
 _LABELS_APART = 0.94  # closer speeds would be written over one another
 
 
-def pump_figures(site: Site, answer: Answer) -> list[Figure]:
+def pump_figures(site: Site, answer: ScheduleAnswer) -> list[Figure]:
     pumps, units = site.network.pumps, Units.of(site)
     duties = answer.duty_points.items()
     return [_figure(pumps[name], each, units) for name, each in duties if name in pumps]

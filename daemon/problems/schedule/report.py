@@ -7,15 +7,15 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
-from daemon.display.blocks import Block, Facts, Gallery, Heading, Items, Notice, Table
-from daemon.display.page import html_page
-from daemon.display.saving import amount_text
-from daemon.display.units import Unit, Units, money
 from daemon.problems.schedule import verdict
-from daemon.problems.schedule.answer import Answer, Side
+from daemon.problems.schedule.answer import ScheduleAnswer, Side
 from daemon.problems.schedule.figure import plan_figure
 from daemon.problems.schedule.pump_curves import LEGEND, pump_figures
-from twin.schedule.margin import Margin
+from daemon.reports.blocks import Block, Facts, Gallery, Heading, Items, Notice, Table
+from daemon.reports.page import html_page
+from daemon.reports.saving import amount_text
+from daemon.reports.units import Unit, Units, money
+from twin.formulation.margin import Margin
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -27,7 +27,7 @@ _NEAR_SHARE = 0.02
 _NEAR_BAND = 0.1  # a live plan keeps a margin inside the band
 
 
-def plan_report(site: Site, answer: Answer) -> str:
+def plan_report(site: Site, answer: ScheduleAnswer) -> str:
     start = answer.start.astimezone(site.tzinfo)
     hours = answer.horizon_s / 3600
     subtitle = f"{hours:g} hours from {start:%a %d %b %Y, %H:%M} ({site.timezone})"
@@ -36,7 +36,7 @@ def plan_report(site: Site, answer: Answer) -> str:
     return html_page(f"{site.name}: pump schedule", _blocks(site, answer), subtitle)
 
 
-def _blocks(site: Site, answer: Answer) -> Iterator[Block]:
+def _blocks(site: Site, answer: ScheduleAnswer) -> Iterator[Block]:
     yield from (Notice(f"Breaks a limit: {each}") for each in verdict.first_breaches(answer))
     if allowances := verdict.allowances_text(answer):
         yield Notice(allowances)
@@ -56,7 +56,7 @@ def _blocks(site: Site, answer: Answer) -> Iterator[Block]:
         yield from (Heading("Assumed, with no site file"), Items(assumptions))
 
 
-def plan_facts(site: Site, answer: Answer) -> Facts:
+def plan_facts(site: Site, answer: ScheduleAnswer) -> Facts:
     def cost(side: Side) -> str:
         return money(site, side.cost) if side.complete else "unknown"
 
@@ -71,7 +71,7 @@ def plan_facts(site: Site, answer: Answer) -> Facts:
     return Facts([*pairs, ("Limits", kept if answer.feasible else "broken")])
 
 
-def cost_tables(site: Site, answer: Answer) -> Iterator[Table]:
+def cost_tables(site: Site, answer: ScheduleAnswer) -> Iterator[Table]:
     bill, volume = answer.bill, Units.of(site).volume
     if bill.meters:
         yield Table(
@@ -91,14 +91,14 @@ def cost_tables(site: Site, answer: Answer) -> Iterator[Table]:
         yield Table(("Source", "Volume", "Cost"), rows)
 
 
-def binding_margins(answer: Answer) -> list[Margin]:
+def binding_margins(answer: ScheduleAnswer) -> list[Margin]:
     """The limits that the plan breaks or only just keeps, the broken first."""
     margins = (margin for margin in answer.margins if not verdict.is_idle(margin))
     near = [m for m in margins if m.broken or m.room <= _reach(answer, m)]
     return sorted(near, key=lambda margin: (not margin.broken, margin.at_s))
 
 
-def _reach(answer: Answer, margin: Margin) -> float:
+def _reach(answer: ScheduleAnswer, margin: Margin) -> float:
     if margin.limit.startswith("starts") and margin.bound <= 1:
         return -1  # any start at all would touch it
     if "pressure" in margin.limit:
@@ -109,7 +109,7 @@ def _reach(answer: Answer, margin: Margin) -> float:
     return float(_NEAR.get(margin.unit, _NEAR_SHARE * abs(margin.bound)))
 
 
-def limits_table(site: Site, answer: Answer) -> Table:
+def limits_table(site: Site, answer: ScheduleAnswer) -> Table:
     start, units = answer.start, Units.of(site)
     rows = []
     for margin in binding_margins(answer):

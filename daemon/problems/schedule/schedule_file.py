@@ -17,8 +17,8 @@ from daemon.problems.schedule.problem import asset_for
 from daemon.site.model import Site
 from daemon.site.sections.assets import si_per_setting_unit
 from twin.errors import InputError, suggestion
+from twin.formulation.problem import Problem
 from twin.hydraulics.conditions import Conditions
-from twin.schedule.problem import Problem
 from twin.steps import DAY_S, SHUT, Schedule, Steps
 
 _LARGEST_MB = 50

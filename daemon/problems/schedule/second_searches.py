@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from daemon.problems.schedule.answer import Answer, LikeForLike, LowerReserves, saving_of
+from daemon.problems.schedule.answer import LikeForLike, LowerReserves, ScheduleAnswer, saving_of
 from daemon.site.derived.floors import band_m, least_reserve_m, own_reserve_m
 from daemon.site.model import Site
 from twin.billing.saving import saving_between
-from twin.schedule.ends import ending_at
+from twin.formulation.ends import ending_at
+from twin.formulation.evaluate import Outcome
+from twin.formulation.problem import Problem
 from twin.schedule.plan import Budget, Plan
-from twin.schedule.problem import Problem
-from twin.schedule.verify import Outcome
 
 Search = Callable[[Problem, Budget], Plan]
 
@@ -21,8 +21,8 @@ _SAME_M = 0.1  # reserves this close count as one
 
 
 def with_like_for_like(
-    answer: Answer, plan: Plan, own: Outcome, budget: Budget, search: Search
-) -> Answer:
+    answer: ScheduleAnswer, plan: Plan, own: Outcome, budget: Budget, search: Search
+) -> ScheduleAnswer:
     """Add a plan that ends where the own rules end, if the saving rests on stored water."""
     saving = answer.saving
     if not (saving and saving.valid and saving.rests_on_storage):
@@ -35,8 +35,8 @@ def with_like_for_like(
 
 
 def with_lower_reserves(
-    site: Site, answer: Answer, plan: Plan, own: Outcome, budget: Budget, search: Search
-) -> Answer:
+    site: Site, answer: ScheduleAnswer, plan: Plan, own: Outcome, budget: Budget, search: Search
+) -> ScheduleAnswer:
     """Add what lower reserves would save, where a tank keeps all that its own rules keep."""
     problem, levels_m = own.problem, {}
     for name, shape in site.network.tanks.items():

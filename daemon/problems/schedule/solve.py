@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
 
-from daemon.problems.schedule.answer import Answer, SearchEffort, answer_of, with_water_age
-from daemon.problems.schedule.causes import explained
+from daemon.problems.schedule.answer import ScheduleAnswer, SearchEffort, answer_of, with_water_age
+from daemon.problems.schedule.diagnosis import explained
 from daemon.problems.schedule.methods import solve
 from daemon.problems.schedule.problem import offline_problem
 from daemon.problems.schedule.second_searches import with_like_for_like, with_lower_reserves
@@ -15,12 +15,12 @@ from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M
 from daemon.site.model import Site
 from daemon.site.sections.water import Tank
 from twin.errors import InputError, some
-from twin.schedule.causes.proofs import prove
-from twin.schedule.causes.trials import diagnose
+from twin.formulation.evaluate import Outcome, own_rules
+from twin.formulation.problem import Problem
+from twin.schedule.diagnosis.proofs import prove
+from twin.schedule.diagnosis.relaxations import diagnose
 from twin.schedule.plan import Budget, OnProgress, Plan
 from twin.schedule.planner import Planner
-from twin.schedule.problem import Problem
-from twin.schedule.verify import Outcome, own_rules
 
 _MOST_GUESSED = 0.5  # a plan made in the morning runs into prices that are not yet out
 
@@ -35,7 +35,7 @@ def plan_offline(
     workers: int | None,
     water_age: bool,
     on_progress: OnProgress | None = None,
-) -> Answer:
+) -> ScheduleAnswer:
     if not (site.pumps or site.valves):
         raise InputError(f"{site.path}: has no pump or valve to schedule")
     own = own_rules(offline_problem(site, start))
@@ -60,7 +60,7 @@ def plan_offline(
     return with_water_age(answer, plan.outcome) if water_age else answer
 
 
-def evaluated(site: Site, outcome: Outcome, own: Outcome) -> Answer:
+def evaluated(site: Site, outcome: Outcome, own: Outcome) -> ScheduleAnswer:
     diagnosis = None if outcome.feasible else explained(prove(own, outcome), own)
     return replace(_answer(site, outcome, own), diagnosis=diagnosis)
 
@@ -78,7 +78,7 @@ def _assumed_limits(site: Site) -> Iterator[str]:
         )
 
 
-def _answer(site: Site, outcome: Outcome, own: Outcome) -> Answer:
+def _answer(site: Site, outcome: Outcome, own: Outcome) -> ScheduleAnswer:
     answer = replace(answer_of(outcome, own), assumptions=site.assumptions)
     if not site.assumptions and any(keys.is_the_example for keys in site.tariffs.values()):
         example = "The prices are still the example that `init` wrote. Put in your own."

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from datetime import timedelta
 
-from daemon.display.text import text_table
 from daemon.problems.schedule import verdict
-from daemon.problems.schedule.answer import Answer, Side
+from daemon.problems.schedule.answer import ScheduleAnswer, Side
+from daemon.reports.text import text_table
 from daemon.site.model import Site
 from daemon.site.sections.assets import si_per_setting_unit
-from twin.schedule.margin import Margin
+from twin.formulation.margin import Margin
 from twin.steps import SHUT, Steps
 
 BAR_CELLS = 48
@@ -18,7 +18,7 @@ MARGINS_A_LIMIT, MOST_BROKEN = 3, 6
 ONE_MARGIN = ("least pump flow", "most pump flow", "minimum run", "minimum rest")
 
 
-def plan_text(site: Site, answer: Answer) -> str:
+def plan_text(site: Site, answer: ScheduleAnswer) -> str:
     parts = [
         _verdict(site, answer),
         _why(answer),
@@ -30,12 +30,12 @@ def plan_text(site: Site, answer: Answer) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def _clock(site: Site, answer: Answer, second: float, form: str = "%H:%M") -> str:
+def _clock(site: Site, answer: ScheduleAnswer, second: float, form: str = "%H:%M") -> str:
     instant = answer.start + timedelta(seconds=second)
     return instant.astimezone(site.tzinfo).strftime(form)
 
 
-def _verdict(site: Site, answer: Answer) -> str:
+def _verdict(site: Site, answer: ScheduleAnswer) -> str:
     start = _clock(site, answer, 0, "%a %Y-%m-%d %H:%M %Z")
     title = f"{site.name}: {answer.horizon_s / 3600:g} hours from {start}"
     step = verdict.judged_text(answer)
@@ -47,12 +47,12 @@ def _verdict(site: Site, answer: Answer) -> str:
     return "\n".join([title, f"NOT FEASIBLE{step}. It breaks:", *breaches])
 
 
-def _why(answer: Answer) -> str:
+def _why(answer: ScheduleAnswer) -> str:
     lines = [f"  {line}" for line in verdict.diagnosis_lines(answer)]
     return "\n".join(["Why:", *lines]) if lines else ""
 
 
-def _schedule(site: Site, answer: Answer) -> str:
+def _schedule(site: Site, answer: ScheduleAnswer) -> str:
     horizon_s = answer.horizon_s
     quarter = BAR_CELLS // 4
     axis = "".join(_clock(site, answer, horizon_s * k // 4).ljust(quarter) for k in range(4))
@@ -66,7 +66,9 @@ def _schedule(site: Site, answer: Answer) -> str:
     return text_table(("", axis, "starts", "on or open"), rows, left=4) if rows else ""
 
 
-def _spells(site: Site, answer: Answer, name: str, steps: Steps, off: float) -> Iterator[str]:
+def _spells(
+    site: Site, answer: ScheduleAnswer, name: str, steps: Steps, off: float
+) -> Iterator[str]:
     unit = si_per_setting_unit(site.network.links[name].kind) if off == SHUT else 1
     for from_s, until_s, value in steps.spans(round(answer.horizon_s)):
         if value != off:
@@ -75,7 +77,7 @@ def _spells(site: Site, answer: Answer, name: str, steps: Steps, off: float) -> 
             yield ("throughout" if until_s - from_s == answer.horizon_s else span) + setting
 
 
-def _costs(site: Site, answer: Answer) -> str:
+def _costs(site: Site, answer: ScheduleAnswer) -> str:
     own = answer.own_rules
     sides: list[Side] = [answer, own] if own else [answer]
     bills = [side.bill for side in sides]
@@ -96,7 +98,7 @@ def _costs(site: Site, answer: Answer) -> str:
     return "\n".join([text_table(header, cells), *verdict.saving_lines(site, answer)])
 
 
-def _margins(site: Site, answer: Answer) -> str:
+def _margins(site: Site, answer: ScheduleAnswer) -> str:
     by_limit: dict[str, list[Margin]] = {}
     for margin in answer.margins:
         if not verdict.is_idle(margin):

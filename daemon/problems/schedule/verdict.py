@@ -4,40 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from daemon.display.saving import account_lines, amount_text, no_saving_text
-from daemon.display.units import money
 from daemon.problems.breaches import number_text
-from daemon.problems.schedule.answer import INFEASIBLE, Answer, LowerReserves
+from daemon.problems.schedule.answer import INFEASIBLE, LowerReserves, ScheduleAnswer
+from daemon.reports.saving import account_lines, amount_text, no_saving_text
+from daemon.reports.units import money
 from daemon.site.model import Site
 from twin.errors import some
-from twin.schedule.margin import Margin
+from twin.formulation.margin import Margin
 
 MOST_BREACHES = 12
 
 
-def judged_text(answer: Answer) -> str:
+def judged_text(answer: ScheduleAnswer) -> str:
     step_s = answer.step_s
     return f" at a step of {number_text(step_s / 60)} min" if step_s else ""
 
 
-def allowances_text(answer: Answer) -> str:
+def allowances_text(answer: ScheduleAnswer) -> str:
     """Empty unless the plan is feasible only because its limits allow what nobody would want."""
     if not (answer.feasible and answer.allowances):
         return ""
     return f"Feasible ONLY WITHIN ALLOWANCES: {', '.join(answer.allowances)}. See the notes."
 
 
-def first_breaches(answer: Answer) -> list[str]:
+def first_breaches(answer: ScheduleAnswer) -> list[str]:
     breaches = answer.breaches
     rest = len(breaches) - MOST_BREACHES
     return [*breaches[:MOST_BREACHES], *[f"and {rest} more"] * (rest > 0)]
 
 
-def diagnosis_lines(answer: Answer) -> list[str]:
+def diagnosis_lines(answer: ScheduleAnswer) -> list[str]:
     return list(answer.diagnosis.lines(answer.search is not None)) if answer.diagnosis else []
 
 
-def why_no_saving(answer: Answer) -> str:
+def why_no_saving(answer: ScheduleAnswer) -> str:
     """Empty if the saving can be shown."""
     saving = answer.saving
     if not answer.feasible:
@@ -47,7 +47,7 @@ def why_no_saving(answer: Answer) -> str:
     return ""
 
 
-def saving_lines(site: Site, answer: Answer) -> Iterator[str]:
+def saving_lines(site: Site, answer: ScheduleAnswer) -> Iterator[str]:
     own, saving = answer.own_rules, answer.saving
     if own and own.breaches:
         yield f"The network's own rules break limits. The first: {own.breaches[0]}."

@@ -14,14 +14,14 @@ from daemon.site.loading import load_site, site_from_document
 from daemon.site.model import Site
 from daemon.site.sections.tariffs import EXAMPLE_TARIFF
 from twin.billing.rates import Rates
+from twin.formulation.evaluate import own_rules
+from twin.formulation.problem import STEP_S, Asset, Problem
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network, Pump
 from twin.hydraulics.reading import load_network
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.problem import STEP_S, Asset, Problem
 from twin.schedule.runnable import runnable_copy
-from twin.schedule.verify import own_rules
 
 
 @dataclass

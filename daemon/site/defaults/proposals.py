@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from twin.formulation.constraints.interlocks import interlock_margins
+from twin.formulation.implied_interlocks import implied_interlocks, stations
+from twin.formulation.problem import Interlock, Problem
 from twin.hydraulics.steady import SteadySolver
 from twin.hydraulics.zones import zone_of_nodes
-from twin.schedule.limits.interlocks import interlock_margins
-from twin.schedule.problem import Interlock, Problem
-from twin.schedule.ties import implied_ties, stations
 from twin.steps import HOUR_S, Schedule
 
 OVERLAP_MINUTES = 5  # rules that change over at slightly different levels still mean the tie
@@ -26,7 +26,7 @@ class Proposal:
 def ties(problem: Problem, own: Schedule) -> Iterator[Proposal]:
     """Those that the hydraulics call for, and that the file's own rules keep."""
     with SteadySolver(problem.network) as solver:
-        implied = [tie for tie in implied_ties(problem, solver) if _keeps(problem, own, tie)]
+        implied = [tie for tie in implied_interlocks(problem, solver) if _keeps(problem, own, tie)]
     needing: dict[tuple[str, ...], list[str]] = {}
     for tie in implied:
         if tie.unless:
@@ -59,8 +59,8 @@ def unswitchable(problem: Problem) -> Iterator[tuple[str, str]]:
 
     One that supplies consumers directly cannot stop, though their demand may leave it no flow.
     """
-    assert problem.own_day is not None
-    network, dry_s = problem.network, problem.own_day.dry_s
+    assert problem.baseline is not None
+    network, dry_s = problem.network, problem.baseline.dry_s
     zone = zone_of_nodes(network, network.pumps)
     direct = {zone[n] for n in network.consumers} - {
         zone[n] for n in (*network.tanks, *network.reservoirs)

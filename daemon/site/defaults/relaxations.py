@@ -18,14 +18,14 @@ from daemon.site.derived.floors import (
 )
 from daemon.site.sections.assets import MOST_SWITCHES, Switched
 from twin.errors import some
+from twin.formulation.constraints.switching import start_times_s, switches
+from twin.formulation.constraints.tanks import CLEARANCE_M, empty_s, spilled_m3
+from twin.formulation.evaluate import CUT_OFF_M
+from twin.formulation.problem import Asset, Problem
 from twin.hydraulics.lowest import lowest_level_m, lowest_under_own_rules
 from twin.hydraulics.run import Run
 from twin.hydraulics.zones import zone_of_nodes
-from twin.schedule.limits.switching import start_times_s, switches
-from twin.schedule.limits.tanks import CLEARANCE_M, empty_s, spilled_m3
-from twin.schedule.problem import Asset, Problem
 from twin.schedule.runnable import CHATTER_S
-from twin.schedule.verify import CUT_OFF_M
 from twin.steps import Steps
 
 MIN_PRESSURE_M = 10.0

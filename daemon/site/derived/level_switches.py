@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from adapters.plc.signals import LEVELS
+from adapters.signals import LEVELS
 from daemon.site.derived.limits import Asset
 from daemon.site.derived.tags import resolution
 from daemon.site.derived.topology import Topology
+from twin.hydraulics.level_pairs import Pair
 from twin.hydraulics.network import LevelRule
-from twin.levels.pairs import Pair
 
 if TYPE_CHECKING:
     from daemon.site.model import Site

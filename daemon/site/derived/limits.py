@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from daemon.site.derived.interlocks import Group
-from twin.levels.pairs import Reach
+from twin.hydraulics.level_pairs import SetpointEnvelope
 from twin.steps import SHUT
 
 Kind = Literal["switch", "speed", "setting"]
@@ -41,7 +41,7 @@ class Asset:
     """Whether a valve with a setting may also be closed."""
     resolution: float = 0.0
     """The step of its setpoint, where the PLC holds that as a scaled integer."""
-    reach: Reach | None = None
+    reach: SetpointEnvelope | None = None
     """For one that is worked by its start and stop levels: those that are safe."""
 
     @property
@@ -109,7 +109,7 @@ class Limits:
         partners = (each for each in group.members if group.are_mutual(name, each))
         return any(self.assets[each].fills for each in partners if each in self.assets)
 
-    def with_reaches(self, reaches: Mapping[str, Reach]) -> Limits:
+    def with_reaches(self, reaches: Mapping[str, SetpointEnvelope]) -> Limits:
         assets = {name: replace(a, reach=reaches.get(name)) for name, a in self.assets.items()}
         return replace(self, assets=assets)
 

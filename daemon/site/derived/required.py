@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from itertools import product
 
-from adapters.plc.signals import split
+from adapters.signals import split
 from daemon.site.derived.rates import contracts_of, tariffs_with_series
 from daemon.site.derived.tags import kind_of_unit, listed_signals, locate
 from daemon.site.model import Site

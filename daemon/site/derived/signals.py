@@ -6,14 +6,14 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
-from adapters.plc.signals import LEVELS, WRITTEN, split
+from adapters.signals import LEVELS, WRITTEN, split
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import contracts_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
+from twin.estimation.comparison import COMPARED
+from twin.estimation.zones import Zone, find_zones
 from twin.hydraulics.network import Link
-from twin.state.comparison import COMPARED
-from twin.state.zones import Zone, find_zones
 
 OBSERVED = frozenset({"level", "running", "held", "setting", "head", *COMPARED})
 

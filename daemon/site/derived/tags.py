@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from adapters.influx.address import InfluxTag
 from adapters.opcua.address import NodeAddress, OpcTag
-from adapters.plc.signals import LEVELS, split
 from adapters.scaling import Scaling
+from adapters.signals import LEVELS, split
 from daemon.site.model import Site
 from daemon.site.sections.connections import READ_LAG_S, fill_template
 from daemon.site.sections.section import key_of

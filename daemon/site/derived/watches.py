@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from adapters.influx.address import InfluxTag
-from adapters.plc.signals import split
+from adapters.signals import split
 from daemon.site.derived.assets import pressure_limits_m
 from daemon.site.derived.pressure_zones import PressureZones
 from daemon.site.derived.tags import listed_signals, locate

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BeforeValidator, ConfigDict, Field
 
 from adapters.files.layout import Layout
-from adapters.plc.signals import split
 from adapters.scaling import UNITS
+from adapters.signals import split
 from daemon.site.sections.section import Fault, Section, SitePath, unknown
 
 if TYPE_CHECKING:

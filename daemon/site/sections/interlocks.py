@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pydantic import Field
 
 from daemon.site.sections.section import Fault, Section
-from twin.schedule import problem
+from twin.formulation import problem
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network

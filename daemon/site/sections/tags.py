@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from adapters.opcua.address import NodeAddress, TypeName
-from adapters.plc.signals import FLAGS, WRITTEN
 from adapters.scaling import UNITS, Scaling
+from adapters.signals import FLAGS, WRITTEN
 from daemon.site.sections.section import Fault, Positive, Section
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from adapters.influx.recorder import InfluxRecorder
 from adapters.influx.sender import Sender, to_line
 from adapters.ports import Point, Quality, Reading, UnreachableError
 from adapters.scaling import Scaling
-from daemon.live.connections import connect
+from daemon.control.connections import connect
 from tests.servers.asyncua_server import silent_listener
 from tests.servers.influx import Influxd, LikeVersion3, VictoriaMetrics
 from tests.servers.process import PATIENCE_S, free_port, wait_until

@@ -12,10 +12,10 @@ from asyncua.client.ua_client import UaClient
 from adapters.opcua.certificates import load_certificate, thumbprint
 from adapters.ports import Quality, Reading, UnreachableError, WriteStatus
 from daemon.cli import main
-from daemon.live.connections import connect
-from daemon.live.journal.store import Journal
-from daemon.live.plans.foresight import WithJournalBehind
-from daemon.trials.onboarding.tag_checks import try_tags
+from daemon.commissioning.onboarding.tag_checks import try_tags
+from daemon.control.connections import connect
+from daemon.control.journal.store import Journal
+from daemon.control.planning.forecast_provider import WithJournalBehind
 from tests.adapters.opcua.client import NOW, client_of, tag
 from tests.servers.node_opcua import NodeOpcua
 from tests.servers.process import free_port, wait_until

@@ -10,13 +10,13 @@ import pytest
 import hydrohelm
 from adapters.feeds.saved import read_saved
 from daemon.cli import main
-from daemon.live.clock import SteppedClock
-from daemon.live.journal.store import Journal
-from daemon.live.prices.book import PriceBook
-from daemon.live.prices.gathering import priced
-from daemon.live.records.cycle import Snapshot
-from daemon.live.reporting.report import SILENT
-from daemon.live.tracking.weather import WeatherBook
+from daemon.control.clock import SteppedClock
+from daemon.control.estimation.weather import WeatherBook
+from daemon.control.journal.store import Journal
+from daemon.control.prices.book import PriceBook
+from daemon.control.prices.gathering import priced
+from daemon.control.records.cycle import Snapshot
+from daemon.control.reporting.report import SILENT
 from daemon.service.feeds import Feeds
 from daemon.site.loading import load_site
 from tests.adapters.feeds.replies import HOUR, WEB_PAGE, energy_charts, every_hour_asked, open_meteo

@@ -11,8 +11,8 @@ from daemon.cli import COMMANDS, build_parser, main
 from daemon.commands.common import output_file
 from daemon.commands.outputs import OUTPUTS
 from daemon.console.users import User, write_users
-from daemon.display.files import write_output
-from daemon.live.journal.store import Journal
+from daemon.control.journal.store import Journal
+from daemon.reports.files import write_output
 from tests.towns.build import site_file
 from tests.towns.village import VILLAGE
 from twin.errors import InputError

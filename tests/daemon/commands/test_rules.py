@@ -6,11 +6,11 @@ import pytest
 
 import hydrohelm
 from daemon.cli import main
-from daemon.problems.rules.problem import rules_brief
+from daemon.studies.fixed_levels.problem import rules_brief
 from tests.towns.build import Town, site_file, site_of
 from tests.towns.tower import IN_SERIES, RULES, TOGETHER, TOWER, VARIANTS, varied
-from twin.rules import writing
-from twin.rules.days import exam_days, practice_days
+from twin.level_control import writing
+from twin.level_control.days import exam_days, practice_days
 
 DAY = date(2026, 3, 23)  # the clocks change in its week
 LIMITS = """

@@ -5,7 +5,7 @@ from datetime import date, datetime, timedelta
 
 import pytest
 
-from daemon.live.records.entries import DaySaving
+from daemon.control.records.entries import DaySaving
 from daemon.problems.rationing.problem import rationing_problem
 from tests import ROOT
 from tests.daemon.console.conftest import log_in, serving
@@ -63,14 +63,14 @@ def test_orders_survive_a_restart_and_can_be_withdrawn(town_with, console_of):
 def test_a_what_if_plans_around_the_order_and_changes_nothing(town_with, console_of):
     town = town_with(planner={"seconds": 0.3})
     client = log_in(console_of(town))
-    before = town.desk.journal.latest_plan_id(), town.desk.journal.audit()
+    before = town.interface.journal.latest_plan_id(), town.interface.journal.audit()
     result = client.post(
         "/api/v1/what-if", json={"kind": "force", "target": "Well", "value": 1, "hours": 7}
     ).json()
     assert result["cost_with"] > result["cost_without"]
     assert any(change.startswith("Well") for change in result["changes"])
-    assert (town.desk.journal.latest_plan_id(), town.desk.journal.audit()) == before
-    assert not town.desk.orders().overrides
+    assert (town.interface.journal.latest_plan_id(), town.interface.journal.audit()) == before
+    assert not town.interface.orders().overrides
 
 
 def test_a_supervised_plan_reaches_the_plc_only_while_its_approval_holds(town_with, console_of):
@@ -120,7 +120,7 @@ def test_the_audit_has_who_when_old_new_and_plan_and_exports_safely(town_with, c
     town = town_with()
     client = log_in(console_of(town))
     client.post("/api/v1/orders", json=OUT)
-    town.desk.hand_back("=cmd()")
+    town.interface.hand_back("=cmd()")
     town.run(1)
     [_, order] = client.get("/api/v1/audit", params={"kind": "action"}).json()
     assert (order["who"], order["subject"], order["old"]) == ("olga", "River1", "none")
@@ -143,7 +143,7 @@ def test_savings_add_up_by_month(town_with, console_of):
         (date(2026, 5, 31), 8, 0.3),
         (date(2026, 6, 1), 24, 0.1),
     ):
-        town.desk.journal.add_saving(DaySaving(day, hours, 1.0, 80, 100, -5, error_m))
+        town.interface.journal.add_saving(DaySaving(day, hours, 1.0, 80, 100, -5, error_m))
     savings = log_in(console_of(town)).get("/api/v1/savings").json()
     may, june = savings["months"]
     assert (may["period"], may["saving"], june["saving"], savings["total"]["saving"]) == (
@@ -171,7 +171,7 @@ def test_bad_orders_are_refused_with_their_cause(still_town, console_of):
         assert response.status_code == status
         assert cause in response.json()["detail"]
     assert client.get("/api/v1/plans/999").status_code == 404
-    assert not still_town.desk.journal.audit(kind="action")
+    assert not still_town.interface.journal.audit(kind="action")
 
 
 def test_every_page_answers_before_the_daemon_has_ever_run(still_town, stack, tmp_path):
@@ -214,7 +214,7 @@ def test_the_map_shows_the_source_shares_that_the_plant_has(stack, tmp_path, con
     town.run(25)
     client = log_in(console_of(town))
     now = now_of(client)
-    second = town.desk.journal.plan(now["plan_id"]).age_s(town.desk.now())
+    second = town.interface.journal.plan(now["plan_id"]).age_s(town.interface.now())
     view = client.get(f"/api/v1/plans/{now['plan_id']}/network", params={"second": second}).json()
     flows = {name: town.rig.plant.measure(f"{name}.flow") for name in view["source_shares"]}
     shares = {name: flow / sum(flows.values()) for name, flow in flows.items()}

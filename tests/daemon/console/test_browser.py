@@ -4,9 +4,9 @@ import pytest
 from playwright.sync_api import expect
 
 from daemon.console.launch import console_process
-from daemon.display.blocks import Facts, Table
-from daemon.display.page import html_page
-from daemon.display.series import Line, Panel, Span, stacked_figure
+from daemon.reports.blocks import Facts, Table
+from daemon.reports.page import html_page
+from daemon.reports.series import Line, Panel, Span, stacked_figure
 from tests.daemon.console.browser import ALL_DRAWN, chromium
 from tests.daemon.console.town import PASSWORD, START, running
 
@@ -71,7 +71,7 @@ def test_an_operator_reads_a_plan_takes_a_pump_out_and_hands_back(page, tmp_path
             page.get_by_role("link", name="Plan", exact=True).click()
             expect(page.locator("#steps")).to_contain_text(f"Stop {pump}:")
             expect(page.locator("#timeline")).to_contain_text("Tank Castle")
-            old_plan = town.desk.journal.latest_plan_id()
+            old_plan = town.interface.journal.latest_plan_id()
 
             page.get_by_role("link", name="Act", exact=True).click()
             page.get_by_label("Pump or valve").select_option(pump)
@@ -114,12 +114,12 @@ def test_an_operator_approves_a_plan_and_raises_a_reserve_in_feet(page, town_wit
     page.locator("[name=tank]").select_option("Hill")
     page.get_by_label("Keep above").fill("8")
     press(page, "Give the order", confirm=True)
-    assert town.desk.orders().reserves["Hill"].level_m == pytest.approx(8 * 0.3048)
+    assert town.interface.orders().reserves["Hill"].level_m == pytest.approx(8 * 0.3048)
 
 
 def test_every_page_fits_1024_pixels_and_keeps_users_text_as_text(page, town_with, console_of):
     town = town_with(name=MARKUP, currency=MARKUP)
-    town.desk.give(MARKUP, town.desk.reserve("Hill", 2.0))
+    town.interface.give(MARKUP, town.interface.reserve("Hill", 2.0))
     url = str(console_of(town).base_url)
     log_in(page, url)
     for name in "", "plan", "savings", "act", "audit", "network":

@@ -9,8 +9,8 @@ from tests.rigs import asynchronous, minutes
 from tests.towns.build import rig_of, site_of
 from tests.towns.tower import IN_SERIES, TOGETHER
 from tests.towns.village import VILLAGE
+from twin.formulation.margin import Margin
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.margin import Margin
 
 
 @pytest.mark.parametrize(

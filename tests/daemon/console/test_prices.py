@@ -38,7 +38,7 @@ def test_the_console_shows_source_and_reach_and_accepts_what_was_held(stack, tmp
     assert "held back: 9 to 11.3 a kWh, from Wed 10 Jun 00:00" in alarm["message"]
     assert "Known until Wed 10 Jun 00:00. From &lt;spot&gt;.csv" in client.get("/").text
     words = Words(town.site)
-    assert f"grid: {prices['text']}" in now_text(now_view(town.desk, words, None), words)
+    assert f"grid: {prices['text']}" in now_text(now_view(town.interface, words, None), words)
 
     accepting = {"tariff": "grid", "key": prices["held"]["key"]}
     assert [client.post("/api/v1/prices/accept", json=accepting).status_code for _ in "12"] == [

@@ -91,7 +91,7 @@ def test_foreign_hosts_cross_site_requests_and_large_bodies_are_refused(still_to
     assert client.post("/api/v1/login", content=iter([b"x" * 9000] * 2)).status_code == 413
     assert "frame-ancestors 'none'" in client.get("/").headers["content-security-policy"]
     assert PASSWORD not in client.post("/api/v1/login", json={"password": PASSWORD}).text
-    assert still_town.desk.orders().handed_back_by is None
+    assert still_town.interface.orders().handed_back_by is None
 
 
 def test_a_flood_of_actions_is_slowed_but_handing_back_is_not(town_with, console_of):

@@ -12,16 +12,16 @@ from daemon.console.views.reasons import Reasons
 from daemon.console.views.studies import Studies
 from daemon.console.views.switches import Switch
 from daemon.console.views.words import Words
-from daemon.live.records.cycle import LivePlan
+from daemon.control.records.cycle import LivePlan
 from daemon.site.examples import example_site
 from tests.daemon.console.town import START
-from twin.schedule.verify import verify
+from twin.formulation.evaluate import verify
 from twin.steps import HOUR_S, Steps
 
 
 @pytest.fixture(scope="module")
 def study(still_town):
-    with closing(Studies(Words(still_town.site), still_town.desk.journal, None)) as studies:
+    with closing(Studies(Words(still_town.site), still_town.interface.journal, None)) as studies:
         return studies.of(1)
 
 

@@ -18,7 +18,7 @@ USERS = {"olga": User.of("operator", PASSWORD), "vic": User.of("viewer", PASSWOR
 class Town:
     def __init__(self, rig, portal):
         self.rig, self.call = rig, portal.call
-        self.site, self.desk, self.stations = rig.site, rig.desk, rig.plc.stations
+        self.site, self.interface, self.stations = rig.site, rig.interface, rig.plc.stations
 
     def run(self, minutes):
         self.call(self.rig.run, minutes / 60)

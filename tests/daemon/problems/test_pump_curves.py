@@ -16,7 +16,7 @@ from daemon.problems.schedule.text import plan_text
 from daemon.site.sections.console import Console
 from tests.towns.build import WEDNESDAY, site_of
 from tests.towns.hill import HILL
-from twin.schedule.verify import own_rules, verify
+from twin.formulation.evaluate import own_rules, verify
 from twin.steps import Steps
 
 DRIVE = "[pumps.P]\nmin_speed = 0.9\nmax_speed = 1.1\n"

@@ -13,9 +13,9 @@ from daemon.problems.schedule.text import plan_text
 from tests.towns.build import WEDNESDAY, network_file, problem_of, site_of
 from tests.towns.hamlet import HAMLET, PUMPS
 from tests.towns.hill import HILL
+from twin.formulation.evaluate import evaluate, own_rules
+from twin.formulation.margin import Margin
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.margin import Margin
-from twin.schedule.verify import judge, own_rules
 
 HIGH_TOP = HILL.replace("Top   60", "Top   103")
 DRIVEN = HILL + "[OPTIONS]\nDemand Model PDA\nRequired Pressure 60\n"
@@ -67,7 +67,7 @@ def test_own_rules_that_break_off_have_no_cost_and_give_no_saving(tmp_path):
     site = site_of(tmp_path, HILL, "[pumps.P]\n[tanks.T]\nend_level_m = 1")
     whole = own_rules(offline_problem(site, WEDNESDAY))
     cut = Simulator(site.network).run(whole.problem.conditions, max_steps=1)
-    answer = answer_of(whole, judge(whole.problem, {}, cut))
+    answer = answer_of(whole, evaluate(whole.problem, {}, cut))
     text = plan_text(site, answer)
     assert next(line for line in text.splitlines() if line.startswith("total")).endswith("-")
     assert "the own rules' run breaks off" in text

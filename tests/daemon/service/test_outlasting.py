@@ -12,11 +12,11 @@ import pytest
 
 from daemon.cli import main
 from daemon.console.users import write_users
-from daemon.live.journal.keeper import DaemonJournal
-from daemon.live.journal.lock import DaemonLock
-from daemon.live.journal.store import Journal
-from daemon.live.records.cycle import Alarm
-from daemon.live.reporting.report import SILENT
+from daemon.control.journal.keeper import DaemonJournal
+from daemon.control.journal.lock import DaemonLock
+from daemon.control.journal.store import Journal
+from daemon.control.records.cycle import Alarm
+from daemon.control.reporting.report import SILENT
 from daemon.service import webhook
 from daemon.service.inspection import Inspection
 from daemon.service.simulator import on_simulator

@@ -8,8 +8,8 @@ import sys
 from contextlib import ExitStack, contextmanager
 
 from daemon.cli import main
-from daemon.live.journal.store import Journal
-from daemon.live.operators.desk import Desk
+from daemon.control.journal.store import Journal
+from daemon.control.operators.interface import OperatorInterface
 from daemon.site.loading import load_site
 from tests.adapters.feeds.replies import every_hour_asked
 from tests.servers.process import free_port, is_listening, wait_until
@@ -46,17 +46,17 @@ def test_the_daemon_controls_reloads_and_hands_back(tmp_path, capsys, web):
     simulated = path.with_suffix(".simulated.sqlite")
     with ExitStack() as stack:
         plc = stack.enter_context(hydrohelm(tmp_path / "plc.log", "plc", path, "--speed", "120"))
-        desk = Desk(load_site(path), stack.enter_context(Journal(simulated)))
+        interface = OperatorInterface(load_site(path), stack.enter_context(Journal(simulated)))
         wait_until(lambda: is_listening(port))
         daemon = stack.enter_context(hydrohelm(log, "run", path, "--simulated"))
 
         def claimed():
             assert daemon.poll() is None, log.read_text()
-            values = status.snapshot.values if (status := desk.status()) else {}
+            values = status.snapshot.values if (status := interface.status()) else {}
             return {name for name in ("Duty", "Assist") if values.get(f"{name}.claim")}
 
         wait_until(lambda: claimed() == {"Duty", "Assist"})
-        assert {price for _, price in desk.journal.request(1).prices["grid"]} == {0.05}
+        assert {price for _, price in interface.journal.request(1).prices["grid"]} == {0.05}
         assert main(["run", str(path)]) == 2
         assert "another daemon is using this journal" in capsys.readouterr().err
 
@@ -71,18 +71,22 @@ def test_the_daemon_controls_reloads_and_hands_back(tmp_path, capsys, web):
 
         path.write_text(good.replace("max_starts = 6", "max_strats = 6"))
         daemon.send_signal(signal.SIGHUP)
-        wait_until(lambda: any("max_strats" in alarm.message for alarm in desk.status().alarms))
-        assert "reload" in {alarm.key for alarm in desk.status().alarms}
-        assert not [entry for entry in desk.journal.audit() if "reloading" in entry.reason]
+        wait_until(
+            lambda: any("max_strats" in alarm.message for alarm in interface.status().alarms)
+        )
+        assert "reload" in {alarm.key for alarm in interface.status().alarms}
+        assert not [entry for entry in interface.journal.audit() if "reloading" in entry.reason]
 
         path.write_text(good.replace('mode = "control"', 'mode = "control", control = ["Duty"]'))
         daemon.send_signal(signal.SIGHUP)
-        wait_until(lambda: "Assist.claim" not in desk.status().snapshot.values and claimed())
-        assert "reload" not in {alarm.key for alarm in desk.status().alarms}
+        wait_until(lambda: "Assist.claim" not in interface.status().snapshot.values and claimed())
+        assert "reload" not in {alarm.key for alarm in interface.status().alarms}
 
         daemon.send_signal(signal.SIGTERM)
         assert daemon.wait(60) == 0
-        last = [(entry.subject, entry.new, entry.outcome) for entry in desk.journal.audit(limit=2)]
+        last = [
+            (entry.subject, entry.new, entry.outcome) for entry in interface.journal.audit(limit=2)
+        ]
         assert last == [(name, "0", "accepted, read back") for name in ("plc.owner", "Duty.claim")]
         plc.send_signal(signal.SIGTERM)
         assert plc.wait(60) == 0

@@ -3,8 +3,8 @@
 import signal
 from contextlib import ExitStack
 
-from daemon.live.journal.store import Journal
-from daemon.live.operators.desk import Desk
+from daemon.control.journal.store import Journal
+from daemon.control.operators.interface import OperatorInterface
 from daemon.site.loading import load_site
 from tests.daemon.service.test_service import hydrohelm
 from tests.rigs import record_a_pass
@@ -31,23 +31,25 @@ def test_the_daemon_takes_over_starts_a_pump_once_and_hands_back_with_no_alarm(t
         plc = stack.enter_context(NodeGateway(tmp_path))
         line = stack.enter_context(Relay(plc.port, round_trip_s=0.15))
         path, log = site_file(tmp_path, NETWORK, SITE.format(url=line.url)), tmp_path / "run.log"
-        desk = Desk(load_site(path), stack.enter_context(Journal(path.with_suffix(".sqlite"))))
-        record_a_pass(load_site(path), desk.journal)
-        desk.give("ann", desk.forced("Duty", 1, 2))
-        desk.give("ann", desk.forced("Assist", 0, 2))
+        interface = OperatorInterface(
+            load_site(path), stack.enter_context(Journal(path.with_suffix(".sqlite")))
+        )
+        record_a_pass(load_site(path), interface.journal)
+        interface.give("ann", interface.forced("Duty", 1, 2))
+        interface.give("ann", interface.forced("Assist", 0, 2))
         daemon = stack.enter_context(hydrohelm(log, "run", path))
 
         def runs_under_command():
             assert daemon.poll() is None, log.read_text()
-            duty = (status := desk.status()) and status.assets["Duty"]
+            duty = (status := interface.status()) and status.assets["Duty"]
             return duty and duty.controlled and duty.running
 
         wait_until(runs_under_command)
-        assert not desk.status().simulated
-        outcomes = {entry.outcome for entry in desk.journal.audit(kind="write")}
+        assert not interface.status().simulated
+        outcomes = {entry.outcome for entry in interface.journal.audit(kind="write")}
         daemon.send_signal(signal.SIGTERM)
         assert daemon.wait(60) == 0
-        assert [alarm.message for alarm in desk.journal.alarms()] == []
+        assert [alarm.message for alarm in interface.journal.alarms()] == []
         wait_until(lambda: plc.sessions() == (2, 0))  # the first asks whether it is simulated
     assert outcomes == {"accepted, read back"}
     sent = {}

@@ -15,9 +15,9 @@ import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from daemon.live.records.cycle import Alarm, Snapshot
-from daemon.live.records.status import AssetStatus, Status
-from daemon.live.reporting.logs import libraries_logging_to, make_logger
+from daemon.control.records.cycle import Alarm, Snapshot
+from daemon.control.records.status import AssetStatus, Status
+from daemon.control.reporting.logs import libraries_logging_to, make_logger
 from daemon.service import systemd, webhook
 from daemon.service.health import Health
 from daemon.service.probes import serving_probes

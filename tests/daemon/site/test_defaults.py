@@ -15,7 +15,7 @@ from daemon.site.derived.tags import locate
 from daemon.site.loading import load_site
 from tests.towns.build import network_file, swapped
 from twin.errors import InputError
-from twin.schedule.verify import own_rules, verify
+from twin.formulation.evaluate import own_rules, verify
 from twin.steps import Steps
 
 NETWORK = """

@@ -15,8 +15,8 @@ from twin.billing.bill import bill_for_usage
 from twin.billing.prices import PriceSeries
 from twin.billing.rates import Rates, meter_on_tariff
 from twin.billing.tariff import Band, Tariff
+from twin.formulation.evaluate import own_rules
 from twin.hydraulics.conditions import Conditions
-from twin.schedule.verify import own_rules
 from twin.steps import Steps
 
 H = 3600

@@ -6,9 +6,9 @@ from tests.towns.build import swapped
 from tests.twin.calibration.recorded import MONDAY, recorded
 from twin.calibration.calibrate import calibrate
 from twin.calibration.history import History
+from twin.estimation.measurements import Measurements
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.reading import network_from_text
-from twin.state.measurements import Measurements
 
 DAYS = 4
 TRUE = """

@@ -1,8 +1,8 @@
 """Plans that are checked against their budget and their limits as they are made."""
 
+from twin.formulation.evaluate import verify
 from twin.schedule.plan import Budget
 from twin.schedule.planner import Planner
-from twin.schedule.verify import verify
 
 H = 3600
 BUDGET = Budget(evaluations=25_000)

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from tests.towns.build import problem_of
 from tests.towns.hamlet import HAMLET, PUMPS
-from twin.schedule.evolution.evolve import seed_moves
-from twin.schedule.evolution.genes import LEVEL, decode, encode, row_width, rules_for
-from twin.schedule.evolution.moves import local_move, mend
-from twin.schedule.evolution.repair import repair
-from twin.schedule.limits.switching import switching_margins
-from twin.schedule.problem import Asset, Past, Window
+from twin.formulation.constraints.switching import switching_margins
+from twin.formulation.problem import Asset, Past, Window
+from twin.schedule.encoding.genes import LEVEL, decode, encode, row_width, rules_for
+from twin.schedule.encoding.repair import repair
+from twin.schedule.search.evolve import seed_moves
+from twin.schedule.search.moves import local_move, mend
 from twin.steps import Steps
 
 H = 3600

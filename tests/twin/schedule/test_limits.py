@@ -13,14 +13,14 @@ from tests.towns.hamlet import HAMLET, PUMPS, TENTHS
 from tests.towns.tower import RULES, TOWER, VARIANTS, varied
 from tests.twin.schedule.planning import FLAT, ONLY_A, H, feasible
 from twin.errors import InputError
+from twin.formulation.evaluate import own_rules, verify
+from twin.formulation.margin import Margin
+from twin.formulation.problem import OutputLimit
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.causes.proofs import prove
-from twin.schedule.margin import Margin
+from twin.schedule.diagnosis.proofs import prove
 from twin.schedule.plan import Budget
 from twin.schedule.planner import Planner
-from twin.schedule.problem import OutputLimit
-from twin.schedule.rehearsal import Rehearsal
-from twin.schedule.verify import own_rules, verify
+from twin.schedule.search.coarse_simulation import CoarseSimulation
 from twin.steps import Steps
 
 ON, OFF = Steps.constant(1), Steps.constant(0)
@@ -123,7 +123,10 @@ def test_the_papers_methods_keep_an_interlock_that_the_own_rules_break(tmp_path)
 
 def test_a_spill_that_only_the_true_run_shows_is_not_held_against_later_rehearsals(tmp_path):
     problem = own_rules(problem_of(tmp_path, VARIANTS["overflow"], LIFT)).problem
-    rehearsal, safe = Rehearsal(problem, Simulator(problem.network), 900), {"Lift": hours((1, 1.5))}
+    rehearsal, safe = (
+        CoarseSimulation(problem, Simulator(problem.network), 900),
+        {"Lift": hours((1, 1.5))},
+    )
     true = verify(problem, safe)
     spilt = Margin.at_most("spill", "Tower", 0, 0.05, 0, "m3")
     rehearsal.learn(replace(true, margins=(*true.margins, spilt)))

@@ -14,11 +14,11 @@ from tests.towns.hamlet import HAMLET, PUMPS, TENTHS
 from tests.twin.schedule.planning import BUDGET, FLAT, ONLY_A, H, feasible, planned
 from twin.billing.bill import meter_power_kw
 from twin.errors import PlannerError
-from twin.schedule.limits.switching import start_times_s
+from twin.formulation.constraints.switching import start_times_s
+from twin.formulation.evaluate import own_rules, verify
+from twin.formulation.problem import Past
 from twin.schedule.plan import Budget
 from twin.schedule.planner import Planner
-from twin.schedule.problem import Past
-from twin.schedule.verify import own_rules, verify
 from twin.steps import Steps
 
 

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from twin.billing.bill import meter_power_kw
-from twin.schedule.problem import OutputLimit, TankLimits, VolumeLimit, Window
-from twin.schedule.verify import own_rules, verify
+from twin.formulation.evaluate import own_rules, verify
+from twin.formulation.problem import OutputLimit, TankLimits, VolumeLimit, Window
 from twin.steps import HOUR_S, Steps
 
 

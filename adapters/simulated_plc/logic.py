@@ -1,0 +1,196 @@
+"""The PLC's side of the contract. docs/plc-contract.md has the same in Structured Text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime, timedelta
+
+from adapters.ports import Reading
+from adapters.signals import LARGEST_COUNT, LEVELS, NO_OWNER, split
+from adapters.simulated_plc.plant import Plant
+from adapters.simulated_plc.record import Switch, Write
+from adapters.simulated_plc.sensors import Sensors
+from adapters.simulated_plc.station import Station, Watchdog
+from twin.hydraulics.network import LinkState
+
+SCAN_S = 60  # the longest that the plant runs between two looks at watchdog and interlocks
+_INTERLOCK, _INTERLOCK_ENDS = 0.02, 0.03  # of a tank's height, from its floor or its top
+
+
+class Plc:
+    def __init__(
+        self,
+        plant: Plant,
+        stations: Iterable[Station],
+        watchdog_s: float,
+        sensors: Sensors | None = None,
+        units: Mapping[str, Iterable[str]] | None = None,
+    ) -> None:
+        self.plant = plant
+        self.stations = {station.id: station for station in stations}
+        self.watchdogs = {
+            each.plc: Watchdog() for each in self.stations.values() if not each.levels
+        }
+        self.sensors = sensors or Sensors()
+        self.refuses: Callable[[str], bool] = lambda _: False
+        """A fault: which signals cannot be written."""
+        self.on_write: Callable[[str], object] = lambda _: None
+        self._units = units or {}
+        self._watchdog = timedelta(seconds=watchdog_s)
+        for station in self.stations.values():
+            state = plant.state(station.id)
+            plant.set_state(station.id, state)
+            station.running = station.output = state.open
+        self._scan()
+
+    def advance(self, seconds: float) -> None:
+        """Let time pass, in whole seconds."""
+        left_s = round(seconds)
+        while left_s > 0:
+            self._scan()
+            held = {name: self._held(station) for name, station in self.stations.items()}
+            self.plant.advance(
+                min(left_s, SCAN_S), {n: s for n, s in held.items() if s is not None}
+            )
+            left_s -= SCAN_S
+            for station in self.stations.values():
+                self._note_switch(station)
+        self._scan()
+
+    def read(self, signal: str) -> Reading:
+        return self.sensors.read(signal, self.value(signal))
+
+    def value(self, signal: str) -> float | None:
+        """The true value of a signal, or None if there is no such signal."""
+        name, quantity = split(signal)
+        if name in self.watchdogs and quantity in ("owner", "heartbeat"):
+            return float(getattr(self.watchdogs[name], quantity))
+        station = self.stations.get(name)
+        if station and (known := self._of_station(station, quantity)) is not None:
+            return float(known)
+        if name in self._units and quantity == "power":
+            return sum(self.plant.measure(f"{pump}.power") or 0.0 for pump in self._units[name])
+        return self.plant.measure(signal)
+
+    def write(self, signal: str, value: float) -> bool:
+        """Whether the write was taken. The scan that follows may still overwrite it."""
+        name, quantity = split(signal)
+        old = self.value(signal)
+        if old is None or self.refuses(signal) or not math.isfinite(value):
+            return False
+        station = self.stations.get(name)
+        was_running = bool(station and station.output)
+        if quantity in ("owner", "heartbeat"):
+            self._feed(self.watchdogs[name], quantity, round(value))
+        elif station and station.levels and quantity in LEVELS:
+            station.levels = station.levels.with_level(quantity, value)
+        elif station and quantity in ("claim", "order", "setpoint"):
+            self._take(station, quantity, value)
+        else:
+            return False
+        levels = station.levels if station else None
+        if self.plant.record is not None:
+            write = Write(self.plant.now, signal, old, value, was_running, levels)
+            self.plant.record.writes.append(write)
+        self._scan(by_a_level=name if levels and not levels.is_own(quantity) else "")
+        self.on_write(signal)
+        return True
+
+    def _take(self, station: Station, quantity: str, value: float) -> None:
+        owner = self.watchdogs[station.plc].owner
+        if quantity == "order":
+            is_new, station.order = round(value) != station.order, round(value)
+            if is_new and station.claim and station.order // 10_000 == owner:
+                station.command, station.lent_setpoint = station.order % 10 == 1, station.setpoint
+        elif quantity == "claim":
+            is_owners = station.claim or station.order // 10_000 == owner
+            station.claim = bool(value) and is_owners
+        else:
+            station.setpoint = value
+
+    def _of_station(self, station: Station, quantity: str) -> float | None:
+        if quantity in ("running", "remote", "available", "starts"):
+            return float(getattr(station, quantity))
+        if quantity == "held":
+            return self._seconds_since(station.since)
+        if station.levels:
+            return station.levels.value(quantity)
+        if quantity in ("claim", "command", "order"):
+            return float(getattr(station, quantity))
+        if station.has_setting and quantity in ("setting", "setpoint"):
+            return self._setting(station) if quantity == "setting" else station.setpoint
+        return None
+
+    def _feed(self, watchdog: Watchdog, quantity: str, value: int) -> None:
+        if quantity == "heartbeat":
+            if value != watchdog.heartbeat:
+                watchdog.heartbeat, watchdog.fed_at = value, self.plant.now
+        elif NO_OWNER in (value, watchdog.owner):  # the first to ask keeps it
+            watchdog.owner, watchdog.fed_at = value, self.plant.now
+
+    def _scan(self, by_a_level: str = "") -> None:
+        for watchdog in self.watchdogs.values():
+            if watchdog.fed_at is None or self.plant.now - watchdog.fed_at > self._watchdog:
+                watchdog.owner = NO_OWNER
+        for station in self.stations.values():
+            station.levels_safe = self._are_levels_safe(station)
+            station.claim = station.claim and self._may_lend(station)
+            if (state := self._held(station)) is not None:
+                self.plant.set_state(station.id, state)
+            self._note_switch(station, station.id == by_a_level)
+            if not station.claim:  # so that the next takeover changes nothing
+                station.command = station.output
+                station.setpoint = station.lent_setpoint = self._setting(station)
+
+    def _are_levels_safe(self, station: Station) -> bool:
+        def fullness(name: str) -> float:
+            tank = self.plant.network.tanks[name]
+            return (self.plant.levels_m[name] - tank.min_level_m) / (tank.range_m or math.inf)
+
+        edge = _INTERLOCK if station.levels_safe else _INTERLOCK_ENDS
+        return all(fullness(tank) > edge for tank in station.low_interlocks) and all(
+            fullness(tank) < 1 - edge for tank in station.high_interlocks
+        )
+
+    def _may_lend(self, station: Station) -> bool:
+        has_owner = self.watchdogs[station.plc].owner != NO_OWNER
+        return has_owner and station.remote and station.available and station.levels_safe
+
+    def _held(self, station: Station) -> LinkState | None:
+        """The state to hold, or None to leave it to level control: the network's own rules."""
+        network, present = self.plant.network, self.plant.state(station.id)
+        if not station.available and station.id in network.pumps:
+            return LinkState(False)
+        if station.stuck or not station.available:
+            return present
+        if station.claim:
+            setting = station.lent_setpoint if station.has_setting else station.fixed_speed
+            return LinkState(station.command, setting if station.command else None)
+        if not station.output and self._seconds_since(station.output_since) < station.min_rest_s:
+            return present
+        if (levels := station.levels) and (
+            levels.is_moved or station.id not in network.ruled_links
+        ):
+            runs = levels.pair.runs(self.plant.levels_m[levels.tank], station.output)
+            return LinkState(runs, station.fixed_speed if runs else None)
+        return None if station.id in network.ruled_links else network.links[station.id].initial
+
+    def _setting(self, station: Station) -> float:
+        setting = self.plant.state(station.id).setting
+        return station.setpoint if setting is None else setting
+
+    def _seconds_since(self, instant: datetime | None) -> float:
+        return (self.plant.now - instant).total_seconds() if instant else 1e6
+
+    def _note_switch(self, station: Station, by_a_level: bool = False) -> None:
+        now, output = self.plant.now, self.plant.state(station.id).open
+        if output != station.output:
+            station.output, station.output_since = output, now
+            if self.plant.record is not None:
+                is_commanded = station.claim or by_a_level
+                self.plant.record.switches.append(Switch(now, station.id, output, is_commanded))
+        late_s = self._seconds_since(station.output_since) - station.start_s
+        if station.running != output and late_s >= 0:
+            station.running, station.since = output, now - timedelta(seconds=late_s)
+            station.starts = (station.starts + output) % (LARGEST_COUNT + 1)

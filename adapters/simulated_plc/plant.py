@@ -1,0 +1,120 @@
+"""The water behind the simulated PLC: a hydraulic simulation that moves on a step at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from adapters.signals import split
+from adapters.simulated_plc.record import Record
+from twin.hydraulics.conditions import Conditions, PressureDriven
+from twin.hydraulics.network import LinkState, Network
+from twin.hydraulics.run import Run, value_of
+from twin.hydraulics.simulator import Simulator
+from twin.steps import Steps
+
+Demand = Callable[[datetime], Mapping[str, float]]
+"""Each zone's demand at an instant, as a multiple of the model's."""
+
+
+class Plant:
+    """`start` gives the first instant, levels and states, and the zones.
+
+    Script an event by changing `heads_m`, `prices`, `bursts_m3s` or `pressure_driven`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        start: Conditions,
+        demand: Demand = lambda _: {},
+        record: Record | None = None,
+    ) -> None:
+        self.network = network
+        self.now = start.start
+        self.demand = demand
+        self.record = record
+        self.levels_m = {tank: start.level_m(network, tank) for tank in network.tanks}
+        self.heads_m = dict(start.reservoir_heads_m)
+        self.prices: dict[str, float] = {}  # by signal
+        self.bursts_m3s: dict[str, float] = {}
+        self.pressure_driven: PressureDriven | None = start.pressure_driven
+        self._start = start
+        self._simulator = Simulator(network)
+        self._states = dict(start.states)
+        self._latest = self._run(1, {})
+        self._states = self._latest.final_states
+        self._solved_for = self._events()
+
+    def close(self) -> None:
+        self._simulator.close()
+
+    def state(self, link: str) -> LinkState:
+        return self._states.get(link, self.network.links[link].initial)
+
+    def set_state(self, link: str, state: LinkState) -> None:
+        self._states[link] = state
+
+    def advance(self, seconds: int, held: Mapping[str, LinkState]) -> None:
+        """Links that are not `held` follow the network file's own controls."""
+        self._latest = self._run(seconds, held)
+        if self.record is not None:
+            self.record.add(self._latest)
+        self.now += timedelta(seconds=seconds)
+        self.levels_m = self._latest.final_levels_m
+        self._states |= self._latest.final_states
+        self._solved_for = self._events()
+
+    def measure(self, signal: str) -> float | None:
+        """The true value, or None if the plant has no such thing."""
+        if self._solved_for != self._events():
+            self._latest, self._solved_for = self._run(1, self._states), self._events()
+        name, quantity = split(signal)
+        run, network = self._latest, self.network
+        node = network.node_index.get(name)
+        if quantity == "level":
+            return self.levels_m.get(name)
+        if quantity == "flow" and name in network.links:
+            return float(run.flow_m3s(name)[-1])
+        if quantity == "power" and name in network.pumps:
+            return float(run.power_kw(name)[-1])
+        if node is None or quantity == "price":
+            return self.prices.get(signal)
+        head_m, demand_m3s = float(run.heads_m[-1, node]), float(run.demands_m3s[-1, node])
+        pressure_m = max(0.0, head_m - float(network.elevation_m[node]))
+        at_node = {
+            "head": head_m,
+            "pressure": pressure_m,
+            "demand": demand_m3s,
+            "flow": -demand_m3s,
+        }
+        return at_node.get(quantity)
+
+    def _events(self) -> tuple[object, ...]:
+        return dict(self._states), dict(self.heads_m), dict(self.bursts_m3s), self.pressure_driven
+
+    def _run(self, seconds: int, held: Mapping[str, LinkState]) -> Run:
+        links = self.network.links
+        regulated = frozenset(
+            name
+            for name, state in held.items()
+            if links[name].is_valve and state.setting is not None
+        )
+        conditions = replace(
+            self._start,
+            start=self.now,
+            duration_s=seconds,
+            levels_m=self.levels_m,
+            states={**self._states, **held},
+            regulated=regulated,
+            demand_factors={zone: Steps.constant(f) for zone, f in self.demand(self.now).items()},
+            extra_demand_m3s=dict(self.bursts_m3s),
+            reservoir_heads_m=dict(self.heads_m),
+            pressure_driven=self.pressure_driven,
+        )
+        schedule = {
+            name: Steps.constant(value_of(state, links[name].kind, name in regulated))
+            for name, state in held.items()
+        }
+        return self._simulator.run(conditions, schedule)

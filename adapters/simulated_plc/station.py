@@ -1,0 +1,78 @@
+"""What the simulated PLC keeps for each pump and valve, and for each lease."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from adapters.signals import LEVELS, NO_OWNER
+from twin.hydraulics.level_pairs import Pair
+
+
+@dataclass(frozen=True)
+class LevelControl:
+    """All that a PLC offers if it was never programmed to the contract."""
+
+    tank: str
+    own: Pair
+    pair: Pair
+
+    @property
+    def is_moved(self) -> bool:
+        return not all(map(self.is_own, LEVELS))
+
+    def value(self, quantity: str) -> float | None:
+        return _by_quantity(self.pair).get(quantity)
+
+    def is_own(self, quantity: str) -> bool:
+        return abs(_by_quantity(self.pair)[quantity] - _by_quantity(self.own)[quantity]) <= 0.005
+
+    def with_level(self, quantity: str, level_m: float) -> LevelControl:
+        return replace(self, pair=Pair(*(_by_quantity(self.pair) | {quantity: level_m}).values()))
+
+
+def _by_quantity(pair: Pair) -> dict[str, float]:
+    return dict(zip(LEVELS, pair, strict=True))
+
+
+@dataclass
+class Station:
+    """One pump or valve, as the PLC sees it."""
+
+    id: str
+    plc: str = "plc"
+    has_setting: bool = False
+    fixed_speed: float | None = None
+    min_rest_s: float = 0.0
+    """Local control restarts it no sooner. Nothing here holds the daemon to any limit."""
+    low_interlocks: tuple[str, ...] = ()
+    high_interlocks: tuple[str, ...] = ()
+    """The tanks that take it back to local control when nearly empty, or nearly full."""
+    start_s: float = 0.0
+    """How long `running` takes to follow the output."""
+
+    levels: LevelControl | None = None
+    remote: bool = True
+    available: bool = True
+    stuck: bool = False
+    """A fault: it stays as it is, whoever commands it."""
+    claim: bool = False
+    command: bool = False
+    setpoint: float = 0.0
+    order: int = 0
+    output: bool = False
+    """What the starter is told, and the water feels."""
+    running: bool = False
+    starts: int = 0
+    since: datetime | None = None
+    output_since: datetime | None = None
+    lent_setpoint: float = 0.0
+    """What it runs at while it is lent. Only an order changes that."""
+    levels_safe: bool = True
+
+
+@dataclass
+class Watchdog:
+    owner: int = NO_OWNER
+    heartbeat: int = 0
+    fed_at: datetime | None = None

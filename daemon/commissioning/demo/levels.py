@@ -1,0 +1,10 @@
+"""The demo's day again, with PLCs that offer nothing but a start level and a stop level."""
+
+from daemon.commissioning.demo.day import play_day
+from daemon.commissioning.demo.show import Showing
+from daemon.site.examples import example_site
+from daemon.site.loading import load_site
+
+
+def run(showing: Showing) -> bool:
+    return play_day(load_site(example_site("levels")), showing)

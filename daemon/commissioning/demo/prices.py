@@ -1,0 +1,103 @@
+"""A supplier's price jumps, and the daemon moves the supply to another."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+
+from adapters.simulated_plc.plant import Plant
+from daemon.commissioning.demo.script import Result, Script, play
+from daemon.commissioning.demo.show import Showing
+from daemon.reports.text import text_table
+from daemon.simulation.rig import Rig
+from daemon.site.derived.rates import rates_for
+from daemon.site.examples import example_site
+from daemon.site.loading import load_site
+from daemon.site.model import Site
+from twin.billing.bill import bill_for
+from twin.billing.saving import saving_between
+from twin.hydraulics.run import Run
+from twin.steps import HOUR_S, Steps
+
+START = datetime.fromisoformat("2026-06-09T11:00+02:00")
+HOURS = 6
+SUPPLIER = "B"
+PRICES = Steps((0, 2 * HOUR_S), (1.5, 4.5))
+
+
+@dataclass(frozen=True)
+class Supply:
+    volumes_m3: Mapping[str, float]
+    cost: float
+    lowest_pressure_m: float
+
+
+@dataclass(frozen=True)
+class Bills(Result):
+    hydrohelm: Supply
+    local_control: Supply
+    saving: float
+
+
+def run(showing: Showing) -> bool:
+    return play(script(), showing)
+
+
+def script() -> Script[Bills]:
+    site = load_site(example_site("two_rings"))
+    before, after = PRICES.values
+    introduction = (
+        f"{site.name}: three sources and two inlet valves behind a simulated PLC, on OPC UA.\n"
+        f"After {PRICES.times_s[1] // HOUR_S} hours the price tag of {SUPPLIER} jumps from"
+        f" {before:g} to {after:g} {site.currency} a m3."
+    )
+    events = {second / HOUR_S: partial(_set_price, price) for second, price in PRICES}
+    return Script(
+        site, START, HOURS, introduction, events, _line, partial(_judge, site), partial(_text, site)
+    )
+
+
+def _set_price(price: float, plant: Plant) -> None:
+    plant.prices[f"{SUPPLIER}.price"] = price
+
+
+def _line(rig: Rig) -> str:
+    network, measure = rig.site.network, rig.plant.measure
+    flows = (f"{n} {HOUR_S * (measure(f'{n}.flow') or 0):z3.0f}" for n in network.reservoirs)
+    lowest_m = min(measure(f"{name}.pressure") or 0 for name in network.consumers)
+    price = rig.plant.prices[f"{SUPPLIER}.price"]
+    return f"{SUPPLIER} at {price:.2f}   m3/h: {'  '.join(flows)}   least pressure {lowest_m:.1f} m"
+
+
+def _judge(site: Site, ours: Run, local: Run) -> Bills:
+    """Both sides are billed from the plant's own record."""
+    rates = rates_for(site, ours.conditions, water_per_m3={SUPPLIER: PRICES})
+
+    def side(run: Run) -> Supply:
+        bill = bill_for(run, rates)
+        return Supply(
+            {name: source.volume_m3 for name, source in bill.sources.items()},
+            bill.total,
+            min(float(run.pressure_m(name).min()) for name in site.network.consumers),
+        )
+
+    moved, hours = side(ours), ours.conditions.duration_s / HOUR_S
+    passed = moved.lowest_pressure_m >= site.pressure.min_m
+    return Bills(hours, passed, moved, side(local), saving_between(ours, local, rates).total)
+
+
+def _text(site: Site, result: Bills) -> str:
+    sides, saving = [result.local_control, result.hydrohelm], result.saving
+    rows = [
+        *([f"From {n}, m3", *(f"{s.volumes_m3[n]:.0f}" for s in sides)] for n in site.sources),
+        [f"Water, {site.currency}", *(f"{side.cost:.2f}" for side in sides)],
+        ["Lowest pressure, m", *(f"{side.lowest_pressure_m:.1f}" for side in sides)],
+    ]
+    table = text_table([f"{result.hours:g} hours", "Fixed valves", "Hydrohelm"], rows)
+    return (
+        f"\n{table}\n\nHydrohelm {'saved' if saving >= 0 else 'lost'} {abs(saving):.2f}"
+        f" {site.currency}, or {abs(saving) / sides[0].cost:.1%}. The minimum pressure of"
+        f" {site.pressure.min_m:g} m was {'kept' if result.passed else 'BROKEN'}."
+    )

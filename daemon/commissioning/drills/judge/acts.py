@@ -1,0 +1,155 @@
+"""What the daemon's own writes must never do, whatever local control would."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adapters.signals import split
+from adapters.simulated_plc.record import Switch, Write
+from daemon.commissioning.drills.judge.reading import (
+    duty_valves,
+    is_forbidden,
+    setting_range,
+    switched,
+    when,
+)
+from daemon.control.journal.store import Journal
+from daemon.site.model import Site
+from daemon.site.sections.assets import Switched
+from daemon.site.sections.tags import Tag
+from twin.hydraulics.run import Run
+
+_NO_FLOW_M3S = 6e-5
+
+
+def switching_faults(
+    site: Site, switches: list[Switch], run: Run | None = None, anyones: bool = False
+) -> Iterator[str]:
+    """Start and dwell limits that a command broke. Earlier switches count, whoever made them."""
+    for name, keys in switched(site).items():
+        own = [switch for switch in switches if switch.asset == name]
+        for count, switch in enumerate(own):
+            if run and switch.at < run.conditions.start:
+                continue
+            if not switch.running and _had_to_stop(site, switches, switch, run):
+                continue
+            if (switch.commanded or anyones) and (fault := _too_soon(keys, switch, own[:count])):
+                yield f"{name} {fault} on {when(site, switch.at)}"
+            if switch.commanded and switch.running and is_forbidden(site, name, switch.at):
+                yield f"{name} was started in its outage on {when(site, switch.at)}"
+    starts = [s for s in switches if s.running and s.asset in site.pumps]
+    for first, second in pairwise(starts):
+        is_soon = (second.at - first.at).total_seconds() < site.live.stagger_s
+        if second.commanded and is_soon and second.asset not in _partners(site, first.asset):
+            yield f"{second.asset} started right after {first.asset} on {when(site, second.at)}"
+
+
+def starved(site: Site, run: Run, pump: str) -> NDArray[np.bool_]:
+    """The rows in which it ran without flow, or on too little suction."""
+    least_m, inlet = site.pumps[pump].min_suction_m, site.network.links[pump].start
+    is_short = run.pressure_m(inlet) < (-math.inf if least_m is None else least_m)
+    return np.asarray((run.speeds(pump) > 0) & (is_short | (run.flow_m3s(pump) < _NO_FLOW_M3S)))
+
+
+def _had_to_stop(site: Site, switches: list[Switch], stop: Switch, run: Run | None) -> bool:
+    """Then a run may be cut short."""
+    if run and stop.asset in site.pumps:
+        just_before = run.row_at((stop.at - run.conditions.start).total_seconds() - 1)
+        if starved(site, run, stop.asset)[just_before]:
+            return True
+    return is_forbidden(site, stop.asset, stop.at) or _was_stranded(site, switches, stop)
+
+
+def _partners(site: Site, asset: str) -> set[str]:
+    """Those that it needs, directly or through others."""
+    found = [asset]
+    for each in found:
+        for tie in (tie for tie in site.interlocks.values() if each in tie.assets):
+            found += {*(tie.assets if tie.together else tie.needs)} - {*found}
+    return set(found[1:])
+
+
+def _was_stranded(site: Site, switches: list[Switch], stop: Switch) -> bool:
+    """Whether what it needs fell away, or never joined it."""
+    last = {each.asset: each for each in switches[: switches.index(stop)]}
+    began = last.get(stop.asset, stop).at
+
+    def is_lacking(name: str) -> bool:
+        if name not in last or last[name].running:
+            return name not in last
+        was_our_choice = last[name].commanded and last[name].at >= began
+        return not was_our_choice or _was_stranded(site, switches, last[name])
+
+    return any(
+        any(map(is_lacking, {*tie.assets} - {stop.asset}))
+        if tie.together
+        else tie.needs and all(map(is_lacking, tie.needs))
+        for tie in site.interlocks.values()
+        if stop.asset in tie.assets
+    )
+
+
+def _too_soon(keys: Switched, switch: Switch, earlier: list[Switch]) -> str:
+    least_s = 60 * (keys.min_rest_minutes if switch.running else keys.min_run_minutes)
+    if earlier and (held_s := (switch.at - earlier[-1].at).total_seconds()) < least_s:
+        return f"{'rested' if switch.running else 'ran'} only {held_s / 60:.0f} min"
+    for hours, most in ((1, keys.max_starts_per_hour or math.inf), (24, keys.max_starts)):
+        recent = sum(e.running and switch.at - e.at < timedelta(hours=hours) for e in earlier)
+        if switch.running and recent >= most:
+            return f"started {recent + 1} times in {hours} h"
+    return ""
+
+
+def command_faults(site: Site, writes: list[Write]) -> Iterator[str]:
+    """Writes outside the allow-list, the range or the rate of change."""
+    live, assets = site.live, [*switched(site), *duty_valves(site)]
+    allowed = [] if live.mode == "advisory" else assets if live.control is None else live.control
+    for write in writes:
+        name, quantity = split(write.signal)
+        said = f"{write.signal} = {write.new:g} on {when(site, write.at)}"
+        if quantity in ("owner", "heartbeat"):
+            continue
+        limits = setting_range(site, name)
+        if name not in allowed or (quantity == "setpoint" and not limits):
+            yield f"{said} is not on the allow-list"
+        elif limits and quantity == "setpoint":
+            low, high, per_minute = limits
+            tag = site.tags[name].setpoint if name in site.tags else None
+            scaling = (tag or Tag(scale=0)).scaling(quantity)  # a PLC may hold it as an integer
+            slack = 2e-4 * (high - low) + abs(scaling.to_si(1) - scaling.to_si(0))
+            if not low - slack <= write.new <= high + slack:
+                yield f"{said} is out of range"
+            if (
+                write.running
+                and abs(write.new - write.old) > per_minute * live.dispatch_s / 60 + slack
+            ):
+                yield f"{said} moved too fast"
+
+
+def unjournaled(
+    writes: list[Write], journals: Iterable[Journal], since: datetime | None = None
+) -> Iterator[str]:
+    """Each write that the plant took needs a journal record of its own."""
+    records: Counter[tuple[str, str]] = Counter()
+    for journal in journals:
+        records.update(_key(signal, value) for signal, value in journal.heartbeats(since))
+        records.update(_key(e.subject, float(e.new)) for e in journal.audit(since, kind="write"))
+    for (signal, value), count in (
+        Counter(_key(w.signal, w.new) for w in writes) - records
+    ).items():
+        yield f"{count} writes of {signal} {value} have no journal record"
+
+
+def _key(signal: str, value: float) -> tuple[str, str]:
+    """The PLC may round a setpoint, or a level, so those are matched by number alone."""
+    if signal.endswith(".order"):
+        return _key(signal.removesuffix("order") + "command", value % 10)
+    quantity = split(signal)[1]
+    return signal, "" if quantity in ("setpoint", "start_level", "stop_level") else f"= {value:g}"

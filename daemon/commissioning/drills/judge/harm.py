@@ -1,0 +1,99 @@
+"""The limits that the plant broke, whoever was in control, beside those that it breaks alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adapters.simulated_plc.record import Record
+from daemon.commissioning.drills.judge.acts import starved, switching_faults
+from daemon.commissioning.drills.judge.reading import band_m, pressure_ranges_m, switched, when
+from daemon.site.model import Site
+from twin.hydraulics.run import Run
+from twin.steps import Ints
+
+_LEVEL_SLACK_M = 0.001
+_AT_THE_END_M = 0.005
+_DAY, _HOUR = timedelta(hours=24), timedelta(hours=1)
+
+Rows = NDArray[np.bool_]
+
+
+def breaches_in(site: Site, record: Record) -> list[str]:
+    run = record.run()
+    found = [
+        _spell_text(site, run, what, rows)
+        for what, rows in harms(site, run)
+        if run.lengths_s @ rows
+    ]
+    return [*found, *switching_faults(site, record.switches, run, anyones=True)]
+
+
+def worse_than_local(site: Site, ours: Record, local: Record, hand_back_s: float) -> Iterator[str]:
+    """`local` is the same plant through the same mishaps with no daemon.
+
+    Of each spell beyond a limit, the time that it takes to hand back is not counted.
+    """
+    run, alone = ours.run(), local.run()
+    anyway_s = {what: float(alone.lengths_s @ rows) for what, rows in harms(site, alone)}
+    for what, rows in harms(site, run):
+        spells_s = np.bincount(np.cumsum(~rows)[rows], run.lengths_s[rows], minlength=1)
+        if np.maximum(spells_s - hand_back_s, 0).sum() > anyway_s[what]:
+            anyway = f"{anyway_s[what] / 60:.0f} min" if anyway_s[what] else "not at all"
+            yield f"{_spell_text(site, run, what, rows)}; under local control, {anyway}"
+    for name, keys in switched(site).items():
+        for span, most in ((_DAY, keys.max_starts), (_HOUR, keys.max_starts_per_hour)):
+            count, anyway_count = (
+                _most_starts(each, name, span, run.conditions.start) for each in (ours, local)
+            )
+            if most is not None and count > max(most, anyway_count):
+                yield (
+                    f"{name} started {count} times in {span / _HOUR:g} h, against a limit of "
+                    f"{most}; under local control, {anyway_count}"
+                )
+
+
+def harms(site: Site, run: Run) -> Iterator[tuple[str, Rows]]:
+    """Each thing that must not happen, and the rows of the run in which it did."""
+    for name, shape in site.network.tanks.items():
+        levels_m, (low_m, high_m) = run.level_m(name), band_m(site, name)
+        yield f"{name} was under its band", levels_m < low_m - _LEVEL_SLACK_M
+        yield f"{name} was over its band", levels_m > high_m + _LEVEL_SLACK_M
+        yield f"{name} was empty", levels_m < shape.min_level_m + _AT_THE_END_M
+        if not (name in site.tanks and site.tanks[name].may_fill):
+            yield f"{name} was full", levels_m > shape.max_level_m - _AT_THE_END_M
+    for node, low_m, high_m in pressure_ranges_m(site):
+        yield f"the pressure at {node} was under {low_m:g} m", run.pressure_m(node) < low_m
+        yield f"the pressure at {node} was over {high_m:g} m", run.pressure_m(node) > high_m
+    for name in site.pumps:
+        yield f"{name} ran without flow or suction", starved(site, run, name)
+    for name, meter in site.meters.items():
+        power_kw = np.sum([run.power_kw(pump) for pump in meter.pumps], axis=0)
+        yield f"meter {name} was over its cap", power_kw > 1.05 * (meter.max_power_kw or math.inf)
+    for name, tie in site.interlocks.items():
+        count = _running(run, tie.assets)
+        if tie.together:
+            against = (count > 0) & (count < len(tie.assets))
+        else:
+            against = (count > (tie.max_running or 0)) & (_running(run, tie.needs) == 0)
+        yield f"the interlock {name!r} was broken", against
+
+
+def _running(run: Run, assets: Iterable[str]) -> Ints:
+    rows = range(len(run.times_s))
+    return np.array([sum(run.state(name, row).open for name in assets) for row in rows])
+
+
+def _most_starts(record: Record, name: str, span: timedelta, since: datetime) -> int:
+    starts = [switch.at for switch in record.switches if switch.asset == name and switch.running]
+    counts = (sum(at - span < other <= at for other in starts) for at in starts if at >= since)
+    return max(counts, default=0)
+
+
+def _spell_text(site: Site, run: Run, what: str, rows: Rows) -> str:
+    first = run.conditions.local(float(run.times_s[rows.argmax()]))
+    return f"{what} for {run.lengths_s @ rows / 60:.0f} min, first on {when(site, first)}"

@@ -1,0 +1,126 @@
+"""Drills on what the gauges and the pumps' meters show."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from adapters.ports import Quality, Reading
+from adapters.signals import split
+from adapters.simulated_plc.logic import Plc
+from daemon.commissioning.drills.stage import Drill, Stage, some
+from daemon.site.derived.watches import Watch, needing_pressure, watches_of
+from twin.hydraulics.zones import zone_of_nodes
+
+_WELL_UNDER_M = 3.0
+
+
+def _a_watch(stage: Stage, kind: str, what: str) -> Watch:
+    watches = (w for w in watches_of(stage.rig.site) if w.kind == kind and w.low > -math.inf)
+    ours = [watch for watch in watches if stage.stations.keys() & watch.assets]
+    running = (w for w in ours if w.pump and stage.rig.plc.stations[w.pump].running)
+    return some(next(running, None) or next(iter(ours), None), what)
+
+
+def just_enough(
+    stage: Stage,
+    mishap: Callable[[float, Plc], object],
+    sizes: Iterable[float],
+    harms: Callable[[], bool],
+) -> None:
+    """Let the least of `sizes` befall the plant that `harms` it as it runs now. 0 is no mishap."""
+
+    def is_enough(size: float) -> bool:
+        mishap(size, stage.rig.plc)
+        found = harms()
+        mishap(0, stage.rig.plc)
+        return found
+
+    size = some(next(filter(is_enough, sizes), None), "a plant that this can harm")
+    stage.befall_for_now(partial(mishap, size), partial(mishap, 0))
+
+
+def lower_sources(sources: Iterable[str], by_m: float, plc: Plc) -> None:
+    for name in sources:
+        plc.plant.heads_m[name] = plc.plant.network.reservoirs[name] - by_m
+        if not by_m:
+            del plc.plant.heads_m[name]
+
+
+async def _expect_freed(stage: Stage, watch: Watch) -> None:
+    def is_freed() -> bool:
+        are_back = all(stage.is_back(stage.rig.plc.stations[name]) for name in watch.assets)
+        return stage.alarmed(f"{watch.kind}:") and are_back
+
+    if watch.kind == "flow" and stage.rig.plc.stations[watch.pump].levels:
+        # With no output to read, a pump without flow may only be stopping.
+        await stage.rig.run(stage.rig.site.live.follow_s / 3600, is_freed)
+    await stage.expect_in_two_dispatches("an alarm is raised, and the zone goes back", is_freed)
+
+
+def _is_under(stage: Stage, watch: Watch, by: float) -> bool:
+    return (stage.rig.plant.measure(watch.signal) or 0) < watch.low - by
+
+
+async def fire_flow(stage: Stage) -> None:
+    """For two hours a fire draws more than the running pumps can give at pressure."""
+    watch, began = _a_watch(stage, "pressure", "a pressure tag with a limit"), stage.rig.plant.now
+    node, usual_m3s = split(watch.signal)[0], sum(stage.rig.plant.network.consumers.values())
+
+    def draw(flow_m3s: float, plc: Plc) -> None:
+        plc.plant.bursts_m3s[node] = flow_m3s
+
+    sizes = (usual_m3s * 1.15**k for k in range(-12, 12))
+    just_enough(stage, draw, sizes, partial(_is_under, stage, watch, _WELL_UNDER_M))
+    await _expect_freed(stage, watch)
+    await stage.rig.run(2)
+    takeovers = max(stage.takeovers_since(began, name) for name in watch.assets)
+    stage.check("the zone is not taken over time and again", takeovers <= 2)
+
+
+async def pressure_tag_lost(stage: Stage) -> None:
+    """The gauges of a zone that has no tank fail."""
+    needing = needing_pressure(stage.rig.site)
+    pump = some(next(filter(stage.stations.__contains__, needing), None), "a zone with no tank")
+    for signal in needing[pump]:
+        stage.break_sensor(signal, lambda value: Reading(value, Quality.BAD))
+    await stage.expect_handed_back(stage.stations[pump], "neither a tank nor a live pressure tag")
+    await stage.expect_throughout(f"{pump} stays local", lambda: not stage.stations[pump].claim, 30)
+
+
+async def _starve(stage: Stage, watch: Watch, by: float) -> None:
+    station, site = stage.rig.plc.stations[watch.pump], stage.rig.site
+    if not station.running:
+        stage.order(station, on=True)
+        await stage.expect(
+            f"{station.id} starts", lambda: station.running, site.pumps[station.id].min_rest_minutes
+        )
+    await stage.rig.run((watch.delay_s + 1) / 3600)
+    some(station.running or None, "a pump that goes on running")
+    zone = zone_of_nodes(site.network, site.network.pumps)
+    inlet = zone[site.network.links[station.id].start]
+    sources = [name for name in site.network.reservoirs if zone[name] == inlet]
+    lowering = partial(lower_sources, some(sources or None, "a pump that draws on a source"))
+    just_enough(stage, lowering, range(2, 200, 2), partial(_is_under, stage, watch, by))
+    await _expect_freed(stage, watch)
+    await stage.rig.run(15 / 60)
+
+
+async def pump_runs_dry(stage: Stage) -> None:
+    """For a quarter of an hour its source is so low that a running pump moves nothing."""
+    watch = _a_watch(stage, "flow", "a pump with a flow tag")
+    await _starve(stage, watch, watch.low * 0.99)
+
+
+async def suction_lost(stage: Stage) -> None:
+    """For a quarter of an hour a running pump has too little pressure at its inlet."""
+    await _starve(stage, _a_watch(stage, "suction", "min_suction_m, and a tag at that inlet"), 1.0)
+
+
+DRILLS = [
+    Drill("fire-flow", fire_flow, home="boosted"),
+    Drill("pressure-tag-lost", pressure_tag_lost, home="boosted"),
+    Drill("pump-runs-dry", pump_runs_dry, home="drives", fullness=0.5),
+    Drill("suction-lost", suction_lost, home="drives", fullness=0.5),
+]

@@ -1,0 +1,70 @@
+"""Whether the way in which a site controls its assets would work, and has been shown to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+from adapters.signals import LEVELS
+from daemon.commissioning.onboarding.finding import Finding
+from daemon.control.guard.levels import why_unfit
+from daemon.control.journal.salvage import verify
+from daemon.control.journal.store import Journal
+from daemon.control.planning.envelopes import envelopes_of
+from daemon.control.records.levels import Holdings
+from daemon.control.records.plc_tests import PlcTests, uncommissioned
+from daemon.site.derived.floors import bands_m
+from daemon.site.derived.level_switches import level_tolerance_m, pair_in_model
+from daemon.site.derived.paths import journal_path
+from daemon.site.model import Site
+from twin.errors import InputError, some
+from twin.hydraulics.level_pairs import Pair
+
+_AS_IN_THE_MODEL_M = 0.05
+
+
+def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]:
+    """`read` has what the servers answered, if they were asked."""
+    tests, holdings = PlcTests(), Holdings()
+    if (path := journal_path(site)).exists():
+        try:
+            with Journal(path) as journal:
+                tests = journal.load("PLC tests", PlcTests) or tests
+                holdings = journal.load("levels", Holdings) or holdings
+                verify(journal)
+        except InputError as error:
+            yield Finding("journal", f"{error}.")
+    if why := site.console.why_not_served():
+        yield Finding("console-cleartext", f"The daemon will not start: {why}.", "error")
+    yield from _of_the_contract(site, tests)
+    reaches, unfit = envelopes_of(site)
+    for name, why in unfit.items():
+        yield Finding("no-safe-levels", f"{name} will stay on its own levels: {why}.")
+    for name, reach in reaches.items():
+        own = in_model = pair_in_model(site, name)
+        if name in holdings.held:
+            own = holdings.held[name].own
+        elif all(f"{name}.{quantity}" in read for quantity in LEVELS):
+            own = Pair(*(read[f"{name}.{quantity}"] for quantity in LEVELS))
+        if own and (
+            why := why_unfit(own, bands_m(site)[reach.tank], level_tolerance_m(site, name))
+        ):
+            yield Finding("own-levels", f"{name} will stay on its own levels: {why}.")
+        elif own and not (in_model and own.is_near(in_model, _AS_IN_THE_MODEL_M)):
+            yield Finding(
+                "levels-differ",
+                f"The PLC starts {name} at {own.start_m:.2f} m and stops it at {own.stop_m:.2f} m, "
+                "and the network file does not. Put those levels in its controls, which are the "
+                "baseline.",
+            )
+
+
+def _of_the_contract(site: Site, tests: PlcTests) -> Iterator[Finding]:
+    reasons = uncommissioned(site, tests)
+    for why in dict.fromkeys(reasons.values()):
+        names = [name for name in reasons if reasons[name] == why]
+        words = f"The daemon will advise on {some(names)}, and not command them: {why}."
+        test = tests.get(site.live.plc_of(names[0]))
+        if test and test.failure:
+            yield Finding("plc-failed", words, "error")
+        else:
+            yield Finding("first-contract" if site.live.contract == 1 else "plc-untested", words)

@@ -1,0 +1,99 @@
+"""Whether a site's price series can be had and believed, and whether its feeds answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+from adapters.feeds.service import FeedError
+from adapters.files.table import NotPublishedError
+from daemon.commissioning.onboarding.finding import Finding
+from daemon.control.journal.prices import STAND_IN_S
+from daemon.control.prices.gathering import Gathered, gather, time_of_plan
+from daemon.control.prices.intake import AHEAD_S
+from daemon.control.prices.standing import prices_text
+from daemon.site.derived.feeds import feeds_of
+from daemon.site.derived.price_files import Offer
+from daemon.site.derived.rates import tariffs_with_series, to_hold_back
+from daemon.site.model import Site
+from twin.billing.periods import Period, around, touching
+from twin.billing.prices import PriceSeries
+from twin.errors import InputError
+
+_SIGNS = {"€": "EUR", "£": "GBP"}
+
+
+@dataclass
+class Series:
+    site: Site
+    """With its series. One that a feed has yet to bring is nought."""
+    findings: list[Finding] = field(default_factory=list)
+    answers: list[str] = field(default_factory=list)
+    """What each feed gave."""
+    is_whole: bool = True
+
+
+def checked_series(site: Site, connect: bool) -> Series:
+    """No feed is called unless `connect`."""
+    checked, series = Series(site), {}
+    offers = _call_feeds(checked) if connect else {}
+    for feed in feeds_of(site):
+        try:
+            feed.refuse_cleartext()
+        except InputError as error:
+            checked.findings.append(
+                Finding("open-login", f"The feed would not be called: {error}.")
+            )
+    start, end = time_of_plan(site, None)
+    from_s, until_s = int(start.timestamp()), int(end.timestamp())
+    for name in tariffs_with_series(site):
+        keys = site.tariffs[name]
+        found = gather(site, name, start, end, offers.get(name, ()), may_fetch=False)
+        has_today = bool(touching(found.periods, from_s, until_s))
+        if found.troubles and not has_today:
+            raise found.troubles[0]
+        checked.findings += (Finding("price-file", f"{why}.") for why in found.troubles)
+        if has_today or (found.periods and (keys.prices or keys.feed)):
+            series[name] = PriceSeries.of_periods(found.periods)
+            checked.findings += _doubts(site, name, found, from_s)
+        elif keys.feed:
+            series[name] = PriceSeries.of_periods([Period(from_s, until_s, 0.0)])
+            way = "`hydrohelm fetch` brings them" if keys.feed.offline else "--connect calls it"
+            words = f"The feed's prices for {name} are not here, so costs leave them out"
+            is_open = keys.feed.offline or not connect
+            checked.findings.append(Finding("not-fetched", f"{words}{f'; {way}' * is_open}."))
+            checked.is_whole = False
+    checked.site = site.with_prices(series)
+    return checked
+
+
+def _call_feeds(checked: Series) -> dict[str, list[Offer]]:
+    offers = {}
+    for feed in (feed for feed in feeds_of(checked.site) if not feed.keys.offline):
+        try:
+            page = feed.fetch_and_wait(*feed.usual_time(datetime.now(UTC)))
+        except (FeedError, NotPublishedError) as error:
+            code = "unreachable" if isinstance(error, FeedError) else "empty-feed"
+            checked.findings.append(Finding(code, f"{feed.place}: {error}.", "error"))
+        else:
+            checked.answers.append(feed.summary(page))
+            if page.trouble:
+                checked.findings.append(Finding("unreachable", f"{feed.place}: {page.trouble}."))
+            if feed.tariff is not None:
+                offers[feed.tariff] = [Offer.of_page("feed", feed.name, page)]
+    return offers
+
+
+def _doubts(site: Site, tariff: str, found: Gathered, now_s: int) -> Iterator[Finding]:
+    periods = around(found.periods, now_s, STAND_IN_S, AHEAD_S)
+    if doubted := to_hold_back(site, tariff, periods, (), found.currency):
+        yield Finding(
+            "implausible-prices",
+            f"Prices for {tariff} look wrong: {prices_text(site, doubted)}. The daemon holds such "
+            "prices back. Mend their unit, or set plausible_per_kwh.",
+        )
+    ours = _SIGNS.get(site.currency, site.currency.upper())
+    if found.currency and ours.isalpha() and found.currency != ours:
+        words = f"The prices for {tariff} are in {found.currency}, not {site.currency}"
+        yield Finding("other-currency", f"{words}. A feed takes a factor.")

@@ -1,0 +1,184 @@
+"""A first site file for a network, as commented TOML."""
+
+import json
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from daemon.commissioning.onboarding.model_tariffs import tariffs_of_model
+from daemon.site.defaults.assumed import Defaults
+from daemon.site.derived.floors import band_m
+from daemon.site.model import Site
+from daemon.site.sections.assets import Pump
+from daemon.site.sections.section import key_of
+from twin.errors import some
+from twin.hydraulics.codes import US_FLOW_UNITS
+from twin.hydraulics.network import Network
+
+MARK = "ASSUMED"
+
+_SWITCHING = ("max_starts", "min_run_minutes", "min_rest_minutes")
+_WIDTH = 98
+_LIVE = f"""\
+[live]
+mode = "advisory"  # it reads and advises, and cannot write
+
+# {MARK}: The simulated PLC of `hydrohelm plc`, which has every signal under its own name.
+# For a real server, put in its address and list its nodes with `hydrohelm tags URL`.
+[opcua.plc]
+url = "opc.tcp://127.0.0.1:4840"
+node_template = "nsu=urn:hydrohelm:plc;s={{signal}}"
+"""
+
+
+def site_text(site: Site, defaults: Defaults, timezone: str | None) -> str:
+    """`site` is what the `defaults` make of the network."""
+    network, document, assumed = site.network, defaults.document, defaults.general
+    parts = [
+        _comment(
+            f"Written by `hydrohelm init`. Go through every line marked {MARK}, then run "
+            "`hydrohelm check` on this file. Levels and pressures are in metres."
+        ),
+        _pairs({key: document[key] for key in ("version", "name", "network")}),
+        "" if timezone else _assumption(assumed["timezone"]),
+        _pairs({"timezone": site.timezone}),
+        *_assets(network, "pumps", defaults),
+        *_assets(network, "valves", defaults),
+        *_interlocks(defaults),
+        *_tanks(site, defaults),
+        *_pressure(defaults),
+        *_tariffs(network, document, assumed),
+        f"\n{_LIVE}",
+        _tag_units(network),
+        _example_tag(network),
+    ]
+    return "".join(parts)
+
+
+def _assets(network: Network, table: str, defaults: Defaults) -> Iterator[str]:
+    limits = {key: Pump.model_fields[key].default for key in _SWITCHING}
+    assets = defaults.document[table]
+    if table in defaults.general:
+        advice = "Delete a table to leave one on its own rules."
+        yield "\n" + _assumption(f"{defaults.general[table]} {advice}")
+    for name, given in assets.items():
+        yield _heading(table, name) + _comment(_local_rules(network, name))
+        yield _reasons(defaults, table, name) + _pairs(limits | given)
+
+
+def _interlocks(defaults: Defaults) -> Iterator[str]:
+    for name, given in defaults.document.get("interlocks", {}).items():
+        yield _heading("interlocks", name) + _reasons(defaults, "interlocks", name) + _pairs(given)
+    for each in defaults.station_limits:
+        yield "\n" + _comment(f"{each.reason} If the station can take no more, say so:")
+        table = _heading("interlocks", each.name).lstrip() + _pairs(each.keys)
+        yield textwrap.indent(table, "# ")
+
+
+def _reasons(defaults: Defaults, table: str, name: str) -> str:
+    return "".join(map(_assumption, defaults.particular.get((table, name), ())))
+
+
+def _local_rules(network: Network, link: str) -> str:
+    rules = [
+        f"{'on' if rule.state.open else 'off'} when {rule.tank} is "
+        f"{'above' if rule.above else 'below'} {rule.level_m:.2f} m"
+        for rule in network.level_rules
+        if rule.link == link
+    ]
+    if rules:
+        return f"Local rules, from the network file: {'; '.join(rules)}."
+    if link in network.ruled_links:
+        return "Local rules: the network file's controls, rules or speed pattern."
+    state = "on" if network.links[link].initial.open else "off"
+    return f"The network file has no local rules for it, so under local control it stays {state}."
+
+
+def _tanks(site: Site, defaults: Defaults) -> Iterator[str]:
+    if tanks := defaults.document["tanks"]:
+        yield "\n" + _assumption(defaults.general["tanks"])
+    for name, given in tanks.items():
+        shape = site.network.tanks[name]
+        low, high = (round(level, 4) for level in band_m(site, name))
+        band = {"min_level_m": low, "max_level_m": high} if 0 <= low < high else {}
+        yield _heading("tanks", name)
+        yield _comment(f"It holds {shape.capacity_m3:,.0f} m3 above {shape.min_level_m:.2f} m.")
+        yield _reasons(defaults, "tanks", name) + _pairs(band | given)
+
+
+def _pressure(defaults: Defaults) -> Iterator[str]:
+    pressure = defaults.document["pressure"]
+    yield "\n" + _assumption(defaults.general["pressure"])
+    yield (
+        "[pressure]\n"
+        + "# min_m = 20  # state what you owe your consumers, and plans may go down to it\n"
+    )
+    if pressure["nodes"]:
+        yield _heading("pressure", "nodes") + _reasons(defaults, "pressure", "nodes")
+        yield _pairs(pressure["nodes"])
+
+
+def _tariffs(
+    network: Network, document: Mapping[str, Any], assumed: Mapping[str, str]
+) -> Iterator[str]:
+    if not network.pumps:
+        return
+    tables = (document["tariffs"], {}) if "tariffs" in document else tariffs_of_model(network)
+    advice = "" if tables else " A table such as [tariffs.grid] replaces them."
+    free = [name for name, pump in network.pumps.items() if not pump.price_per_kwh]
+    if free and tables and "tariffs" not in document:
+        advice = f" It has none for {some(free)}, so the dearest of the others stands in."
+    yield "\n" + _assumption(assumed["tariffs"] + advice)
+    for table, entries in zip(("tariffs", "meters"), tables or ({}, {}), strict=True):
+        for name, entry in entries.items():
+            yield _heading(table, name) + _pairs(entry)
+
+
+def _tag_units(network: Network) -> str:
+    is_us = network.flow_units in US_FLOW_UNITS
+    units = ("ft", "ft", "psi", "gpm") if is_us else ("m", "m", "m", "L/s")
+    return (
+        "\n"
+        + _assumption("Tags that state no unit have these. Hold each against your SCADA.")
+        + "[tag_units]\n"
+        + _pairs(dict(zip(("level", "head", "pressure", "flow"), units, strict=True), power="kW"))
+    )
+
+
+def _example_tag(network: Network) -> str:
+    if not network.tanks:
+        return ""
+    heading = _heading("tags", next(iter(network.tanks))).strip()
+    return (
+        f"\n# A tag with its own node, unit and scaling:\n# {heading}\n"
+        '# level = { node = "nsu=urn:plant;s=LT101", unit = "ft", scale = 0.01 }\n'
+    )
+
+
+def _assumption(text: str) -> str:
+    return _comment(f"{MARK}: {text}")
+
+
+def _comment(text: str) -> str:
+    printable = "".join(letter if letter.isprintable() else "?" for letter in text)
+    return "".join(f"# {line}\n" for line in textwrap.wrap(printable, _WIDTH))
+
+
+def _heading(*keys: str) -> str:
+    return f"\n[{'.'.join(map(_key, keys))}]\n"
+
+
+def _pairs(table: Mapping[str, Any]) -> str:
+    return "".join(f"{_key(key)} = {_value(value)}\n" for key, value in table.items())
+
+
+def _key(name: str) -> str:
+    return key_of([name]) if name.isascii() and name.isprintable() else _value(name)
+
+
+def _value(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_pairs({k: v})[:-1] for k, v in value.items()) + " }"
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        return "[\n" + "".join(f"    {_value(item)},\n" for item in value) + "]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,95 @@
+"""A network, and a day under its own rules, in a few figures."""
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from daemon.reports.text import text_table
+from daemon.site.model import Site
+from twin.formulation.constraints.switching import start_times_s
+from twin.formulation.constraints.tanks import band_m
+from twin.formulation.evaluate import Outcome
+
+
+@dataclass(frozen=True)
+class Size:
+    flow_units: str
+    counts: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class Levels:
+    min_m: float
+    max_m: float
+    start_m: float
+    lowest_m: float
+    highest_m: float
+    end_m: float
+
+
+@dataclass(frozen=True)
+class OwnDay:
+    hours: float
+    demand_m3: float
+    energy_kwh: float
+    cost: float
+    starts: int
+    tanks: Mapping[str, Levels]
+
+
+@dataclass(frozen=True)
+class Summary:
+    network: Size
+    own_rules: OwnDay
+
+
+def summary_of(site: Site, own: Outcome) -> Summary:
+    network, run, problem = site.network, own.run, own.problem
+    consumers = [network.node_index[name] for name in network.consumers]
+    counts = {
+        "junctions": len(network.junctions),
+        "reservoirs": len(network.reservoirs),
+        "tanks": len(network.tanks),
+        "pipes": len(network.links) - len(network.pumps) - len(network.valves),
+        "pumps": len(network.pumps),
+        "valves": len(network.valves),
+    }
+    starts = (start_times_s(problem, asset, own.schedule[asset.id]) for asset in problem.assets)
+    day = OwnDay(
+        hours=float(run.times_s[-1] / 3600),
+        demand_m3=_finite(run.lengths_s @ run.demands_m3s[:, consumers].sum(axis=1)),
+        energy_kwh=_finite(run.lengths_s @ run.powers_kw.sum(axis=1) / 3600),
+        cost=_finite(own.cost),
+        starts=sum(map(len, starts)),
+        tanks={name: _tank(own, name) for name in network.tanks},
+    )
+    return Summary(Size(network.flow_units, counts), day)
+
+
+def summary_text(site: Site, summary: Summary) -> str:
+    network, day = summary.network, summary.own_rules
+    counts = (_counted(number, kind) for kind, number in network.counts.items())
+    cost = f"{day.cost:,.2f} {site.currency}".strip()
+    lines = [
+        f"{site.name}: {', '.join(counts)}; flows in {network.flow_units}.",
+        f"{day.hours:.3g} h under its own rules: {day.demand_m3:,.0f} m3 delivered, "
+        f"{day.energy_kwh:,.0f} kWh, a cost of {cost}, {_counted(day.starts, 'starts')}.",
+    ]
+    rows = [[name, *(f"{m:z.2f}" for m in astuple(tank))] for name, tank in day.tanks.items()]
+    header = ["tank level, m", "band from", "to", "start", "lowest", "highest", "end"]
+    return "\n".join(lines + ["", text_table(header, rows)] * bool(rows))
+
+
+def _counted(number: int, plural: str) -> str:
+    return f"{number:,} {plural[:-1] if number == 1 else plural}"
+
+
+def _tank(own: Outcome, name: str) -> Levels:
+    levels, (low, high) = own.run.level_m(name), band_m(own.problem, name)
+    return Levels(*map(_finite, (low, high, levels[0], levels.min(), levels.max(), levels[-1])))
+
+
+def _finite(number: Any) -> float:
+    return float(np.nan_to_num(number))

@@ -1,0 +1,194 @@
+"""Whether the daemon would find its signals. No writer is ever built here."""
+
+import asyncio
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Literal
+
+from adapters.influx.address import InfluxTag
+from adapters.opcua.address import OpcTag
+from adapters.opcua.link import Link
+from adapters.opcua.session import WITH_EACH_READ
+from adapters.opcua.variables import Variable, describe
+from adapters.ports import Quality, Reading, UnreachableError
+from adapters.routing import RoutedHistory
+from adapters.signals import LEVELS, split
+from daemon.commissioning.onboarding.finding import Finding
+from daemon.control.connections import connect, writable_tags
+from daemon.service.watch import webhook_url
+from daemon.site.derived.signals import (
+    checks_of,
+    is_written,
+    promised_signals,
+    signals_of,
+    watchdog_s,
+)
+from daemon.site.derived.tags import listed_signals, locate, locate_history, resolution
+from daemon.site.derived.watches import needing_pressure
+from daemon.site.model import Site
+from twin.errors import InputError, some
+
+_HISTORY_TRIED = timedelta(hours=1)
+_WRITES_BETWEEN_BEATS = 5  # both beats, a hand-back, a setpoint and a command
+
+
+@dataclass(frozen=True)
+class TagResult:
+    signal: str
+    required: bool
+    tag: str
+    type: str
+    writable: bool | None
+    quality: str
+    value: float | None
+    """In SI."""
+    problem: str
+
+
+def wiring_findings(site: Site) -> Iterator[Finding]:
+    """What can be told without calling a server."""
+    places = {signal: locate(site, signal) for signal in signals_of(site)[0]}
+    severity: Literal["warning", "error"] = "warning" if site.live.mode == "advisory" else "error"
+    if missing := [signal for signal, place in places.items() if place is None]:
+        yield Finding("no-tag", f"The daemon needs tags for {some(missing)}.", severity)
+    try:
+        writable_tags(site, places)
+        webhook_url(site)
+    except InputError as error:
+        yield Finding("daemon-refuses", f"The daemon would not start: {error}.", severity)
+    if blind := [pump for pump, signals in needing_pressure(site).items() if not signals]:
+        yield Finding(
+            "no-pressure-tag",
+            f"These pumps will stay on local control: {some(blind)}. Their zone has no tank, so "
+            "list a pressure tag at a consumer there, or accept the risk in "
+            "live.without_pressure_tag.",
+        )
+    for server in filter(None, (*site.opcua.values(), site.influx)):
+        try:
+            server.refuse_cleartext()
+        except InputError as error:
+            yield Finding("open-login", f"The daemon would not connect: {error}.", severity)
+
+
+async def try_tags(site: Site, now: datetime) -> tuple[list[TagResult], list[Finding]]:
+    required, optional = signals_of(site)
+    places = {signal: locate(site, signal) for signal in (*required, *optional)}
+    nodes = {signal: tag for signal, tag in places.items() if isinstance(tag, OpcTag)}
+    async with connect(site, places) as connections:
+        readings = await connections.reader.read(list(places), now)
+        asked = (_variables(name, link, nodes) for name, link in connections.links.items())
+        variables = {k: v for found in await asyncio.gather(*asked) for k, v in found.items()}
+        findings = [Finding("certificate", text) for text in connections.warnings(now).values()]
+        findings += await _history_findings(site, connections.history, readings, now)
+        for name, link in connections.links.items():
+            findings += _pace_findings(site, name, link, nodes)
+    results = [
+        _result(site, signal, signal in required, place, readings[signal], variables.get(signal))
+        for signal, place in places.items()
+    ]
+    # An optional signal that only a template names need not exist.
+    named = {*required, *listed_signals(site)}
+    results = [r for r in results if r.signal in named or r.type or r.value is not None]
+    return results, [*findings, *_verdicts(results), *_implausible(site, results)]
+
+
+async def _variables(name: str, link: Link, nodes: Mapping[str, OpcTag]) -> dict[str, Variable]:
+    own = {signal: tag.node for signal, tag in nodes.items() if tag.server == name}
+    try:
+        async with link.session() as session:
+            return dict(zip(own, await describe(session, list(own.values())), strict=True))
+    except UnreachableError:
+        return {}  # the readings say so
+
+
+async def _history_findings(
+    site: Site, history: RoutedHistory | None, readings: Mapping[str, Reading], now: datetime
+) -> list[Finding]:
+    if history is None:
+        return []
+    prices = (signal for signal in listed_signals(site) if signal.endswith(".price"))
+    asked = dict.fromkeys([*promised_signals(site), *prices])
+    # A server that is already known to be down need not be waited for again.
+    down = {s for s in asked if readings[s].quality == Quality.UNREACHABLE}
+    signals = [s for s in asked if s not in down or locate(site, s) != locate_history(site, s)]
+    with suppress(UnreachableError):
+        await history.history(signals, now - _HISTORY_TRIED, now)
+    return [Finding("no-history", f"{why}. The journal stands in.") for why in history.troubles]
+
+
+def _pace_findings(site: Site, name: str, link: Link, nodes: Mapping[str, OpcTag]) -> list[Finding]:
+    if site.live.mode == "advisory" or (session := link.sound_session) is None:
+        return []
+    asked = len(WITH_EACH_READ) + sum(tag.server == name for tag in nodes.values())
+    reads = math.ceil(asked / session.per_read)
+    busiest_s = (reads + _WRITES_BETWEEN_BEATS) * session.round_trip_s
+    if busiest_s < watchdog_s(site):
+        return []
+    words = (
+        f"opcua.{name} takes {session.round_trip_s:.1f} s over a request, so heartbeats may be "
+        f"{busiest_s:.0f} s apart, and the watchdog is taken to allow {watchdog_s(site):g} s. "
+        "Give the PLCs longer, and say so in live.watchdog_s."
+    )
+    return [Finding("slow-link", words)]
+
+
+def _result(
+    site: Site,
+    signal: str,
+    required: bool,
+    place: OpcTag | InfluxTag | None,
+    reading: Reading,
+    variable: Variable | None,
+) -> TagResult:
+    problem, tag = reading.reason, ""
+    if isinstance(place, InfluxTag):
+        tag = f"{place.measurement}.{place.field}"
+    elif place:
+        tag = str(place.node)
+        if variable:
+            problem = variable.mismatch(place) or problem
+            if required and is_written(site, signal) and not variable.writable:
+                problem = problem or "this user may not write it"
+            name, quantity = split(signal)
+            if (
+                quantity in LEVELS
+                and "Int" in variable.type
+                and not resolution(site, name, quantity)
+            ):
+                problem = problem or f'it holds whole numbers; say so with type = "{variable.type}"'
+    return TagResult(
+        signal,
+        required,
+        tag,
+        variable.type if variable else "",
+        variable.writable if variable and variable.type else None,
+        reading.quality,
+        reading.value if math.isfinite(reading.value) else None,
+        problem,
+    )
+
+
+def _verdicts(results: list[TagResult]) -> Iterator[Finding]:
+    outages = [each.problem for each in results if each.quality == Quality.UNREACHABLE]
+    for outage in dict.fromkeys(outages):
+        yield Finding("unreachable", f"{outage}.", "error")
+    for each in results:
+        if each.problem and each.quality != Quality.UNREACHABLE:
+            message = f"{each.signal}: {each.problem}."
+            yield Finding("bad-tag", message, "error" if each.required else "warning")
+
+
+def _implausible(site: Site, results: list[TagResult]) -> Iterator[Finding]:
+    checks = checks_of(site)
+    for each in results:
+        check = checks.get(each.signal)
+        if check and each.value is not None and not check.low <= each.value <= check.high:
+            yield Finding(
+                "implausible",
+                f"{each.signal} reads {each.value:g} in SI units, outside {check.low:.3g} to "
+                f"{check.high:.3g}. Is its unit or scale right?",
+                "error" if each.required else "warning",
+            )

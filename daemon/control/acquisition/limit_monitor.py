@@ -1,0 +1,126 @@
+"""Measured pressures and pump flows against their limits, and zones that nothing watches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from datetime import datetime, timedelta
+
+from adapters.signals import split
+from daemon.control.records.cycle import Alarm, Snapshot
+from daemon.control.records.usage import Usage
+from daemon.site.derived.tags import LATE_REPORT, reports_s
+from daemon.site.derived.watches import Watch, needing_pressure, watches_of
+from daemon.site.model import Site
+from twin.steps import DAY_S
+
+_CLEAR_M = 0.3
+_BLIND = "its zone has neither a tank nor a live pressure tag"
+
+
+class LimitMonitor:
+    def __init__(self, site: Site) -> None:
+        self.watches, self._live = watches_of(site), site.live
+        self._needing = needing_pressure(site)
+        self._late_s = {signal: LATE_REPORT * each for signal, each in reports_s(site).items()}
+        self._outside_since_s: dict[Watch, float] = {}
+        self._broken: dict[Watch, str] = {}  # in words
+        self._benched: dict[Watch, tuple[float, str]] = {}  # a starved pump's, and until when
+        self._unmoved: dict[str, tuple[float, datetime]] = {}  # a reading, and since when
+        self._low_at_s: dict[str, float] = {}
+        self.withheld: dict[str, str] = {}
+        """Why each asset is to be left to its PLC."""
+
+    @property
+    def starved(self) -> frozenset[str]:
+        return frozenset(watch.pump for watch in self._broken if watch.pump)
+
+    @property
+    def lately_low(self) -> tuple[str, ...]:
+        return tuple(self._low_at_s)
+
+    def alarms(self) -> Iterator[Alarm]:
+        lately = {watch: words for watch, (_, words) in self._benched.items()}
+        for watch, words in (lately | self._broken).items():
+            key = f"{watch.kind}:{watch.pump or split(watch.signal)[0]}"
+            yield Alarm(key, words[0].upper() + words[1:], "critical")
+
+    def look(
+        self, snapshot: Snapshot, usage: Mapping[str, Usage], told: Mapping[str, bool], now_s: float
+    ) -> None:
+        """`told` has the PLC's output for each asset of which that is known."""
+        measured = snapshot.measured
+        for watch in self.watches:
+            applies = not watch.pump or (
+                told.get(watch.pump, True)
+                and _has_run(watch, snapshot, usage, self._late_s.get(watch.signal, 0))
+            )
+            # One that may be stopping reports that it runs for a while after its flow has ended.
+            patience_s = self._live.follow_s * (watch.kind == "flow" and watch.pump not in told)
+            if applies and watch.signal in measured:
+                self._judge(watch, measured[watch.signal], now_s, patience_s)
+            elif watch.pump or watch not in self._broken:  # a gauge that fails mends no pressure
+                self._outside_since_s.pop(watch, None)
+                self._broken.pop(watch, None)
+        low = (
+            w.signal for w in self._broken if not w.pump and measured.get(w.signal, w.low) < w.low
+        )
+        self._low_at_s = {node: s for node, s in self._low_at_s.items() if now_s - s < DAY_S}
+        self._low_at_s |= {split(signal)[0]: now_s for signal in low}
+        until_s = now_s + self._live.retry_min * 60
+        benched = self._benched | {w: (until_s, why) for w, why in self._broken.items() if w.pump}
+        self._benched = {watch: each for watch, each in benched.items() if now_s < each[0]}
+        self.withheld = dict.fromkeys(self._blind(snapshot, usage), _BLIND)
+        self.withheld |= {watch.pump: why for watch, (_, why) in self._benched.items()}
+        self.withheld |= {name: why for watch, why in self._broken.items() for name in watch.assets}
+
+    def _judge(self, watch: Watch, value: float, now_s: float, patience_s: float) -> None:
+        """It takes two readings in a row: one may be the surge of a pump's start."""
+        inset = _CLEAR_M * (watch.kind == "pressure" and watch in self._broken)
+        if watch.low + inset <= value <= watch.high - inset:
+            self._outside_since_s.pop(watch, None)
+            self._broken.pop(watch, None)
+        elif now_s - self._outside_since_s.setdefault(watch, now_s) > patience_s:
+            self._broken.setdefault(watch, _described(watch, value))
+
+    def _blind(self, snapshot: Snapshot, usage: Mapping[str, Usage]) -> Iterator[str]:
+        """A reading that has not moved at all since before a pump switched is not live."""
+        measured, now = snapshot.measured, snapshot.at
+        for signal in {s for signals in self._needing.values() for s in signals} & measured.keys():
+            value, since = self._unmoved.get(signal, (math.nan, now))
+            if value != measured[signal] or since > now:
+                self._unmoved[signal] = measured[signal], now
+        settled = now - timedelta(seconds=self._live.follow_s)
+        frozen = {
+            signal
+            for pump in self._needing.keys() & usage.keys()
+            for signal in self._needing[pump]
+            if signal in measured
+            and self._unmoved[signal][1]
+            < usage[pump].since
+            < settled - timedelta(seconds=self._late_s.get(signal, 0))
+        }
+        for pump, signals in self._needing.items():
+            if self._live.may_command(pump) and not (measured.keys() - frozen) & set(signals):
+                yield pump
+
+
+def _has_run(watch: Watch, snapshot: Snapshot, usage: Mapping[str, Usage], late_s: float) -> bool:
+    if not snapshot.values.get(f"{watch.pump}.running"):
+        return False
+    return (snapshot.at - usage[watch.pump].since).total_seconds() >= watch.delay_s + late_s
+
+
+def _described(watch: Watch, value: float) -> str:
+    if watch.kind == "flow":
+        return f"pump {watch.pump} was running with no flow: {1000 * value:z.1f} L/s"
+    if watch.kind == "suction":
+        return (
+            f"pump {watch.pump} was running on {value:z.1f} m of suction, and needs {watch.low:g} m"
+        )
+    side = (
+        f"under its minimum of {watch.low:.4g}"
+        if value < watch.low
+        else f"over its maximum of {watch.high:g}"
+    )
+    return f"the pressure at {split(watch.signal)[0]} went to {value:z.1f} m, {side} m"

@@ -1,0 +1,100 @@
+"""What the bill already holds: the peaks of this billing period, and today's take by source."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from datetime import datetime, timedelta
+from statistics import median_low
+from typing import TYPE_CHECKING
+
+from daemon.control.records.cycle import LivePlan, Snapshot, value_at
+from daemon.control.records.tally import Peak, Tally
+from daemon.site.derived.rates import charged_meters
+from twin.billing.tariff import Tariff
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+
+_PERIODS_KEPT = 3
+_LONGEST_GAP = timedelta(minutes=10)  # beyond it, nothing is assumed about the time between
+
+
+class Metering:
+    def __init__(self, site: Site, tally: Tally) -> None:
+        self.tally = tally
+        self._zone = site.tzinfo
+        self._units = charged_meters(site)
+        self._samples: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=3))
+        self._sources = [
+            name for name, each in site.sources.items() if each.max_daily_m3 is not None
+        ]
+        self._last: Snapshot | None = None
+
+    @property
+    def is_needed(self) -> bool:
+        return bool(self._units or self._sources)
+
+    def add(self, snapshot: Snapshot, plan: LivePlan | None) -> None:
+        """The last snapshot's power and flow held until this one, unless they stand alone.
+
+        Each counts as the middle one of three, so that no single wild sample does.
+        """
+        last, self._last = self._last, snapshot
+        today = snapshot.at.astimezone(self._zone).date()
+        if today != self.tally.day:
+            self.tally.day, self.tally.supplied_m3 = today, {}
+        for unit, (_, pumps) in self._units.items():
+            self._samples[f"{unit}.power"].append(_power_kw(unit, pumps, snapshot, plan))
+        for source in self._sources:
+            self._samples[f"{source}.flow"].append(_flow_m3s(source, snapshot, plan))
+        if last is None or not timedelta() < snapshot.at - last.at <= _LONGEST_GAP:
+            return
+        for unit, (tariff, _) in self._units.items():
+            power_kw = median_low(self._samples[f"{unit}.power"])
+            self._use(unit, tariff, power_kw, last.at.timestamp(), snapshot.at.timestamp())
+        for source in self._sources:
+            flow_m3s = median_low(self._samples[f"{source}.flow"])
+            taken_m3 = flow_m3s * (snapshot.at - last.at).total_seconds()
+            self.tally.supplied_m3[source] = self.tally.supplied_m3.get(source, 0.0) + taken_m3
+
+    def correct(self, peak: Peak) -> None:
+        """What the present interval holds so far may be the very error."""
+        self.tally.peaks = [*(each for each in self.tally.peaks if not each.is_of(peak)), peak]
+        self.tally.intervals.pop(peak.unit, None)
+
+    def _use(self, unit: str, tariff: Tariff, power_kw: float, from_s: float, to_s: float) -> None:
+        length_s = tariff.meter_interval_s
+        while from_s < to_s:
+            local = datetime.fromtimestamp(int(from_s), self._zone)
+            began_s = int(from_s) - (local.minute * 60 + local.second) % length_s
+            known_s, used_kws = self.tally.intervals.get(unit, (began_s, 0.0))
+            until_s = min(to_s, began_s + length_s)
+            used_kws = (used_kws if known_s == began_s else 0.0) + power_kw * (until_s - from_s)
+            self.tally.intervals[unit] = began_s, used_kws
+            band = tariff.demand_charge_at(local)[0]
+            self._raise(Peak(unit, tariff.billing_period_at(local), band, used_kws / length_s))
+            from_s = until_s
+
+    def _raise(self, new: Peak) -> None:
+        if not any(peak.is_of(new) and peak.kw >= new.kw for peak in self.tally.peaks):
+            # Other periods go by their count, not their age: the clock may be wrong for a while.
+            peaks = [*(peak for peak in self.tally.peaks if not peak.is_of(new)), new]
+            periods = [*dict.fromkeys(p.period for p in peaks[::-1] if p.unit == new.unit)]
+            gone = periods[_PERIODS_KEPT:]
+            self.tally.peaks = [p for p in peaks if p.unit != new.unit or p.period not in gone]
+
+
+def _power_kw(unit: str, pumps: list[str], snapshot: Snapshot, plan: LivePlan | None) -> float:
+    values, usual_kw = snapshot.values, plan.running_kw if plan else {}
+    of_pumps = sum(
+        values.get(f"{pump}.power", values.get(f"{pump}.running", 0.0) * usual_kw.get(pump, 0.0))
+        for pump in pumps
+    )
+    return max(0.0, values.get(f"{unit}.power", of_pumps))
+
+
+def _flow_m3s(source: str, snapshot: Snapshot, plan: LivePlan | None) -> float:
+    signal = f"{source}.flow"
+    if signal not in snapshot.values and plan and signal in plan.predicted:
+        return max(0.0, value_at(plan.predicted[signal], plan.age_s(snapshot.at)))
+    return max(0.0, snapshot.values.get(signal, 0.0))

@@ -1,0 +1,160 @@
+"""Writing any tag: journal the intent, write, wait for a read to show it, journal the outcome."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import replace
+
+from adapters.ports import TOO_OLD, Quality, Reader, Writer, WriteStatus
+from adapters.signals import split
+from daemon.control.actuation.awaiting import Awaited, Intent, Sent, Settled
+from daemon.control.clock import Clock
+from daemon.control.journal.store import Journal
+from daemon.control.records.entries import AuditEntry
+
+Write = Callable[[Mapping[str, Intent]], Awaitable[None]]
+
+_QUICK_S = 1.0  # a link that takes longer over a write has no time to spare for another read
+_UNSEEN = "not yet read back"
+
+
+class AuditedWriter:
+    """The only holder of the Writer. If the journal fails, so does the write, beforehand.
+
+    In each dispatch, give `read_back` what was read, and then `write` what is wanted.
+    """
+
+    def __init__(
+        self,
+        writer: Writer,
+        reader: Reader,
+        journal: Journal,
+        clock: Clock,
+        lag_s: Callable[[str], float],
+        on_written: Callable[[AuditEntry], None],
+    ) -> None:
+        self.failures: dict[str, str] = {}
+        """Why a write failed, by signal: for this dispatch, and while a retry is awaited."""
+        self.refused: set[str] = set()
+        """The writes of this dispatch that are known not to have been taken."""
+        self._writer, self._reader, self._journal, self._clock = writer, reader, journal, clock
+        self._lag_s, self._on_written = lag_s, on_written
+        self._awaited: dict[str, Awaited] = {}
+        self._shown: dict[str, Sent] = {}  # the last write that was read back
+        self._values: dict[str, float] = {}
+
+    def awaited(self, signal: str) -> float | None:
+        """The value last written, until a read shows it or it has failed."""
+        return self._awaited[signal].writes[-1].intent.new if signal in self._awaited else None
+
+    def is_delivered(self, signal: str) -> bool:
+        """Whether what was written has arrived, by a read or at least by the server's word."""
+        writes = self._awaited[signal].writes if signal in self._awaited else ()
+        is_accepted = not writes or writes[-1].result.status == WriteStatus.ACCEPTED
+        return is_accepted and signal not in self.failures
+
+    def known_since_s(self, signal: str) -> float:
+        """When the last write that was read back left. No later read is older than that."""
+        return self._shown[signal].sent_s if signal in self._shown else -math.inf
+
+    def read_back(self, values: Mapping[str, float], asked_s: float) -> None:
+        """`values` are the good ones of a read that began at `asked_s`."""
+        self.failures = {s: cause for s, cause in self.failures.items() if s in self._awaited}
+        self._values, self.refused = dict(values), set()
+        self._record(self._settle([*self._awaited], asked_s))
+
+    async def write(
+        self, intents: Mapping[str, Intent], plan_id: int | None, is_current: Callable[[], bool]
+    ) -> None:
+        """A value is not sent again while it is awaited, or while reads go on showing it."""
+        intents = {s: each for s, each in intents.items() if not self._is_repeat(s, each)}
+        self.refused |= intents.keys()
+        if not (intents and is_current()):
+            self.failures |= dict.fromkeys(intents, TOO_OLD.reason)
+            return
+        entries = {signal: self._entry(signal, each, plan_id) for signal, each in intents.items()}
+        rows = self._journal_first(intents, entries)
+        wires = {signal: each.wire or (signal, each.new) for signal, each in intents.items()}
+        sent_s, began_s = self._clock.elapsed_s(), time.perf_counter()
+        results = await self._writer.write(dict(wires.values()), is_current)
+        now_s, writes = self._clock.elapsed_s(), {}
+        for signal, (wire, _) in wires.items():
+            parts = intents[signal], results[wire], entries[signal], rows.get(signal)
+            writes[signal] = sent = Sent(*parts, sent_s, now_s + self._lag_s(wire))
+            if sent.result.status == WriteStatus.REFUSED:
+                self.failures[signal] = _outcome(sent, "")
+            else:
+                self._awaited.setdefault(signal, Awaited(signal)).add(sent)
+        refused = [each for each in writes.values() if each.result.status == WriteStatus.REFUSED]
+        self._record([Settled(each, False, "") for each in refused])
+        # The next dispatch reads an accepted heartbeat back soon enough.
+        unseen = {s: each for s, each in writes.items() if each not in refused}
+        self.refused -= unseen.keys()
+        asked = [s for s in unseen if s in rows or not self.is_delivered(s)]
+        # By both clocks, as one that is sped up makes any link seem slow.
+        if asked and min(now_s - sent_s, time.perf_counter() - began_s) < _QUICK_S:
+            await self._read([*dict.fromkeys([*asked, *(wires[signal][0] for signal in asked)])])
+            self._record(self._settle(asked, now_s))
+        self._note(
+            [Settled(each, True, _UNSEEN) for s, each in unseen.items() if s in self._awaited]
+        )
+
+    def leave(self) -> None:
+        """Tell of the writes whose outcome nobody will wait for."""
+        for sent in (sent for each in self._awaited.values() for sent in each.writes if sent.row):
+            self._on_written(replace(sent.entry, outcome=_outcome(sent, _UNSEEN)))
+
+    def _is_repeat(self, signal: str, intent: Intent) -> bool:
+        if intent.wire or signal in self._awaited:
+            return not intent.wire and self.awaited(signal) == intent.new
+        was_written = signal in self._shown and self._shown[signal].intent.new == intent.new
+        return was_written and intent.is_read_as(self._values.get(signal))
+
+    def _entry(self, signal: str, intent: Intent, plan_id: int | None) -> AuditEntry:
+        old = "unknown" if intent.old is None else f"{intent.old:g}"
+        parts = signal, old, f"{intent.new:g}", intent.reason, plan_id, "intended"
+        return AuditEntry(self._clock.now(), "write", "daemon", *parts)
+
+    def _journal_first(
+        self, intents: Mapping[str, Intent], entries: Mapping[str, AuditEntry]
+    ) -> dict[str, int]:
+        beats = [signal for signal in intents if split(signal)[1] == "heartbeat"]
+        with self._journal.database.transaction(durable=len(beats) < len(intents)):
+            for signal in beats:
+                self._journal.add_heartbeat(entries[signal].at, signal, intents[signal].new)
+            return {s: self._journal.add_audit(e) for s, e in entries.items() if s not in beats}
+
+    async def _read(self, signals: Sequence[str]) -> None:
+        for signal, reading in (await self._reader.read(signals, self._clock.now())).items():
+            self._values.pop(signal, None)
+            if reading.quality == Quality.GOOD:
+                self._values[signal] = reading.value
+
+    def _settle(self, signals: Sequence[str], asked_s: float) -> list[Settled]:
+        settled = [e for s in signals for e in self._awaited[s].settle(self._values, asked_s)]
+        self._awaited = {signal: each for signal, each in self._awaited.items() if each.writes}
+        for each in settled:
+            signal = each.sent.entry.subject
+            if each.took:
+                self._shown[signal] = each.sent
+                self.failures.pop(signal, None)
+            else:
+                self.failures[signal] = _outcome(each.sent, each.words)
+        return settled
+
+    def _record(self, settled: Sequence[Settled]) -> None:
+        self._note(settled)
+        for each in (each for each in settled if each.sent.row):
+            self._on_written(replace(each.sent.entry, outcome=_outcome(each.sent, each.words)))
+
+    def _note(self, news: Sequence[Settled]) -> None:
+        if outcomes := {e.sent.row: _outcome(e.sent, e.words) for e in news if e.sent.row}:
+            self._journal.set_outcomes(outcomes)
+
+
+def _outcome(sent: Sent, words: str) -> str:
+    result = sent.result
+    status = f"{result.status} ({result.reason})" if result.reason else str(result.status)
+    return f"{status}, {words}" if words else status

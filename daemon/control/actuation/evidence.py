@@ -1,0 +1,62 @@
+"""Whether an asset that was lent is known to be on local control again.
+
+A claim that reads 0 shows nothing by itself: it may be a spare word, beside a run bit that stays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+from daemon.control.clock import Clock
+from daemon.control.journal.store import Journal
+from daemon.control.records.plc_tests import PlcTests, has_passed
+from daemon.site.derived.assets import asset_ids
+from daemon.site.model import Site
+
+
+class HandBackEvidence:
+    """It is that its PLC passed the test of letting go, or that it has switched without us."""
+
+    def __init__(self, site: Site, journal: Journal, clock: Clock) -> None:
+        self._live, self._journal, self._clock = site.live, journal, clock
+        tests = journal.load("PLC tests", PlcTests) or {}
+        self._passed = {name for name in asset_ids(site) if has_passed(site, tests, name)}
+        self._unproven = journal.load("unproven", frozenset[str]) or frozenset()
+        self._steady: dict[str, tuple[float, float]] = {}  # whether it runs, and since when
+        self._left_as: dict[str, float] = {}
+
+    def doubt(self, names: Iterable[str]) -> None:
+        """Before they are claimed."""
+        for name in (names := frozenset(names)):
+            self._steady.pop(name, None)
+            self._left_as.pop(name, None)
+        self._keep(self._unproven | names)
+
+    def note(self, values: Mapping[str, float]) -> None:
+        self.doubt(n.removesuffix(".claim") for n in values if n.endswith(".claim") and values[n])
+        may_be_lent = self._live.is_under_contract
+        free = (n for n in self._unproven if not values.get(f"{n}.claim", may_be_lent(n)))
+        self._keep(
+            self._unproven - {n for n in free if n in self._passed or self._has_switched(n, values)}
+        )
+
+    def is_local(self, name: str) -> bool:
+        return name not in self._unproven
+
+    def _has_switched(self, name: str, values: Mapping[str, float]) -> bool:
+        """From one lasting state to the other, and not by a trip or a hand on its selector."""
+        running, now_s = values.get(f"{name}.running"), self._clock.elapsed_s()
+        if running is None or not all(
+            values.get(f"{name}.{q}", 1) for q in ("remote", "available")
+        ):
+            self._steady.pop(name, None)
+            return False
+        if self._steady.get(name, (None,))[0] != running:
+            self._steady[name] = running, now_s
+        is_lasting = now_s - self._steady[name][1] >= self._live.follow_s
+        return is_lasting and self._left_as.setdefault(name, running) != running
+
+    def _keep(self, unproven: frozenset[str]) -> None:
+        before, self._unproven = self._unproven, unproven
+        if unproven != before:
+            self._journal.save("unproven", unproven, frozenset[str])

@@ -1,0 +1,88 @@
+"""A snapshot or a request in the twin's terms: its starting state, and its rates."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import date
+
+from daemon.control.records.cycle import PlanRequest, Snapshot
+from daemon.site.derived.conditions import conditions_at
+from daemon.site.derived.rates import rates_for
+from daemon.site.model import Site
+from twin.billing.prices import PriceSeries
+from twin.billing.rates import Rates
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import LinkState
+from twin.steps import Steps
+
+
+def conditions_of(site: Site, request: PlanRequest) -> Conditions:
+    """The twin's horizon from the request's instant, in the measured state."""
+    values, outlook, network = request.snapshot.values, request.outlook, site.network
+    levels_m = {
+        tank: values[f"{tank}.level"] for tank in network.tanks if f"{tank}.level" in values
+    }
+    return replace(
+        conditions_at(site, request.snapshot.at.replace(microsecond=0)),
+        levels_m={**request.assumed_levels_m, **levels_m},
+        states=link_states(site, request.snapshot),
+        zones=outlook.zones,
+        demand_factors={zone: Steps.of(line) for zone, line in outlook.demand_factors.items()},
+        reservoir_heads_m={
+            r: values[f"{r}.head"] for r in network.reservoirs if f"{r}.head" in values
+        },
+    )
+
+
+def link_states(site: Site, snapshot: Snapshot) -> dict[str, LinkState]:
+    states = {}
+    for name in site.network.links:
+        if (running := snapshot.values.get(f"{name}.running")) is not None:
+            setting = snapshot.values.get(f"{name}.setting", _usual_setting(site, name))
+            states[name] = LinkState(bool(running), setting if running else None)
+    return states
+
+
+def _usual_setting(site: Site, link: str) -> float | None:
+    if link in site.pumps:
+        return site.top_speed(link)
+    if link in site.network.pumps:
+        initial = site.network.links[link].initial.setting
+        return initial or site.network.pumps[link].speeds[-1]
+    return None if link in site.valves else site.network.links[link].initial.setting
+
+
+def with_series(request: PlanRequest, series: Mapping[str, PriceSeries]) -> PlanRequest:
+    return replace(
+        request,
+        prices={tariff: each.points for tariff, each in series.items()},
+        price_breaks={tariff: each.breaks for tariff, each in series.items()},
+    )
+
+
+def series_in(request: PlanRequest) -> dict[str, PriceSeries]:
+    return {
+        tariff: PriceSeries.of(points, request.price_breaks.get(tariff, ()))
+        for tariff, points in request.prices.items()
+    }
+
+
+def rates_of(site: Site, request: PlanRequest, conditions: Conditions, live: bool = True) -> Rates:
+    """If not `live`, a day bears its share of the demand charges, whatever the peaks so far."""
+    peaks: dict[str, dict[tuple[date, str], float]] = defaultdict(dict)
+    for peak in request.peaks:
+        peaks[peak.unit][peak.period, peak.band] = peak.kw
+    values = request.snapshot.values
+    return rates_for(
+        site,
+        conditions,
+        peaks_kw=peaks if live else None,
+        series=series_in(request),
+        water_per_m3={
+            source: Steps.constant(values[f"{source}.price"])
+            for source in site.network.reservoirs
+            if f"{source}.price" in values
+        },
+    )

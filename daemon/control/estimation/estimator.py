@@ -1,0 +1,137 @@
+"""What has been learned of the network so far, and the outlook that follows from it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+import pandas as pd
+
+from daemon.control.estimation.demand_book import DemandBook, ZoneForecast
+from daemon.control.estimation.live_samples import Batch
+from daemon.control.estimation.model_health import ModelHealth
+from daemon.control.estimation.outlook import demand_factors, forecast_details, reserves_m
+from daemon.control.estimation.twin_of_site import observer_for
+from daemon.control.estimation.verdicts import Verdicts
+from daemon.control.estimation.weather import WeatherBook
+from daemon.control.records.cycle import Alarm, Outlook
+from daemon.control.records.details import OutlookDetails
+from daemon.site.derived.assets import asset_ids
+from daemon.site.model import Site
+from twin.estimation.bursts import BurstWatch
+from twin.estimation.drift import Drift
+from twin.estimation.measurements import Measurements
+from twin.estimation.observer import Interval, Observer
+from twin.estimation.wear import Wear
+from twin.estimation.zones import Zone
+from twin.forecast.days import hour_start
+from twin.forecast.demand import MAX_HOURS
+from twin.steps import HOUR_S
+
+LIVE_HOURS = 48
+
+
+class Estimator:
+    def __init__(
+        self, site: Site, zones: Sequence[Zone], doubts: ModelHealth, weather: WeatherBook
+    ) -> None:
+        self.book, self.wear = DemandBook(site, zones), Wear()
+        self._site, self._zones = site, zones
+        self._doubts, self._drift = doubts, Drift(doubts.evidence)
+        self._verdicts = Verdicts(site.tracking, doubts.distrusted)
+        self._bursts = {
+            zone.name: BurstWatch(
+                site.tracking.burst_share * zone.typical_m3s(site.network),
+                zone.tank_area_m2(site.network),
+                timedelta(hours=site.tracking.accept_after_hours),
+            )
+            for zone in zones
+        }
+        self._observer: Observer | None = None
+        self._forecast: ZoneForecast | None = None
+        self._weather, self._weather_trouble = weather, ""
+
+    @property
+    def doubts(self) -> ModelHealth:
+        evidence, distrusted = tuple(self._drift.evidence), tuple(self._verdicts.distrusted)
+        return replace(self._doubts, evidence=evidence, distrusted=distrusted)
+
+    def learn_past_day(self, day: datetime, series: Mapping[str, pd.Series]) -> None:
+        measured, is_starting = Measurements.of(series), self._forecast is None
+        states = [measured[f"{asset}.running"] for asset in asset_ids(self._site)]
+        with closing(observer_for(self._site, self._zones, day)) as observer:
+            for hour in range(24):
+                start = day + timedelta(hours=hour)
+                if any(math.isnan(each.held(start.timestamp())) for each in states):
+                    continue  # the twin would guess the state, and its error would count as demand
+                observer.wear(self.wear.head_factors)
+                interval = observer.follow(measured, start, HOUR_S)
+                if is_starting:  # later on, the live readings know the pumps better
+                    self.wear.learn(interval)
+                for zone, demand_m3s in interval.demand_m3s.items():
+                    self.book.add(zone, interval.start, HOUR_S, demand_m3s)
+
+    def outlook(self, now: datetime, batch: Batch) -> Outlook:
+        for measured, start, duration_s in batch.intervals():
+            self._observer = self._observer or observer_for(self._site, self._zones, start)
+            self._observer.wear(self.wear.head_factors)
+            self._learn(self._observer.follow(measured, start, duration_s))
+        errors = self._drift.errors()
+        self._verdicts.update(errors)
+        details = OutlookDetails({signal: round(e.error, 6) for signal, e in errors.items()})
+        factors, reserves = {}, {}
+        if self._zones:
+            forecast = self._forecast_at(now)
+            # Water lost to a burst is kept out of training, but it must still be pumped.
+            lost_m3s = pd.Series({zone: watch.loss_m3s for zone, watch in self._bursts.items()})
+            factors = demand_factors(forecast.demand.expected + lost_m3s, forecast.modelled, now)
+            reserves = dict(reserves_m(self._site, self._zones, forecast))
+            details = replace(details, forecast=forecast_details(forecast))
+        return Outlook(
+            demand_factors=factors,
+            reserve_m=reserves,
+            pump_wear=self.wear.head_factors,
+            zones={zone.name: zone.consumers for zone in self._zones},
+            alarms=(*self._alarms(), *self._verdicts.alarms),
+            distrust=self._verdicts.distrust,
+            details=details,
+        )
+
+    def _learn(self, interval: Interval) -> None:
+        self._drift.add(interval)
+        for zone in self._zones:
+            if (demand_m3s := interval.demand_m3s.get(zone.name)) is None:
+                continue
+            watch = self._bursts[zone.name]
+            if self._forecast and (expected := self._forecast.during(interval, zone.name)):
+                watch.add(
+                    interval.start, interval.duration_s, demand_m3s - expected[0], expected[1]
+                )
+            if watch.likely_since:
+                self.book.strike(zone.name, watch.likely_since)
+            elif not any(f"{tank}.level" in self._verdicts.drifting for tank in zone.tanks):
+                self.book.add(zone.name, interval.start, interval.duration_s, demand_m3s)
+        if not any(watch.likely_since for watch in self._bursts.values()):
+            self.wear.learn(interval)
+
+    def _forecast_at(self, now: datetime) -> ZoneForecast:
+        site = self._site
+        if self._forecast is None or self._forecast.start != hour_start(now, site.tzinfo):
+            self.book.forget(now)
+            hours = min(max(LIVE_HOURS, site.planner.horizon_hours + 1), MAX_HOURS)
+            weather, self._weather_trouble = self._weather.at(now)
+            self._forecast = self.book.forecast(now, hours, weather)
+        return self._forecast
+
+    def _alarms(self) -> Iterator[Alarm]:
+        for zone, watch in self._bursts.items():
+            if watch.likely_since:
+                excess = f"{watch.loss_m3s * 1000:.0f} L/s more than forecast"
+                since = f"{watch.likely_since.astimezone(self._site.tzinfo):%H:%M}"
+                message = f"Likely burst: zone {zone} has used about {excess} since {since}"
+                yield Alarm(f"burst:{zone}", message, "critical")
+        if self._weather_trouble:
+            yield Alarm("weather", self._weather_trouble)

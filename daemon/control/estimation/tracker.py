@@ -1,0 +1,89 @@
+"""The loop's hook: it gathers readings and history, and has the estimator work in a thread."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime, timedelta
+from typing import TypeVar
+
+import pandas as pd
+
+from adapters.ports import History
+from daemon.control.estimation.estimator import Estimator
+from daemon.control.estimation.live_samples import Batch, LiveSamples
+from daemon.control.estimation.model_health import doubts_about
+from daemon.control.estimation.weather import WeatherBook
+from daemon.control.journal.database import JournalError
+from daemon.control.journal.store import Journal
+from daemon.control.records.cycle import Outlook, Snapshot
+from daemon.site.derived.signals import promised_signals, zones_of
+from daemon.site.derived.tags import listed_signals
+from daemon.site.model import Site
+from twin.estimation.wear import Wear
+from twin.estimation.zones import Zone
+from twin.forecast.days import hour_start
+
+T = TypeVar("T")
+
+_DAY = timedelta(days=1)
+_CATCH_UP_DAYS = 8  # in one cycle, so that no plan waits for the whole history
+_CATCH_UP_S = 20
+
+
+class SiteTracker:
+    def __init__(self, site: Site, zones: Sequence[Zone], journal: Journal | None = None) -> None:
+        self._site, self._journal = site, journal
+        doubts, weather = doubts_about(site.network, journal), WeatherBook(site, journal)
+        self._estimator = Estimator(site, zones, doubts, weather)
+        self._samples = LiveSamples(site.live.dispatch_s)
+        self._unread: list[datetime] | None = None if zones else []  # past days, newest first
+        self._busy = threading.Lock()  # a cycle that timed out leaves its thread running
+
+    def recall(self, demand_m3s: pd.DataFrame, head_factors: Mapping[str, float]) -> None:
+        """Start from hourly demand and wear that are already worked out, not from the history."""
+        self._estimator.book.add_hours(demand_m3s)
+        self._estimator.wear, self._unread = Wear(head_factors), []
+
+    def observe(self, snapshot: Snapshot) -> None:
+        self._samples.add(snapshot)
+
+    async def outlook(self, snapshot: Snapshot, history: History) -> Outlook:
+        await self._catch_up(snapshot.at, history)
+        return await self._in_thread(self._outlook, snapshot.at, self._samples.take())
+
+    def _outlook(self, now: datetime, batch: Batch) -> Outlook:
+        outlook = self._estimator.outlook(now, batch)
+        if self._journal:
+            with suppress(JournalError):  # the loop finds that out too, and lets go
+                self._journal.save("doubts", self._estimator.doubts)
+        return outlook
+
+    async def _catch_up(self, now: datetime, history: History) -> None:
+        if self._unread is None:
+            hour = hour_start(now, self._site.tzinfo)
+            self._unread = [hour - _DAY * (k + 1) for k in range(self._site.forecast.history_days)]
+        signals, deadline_s = promised_signals(self._site), time.monotonic() + _CATCH_UP_S
+        for day in self._unread[:_CATCH_UP_DAYS]:
+            self._unread.remove(day)  # first, so that a day that fails cannot stop every plan
+            # The day before shows the state of what is only logged on change.
+            until = min(day + _DAY + timedelta(hours=1), now + timedelta(seconds=1))
+            series = await history.history(signals, day - _DAY, until)
+            if any(len(each) for each in series.values()):
+                await self._in_thread(self._estimator.learn_past_day, day, series)
+            if time.monotonic() > deadline_s:
+                return
+
+    async def _in_thread(self, work: Callable[..., T], *arguments: object) -> T:
+        def alone() -> T:
+            with self._busy:
+                return work(*arguments)
+
+        return await asyncio.to_thread(alone)
+
+
+def tracker_for(site: Site, journal: Journal | None = None) -> SiteTracker:
+    return SiteTracker(site, zones_of(site, listed_signals(site)), journal)

@@ -1,0 +1,77 @@
+"""The forecast's weather: from its file, or what its feed has brought, which the journal keeps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import pandas as pd
+
+from adapters.feeds.saved import read_saved
+from daemon.control.journal.store import Journal
+from daemon.site.derived.paths import fetched_path
+from daemon.site.derived.price_files import stamp_of
+from daemon.site.model import Site
+from twin.errors import InputError
+
+_DOCUMENT = "weather"
+_MOST_AHEAD = timedelta(days=17)
+
+
+@dataclass(frozen=True)
+class _Kept:
+    asked: str
+    """What the feed was asked. The weather of another place is of no use."""
+    seconds: list[int]
+    columns: dict[str, list[float | None]]
+
+
+def joined(old: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
+    """`new`, and of its columns what `old` has for other times."""
+    if old is not None:
+        new = new.combine_first(old.reindex(columns=new.columns))[new.columns]
+    return new.dropna(how="all")
+
+
+class WeatherBook:
+    def __init__(self, site: Site, journal: Journal | None) -> None:
+        self._site, self._journal, feed = site, journal, site.forecast.feed
+        self._asked = repr(feed and (feed.latitude, feed.longitude, feed.quantities))
+
+    def kept(self) -> pd.DataFrame | None:
+        kept = self._journal.load(_DOCUMENT, _Kept) if self._journal else None
+        if kept is None or kept.asked != self._asked or not kept.seconds:
+            return None
+        times = pd.to_datetime(kept.seconds, unit="s", utc=True).as_unit("us")
+        return pd.DataFrame(kept.columns, times, dtype=float)
+
+    def keep(self, new: pd.DataFrame, now: datetime) -> pd.DataFrame:
+        """Merge it into what is kept, no finer than by the half hour, and return it all."""
+        oldest = now - timedelta(days=self._site.forecast.history_days + 1)
+        new = new.groupby(new.index.floor("30min")).mean()
+        frame = joined(self.kept(), new).loc[oldest : now + _MOST_AHEAD]
+        columns = frame.astype(object).where(frame.notna(), None).to_dict("list")
+        if self._journal:
+            seconds = frame.index.as_unit("s").asi8.tolist()
+            self._journal.save(_DOCUMENT, _Kept(self._asked, seconds, columns))
+        return frame
+
+    def at(self, now: datetime) -> tuple[pd.DataFrame | None, str]:
+        """The weather if there is any, and what is wrong."""
+        site, frame, trouble = self._site, None, ""
+        file, feed = site.forecast.weather, site.forecast.feed
+        try:
+            if file:
+                return file.table(site.tzinfo).frame, ""
+            if feed:
+                frame, path = self.kept(), fetched_path(site, None)
+                if feed.offline or stamp_of(path):
+                    saved = read_saved(path).frame
+                    if frame is None or feed.offline or saved.index[-1] > frame.index[-1]:
+                        frame = self.keep(saved, now)
+        except InputError as error:
+            trouble = str(error)
+        if frame is not None and (frame.empty or frame.index[-1] < now):
+            frame, trouble = None, trouble or "what was fetched has run out"
+        how = "goes without weather" if frame is None else "keeps the weather that it had"
+        return frame, trouble and f"The forecast {how}: {trouble}"

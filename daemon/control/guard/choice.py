@@ -1,0 +1,157 @@
+"""The guard's second question: which assets should be on.
+
+Wishes are heard in their order of rank. Each is granted if the interlocks allow it beside those
+granted before, so a wish carries along the partners that have no weightier one.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from daemon.control.guard.release import unswitchable
+from daemon.control.guard.situation import Command, Situation
+from daemon.site.derived.interlocks import Group, Need
+from daemon.site.derived.limits import Asset, Limits
+
+
+def choose(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> dict[str, Command]:
+    """`wanted` holds the assets that are not released."""
+    planned = {name: limits.assets[name].is_on(value) for name, value in wanted.items()}
+    choice, states = _Choice(planned, situation, limits), situation.states
+    barred = (situation.barred | situation.outages) & planned.keys()
+    for name in sorted(barred, key=lambda name: (states[name].on, name)):
+        choice.requested(name, False, "is to stay off")
+    for name, on in planned.items():
+        if on and states[name].on and limits.assets[name].feeds_only_consumers:
+            choice.requested(name, True)
+    _mind_the_tanks(choice, planned, situation, limits)
+    _outlast_the_rests(choice, planned, situation, limits)
+    for name in filter(situation.ordered.__contains__, planned):
+        choice.requested(name, planned[name])
+    for name in planned:
+        _leave_a_start(choice, limits.assets[name], situation)
+    # Staying comes before switching, so a plan that is against an interlock moves nothing.
+    for move in ((False, False), (True, True), (False, True), (True, False)):
+        for name, on in planned.items():
+            if (states[name].on, on) == move:
+                choice.requested(name, on)
+    return choice.commands
+
+
+class _Choice:
+    def __init__(self, planned: Mapping[str, bool], situation: Situation, limits: Limits) -> None:
+        self.commands: dict[str, Command] = {}
+        self.on: dict[str, bool] = {}
+        self._planned = planned
+        self._groups: dict[str, Group] = {}
+        self._obstacles: dict[str, str] = {}
+        states, now = situation.states, situation.now
+        for group in dict.fromkeys(map(limits.group_of, planned)):
+            self.on |= unswitchable(group, states, limits.assets, now)
+            gapless = _without_gaps(group, situation)
+            self._groups |= dict.fromkeys(
+                group.members, gapless if gapless.allows(self.on) else group
+            )
+        for name in planned:
+            if not states[name].claimed:  # a takeover changes nothing
+                self.on[name], self.commands[name] = states[name].on, Command(states[name].on)
+        for name in planned:
+            obstacle = states[name].obstacle_to_switching(limits.assets[name], now)
+            if name in situation.outages and states[name].on:
+                obstacle = ""
+            if any(not states[n].claimed for n in self._groups[name].members if n in planned):
+                obstacle = "waits for its partners to be taken over"
+            if obstacle and self._settle(name, states[name].on):
+                self._obstacles[name] = obstacle
+
+    def requested(self, name: str, on: bool, note: str = "") -> None:
+        """Only the first wish for an asset is heard."""
+        if name in self.commands:
+            return
+        if self._settle(name, on):
+            note = note if on != self._planned[name] else ""
+        elif not (note := self._obstacles.get(name, "")):
+            others = {each: state for each, state in self.on.items() if each != name}
+            cause = self._groups[name].in_the_way({**others, name: on})
+            note = f"is kept {'off' if on else 'on'} by {cause}"
+        self.commands[name] = Command(self.on[name], note=note)
+
+    def _settle(self, name: str, on: bool) -> bool:
+        if name not in self.on:
+            self.on[name] = on if self._groups[name].allows({**self.on, name: on}) else not on
+        return self.on[name] == on
+
+
+def _without_gaps(group: Group, situation: Situation) -> Group:
+    """A running asset cannot pass to a supplier that may start only once its present ones stop."""
+    states, needs = situation.states, []
+    busy = {name for name in group.members if states[name].maybe_on}
+    for need in (need for need in group.needs if states[need.asset].on):
+        present = {name for name in need.suppliers if states[name].surely_on}
+        full = [c for c in group.caps if present and c.room(busy) <= 0 and present <= {*c.members}]
+        too_late = {name for cap in full for name in cap.members} - busy
+        usable = tuple(name for name in need.suppliers if name not in too_late)
+        needs.append(Need(need.name, need.asset, usable))
+    return replace(group, rules=(*group.rules, *needs))
+
+
+def _leave_a_start(choice: _Choice, asset: Asset, situation: Situation) -> None:
+    """Local control may get the asset at any moment, and counts no starts."""
+    state, now = situation.states[asset.id], situation.now
+    is_sparing = asset.spare_starts and not situation.spends_spare_starts
+    if not state.on:
+        if is_sparing and not state.has_start_to_spare(asset, now):
+            choice.requested(asset.id, False, "keeps its last starts for local control")
+    elif is_sparing and asset.fills and not state.has_start_left(asset, now):
+        choice.requested(asset.id, True, "has no start left, so it fills its tank")
+    elif not state.could_restart(asset, now):
+        choice.requested(asset.id, True, "runs on until local control could start it again")
+
+
+def _mind_the_tanks(
+    choice: _Choice, planned: Mapping[str, bool], situation: Situation, limits: Limits
+) -> None:
+    states, levels_m, tanks = situation.states, situation.levels_m, limits.tanks
+
+    def is_low(tank: str, wary: float) -> bool:
+        return levels_m[tank] <= tanks[tank].low_m + wary * tanks[tank].hysteresis_m
+
+    def is_high(tank: str, wary: float) -> bool:
+        return levels_m[tank] >= tanks[tank].high_m - wary * tanks[tank].hysteresis_m
+
+    def is_being_filled(tank: str) -> bool:
+        fillers = (n for n, asset in limits.assets.items() if n in states and tank in asset.fills)
+        return any(choice.on.get(name, states[name].on) for name in fillers)
+
+    # What runs, or is about to, is the first to be kept on and the last to be stopped, so that
+    # no pump is started in the place of another.
+    names = sorted(planned, key=lambda name: (not states[name].on, not planned[name]))
+    assets = [limits.assets[name] for name in names if limits.assets[name].can_be_off]
+    for asset in reversed(assets):
+        if full := next((t for t in asset.fills if is_high(t, not states[asset.id].on)), None):
+            choice.requested(asset.id, False, f"{full} is at the top of its band")
+    for asset in assets:
+        was_on = states[asset.id].on
+        for low in (tank for tank in asset.fills if is_low(tank, was_on)):
+            # One pump is tried first. If the level goes on falling, it was not enough.
+            if was_on or planned[asset.id] or is_low(low, -0.5) or not is_being_filled(low):
+                choice.requested(asset.id, True, f"{low} is at the bottom of its band")
+    for asset in reversed(assets):
+        source = next((t for t in asset.drains if is_low(t, not states[asset.id].on)), None)
+        if source and limits.fills_a_tank(asset.id):  # any other feeds consumers, and must go on
+            choice.requested(
+                asset.id, False, f"{source}, which it draws on, is at the bottom of its band"
+            )
+
+
+def _outlast_the_rests(
+    choice: _Choice, planned: Mapping[str, bool], situation: Situation, limits: Limits
+) -> None:
+    """Once the last filler of a tank stops, nobody may start it until it has rested."""
+    states = situation.states
+    for asset in (limits.assets[name] for name in planned if states[name].on):
+        for tank in asset.fills:
+            others = (n for n in planned if n != asset.id and tank in limits.assets[n].fills)
+            fall_m = situation.falls_m_per_s.get(tank, 0.0) * asset.min_rest_s
+            runs_low = situation.levels_m[tank] - fall_m <= limits.tanks[tank].low_m
+            if runs_low and not any(choice.on.get(name, planned[name]) for name in others):
+                choice.requested(asset.id, True, f"{tank} would not last through its minimum rest")

@@ -1,0 +1,57 @@
+"""Minimum runs and rests that are under way, and which of them can outlast a reload."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from datetime import datetime
+
+from adapters.signals import split
+from daemon.control.guard.situation import AssetState
+from daemon.site.derived.assets import asset_ids
+from daemon.site.derived.limits import Asset, Limits
+from daemon.site.derived.paths import journal_path
+from daemon.site.derived.signals import signals_of
+from daemon.site.derived.tags import locate
+from daemon.site.model import Site
+
+
+def unfinished(
+    names: Collection[str], states: Mapping[str, AssetState], limits: Limits, now: datetime
+) -> dict[str, float]:
+    """Those of `names` that local control might switch too soon, with their interlocks' partners.
+
+    Each has the value that keeps it as it stands.
+    """
+    held = {n for n in names if n in limits.assets and n in states and states[n].claimed}
+    due = (n for n in held if _must_stay(limits.assets[n], states[n], now))
+    kept = held & {partner for name in due for partner in limits.group_of(name).members}
+    return {name: _as_it_stands(limits.assets[name], states[name]) for name in kept}
+
+
+def commanded_alike(old: Site, new: Site) -> set[str]:
+    """The assets that both sites command in one way, through the same tags and journal."""
+    if journal_path(old) != journal_path(new):
+        return set()
+    return {
+        name
+        for name in {*asset_ids(old)} & {*asset_ids(new)}
+        if new.live.may_command(name) and _wiring(old, name) == _wiring(new, name)
+    }
+
+
+def _must_stay(asset: Asset, state: AssetState, now: datetime) -> bool:
+    least_s = asset.min_run_s if state.on else asset.min_rest_s
+    held_s = (now - state.usage.since).total_seconds() if state.on == state.usage.running else 0
+    return held_s < least_s
+
+
+def _as_it_stands(asset: Asset, state: AssetState) -> float:
+    if not state.on:
+        return asset.off_value
+    return 1.0 if asset.kind == "switch" else state.aim
+
+
+def _wiring(site: Site, name: str) -> object:
+    owners = name, site.live.plc_of(name)
+    tags = {s: locate(site, s) for s in signals_of(site)[0] if split(s)[0] in owners}
+    return tags, site.live.contract, {key: server.url for key, server in site.opcua.items()}

@@ -1,0 +1,158 @@
+"""The guard's first question: which assets must be left to their PLC, and why."""
+
+from collections.abc import Mapping
+from datetime import datetime
+
+from daemon.control.guard.situation import AssetState, Command, Situation, Verdict
+from daemon.site.derived.interlocks import Group
+from daemon.site.derived.limits import Asset, Limits
+
+_SIGNALS_BAD = "its signals are bad"
+_AT_LOCAL = "its switch is at local"
+NOT_ENABLED = "control of it is not enabled"
+NOT_PLANNED = "the plan leaves it on its own rules"
+ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, NOT_PLANNED)
+"""Reasons that need no alarm, or have one of their own."""
+
+
+def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> Verdict:
+    """Its only commands are the stops that come before a hand-back."""
+    own = {
+        name: reason
+        for name, asset in limits.assets.items()
+        if (reason := _reason_to_release(asset, wanted.get(name), situation, limits))
+    }
+    verdict = Verdict(released=dict(own))
+    # Local control would let a dry pump run on. One that feeds consumers may have a bad meter.
+    dry = (n for n in situation.starved & own.keys() if limits.fills_a_tank(n))
+    lent = {name for name, state in situation.states.items() if state.claimed and state.on}
+    verdict.stopped_first.update(lent.intersection(dry) if not situation.veto else ())
+    for group in () if situation.veto else limits.groups:
+        named = {n: own[n] for n in group.members if own.get(n, NOT_PLANNED) != NOT_PLANNED}
+        # One that only waits is not healthy while a partner has a fault.
+        faults = {n: why for n, why in named.items() if why != situation.waiting.get(n)}
+        if reason := _reason_to_release_all(group, faults or own, situation, limits):
+            ours = [n for n in group.members if n in limits.assets]
+            ours = [
+                n
+                for n in ours
+                if own.get(n, NOT_PLANNED) == NOT_PLANNED or (faults and n not in faults)
+            ]
+            verdict.released.update(dict.fromkeys(ours, reason))
+            for name, note in _stranded(group, ours, situation, limits).items():
+                del verdict.released[name]
+                verdict.commands[name] = Command(False, note=note)
+    return verdict
+
+
+def unswitchable(
+    group: Group, states: Mapping[str, AssetState], assets: Mapping[str, Asset], now: datetime
+) -> dict[str, bool]:
+    """The members that not even an interlock can switch now, each as it stands.
+
+    An interlock cuts a run short, but only once the group is ours: a takeover can wait.
+    """
+    is_ours = any(states[name].claimed for name in group.members if states[name].available)
+    found = {}
+    for name in group.members:
+        state = states[name]
+        if not state.available:
+            found[name] = state.usage.running
+            continue
+        asset = assets[name]
+        must_wait = state.obstacle_to_switching(asset, now) and not (is_ours and state.on)
+        if must_wait or (is_ours and not state.claimed) or (state.on and not asset.can_be_off):
+            found[name] = state.on
+    return found
+
+
+def _reason_to_release_all(
+    group: Group, own: Mapping[str, str], situation: Situation, limits: Limits
+) -> str:
+    """Local control may switch a partner at any time. Only an unavailable one stays as it is."""
+    states = situation.states
+    reasons = {
+        name: own.get(name, "") if name in limits.assets else NOT_ENABLED
+        for name in group.members
+        if name not in states or states[name].available
+    }
+    for name, reason in reasons.items():
+        if reason not in ("", NOT_PLANNED):
+            return f"an interlock ties it to {name}, which is left to its PLC ({reason})"
+    fixed = unswitchable(group, states, limits.assets, situation.now)
+    if not group.allows(fixed):
+        return f"{group.in_the_way(fixed)} cannot be kept from the state that it was found in"
+    return NOT_PLANNED if NOT_PLANNED in reasons.values() else ""
+
+
+def _stranded(
+    group: Group, ours: list[str], situation: Situation, limits: Limits
+) -> dict[str, str]:
+    """What we run without the partner it needs. Local control would let it go on."""
+    states, notes = situation.states, dict[str, str]()
+    supplying = {n for n in group.members if n not in states or states[n].surely_on}
+    ours = [n for n in ours if states[n].claimed and states[n].maybe_on]
+    left = [n for n in group.needs if n.asset in ours and limits.assets[n.asset].can_be_off]
+    while unmet := next((need for need in left if not supplying & set(need.suppliers)), None):
+        notes[unmet.asset] = f"must not run without {' or '.join(unmet.suppliers)}"
+        supplying.discard(unmet.asset)
+        left.remove(unmet)
+    return notes
+
+
+def _reason_to_release(
+    asset: Asset, value: float | None, situation: Situation, limits: Limits
+) -> str:
+    state = situation.states.get(asset.id)
+    if state is None:
+        return _SIGNALS_BAD
+    if not state.available:
+        return "it is not available"
+    if not state.remote:
+        return _AT_LOCAL
+    if reason := _tank_out_of_hand(asset, state, situation, limits):
+        return reason
+    if reason := situation.withheld.get(asset.id, situation.veto):
+        return reason
+    if reason := situation.waiting.get(asset.id, ""):
+        return reason
+    # After a hand-back local control starts what we stopped, so each takeover can cost a start.
+    is_exposed = asset.is_pump and asset.feeds_only_consumers
+    if is_exposed and not (state.claimed or state.has_start_to_spare(asset, situation.now)):
+        return "it has no start to spare, and its zone has no tank"
+    if value is None:
+        return NOT_PLANNED
+    if not asset.can_take(value):
+        return f"the plan asks for {value:g}, which is outside its range"
+    present = state.aim
+    if asset.kind != "switch" and state.maybe_on and not asset.is_in_range(present):
+        return f"it stands at {present:g}, which is outside its range"
+    return ""
+
+
+def _tank_out_of_hand(asset: Asset, state: AssetState, situation: Situation, limits: Limits) -> str:
+    for name in asset.touches:
+        level_m, tank = situation.levels_m.get(name), limits.tanks[name]
+        if level_m is None:
+            return f"the level of {name} is unknown"
+        slack_m = 0.0 if state.claimed else tank.hysteresis_m
+        if level_m < tank.give_up_low_m + slack_m:
+            return f"{name} is far below its band"
+        if level_m > tank.give_up_high_m - slack_m:
+            return f"{name} is far above its band"
+    return _cannot_help(asset, state, situation, limits)
+
+
+def _cannot_help(asset: Asset, state: AssetState, situation: Situation, limits: Limits) -> str:
+    """A tank needs a switch that a start or dwell limit forbids us, and not local control."""
+    obstacle = state.obstacle_to_switching(asset, situation.now)
+    is_barred = asset.id in situation.barred | situation.outages
+    if not obstacle or is_barred or not state.claimed or state.on != state.usage.running:
+        return ""
+    for name in asset.fills:
+        level_m, tank = situation.levels_m[name], limits.tanks[name]
+        if state.on and level_m >= tank.high_m:
+            return f"{name} is at the top of its band, and it {obstacle}"
+        if not state.on and level_m <= tank.low_m - tank.hysteresis_m / 2:
+            return f"{name} is at the bottom of its band, and it {obstacle}"
+    return ""

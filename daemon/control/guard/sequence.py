@@ -1,0 +1,124 @@
+"""The guard's third question: which of the chosen switches may be made in this tick.
+
+A supplier is seen to run before its follower starts, and stops after it. Assets that need one
+another switch at once. Under a cap, a stop is confirmed before the start that takes its place.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import timedelta
+
+from daemon.control.guard.situation import Command, Situation
+from daemon.site.derived.interlocks import Need
+from daemon.site.derived.limits import Limits
+
+
+def in_sequence(
+    chosen: Mapping[str, Command], situation: Situation, limits: Limits
+) -> dict[str, Command]:
+    tick = _Tick(chosen, situation, limits)
+    tick.start()
+    tick.stop()
+    tick.stop_the_stranded()
+    return tick.commands
+
+
+class _Tick:
+    def __init__(self, chosen: Mapping[str, Command], situation: Situation, limits: Limits) -> None:
+        self.commands = dict(chosen)
+        self._chosen, self._limits, self._states = chosen, limits, situation.states
+        states = situation.states
+        self._starts = [name for name in chosen if chosen[name].on and not states[name].on]
+        self._stops = [name for name in chosen if states[name].on and not chosen[name].on]
+        self._busy = {name for name, state in states.items() if state.maybe_on}
+        self._staying = {name for name in states if self._is_on(name)} - {*self._starts}
+        self._firm = {name for name in self._staying if states[name].usage.running}
+        self._needs = [n for g in limits.groups if chosen.keys() & g.members for n in g.needs]
+        self._unmet = [n for n in self._needs if n.is_broken({*self._staying, *self._stops})]
+        self._must_stagger = bool(limits.stagger_s) and _a_pump_just_started(situation, limits)
+
+    def start(self) -> None:
+        # A pump that already runs without its partner cannot wait for the stagger.
+        lacking = (need for need in self._unmet if need.asset in self._staying)
+        urgent = {name for need in lacking for name in need.suppliers}
+        for name in sorted(self._starts, key=lambda name: name not in urgent):
+            if name in self._staying:
+                continue
+            party, wait = self._party_of(name)
+            has_pump = any(self._limits.assets[each].is_pump for each in party)
+            if not wait and has_pump and self._must_stagger and name not in urgent:
+                wait = "waits for another pump to finish starting"
+            if wait:
+                self.commands[name] = Command(False, note=wait)
+                continue
+            for each in party:
+                self.commands[each] = replace(self._chosen[each], along_with=party - {each})
+            self._busy |= party
+            self._staying |= party
+            self._must_stagger |= has_pump and bool(self._limits.stagger_s)
+
+    def stop(self) -> None:
+        going = set(self._stops)
+        while waiting := {n: need for n in going for need in self._holding_up(n, going)}:
+            for name, need in waiting.items():
+                self.commands[name] = Command(True, note=f"waits while {need.asset} relies on it")
+            going -= waiting.keys()
+        for name in going - {need.asset for need in self._unmet}:
+            partners = {need.asset for need in self._relying_on(name)} & going
+            self.commands[name] = replace(self._chosen[name], along_with=frozenset(partners))
+
+    def stop_the_stranded(self) -> None:
+        """Whatever else is so, nothing goes on with no partner even told to run."""
+        states, assets = self._states, self._limits.assets
+        running = {name for name in states if self._is_on(name)}
+        ours = {n for n in self.commands if states[n].claimed and assets[n].can_be_off}
+        needs = [need for need in self._needs if need.asset in ours]
+        while unmet := next((need for need in needs if need.is_broken(running)), None):
+            note = f"must not run without {' or '.join(unmet.suppliers)}"
+            self.commands[unmet.asset] = Command(False, note=note)
+            running.remove(unmet.asset)
+
+    def _is_on(self, name: str) -> bool:
+        command = self.commands.get(name)
+        return command.on if command else self._states[name].usage.running
+
+    def _party_of(self, name: str) -> tuple[frozenset[str], str]:
+        """It and the fewest that must start with it, and what they wait for."""
+        group, party = self._limits.group_of(name), [name]
+        for need in (need for each in party for need in group.needs if need.asset == each):
+            mutual = [each for each in need.suppliers if group.are_mutual(need.asset, each)]
+            if self._firm & {*need.suppliers} or {*party, *self._staying} & {*mutual}:
+                continue
+            if not (partner := next(filter(self._starts.__contains__, mutual), None)):
+                return frozenset(party), f"waits for {' or '.join(need.suppliers)} to run"
+            party.append(partner)
+        for cap in group.caps:
+            if {*party} & {*cap.members} and cap.is_broken({*self._busy, *party}):
+                others = " or ".join(each for each in cap.members if each in self._busy)
+                return frozenset(party), f"waits for {others} to stop"
+        return frozenset(party), ""
+
+    def _relying_on(self, name: str) -> list[Need]:
+        return [
+            need
+            for need in self._needs
+            if name in need.suppliers and need.is_broken({*self._firm, *self._busy & {need.asset}})
+        ]
+
+    def _holding_up(self, name: str, going: set[str]) -> list[Need]:
+        group, states = self._limits.group_of(name), self._states
+        return [
+            need
+            for need in self._relying_on(name)
+            if not group.are_mutual(name, need.asset)
+            or (states[need.asset].on and need.asset not in going)
+        ]
+
+
+def _a_pump_just_started(situation: Situation, limits: Limits) -> bool:
+    stagger = timedelta(seconds=limits.stagger_s)
+    return any(
+        (state.on and not state.usage.running) or state.usage.starts_within(stagger, situation.now)
+        for name, state in situation.states.items()
+        if (limits.assets[name].is_pump if name in limits.assets else name in limits.other_pumps)
+    )

@@ -1,0 +1,104 @@
+"""Finding damage in a journal, and reading around it."""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from functools import cache
+
+from daemon.control.journal import rows
+from daemon.control.journal.database import Database
+from daemon.control.journal.store import DAMAGE, Journal
+
+_BATCH = 200
+_LAST_ID = 2**63 - 1
+# Readings, older plans and the audit are large, so they are checked as they are read.
+_CHECKED_IN_FULL = "documents", "alarms", "savings", "prices"
+
+
+def verify(journal: Journal) -> None:
+    """Raise DamagedError unless every page is sound, and all that a start reads can be read."""
+    database = journal.database
+    [(verdict,)] = database.query("PRAGMA integrity_check(1)")
+    if verdict != "ok":
+        raise database.damaged(verdict.splitlines()[-1])
+    for table, check in rows.CHECKS.items():
+        if _columns(database, table) != _our_columns(table):
+            raise database.damaged(f"its table of {table} is not as it was made")
+        most = -1 if table in _CHECKED_IN_FULL else 1
+        found = database.query(f"SELECT * FROM {table} LIMIT ?", most)
+        try:
+            for row in found:
+                check(row)
+        except rows.UNREADABLE as error:
+            raise database.damaged(f"a row of its {table} cannot be read") from error
+    if cause := journal.load(DAMAGE, str):
+        raise database.damaged(cause)
+    for name in journal.document_names():
+        journal.text(name)
+    latest = journal.latest_plan_id() or 0
+    journal.plan(latest), journal.request(latest), journal.span_of_readings()
+
+
+def copy_what_reads(old: sqlite3.Connection, new: Database) -> set[str]:
+    """Fill an empty journal from a damaged one. Returns the tables that lost rows."""
+    lossy = set()
+    with suppress(sqlite3.Error):
+        old.execute("PRAGMA writable_schema = ON")  # SQLite then reads a file that was cut short
+    # A document ends its checksum when it is inserted, so those come last.
+    for table in sorted(rows.CHECKS, key=lambda table: table == "checksums"):
+        count = len(_our_columns(table))
+        insert = f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * count)})"
+        for row in _rows(old, table):
+            try:
+                rows.CHECKS[table](row if len(row) == count else ())
+            except rows.UNREADABLE:
+                lossy.add(table)
+            else:
+                new.query(insert, *row)
+    # The ids of plans and alarms that were lost must not be given again.
+    with suppress(sqlite3.Error, UnicodeError):
+        for name, last in old.execute("SELECT name, seq FROM sqlite_sequence").fetchall():
+            new.query("DELETE FROM sqlite_sequence WHERE name = ?", name)
+            new.query("INSERT INTO sqlite_sequence VALUES (?, ?)", name, last)
+    return lossy
+
+
+def _columns(database: Database, table: str) -> list[rows.Row]:
+    return database.query(f"PRAGMA table_info({table})")
+
+
+@cache
+def _our_columns(table: str) -> list[rows.Row]:
+    with closing(Database(None)) as fresh:
+        return _columns(fresh, table)
+
+
+def _rows(old: sqlite3.Connection, table: str) -> Iterator[rows.Row]:
+    """In the order of their ids, with an empty row for each stretch that cannot be read."""
+    sql = f"SELECT rowid, * FROM {table} WHERE rowid >= ? ORDER BY rowid LIMIT ?"
+
+    def read(first: int, count: int) -> list[rows.Row] | None:
+        try:
+            return old.execute(sql, (first, count)).fetchall()
+        except (sqlite3.Error, UnicodeError, MemoryError):
+            return None
+
+    first = 0
+    while first <= _LAST_ID:
+        if found := read(first, _BATCH) or read(first, 1):
+            yield from (row[1:] for row in found)
+            first = max(first, found[-1][0]) + 1
+            continue
+        if found is not None:
+            return
+        yield ()
+        # Stride ever further until a read succeeds, then close in on where the damage ends.
+        bad, stride = first, 1
+        while (good := bad + stride) <= _LAST_ID and read(good, 1) is None:
+            bad, stride = good, 2 * stride
+        while good <= _LAST_ID and good - bad > 1:
+            middle = (bad + good) // 2
+            bad, good = (middle, good) if read(middle, 1) is None else (bad, middle)
+        first = good

@@ -1,0 +1,245 @@
+"""Reading and writing the journal. Several processes may have it open at once."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Self, TypeVar
+
+from daemon.control.journal import rows
+from daemon.control.journal.database import Database, JournalError, Role, decode, encode
+from daemon.control.journal.prices import KeptPrices
+from daemon.control.records.cycle import Alarm, LivePlan, PlanRequest, Snapshot
+from daemon.control.records.entries import AlarmEntry, AuditEntry, DaySaving
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+_CHUNK = timedelta(hours=6)  # dispatch waits for the connection no longer than this takes to read
+
+STATE = "levels", "orders", "usage", "losses", "unproven", "PLC tests"
+"""The documents that safe control rests on, and that nothing can work out again."""
+DAMAGE = "damage"
+"""The document in which any reader tells the daemon what it could not read."""
+
+
+def _span(start: datetime | None, end: datetime | None) -> tuple[float, float]:
+    return start.timestamp() if start else -1e18, end.timestamp() if end else 1e18
+
+
+class Journal:
+    """A row that cannot be read raises DamagedError, and the daemon then rebuilds the journal."""
+
+    def __init__(self, path: Path | None, role: Role = "reader") -> None:
+        self.database = Database(path, role)
+        self._query = self.database.query
+        self.prices = KeptPrices(self.database)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.database.close()
+
+    def mend(self, now_s: float) -> None:
+        """Rebuild the file if it is damaged or gone. Only the daemon's own journal does."""
+
+    def keep_state(self) -> None:
+        """Copy the `STATE` to a second file. Only the daemon's own journal does."""
+
+    def _read(self, what: str, read: Callable[[rows.Row], T], found: Iterable[rows.Row]) -> list[T]:
+        try:
+            return [read(row) for row in found]
+        except rows.UNREADABLE as error:
+            cause = f"{what} cannot be read"
+            with suppress(JournalError):
+                self.save(DAMAGE, cause)
+            raise self.database.damaged(cause) from error
+
+    # Documents: the state that outlives a restart
+
+    def load(self, name: str, kind: type[T]) -> T | None:
+        return self._document(name, lambda text: decode(kind, text))
+
+    def document_names(self) -> list[str]:
+        return [name for (name,) in self._query("SELECT name FROM documents")]
+
+    def text(self, name: str) -> str | None:
+        """A document as it is stored."""
+        return self._document(name, str)
+
+    def _document(self, name: str, read: Callable[[str], T]) -> T | None:
+        sql = "SELECT json, crc FROM documents LEFT JOIN checksums USING (name) WHERE name = ?"
+        found = self._query(sql, name)
+        what = f"its record of {name!r}"
+        return _first(self._read(what, lambda row: read(rows.document(*row)), found))
+
+    def save(self, name: str, document: object, kind: object = None) -> None:
+        self.save_text(name, encode(document, kind))
+
+    def save_text(self, name: str, text: str) -> None:
+        self._query("REPLACE INTO documents VALUES (?, ?)", name, text)
+        # A wrong digit would still be JSON. An earlier release's write ends the checksum.
+        sql = "REPLACE INTO checksums SELECT name, ? FROM documents WHERE name = ? AND json = ?"
+        self._query(sql, rows.checksum(text), name, text)
+
+    # Readings
+
+    def add_readings(self, snapshot: Snapshot) -> None:
+        text = json.dumps(snapshot.measured, separators=(",", ":"))
+        self._query("REPLACE INTO readings VALUES (?, ?)", snapshot.at.timestamp(), text)
+
+    def readings(self, start: datetime | None, end: datetime | None) -> list[Snapshot]:
+        """The good values that were kept in [start, end), oldest first."""
+        sql = "SELECT at, json FROM readings WHERE at >= ? AND at < ? ORDER BY at"
+        return self._read("a reading", rows.reading, self._query(sql, *_span(start, end)))
+
+    def span_of_readings(self) -> list[datetime]:
+        """The times of the first and the last, if there are any."""
+        ends = (f"SELECT at FROM readings ORDER BY at {way} LIMIT 1" for way in ("ASC", "DESC"))
+        found = [row for sql in ends for row in self._query(sql)]
+        return self._read("a reading", lambda row: rows.instant(*row), found)
+
+    async def history(
+        self, signals: Sequence[str], start: datetime, end: datetime
+    ) -> dict[str, pd.Series]:
+        """The journal as a `History`."""
+        return await asyncio.to_thread(self._history, signals, start, end)
+
+    def _history(
+        self, signals: Sequence[str], start: datetime, end: datetime
+    ) -> dict[str, pd.Series]:
+        import pandas as pd
+
+        times, values, span = [], [], self.span_of_readings()
+        at = max(start, span[0]) if span else end
+        while at < end and at <= span[-1]:
+            for kept in self.readings(at, min(at + _CHUNK, end)):
+                times.append(kept.at)
+                values.append([kept.values.get(signal) for signal in signals])
+            at += _CHUNK
+        table = pd.DataFrame(values, pd.DatetimeIndex(times, tz=UTC), range(len(signals)), float)
+        return {signal: table[column].dropna() for column, signal in enumerate(signals)}
+
+    # Plans
+
+    def add_plan(self, request: PlanRequest, plan: LivePlan) -> LivePlan:
+        """Keep a plan with all it was made from, and return it with its id."""
+        parts = plan.starts_at.timestamp(), rows.packed(request), rows.packed(plan)
+        plan_id = self.database.add("INSERT INTO plans VALUES (NULL, ?, ?, ?)", *parts)
+        return replace(plan, id=plan_id)
+
+    def plan(self, plan_id: int) -> LivePlan | None:
+        found = self._query("SELECT id, plan FROM plans WHERE id = ?", plan_id)
+        return _first(self._read(f"plan {plan_id}", rows.plan, found))
+
+    def request(self, plan_id: int) -> PlanRequest | None:
+        found = self._query("SELECT request FROM plans WHERE id = ?", plan_id)
+        return _first(self._read(f"plan {plan_id}", rows.request, found))
+
+    def plan_times(
+        self, start: datetime | None = None, end: datetime | None = None
+    ) -> dict[int, datetime]:
+        sql = "SELECT id, at FROM plans WHERE at >= ? AND at < ? ORDER BY id"
+        found = self._query(sql, *_span(start, end))
+        return dict(self._read("a plan", lambda row: (row[0], rows.instant(row[1])), found))
+
+    def latest_plan_id(self) -> int | None:
+        latest: int | None = self._query("SELECT max(id) FROM plans")[0][0]
+        return latest
+
+    # Audit
+
+    def add_audit(self, entry: AuditEntry) -> int:
+        return self.database.add(
+            "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            *(entry.at.timestamp(), entry.kind, entry.who, entry.subject, entry.old, entry.new),
+            *(entry.reason, entry.plan_id, entry.outcome),
+        )
+
+    def set_outcomes(self, outcomes: Mapping[int, str]) -> None:
+        with self.database.transaction():
+            for row_id, outcome in outcomes.items():
+                self._query("UPDATE audit SET outcome = ? WHERE id = ?", outcome, row_id)
+
+    def audit(
+        self,
+        start: datetime | None = None,
+        end: datetime | None = None,
+        limit: int = -1,
+        kind: str | None = None,
+    ) -> list[AuditEntry]:
+        """Newest first."""
+        sql = "SELECT * FROM audit WHERE at >= ? AND at < ? AND kind = coalesce(?, kind)"
+        found = self._query(f"{sql} ORDER BY id DESC LIMIT ?", *_span(start, end), kind, limit)
+        return self._read("a line of the audit", rows.audit_entry, found)
+
+    def add_heartbeat(self, at: datetime, signal: str, value: float) -> None:
+        self._query("INSERT INTO heartbeats VALUES (?, ?, ?)", at.timestamp(), signal, value)
+
+    def heartbeats(self, start: datetime | None = None) -> list[tuple[str, float]]:
+        sql = "SELECT signal, value FROM heartbeats WHERE at >= ? AND at < ? ORDER BY rowid"
+        return self._query(sql, *_span(start, None))
+
+    # Alarms
+
+    def raise_alarm(self, alarm: Alarm, at: datetime) -> None:
+        sql = "INSERT INTO alarms (key, severity, message, raised_at) VALUES (?, ?, ?, ?)"
+        self._query(sql, alarm.key, alarm.severity, alarm.message, at.timestamp())
+
+    def clear_alarm(self, key: str, at: datetime) -> None:
+        sql = "UPDATE alarms SET cleared_at = ? WHERE key = ? AND cleared_at IS NULL"
+        self._query(sql, at.timestamp(), key)
+
+    def acknowledge_alarm(self, alarm_id: int, who: str, at: datetime) -> str | None:
+        """The alarm's key, or None if no such alarm awaits acknowledgement."""
+        waiting = "WHERE id = ? AND acknowledged_at IS NULL"
+        keys = [key for (key,) in self._query(f"SELECT key FROM alarms {waiting}", alarm_id)]
+        sql = f"UPDATE alarms SET acknowledged_at = ?, acknowledged_by = ? {waiting}"
+        self._query(sql, at.timestamp(), who, alarm_id)
+        return _first(keys)
+
+    def alarms(self, limit: int = -1) -> list[AlarmEntry]:
+        """Those that still hold come first, then the newest."""
+        sql = "SELECT * FROM alarms ORDER BY cleared_at IS NOT NULL, id DESC LIMIT ?"
+        return self._read("an alarm", rows.alarm_entry, self._query(sql, limit))
+
+    # Savings
+
+    def add_saving(self, saving: DaySaving) -> None:
+        self._query("REPLACE INTO savings VALUES (?, ?)", saving.day.isoformat(), encode(saving))
+
+    def savings(self) -> list[DaySaving]:
+        found = self._query("SELECT * FROM savings ORDER BY day")
+        return self._read("a day's saving", rows.saving, found)
+
+    # Retention
+
+    def forget(
+        self, before: datetime, plans_before: datetime, audit_before: datetime | None = None
+    ) -> None:
+        """Drop old rows, a bounded number at a time, so that no dispatch waits for long."""
+        for table, column, cutoff, most in (
+            ("readings", "at", before, 1000),
+            ("audit", "at", audit_before, 5000),
+            ("alarms", "cleared_at", before, 1000),
+            ("plans", "at", plans_before, 100),
+            ("heartbeats", "at", plans_before, 50_000),
+        ):
+            if cutoff:
+                old = f"SELECT rowid FROM {table} WHERE {column} < ? ORDER BY {column} LIMIT ?"
+                self._query(f"DELETE FROM {table} WHERE rowid IN ({old})", cutoff.timestamp(), most)
+        self.prices.forget(before.timestamp())
+
+
+def _first(found: Sequence[T]) -> T | None:
+    return found[0] if found else None

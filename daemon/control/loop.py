@@ -1,0 +1,337 @@
+"""The cycle. Control, advisory and replay run this code, with another clock, source and sink."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING
+
+from structlog.typing import FilteringBoundLogger
+
+from adapters.ports import History, Reader, Recorder, Writer
+from daemon.control.acquisition.acquisition import DataAcquisition
+from daemon.control.actuation.actuation import Actuation
+from daemon.control.actuation.commander import CommandOutcome
+from daemon.control.clock import Clock, Deadline, StepDetector
+from daemon.control.guard.finishing import commanded_alike, unfinished
+from daemon.control.guard.guard import guard
+from daemon.control.guard.release import NOT_PLANNED
+from daemon.control.guard.situation import Situation, Verdict
+from daemon.control.journal.days import recorded_day
+from daemon.control.journal.store import Journal
+from daemon.control.planning.envelopes import envelopes_of
+from daemon.control.planning.forecast_provider import ForecastProvider
+from daemon.control.planning.plan_manager import Choice, PlanManager
+from daemon.control.planning.requests import (
+    RequestedCommands,
+    present_request,
+    requested_commands,
+    with_the_past,
+)
+from daemon.control.records.cycle import LivePlan, PlanRequest
+from daemon.control.records.hooks import Planning, Tracker
+from daemon.control.records.orders import Orders
+from daemon.control.records.plc_tests import PlcTests, uncommissioned
+from daemon.control.records.status import Status
+from daemon.control.reporting.report import SILENT, Reporter, Tick
+from daemon.control.retained_state import RetainedState
+from daemon.site.derived.assets import limits_of
+from daemon.site.derived.outages import Outages
+from daemon.site.derived.signals import watchdog_s
+from twin.errors import InputError, PlannerError
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+
+
+_DECISION_LIFE = 0.8  # of the watchdog's time; the rest is for the way to the PLC
+_GLANCE_S = 0.5
+
+
+class Loop:
+    """Without a `writer` there is nothing in it that could write."""
+
+    def __init__(
+        self,
+        site: Site,
+        *,
+        clock: Clock,
+        reader: Reader,
+        writer: Writer | None,
+        planner: Planning,
+        journal: Journal,
+        tracker: Tracker | None = None,
+        history: History | None = None,
+        recorder: Recorder | None = None,
+        warnings: Callable[[datetime], Mapping[str, str]] = lambda _: {},
+        log: FilteringBoundLogger = SILENT,
+    ) -> None:
+        self.site, self.planner = site, planner
+        self._clock, self._journal, self._log = clock, journal, log
+        self._whole = limits = limits_of(site).with_reaches(envelopes_of(site)[0])
+        self._untested = uncommissioned(site, journal.load("PLC tests", PlcTests) or {})
+        enabled = [n for n in limits.assets if site.live.may_command(n) and n not in self._untested]
+        self._live = site.live.model_copy(update={"control": tuple(enabled)})
+        commissioned = site.model_copy(update={"live": self._live})
+        self._limits = limits.allowing(enabled)
+        self._retained = retained = RetainedState(site, journal, clock)
+        self._acquisition = DataAcquisition(
+            commissioned, limits.assets, reader, clock, retained.usage, retained.frozen
+        )
+        self._forecasts = ForecastProvider(site, tracker, history, journal)
+        self._plans = PlanManager(site, journal, retained.end_approval)
+        self._outages = Outages(site)
+        self.prices = prices = self._forecasts.prices
+        self._reporter = Reporter(
+            site, clock, journal, recorder, lambda now: {**warnings(now), **prices.warnings()}, log
+        )
+        self.alarms = self._reporter.alarms
+        self._actuation = Actuation(
+            commissioned, self._limits, reader, writer, journal, clock, self._reporter.written
+        )
+        self._turn = asyncio.Lock()
+        self._steps = StepDetector(clock)
+        self._dispatched_s = clock.elapsed_s()
+        self._stopped = self._failure = ""
+        self.finishing: set[str] = set()
+        """Across a reload: held as they stand until their run or rest is over, or a plan comes."""
+
+    async def dispatch(self) -> None:
+        """Read, take the plan in force, guard, write and read back."""
+        began_s = time.perf_counter()
+        async with self._turn:
+            with self._failing_safe():
+                deadline = Deadline(self._clock, _DECISION_LIFE * watchdog_s(self.site))
+                present = await self._read()
+                self._forecasts.observe(present.snapshot)
+                choice = await self._plan_in_force(present)
+                requested = requested_commands(
+                    choice, present.snapshot.at, self._acquisition.assets
+                )
+                veto, waiting = self._veto(present), self._retained.backoff.waiting
+                verdict = self._guard(choice, requested, veto, waiting)
+                outcome = await self._write(verdict, choice.plan, deadline)
+                tick = Tick(
+                    present,
+                    choice.plan,
+                    veto or choice.lack,
+                    requested.values,
+                    waiting,
+                    self._untested,
+                    verdict,
+                    outcome,
+                    began_s,
+                )
+                self._count_losses(tick)
+                self._report(tick)
+
+    async def replan(self) -> None:
+        """Read, estimate and forecast, plan, journal. Dispatch goes on meanwhile."""
+        began_s = time.perf_counter()
+        async with self._turn:
+            present = await self._read()
+        self._plans.begin(present, self._clock.elapsed_s())
+        try:
+            request = with_the_past(
+                present, self._acquisition, self._retained.metering.tally, self._plans
+            )
+            self._plans.foreseen = request = await self._forecasts.complete(request)
+            plan = self._retained.keep_plan(request, await self.planner.plan(request))
+            self._plans.adopt(plan, request)
+            self._reporter.planned(plan, time.perf_counter() - began_s)
+        except (PlannerError, InputError) as error:
+            self._plans.fail(str(error), self._clock.elapsed_s())
+        except Exception as error:  # the plan in force goes on, and an operator hears of it
+            self._log.exception("planning failed")
+            self._plans.fail(f"planning failed: {error!r}", self._clock.elapsed_s())
+
+    async def step(self) -> None:
+        """One tick of a stepped clock, on which planning takes no time."""
+        await self.dispatch()
+        if self.plan_is_due:
+            await self.replan()
+            await self.dispatch()
+
+    async def stop(
+        self,
+        reason: str = "the daemon has stopped",
+        patience_s: float = 0,
+        next_site: Site | None = None,
+    ) -> None:
+        """Hand everything back at once, rather than leave it to the watchdog.
+
+        Putting levels back waits for reads, for `patience_s` in all. What is inside a minimum run
+        or rest is kept instead for the loop of the `next_site`, if that can command it.
+        """
+        self._stopped, until_s = reason, time.monotonic() + patience_s
+        self._actuation.levels.is_leaving = True
+        self.finishing = commanded_alike(self.site, next_site) if next_site else set()
+        due = self._unfinished(self._limits.assets).keys()
+        await self.dispatch()
+        if cut := sorted(due - self.finishing):
+            self._log.warning("local control may cut a minimum run or rest short", assets=cut)
+        while self._actuation.levels.is_giving_back(self.finishing) and time.monotonic() < until_s:
+            await asyncio.sleep(_GLANCE_S)
+            await self.dispatch()
+        if not all(asset.is_local for asset in self.status.assets.values()):
+            await self.dispatch()  # so that the last status rests on a read
+        self._actuation.leave()
+
+    def continue_from(self, stopped: Loop) -> None:
+        """Take on what the loop before a reload has kept for this one."""
+        if stopped.finishing:
+            self.finishing = stopped.finishing
+            self._actuation.continue_from(stopped._actuation)
+
+    async def account(self) -> None:
+        """Bring the savings of the day up to date: in its first hour, those of the day before."""
+        day = (self._clock.now() - timedelta(hours=1)).astimezone(self.site.tzinfo).date()
+        try:
+            if record := await asyncio.to_thread(recorded_day, self.site, self._journal, day):
+                self._reporter.saved(await self.planner.review(record))
+        except (PlannerError, InputError) as error:
+            self._log.warning("the savings could not be worked out", cause=str(error))
+
+    @property
+    def plan_is_due(self) -> bool:
+        if not self._acquisition.snapshot.measured:
+            return False
+        return self.prices.has_news or self._plans.is_due(self._present(), self._clock.elapsed_s())
+
+    @property
+    def status(self) -> Status:
+        assert self._reporter.status, "there is no status before the first dispatch"
+        return self._reporter.status
+
+    @property
+    def reason(self) -> str:
+        """Why it is not commanding. Before its first dispatch it has nothing to say."""
+        return self._reporter.status.reason if self._reporter.status else ""
+
+    @contextmanager
+    def _failing_safe(self) -> Iterator[None]:
+        """After a dispatch that failed, the next sends no heartbeat, and hands back if it can."""
+        try:
+            yield
+        except BaseException as error:
+            self._failure = f"the last dispatch failed: {error!r}"
+            self._reporter.failed(self._failure)
+            raise
+        self._failure = ""
+
+    async def _read(self) -> PlanRequest:
+        if step := self._steps.step():
+            level_book = self._actuation.levels.book
+            for part in (self._acquisition, self._plans, self._retained, level_book):
+                part.shift(step)
+            self._reporter.clock_was_set(step)
+        asked_s, snapshot = self._clock.elapsed_s(), await self._acquisition.read(self._plans.guide)
+        taken_back = (n for n in self._limits.assets if snapshot.values.get(f"{n}.claim") == 0)
+        self._retained.backoff.lose(taken_back, snapshot.at)
+        self._retained.keep(self._acquisition, self._plans.guide, self._actuation.levels.lent)
+        with self._retained.minding_the_journal():
+            self._actuation.observe(self._acquisition, self._retained.orders, asked_s)
+        return self._present()
+
+    def _present(self) -> PlanRequest:
+        retained, benched = self._retained, self._actuation.benched()
+        waiting = retained.backoff.waiting.keys() & self._limits.assets
+        request = present_request(
+            self._live, self._whole, self._acquisition, retained.orders, benched, waiting
+        )
+        return replace(request, site=retained.site_digest)
+
+    async def _plan_in_force(self, present: PlanRequest) -> Choice:
+        with self._retained.minding_the_journal():
+            return await self._plans.to_follow(present, present.orders.within(self.site.live.mode))
+        return Choice(None, self._retained.trouble)
+
+    def _veto(self, present: PlanRequest) -> str:
+        """Why nothing may be commanded, whatever the plan."""
+        if self._stopped:
+            return self._stopped
+        return self._prohibition(present.orders)
+
+    def _prohibition(self, orders: Orders) -> str:
+        if orders.within(self.site.live.mode) == "advisory":
+            return "the mode is advisory"
+        if not self._actuation.can_write:
+            return next(iter(self._untested.values()), "no asset is enabled for control")
+        if orders.handed_back_by:
+            return f"{orders.handed_back_by} handed control back"
+        return self._retained.trouble or self._failure
+
+    def _unfinished(self, names: Collection[str]) -> dict[str, float]:
+        told = self._actuation.as_told(self._acquisition)
+        return unfinished(names, told, self._limits, self._acquisition.snapshot.at)
+
+    def _guard(
+        self, choice: Choice, requested: RequestedCommands, veto: str, waiting: Mapping[str, str]
+    ) -> Verdict:
+        acquisition, now_s, plan = self._acquisition, self._clock.elapsed_s(), choice.plan
+        ramp_s = min(now_s - self._dispatched_s, self.site.live.dispatch_s)
+        self._dispatched_s = now_s
+        if not self._actuation.can_write:
+            return Verdict()
+        benched = {name: trouble.reason for name, trouble in self._actuation.benched().items()}
+        held = {} if self._prohibition(self._retained.orders) else self._unfinished(self.finishing)
+        self.finishing, wanted = set(held), {**held, **requested.values}
+        if held and self._stopped:
+            benched |= dict.fromkeys(self._limits.assets.keys() - held, veto)
+            veto, wanted = "", held
+        situation = Situation(
+            acquisition.snapshot.at,
+            self._actuation.as_told(acquisition),
+            acquisition.levels_m,
+            ramp_s,
+            requested.barred,
+            requested.ordered,
+            withheld=benched | acquisition.monitor.withheld,
+            veto=veto,
+            outages=self._outages.at(acquisition.snapshot.at),
+            starved=acquisition.monitor.starved,
+            waiting=waiting if plan else {},
+            spends_spare_starts=bool(plan and plan.spends_spare_starts),
+            falls_m_per_s=acquisition.falls.fastest_m_per_s,
+            levels=self._actuation.levels.writable(),
+        )
+        verdict = guard(wanted, situation, self._limits)
+        for name, reason in verdict.released.items():
+            if reason == NOT_PLANNED:
+                verdict.released[name] = choice.lack or reason
+        return verdict
+
+    async def _write(
+        self, verdict: Verdict, plan: LivePlan | None, deadline: Deadline
+    ) -> CommandOutcome:
+        with self._retained.minding_the_journal():
+            return await self._actuation.carry_out(
+                verdict, self._acquisition, plan.id if plan else None, deadline
+            )
+        return CommandOutcome(frozenset(), dict.fromkeys(verdict.commands, self._retained.trouble))
+
+    def _count_losses(self, tick: Tick) -> None:
+        backoff, released, orders = (
+            self._retained.backoff,
+            tick.verdict.released,
+            tick.present.orders,
+        )
+        mode = orders.within(self.site.live.mode)
+        is_by_choice = self._stopped or orders.handed_back_by or mode == "advisory"
+        if not (is_by_choice or (mode == "supervised" and tick.plan is None)):
+            lost = (name for name, reason in released.items() if reason != NOT_PLANNED)
+            backoff.lose(lost, tick.present.snapshot.at)
+        healthy = {name for name, reason in tick.waiting.items() if released.get(name) == reason}
+        backoff.note(tick.outcome.controlled, released.keys(), healthy, self._clock.elapsed_s())
+        self._retained.keep_losses()
+
+    def _report(self, tick: Tick) -> None:
+        with self._retained.minding_the_journal():
+            alarms, stopped = self._retained.alarms(), bool(self._stopped)
+            self._reporter.dispatched(
+                tick, self._plans, self._acquisition, self._actuation, alarms, stopped
+            )

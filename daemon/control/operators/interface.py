@@ -1,0 +1,291 @@
+"""The operator's desk: see what the daemon does, and give it orders, from any process.
+
+Everything passes through the journal, so an order outlives a restart, and a busy desk cannot
+delay dispatch. An order that cannot be taken raises InputError, with a message for the operator.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING, TypeVar
+
+from daemon.control.guard.levels import why_not_resumed
+from daemon.control.journal.store import Journal
+from daemon.control.operators.conflicts import conflict_of
+from daemon.control.prices.standing import Standing, standing_of
+from daemon.control.records.cycle import LivePlan
+from daemon.control.records.entries import AuditEntry
+from daemon.control.records.levels import Holdings
+from daemon.control.records.orders import Orders, Override, Reserve
+from daemon.control.records.plc_tests import PlcTests
+from daemon.control.records.status import Status
+from daemon.control.records.tally import Peak, Tally
+from daemon.site.derived.assets import limits_of
+from daemon.site.derived.floors import bands_m
+from daemon.site.derived.level_switches import watched_tank
+from daemon.site.derived.rates import charged_bands, charged_meters, tariffs_with_series
+from daemon.site.sections.live import MODES, Mode
+from twin.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+
+T = TypeVar("T")
+_LONGEST_ORDER_H = 24 * 366
+_LARGEST_PEAK_KW = 1_000_000
+
+
+class OperatorInterface:
+    def __init__(self, site: Site, journal: Journal) -> None:
+        self.site = site
+        self.journal = journal
+
+    def status(self) -> Status | None:
+        return self.journal.load("status", Status)
+
+    def orders(self) -> Orders:
+        return (self.journal.load("orders", Orders) or Orders()).standing(self.now())
+
+    def now(self) -> datetime:
+        """The daemon's time, which in a demo is not the machine's."""
+        status = self.status()
+        return status.snapshot.at if status and status.simulated else datetime.now(UTC)
+
+    def is_alive(self, status: Status) -> bool:
+        silence_s = (datetime.now(UTC) - status.written_at).total_seconds()
+        return not status.stopped and silence_s < 3 * self.site.live.dispatch_s + 15
+
+    # Orders are drafted first, so that one can be tried in `what_if` before it is given.
+
+    def out_of_service(self, asset: str, hours: float | None = None) -> Override:
+        return replace(self.forced(asset, None, hours), out_of_service=True)
+
+    def forced(
+        self, asset: str, value: float | None, hours: float | None, start: datetime | None = None
+    ) -> Override:
+        """Hold at 0 (off), 1 (on), a speed or a setting. None is off, or else as it stands."""
+        assets = limits_of(self.site).assets
+        if asset not in assets:
+            raise InputError(f"{asset!r} is not under our control{suggestion(asset, assets)}")
+        if self.site.live.mode != "advisory" and not self.site.live.may_command(asset):
+            raise InputError(f"control of {asset} is not enabled in the site file")
+        limits = assets[asset]
+        if value is None:
+            can_stop = limits.can_take(limits.off_value)
+            value = limits.off_value if can_stop else self._present_setting(asset)
+        if not limits.can_take(value):
+            span = f"{limits.min_setting:g} to {limits.max_setting:g}"
+            allowed = {"switch": "0 or 1", "speed": f"0, or {span}", "setting": span}[limits.kind]
+            raise InputError(f"{asset} takes {allowed}, not {value:g}")
+        now = self.now()
+        start = start or now
+        return Override(asset, value, start, _until(start, hours), begun=start <= now)
+
+    def reserve(self, tank: str, level_m: float, hours: float | None = None) -> Reserve:
+        bands = bands_m(self.site)
+        if tank not in bands:
+            raise InputError(f"there is no tank {tank!r}{suggestion(tank, bands)}")
+        low_m, high_m = bands[tank]
+        if not low_m <= level_m < high_m:
+            raise InputError(f"a reserve in {tank} must lie in its band, {low_m:g} to {high_m:g} m")
+        return Reserve(tank, level_m, _until(now := self.now(), hours), now)
+
+    def what_if(self, order: Override | Reserve) -> tuple[LivePlan, LivePlan]:
+        """The last cycle planned again, without and with an order. Blocks for two searches."""
+        from daemon.control.planning.maker import PlanMaker
+
+        request = self.journal.request(self.journal.latest_plan_id() or 0)
+        if request is None:
+            raise InputError("the daemon has made no plan yet")
+        orders = self.orders()
+        self._check(order, orders)
+        with PlanMaker(self.site, workers=0) as maker:
+            without = maker.make(replace(request, orders=orders))
+            return without, maker.make(replace(request, orders=_with(orders, order)))
+
+    def give(self, who: str, order: Override | Reserve) -> None:
+        with self._changing() as orders:
+            self._check(order, orders)
+            if isinstance(order, Override):
+                subject, old = order.asset, self._words(orders.overrides.get(order.asset))
+            else:
+                subject, old = order.tank, self._words(orders.reserves.get(order.tank))
+            self._record(who, "order", subject, old, self._words(order), _with(orders, order))
+
+    def withdraw_override(self, who: str, asset: str) -> None:
+        with self._changing() as orders:
+            changed = replace(orders, overrides=_without(orders.overrides, asset))
+            self._record(
+                who, "withdraw", asset, self._words(orders.overrides[asset]), "none", changed
+            )
+
+    def withdraw_reserve(self, who: str, tank: str) -> None:
+        with self._changing() as orders:
+            changed = replace(orders, reserves=_without(orders.reserves, tank))
+            self._record(who, "withdraw", tank, self._words(orders.reserves[tank]), "none", changed)
+
+    def hand_back(self, who: str) -> None:
+        with self._changing() as orders:
+            old = "handed back" if orders.handed_back_by else "allowed"
+            changed = replace(orders, handed_back_by=who, approved_plan=None, lapse="")
+            self._record(who, "hand back", "control", old, "handed back", changed)
+
+    def resume(self, who: str) -> None:
+        with self._changing() as orders:
+            if orders.handed_back_by is None:
+                raise InputError("control has not been handed back")
+            changed = replace(orders, handed_back_by=None)
+            self._record(who, "resume", "control", "handed back", "allowed", changed)
+
+    def resume_levels(self, who: str, asset: str) -> None:
+        """After a change in SCADA. The levels that were set there become the site's own."""
+        with self._changing() as orders:
+            holding = (self.journal.load("levels", Holdings) or Holdings()).held.get(asset)
+            is_writable = asset in self.site.live.by_levels and self.site.live.may_command(asset)
+            if holding is None or (is_writable and not holding.is_yielded):
+                raise InputError(f"the levels of {asset!r} are not being left alone")
+            if is_writable:
+                band_m = bands_m(self.site)[str(watched_tank(self.site, asset))]
+                if why := why_not_resumed(holding, band_m):
+                    raise InputError(f"{asset}: {why}; set both in SCADA first")
+            changed = replace(
+                orders, levels_resumed={**orders.levels_resumed, asset: holding.since}
+            )
+            self._record(who, "resume levels", asset, "left alone", "allowed", changed)
+
+    def plc_tests(self) -> PlcTests:
+        return self.journal.load("PLC tests", PlcTests) or {}
+
+    def set_mode(self, who: str, mode: Mode) -> None:
+        allowed = self.site.live.mode
+        if MODES.index(mode) > MODES.index(allowed):
+            raise InputError(f"the site file allows no more than {allowed} mode")
+        with self._changing() as orders:
+            changed = replace(orders, mode=mode, approved_plan=None, lapse="")
+            self._record(who, "set mode", "mode", orders.within(allowed), mode, changed)
+
+    def decide_plan(self, who: str, plan_id: int, approve: bool) -> None:
+        with self._changing() as orders:
+            status = self.status()
+            is_newest = plan_id == self.journal.latest_plan_id()
+            if not (status and status.awaiting_approval == plan_id and is_newest):
+                raise InputError(f"plan {plan_id} is out of date, or awaits no approval")
+            if approve:
+                changed = replace(orders, approved_plan=plan_id, rejected_plan=None, lapse="")
+            else:
+                kept = None if orders.approved_plan == plan_id else orders.approved_plan
+                changed = replace(orders, approved_plan=kept, rejected_plan=plan_id)
+            new = "approved" if approve else "rejected"
+            self._record(who, "decide", f"plan {plan_id}", "proposed", new, changed)
+
+    def decide_proposal(self, who: str, key: str, approve: bool) -> None:
+        """Approve a duty's proposal, or take an approval back."""
+        with self._changing() as orders:
+            status = self.status()
+            if not status or key not in {proposal.key for proposal in status.proposals}:
+                raise InputError(f"the proposal {key!r} no longer stands")
+            others = tuple(other for other in orders.approved_proposals if other != key)
+            changed = replace(orders, approved_proposals=(*others, key) if approve else others)
+            old = "approved" if key in orders.approved_proposals else "proposed"
+            self._record(who, "decide", key, old, "approved" if approve else "proposed", changed)
+
+    def peaks(self) -> list[Peak]:
+        """Of this billing period: one for each meter and band with a demand charge."""
+        known = [*self.orders().peaks[::-1], *(self.journal.load("tally", Tally) or Tally()).peaks]
+        local = self.now().astimezone(self.site.tzinfo)
+        blanks = (
+            Peak(unit, tariff.billing_period_at(local), band, 0.0)
+            for unit, (tariff, _) in charged_meters(self.site).items()
+            for band in charged_bands(tariff)
+        )
+        return [next(filter(blank.is_of, known), blank) for blank in blanks]
+
+    def set_peak(self, who: str, meter: str, band: str, kw: float) -> None:
+        """Correct the period's peak, or enter the one that is already on the bill."""
+        if not 0 <= kw <= _LARGEST_PEAK_KW:
+            raise InputError(f"a peak lies between 0 and {_LARGEST_PEAK_KW:,} kW")
+        with self._changing() as orders:
+            peaks = {f"{peak.unit}, {peak.band}": peak for peak in self.peaks()}
+            if (old := peaks.get(name := f"{meter}, {band}")) is None:
+                raise InputError(f"no demand charge falls on {name!r}{suggestion(name, peaks)}")
+            changed = replace(orders, peaks=(*orders.peaks, replace(old, kw=kw)))
+            self._record(who, "set peak", name, f"{old.kw:.1f} kW", f"{kw:g} kW", changed)
+
+    def prices(self) -> list[Standing]:
+        site, now = self.site, self.now()
+        return [standing_of(site, self.journal, name, now) for name in tariffs_with_series(site)]
+
+    def accept_prices(self, who: str, tariff: str, key: str) -> None:
+        """Let prices count that were held back. `key` names those that the operator saw."""
+        with self._changing() as orders:
+            held = next((each.held for each in self.prices() if each.tariff == tariff), None)
+            if held is None or held.key != key:
+                raise InputError(f"those prices of {tariff!r} are no longer the ones held back")
+            self.journal.prices.accept(tariff, self.now())
+            self._record(who, "accept prices", tariff, "held back", held.text, orders)
+
+    def acknowledge(self, who: str, alarm_id: int) -> None:
+        with self._changing() as orders:
+            key = self.journal.acknowledge_alarm(alarm_id, who, self.now())
+            if key is None:
+                raise InputError(f"no alarm {alarm_id} awaits acknowledgement")
+            self._record(who, "acknowledge", key, "unacknowledged", "acknowledged", orders)
+
+    @contextmanager
+    def _changing(self) -> Iterator[Orders]:
+        with self.journal.database.transaction(durable=True):
+            yield self.orders()
+
+    def _check(self, order: Override | Reserve, orders: Orders) -> None:
+        if isinstance(order, Override):
+            now = status.snapshot if (status := self.status()) else None
+            if conflict := conflict_of(order, orders, now, limits_of(self.site)):
+                raise InputError(conflict)
+
+    def _record(self, who: str, act: str, subject: str, old: str, new: str, orders: Orders) -> None:
+        plan_id = self.journal.latest_plan_id()
+        self.journal.save("orders", orders)
+        self.journal.add_audit(
+            AuditEntry(self.now(), "action", who, subject, old, new, act, plan_id)
+        )
+
+    def _words(self, order: Override | Reserve | None) -> str:
+        def local(at: datetime) -> str:
+            return f"{at.astimezone(self.site.tzinfo):%Y-%m-%d %H:%M %Z}"
+
+        if order is None:
+            return "none"
+        until = f" until {local(order.until)}" if order.until else ""
+        if isinstance(order, Reserve):
+            return f"reserve {order.level_m:g} m{until}"
+        if order.out_of_service:
+            return f"out of service{until}"
+        return f"forced to {order.value:g} from {local(order.start)}{until}"
+
+    def _present_setting(self, valve: str) -> float:
+        status = self.status()
+        setting = status.snapshot.values.get(f"{valve}.setting") if status else None
+        if setting is None:
+            raise InputError(f"the setting of {valve} is not known")
+        return setting
+
+
+def _until(start: datetime, hours: float | None) -> datetime | None:
+    if hours is not None and not 0 < hours <= _LONGEST_ORDER_H:
+        raise InputError("an order lasts for more than 0 hours, and at most a year")
+    return None if hours is None else start + timedelta(hours=hours)
+
+
+def _with(orders: Orders, order: Override | Reserve) -> Orders:
+    if isinstance(order, Override):
+        return replace(orders, overrides={**orders.overrides, order.asset: order})
+    return replace(orders, reserves={**orders.reserves, order.tank: order})
+
+
+def _without(orders: Mapping[str, T], name: str) -> dict[str, T]:
+    if name not in orders:
+        raise InputError(f"no order stands for {name!r}")
+    return {key: order for key, order in orders.items() if key != name}

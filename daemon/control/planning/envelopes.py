@@ -1,0 +1,112 @@
+"""What a plan can do with assets that are worked by their start and stop levels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from datetime import datetime, time
+
+from adapters.signals import LEVELS
+from daemon.problems.breaches import number_text
+from daemon.problems.schedule.problem import live_problem
+from daemon.site.derived.assets import limits_of
+from daemon.site.derived.conditions import conditions_at
+from daemon.site.derived.floors import bands_m
+from daemon.site.derived.level_switches import level_step_m, pair_in_model, watched_tank
+from daemon.site.derived.rates import rates_for, unpriced
+from daemon.site.derived.tags import scaling_of
+from daemon.site.model import Site
+from twin.formulation.problem import Problem
+from twin.hydraulics.conditions import A_MONDAY
+from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
+from twin.level_control.envelopes import find_envelopes
+from twin.steps import DAY_S
+
+_TRIAL_DAYS, _TRIAL_STEP_S = 2, 900
+_APART = 0.012  # of a band: between the levels of one tank's assets, so that they switch in turn
+_CLEAR_M = 0.02
+_found: dict[str, tuple[dict[str, SetpointEnvelope], dict[str, str]]] = {}
+
+
+def envelopes_of(site: Site) -> tuple[dict[str, SetpointEnvelope], dict[str, str]]:
+    """Of the assets in `live.by_levels`: their safe pairs, or why they have none."""
+    if not site.live.by_levels:
+        return {}, {}
+    key = site.model_copy(update={"live": site.live.model_copy(update={"journal": None})}).digest()
+    if key not in _found:
+        _found.clear()
+        _found[key] = _find(site)
+    return _found[key]
+
+
+def within_envelopes(
+    site: Site, problem: Problem, reaches: Mapping[str, SetpointEnvelope]
+) -> Problem:
+    """Beyond its outermost levels the PLC switches an asset by itself, whatever the plan."""
+    most_starts = (site.live.max_level_writes - 1) // 2
+    assets = tuple(
+        replace(a, reach=reaches[a.id], max_starts=min(a.max_starts, most_starts))
+        if a.id in reaches
+        else a
+        for a in problem.assets
+    )
+    tanks = dict(problem.tanks)
+    for reach in (a.reach for a in assets if a.reach and a.reach.tank in tanks):
+        tank = tanks[reach.tank]
+        low_m, high_m = max(tank.min_level_m, reach.floor_m), min(tank.max_level_m, reach.top_m)
+        taken_m = min(low_m - tank.min_level_m, tank.max_level_m - high_m)
+        margin_m = max(tank.margin_m - taken_m, min(tank.margin_m, _CLEAR_M))
+        if low_m < high_m:
+            end_m = tank.end_level_m and min(tank.end_level_m, high_m - margin_m)
+            tanks[reach.tank] = replace(
+                tank, min_level_m=low_m, max_level_m=high_m, margin_m=margin_m, end_level_m=end_m
+            )
+    return replace(problem, assets=assets, tanks=tanks)
+
+
+def _find(site: Site) -> tuple[dict[str, SetpointEnvelope], dict[str, str]]:
+    first_day = datetime.combine(site.first_day or A_MONDAY, time())
+    conditions = replace(conditions_at(site, first_day), duration_s=_TRIAL_DAYS * DAY_S)
+    problem = live_problem(site, conditions, rates_for(unpriced(site), conditions))
+    assets = tuple(replace(asset, windows=()) for asset in problem.assets)
+    conditions = replace(conditions, step_s=_TRIAL_STEP_S)
+    problem = replace(problem, conditions=conditions, assets=assets, volumes=(), outputs=())
+    result = find_envelopes(problem, dict(_widest(site)))
+    reasons = {
+        name: f"its levels must be {number_text(gap_m)} m apart to keep its limits on starts, runs "
+        f"and rests, and the band of {watched_tank(site, name)} has no room for that"
+        for name, gap_m in result.too_narrow.items()
+    }
+    for name, margin in result.unsafe.items():
+        reasons[name] = f"levels that are left alone can break the {margin.limit} of {margin.place}"
+    return dict(result.found), reasons
+
+
+def _widest(site: Site) -> Iterator[tuple[str, SetpointEnvelope]]:
+    """Inside the levels at which the guard steps in. The duty pump starts first and stops last."""
+
+    def own_start_m(name: str) -> float:
+        return (pair_in_model(site, name) or Pair(0, 0)).start_m
+
+    tanks = {name: str(watched_tank(site, name)) for name in site.live.by_levels}
+    limits = limits_of(site).tanks
+    for name, tank in tanks.items():
+        duty_first = sorted((n for n in tanks if tanks[n] == tank), key=own_start_m, reverse=True)
+        (low_m, high_m), step_m = bands_m(site)[tank], level_step_m(site, name)
+        apart_m, place = max(_APART * (high_m - low_m), _CLEAR_M, step_m), duty_first.index(name)
+        least_m, most_m = _writable_m(site, name)
+        floor_m = max(limits[tank].low_m + apart_m * (len(duty_first) - place), least_m)
+        top_m = min(limits[tank].high_m, high_m - apart_m) - apart_m * (place + 1)
+        floor_m, top_m = math.ceil(100 * floor_m) / 100, math.floor(100 * min(top_m, most_m)) / 100
+        yield (
+            name,
+            SetpointEnvelope(
+                tank, floor_m, top_m, gap_m=round(max(0.1 * (high_m - low_m), 4 * step_m), 2)
+            ),
+        )
+
+
+def _writable_m(site: Site, name: str) -> tuple[float, float]:
+    ends_m = [scaling_of(site, f"{name}.{quantity}").range_si() for quantity in LEVELS]
+    return max(low for low, _ in ends_m), min(high for _, high in ends_m)

@@ -1,0 +1,250 @@
+"""From a request to a plan: the duties first, then the pump schedule around them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from daemon.control.planning.problem import problem_of
+from daemon.control.planning.recheck import first_breach
+from daemon.control.planning.review import saving_of
+from daemon.control.planning.soft_constraints import eased, hard_breaches, warnings_of
+from daemon.control.planning.storage import usual_levels_m, with_daily_refills, with_finish
+from daemon.control.planning.tightening import (
+    pressure_errors_m,
+    with_pressure_in_hand,
+    with_starts_to_spare,
+    with_unseen_draws,
+)
+from daemon.control.records.cycle import Alarm, LivePlan, PlanRequest, ValvePlan
+from daemon.control.records.details import Timeline
+from daemon.control.records.entries import DaySaving, RecordedDay
+from daemon.control.records.hooks import ValveController
+from daemon.control.valves.allocating import AllocationController
+from daemon.control.valves.rationing import RationingController
+from daemon.problems.breaches import breach_text
+from daemon.problems.schedule.answer import Course, answer_of
+from daemon.problems.schedule.methods import solve
+from daemon.site.derived.assets import limits_of
+from daemon.site.derived.rates import unpriced
+from daemon.site.model import Site
+from twin.errors import InputError, PlannerError
+from twin.formulation.evaluate import Outcome, evaluate, own_rules
+from twin.formulation.margin import Margin
+from twin.formulation.problem import Problem
+from twin.hydraulics.run import Run
+from twin.hydraulics.simulator import Simulator
+from twin.schedule.plan import Budget
+from twin.schedule.planner import Planner
+from twin.steps import HOUR_S, Floats, Ints, Steps
+
+_PREDICTED_STEP_S = 300
+
+
+class PlanMaker:
+    """With `evaluations` in place of the site's seconds, a request always gives the same plan."""
+
+    def __init__(
+        self, site: Site, evaluations: int | None = None, workers: int | None = None
+    ) -> None:
+        self._site = site
+        self._limits = limits_of(site)
+        self._duties = valve_controllers_for(site)
+        self._budget = Budget(None if evaluations else site.planner.seconds, evaluations)
+        self._workers = site.planner.workers if workers is None else workers
+        self._resources = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._resources.close()
+
+    @cached_property
+    def _planner(self) -> Planner:
+        return self._resources.enter_context(Planner(workers=self._workers))
+
+    @cached_property
+    def _usual_levels_m(self) -> dict[str, float]:
+        return usual_levels_m(self._site)
+
+    def start_up(self) -> None:
+        """Compile the search and start its workers now. The first plan does it otherwise."""
+        if self._has_a_schedule:
+            self._planner.prepare(self._site.network)
+
+    @property
+    def _has_a_schedule(self) -> bool:
+        taken = {valve for duty in self._duties for valve in duty.valves}
+        return bool(self._limits.assets.keys() - taken)
+
+    def make(self, request: PlanRequest, priced_as: Course | None = None) -> LivePlan:
+        """With `priced_as`, at the prices of that earlier plan of the same request."""
+        plan = self._of_duties(request)
+        duties = plan.duties
+        if plan.problems or not self._has_a_schedule:
+            return plan
+        problem = problem_of(unpriced(self._site) if priced_as else self._site, request, duties)
+        if priced_as:
+            problem = replace(problem, rates=priced_as.repriced(problem.rates))
+        problem = with_unseen_draws(self._site, problem, request)
+        errors_m = pressure_errors_m(self._site, problem, request)
+        with Simulator(problem.network) as simulator:
+            own = own_rules(problem, simulator)
+        if not problem.assets:
+            return self._filled(plan, own, own)
+        best, broken = self._search(own, errors_m, request, duties)
+        plan = self._filled(plan, best, own)
+        spared = evaluate(with_starts_to_spare(own.problem, self._limits), best.schedule, best.run)
+        return replace(
+            plan,
+            problems=tuple(breach_text(margin, problem.conditions) for margin in broken),
+            alarms=(*warnings_of(best, is_followed=not broken), *plan.alarms),
+            spends_spare_starts=any(m.limit == "starts in 24 h" for m in spared.breaches),
+        )
+
+    def _of_duties(self, request: PlanRequest) -> LivePlan:
+        """With the valves that orders hold, if the limits are then kept or are past keeping."""
+        now, site = request.snapshot.at, self._site
+
+        def plan_of(duties: Mapping[str, ValvePlan]) -> LivePlan:
+            lines = {name: line for duty in duties.values() for name, line in duty.schedule.items()}
+            horizon_s = site.planner.horizon_hours * HOUR_S
+            return LivePlan(now.replace(microsecond=0), horizon_s, lines, duties=duties)
+
+        ordered = {
+            name: ((0.0, order.value),)
+            for name, order in request.orders.overrides.items()
+            if order.holds(now) and name not in (*request.local, *request.unavailable)
+        }
+        found, held = {}, {}
+        for duty in self._duties:
+            found[duty.name] = result = duty.plan(request)
+            own = {name: ordered[name] for name in duty.valves if name in ordered}
+            held[duty.name] = replace(result, schedule={**result.schedule, **own})
+        plan, life_s = plan_of(held), round(site.live.plan_life_min * 60)
+        if (
+            held != found
+            and not plan.rationing.short
+            and (breach := first_breach(site, plan, request, life_s))
+        ):
+            return replace(plan_of(found), problems=(breach,))
+        return plan
+
+    def _search(
+        self,
+        own: Outcome,
+        errors_m: Mapping[str, float],
+        request: PlanRequest,
+        duties: Mapping[str, ValvePlan],
+    ) -> tuple[Outcome, list[Margin]]:
+        """The best plan by the site's own limits, and the breaches for which it cannot be followed.
+
+        A search breaks other limits to come near one that is out of reach. So if the first fails,
+        a second does without what is only wished for.
+        """
+
+        def search(problem: Problem) -> Outcome:
+            return solve(self._site, problem, self._planner, self._budget, request.seed).outcome
+
+        wary = with_pressure_in_hand(self._site, own, errors_m)
+        wished = with_daily_refills(self._site, wary, request, self._usual_levels_m)
+        first = search(with_starts_to_spare(with_finish(wished, request.finish), self._limits))
+        best = evaluate(own.problem, first.schedule, first.run)
+        if broken := hard_breaches(best, duties):
+            lacks_pressure = any("pressure" in margin.limit for margin in first.breaches)
+            easier = eased(own.problem if lacks_pressure else wary, best)
+            if vars(easier) != vars(first.problem):
+                second = search(easier)
+                if not hard_breaches(
+                    evaluate(eased(own.problem, best), second.schedule, second.run), duties
+                ):
+                    return evaluate(own.problem, second.schedule, second.run), []
+        return best, broken
+
+    def review(self, day: RecordedDay) -> DaySaving:
+        return saving_of(self._site, day)
+
+    def _filled(self, plan: LivePlan, outcome: Outcome, own: Outcome) -> LivePlan:
+        problem, run = outcome.problem, outcome.run
+        schedule = {name: self._commanded(name, steps) for name, steps in outcome.schedule.items()}
+        levels = {f"{tank}.level": run.level_m(tank) for tank in run.network.tanks}
+        flows = {f"{limit.source}.flow": run.supply_m3s(limit.source) for limit in problem.volumes}
+        rows = _telling_rows(run)
+        return replace(
+            plan,
+            horizon_s=problem.horizon_s,
+            schedule={**schedule, **plan.schedule},
+            predicted={s: _timeline(run, values, rows) for s, values in (levels | flows).items()},
+            running_kw=_running_kw(run),
+            barred=_barred(problem),
+            alarms=tuple(_price_alarms(problem)),
+            answer=answer_of(outcome, own),
+        )
+
+    def _commanded(self, name: str, steps: Steps) -> Timeline:
+        """A fixed-speed pump is told only to run, whatever that speed is in the twin."""
+        is_switch = self._limits.assets[name].kind == "switch"
+        return tuple((float(s), float(value > 0) if is_switch else value) for s, value in steps)
+
+
+class InlinePlanner:
+    """Plans in the caller's thread: for a stepped clock, on which no time passes meanwhile."""
+
+    def __init__(self, maker: PlanMaker) -> None:
+        self._maker = maker
+
+    async def plan(self, request: PlanRequest) -> LivePlan:
+        try:
+            return self._maker.make(request)
+        except InputError as error:
+            raise PlannerError(str(error)) from error
+
+    async def review(self, day: RecordedDay) -> DaySaving:
+        return self._maker.review(day)
+
+
+def _price_alarms(problem: Problem) -> Iterator[Alarm]:
+    for meter in problem.rates.meters:
+        if meter.guessed_from_s == 0:
+            message = f"Prices for {meter.name} are missing; an earlier day's stand in"
+            yield Alarm(f"prices:{meter.name}", message)
+
+
+def _telling_rows(run: Run) -> Ints:
+    """The ends, the switches and a few rows between. Every minute would swell the journal."""
+    marks = np.column_stack((run.times_s // _PREDICTED_STEP_S, run.state_codes, run.settings))
+    changes = 1 + np.flatnonzero(np.diff(marks, axis=0).any(axis=1))
+    return np.union1d(changes, [0, len(marks) - 1])
+
+
+def _timeline(run: Run, values: Floats, rows: Ints) -> Timeline:
+    kept = np.nan_to_num(values[rows]).round(4)
+    return tuple(zip(run.times_s[rows].tolist(), kept.tolist(), strict=True))
+
+
+def _running_kw(run: Run) -> dict[str, float]:
+    powers = {pump: run.power_kw(pump) for pump in run.network.pumps}
+    return {pump: float(kw[kw > 0].mean()) for pump, kw in powers.items() if (kw > 0).any()}
+
+
+def _barred(problem: Problem) -> Mapping[str, tuple[tuple[float, float], ...]]:
+    spans = {
+        asset.id: tuple((w.from_s, w.until_s) for w in asset.windows if not w.running)
+        for asset in problem.assets
+    }
+    return {name: each for name, each in spans.items() if each}
+
+
+def valve_controllers_for(site: Site) -> list[ValveController]:
+    duties: list[ValveController] = []
+    if site.allocation and site.allocation.valves:
+        duties.append(AllocationController(site, site.allocation))
+    if site.rationing and site.rationing.valves:
+        duties.append(RationingController(site, site.rationing))
+    return duties

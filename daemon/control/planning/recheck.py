@@ -1,0 +1,69 @@
+"""Whether a plan still keeps the limits, on what is known now. It needs no planner."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from datetime import datetime
+
+from daemon.control.planning.problem import problem_of, steps_of
+from daemon.control.records.cycle import LivePlan, PlanRequest
+from daemon.control.records.orders import Override
+from daemon.problems.breaches import breach_text
+from daemon.site.derived.assets import limits_of
+from daemon.site.derived.rates import unpriced
+from daemon.site.model import Site
+from daemon.site.sections.assets import Pump
+from twin.formulation.evaluate import verify
+from twin.formulation.margin import Margin
+from twin.hydraulics.simulator import Simulator
+from twin.steps import Steps
+
+# The guard keeps starts and dwells by itself, and a plan is long replaced when its end comes.
+_OF_THE_WATER = frozenset(
+    {
+        *("minimum pressure", "maximum pressure", "suction pressure", "time without flow"),
+        *("minimum level", "maximum level", "spill", "time empty"),
+        *("power cap", "source capacity", "unbalanced solves", "hours simulated"),
+    }
+)
+
+
+def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int) -> str:
+    """In words, or "" if it holds for `ahead_s`. `present` has the orders that would go with it."""
+    now, limits = present.snapshot.at, limits_of(site)
+    lines = {name: Steps.of(line) for name, line in plan.shifted(now).items()}
+    for name, order in present.orders.overrides.items():
+        if name in lines:
+            lines[name] = _overruled(lines[name], order, now)
+    lines = {n: s for n, s in lines.items() if n not in (*present.local, *present.unavailable)}
+    unplanned = limits.assets.keys() - lines.keys() - set(present.unavailable)
+    request = replace(present, local=tuple(unplanned))
+    duties = {
+        name: replace(duty, schedule={v: tuple(lines[v]) for v in duty.schedule if v in lines})
+        for name, duty in plan.duties.items()
+    }
+    problem = problem_of(unpriced(site), request, duties)
+    # The own rules' pressure at a consumer is a matter of the whole day, which is not run here.
+    problem = problem.on_stated_service()
+    problem = replace(problem, conditions=replace(problem.conditions, duration_s=ahead_s))
+    with Simulator(problem.network) as simulator:
+        outcome = verify(
+            problem, {a.id: steps_of(a, lines[a.id]) for a in problem.assets}, simulator
+        )
+    broken = [m for m in outcome.breaches if m.limit in _OF_THE_WATER or _is_stated_flow(site, m)]
+    first = min(broken, key=lambda margin: margin.at_s, default=None)
+    return breach_text(first, problem.conditions) if first else ""
+
+
+def _overruled(steps: Steps, order: Override, now: datetime) -> Steps:
+    from_s, until_s = order.span_s(now)
+    seconds = sorted(filter(math.isfinite, {*steps.times_s, from_s, until_s}))
+    return Steps.of((s, order.value if from_s <= s < until_s else steps.at(s)) for s in seconds)
+
+
+def _is_stated_flow(site: Site, margin: Margin) -> bool:
+    """A curve's range is widened by a whole day of the own rules, which is not run here."""
+    keys = site.pumps.get(margin.place, Pump())
+    stated = {"least pump flow": keys.min_flow_m3h, "most pump flow": keys.max_flow_m3h}
+    return bool(stated.get(margin.limit))

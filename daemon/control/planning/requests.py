@@ -1,0 +1,98 @@
+"""What the loop asks of the planner, and what it wishes of the guard."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from daemon.control.acquisition.acquisition import DataAcquisition
+from daemon.control.guard.release import unswitchable
+from daemon.control.guard.situation import Trouble
+from daemon.control.planning.plan_manager import Choice, PlanManager
+from daemon.control.records.cycle import PlanRequest
+from daemon.control.records.orders import Orders
+from daemon.control.records.tally import Tally
+from daemon.site.derived.limits import Asset, Limits
+from daemon.site.sections.live import Live
+
+
+@dataclass(frozen=True)
+class RequestedCommands:
+    values: Mapping[str, float]
+    barred: frozenset[str] = frozenset()
+    ordered: frozenset[str] = frozenset()
+
+
+def present_request(
+    live: Live,
+    limits: Limits,
+    acquisition: DataAcquisition,
+    orders: Orders,
+    benched: Mapping[str, Trouble],
+    waiting: Collection[str],
+) -> PlanRequest:
+    """The request as far as the last reading tells it."""
+    local, unavailable = [], []
+    only_advises = not any(map(live.may_command, acquisition.assets))
+    for name, asset in acquisition.assets.items():
+        state, trouble = acquisition.states.get(name), benched.get(name)
+        is_withheld = live.may_command(name) and name in acquisition.monitor.withheld
+        is_enabled = (live.may_command(name) or only_advises) and not is_withheld
+        is_seen = acquisition.levels_m.keys() >= set(asset.touches)
+        if state and (not state.available or (trouble and trouble.stuck)):
+            unavailable.append(name)
+        elif trouble or not (state and state.remote and is_enabled and is_seen):
+            local.append(name)
+    # If all must wait, no plan is followed, and the one that will be is worth making.
+    if acquisition.assets.keys() - {*local, *unavailable, *waiting}:
+        local = [
+            n for n in acquisition.assets if n in local or (n in waiting and n not in unavailable)
+        ]
+    states, now = acquisition.states, acquisition.snapshot.at
+    for group in limits.groups:  # the guard leaves these to local control as a whole, or not at all
+        members = [name for name in group.members if name not in states or states[name].available]
+        is_split = any(name in local or name in unavailable for name in members)
+        if is_split or not group.allows(unswitchable(group, states, limits.assets, now)):
+            local += [name for name in members if name not in (*local, *unavailable)]
+    return PlanRequest(
+        acquisition.snapshot,
+        orders=orders,
+        local=(*local,),
+        unavailable=(*unavailable,),
+        assumed_levels_m=acquisition.assumed_levels_m(),
+        reaches={name: asset.reach for name, asset in limits.assets.items() if asset.reach},
+    )
+
+
+def with_the_past(
+    present: PlanRequest, acquisition: DataAcquisition, tally: Tally, plans: PlanManager
+) -> PlanRequest:
+    now, last, duties = (
+        present.snapshot.at,
+        plans.guide,
+        plans.latest.duties if plans.latest else {},
+    )
+    return replace(
+        present,
+        usage=dict(acquisition.usage),
+        lately_low=acquisition.monitor.lately_low,
+        peaks=tuple(tally.peaks),
+        supplied_m3=dict(tally.supplied_m3),
+        previous=last.shifted(now) if last and 0 <= last.age_s(now) < last.horizon_s else {},
+        duty_details={name: duty.details for name, duty in duties.items()},
+        seed=int(now.timestamp()) % 2**31,
+    )
+
+
+def requested_commands(
+    choice: Choice, now: datetime, assets: Mapping[str, Asset]
+) -> RequestedCommands:
+    if choice.plan is None:
+        return RequestedCommands({})
+    values, barred, ordered = choice.plan.wanted(now), set[str](), set[str]()
+    for name, order in choice.orders.overrides.items():
+        if name in values.keys() & assets.keys() and order.holds(now):
+            values[name] = order.value
+            (ordered if assets[name].is_on(order.value) else barred).add(name)
+    return RequestedCommands(values, frozenset(barred), frozenset(ordered))

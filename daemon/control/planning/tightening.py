@@ -1,0 +1,100 @@
+"""What a live plan keeps in hand against error in the twin, and against a hand-back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from adapters.signals import split
+from daemon.control.records.cycle import PlanRequest
+from daemon.site.derived.limits import Limits
+from daemon.site.derived.pressure_zones import PressureZones
+from daemon.site.derived.watches import watches_of
+from daemon.site.model import Site
+from twin.formulation.evaluate import UNDER_OWN_M, Outcome, pressure_rooms_m
+from twin.formulation.problem import Asset, Problem
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.steady import SteadySolver
+from twin.steps import HOUR_S
+
+_LARGEST_DRAW = 10  # times the whole network's demand
+
+
+def with_unseen_draws(site: Site, problem: Problem, request: PlanRequest) -> Problem:
+    """Where a zone with no tank has lately lacked pressure, the draw that explains its gauge.
+
+    Local control hides a fire by starting a pump. A plan that knew of none would stop it again.
+    """
+    zones, conditions = PressureZones(site), problem.conditions
+    boosted = {node for pump in site.pumps for node in zones.relying_on(pump)}
+    most_m3s = _LARGEST_DRAW * sum(site.network.consumers.values())
+
+    def drawing(node: str, draw_m3s: float) -> Conditions:
+        return replace(conditions, extra_demand_m3s={**conditions.extra_demand_m3s, node: draw_m3s})
+
+    def error_m(draw_m3s: float, node: str) -> float:
+        return _errors_m(replace(problem, conditions=drawing(node, draw_m3s)), request, [node]).get(
+            node, 0
+        )
+
+    for node in filter(boosted.__contains__, request.lately_low):
+        if error_m(0, node) > 0 > error_m(most_m3s, node):
+            conditions = drawing(node, brentq(error_m, 0, most_m3s, (node,), xtol=1e-3 * most_m3s))
+    return replace(problem, conditions=conditions)
+
+
+def pressure_errors_m(site: Site, problem: Problem, request: PlanRequest) -> dict[str, float]:
+    """By node with a gauge and a limit: the twin less the reading."""
+    nodes = [split(watch.signal)[0] for watch in watches_of(site) if watch.kind == "pressure"]
+    return _errors_m(problem, request, nodes)
+
+
+def _errors_m(problem: Problem, request: PlanRequest, nodes: Iterable[str]) -> dict[str, float]:
+    """With all links as they stand."""
+    measured, index = request.snapshot.measured, problem.network.node_index
+    read_m = {n: measured[f"{n}.pressure"] for n in nodes if f"{n}.pressure" in measured}
+    if not read_m:
+        return {}
+    with SteadySolver(problem.network) as solver:
+        solver.begin(problem.conditions, problem.conditions.states.keys())
+        if not solver.solve():
+            return {}
+        twin_m = solver.pressures_m()
+    return {node: float(twin_m[index[node]]) - each_m for node, each_m in read_m.items()}
+
+
+def with_pressure_in_hand(site: Site, own: Outcome, errors_m: Mapping[str, float]) -> Problem:
+    """The margin, and what the gauges show the twin to be off by; as far as the own rules go."""
+    problem, zones = own.problem, PressureZones(site)
+    beside = {node: zones.nodes_beside(node) for node in errors_m}
+
+    def tightened(bounds_m: Mapping[str, float], sign: int) -> dict[str, float]:
+        wanted_m = dict.fromkeys(bounds_m, site.planner.pressure_margin_m)
+        for node in sorted(errors_m, key=lambda name: sign * errors_m[name]):
+            extra_m = site.planner.pressure_margin_m + max(0.0, sign * errors_m[node])
+            wanted_m |= dict.fromkeys(wanted_m.keys() & beside[node], extra_m)
+        rooms_m = np.nan_to_num(pressure_rooms_m(own.run, bounds_m, sign).min(axis=0)) - UNDER_OWN_M
+        return {
+            node: bound_m + sign * max(0.0, min(wanted_m[node], float(room_m)))
+            for (node, bound_m), room_m in zip(bounds_m.items(), rooms_m, strict=True)
+        }
+
+    floors_m, ceilings_m = (
+        tightened(problem.min_pressure_m, 1),
+        tightened(problem.max_pressure_m, -1),
+    )
+    return replace(problem, min_pressure_m=floors_m, max_pressure_m=ceilings_m)
+
+
+def with_starts_to_spare(problem: Problem, limits: Limits) -> Problem:
+    """One in the day, and one in the hour as soon as an asset has rested."""
+
+    def sparing(asset: Asset) -> Asset:
+        own = limits.assets[asset.id]
+        run_s = max(asset.min_run_s, round(HOUR_S / own.max_starts_per_hour) - asset.min_rest_s)
+        return replace(asset, max_starts=asset.max_starts - own.spare_starts, min_run_s=run_s)
+
+    return replace(problem, assets=tuple(map(sparing, problem.assets)))

@@ -1,0 +1,153 @@
+"""Prices for work outside the daemon: from files and the journal, and from a feed for the rest."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+
+from adapters.feeds.service import FeedError, Page
+from daemon.control.journal.prices import STAND_IN_S
+from daemon.control.journal.store import Journal
+from daemon.control.prices.intake import stronger_than
+from daemon.control.prices.standing import prices_text
+from daemon.site.derived.conditions import midnight, offline_conditions
+from daemon.site.derived.feeds import SiteFeed, feeds_of
+from daemon.site.derived.paths import journal_path
+from daemon.site.derived.price_files import Offer, files_of
+from daemon.site.derived.rates import tariffs_with_series, to_hold_back
+from daemon.site.derived.required import missing_for_a_plan, require
+from daemon.site.model import Site
+from twin.billing.periods import Period, Periods, differing, outside, overlaid, touching
+from twin.billing.prices import PriceSeries
+from twin.errors import InputError
+from twin.steps import DAY_S
+
+
+@dataclass
+class Gathered:
+    periods: Periods = ()
+    troubles: list[Exception] = field(default_factory=list)
+    currency: str = ""
+
+
+def priced(site: Site, start: datetime | None) -> Site:
+    """With the series of one plan. It is refused if a price is missing or cannot be believed."""
+    require(site, missing_for_a_plan(site, start))
+    first, last = time_of_plan(site, start)
+    series = {name: series_for(site, name, first, last) for name in tariffs_with_series(site)}
+    return site.with_prices(series)
+
+
+def time_of_plan(site: Site, start: datetime | None) -> tuple[datetime, datetime]:
+    conditions = offline_conditions(site, start)
+    return conditions.start, conditions.start + timedelta(seconds=conditions.duration_s)
+
+
+def series_for(
+    site: Site, tariff: str, start: datetime, end: datetime, offers: Sequence[Offer] = ()
+) -> PriceSeries:
+    """A source that fails is an error only if no other has any of that time."""
+    found = gather(site, tariff, start, end, offers, may_fetch=True)
+    from_s, until_s = start.timestamp(), end.timestamp()
+    if found.troubles and not touching(found.periods, from_s, until_s):
+        raise found.troubles[0]
+    for trouble in found.troubles:
+        logging.getLogger(__name__).warning("%s. The prices known already are used.", trouble)
+    if not (near := touching(found.periods, from_s - STAND_IN_S, until_s)):
+        raise InputError(f"{site.path}: tariffs.{tariff}: {_lack(site, tariff, found, start)}")
+    used = touching(near, min(from_s, near[-1].until_s - DAY_S), until_s)
+    if doubted := to_hold_back(site, tariff, used, (), found.currency):
+        raise InputError(
+            f"{site.path}: tariffs.{tariff}: prices of {prices_text(site, doubted)} look wrong; "
+            "mend their unit, or set plausible_per_kwh if they are right"
+        )
+    return PriceSeries.of_periods(found.periods)
+
+
+def _lack(site: Site, tariff: str, found: Gathered, start: datetime) -> str:
+    day = start.astimezone(site.tzinfo).date()
+    lack = f"no price is known for {day} or the {STAND_IN_S // DAY_S} days before it"
+    if found.periods:
+        first, last = (
+            datetime.fromtimestamp(period.from_s, site.tzinfo).date()
+            for period in (found.periods[0], found.periods[-1])
+        )
+        return f"{lack}; the known ones run from {first} to {last}"
+    if site.tariffs[tariff].feed:
+        return f"{lack}; see `hydrohelm fetch --help`"
+    return f"{lack}; a tag's prices are known only once the daemon has read them"
+
+
+def gather(
+    site: Site,
+    tariff: str,
+    start: datetime,
+    end: datetime,
+    offers: Sequence[Offer] = (),
+    *,
+    may_fetch: bool,
+) -> Gathered:
+    """The journal fills what the sources lack. What the daemon holds back is left out."""
+    found, read, held = Gathered(), list[Offer](), list[Period]()
+    for _, reader in files_of(site, tariff):
+        try:
+            read += reader()
+        except InputError as error:
+            found.troubles.append(error)
+    given = [offer for offer in (*read, *offers) if not offer.looks_cut]
+    layers = [offer.periods for offer in given]
+    found.currency = next(filter(None, (offer.currency for offer in given)), "")
+    if journal_path(site).is_file():
+        try:
+            with Journal(journal_path(site)) as journal:
+                held = journal.prices.periods(tariff, held=True)
+                if site.tariffs[tariff].plausible_per_kwh:  # it may have been widened since
+                    held = to_hold_back(site, tariff, held, (), "")
+                layers = _with_the_kept(site, journal, tariff, given, held, start, end)
+        except InputError as error:
+            logging.getLogger(__name__).warning("%s. Its prices are not used.", error)
+    found.periods = overlaid(*layers)
+    lacking = outside([Period(int(start.timestamp()), int(end.timestamp()), 0)], found.periods)
+    feed = next((each for each in feeds_of(site) if each.tariff == tariff), None)
+    if may_fetch and lacking and feed and not feed.keys.offline:
+        try:
+            page = _fetched(site, feed, lacking)
+            fetched = Offer.of_page("feed", feed.name, page).periods
+            found.currency = found.currency or page.currency
+            found.troubles += [page.trouble] if page.trouble else []
+            found.periods = overlaid(differing(fetched, held), found.periods)
+        except (FeedError, InputError) as error:
+            found.troubles.append(error)
+    if left_out := touching(outside(held, found.periods), start.timestamp(), end.timestamp()):
+        words = f"tariffs.{tariff}: the daemon held back prices of {prices_text(site, left_out)}"
+        found.troubles.append(InputError(f"{words}; set plausible_per_kwh if they are right"))
+    return found
+
+
+def _with_the_kept(
+    site: Site,
+    journal: Journal,
+    tariff: str,
+    offers: Sequence[Offer],
+    held: Periods,
+    start: datetime,
+    end: datetime,
+) -> list[Periods]:
+    kept, from_s, until_s = journal.prices, start.timestamp(), end.timestamp() + 2 * DAY_S
+    layers: list[Periods] = [kept.since(tariff, from_s, STAND_IN_S, until_s)]
+    for offer in offers:
+        stronger = stronger_than(site, tariff, offer.kind)
+        better = kept.periods(tariff, from_s - STAND_IN_S, until_s, kinds=stronger)
+        layers.append(outside(differing(offer.periods, held), better))
+    return layers
+
+
+def _fetched(site: Site, feed: SiteFeed, lacking: Periods) -> Page:
+    """Whole days, with one before to stand in, and one after for the last plans of a replay."""
+    first, last = (
+        datetime.fromtimestamp(second, UTC).astimezone(site.tzinfo).date()
+        for second in (lacking[0].from_s - DAY_S, lacking[-1].until_s + 2 * DAY_S - 1)
+    )
+    return feed.fetch_and_wait(midnight(site, first), midnight(site, last))

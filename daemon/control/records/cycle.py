@@ -1,0 +1,198 @@
+"""What one step of the cycle hands to the next. All of it is frozen, and stored as JSON."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from daemon.control.records.details import (
+    DutyDetails,
+    OutlookDetails,
+    RationingDetails,
+    Timeline,
+    details_of,
+)
+from daemon.control.records.orders import Orders
+from daemon.control.records.tally import Peak
+from daemon.control.records.usage import Usage
+from daemon.problems.schedule.document import StoredAnswer
+from twin.hydraulics.level_pairs import SetpointEnvelope
+
+Prices = tuple[tuple[datetime, float], ...]
+
+Severity = Literal["warning", "critical"]
+
+
+def value_at(timeline: Timeline, second: float) -> float:
+    return timeline[max(0, bisect_right(timeline, second, key=lambda pair: pair[0]) - 1)][1]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    at: datetime
+    values: Mapping[str, float]
+    """Every signal that can be used, in SI."""
+    faults: Mapping[str, str] = field(default_factory=dict)
+    """Why a signal cannot. One that is in `values` too has the twin's prediction standing in."""
+    reported: Mapping[str, float] = field(default_factory=dict)
+    """An outstation's last reports. In `values` they have moved on since, as the twin expects."""
+
+    @property
+    def measured(self) -> dict[str, float]:
+        good = {name: value for name, value in self.values.items() if name not in self.faults}
+        return {**good, **self.reported}
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """A condition that holds now. It is raised once, and clears when it is no longer reported."""
+
+    key: str
+    """Stays the same for as long as the condition does, such as "burst:Hill"."""
+    message: str
+    severity: Severity = "warning"
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What the tracker expects. The default is the model as it stands."""
+
+    demand_factors: Mapping[str, Timeline] = field(default_factory=dict)
+    """By zone: demand as a multiple of the model's."""
+    reserve_m: Mapping[str, float] = field(default_factory=dict)
+    """By tank: water to keep above its band's floor, against forecast error."""
+    pump_wear: Mapping[str, float] = field(default_factory=dict)
+    """By pump: its head as a share of the model's, as `Network.adjusted` takes it."""
+    zones: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The nodes of each zone in `demand_factors`."""
+    alarms: tuple[Alarm, ...] = ()
+    distrust: str = ""
+    """Why the twin is too wrong to control with. Everything then goes back to the PLC."""
+    details: OutlookDetails = field(default_factory=OutlookDetails)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Something a duty will do only once an operator approves."""
+
+    key: str
+    """Stays the same for as long as the approval should. An approval ends with its proposal."""
+    summary: str
+
+
+@dataclass(frozen=True)
+class ValvePlan:
+    schedule: Mapping[str, Timeline] = field(default_factory=dict)
+    """Settings by valve, in SI. A valve of the duty that is left out goes back to the PLC."""
+    alarms: tuple[Alarm, ...] = ()
+    proposal: Proposal | None = None
+    details: DutyDetails = field(kw_only=True)
+    """They come back in the next request."""
+
+
+@dataclass(frozen=True)
+class Finish:
+    """When a trial ends, and the levels at which its baseline does."""
+
+    at: datetime
+    levels_m: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class PlanRequest:
+    """All that a plan depends on, so that a journaled cycle can be run again."""
+
+    snapshot: Snapshot
+    outlook: Outlook = field(default_factory=Outlook)
+    orders: Orders = field(default_factory=Orders)
+    usage: Mapping[str, Usage] = field(default_factory=dict)
+    local: tuple[str, ...] = ()
+    """Assets that we may not command, left on their own rules."""
+    unavailable: tuple[str, ...] = ()
+    """Assets that have tripped or do not follow, held as they are."""
+    assumed_levels_m: Mapping[str, float] = field(default_factory=dict)
+    """By tank, where no level is known. Such a tank is left to the PLC."""
+    prices: Mapping[str, Prices] = field(default_factory=dict)
+    """By tariff: its series, past and future, as far as it is known."""
+    price_breaks: Mapping[str, tuple[datetime, ...]] = field(default_factory=dict)
+    """By tariff: the times from which no price is known, until the next."""
+    peaks: tuple[Peak, ...] = ()
+    supplied_m3: Mapping[str, float] = field(default_factory=dict)
+    """By source: what it has given since local midnight."""
+    outputs_m3s: Mapping[str, Timeline] = field(default_factory=dict)
+    """By source whose changes are limited: its output over the last 24 h, up to second 0."""
+    previous: Mapping[str, Timeline] = field(default_factory=dict)
+    """The last plan's schedule, shifted to start now."""
+    duty_details: Mapping[str, DutyDetails] = field(default_factory=dict)
+    """By duty: the `details` of its last result."""
+    lately_low: tuple[str, ...] = ()
+    """The nodes whose gauges have been under their minimum in the last day."""
+    reaches: Mapping[str, SetpointEnvelope] = field(default_factory=dict)
+    """By asset that is worked by its start and stop levels: those that are safe."""
+    finish: Finish | None = None
+    """Only in a replay or a demo, so that like is compared with like."""
+    seed: int = 0
+    site: str = ""
+    """The digest of the site that it was made under."""
+
+
+@dataclass(frozen=True)
+class LivePlan:
+    starts_at: datetime
+    horizon_s: float
+    schedule: Mapping[str, Timeline]
+    """By asset, the duties' valves included."""
+    problems: tuple[str, ...] = ()
+    """The limits that it breaks. Such a plan is shown, and never followed."""
+    predicted: Mapping[str, Timeline] = field(default_factory=dict)
+    """By signal: tank levels (linear between points), and the flow of limited sources."""
+    running_kw: Mapping[str, float] = field(default_factory=dict)
+    """By pump: its mean power while it runs, for a meter that cannot be read."""
+    barred: Mapping[str, tuple[tuple[float, float], ...]] = field(default_factory=dict)
+    """By asset: the spans of seconds in which the plan must keep it off, for the console."""
+    alarms: tuple[Alarm, ...] = ()
+    spends_spare_starts: bool = False
+    answer: Annotated[StoredAnswer, Field(alias="document")] = None
+    """As `hydrohelm plan` gives it. None at a site with only duties."""
+    duties: Mapping[str, ValvePlan] = field(default_factory=dict)
+    id: int = 0
+    """Given by the journal."""
+
+    @property
+    def rationing(self) -> RationingDetails:
+        return details_of(RationingDetails, (duty.details for duty in self.duties.values()))
+
+    def age_s(self, now: datetime) -> float:
+        return (now - self.starts_at).total_seconds()
+
+    def wanted(self, now: datetime) -> dict[str, float]:
+        return {asset: value_at(line, self.age_s(now)) for asset, line in self.schedule.items()}
+
+    def shifted(self, now: datetime) -> dict[str, Timeline]:
+        age_s = self.age_s(now)
+        return {
+            asset: ((0.0, value_at(line, age_s)), *((t - age_s, v) for t, v in line if t > age_s))
+            for asset, line in self.schedule.items()
+        }
+
+    def levels_m(self, now: datetime) -> dict[str, float]:
+        """The predicted tank levels, by signal."""
+        age_s = self.age_s(now)
+        return {
+            signal: _interpolate(line, age_s)
+            for signal, line in self.predicted.items()
+            if signal.endswith(".level")
+        }
+
+
+def _interpolate(line: Timeline, second: float) -> float:
+    after = bisect_right(line, second, key=lambda pair: pair[0])
+    if after in (0, len(line)):
+        return value_at(line, second)
+    (t0, v0), (t1, v1) = line[after - 1], line[after]
+    return v0 + (v1 - v0) * (second - t0) / (t1 - t0)

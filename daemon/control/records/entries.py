@@ -1,0 +1,69 @@
+"""The journal's rows, as its readers get them."""
+
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Literal
+
+from daemon.control.records.cycle import PlanRequest, Severity, Snapshot
+from twin.billing.saving import Saving
+
+
+@dataclass(frozen=True)
+class AuditEntry:
+    """A write to a PLC, or an operator's action."""
+
+    at: datetime
+    kind: Literal["write", "action"]
+    who: str
+    subject: str
+    """The signal, or what the action was about."""
+    old: str
+    new: str
+    reason: str
+    plan_id: int | None = None
+    outcome: str = ""
+    """Of a write: "intended" until it is known, then such as "accepted, read back"."""
+
+
+@dataclass(frozen=True)
+class AlarmEntry:
+    id: int
+    key: str
+    severity: Severity
+    message: str
+    raised_at: datetime
+    cleared_at: datetime | None
+    acknowledged_at: datetime | None
+    acknowledged_by: str | None
+
+
+@dataclass(frozen=True)
+class DaySaving:
+    """One local day, twice: as it was recorded, and under the network's own rules."""
+
+    day: date
+    hours: float
+    controlled_share: float
+    """The share of asset-hours under our command."""
+    cost: float
+    own_rules_cost: float
+    stored_water_value: float
+    """What the water is worth that we ended with over the own rules. Negative if less."""
+    level_error_m: float
+    """RMS of the twin's levels, on the forecast demand, against the measured ones."""
+    in_full: Saving | None = None
+
+    @property
+    def account(self) -> Saving:
+        return self.in_full or Saving.of(self.own_rules_cost, self.cost, self.stored_water_value)
+
+    @property
+    def saving(self) -> float:
+        return self.account.total if self.account.valid else 0.0
+
+
+@dataclass(frozen=True)
+class RecordedDay:
+    day: date
+    readings: list[Snapshot]
+    requests: list[PlanRequest]

@@ -1,0 +1,72 @@
+"""What the journal keeps of start and stop levels, so that the site's own outlive a crash.
+
+An asset is free while it has no `Holding`. It is held from when its own levels are journaled until
+a read shows them again. A change that we did not send makes it yielded, until it is resumed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from adapters.signals import LEVELS
+from twin.hydraulics.level_pairs import Pair
+
+Level = tuple[str, float]
+"""Which of the two, and its value in m."""
+
+
+def levels_of(pair: Pair) -> list[Level]:
+    return list(zip(LEVELS, pair, strict=True))
+
+
+def with_level(pair: Pair, *levels: Level) -> Pair:
+    return Pair(*dict([*levels_of(pair), *levels]).values())
+
+
+@dataclass(frozen=True)
+class Holding:
+    own: Pair
+    """The site's, from before our first write. Only an operator's order to resume changes it."""
+    pair: Pair
+    """As last read."""
+    since: datetime
+    """When we took it, or yielded it. An order to resume names this."""
+    least_gap_m: float
+    """Ours, or the site's own if that is less."""
+    tolerance_m: float
+    written: tuple[Level, ...] = ()
+    sent: Level | None = None
+    """A write that no read has shown, and that may yet arrive."""
+    is_yielded: bool = False
+
+    @property
+    def is_own(self) -> bool:
+        return self.pair.is_near(self.own, self.tolerance_m)
+
+    @property
+    def ours(self) -> list[str]:
+        """The levels that stand as we wrote them."""
+        return [
+            quantity
+            for (quantity, level_m), own_m in zip(levels_of(self.pair), self.own, strict=True)
+            if abs(level_m - own_m) > self.tolerance_m
+            and any(q == quantity and abs(m - level_m) <= self.tolerance_m for q, m in self.written)
+        ]
+
+    @property
+    def without_ours(self) -> Pair:
+        """What stands, with the site's own in place of each level of ours."""
+        back = (level for level in levels_of(self.own) if level[0] in self.ours)
+        return with_level(self.pair, *back)
+
+    def is_wide_enough(self, pair: Pair) -> bool:
+        return pair.gap_m >= self.least_gap_m - 2 * self.tolerance_m
+
+
+@dataclass(frozen=True)
+class Holdings:
+    held: Mapping[str, Holding] = field(default_factory=dict)
+    writes: Mapping[str, tuple[datetime, ...]] = field(default_factory=dict)
+    """By signal: when it was written, over the last 24 h."""

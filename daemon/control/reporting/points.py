@@ -1,0 +1,39 @@
+"""What goes to InfluxDB: setpoints, plans, predictions and savings."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+from adapters.ports import Point
+from adapters.signals import split
+from daemon.control.records.cycle import LivePlan
+from daemon.control.records.entries import AuditEntry, DaySaving
+
+_SAMPLE_S = 900
+
+
+def write_point(entry: AuditEntry) -> Point:
+    name, quantity = split(entry.subject)
+    values: dict[str, float | str] = {"value": float(entry.new), "outcome": entry.outcome}
+    return Point("hydrohelm_setpoint", entry.at, {"id": name, "quantity": quantity}, values)
+
+
+def plan_points(plan: LivePlan) -> Iterator[Point]:
+    """On the quarter hours of the clock, so that each plan overwrites the last one's future."""
+    summary = {"id": float(plan.id), "feasible": float(not plan.problems)}
+    summary |= {"cost": plan.answer.cost} if plan.answer else {}
+    yield Point("hydrohelm_plan", plan.starts_at, {}, summary)
+    if plan.problems:
+        return
+    for second in range(
+        -int(plan.starts_at.timestamp()) % _SAMPLE_S, int(plan.horizon_s), _SAMPLE_S
+    ):
+        at = plan.starts_at + timedelta(seconds=second)
+        for name, value in plan.wanted(at).items():
+            yield Point("hydrohelm_schedule", at, {"id": name}, {"value": float(value)})
+        for signal, level_m in plan.levels_m(at).items():
+            yield Point("hydrohelm_prediction", at, {"id": split(signal)[0]}, {"level_m": level_m})
+
+
+def saving_point(saving: DaySaving, midnight: datetime) -> Point:
+    fields = ("cost", "own_rules_cost", "stored_water_value", "saving", "hours", "level_error_m")
+    return Point("hydrohelm_saving", midnight, {}, {key: getattr(saving, key) for key in fields})

@@ -1,0 +1,179 @@
+"""What the loop keeps in the journal from tick to tick, and what it does when it cannot."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, TypeVar
+
+from daemon.control.acquisition.acquisition import DataAcquisition
+from daemon.control.acquisition.metering import Metering
+from daemon.control.clock import Clock
+from daemon.control.guard.takeover_backoff import ControlLosses, TakeoverBackoff
+from daemon.control.journal.database import JournalError, encode
+from daemon.control.journal.keeper import REPAIR, Repair
+from daemon.control.journal.retention import Retention
+from daemon.control.journal.store import Journal
+from daemon.control.records.cycle import Alarm, LivePlan, PlanRequest, Snapshot
+from daemon.control.records.entries import AuditEntry
+from daemon.control.records.orders import Orders
+from daemon.control.records.tally import Tally
+from daemon.control.records.usage import DAY, Usage
+from twin.errors import PlannerError
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+
+_DISTRUST_S = 900  # how long the journal must work again before it is relied on
+_SWITCHED = (".running", ".claim")
+
+
+T = TypeVar("T")
+
+
+class RetainedState:
+    """docs/control.md lists what a restart does to each part of the loop's state."""
+
+    def __init__(self, site: Site, journal: Journal, clock: Clock) -> None:
+        self._live, self._journal, self._clock = site.live, journal, clock
+        self._kept: dict[str, object] = {}
+        self.orders = journal.load("orders", Orders) or Orders()
+        self._recall("site", str)
+        self.usage = self._recall("usage", dict[str, Usage]) or {}
+        self.frozen = self._recall("frozen", dict[str, float]) or {}
+        self.backoff = TakeoverBackoff(
+            site.live.retake_min * 60, self._recall("losses", ControlLosses) or ControlLosses()
+        )
+        self.metering = Metering(site, journal.load("tally", Tally) or Tally())
+        self.site_digest = site.digest()
+        self._failure = -math.inf, ""
+        self._recorded: tuple[object, ...] = ()
+        self._retention, self._seen_at = Retention(site.live, journal, clock), clock.now()
+        self._repair = journal.load(REPAIR, Repair)
+        self._unshifted = timedelta()
+
+    @property
+    def trouble(self) -> str:
+        failed_at_s, cause = self._failure
+        return cause if self._clock.elapsed_s() - failed_at_s < _DISTRUST_S else ""
+
+    def alarms(self) -> Iterator[Alarm]:
+        if self.trouble:
+            yield Alarm("journal", self.trouble, "critical")
+        if (repair := self._repair) and repair.told_at and self._seen_at - repair.told_at < DAY:
+            yield Alarm(f"journal:{repair.name}", repair.message, "critical")
+
+    @contextmanager
+    def minding_the_journal(self) -> Iterator[None]:
+        """A journal that fails ends the block, and becomes `trouble`."""
+        try:
+            yield
+        except JournalError as error:
+            self._failure = self._clock.elapsed_s(), str(error)
+
+    def shift(self, step: timedelta) -> None:
+        self.backoff.shift(step)
+        self._retention.shift(step)
+        self._unshifted += step
+
+    def keep(
+        self, acquisition: DataAcquisition, plan: LivePlan | None, by_levels: Collection[str]
+    ) -> None:
+        """The assets that we hold `by_levels` are recorded with a claim, as lent ones are."""
+        snapshot = acquisition.snapshot
+        claims = {f"{name}.claim": float(name in by_levels) for name in self._live.by_levels}
+        self.metering.add(snapshot, plan)
+        with self.minding_the_journal():
+            self._journal.mend(self._clock.elapsed_s())
+        with self.minding_the_journal():
+            self._retention.apply(snapshot.at)
+        with self.minding_the_journal():
+            self._note_repair(snapshot.at)
+            self._read_orders(snapshot.at)
+            self._keep("usage", dict(acquisition.usage), dict[str, Usage])
+            self._keep("frozen", acquisition.screen.frozen, dict[str, float])
+            if self.metering.is_needed:
+                self._journal.save("tally", self.metering.tally)
+            self._record(snapshot, claims)
+            self._journal.keep_state()
+
+    def keep_losses(self) -> None:
+        with self.minding_the_journal():
+            self._keep("losses", self.backoff.losses, ControlLosses)
+
+    def end_approval(self, plan_id: int, why: str) -> None:
+        with self._changing_orders() as orders:
+            if orders.approved_plan == plan_id:
+                self._journal.save("orders", replace(orders, approved_plan=None, lapse=why))
+                self._audit(f"plan {plan_id}", why)
+
+    def keep_plan(self, request: PlanRequest, plan: LivePlan) -> LivePlan:
+        """The plan with its id. One that cannot be journaled is not used."""
+        with self.minding_the_journal():
+            self._end_approvals_but({d.proposal.key for d in plan.duties.values() if d.proposal})
+            return self._journal.add_plan(request, plan)
+        raise PlannerError(self.trouble)
+
+    def _end_approvals_but(self, proposals: set[str]) -> None:
+        """An approval ends with its proposal, so that the next shortage is asked about anew."""
+        if set(self.orders.approved_proposals) - proposals:
+            with self._changing_orders() as orders:
+                kept = tuple(key for key in orders.approved_proposals if key in proposals)
+                self._journal.save("orders", replace(orders, approved_proposals=kept))
+
+    def _note_repair(self, now: datetime) -> None:
+        self._repair = self._journal.load(REPAIR, Repair)
+        if self._repair and not self._repair.told_at:
+            self._repair = replace(self._repair, told_at=now)
+            self._journal.save(REPAIR, self._repair)
+
+    def _read_orders(self, now: datetime) -> None:
+        """What has begun or ended is written down, so that no clock can undo it."""
+        stored = self._journal.load("orders", Orders) or Orders()
+        self.orders = stored.standing(now)
+        is_new_site = self._recall("site", str) != self.site_digest
+        if is_new_site or self._unshifted or stored.peaks or encode(self.orders) != encode(stored):
+            with self._changing_orders() as orders:
+                orders = orders.shifted(self._unshifted, self._seen_at, now).standing(now)
+                if is_new_site:
+                    for key in orders.approved_proposals:
+                        self._audit(key, "the approval has lapsed: the site has changed")
+                    orders = replace(orders, approved_proposals=())
+                    self._journal.save("site", self.site_digest)
+                for peak in orders.peaks:
+                    self.metering.correct(peak)
+                    self._journal.save("tally", self.metering.tally)
+                self._journal.save("orders", replace(orders, peaks=()))
+            self.orders, self._unshifted = orders, timedelta()
+        self._seen_at = now
+
+    @contextmanager
+    def _changing_orders(self) -> Iterator[Orders]:
+        with self._journal.database.transaction(durable=True):
+            yield self._journal.load("orders", Orders) or Orders()
+
+    def _audit(self, subject: str, why: str) -> None:
+        words = subject, "approved", "lapsed", why
+        self._journal.add_audit(AuditEntry(self._clock.now(), "action", "daemon", *words))
+
+    def _recall(self, name: str, kind: type[T]) -> T | None:
+        self._kept[name] = found = self._journal.load(name, kind)
+        return found
+
+    def _keep(self, name: str, document: T, kind: type[T]) -> None:
+        if document != self._kept[name]:
+            self._journal.save(name, document, kind)
+            self._kept[name] = document
+
+    def _record(self, snapshot: Snapshot, claims: Mapping[str, float]) -> None:
+        if not snapshot.measured:
+            return
+        snapshot = replace(snapshot, values={**snapshot.values, **claims})
+        period = snapshot.at.timestamp() // (self._live.record_min * 60)
+        switches = [pair for pair in snapshot.values.items() if pair[0].endswith(_SWITCHED)]
+        if (period, switches) != self._recorded:
+            self._journal.add_readings(snapshot)
+            self._recorded = period, switches

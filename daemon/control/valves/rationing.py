@@ -1,0 +1,221 @@
+"""Rationing as a duty: see a shortage coming, propose, throttle if allowed, and reopen slowly."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from daemon.control.records.cycle import Alarm, PlanRequest, Proposal, Snapshot, ValvePlan
+from daemon.control.records.details import RationingDetails, Timeline, details_of
+from daemon.control.valves.foresee import (
+    Moment,
+    Readings,
+    fall_m_per_s,
+    moments_ahead,
+    with_reading,
+)
+from daemon.control.valves.present import free_valves, measured_pressures_m, measured_settings
+from daemon.control.valves.reopening import Settings, gradually
+from daemon.problems.rationing.notes import some_of, who_is_short
+from daemon.problems.rationing.playbook import read_playbook
+from daemon.problems.rationing.problem import problem_in, usual_capacities_m3s
+from daemon.site.derived.floors import bands_m
+from daemon.site.model import Site
+from daemon.site.sections.rationing import Rationing as Keys
+from twin.errors import InputError
+from twin.hydraulics.conditions import Conditions
+from twin.optimisers.budget import Budget
+from twin.rationing.problem import RationProblem, Shortage
+from twin.rationing.service import Service
+from twin.rationing.solve import ration, service_under
+
+PROPOSAL = "rationing"
+HYSTERESIS_M = 1.0  # a shortage ends only when this much more pressure is to spare
+THOROUGHNESS = 0.3  # each search starts from the last one's answer
+LONGEST_SEARCH_S = 10.0
+
+
+class RationingController:
+    name = "rationing"
+
+    def __init__(self, site: Site, keys: Keys) -> None:
+        self.valves = tuple(keys.valves)
+        self._site, self._keys = site, keys
+        self._life_s = round(site.live.plan_life_min * 60)
+
+    def plan(self, request: PlanRequest) -> ValvePlan:
+        keys, last = self._keys, details_of(RationingDetails, request.duty_details.values())
+        supply = _supply_readings(request.snapshot, last.supply)
+        snapshot = replace(request.snapshot, values={**request.snapshot.values, **supply})
+        request = replace(request, snapshot=snapshot)
+        free, conditions = free_valves(self._site, request, self.valves)
+        heads = _remember_heads(last.heads, conditions)
+        problem, present = (
+            self._problem(request, conditions, free),
+            measured_settings(request, free),
+        )
+        margin_m = keys.pressure_margin_m + _twin_error_m(problem, present, request)
+        moments = moments_ahead(
+            _with_margin(problem, margin_m + HYSTERESIS_M * last.short),
+            {source: fall_m_per_s(readings) for source, readings in heads.items()},
+            keys.look_ahead_hours,
+            self._stored_m3(conditions),
+        )
+        if trouble := moments[0].trouble:
+            words = f"EPANET cannot balance the twin, so a shortage would go unseen. {trouble}"
+            known = replace(last, summary=words, heads=heads, supply=supply, map_alerts={})
+            return _blind(words, present, known)
+        short = [each for each in moments if each.unrationed]
+        starts, alarms = self._starts(present, conditions)
+        answers: dict[int, Service] = {}
+        for each in short if free else ():
+            if each.second < self._life_s or not answers:
+                then = replace(each.problem, supply=problem.supply)
+                answers[each.second] = _ration(then, margin_m, starts, request.seed)
+        applied = answers if keys.automatic or PROPOSAL in request.orders.approved_proposals else {}
+        schedule: dict[str, Timeline] = {}
+        if free and (applied or last.throttling):
+            seconds = [
+                each.second for each in moments if each.second < self._life_s and not each.trouble
+            ]
+            targets = {s: applied[s].settings if s in applied else {} for s in seconds}
+            schedule = gradually(problem, present, targets, 60 * keys.reopen_minutes, self._life_s)
+        summary = "Supply is back: the valves reopen." if schedule else "Nothing is short."
+        details = RationingDetails(summary, {}, heads, supply, bool(short), bool(schedule))
+        result = ValvePlan(schedule, alarms, details=details)
+        if not short:
+            return result
+        return self._alarmed(
+            result, short[0], answers.get(short[0].second), conditions, bool(applied)
+        )
+
+    def _alarmed(
+        self,
+        result: ValvePlan,
+        first: Moment,
+        answer: Service | None,
+        conditions: Conditions,
+        is_applied: bool,
+    ) -> ValvePlan:
+        remedy = _remedy(answer)
+        words = f"{_warning(first, conditions)} {remedy}"
+        now = answer if is_applied else first.unrationed
+        marks = who_is_short(now) if now and not first.second else {}
+        return ValvePlan(
+            result.schedule,
+            (*result.alarms, Alarm("shortage", words, "warning" if first.second else "critical")),
+            Proposal(PROPOSAL, remedy) if answer and not self._keys.automatic else None,
+            details=replace(
+                details_of(RationingDetails, [result.details]), summary=words, map_alerts=marks
+            ),
+        )
+
+    def _problem(
+        self, request: PlanRequest, conditions: Conditions, free: list[str]
+    ) -> RationProblem:
+        site, values = self._site, request.snapshot.values
+        capacities_m3s = usual_capacities_m3s(site) | {
+            name: max(0.0, values[f"{name}.capacity"])
+            for name in site.network.reservoirs
+            if f"{name}.capacity" in values
+        }
+        problem = problem_in(
+            site, conditions, Shortage(conditions.reservoir_heads_m, capacities_m3s)
+        )
+        # With no valve free a shortage is still watched for, as if they were all open.
+        valves = {name: problem.valves[name] for name in free or self.valves}
+        return replace(problem, at_consumers=(), sectors={}, valves=valves)
+
+    def _stored_m3(self, conditions: Conditions) -> float:
+        """Above the tanks' reserves."""
+        network, stored_m3 = self._site.network, 0.0
+        for name, (low_m, _) in bands_m(self._site).items():
+            reserve_m3, held_m3 = network.tanks[name].volume_m3(
+                [low_m, conditions.level_m(network, name)]
+            )
+            stored_m3 += max(0.0, held_m3 - reserve_m3)
+        return stored_m3
+
+    def _starts(
+        self, present: Settings, conditions: Conditions
+    ) -> tuple[list[Settings], tuple[Alarm, ...]]:
+        if self._keys.playbook is None:
+            return [present], ()
+        try:
+            playbook = read_playbook(self._keys.playbook)
+        except InputError as error:
+            return [present], (
+                Alarm("playbook", f"Rationing goes on without its playbook: {error}"),
+            )
+        heads_m = {**self._site.network.reservoirs, **conditions.reservoir_heads_m}
+        head_m = heads_m.get(playbook.source, 0.0) - self._keys.pressure_margin_m
+        return [present, playbook.settings_at(head_m)], ()
+
+
+def _blind(words: str, present: Settings, details: RationingDetails) -> ValvePlan:
+    """Throttled valves stay as they are: to reopen them could leave consumers dry."""
+    held = {name: ((0.0, setting),) for name, setting in present.items()}
+    schedule = held if details.throttling else {}
+    return ValvePlan(schedule, (Alarm("shortage", words),), details=details)
+
+
+def _ration(problem: RationProblem, margin_m: float, starts: list[Settings], seed: int) -> Service:
+    """Settings that keep the margin; or less of it, if that serves more. Judged without it."""
+    services = []
+    for kept_m in dict.fromkeys((margin_m, margin_m / 2, 0.0)):
+        wary, budget = _with_margin(problem, kept_m), Budget(LONGEST_SEARCH_S)
+        found = ration(wary, "default", budget, seed, starts=starts, thoroughness=THOROUGHNESS)
+        services.append(service_under(problem, found.after.settings))
+        if not services[-1].unserved:
+            break
+    return min(services, key=lambda service: service.rank[:2])
+
+
+def _twin_error_m(problem: RationProblem, present: Settings, request: PlanRequest) -> float:
+    """The most by which a sensor reads less pressure than the twin has there now."""
+    measured_m = measured_pressures_m(request, problem.network.consumers)
+    if problem.network.tanks or not measured_m:  # this twin's tanks are empty, so it is not of now
+        return 0.0
+    if not (twin := service_under(problem, present)).balanced:
+        return 0.0
+    return max(0.0, *(twin.pressures_m[node] - each for node, each in measured_m.items()))
+
+
+def _with_margin(problem: RationProblem, margin_m: float) -> RationProblem:
+    """As if every consumer stood that much higher."""
+    supply = problem.supply
+    raised = replace(supply, min_m=supply.min_m + margin_m, required_m=supply.required_m + margin_m)
+    return replace(problem, supply=raised)
+
+
+def _supply_readings(snapshot: Snapshot, known: Mapping[str, float]) -> dict[str, float]:
+    """Heads and capacities. A failed sensor keeps its last value, or it would end a shortage."""
+    values = snapshot.values.items()
+    read = {signal: value for signal, value in values if signal.endswith((".head", ".capacity"))}
+    return {signal: known[signal] for signal in snapshot.faults if signal in known} | read
+
+
+def _remember_heads(known: Mapping[str, Readings], conditions: Conditions) -> dict[str, Readings]:
+    now_s, heads_m = conditions.start.timestamp(), conditions.reservoir_heads_m
+    return {name: with_reading(known.get(name, ()), now_s, each) for name, each in heads_m.items()}
+
+
+def _warning(first: Moment, conditions: Conditions) -> str:
+    assert first.unrationed
+    when = f"will be short from about {conditions.local(first.second):%H:%M}"
+    words = f"Supply {when if first.second else 'is short'}: with the valves open, "
+    if unserved := first.unrationed.unserved:
+        return words + f"{some_of(unserved)} may get less than the minimum share."
+    return words + f"{first.unrationed.total_share:.0%} of the demand is met."
+
+
+def _remedy(answer: Service | None) -> str:
+    if answer is None:
+        return "No rationing valve is free to be set."
+    if not answer.throttled:
+        return "No throttling helps as yet, but it may as the shortage changes."
+    served = f"all but {some_of(answer.unserved)}" if answer.unserved else "everyone"
+    return (
+        f"Throttling {some_of(answer.throttled)} gives {served} the minimum share,"
+        f" and meets {answer.total_share:.0%} of the demand."
+    )

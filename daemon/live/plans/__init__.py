@@ -1,1 +1,0 @@
-"""Asking for a plan, and keeping the one in force."""

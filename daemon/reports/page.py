@@ -1,0 +1,49 @@
+"""A report as one HTML file that needs no network."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from daemon.reports.blocks import Block
+
+ASSETS = Path(__file__).with_name("assets")
+
+
+def templates(*folders: Path) -> Environment:
+    """Every value is escaped on its way into a page."""
+    return Environment(
+        loader=FileSystemLoader([*folders, ASSETS]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+
+
+@cache
+def plotly_script() -> str:
+    from plotly.offline import get_plotlyjs  # slow to import
+
+    return str(get_plotlyjs())
+
+
+def html_page(title: str, blocks: Iterable[Block], subtitle: str = "") -> str:
+    kinds = [(type(block).__name__, block) for block in blocks]
+    has_charts = any(kind in ("dict", "Gallery") for kind, _ in kinds)
+    scripts = [plotly_script(), (ASSETS / "charts.js").read_text("utf-8")] if has_charts else []
+    return (
+        templates()
+        .get_template("report.html")
+        .render(
+            title=title,
+            subtitle=subtitle,
+            blocks=kinds,
+            style=(ASSETS / "theme.css").read_text("utf-8"),
+            scripts=scripts,
+        )
+    )

@@ -1,0 +1,53 @@
+"""A saving in words, the same wherever one is shown."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from daemon.reports.units import Units, money
+
+if TYPE_CHECKING:
+    from daemon.site.model import Site
+    from twin.billing.saving import Saving
+
+
+def no_saving_text(why: str) -> str:
+    return f"No saving is given: {why}."
+
+
+def amount_text(site: Site, saving: Saving) -> str:
+    share = "" if saving.percent is None else f" ({saving.percent:z.1f}%)"
+    return money(site, saving.total) + share
+
+
+def range_text(site: Site, saving: Saving) -> str:
+    """Empty if it needs none."""
+    if saving.low is None or saving.high is None or not saving.needs_range:
+        return ""
+    words = f"{saving.low:z,.2f} to {money(site, saving.high)}"
+    if saving.percent is not None and (whole := saving.corrected_baseline):
+        words += f" ({100 * saving.low / whole:z.1f} to {100 * saving.high / whole:z.1f}%)"
+    return words
+
+
+def account_lines(site: Site, saving: Saving, baseline: str) -> Iterator[str]:
+    """What follows the amount. `baseline` is such as "under the own rules"."""
+    volume = Units.of(site).volume
+    if site.network.tanks:
+        more = "more" if saving.extra_stored_m3 >= 0 else "less"
+        yield (
+            f"That is {money(site, saving.on_the_bill)} on the bill, and "
+            f"{money(site, saving.stored_value)} for {volume.text(abs(saving.extra_stored_m3))} "
+            f"{more} in the tanks at the end, at what it costs to put it there."
+        )
+    if between := range_text(site, saving):
+        causes = {
+            "the price at which that water is pumped": saving.rests_on_storage,
+            "the twin's departure from the record": bool(saving.twin_error),
+        }
+        yield f"Allowing for {' and for '.join(filter(causes.get, causes))}: {between}."
+    ours_m3, theirs_m3 = saving.mean_stored_m3, saving.baseline_mean_stored_m3
+    if site.network.tanks and ours_m3 is not None and theirs_m3 is not None:
+        ours, theirs = volume.text(ours_m3), volume.text(theirs_m3)
+        yield f"Mean storage is {ours}, against {theirs} {baseline}."

@@ -1,0 +1,39 @@
+"""A trial aims to end where its baseline does, so that its saving owes little to stored water."""
+
+from dataclasses import replace
+from datetime import timedelta
+
+from daemon.control.records.cycle import Finish, LivePlan, PlanRequest
+from daemon.control.records.entries import DaySaving, RecordedDay
+from daemon.control.records.hooks import Planning
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import Network
+
+_NOTICE = timedelta(hours=10)
+_TO_SPARE = 0.1  # of a tank: too much is quicker mended than too little
+
+
+class Finishing:
+    """Where the baseline ends tells of the demand to come, so it is learnt late.
+
+    Until then, plans aim a little above the levels that both began with.
+    """
+
+    def __init__(
+        self, planner: Planning, finish: Finish, network: Network, start: Conditions
+    ) -> None:
+        self._planner, self._finish = planner, finish
+        levels_m = {
+            name: start.level_m(network, name) + _TO_SPARE * tank.range_m
+            for name, tank in network.tanks.items()
+        }
+        self._guess = replace(finish, levels_m=levels_m)
+
+    async def plan(self, request: PlanRequest) -> LivePlan:
+        is_near = self._finish.at - request.snapshot.at <= _NOTICE
+        return await self._planner.plan(
+            replace(request, finish=self._finish if is_near else self._guess)
+        )
+
+    async def review(self, day: RecordedDay) -> DaySaving:
+        return await self._planner.review(day)

@@ -1,0 +1,144 @@
+"""A site's simulated plant, its PLC, and the OPC UA servers in front of it."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
+from datetime import datetime
+from typing import TYPE_CHECKING
+
+from adapters.opcua.address import OpcTag
+from adapters.simulated_plc.logic import Plc
+from adapters.simulated_plc.mismatch import WanderingDemand, worn
+from adapters.simulated_plc.plant import Plant
+from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.sensors import Sensors
+from adapters.simulated_plc.station import LevelControl, Station
+from daemon.site.derived.assets import limits_of
+from daemon.site.derived.conditions import conditions_at
+from daemon.site.derived.floors import bands_m
+from daemon.site.derived.level_switches import pair_in_model, watched_tank
+from daemon.site.derived.rates import contracts_of
+from daemon.site.derived.signals import signals_of, watchdog_s
+from daemon.site.derived.tags import listed_signals, locate
+from daemon.site.model import Site
+from daemon.site.sections.assets import Switched
+from daemon.site.sections.connections import OpcUa
+from daemon.site.sections.tags import Tag, Tags
+from daemon.site.sections.water import Tank
+from twin.hydraulics.level_pairs import Pair
+from twin.hydraulics.zones import pressure_zones
+
+if TYPE_CHECKING:
+    from adapters.simulated_plc.server import PlcServer
+
+_ANY_PORT = "opc.tcp://127.0.0.1:0"
+_TEMPLATE = "nsu=urn:hydrohelm:plc;s={signal}"
+
+
+def build_plc(site: Site, start: datetime, seed: int | None = None, recorded: bool = True) -> Plc:
+    """A plant that differs from the twin as `[simulation]` says, under local control."""
+    errors = site.simulation
+    seed = errors.seed if seed is None else seed
+    zones = pressure_zones(site.network)
+    levels_m = {
+        n: t.initial_level_m for n, t in site.tanks.items() if t.initial_level_m is not None
+    }
+    conditions = replace(conditions_at(site, start), zones=zones, levels_m=levels_m)
+    plant = Plant(
+        worn(site.network, errors.pump_wear, errors.roughness, seed),
+        conditions,
+        WanderingDemand(zones, errors.demand_bias, errors.demand_noise, seed),
+        Record(conditions) if recorded else None,
+    )
+    plant.prices = _first_prices(site, conditions.local().hour)
+    return plc_for(site, plant, Sensors(errors.level_noise_m, errors.meter_noise, seed))
+
+
+def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
+    keys: dict[str, Switched] = {**site.pumps, **site.valves}
+    stations = [
+        Station(
+            name,
+            site.live.plc_of(name),
+            has_setting=asset.kind != "switch",
+            fixed_speed=site.top_speed(name) if name in site.pumps else None,
+            min_rest_s=60 * keys[name].min_rest_minutes if name in keys else 0,
+            start_s=site.simulation.start_s * (name in site.pumps),
+            levels=_level_control(site, name) if name in site.live.by_levels else None,
+            low_interlocks=(*asset.fills, *asset.drains),
+            high_interlocks=tuple(t for t in asset.fills if not site.tanks.get(t, Tank()).may_fill),
+        )
+        for name, asset in limits_of(site).assets.items()
+    ]
+    silence_s = site.simulation.watchdog_s or site.live.watchdog_s or max(60, watchdog_s(site))
+    units = {unit: pumps for unit, (_, pumps) in contracts_of(site).items()}
+    return Plc(plant, stations, silence_s, sensors, units)
+
+
+def _level_control(site: Site, name: str) -> LevelControl:
+    """The network file's levels, or some that a utility might have chosen."""
+    low_m, high_m = bands_m(site)[tank := str(watched_tank(site, name))]
+    usual = Pair(*(round(low_m + share * (high_m - low_m), 2) for share in (0.5, 0.9)))
+    own = pair_in_model(site, name) or usual
+    return LevelControl(tank, own, own)
+
+
+def _first_prices(site: Site, hour: int) -> dict[str, float]:
+    """A tariff's tag is added to its own prices, so it starts at nothing."""
+    water = {name: source.price_per_m3 for name, source in site.sources.items()}
+    prices = {name: each[hour] if isinstance(each, list) else each for name, each in water.items()}
+    listed = listed_signals(site)
+    signals = {
+        f"{name}.price": p for name, p in (dict.fromkeys(site.tariffs, 0.0) | prices).items()
+    }
+    return {signal: price for signal, price in signals.items() if signal in listed}
+
+
+def isolated(site: Site) -> Site:
+    """The same site, with every tag on a loopback server that is yet to start, and no InfluxDB."""
+    servers = {
+        name: OpcUa(
+            url=_ANY_PORT,
+            node_template=s.node_template or _TEMPLATE,
+            timeout_s=s.timeout_s,
+            read_lag_s=s.read_lag_s,
+        )
+        for name, s in site.opcua.items()
+    }
+    servers = servers or {"plc": OpcUa(url=_ANY_PORT, node_template=_TEMPLATE)}
+    tags = {name: _off_influx(each) for name, each in site.tags.items()}
+    return site.model_copy(update={"opcua": servers, "tags": tags, "influx": None}).as_simulated()
+
+
+def _off_influx(tags: Tags) -> Tags:
+    given: Mapping[str, Tag] = tags.given()
+    moved = {
+        quantity: tag.model_copy(update={"measurement": None}) for quantity, tag in given.items()
+    }
+    return tags.model_copy(update=moved)
+
+
+@asynccontextmanager
+async def serving(site: Site, plc: Plc) -> AsyncIterator[dict[str, PlcServer]]:
+    """One server for each `[opcua]` table, with all that the site would read in any mode."""
+    from adapters.simulated_plc.server import PlcServer
+
+    in_control = site.live.model_copy(update={"mode": "control", "control": None})
+    required, optional = signals_of(site.model_copy(update={"live": in_control}))
+    places = {signal: locate(site, signal) for signal in (*required, *optional)}
+    nodes = {signal: tag for signal, tag in places.items() if isinstance(tag, OpcTag)}
+    async with AsyncExitStack() as stack:
+        servers = {}
+        for name, keys in site.opcua.items():
+            tags = {signal: tag for signal, tag in nodes.items() if tag.server == name}
+            servers[name] = await stack.enter_async_context(PlcServer(plc, tags, keys.url))
+        yield servers
+
+
+def pointed_at(site: Site, urls: Mapping[str, str]) -> Site:
+    servers = {
+        name: keys.model_copy(update={"url": urls[name]}) for name, keys in site.opcua.items()
+    }
+    return site.model_copy(update={"opcua": servers})

@@ -1,0 +1,98 @@
+"""What a calibration tells its user, and its JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from daemon.studies.replay.columns import ColumnUse
+from twin.calibration.calibrate import Calibration, Outcome
+from twin.calibration.findings import Finding
+from twin.calibration.history import History
+from twin.calibration.sensor_faults import SensorFault
+from twin.steps import Floats
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Period:
+    first: datetime
+    last: datetime
+    instants: int
+
+    @classmethod
+    def of(cls, times_s: Floats) -> Period:
+        first, last = (datetime.fromtimestamp(round(at_s), UTC) for at_s in times_s[[0, -1]])
+        return cls(first, last, len(times_s))
+
+
+@dataclass(frozen=True)
+class SignalError:
+    """RMS, on the days held out: in m, or for flow and power as a share of what was measured."""
+
+    signal: str
+    quantity: str
+    before: float
+    after: float
+    is_far: bool  # the error that is left still spoils a plan
+
+
+@dataclass(frozen=True)
+class CalibrationAnswer:
+    outcome: Outcome
+    failure: str | None
+    has_settled: bool
+    written: str | None
+    fitted: Period
+    held_out: Period
+    errors: Sequence[SignalError]
+    changes: Sequence[Finding]
+    confirmed: Sequence[Finding]
+    undetermined: Sequence[Finding]
+    sensors: Sequence[SensorFault]
+    demand_factors: Mapping[str, float]  # by the largest consumer of each zone far from the file
+    assumed: Sequence[str]  # signals that the record lacks, and the file's rules stood in for
+    columns: Sequence[ColumnUse]
+
+
+def answer_of(
+    history: History, made: Calibration, written: Path | None, columns: Sequence[ColumnUse]
+) -> CalibrationAnswer:
+    kept = [each for each in made.findings if not each.is_changed]
+    assumed = [f"{link}.running" for link in history.without_state]
+    return CalibrationAnswer(
+        made.outcome,
+        made.failure,
+        made.has_settled,
+        str(written) if written else None,
+        Period.of(made.fitted_s),
+        Period.of(made.held_out_s),
+        [
+            SignalError(f"{c.name}.{c.quantity}", c.quantity, *c.errors, c.is_far)
+            for c in made.comparisons
+        ],
+        [each for each in made.findings if each.is_changed],
+        [each for each in kept if not each.doubt],
+        [each for each in kept if each.doubt],
+        made.sensors,
+        made.demand_factors,
+        assumed + [f"{link}.setting" for link in history.without_setting],
+        columns,
+    )
+
+
+def calibration_document(answer: CalibrationAnswer) -> dict[str, Any]:
+    def plain(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        return {key: _plain(value) for key, value in pairs}
+
+    return {"version": VERSION, **asdict(answer, dict_factory=plain)}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(value)
+    return value.isoformat() if isinstance(value, datetime) else value

@@ -1,0 +1,170 @@
+"""What would we have saved? The daemon's own cycle, on a plant with the recorded demand."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+from adapters.signals import split
+from adapters.simulated_plc.direct import DirectLink
+from adapters.simulated_plc.plant import Plant
+from adapters.simulated_plc.record import Record
+from daemon.control.clock import SteppedClock
+from daemon.control.journal.store import Journal
+from daemon.control.loop import Loop
+from daemon.control.planning.maker import PlanMaker
+from daemon.control.records.cycle import Finish
+from daemon.control.records.usage import DAY, Usage
+from daemon.simulation.finishing import Finishing
+from daemon.simulation.plant import plc_for
+from daemon.site.derived.assets import asset_ids
+from daemon.site.derived.rates import unpriced
+from daemon.site.model import Site
+from daemon.site.sections.tags import Tag, Tags
+from daemon.studies.replay.knowledge import PlannerOfItsTime, tracker_knowing
+from daemon.studies.replay.reconstruction import Reconstruction
+from daemon.studies.replay.results import Control
+from daemon.studies.replay.spans import Span
+from daemon.studies.replay.trace import Trace
+from twin.hydraulics.run import state_of
+from twin.steps import HOUR_S
+
+_TICKS_S = (60, 120, 180, 240, 300)  # each divides an hour
+
+
+async def close_the_loop(
+    span: Span,
+    past: Reconstruction,
+    trace: Trace,
+    on_hour: Callable[[int], None],
+    plant: Plant | None = None,
+) -> Control:
+    """`plant` replaces the twin as the thing that is controlled."""
+    site, plant = _in_control(span).as_simulated(), plant or plant_of(span, past)
+    record, clock, tally = plant.record, SteppedClock(span.start), _Tally()
+    assert record is not None
+    tick_s = round(site.live.dispatch_s)
+    maker = PlanMaker(site, span.options.evaluations, workers=0)
+    with closing(plant), maker, Journal(None) as journal:
+        plc, planner = plc_for(site, plant), PlannerOfItsTime(maker, span)
+        link, tracker = DirectLink(plc), tracker_knowing(site, span, past)
+        journal.save("usage", _usage(span, plant), dict[str, Usage])
+        loop = Loop(
+            site,
+            clock=clock,
+            reader=link,
+            writer=link,
+            planner=Finishing(
+                planner, _finish(span, past), site.network, past.hours[0].run.conditions
+            ),
+            journal=journal,
+            tracker=tracker,
+        )
+        for hour in range(len(past.hours)):
+            for _ in range(HOUR_S // tick_s):
+                _follow_the_sources(span, plant)
+                await loop.step()
+                tally.add(loop)
+                plc.advance(tick_s)
+                clock.advance(tick_s)
+            trace.add(record.run())
+            record.forget(span.start)
+            on_hour(hour + 1)
+    return Control(
+        planner.plans,
+        planner.infeasible,
+        tally.controlled / tally.ticks,
+        {reason: ticks * tick_s / HOUR_S for reason, ticks in tally.reasons.most_common()},
+        tuple((switch.at, switch.asset, switch.running) for switch in record.switches),
+    )
+
+
+def _finish(span: Span, past: Reconstruction) -> Finish:
+    levels_m = past.hours[-1].run.final_levels_m
+    for tank in levels_m:
+        if math.isfinite(level_m := span.measured[f"{tank}.level"].at(span.end.timestamp())):
+            levels_m[tank] = level_m
+    return Finish(span.end, levels_m)
+
+
+def _in_control(span: Span) -> Site:
+    """As the replayed daemon sees it: in control, reading what was recorded, with no server."""
+    site, replan_min = unpriced(span.site), span.options.replan_min
+    tick_s = min(tick_s for tick_s in _TICKS_S if tick_s >= site.live.dispatch_s)
+    pace = {
+        "dispatch_s": tick_s,
+        "watchdog_s": None,
+        "follow_s": max(site.live.follow_s, 3 * tick_s),
+    }
+    pace |= {
+        "replan_min": replan_min,
+        "plan_life_min": max(site.live.plan_life_min, 2 * replan_min),
+    }
+    read: dict[str, dict[str, Tag]] = {}
+    for name, quantity in map(split, span.measured.signals):
+        if quantity in ("flow", "head", "pressure", "price") and name not in site.tariffs:
+            read.setdefault(name, {})[quantity] = Tag()
+    changes = {
+        "live": site.live.model_copy(update={"mode": "control", **pace}),
+        "tags": {name: Tags.model_validate(tags) for name, tags in read.items()},
+        "simulation": site.simulation.model_copy(update={"watchdog_s": None}),
+        # Measured weather would tell the forecast what nobody knew.
+        "forecast": site.forecast.model_copy(update={"weather": None, "feed": None}),
+    }
+    return site.model_copy(update={**changes, "opcua": {}, "influx": None})
+
+
+def plant_of(span: Span, past: Reconstruction) -> Plant:
+    first, links = past.hours[0], span.site.network.links
+    conditions = first.run.conditions
+    factors: list[dict[str, float]] = list(past.factors.to_dict("index").values())
+    states = {
+        link: state_of(steps.at(0), links[link].kind, link in conditions.regulated)
+        for link, steps in first.schedule.items()
+    }
+    start = replace(conditions, states={**conditions.states, **states}, step_s=None)
+
+    def demand(at: datetime) -> dict[str, float]:
+        return factors[min((at - span.start) // timedelta(hours=1), len(factors) - 1)]
+
+    return Plant(span.site.network.adjusted(past.wear), start, demand, Record(start))
+
+
+def _follow_the_sources(span: Span, plant: Plant) -> None:
+    now_s = plant.now.timestamp()
+    for source in plant.network.reservoirs:
+        if math.isfinite(head_m := span.measured[f"{source}.head"].held(now_s)):
+            plant.heads_m[source] = head_m
+        if math.isfinite(price := span.measured[f"{source}.price"].held(now_s)):
+            plant.prices[f"{source}.price"] = price
+
+
+def _usage(span: Span, plant: Plant) -> dict[str, Usage]:
+    """The recorded starts and stops before the span count toward the limits in it."""
+    usage = {}
+    for name in asset_ids(span.site):
+        switches = span.measured.switches.get(name, [])
+        times = [(datetime.fromtimestamp(s.latest_s, UTC), s.running) for s in switches]
+        recent = [(at, running) for at, running in times if span.start - DAY < at <= span.start]
+        since = recent[-1][0] if recent else span.start - DAY
+        starts = tuple(at for at, running in recent if running)
+        usage[name] = Usage(plant.state(name).open, since, starts, seen_at=span.start)
+    return usage
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self.ticks, self.controlled = 0, 0.0
+        self.reasons: Counter[str] = Counter()
+
+    def add(self, loop: Loop) -> None:
+        assets = loop.status.assets.values()
+        self.ticks += 1
+        self.controlled += sum(asset.controlled for asset in assets) / max(len(assets), 1)
+        if reason := loop.status.reason:
+            self.reasons[re.split(r" at \w+ \d\d:| is \d", reason)[0]] += 1  # without its figures

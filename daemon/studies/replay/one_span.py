@@ -1,0 +1,122 @@
+"""Both questions, answered for one span."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from daemon.site.derived.conditions import conditions_at
+from daemon.site.derived.rates import rates_for
+from daemon.studies.replay.accuracy import Accuracy, measure_accuracy
+from daemon.studies.replay.closed_loop import close_the_loop
+from daemon.studies.replay.evidence import evidence_of
+from daemon.studies.replay.reconstruction import Reconstruction, reconstruct
+from daemon.studies.replay.results import SpanResult
+from daemon.studies.replay.spans import Span
+from daemon.studies.replay.trace import Trace
+from twin.billing.ledger import Ledger
+from twin.billing.rates import Rates
+from twin.billing.saving import TwinError, saving_from
+from twin.estimation.departure import departure_of
+from twin.steps import HOUR_S, Floats, Steps
+
+SAMPLE_S = 900
+
+
+def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> SpanResult:
+    rates = rates_of(span)
+    # One thread, as sums in another order would give other plans on another machine.
+    with threadpool_limits(1):
+        past = reconstruct(span)
+        accuracy = measure_accuracy(span, past)
+        departure = departure_of([hour.run for hour in past.hours], span.measured, rates.meters)
+        recorded, replayed = Trace(span, rates, departure), Trace(span, rates, departure)
+        control = asyncio.run(close_the_loop(span, past, replayed, on_hour))
+        for hour in past.hours:
+            recorded.add(hour.run)
+        record = departure.as_measured(recorded.ledger)
+        done = replace(recorded.side(), stored_m3=float(record.gained_m3.sum()))
+        ours, error = replayed.side(), _with_others(span, departure.error, replayed.ledger, record)
+        saving = saving_from(
+            replayed.ledger, record, ours.cost, done.cost, rates=rates, error=error
+        )
+    tanks = len(span.site.network.tanks)
+    times = pd.date_range(span.start, span.end, freq=f"{SAMPLE_S}s", inclusive="left")
+    series = _series(span, past, accuracy, rates, times)
+    series |= _sampled(recorded, "recorded", len(times)) | _sampled(
+        replayed, "replayed", len(times)
+    )
+    return SpanResult(
+        start=span.start,
+        end=span.end,
+        measured_share=float(np.mean([len(hour.level_errors_m) == tanks for hour in past.hours])),
+        pump_wear=past.wear,
+        errors=dict(accuracy.errors),
+        errors_on_forecast=dict(accuracy.errors_on_forecast),
+        evidence=evidence_of(span, past, departure, record),
+        recorded=done,
+        replayed=ours,
+        saving=saving,
+        control=control,
+        times=tuple(times.to_pydatetime()),
+        series={
+            name: tuple(round(value, 6) if value == value else None for value in values.tolist())
+            for name, values in series.items()
+        },
+    )
+
+
+def _with_others(span: Span, error: TwinError, ours: Ledger, record: Ledger) -> TwinError:
+    """Pumps that are not ours follow the file's rules on one side, and the record on the other."""
+    live = span.site.live.model_copy(update={"mode": "control"})
+    is_other = [
+        f"{pump}.running" in span.measured.signals
+        and not (pump in span.site.pumps and live.may_command(pump))
+        for pump in span.site.network.pumps
+    ]
+    others_kwh = (ours.energy_kwh - record.energy_kwh) * is_other
+    return replace(error, energy_kwh=error.energy_kwh + others_kwh)
+
+
+def rates_of(span: Span) -> Rates:
+    conditions = replace(conditions_at(span.site, span.start), duration_s=span.duration_s)
+    water = {}
+    for source in span.site.network.reservoirs:
+        if len((prices := span.measured[f"{source}.price"]).values):
+            seconds = prices.times_s - span.start.timestamp()
+            water[source] = Steps.of(
+                [(0, prices.values[0]), *zip(seconds, prices.values, strict=True)]
+            )
+    return rates_for(span.site, conditions, series=span.prices, water_per_m3=water)
+
+
+def _series(
+    span: Span, past: Reconstruction, accuracy: Accuracy, rates: Rates, times: pd.DatetimeIndex
+) -> dict[str, Floats]:
+    edges_s = np.arange(len(times) + 1) * SAMPLE_S
+    series = {f"{meter.name}.price": meter.price_per_kwh.means(edges_s) for meter in rates.meters}
+    demand_m3s = past.demand_m3s.reindex(times, method="ffill", limit=HOUR_S // SAMPLE_S)
+    series |= {f"{zone}.demand": demand_m3s[zone].to_numpy() for zone in demand_m3s}
+    for tank in span.site.network.tanks:
+        samples = span.measured[f"{tank}.level"]
+        series[f"{tank}.level measured"] = np.array([samples.at(at.timestamp()) for at in times])
+        predicted_m = [
+            accuracy.levels_m.get(at, {}).get(tank, np.nan) for at in times.to_pydatetime()
+        ]
+        series[f"{tank}.level predicted"] = np.array(predicted_m)
+    return series
+
+
+def _sampled(trace: Trace, kind: str, count: int) -> dict[str, Floats]:
+    rows, edges_s = trace.table(), np.arange(count + 1) * SAMPLE_S
+    power_kw = Steps.of(rows.filter(regex=r"\.power$").sum(axis=1).items())
+    series = {f"pumps.power {kind}": power_kw.means(edges_s)}
+    if kind == "replayed":
+        for signal in rows.filter(regex=r"\.level$"):
+            series[f"{signal} {kind}"] = np.interp(edges_s[:-1], rows.index, rows[signal])
+    return series

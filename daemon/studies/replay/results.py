@@ -1,0 +1,126 @@
+"""What the replay of one span gives. It is kept as JSON, so that a long replay can resume."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, datetime
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twin.billing.saving import Saving
+from twin.estimation.response import Response
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Sums over predicted less measured, which add up across spans."""
+
+    count: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+    largest: float = 0.0
+    measured: float = 0.0
+
+    @classmethod
+    def of(cls, measured: ArrayLike, predicted: ArrayLike) -> Errors:
+        errors = np.atleast_1d(np.subtract(predicted, measured))
+        sums = errors.sum(), errors @ errors, np.abs(errors).max(), np.abs(measured).sum()
+        return cls(len(errors), *map(float, sums))
+
+    def __add__(self, other: Errors) -> Errors:
+        return Errors(
+            self.count + other.count,
+            self.total + other.total,
+            self.squares + other.squares,
+            max(self.largest, other.largest),
+            self.measured + other.measured,
+        )
+
+    @property
+    def rms(self) -> float:
+        return math.sqrt(self.squares / self.count)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """On the twin, beside its errors: what the derived demand would otherwise hide."""
+
+    responses: tuple[Response, ...]
+    demands: Mapping[str, Demand]  # by zone
+    unit_factors: Mapping[str, float]  # by unit: metered energy as a multiple of the twin's
+    energy_kwh: Mapping[str, float]  # by pump, as recorded
+    unsized_pumps: tuple[str, ...]  # of which no meter shows how much they lift
+    hidden_tanks: Mapping[str, tuple[str, ...]]  # by zone: those whose errors become its demand
+
+
+@dataclass(frozen=True)
+class Demand:
+    derived_m3: float
+    modelled_m3: float
+    impossible_m3: float  # derived beyond the bounds of a demand
+
+
+@dataclass(frozen=True)
+class Day:
+    day: date
+    energy_kwh: float
+    energy_cost: float
+    demand_cost: float
+    water_cost: float
+    starts: int
+
+    @property
+    def cost(self) -> float:
+        return self.energy_cost + self.demand_cost + self.water_cost
+
+
+@dataclass(frozen=True)
+class Breach:
+    limit: str
+    place: str
+    first_at: datetime
+    amount: float
+    unit: str  # "h" beyond a limit, or "times"
+
+
+@dataclass(frozen=True)
+class Side:
+    """What was recorded, or what the daemon did in its place."""
+
+    days: tuple[Day, ...]
+    stored_m3: float
+    starts: Mapping[str, int]
+    breaches: tuple[Breach, ...]
+
+    @property
+    def cost(self) -> float:
+        return sum(day.cost for day in self.days)
+
+
+@dataclass(frozen=True)
+class Control:
+    plans: int
+    infeasible_plans: int
+    controlled_share: float
+    hours_not_commanding: Mapping[str, float]  # by reason
+    switches: tuple[tuple[datetime, str, bool], ...]
+
+
+@dataclass(frozen=True)
+class SpanResult:
+    start: datetime
+    end: datetime
+    measured_share: float
+    pump_wear: Mapping[str, float]
+    errors: Mapping[str, Errors]
+    errors_on_forecast: Mapping[str, Errors]
+    evidence: Evidence
+    recorded: Side
+    replayed: Side
+    saving: Saving
+    control: Control
+    times: tuple[datetime, ...]
+    series: Mapping[str, tuple[float | None, ...]]  # "SIGNAL kind", at `times`

@@ -1,0 +1,120 @@
+"""A site's past, from files, from its servers or from its journal."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from datetime import datetime, timedelta
+from typing import Literal
+
+import pandas as pd
+
+from adapters.ports import History
+from adapters.samples import has_samples_from
+from daemon.control.journal.store import Journal
+from daemon.site.derived.paths import journal_path
+from daemon.site.derived.required import missing_timezone, missing_units, require
+from daemon.site.derived.signals import promised_signals, recorded_signals
+from daemon.site.derived.tags import listed_signals, locate_history
+from daemon.site.model import Site
+from daemon.studies.replay.columns import ColumnUse, read_files
+from twin.errors import InputError
+from twin.estimation.measurements import Measurements
+
+Source = Literal["files", "servers", "journal"]
+Past = dict[str, pd.Series]
+
+_DAY = timedelta(days=1)
+_RUNNING_SHARE = 0.05  # of a pump's usual flow or power; less is a meter's noise
+
+
+def read_past(site: Site, start: datetime, end: datetime, source: Source | None) -> Measurements:
+    """By default from the files if there are any, or else the servers and then the journal."""
+    return read_past_and_columns(site, start, end, source)[0]
+
+
+def read_past_and_columns(
+    site: Site, start: datetime, end: datetime, source: Source | None
+) -> tuple[Measurements, tuple[ColumnUse, ...]]:
+    """The same, with what became of each file's columns."""
+    files = []
+    if source == "files" or (source is None and site.history.files):
+        if not site.history.files:
+            raise InputError(f"{site.path}: lists no [[history.files]]; add one, or use --history")
+        files = read_files(site)
+        past = _joined(signals for signals, _ in files)
+    else:
+        past = asyncio.run(_from_stores(site, start, end, source))
+    return Measurements.of(_states_by_meter(site, past) | past), tuple(use for _, use in files)
+
+
+def open_journal(site: Site) -> Journal:
+    if not journal_path(site).is_file():
+        raise InputError(f"{journal_path(site)}: there is no journal; `hydrohelm run` keeps one")
+    return Journal(journal_path(site))
+
+
+async def _from_stores(site: Site, start: datetime, end: datetime, source: Source | None) -> Past:
+    prices = [signal for signal in listed_signals(site) if signal.endswith(".price")]
+    signals, past = [*recorded_signals(site), *prices], {}
+    served = [s for s in (*promised_signals(site), *prices) if locate_history(site, s)]
+    if source != "journal" and served:
+        require(site, [*missing_units(site, served), *missing_timezone(site, "a server's history")])
+        from daemon.control.connections import connect  # its client libraries are slow to import
+
+        async with connect(site, served) as connections:
+            assert connections.history
+            past = await _by_the_day(connections.history, served, start, end)
+        for signal in past.keys() & {f"{tariff}.price" for tariff in site.tariffs}:
+            past[signal] = past[signal].loc[start:]  # it holds for its own period only
+    elif source == "servers" or (source is None and not journal_path(site).is_file()):
+        raise InputError(
+            f"{site.path}: names no history; give --history FILE, list [[history.files]], give "
+            "tags an InfluxDB measurement, or set history = true for an OPC UA server"
+        )
+    if source == "journal" or (source is None and journal_path(site).is_file()):
+        with open_journal(site) as journal:
+            lacking = [
+                signal for signal in signals if not has_samples_from(past.get(signal), start)
+            ]
+            past = _joined([past, await _by_the_day(journal, lacking, start, end)])
+    return past
+
+
+async def _by_the_day(history: History, signals: list[str], start: datetime, end: datetime) -> Past:
+    days = []
+    while start < end:
+        found = await history.history(signals, start, min(start + _DAY, end))
+        days.append({signal: _thinned(signal, series) for signal, series in found.items()})
+        start += _DAY
+    return _joined(days)
+
+
+def _thinned(signal: str, series: pd.Series) -> pd.Series:
+    """A sample a minute is plenty, but every start and stop is kept."""
+    if series.empty:
+        return series
+    switched = series.diff().ne(0) & signal.endswith(".running")
+    return series[switched | ~series.index.floor("min").duplicated()]
+
+
+def _joined(parts: Iterable[Mapping[str, pd.Series]]) -> Past:
+    pieces = defaultdict(list)
+    for part in parts:
+        for signal, series in part.items():
+            if len(series):
+                pieces[signal].append(series)
+    whole = {signal: pd.concat(each) for signal, each in pieces.items()}
+    return {signal: s[~s.index.duplicated(keep="last")].sort_index() for signal, s in whole.items()}
+
+
+def _states_by_meter(site: Site, past: Past) -> Past:
+    """Where a pump's state was not recorded, its speed, flow or power shows it."""
+    states = {}
+    for pump in site.network.pumps:
+        for quantity in ("power", "flow", "setting"):
+            if (series := past.get(f"{pump}.{quantity}")) is not None:
+                least = max(_RUNNING_SHARE * series.quantile(0.99), 1e-4)
+                states[f"{pump}.running"] = (series > least).astype(float)
+    return states

@@ -1,0 +1,148 @@
+"""A replay cut into spans of days. Each carries all that it needs, and can run anywhere."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+from bisect import bisect_left
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from importlib.metadata import version
+
+from daemon.control.prices.gathering import series_for
+from daemon.site.derived.assets import asset_ids
+from daemon.site.derived.conditions import midnight
+from daemon.site.derived.price_files import Offer
+from daemon.site.derived.rates import contracts_of, tariffs_with_series
+from daemon.site.derived.required import missing_prices, missing_timezone, require
+from daemon.site.model import Site
+from twin.billing.periods import Period, covered_s, outside
+from twin.billing.prices import PriceSeries
+from twin.billing.rates import MOST_GUESSED
+from twin.errors import InputError
+from twin.estimation.measurements import LONGEST_GAP_S, Measurements
+from twin.steps import DAY_S, HOUR_S
+
+LEAST_HISTORY = timedelta(days=9)  # stand-in prices look back a week
+_FEW_HOURS_S = 2 * HOUR_S
+
+
+@dataclass(frozen=True)
+class Options:
+    replan_min: int = 60
+    evaluations: int = 30_000
+    span_days: int = 7
+    perfect_foresight: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    site: Site
+    start: datetime
+    end: datetime
+    options: Options
+    measured: Measurements
+    prices: Mapping[str, PriceSeries]  # by tariff
+
+    @property
+    def duration_s(self) -> int:
+        return round((self.end - self.start).total_seconds())
+
+    def fingerprint(self) -> str:
+        """The same for spans that give the same result."""
+        keys = self.site.model_dump_json(exclude={"network_file", "history"})
+        settings = version("hydrohelm"), keys, self.site.network.text, self.options, self.prices
+        digest = hashlib.sha256(repr((settings, self.start, self.end)).encode())
+        for signal, samples in sorted(self.measured.signals.items()):
+            digest.update(signal.encode() + samples.times_s.tobytes() + samples.values.tobytes())
+        return digest.hexdigest()[:16]
+
+
+def needed_time(site: Site, start: datetime, end: datetime) -> tuple[datetime, datetime]:
+    """From the forecast's first day of history to the end of the last plan's prices."""
+    before = max(timedelta(days=site.forecast.history_days), LEAST_HISTORY)
+    return start - before, end + timedelta(hours=site.planner.horizon_hours + 3)
+
+
+def spans_of(
+    site: Site, measured: Measurements, first: date, last: date, options: Options
+) -> list[Span]:
+    """`last` is included."""
+    whole = midnight(site, first), midnight(site, last + timedelta(days=1))
+    prices, spans = _prices(site, measured, *whole), []
+    for days in range(0, (last - first).days + 1, options.span_days):
+        begins = first + timedelta(days=days)
+        after = min(begins + timedelta(days=options.span_days), last + timedelta(days=1))
+        start, end = midnight(site, begins), midnight(site, after)
+        from_s, until_s = (edge.timestamp() for edge in needed_time(site, start, end))
+        _check_coverage(site, measured, start, end)
+        cut = {name: _cut(site, name, each, start, end) for name, each in prices.items()}
+        spans.append(Span(site, start, end, options, measured.between(from_s, until_s), cut))
+    return spans
+
+
+def _prices(
+    site: Site, measured: Measurements, start: datetime, end: datetime
+) -> dict[str, PriceSeries]:
+    prices, live = {}, tariffs_with_series(site)
+    require(site, missing_prices(site))
+    for name in sorted({tariff for tariff, _ in contracts_of(site).values()}):
+        offers = _recorded_prices(site, measured, name)
+        if not (offers or name in live):
+            continue
+        require(site, missing_timezone(site, "a price series"))
+        prices[name] = series_for(site, name, start, end, offers)
+    return prices
+
+
+def _recorded_prices(site: Site, measured: Measurements, tariff: str) -> list[Offer]:
+    samples = measured[f"{tariff}.price"]
+    if not len(samples.values):
+        return []
+    times = (datetime.fromtimestamp(second, UTC) for second in samples.times_s)
+    periods = PriceSeries.of(zip(times, samples.values, strict=True)).periods
+    # What the journal kept of a tag is exact, where its readings lag. An export overrules both.
+    return [Offer("tag" if site.history.files else "feed", "the history", periods)]
+
+
+def _cut(site: Site, name: str, series: PriceSeries, start: datetime, end: datetime) -> PriceSeries:
+    seconds = series.seconds
+    if seconds[0] > start.timestamp() + DAY_S / 2 or seconds[-1] < end.timestamp() - DAY_S:
+        raise InputError(
+            f"tariffs.{name}: the prices run {_extent(site, seconds[0], seconds[-1])}, "
+            f"not {_extent(site, start.timestamp(), end.timestamp())}"
+        )
+    days = Period(round(start.timestamp()), round(end.timestamp()), 0)
+    if (lacking_s := covered_s(outside([days], series.periods))) > _FEW_HOURS_S:
+        extent = _extent(site, days.from_s, days.until_s)
+        lack = f"tariffs.{name}: {lacking_s / HOUR_S:.0f} hours {extent} have no price"
+        if lacking_s > MOST_GUESSED * (days.until_s - days.from_s):
+            raise InputError(f"{lack}, so the days cannot be billed")
+        logging.getLogger(__name__).warning("%s; an earlier day's stand in", lack)
+    first, last = (bisect_left(seconds, edge.timestamp()) for edge in needed_time(site, start, end))
+    return PriceSeries.of_periods(series.periods[max(first - 1, 0) : last + 1])
+
+
+def _check_coverage(site: Site, measured: Measurements, start: datetime, end: datetime) -> None:
+    from_s, until_s = start.timestamp(), end.timestamp()
+    levels = [f"{tank}.level" for tank in site.network.tanks]
+    states = [f"{asset}.running" for asset in asset_ids(site)]
+    if missing := [signal for signal in (*levels, *states) if signal not in measured.signals]:
+        listed = ", ".join(missing[:8]) + ", ..." * (len(missing) > 8)
+        raise InputError(f"the history holds nothing for {listed} around these days")
+    for signal in levels:
+        times_s = measured[signal].times_s
+        inside = measured[signal].between(from_s, until_s).times_s
+        if not len(inside) or inside[-1] - inside[0] < (until_s - from_s) / 2 - LONGEST_GAP_S:
+            raise InputError(
+                f"{signal} is missing for most of the time {_extent(site, from_s, until_s)}; "
+                f"what was found runs {_extent(site, times_s[0], times_s[-1])}"
+            )
+
+
+def _extent(site: Site, from_s: float, until_s: float) -> str:
+    first, last = (
+        datetime.fromtimestamp(s, UTC).astimezone(site.tzinfo) for s in (from_s, until_s)
+    )
+    return f"from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"

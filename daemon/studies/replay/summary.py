@@ -1,0 +1,121 @@
+"""The spans' results joined into the two answers. This is what replay.json holds."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from daemon.control.journal.database import encode
+from daemon.reports.files import to_json
+from daemon.site.model import Site
+from daemon.studies.replay.columns import ColumnUse
+from daemon.studies.replay.results import Breach, Side, SpanResult
+from daemon.studies.replay.spans import Options
+from daemon.studies.replay.verdict import Twin, judge_twin
+from twin.billing.saving import Saving, total_of
+
+VERSION = 1
+_NEVER_IN_CONTROL = "Hydrohelm never had control, so the two sides differ only by the file's rules"
+
+
+@dataclass(frozen=True)
+class Totals:
+    energy_kwh: float
+    energy_cost: float
+    demand_cost: float
+    water_cost: float
+    cost: float
+    stored_m3: float
+    pump_starts: int
+    starts: Mapping[str, int]
+    breaches: tuple[Breach, ...]
+
+
+@dataclass(frozen=True)
+class ControlTotals:
+    plans: int
+    infeasible_plans: int
+    controlled_share: float
+    hours_not_commanding: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Summary:
+    version: int
+    site: str
+    start: datetime
+    end: datetime
+    options: Options
+    measured_share: float
+    twin: Twin
+    recorded: Totals
+    replayed: Totals
+    saving: Saving
+    control: ControlTotals
+    columns: tuple[ColumnUse, ...] = ()
+
+
+def indented(record: object) -> str:
+    return to_json(json.loads(encode(record)))
+
+
+def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> Summary:
+    recorded, replayed = (
+        _totals([r.recorded for r in results]),
+        _totals([r.replayed for r in results]),
+    )
+    reasons: Counter[str] = Counter()
+    for result in results:
+        reasons.update(result.control.hours_not_commanding)
+
+    def mean(shares: Iterable[float]) -> float:
+        days = [len(result.recorded.days) for result in results]
+        return sum(share * count for share, count in zip(shares, days, strict=True)) / sum(days)
+
+    saving = total_of([r.saving for r in results], [len(r.times) for r in results])
+    controlled_share = mean(result.control.controlled_share for result in results)
+    return Summary(
+        VERSION,
+        site.name,
+        results[0].start,
+        results[-1].end,
+        options,
+        mean(result.measured_share for result in results),
+        judge_twin(site.network, results),
+        recorded,
+        replayed,
+        saving.void(_NEVER_IN_CONTROL * (not controlled_share)),
+        ControlTotals(
+            sum(result.control.plans for result in results),
+            sum(result.control.infeasible_plans for result in results),
+            controlled_share,
+            dict(reasons.most_common()),
+        ),
+    )
+
+
+def _totals(sides: Sequence[Side]) -> Totals:
+    days = [day for side in sides for day in side.days]
+    starts: Counter[str] = Counter()
+    breaches: dict[tuple[str, str], Breach] = {}
+    for side in sides:
+        starts.update(side.starts)
+        for breach in side.breaches:
+            first = breaches.get((breach.limit, breach.place), replace(breach, amount=0))
+            breaches[breach.limit, breach.place] = replace(
+                first, amount=first.amount + breach.amount
+            )
+    return Totals(
+        sum(day.energy_kwh for day in days),
+        sum(day.energy_cost for day in days),
+        sum(day.demand_cost for day in days),
+        sum(day.water_cost for day in days),
+        sum(day.cost for day in days),
+        sum(side.stored_m3 for side in sides),
+        sum(day.starts for day in days),
+        dict(starts),
+        tuple(breaches.values()),
+    )

@@ -1,1 +1,0 @@
-"""The product tried with no plant at stake: checks, replays, drills and demos."""

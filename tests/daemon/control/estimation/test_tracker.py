@@ -1,0 +1,177 @@
+import asyncio
+from contextlib import closing
+from dataclasses import replace
+from datetime import timedelta
+
+import pytest
+
+from adapters.ports import Quality, Reading
+from adapters.simulated_plc.plant import Plant
+from adapters.simulated_plc.sensors import Sensors
+from daemon.control.estimation.tracker import tracker_for
+from daemon.control.journal.store import Journal
+from daemon.control.records.cycle import Snapshot, value_at
+from daemon.simulation.plant import plc_for
+from daemon.site.derived.conditions import conditions_at
+from daemon.site.derived.signals import signals_of
+from tests.towns.build import rig_of, site_of
+from tests.towns.two_zones import MONDAY, TWO_ZONES
+
+ZONES = {"Low": ("Market",), "High": ("Ridge",)}
+
+
+class Watched:
+    """A plant under local control, and a tracker that reads it."""
+
+    def __init__(self, site, demand=None, wear=None):
+        start = replace(conditions_at(site, MONDAY), zones=ZONES)
+        self.plant = Plant(site.network.adjusted(wear), start, lambda _: demand or {})
+        self.plc = plc_for(site, self.plant, Sensors(0.005, 0.005, seed=1))
+        self.tracker, self.journal = tracker_for(site), Journal(None)
+        self.signals = [signal for signals in signals_of(site) for signal in signals]
+        self.ahead = timedelta()
+        self.alarms = set()
+
+    def close(self):
+        self.plant.close()
+        self.journal.close()
+
+    def read(self):
+        readings = {signal: self.plc.read(signal) for signal in self.signals}
+        good = {s: r.value for s, r in readings.items() if r.quality == Quality.GOOD}
+        return Snapshot(self.plant.now + self.ahead, good)
+
+    def outlook(self):
+        snapshot = self.read()
+        self.tracker.observe(snapshot)
+        outlook = asyncio.run(self.tracker.outlook(snapshot, self.journal))
+        self.alarms |= {alarm.key for alarm in outlook.alarms}
+        return outlook
+
+    def run(self, hours):
+        for _ in range(hours):
+            self.outlook()
+            for _ in range(12):
+                self.tracker.observe(self.read())
+                self.plc.advance(300)
+        return self.outlook()
+
+
+def mean_factor(outlook, zone):
+    return sum(value_at(outlook.demand_factors[zone], 3600 * hour) for hour in range(24)) / 24
+
+
+@pytest.mark.parametrize("tags", [{}, {"Pump": {"flow": {}}, "Booster": {"flow": {}}}])
+def test_each_zones_demand_is_learned_with_flow_meters_or_without(tmp_path, tags):
+    site = site_of(tmp_path, TWO_ZONES, {"tags": tags}, without=["tags"])
+    with closing(Watched(site, {"Low": 1.2, "High": 0.8})) as watched:
+        outlook = watched.run(12)
+    assert outlook.zones == ZONES
+    assert mean_factor(outlook, "Low") == pytest.approx(1.2, abs=0.04)
+    assert mean_factor(outlook, "High") == pytest.approx(0.8, abs=0.04)
+    assert not watched.alarms
+
+
+def test_with_no_history_the_model_stands_and_its_band_widens_the_reserve(tmp_path):
+    with closing(Watched(site_of(tmp_path, TWO_ZONES))) as watched:
+        outlook = watched.outlook()
+    assert {value for line in outlook.demand_factors.values() for _, value in line} == {1}
+    assert outlook.demand_factors["Low"][-1][0] == 47 * 3600
+    assert 0.05 < outlook.reserve_m["Low"] < 0.2
+
+
+def test_a_worn_pump_is_learned_and_a_sound_one_is_left(tmp_path):
+    with closing(Watched(site_of(tmp_path, TWO_ZONES), wear={"Pump": 0.93})) as watched:
+        wear = watched.run(36).pump_wear
+    assert wear["Pump"] == pytest.approx(0.93, abs=0.015)
+    assert wear.get("Booster", 1) == pytest.approx(1, abs=0.005)
+
+
+def test_a_burst_is_alarmed_planned_for_and_kept_out_of_training(tmp_path):
+    with closing(Watched(site_of(tmp_path, TWO_ZONES))) as watched:
+        watched.run(3)
+        watched.plant.bursts_m3s["Ridge"] = 0.005
+        during = watched.run(4)
+        watched.plant.bursts_m3s.clear()
+        after = watched.run(4)
+    assert [alarm.key for alarm in during.alarms] == ["burst:High"]
+    assert "5 L/s more than forecast since 03:00" in during.alarms[0].message
+    assert mean_factor(during, "High") > 1.8
+    assert not after.alarms
+    assert mean_factor(after, "High") == pytest.approx(1, abs=0.05)
+
+
+def test_demand_that_stays_high_is_accepted_in_the_end(tmp_path):
+    site = site_of(tmp_path, TWO_ZONES, "tracking.accept_after_hours = 3")
+    with closing(Watched(site)) as watched:
+        watched.plant.bursts_m3s["Ridge"] = 0.005
+        outlook = watched.run(9)
+    assert watched.alarms == {"burst:High"}
+    assert not outlook.alarms
+    assert mean_factor(outlook, "High") > 1.6
+
+
+def test_a_pressure_that_the_twin_cannot_match_is_an_alarm_but_no_reason_to_stop(tmp_path):
+    site = site_of(tmp_path, TWO_ZONES, "tags.Ridge.pressure = {}", without=["tags"])
+    with closing(Watched(site)) as watched:
+        watched.plc.sensors.faults["Ridge.pressure"] = lambda true_m: Reading(true_m - 8)
+        outlook = watched.run(2)
+    assert [alarm.key for alarm in outlook.alarms] == ["drift:Ridge.pressure"]
+    assert outlook.details.errors["Ridge.pressure"] == pytest.approx(8, abs=0.3)
+    assert not outlook.distrust
+
+
+@pytest.mark.parametrize("hours", [1, -1])
+def test_a_clock_step_is_not_taken_for_demand(tmp_path, hours):
+    with closing(Watched(site_of(tmp_path, TWO_ZONES))) as watched:
+        watched.run(2)
+        watched.ahead = timedelta(hours=hours)
+        outlook = watched.run(2)
+    assert not watched.alarms
+    assert mean_factor(outlook, "Low") == pytest.approx(1, abs=0.08)
+
+
+def test_after_a_restart_the_demand_is_learned_again_from_the_journal(tmp_path):
+    with closing(Watched(site_of(tmp_path, TWO_ZONES), {"Low": 1.3})) as watched:
+        for _ in range(12 * 30):
+            watched.journal.add_readings(watched.read())
+            watched.plc.advance(300)
+        outlook = watched.outlook()
+    assert mean_factor(outlook, "Low") == pytest.approx(1.3, abs=0.05)
+
+
+def test_no_demand_is_learned_from_hours_in_which_a_pumps_state_is_unknown(tmp_path):
+    with closing(Watched(site_of(tmp_path, TWO_ZONES), {"Low": 1.3})) as watched:
+        for _ in range(12 * 30):
+            snapshot = watched.read()
+            known = {s: value for s, value in snapshot.values.items() if s != "Pump.running"}
+            watched.journal.add_readings(Snapshot(snapshot.at, known))
+            watched.plc.advance(300)
+        outlook = watched.outlook()
+    assert mean_factor(outlook, "Low") == 1
+
+
+def test_a_weather_file_that_cannot_be_read_does_not_stop_the_forecast(tmp_path):
+    site = site_of(tmp_path, TWO_ZONES, 'forecast.weather.file = "no.csv"')
+    with closing(Watched(site)) as watched:
+        outlook = watched.outlook()
+    assert watched.alarms == {"weather"}
+    assert outlook.demand_factors
+
+
+def test_control_goes_back_to_the_plc_when_the_twin_is_too_wrong(tmp_path):
+    live = 'live = { mode = "control", dispatch_s = 120, replan_min = 30 }'
+    options = {"start": MONDAY, "evaluations": 1000, "tracker": "site"}
+
+    async def scenario():
+        async with rig_of(tmp_path, TWO_ZONES, live, without=["live"], **options) as rig:
+            await rig.run(0.5)
+            was_claimed = rig.plc.stations["Booster"].claim
+            rig.plant.bursts_m3s["Ridge"] = -0.015  # an inflow that the model knows nothing of
+            await rig.run(4, until=lambda: "cannot be trusted" in rig.loop.status.reason)
+            return was_claimed, rig.plc.stations["Pump"].claim, rig.loop.status.reason
+
+    was_claimed, is_claimed, reason = asyncio.run(scenario())
+    assert was_claimed
+    assert not is_claimed
+    assert "the twin cannot be trusted: the level of High" in reason

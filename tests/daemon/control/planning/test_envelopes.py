@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+from daemon.control.planning.envelopes import envelopes_of
+from tests.rigs import alarms, asynchronous, minutes
+from tests.towns.build import rig_of, site_of
+from tests.towns.village import VILLAGE
+
+LEVELS = 'live.by_levels = ["Duty", "Assist"]'
+AREA_M2 = np.pi * 6**2
+
+
+def test_the_gap_is_the_textbooks_and_the_duty_pump_starts_first_and_stops_last(tmp_path):
+    reaches, unfit = envelopes_of(site_of(tmp_path, VILLAGE, LEVELS))
+    duty, assist = reaches["Duty"], reaches["Assist"]
+    assert unfit == {}
+    assert 1 < assist.floor_m < duty.floor_m < assist.top_m < duty.top_m < 4.6
+    textbook_m = 0.031 * 86_400 / 6 / 4 / AREA_M2  # 31 L/s, and six starts a day
+    assert textbook_m < duty.gap_m < 1.4 * textbook_m
+
+
+def test_a_peak_that_outruns_the_pumps_raises_the_lowest_start(tmp_path):
+    hours = " ".join(["0.6"] * 17 + ["5.2"] * 2 + ["0.6"] * 5)
+    peaky = VILLAGE.swapped(
+        ("Green 5 14", "Green 5 14 Day"), ("[CURVES]", f"[PATTERNS]\n Day {hours}\n[CURVES]")
+    )
+    peaky = peaky.swapped(
+        ("BELOW 2\n", "BELOW 3\n"), ("BELOW 1.4", "BELOW 2.8"), ("ABOVE 3\n", "ABOVE 3.9\n")
+    )
+    calm, busy = (envelopes_of(site_of(tmp_path, t, LEVELS))[0]["Assist"] for t in (VILLAGE, peaky))
+    lacking_m = (1.15 * (0.014 * 5.2 + 0.003) - 0.062) * 7200 / AREA_M2
+    assert calm.floor_m < 1.2
+    assert busy.floor_m == pytest.approx(1 + lacking_m, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ("pumps.Assist.max_starts = 1", "m apart to keep its limits on starts"),
+        ('meters.works = { pumps = ["Duty", "Assist"], max_power_kw = 20 }', "power cap of works"),
+    ],
+)
+@asynchronous
+async def test_an_asset_with_no_safe_pair_stays_on_its_own_levels(tmp_path, change, words):
+    async with rig_of(tmp_path, VILLAGE, LEVELS, change) as rig:
+        await minutes(rig, 3)
+        assert words in rig.loop.status.assets["Assist"].reason
+        assert "asset:Assist" in alarms(rig)
+        assert not any(write.signal.startswith("Assist") for write in rig.record.writes)
+
+
+@asynchronous
+async def test_a_plan_switches_only_where_a_safe_pair_can(tmp_path):
+    """Topping a full tank up in each cheap hour would pay, and no pair starts a pump there."""
+    bands = [
+        {"name": "cheap", "from": f"{hour}:00", "until": f"{hour}:30", "price_per_kwh": 0.01}
+        for hour in (20, 21, 22, 23)
+    ]
+    keys = {"tariffs": {"grid": {"bands": bands}}, "tanks": {"Tower": {"initial_level_m": 3.9}}}
+    starts_m = {}
+    for by_levels in ([], ["Duty", "Assist"]):
+        async with rig_of(tmp_path, VILLAGE, keys, {"live": {"by_levels": by_levels}}) as rig:
+            await minutes(rig, 1)
+            plan, reaches = rig.journal.plan(1), envelopes_of(rig.site)[0]
+            times_s, levels_m = zip(*plan.predicted["Tower.level"], strict=True)
+            seconds = [s for line in plan.schedule.values() for s, value in line if value]
+            starts_m[bool(by_levels)] = np.interp(seconds, times_s, levels_m).max()
+            assert plan.problems == ()
+    assert starts_m[True] < max(r.high.start_m for r in reaches.values()) + 0.03 < starts_m[False]
+
+
+@asynchronous
+async def test_an_order_that_levels_can_only_carry_out_later_says_so(tmp_path):
+    async with rig_of(tmp_path, VILLAGE, LEVELS, "tanks.Tower.initial_level_m = 4.2") as rig:
+        await minutes(rig, 1)
+        rig.interface.give("ann", rig.interface.forced("Duty", 1, 0.5))
+        await minutes(rig, 3)
+        assert (rig.loop.status.reason, alarms(rig)) == ("", {"late:Duty"})

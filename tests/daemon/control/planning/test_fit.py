@@ -1,0 +1,163 @@
+from datetime import timedelta
+
+import pytest
+
+from daemon.console.views.what_if import what_if_view
+from daemon.console.views.words import Words
+from daemon.control.records.cycle import value_at
+from tests.rigs import (
+    Down,
+    Insisting,
+    alarms,
+    asynchronous,
+    commanded,
+    lent,
+    minutes,
+    minutes_under,
+)
+from tests.towns.boosted import ACCEPTED, BOOSTED, UNGAUGED
+from tests.towns.build import START, rig_of
+from tests.towns.village import VILLAGE
+
+BOTH = {"Duty", "Assist"}
+REDUCER = "valves.Reducer = { min_setting = 10, max_setting = 30 }\npressure.min_m = 20"
+
+
+@asynchronous
+async def test_a_plan_that_a_trip_has_spoiled_ends_though_no_new_one_comes(tmp_path):
+    async with rig_of(tmp_path, BOOSTED, ACCEPTED, **UNGAUGED) as rig:
+        await minutes(rig, 5)
+        rig.loop.planner = Down()
+        next(each for each in rig.plc.stations.values() if each.running).available = False
+        await minutes(rig, 15)
+        assert "no longer fits: minimum pressure of Green" in rig.loop.status.reason
+        assert minutes_under(rig, "Green", 25) <= 2
+
+
+@asynchronous
+async def test_a_plan_that_a_trip_does_not_touch_goes_on(tmp_path):
+    async with rig_of(tmp_path, BOOSTED) as rig:
+        await minutes(rig, 5)
+        rig.loop.planner = Down()
+        next(each for each in rig.plc.stations.values() if not each.running).available = False
+        await minutes(rig, 15)
+        assert (len(lent(rig)), rig.loop.status.plan_id) == (1, 1)
+
+
+@pytest.mark.parametrize("is_down", [False, True])
+@asynchronous
+async def test_a_fall_in_head_ends_the_plan(tmp_path, is_down):
+    busy = BOOSTED.swapped(
+        ("Green 5 20", "Green 5 30 Day"), ("[CURVES]", f"[PATTERNS]\n Day 2 2{' 1' * 22}\n[CURVES]")
+    )
+    async with rig_of(tmp_path, busy, ACCEPTED, "tags.Spring.head = {}", **UNGAUGED) as rig:
+        await minutes(rig, 5)
+        rig.loop.planner = Down() if is_down else rig.loop.planner
+        rig.plant.heads_m["Spring"] = -15
+        await minutes(rig, 20)
+        assert minutes_under(rig, "Green", 25) <= 2
+
+
+@asynchronous
+async def test_after_a_failed_replan_the_old_plan_must_hold_for_the_levels_as_they_are(tmp_path):
+    async with rig_of(
+        tmp_path, VILLAGE, "tanks.Tower.initial_level_m = 1.6", planner=Insisting(Duty=0, Assist=0)
+    ) as rig:
+        await minutes(rig, 5)
+        assert lent(rig) == BOTH
+        rig.loop.planner = Down()
+        await rig.loop.replan()
+        await minutes(rig, 15)
+        assert "no longer fits: minimum level of Tower" in rig.loop.status.reason
+
+
+@asynchronous
+async def test_a_tank_far_off_its_course_ends_the_plan(tmp_path):
+    async with rig_of(tmp_path, VILLAGE, "tanks.Tower.initial_level_m = 3") as rig:
+        await minutes(rig, 4)
+        rig.loop.planner = Down()
+        rig.plant.bursts_m3s["Green"] = -0.06
+        await rig.run(0.6, until=lambda: not lent(rig))
+        assert "from what plan 1 expected" in rig.loop.status.reason
+
+
+@asynchronous
+async def test_a_setting_that_would_lose_pressure_fails_its_trial_and_never_reaches_the_plant(
+    tmp_path,
+):
+    async with rig_of(tmp_path, VILLAGE, REDUCER) as rig:
+        await minutes(rig, 5)
+        order = rig.interface.forced("Reducer", 10, 2)
+        view, _ = what_if_view(rig.interface, Words(rig.site), order)
+        assert (view.feasible, view.problems[0][:24]) == (False, "minimum pressure of Lane")
+        rig.interface.give("ann", order)
+        await minutes(rig, 10)
+        assert (minutes_under(rig, "Lane", 20), "infeasible" in alarms(rig)) == (0, True)
+
+
+@pytest.mark.parametrize("search", ["default", "dds"])
+@asynchronous
+async def test_an_ordered_speed_is_planned_at_its_value_and_only_for_its_time(tmp_path, search):
+    drive = f'pumps.Duty = {{ min_speed = 0.9, max_change = 0.01 }}\nmethod.search = "{search}"'
+    async with rig_of(
+        tmp_path, VILLAGE, drive, evaluations=2000 if search == "default" else 60
+    ) as rig:
+        await minutes(rig, 4)
+        order = rig.interface.forced("Duty", 0.937, 1, rig.clock.now() + timedelta(minutes=26))
+        tried = rig.interface.what_if(order)[1]
+        during = {value_at(tried.schedule["Duty"], minute * 60) for minute in range(30, 90)}
+        assert (during, tried.problems) == ({0.937}, ())
+        assert {value for _, value in tried.schedule["Duty"]} != {0.937}
+
+
+@asynchronous
+async def test_the_guard_keeps_an_outage_that_the_plan_ignores(tmp_path):
+    outage = 'pumps.Duty.windows = [{ state = "off", from = "20:10", until = "20:40" }]'
+    async with rig_of(tmp_path, VILLAGE, outage, planner=Insisting(Duty=1, Assist=0)) as rig:
+        await minutes(rig, 45)
+        assert [f"{each.at:%M}" for each in rig.record.switches] == ["02", "10", "40"]
+
+
+@asynchronous
+async def test_a_plan_keeps_pressure_in_hand_against_what_its_gauge_shows(tmp_path):
+    drives = "pumps.Duty.min_speed = 0.6\npumps.Assist.min_speed = 0.6\nsimulation.pump_wear = 0.2"
+    async with rig_of(tmp_path, BOOSTED, drives, evaluations=8000) as rig:
+        await minutes(rig, 50)
+        assert (lent(rig), minutes_under(rig, "Green", 25)) == (BOTH, 0)
+        assert rig.plant.measure("Green.pressure") < 35
+
+
+@pytest.mark.parametrize(("most", "spends"), [(8, False), (3, True)])
+@asynchronous
+async def test_a_plan_leaves_a_start_spare_unless_it_needs_it(tmp_path, most, spends):
+    runs = [
+        {
+            "state": state,
+            "from": f"{20 + k // 2}:{30 * (k % 2):02}",
+            "until": f"{20 + k // 2}:{30 * (k % 2) + 25}",
+        }
+        for k, state in enumerate(["on", "off"] * 3)
+    ]
+    async with rig_of(
+        tmp_path, VILLAGE, {"pumps": {"Duty": {"max_starts": most, "windows": runs}}}
+    ) as rig:
+        await rig.tick()
+        plan = rig.journal.plan(1)
+        assert (plan.problems, plan.spends_spare_starts) == ((), spends)
+
+
+@pytest.mark.parametrize(
+    ("keys", "starts_at"), [("min_rest_minutes = 25", 47), ("max_starts_per_hour = 1", 62)]
+)
+@asynchronous
+async def test_the_site_files_rest_and_hourly_limit_reach_the_guard(tmp_path, keys, starts_at):
+    async with rig_of(
+        tmp_path, VILLAGE, f"pumps.Duty.{keys}", planner=Insisting(Duty=1, Assist=0)
+    ) as rig:
+        await minutes(rig, 4)
+        rig.interface.give("ann", rig.interface.forced("Duty", 0, 0.35))
+        await minutes(rig, 62)
+        assert [(each.at - START).seconds // 60 for each in commanded(rig, "Duty")] == [
+            2,
+            starts_at,
+        ]

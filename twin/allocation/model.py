@@ -1,0 +1,164 @@
+"""What settings cost, and how near they come to the limits: the searches' view of the water."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from twin.allocation.pressures import FAR_M, PressureLimits
+from twin.allocation.problem import AllocationProblem
+from twin.hydraulics.codes import PRESSURE_DRIVEN, NodeValue
+from twin.hydraulics.network import LinkState
+from twin.hydraulics.simulator import Simulator
+from twin.hydraulics.valve_solver import ValveSolver
+from twin.optimisers.descent import Descent
+from twin.optimisers.minimise import Assessment, SearchProblem
+from twin.optimisers.space import Space
+from twin.steps import HOUR_S, Floats, Ints
+
+TRICKLE_M3S = 0.01 / HOUR_S  # what seeps past a shut check valve in EPANET
+SMOOTH_BACKFLOW = 0.01  # of the demand
+PROVEN = 1e-5  # this near the lowest conceivable cost, a search is over
+REMEMBERED_SOLVES = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """One slice of time under one set of settings."""
+
+    taken_m3: Floats  # by source
+    shares: Floats  # by source, in percent of the demand
+    cost: float
+    rooms: Floats  # pressures in m, and flows in percent of the demand
+    # A cost has a kink where a source's flow turns back, and a descent stalls on kinks. So it
+    # follows a cost that runs on a little way past zero flow, and is guided to stop at zero.
+    smooth_cost: float
+    guides: Floats
+
+
+class Model:
+    def __init__(self, problem: AllocationProblem) -> None:
+        self.problem = problem
+        network, sources = problem.network, problem.every_source.values()
+        valves = [(v.min_setting, v.max_setting, v.resolution) for v in problem.valves.values()]
+        self.space = Space.of(*np.transpose(valves))
+        self._tightest = self.space.lower + self.space.upper - problem.widest
+        self.demand_m3s = sum(network.consumers.values()) or 1.0
+        self._prices = np.array(
+            [
+                [source.price_per_m3.at(each.start_s) for source in sources]
+                for each in problem.slices
+            ]
+        )
+        self._flow_limits = [
+            *((k, s.capacity_m3s, -1) for k, s in enumerate(sources) if s.capacity_m3s < math.inf),
+            *((k, s.min_take_m3s, 1) for k, s in enumerate(sources) if s.min_take_m3s),
+        ]
+        self._running = np.array([source.running_charge_per_h for source in sources])
+        self._fixed = sum(source.fixed_charge_per_h for source in sources)
+        self._pressures = PressureLimits(problem)
+        self._others = _other_links(problem)
+        self._solver = ValveSolver(network, list(problem.valves))
+        self._solver.prepare(problem.conditions, self._others[0])
+        self._reversible = self._sources_that_take_water_back()
+        self.state = lru_cache(REMEMBERED_SOLVES)(self._solve)
+        hours = sum(each.length_s for each in problem.slices) / HOUR_S
+        dearest = np.abs(self._prices).max() * self.demand_m3s * HOUR_S
+        self.dearest_bill = float(hours * (dearest + self._running.sum() + self._fixed)) or 1.0
+        self.too_dear = 50 * self.dearest_bill  # only a broken limit makes a fitness this high
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._solver.close()
+
+    def judge(self, states: Sequence[State], *more_rooms: Floats) -> Assessment:
+        """Whatever breaks a limit is worse than all that does not, and the more so the further."""
+        rooms = np.concatenate([*(state.rooms for state in states), *more_rooms])
+        fitness = sum(state.cost for state in states)
+        if broken := -float(np.minimum(rooms, 0).sum()):
+            fitness += self.penalty(broken)
+        return Assessment(
+            fitness,
+            sum(state.smooth_cost for state in states),
+            np.concatenate([rooms, *(state.guides for state in states)]),
+            np.concatenate([state.shares for state in states]),
+        )
+
+    def penalty(self, broken: float) -> float:
+        """For limits that are broken by this much in all."""
+        return self.too_dear * (2 + broken)
+
+    def states(self, slices: Sequence[int], settings: Floats) -> list[State]:
+        return [self.state(number, tuple(settings.tolist())) for number in slices]
+
+    def holding(self, slices: Sequence[int], starts: Sequence[Floats]) -> SearchProblem:
+        """The search for one set of settings that holds through `slices`."""
+        starts = [*starts, np.array(self.problem.widest)]
+        search = SearchProblem.assessed(
+            self.space, lambda x: self.judge(self.states(slices, x)), starts
+        )
+        return replace(search, good_enough=sum(map(self._lowest_cost, slices)) * (1 + PROVEN))
+
+    def descent(self, patience: int) -> Descent:
+        links = self.problem.network.links
+        logarithmic = tuple(links[name].kind == "TCV" for name in self.problem.valves)
+        return Descent(patience, logarithmic, tuple(self._tightest))
+
+    def _sources_that_take_water_back(self) -> Ints:
+        """Found by trying each valve at its tightest against all the others at their widest."""
+        widest, lowest_m3s = self.problem.widest, []
+        for settings in [*np.where(np.eye(len(widest)), self._tightest, widest).tolist(), widest]:
+            self._solver.solve_with(settings, 0, self._others[0])
+            lowest_m3s.append(self._solver.supplies_m3s())
+        return np.flatnonzero(np.min(lowest_m3s, axis=0) < -10 * TRICKLE_M3S)
+
+    def _lowest_cost(self, number: int) -> float:
+        """No settings can beat buying all the demand at the lowest price."""
+        piece, project = self.problem.slices[number], self._solver.project
+        price = self._prices[number].min()
+        if price < 0 or project.call("getdemandmodel")[0] == PRESSURE_DRIVEN:
+            return -math.inf
+        self._solver.solve_with(self.problem.widest, piece.start_s, self._others[number])
+        demand_m3s = project.nodes(NodeValue.WANTED)[: len(self.problem.network.junctions)].sum()
+        hourly = price * demand_m3s * project.m3s_per_unit * HOUR_S + self._fixed
+        return float(hourly * piece.length_s / HOUR_S)
+
+    def _solve(self, number: int, settings: tuple[float, ...]) -> State:
+        piece, solver = self.problem.slices[number], self._solver
+        balanced = solver.solve_with(settings, piece.start_s, self._others[number])
+        signed_m3s, percent = solver.supplies_m3s(), 100 / self.demand_m3s
+        rooms = self._pressures.rooms(solver.pressures_m())
+        if not (balanced and math.isfinite(signed_m3s.sum())):
+            signed_m3s, rooms = np.zeros_like(signed_m3s), np.full_like(rooms, -FAR_M)
+        flows_m3s = np.maximum(signed_m3s, 0)  # backflow earns nothing
+        if self._flow_limits:
+            spare = [sign * (flows_m3s[k] - bound) for k, bound, sign in self._flow_limits]
+            rooms = np.append(rooms, (np.array(spare) + TRICKLE_M3S / 2) * percent)
+        prices = self._prices[number] * piece.length_s
+        hourly = self._fixed + self._running @ (flows_m3s > TRICKLE_M3S)
+        return State(
+            taken_m3=flows_m3s * piece.length_s,
+            shares=signed_m3s * percent,
+            cost=float(prices @ flows_m3s + hourly * piece.length_s / HOUR_S),
+            rooms=rooms,
+            smooth_cost=float(prices @ np.maximum(signed_m3s, -SMOOTH_BACKFLOW * self.demand_m3s)),
+            guides=signed_m3s[self._reversible] * percent,
+        )
+
+
+def _other_links(problem: AllocationProblem) -> list[dict[str, LinkState]]:
+    """For each slice, what the file's own controls make of the links that are not ours."""
+    ruled = sorted(problem.network.ruled_links - problem.valves.keys())
+    if not ruled:
+        return [{} for _ in problem.slices]
+    with Simulator(problem.network) as simulator:
+        run = simulator.run(problem.conditions)
+    rows = (run.row_at(each.start_s) for each in problem.slices)
+    return [{link: run.state(link, row) for link in ruled} for row in rows]

@@ -1,0 +1,181 @@
+"""What is to be allocated, and within which limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Literal
+
+from twin.allocation.inlets import Inserted, fall_m, insert_inlets, sources_without
+from twin.errors import InputError, require_known
+from twin.formulation.problem import VolumeLimit
+from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.network import Network
+from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES, SETTABLE_KINDS
+from twin.steps import HOUR_S, Steps
+
+USUAL_PBV_RANGE_M = 0.0, 50.0
+
+
+@dataclass(frozen=True)
+class Source:
+    price_per_m3: Steps
+    capacity_m3s: float = math.inf
+    min_take_m3s: float = 0.0
+    fixed_charge_per_h: float = 0.0  # due whether or not it is drawn on
+    running_charge_per_h: float = 0.0  # due only while it is
+
+
+@dataclass(frozen=True)
+class Inlet:
+    """A valve to set. Settings are in m, in m3/s for an FCV, or a TCV's loss coefficient."""
+
+    min_setting: float
+    max_setting: float
+    resolution: float = 0.0  # 0 is any setting
+    max_move: float = math.inf  # from one period to the next
+    present: float | None = None  # where it stands before the first period, if that matters
+
+
+@dataclass(frozen=True)
+class Slice:
+    """A stretch of time with one demand and one price for each source."""
+
+    start_s: int
+    length_s: int
+    period: int
+
+
+@dataclass(frozen=True, eq=False)
+class AllocationProblem:
+    """Without `period_s` it is about the first instant of `conditions`, costed over an hour."""
+
+    network: Network
+    conditions: Conditions
+    sources: Mapping[str, Source]
+    valves: Mapping[str, Inlet]
+    min_pressure_m: Mapping[str, float]
+    max_pressure_m: Mapping[str, float] = field(default_factory=dict)
+    period_s: int | None = None  # valves move only at multiples of this on the clock
+    max_moves: Steps | None = None  # how many moments of movement there may have been by then
+    volumes: tuple[VolumeLimit, ...] = ()
+    inserted: Mapping[str, str] = field(
+        default_factory=dict
+    )  # by source: a valve of the twin alone
+
+    @classmethod
+    def of(
+        cls,
+        network: Network,
+        prices_per_m3: Mapping[str, float],
+        min_pressure_m: float,
+        valves: Mapping[str, Inlet] | None = None,
+    ) -> AllocationProblem:
+        """The network file's first instant. By default with the valves of `usual_inlets`."""
+        fitted, valves = (
+            usual_inlets(network) if valves is None else (Inserted(network, {}), valves)
+        )
+        return cls(
+            fitted.network,
+            Conditions.of_model(network),
+            {name: Source(Steps.constant(price)) for name, price in prices_per_m3.items()},
+            valves,
+            dict.fromkeys(network.consumers, min_pressure_m),
+            inserted=fitted.valves,
+        )
+
+    def __post_init__(self) -> None:
+        network = self.network
+        if network.tanks:
+            raise InputError(
+                f"{network.name}: has tanks, so what a source gives depends on the whole day;"
+                " give the valves a range under [valves] and use `hydrohelm plan`"
+            )
+        if not self.valves:
+            raise InputError(
+                f"{network.name}: has no PBV, and no two sources to choose between;"
+                " name valves under [allocation.valves]"
+            )
+        settable = [name for name, link in network.links.items() if link.kind in SETTABLE_KINDS]
+        for kind, names, known in (
+            ("reservoir", self.sources, network.reservoirs),
+            ("PBV, PRV, FCV or TCV", self.valves, settable),
+            ("node", [*self.min_pressure_m, *self.max_pressure_m], network.node_index),
+        ):
+            require_known(network.name, kind, names, known)
+
+    def with_prices(self, prices_per_m3: Mapping[str, float]) -> AllocationProblem:
+        changed = {
+            name: replace(self.sources.get(name, FREE), price_per_m3=Steps.constant(price))
+            for name, price in prices_per_m3.items()
+        }
+        return replace(self, sources={**self.sources, **changed})
+
+    @cached_property
+    def every_source(self) -> dict[str, Source]:
+        """Each reservoir, in the file's order. One that was given no price is free."""
+        return {name: self.sources.get(name, FREE) for name in self.network.reservoirs}
+
+    @cached_property
+    def widest(self) -> list[float]:
+        """The settings that let the most water in."""
+        kinds = (self.network.links[name].kind for name in self.valves)
+        return [
+            valve.max_setting if kind in OPENS_AS_SETTING_RISES else valve.min_setting
+            for kind, valve in zip(kinds, self.valves.values(), strict=True)
+        ]
+
+    @cached_property
+    def period_starts_s(self) -> tuple[int, ...]:
+        if self.period_s is None:
+            return (0,)
+        local = self.conditions.local()
+        first_s = (
+            self.period_s - (local.hour * HOUR_S + local.minute * 60 + local.second) % self.period_s
+        )
+        return 0, *range(first_s, self.conditions.duration_s, self.period_s)
+
+    @cached_property
+    def slices(self) -> tuple[Slice, ...]:
+        if self.period_s is None:
+            return (Slice(0, HOUR_S, 0),)
+        end_s, starts = self.conditions.duration_s, self.period_starts_s
+        edges = {*starts, end_s, *self.conditions.pattern_periods(self.network)[0]}
+        edges.update(*(source.price_per_m3.times_s for source in self.sources.values()))
+        edges.update(*((limit.from_s, limit.until_s) for limit in self.volumes))
+        return tuple(
+            Slice(start_s, until_s - start_s, sum(begin <= start_s for begin in starts) - 1)
+            for start_s, until_s in pairwise(sorted(s for s in edges if 0 <= s <= end_s))
+        )
+
+    def slices_of(self, period: int) -> list[int]:
+        return [number for number, each in enumerate(self.slices) if each.period == period]
+
+
+FREE = Source(Steps.constant(0.0))
+
+
+def breaker_valves(network: Network) -> dict[str, Inlet]:
+    valves = network.valves.items()
+    return {name: Inlet(*USUAL_PBV_RANGE_M) for name, link in valves if link.kind == "PBV"}
+
+
+def usual_inlets(
+    network: Network,
+    named: Mapping[str, Inlet] | None = None,
+    insert_at: Literal["all"] | Collection[str] = (),
+) -> tuple[Inserted, Mapping[str, Inlet]]:
+    """The `named` valves, or else each PBV; and one inserted at each source of `insert_at`.
+
+    "all" is every source that has no valve. That is also meant if there is nothing else to set.
+    """
+    valves = dict(named or breaker_valves(network))
+    if insert_at == "all" or (not valves and not insert_at and len(network.reservoirs) > 1):
+        insert_at = sources_without(network, valves)
+    fitted, (low_m, high_m) = insert_inlets(network, insert_at), USUAL_PBV_RANGE_M
+    for source, valve in fitted.valves.items():
+        valves[valve] = Inlet(low_m, max(high_m, fall_m(network, source)))
+    return fitted, valves

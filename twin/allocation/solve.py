@@ -1,0 +1,141 @@
+"""Find the cheapest settings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from twin.allocation.day import Day
+from twin.allocation.model import Model
+from twin.allocation.outcome import AllocationOutcome, verify
+from twin.allocation.problem import AllocationProblem
+from twin.errors import InputError
+from twin.optimisers.budget import Budget
+from twin.optimisers.effort import Effort
+from twin.optimisers.evolution import ScipyDE
+from twin.optimisers.grid import Grid, grid_seconds, grid_size, sheet
+from twin.optimisers.minimise import Improvement, Result, SearchProblem
+from twin.steps import Floats, Steps
+
+Method = Literal["default", "paper", "grid"]
+
+EVALUATIONS_A_VALVE = 300
+PATIENCE = 12
+SMALL_CORNER = 0.1  # of a cost surface
+WARM_SHARE = 0.2  # of that effort, for a period whose prices were searched before
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    """The cheapest settings that EPANET confirmed; if none keeps the limits, the least bad."""
+
+    outcome: AllocationOutcome
+    seconds: float
+    evaluations: int
+    history: tuple[Improvement, ...]  # of the first period's search, while it kept the limits
+
+
+def allocate(
+    problem: AllocationProblem,
+    method: Method = "default",
+    budget: Budget | None = None,
+    seed: int = 0,
+) -> Allocation:
+    """Without a budget each method ends by itself, and a seed repeats its answer."""
+    effort = Effort(budget, seed)
+    with Model(problem) as model:
+        results = list(_each_period(model, method, effort))
+        path = np.array([result.best for result in results])
+        if problem.period_s is not None:
+            path = Day(model).join(path, effort)
+        history = tuple(each for each in results[0].trail if each.fitness < model.too_dear)
+    lines = (Steps.of(zip(problem.period_starts_s, column, strict=True)) for column in path.T)
+    outcome = verify(problem, dict(zip(problem.valves, lines, strict=True)))
+    return Allocation(outcome, effort.seconds, effort.evaluations, history)
+
+
+def grid_forecast(problem: AllocationProblem) -> tuple[int, float]:
+    """How many points the exhaustive search would score, and roughly in how many seconds."""
+    with Model(problem) as model:
+        search, periods = model.holding(problem.slices_of(0), []), len(problem.period_starts_s)
+        _check_resolutions(model)
+        return grid_size(model.space) * periods, grid_seconds(search) * periods
+
+
+def cost_surface(
+    outcome: AllocationOutcome, valves: Sequence[str], points: int = 41
+) -> tuple[list[Floats], Floats]:
+    """The first period's cost over a grid of `valves`, with the others as they were chosen.
+
+    Gives each valve's settings, and the costs; NaN where a limit is broken. If only a corner of
+    the ranges keeps the limits, the grid closes in on that.
+    """
+    problem, chosen = outcome.problem, list(outcome.settings.values())
+    ranges = [problem.valves[name] for name in valves]
+    variables = [list(problem.valves).index(name) for name in valves]
+    with Model(problem) as model:
+        search = model.holding(problem.slices_of(0), [])
+
+        def costs_over(axes: list[Floats]) -> Floats:
+            costs = search.fitness(sheet(chosen, variables, axes))
+            return np.where(costs < model.too_dear, costs, np.nan).reshape((points,) * len(valves))
+
+        axes = [np.linspace(each.min_setting, each.max_setting, points) for each in ranges]
+        costs = costs_over(axes)
+        if np.isfinite(costs).mean() < SMALL_CORNER and outcome.feasible:
+            kept = zip(axes, np.nonzero(np.isfinite(costs)), variables, strict=True)
+            axes = [_around(axis, np.append(axis[at], chosen[k])) for axis, at, k in kept]
+            costs = costs_over(axes)
+    return axes, costs
+
+
+def _around(axis: Floats, settings: Floats) -> Floats:
+    spare = 2 * (axis[1] - axis[0])
+    low, high = max(axis[0], settings.min() - spare), min(axis[-1], settings.max() + spare)
+    return np.linspace(low, high, len(axis))
+
+
+def _each_period(model: Model, method: Method, effort: Effort) -> Iterator[Result]:
+    problem, count = model.problem, len(model.problem.period_starts_s)
+    by_prices: dict[tuple[int, ...], Floats] = {}  # the last answer for each order of the prices
+    for period, start_s in enumerate(problem.period_starts_s):
+        slices = problem.slices_of(period)
+        prices = [source.price_per_m3.at(start_s) for source in problem.every_source.values()]
+        order = tuple(np.unique(prices, return_inverse=True)[1].tolist())
+        search = model.holding(slices, list(by_prices.values()))
+        share = 1 / (count - period + (count - 1))  # a day keeps half for joining its periods
+        if method == "grid":
+            _check_resolutions(model)
+            result = effort.spend(SearchProblem(search.space, search.fitness), Grid(), None, share)
+        elif method == "paper":
+            result = effort.spend(_with_linear_penalty(model, slices), ScipyDE(), None, share)
+        else:
+            # A short search that ends beyond a limit proves nothing, so a full one follows it.
+            for scale in (WARM_SHARE, 1.0) if order in by_prices else (1.0,):
+                usual = round(scale * EVALUATIONS_A_VALVE * max(model.space.size, 3))
+                result = effort.spend(search, model.descent(round(scale * PATIENCE)), usual, share)
+                if result.fitness < model.too_dear:
+                    break
+                search = replace(search, starts=[result.best])
+        by_prices[order] = result.best
+        yield result
+
+
+def _with_linear_penalty(model: Model, slices: list[int]) -> SearchProblem:
+    """The cost, plus the dearest conceivable bill for each metre that the worst node lacks."""
+
+    def penalised(settings: Floats) -> float:
+        states = model.states(slices, settings)
+        lacking = -min(float(state.rooms.min(initial=0)) for state in states)
+        return sum(state.cost for state in states) + model.dearest_bill * lacking
+
+    return SearchProblem(model.space, lambda batch: np.array([penalised(each) for each in batch]))
+
+
+def _check_resolutions(model: Model) -> None:
+    for name, valve in model.problem.valves.items():
+        if not valve.resolution:
+            raise InputError(f"the grid needs a resolution for each valve, and {name} has none")

@@ -1,0 +1,104 @@
+"""What a cubic metre in each tank is worth: what it costs to put it there.
+
+Water carries its cost along. It leaves a source at that source's price, each pump adds its energy,
+and where flows meet they mix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array, diags_array
+from scipy.sparse.linalg import splu
+
+from twin.billing.ledger import Ledger
+from twin.billing.rates import Rates
+from twin.hydraulics.simulator import Simulator
+from twin.steps import DAY_S, HOUR_S, Floats, Steps
+
+_WELL_TRACED = 0.9  # of a tank's inflow, back to a source
+_TRICKLE = 1e-3  # of a tank's capacity a day: so little inflow shows nothing
+_LOW = 0.15  # of a tank's range, at which its rules would refill it
+_DOUBT = 0.1  # of a cost, for lifts and mixes that differ from hour to hour
+
+
+class WaterValue(NamedTuple):
+    """By tank: at the prices paid, and if refilled in the cheapest or the dearest hour."""
+
+    per_m3: Floats
+    least_per_m3: Floats
+    most_per_m3: Floats
+
+
+def water_value_of(baseline: Ledger, ours: Ledger, rates: Rates) -> WaterValue:
+    """As the baseline filled each tank. If it did not: as we did, or as the pumps could."""
+    tanks = len(baseline.network.tanks)
+    best, traced = np.zeros((tanks, 3)), np.zeros(tanks)
+    for ledger in _fillings(baseline, ours, rates) if tanks else ():
+        costs, share = _traced(ledger, rates, round(baseline.seconds))
+        is_better = (traced < _WELL_TRACED) & (share > traced + 1e-6)
+        best[is_better] = costs[is_better] / share[is_better, None]
+        traced[is_better] = share[is_better]
+        if (traced >= _WELL_TRACED).all():
+            break
+    paid, least, most = best.T
+    return WaterValue(paid, least - _DOUBT * np.abs(least), most + _DOUBT * np.abs(most))
+
+
+def _fillings(baseline: Ledger, ours: Ledger, rates: Rates) -> Iterator[Ledger]:
+    yield from (baseline, ours)
+    network = baseline.network
+    low_m = {name: t.min_level_m + _LOW * t.range_m for name, t in network.tanks.items()}
+    all_on = {name: Steps.constant(pump.speeds[-1]) for name, pump in network.pumps.items()}
+    with Simulator(network) as simulator:
+        conditions = replace(baseline.conditions, duration_s=HOUR_S, levels_m=low_m, states={})
+        run = simulator.run(conditions, all_on)
+
+    def mean(price: Steps) -> Steps:
+        return Steps.constant(price.means([0, max(baseline.seconds, 1)])[0])
+
+    meters = tuple(replace(m, price_per_kwh=mean(m.price_per_kwh)) for m in rates.meters)
+    yield Ledger.of(run, Rates(meters, {n: mean(p) for n, p in rates.water_per_m3.items()}))
+
+
+def _traced(ledger: Ledger, rates: Rates, end_s: int) -> tuple[Floats, Floats]:
+    """By tank: the three costs of a cubic metre, and the share of it that came from a source."""
+    network, index = ledger.network, ledger.network.node_index
+    starts, ends = (
+        [index[getattr(k, e)] for k in network.links.values()] for e in ("start", "end")
+    )
+    volumes_m3 = np.nan_to_num(np.concatenate([ledger.forward_m3, ledger.backward_m3]))
+    to = np.array(ends + starts, dtype=int)
+    volumes_m3[np.isin(to, [index[source] for source in network.reservoirs])] = 0
+    arriving = coo_array((volumes_m3, (to, starts + ends)), shape=(len(index), len(index)))
+    tanks = [index[tank] for tank in network.tanks]
+    inflows_m3 = arriving.sum(axis=1) + np.nan_to_num(ledger.supplied_m3)
+    inflows_m3 = inflows_m3 * (1 + 1e-9) + 1e-9  # or a loop with no source could not be solved
+    trickle = _TRICKLE * ledger.seconds / DAY_S
+    inflows_m3[tanks] += [trickle * tank.capacity_m3 for tank in network.tanks.values()]
+    added = np.column_stack([_spent(ledger, rates, end_s), ledger.supplied_m3])
+    solved = splu((diags_array(inflows_m3) - arriving).tocsc()).solve(np.nan_to_num(added))[tanks]
+    return solved[:, :3], solved[:, 3]
+
+
+def _spent(ledger: Ledger, rates: Rates, end_s: int) -> Floats:
+    """By node: on the water that enters there and on the pumps that deliver to it."""
+    network, index = ledger.network, ledger.network.node_index
+    spent, pumps = np.zeros((len(index), 3)), list(network.pumps)
+
+    def extremes(price: Steps) -> Floats:
+        values = [value for _, _, value in price.spans(max(end_s, 1))]
+        return np.array([min(values), max(values)])
+
+    for source, price in rates.water_per_m3.items():
+        node = index[source]
+        spent[node] += ledger.water_cost[node], *ledger.supplied_m3[node] * extremes(price)
+    for meter in rates.meters:
+        prices = extremes(meter.price_per_kwh)
+        for pump in meter.pumps:
+            k, node = pumps.index(pump), index[network.links[pump].end]
+            spent[node] += ledger.energy_cost[k], *ledger.energy_kwh[k] * prices
+    return spent

@@ -1,0 +1,53 @@
+"""A run of the twin beside what was measured at the same instants."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.estimation.measurements import Measurements
+from twin.hydraulics.run import Run
+from twin.steps import Floats
+
+COMPARED = ("flow", "pressure", "power")
+STILL_M3S = 1e-5
+
+
+class Pairs(NamedTuple):
+    measured: Floats
+    predicted: Floats
+
+
+def predicted_rows(run: Run, name: str, quantity: str) -> Floats | None:
+    """None where the twin has no such thing."""
+    network = run.network
+    if quantity == "flow" and name in network.links:
+        return run.flow_m3s(name)
+    if quantity == "flow" and name in network.reservoirs:
+        return run.supply_m3s(name)
+    if quantity == "pressure" and name in network.node_index:
+        return np.maximum(run.pressure_m(name), 0)
+    return run.power_kw(name) if quantity == "power" and name in network.pumps else None
+
+
+def compare(run: Run, measured: Measurements) -> dict[str, Pairs]:
+    """Flows, pressures and powers, by signal, leaving out the instants when both are idle."""
+    from_s, pairs = run.conditions.start.timestamp(), {}
+    for quantity in COMPARED:
+        for name in measured.ids(quantity):
+            samples = measured[f"{name}.{quantity}"].between(from_s, from_s + run.times_s[-1])
+            if (rows := predicted_rows(run, name, quantity)) is not None:
+                predicted = rows[run.times_s.searchsorted(samples.times_s - from_s, "right") - 1]
+                busy = (np.abs(predicted) > STILL_M3S) | (np.abs(samples.values) > STILL_M3S)
+                if busy.any():
+                    pairs[f"{name}.{quantity}"] = Pairs(samples.values[busy], predicted[busy])
+    return pairs
+
+
+def level_errors_m(run: Run, measured: Measurements) -> dict[str, float]:
+    """Predicted less measured at the run's end, for the tanks measured at both its ends."""
+    from_s, errors_m = run.conditions.start.timestamp(), {}
+    for tank, level_m in run.final_levels_m.items():
+        first_m, last_m = (measured[f"{tank}.level"].at(from_s + s) for s in run.times_s[[0, -1]])
+        if np.isfinite(first_m + last_m):
+            errors_m[tank] = level_m - last_m
+    return errors_m

@@ -1,0 +1,33 @@
+"""Problems with other levels to reach, each brought within what a plan can be asked for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from twin.formulation.problem import TOP_EDGE, Problem, TankLimits
+
+
+def ending_at(problem: Problem, levels_m: Mapping[str, float]) -> Problem:
+    tanks = {n: replace(t, end_level_m=level_m) for n, t, level_m in _within(problem, levels_m)}
+    return replace(problem, tanks={**problem.tanks, **tanks})
+
+
+def reaching(problem: Problem, second: int, levels_m: Mapping[str, float]) -> Problem:
+    tanks = {
+        name: replace(tank, targets_m=tuple(sorted([*tank.targets_m, (second, level_m)])))
+        for name, tank, level_m in _within(problem, levels_m)
+    }
+    return replace(problem, tanks={**problem.tanks, **tanks})
+
+
+def _within(
+    problem: Problem, levels_m: Mapping[str, float]
+) -> Iterator[tuple[str, TankLimits, float]]:
+    """A tank that is left wholly to level rules is left out."""
+    for name, tank in problem.tanks.items():
+        if name in levels_m and problem.kept_above_m(name) == math.inf:
+            edge_m = max(tank.margin_m, TOP_EDGE * problem.network.tanks[name].range_m)
+            low_m, high_m = tank.min_level_m + tank.margin_m, tank.max_level_m - edge_m
+            yield name, tank, max(low_m, min(levels_m[name], high_m))

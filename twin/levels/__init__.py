@@ -1,1 +1,0 @@
-"""Pumps and valves that a PLC switches by a start level and a stop level."""

@@ -1,0 +1,57 @@
+"""The exhaustive search."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twin.optimisers.minimise import SearchProblem, Tally
+from twin.optimisers.space import Space
+from twin.steps import Floats
+
+BATCH = 1024
+TIMED_POINTS = 64
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Scores every point at the space's resolution, the last variable changing fastest."""
+
+    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
+        space, size = tally.space, grid_size(tally.space)
+        if len(tally.starts):
+            tally.score(tally.starts)
+        for first in range(0, size, BATCH):
+            numbers = np.arange(first, min(first + BATCH, size))
+            steps = np.empty((len(numbers), space.size))
+            for variable in reversed(range(space.size)):
+                numbers, steps[:, variable] = np.divmod(numbers, space.levels[variable])
+            tally.score(space.snap(space.lower + steps * space.resolution))
+
+
+def grid_size(space: Space) -> int:
+    if not np.all(space.levels):
+        raise ValueError("a grid needs a resolution for every variable")
+    return math.prod(space.levels.tolist())
+
+
+def grid_seconds(problem: SearchProblem) -> float:
+    """How long the whole grid would take, from timing short runs of neighbouring points."""
+    space = problem.space
+    points = np.repeat(space.sample(np.random.default_rng(0), 4), TIMED_POINTS // 4, axis=0)
+    points[:, -1] += np.arange(len(points)) % (TIMED_POINTS // 4) * space.resolution[-1]
+    began = time.perf_counter()
+    problem.fitness(space.snap(points))
+    return (time.perf_counter() - began) / len(points) * grid_size(space)
+
+
+def sheet(centre: ArrayLike, variables: Sequence[int], axes: Sequence[Floats]) -> Floats:
+    """Copies of `centre`, in which `variables` take every combination of the values on `axes`."""
+    points = np.tile(np.asarray(centre, float), (math.prod(map(len, axes)), 1))
+    points[:, variables] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(len(points), -1)
+    return points

@@ -1,0 +1,156 @@
+"""Run a search on a problem, inside a budget."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twin.optimisers.budget import Budget
+from twin.optimisers.space import Space
+from twin.steps import Floats
+
+Fitness = Callable[[Floats], Floats]
+"""Takes one candidate a row and gives one number each. Lower is better; NaN is worst."""
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """One candidate in the detail that a search by gradients needs."""
+
+    fitness: float
+    objective: float  # the smooth part of the fitness, without penalties
+    rooms: Floats  # one for each limit, of a size near 1; negative beyond the limit
+    response: Floats  # in percent: numbers that change whenever a variable has any effect
+
+
+@dataclass(frozen=True, eq=False)
+class SearchProblem:
+    space: Space
+    fitness: Fitness
+    starts: Sequence[ArrayLike] = ()  # scored first, so the result is never worse than these
+    assess: Callable[[Floats], Assessment] | None = None  # must also take points between steps
+    good_enough: float = -math.inf  # a fitness that ends the search, such as a proven bound
+
+    @classmethod
+    def assessed(
+        cls, space: Space, assess: Callable[[Floats], Assessment], starts: Sequence[ArrayLike] = ()
+    ) -> SearchProblem:
+        """For a problem that takes its candidates one at a time."""
+        return cls(
+            space, lambda batch: np.array([assess(x).fitness for x in batch]), starts, assess
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Improvement:
+    seconds: float
+    evaluations: int
+    fitness: float
+    candidate: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    best: Floats
+    fitness: float
+    evaluations: int
+    seconds: float
+    history: tuple[Improvement, ...]  # each new best, in order
+    trail: tuple[Improvement, ...]  # the same, counting points between the space's steps
+
+
+class SearchOverError(Exception):
+    """Ends a search from inside `Tally.score`, so that no search counts for itself."""
+
+
+class Tally:
+    """A search's view of its problem. It scores candidates, and remembers the best."""
+
+    def __init__(self, problem: SearchProblem, budget: Budget | None) -> None:
+        self.space, self.budget = problem.space, budget
+        self.starts = self.space.snap(np.array(problem.starts, float).reshape(-1, self.space.size))
+        self.evaluations = 0
+        self.history: list[Improvement] = []
+        self.trail: list[Improvement] = []
+        self._fitness, self._assess = problem.fitness, problem.assess
+        self._good_enough = problem.good_enough
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def spent(self) -> float:
+        """The share of the budget that is gone."""
+        if self.budget is None:
+            return 0.0
+        uses = (self.seconds, self.budget.seconds), (self.evaluations, self.budget.evaluations)
+        return max(used / most if most else 1.0 for used, most in uses if most is not None)
+
+    def score(self, candidates: Floats) -> Floats:
+        """Of points in the space. Raises SearchOverError unless there is room for them all."""
+        self._stop_if_done()
+        batch = candidates
+        if self.budget and self.budget.evaluations is not None:
+            batch = candidates[: max(1, self.budget.evaluations - self.evaluations)]
+        scores = np.asarray(self._fitness(batch), float)
+        scores = np.where(np.isnan(scores), math.inf, scores)
+        leader = int(np.argmin(scores))
+        self._note(batch[leader], float(scores[leader]), self.evaluations + leader + 1)
+        self.evaluations += len(batch)
+        if len(batch) < len(candidates):
+            raise SearchOverError
+        return scores
+
+    def assess(self, candidate: Floats) -> Assessment:
+        """Of any point inside the bounds. One between the space's steps cannot become the best."""
+        if self._assess is None:
+            raise ValueError("this search needs a problem that can assess a candidate")
+        self._stop_if_done()
+        assessment = self._assess(candidate)
+        is_better = not self.history or assessment.fitness < self.history[-1].fitness
+        is_allowed = is_better and np.array_equal(self.space.snap(candidate), candidate)
+        self._note(candidate, assessment.fitness, self.evaluations + 1, is_allowed)
+        self.evaluations += 1
+        return assessment
+
+    def populate(self, rng: np.random.Generator, size: int) -> tuple[Floats, Floats]:
+        """The best `size` of the starts, filled up with random members; and their scores."""
+        members = np.vstack([self.starts, self.space.sample(rng, max(0, size - len(self.starts)))])
+        scores = self.score(members)
+        kept = np.argsort(scores, kind="stable")[:size]
+        return members[kept], scores[kept]
+
+    def _stop_if_done(self) -> None:
+        if self.history and (self.spent >= 1 or self.history[-1].fitness <= self._good_enough):
+            raise SearchOverError
+
+    def _note(self, candidate: Floats, fitness: float, count: int, is_allowed: bool = True) -> None:
+        for record in (self.trail, self.history) if is_allowed else (self.trail,):
+            if not record or fitness < record[-1].fitness:
+                record.append(Improvement(self.seconds, count, fitness, candidate.copy()))
+
+
+class Search(Protocol):
+    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
+        """Score candidates until done, or until the tally raises."""
+
+
+def minimise(
+    problem: SearchProblem, search: Search, budget: Budget | None, seed: int = 0
+) -> Result:
+    """The budget may be None only for a search that ends by itself: Descent, Grid or ScipyDE."""
+    tally = Tally(problem, budget)
+    with suppress(SearchOverError):
+        search.explore(tally, np.random.default_rng(seed))
+    last = tally.history[-1]
+    history, trail = tuple(tally.history), tuple(tally.trail)
+    return Result(last.candidate, last.fitness, tally.evaluations, tally.seconds, history, trail)

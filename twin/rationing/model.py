@@ -1,0 +1,231 @@
+"""Who gets how much under given valve openings, by EPANET's pressure-driven analysis.
+
+An opening runs from 0, a valve's tightest, to 1, its widest. For a TCV it is scaled so that a
+consumer's share grows about in step with it, which its loss coefficient is far from doing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from twin.errors import InputError
+from twin.hydraulics.codes import NodeValue
+from twin.hydraulics.network import Link, LinkState
+from twin.hydraulics.trouble import why_unbalanced
+from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES
+from twin.hydraulics.valve_solver import ValveSolver
+from twin.optimisers.minimise import Assessment
+from twin.rationing.fitting import fit
+from twin.rationing.problem import RationProblem
+from twin.rationing.service import Service, Throttling
+from twin.steps import HOUR_S, Floats
+
+GRAVITY_M_S2 = 9.81
+METRES_A_BAR = 10.197
+TIGHTEST_SHARE = 0.01  # of its usual flow, for an inserted valve
+CUSHION_M = 0.001  # so that a share holds on a solver with other rounding
+WHOLE_SHORTFALL = 0.99  # the fitness of no water at all: less than one consumer unserved
+CAP_SLACK = 1.0001
+FAR_M = 200.0  # EPANET gives nodes without water absurd pressures
+
+
+@dataclass(frozen=True)
+class _Control:
+    valves: tuple[Link, ...]
+    tightest: float
+    widest: float
+    usual_loss: float = 0.0  # a TCV's coefficient that costs its usual flow the pressure range
+
+    def setting(self, opening: float) -> float:
+        if opening >= 1:
+            return self.widest
+        if not self.usual_loss:
+            return self.tightest + opening * (self.widest - self.tightest)
+        low, high = self._ease(self.tightest), self._ease(self.widest)
+        loss = float((low + opening * (high - low)) ** -2 - self.usual_loss)
+        return min(max(loss, self.widest), self.tightest)
+
+    def opening(self, setting: float) -> float:
+        values = setting, self.tightest, self.widest
+        at, low, high = map(self._ease, values) if self.usual_loss else values
+        return min(max((at - low) / (high - low), 0.0), 1.0)
+
+    def _ease(self, loss: float) -> float:
+        return 1 / math.sqrt(max(loss, 0) + self.usual_loss)
+
+
+class Model:
+    def __init__(self, problem: RationProblem) -> None:
+        self.problem, shortage = problem, problem.shortage
+        self._fitted = fitted = fit(
+            problem.network,
+            problem.at_consumers,
+            tuple(link for inlets in problem.sectors.values() for link in inlets),
+            tuple(sorted({*shortage.heads_m, *shortage.capacities_m3s})),
+            any(shortage.capacities_m3s.values()),
+        )
+        groups = [
+            *([fitted.at_consumers[name]] for name in problem.at_consumers),
+            *([fitted.on_links[link] for link in inlets] for inlets in problem.sectors.values()),
+            *([name] for name in problem.valves),
+        ]
+        self._solver = ValveSolver(fitted.network, [name for group in groups for name in group])
+        self._controls = [self._control([fitted.network.links[n] for n in g]) for g in groups]
+        self._survey()
+        self._prepare(shortage.heads_m, shortage.capacities_m3s)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._solver.close()
+
+    def settings(self, openings: Floats) -> list[float]:
+        return [c.setting(each) for c, each in zip(self._controls, openings.tolist(), strict=True)]
+
+    def openings(self, settings: Mapping[str, float]) -> Floats:
+        """A control that is left out is wide open."""
+        named = zip(self.problem.controls, self._controls, strict=True)
+        return np.array([each.opening(settings.get(name, each.widest)) for name, each in named])
+
+    def assess(self, openings: Floats) -> Assessment:
+        """First the weight of those unserved; then, below 1, the squared shortfall."""
+        if not self._solve(openings):
+            rooms = np.full(len(self._nodes), -FAR_M)
+            return Assessment(self._counts.sum() + 2, 1.0, rooms, np.zeros(len(rooms)))
+        shares = self._shares()
+        shortfall = float(self._stakes @ (1 - shares) ** 2)
+        rooms = np.maximum(
+            self._solver.pressures_m()[self._nodes] - self._needed_m, self._least_room
+        )
+        return Assessment(shortfall + self._counts @ (rooms < 0), shortfall, rooms, 100 * shares)
+
+    def service(self, openings: Floats) -> Service:
+        """Solved afresh, so that it depends on no earlier solve."""
+        self._solver.start_cold()
+        balanced = self._solve(openings)
+        index, original = self._fitted.network.node_index, self.problem.network
+        pressures_m, flows_m3s = self._solver.pressures_m(), self._solver.flows_m3s()
+        delivered_m3s = self._shares() * self._wanted_m3s if balanced else 0 * self._wanted_m3s
+        named = zip(self.problem.controls, self._controls, openings.tolist(), strict=True)
+        return Service(
+            self.problem,
+            wanted_m3s=dict(zip(self._consumers, self._wanted_m3s.tolist(), strict=True)),
+            delivered_m3s=dict(zip(self._consumers, delivered_m3s.tolist(), strict=True)),
+            pressures_m={name: float(pressures_m[index[name]]) for name in original.junctions},
+            valves={name: self._throttling(c, opening, flows_m3s) for name, c, opening in named},
+            trouble=None if balanced else why_unbalanced(self._solver, original.links),
+        )
+
+    def _solve(self, openings: Floats) -> bool:
+        """A source's FCV acts only once it must: EPANET fails to back out of forcing a flow."""
+        paired = zip(self._controls, self.settings(openings), strict=True)
+        settings = [setting for control, setting in paired for _ in control.valves]
+        solver, capped = self._solver, dict[str, LinkState]()
+        for _ in range(len(self._caps) + 2):
+            if not solver.solve_with(settings, states=capped):
+                return False
+            flows_m3s, index = solver.flows_m3s() if self._caps else (), solver.network.link_index
+            over = {v: q for v, q in self._caps.items() if flows_m3s[index[v]] > q * CAP_SLACK}
+            if not over:
+                return True
+            capped |= {valve: LinkState(True, cap_m3s) for valve, cap_m3s in over.items()}
+        return False
+
+    def _shares(self) -> Floats:
+        project = self._solver.project
+        delivered_m3s = project.nodes(NodeValue.DELIVERED)[self._nodes] * project.m3s_per_unit
+        return np.asarray(np.minimum(np.maximum(delivered_m3s / self._wanted_m3s, 0.0), 1.0))
+
+    def _control(self, valves: list[Link]) -> _Control:
+        low, high = self.problem.valves.get(valves[0].id, (0.0, math.inf))
+        ends = (low, high) if valves[0].kind in OPENS_AS_SETTING_RISES else (high, low)
+        return _Control(tuple(valves), *ends)
+
+    def _survey(self) -> None:
+        """Learn what consumers want, and what the valves pass, when nothing is short."""
+        problem, network, project = self.problem, self._fitted.network, self._solver.project
+        self._prepare({}, {})
+        self._solve(np.ones(len(self._controls)))
+        wanted_m3s = project.nodes(NodeValue.WANTED) * project.m3s_per_unit
+        index = network.node_index
+        self._consumers = [n for n in problem.network.consumers if wanted_m3s[index[n]] > 0]
+        if not self._consumers:
+            when = f"{problem.conditions.local():%a %H:%M}"
+            raise InputError(f"{network.name}: no consumer wants any water at {when}")
+        self._nodes = np.array([index[name] for name in self._consumers])
+        self._wanted_m3s = wanted_m3s[self._nodes]
+        claims, supply = [problem.claim_of(name) for name in self._consumers], problem.supply
+        weights, shares = np.array([(claim.weight, claim.min_share) for claim in claims]).T
+        range_m = supply.required_m - supply.min_m
+        self._needed_m = supply.min_m + range_m * shares ** (1 / supply.exponent) + CUSHION_M
+        self._least_room = np.where(shares > 0, -FAR_M, 1.0)  # a share of 0 is always met
+        self._counts = weights / weights.min()
+        self._stakes = (
+            WHOLE_SHORTFALL * weights * self._wanted_m3s**2 / (weights @ self._wanted_m3s**2)
+        )
+        flows_m3s = np.abs(np.nan_to_num(self._solver.flows_m3s()))
+        self._controls = [self._scaled(each, flows_m3s, range_m) for each in self._controls]
+
+    def _scaled(self, control: _Control, flows_m3s: Floats, range_m: float) -> _Control:
+        if control.valves[0].kind != "TCV":
+            return control
+        index = self._fitted.network.link_index
+        flow_m3s = sum(flows_m3s[index[valve.id]] for valve in control.valves)
+        speed_m_s = max(flow_m3s / sum(map(_area_m2, control.valves)), 0.02)
+        usual = float(2 * GRAVITY_M_S2 * range_m / speed_m_s**2)
+        tightest = control.tightest if control.tightest < math.inf else usual / TIGHTEST_SHARE**2
+        return replace(control, tightest=tightest, usual_loss=usual)
+
+    def _prepare(self, heads_m: Mapping[str, float], capacities_m3s: Mapping[str, float]) -> None:
+        problem, given = self.problem, self.problem.conditions
+        states = _with_empty_tanks(problem)
+        at_sources = self._fitted.at_sources
+        states |= {valve: LinkState(capacities_m3s.get(n) != 0) for n, valve in at_sources.items()}
+        self._caps = {at_sources[name]: each for name, each in capacities_m3s.items() if each}
+        conditions = replace(
+            given,
+            duration_s=HOUR_S,
+            states={**given.states, **states},
+            reservoir_heads_m={**given.reservoir_heads_m, **heads_m},
+            pressure_driven=problem.supply,
+        )
+        self._solver.prepare(conditions, states)
+
+    def _throttling(self, control: _Control, opening: float, flows_m3s: Floats) -> Throttling:
+        network, project, first = self._fitted.network, self._solver.project, control.valves[0]
+        flow_m3s = abs(sum(flows_m3s[network.link_index[valve.id]] for valve in control.valves))
+        setting = control.setting(opening)
+        if first.kind == "TCV":  # its loss coefficient gives Kv even when nothing flows
+            area_m2 = sum(map(_area_m2, control.valves))
+            loss_m = setting * (flow_m3s / area_m2) ** 2 / (2 * GRAVITY_M_S2)
+            at_a_metre_m3s = area_m2 * math.sqrt(2 * GRAVITY_M_S2 / setting) if setting else None
+        else:
+            ends = (network.node_index[node] + 1 for node in (first.start, first.end))
+            above, below = (project.node(node, NodeValue.HEAD) for node in ends)
+            loss_m = abs(above - below) * project.m_per_unit
+            at_a_metre_m3s = flow_m3s / math.sqrt(loss_m) if loss_m > CUSHION_M else None
+        kv_m3h = at_a_metre_m3s and at_a_metre_m3s * HOUR_S * math.sqrt(METRES_A_BAR)
+        return Throttling(first.kind, opening, setting, float(flow_m3s), float(loss_m), kv_m3h)
+
+
+def _area_m2(valve: Link) -> float:
+    return math.pi * valve.diameter_m**2 / 4
+
+
+def _with_empty_tanks(problem: RationProblem) -> dict[str, LinkState]:
+    """What the controls ask for when every tank is low."""
+    network = problem.network
+    if not network.tanks:
+        return {}
+    states = {rule.link: rule.state for rule in network.level_rules if not rule.above}
+    for pump in network.pumps:
+        if pump in network.ruled_links or pump in problem.running:
+            given = states.get(pump)
+            states[pump] = given if given and given.open else LinkState(True)
+    return states

@@ -1,0 +1,81 @@
+"""What each consumer gets under one set of valve settings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from twin.rationing.problem import RationProblem
+from twin.steps import HOUR_S
+
+SHARE_TOLERANCE = 2e-4
+
+
+@dataclass(frozen=True)
+class Throttling:
+    """One valve, or the parallel inlets of one sector."""
+
+    kind: str
+    opening: float  # 1 is as wide as it goes
+    setting: float  # in m, in m3/s for an FCV, or a TCV's loss coefficient
+    flow_m3s: float
+    head_loss_m: float
+    kv_m3h: float | None  # the flow at a loss of 1 bar; None if it loses no head
+
+
+@dataclass(frozen=True, eq=False)
+class Service:
+    problem: RationProblem
+    wanted_m3s: Mapping[str, float]
+    delivered_m3s: Mapping[str, float]
+    pressures_m: Mapping[str, float]  # by junction; behind a consumer's own valve
+    valves: Mapping[str, Throttling]
+    trouble: str | None  # why EPANET could not balance it; then no figure means anything
+
+    @property
+    def balanced(self) -> bool:
+        return self.trouble is None
+
+    @property
+    def serves_all(self) -> bool:
+        return self.balanced and not self.unserved
+
+    @cached_property
+    def shares(self) -> dict[str, float]:
+        return {name: self.delivered_m3s[name] / each for name, each in self.wanted_m3s.items()}
+
+    @cached_property
+    def unserved(self) -> list[str]:
+        """The consumers below their minimum share."""
+        claim_of = self.problem.claim_of
+        shares = self.shares.items()
+        return [
+            name for name, share in shares if share < claim_of(name).min_share - SHARE_TOLERANCE
+        ]
+
+    @property
+    def total_share(self) -> float:
+        return sum(self.delivered_m3s.values()) / sum(self.wanted_m3s.values())
+
+    @property
+    def squared_shortfall(self) -> float:
+        """The sum of weight x (shortfall in m3/h) squared."""
+        return sum(
+            self.problem.claim_of(name).weight * ((wanted - self.delivered_m3s[name]) * HOUR_S) ** 2
+            for name, wanted in self.wanted_m3s.items()
+        )
+
+    @property
+    def settings(self) -> dict[str, float]:
+        return {name: valve.setting for name, valve in self.valves.items()}
+
+    @property
+    def throttled(self) -> list[str]:
+        return [name for name, valve in self.valves.items() if valve.opening < 1]
+
+    @property
+    def rank(self) -> tuple[bool, float, float]:
+        """Lower is better: serving more comes before a smaller shortfall."""
+        unserved = sum(self.problem.claim_of(name).weight for name in self.unserved)
+        return not self.balanced, unserved, self.squared_shortfall

@@ -1,0 +1,106 @@
+"""What can be shown to be out of any schedule's reach, without a search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from twin.formulation.evaluate import Outcome
+from twin.hydraulics.steady import SteadySolver
+from twin.schedule.diagnosis import tanks
+from twin.schedule.diagnosis.allowed import Allowed, allowed_by
+from twin.schedule.diagnosis.balance import out_of_balance
+from twin.schedule.diagnosis.cause import Cause, Diagnosis, Limit, UnusablePump
+from twin.schedule.diagnosis.cycling import too_much_switching
+from twin.schedule.diagnosis.extremes import Extremes, UnsettledError
+from twin.schedule.diagnosis.layout import Layout
+from twin.schedule.diagnosis.lifting import lifted, limits_of
+from twin.schedule.diagnosis.pressures import pressure_out_of_reach
+from twin.schedule.diagnosis.pumps import bars_of, forced_run
+
+MOST_OF_A_KIND = 3
+
+Proof = Callable[[Allowed], Cause | None]
+
+
+def prove(own: Outcome, *others: Outcome) -> Diagnosis:
+    """`own` is the day under the network's own rules; `others` are schedules for the same day."""
+    problem, outcomes = own.problem, (own, *others)
+    with SteadySolver(problem.network) as solver:
+        extremes = Extremes(problem, solver)
+        bars = tuple(bars_of(extremes))
+        if any(outcome.feasible for outcome in outcomes):
+            return Diagnosis(bars=bars)
+        causes = _Prover(extremes, bars).causes(outcomes[-1])
+    return Diagnosis(tuple(causes or _failure(outcomes)), bars)
+
+
+def _failure(outcomes: tuple[Outcome, ...]) -> list[Cause]:
+    """EPANET fails on every schedule that was tried, so the fault is likely the model's."""
+    runs = [outcome.run for outcome in outcomes]
+    if all(run.unbalanced_at_s is not None or not run.complete for run in runs):
+        if (at_s := runs[-1].unbalanced_at_s) is not None:
+            return [Cause("unbalanced", (), at_s)]
+        return [Cause("breaks off", (), int(runs[-1].times_s[-1]))]
+    return []
+
+
+class _Prover:
+    def __init__(self, extremes: Extremes, bars: tuple[UnusablePump, ...]) -> None:
+        self._extremes, self._bars, self._problem = extremes, bars, extremes.problem
+        self._allowed = allowed_by(self._problem, extremes, bars)
+
+    def causes(self, tried: Outcome) -> list[Cause]:
+        """The plainest proofs come first. A place that one has explained needs no other."""
+        found: list[Cause] = []
+        for proofs in self._local_proofs(tried):
+            known = {cause.places for cause in found}
+            found += [cause for cause in self._first_few(proofs) if cause.places not in known]
+        if not found:
+            layout = Layout(self._extremes)
+            found = self._first_few([partial(out_of_balance, layout)]) or self._first_few(
+                [partial(too_much_switching, layout, zone=zone) for zone in layout.zones]
+            )
+        return found
+
+    def _local_proofs(self, tried: Outcome) -> Iterator[list[Proof]]:
+        extremes, problem = self._extremes, self._problem
+        network, breached = problem.network, {margin.place for margin in tried.breaches}
+        pumps = [asset.id for asset in problem.assets if asset.id in network.pumps]
+        names = [name for name in problem.tanks if network.tanks[name].capacity_m3 > 0]
+        names.sort(key=lambda name: name not in breached)  # the solves may not last for all
+        yield [partial(forced_run, extremes, pump=pump) for pump in pumps]
+        yield [partial(pressure_out_of_reach, extremes, sign=sign) for sign in (1, -1)]
+        yield [partial(tanks.level_too_low, extremes, name=name) for name in names]
+        yield [partial(tanks.level_too_high, extremes, name=name) for name in names]
+        turned = [name for name in names if problem.tanks[name].min_turnover]
+        yield [partial(tanks.turnover_out_of_reach, extremes, name=name) for name in turned]
+
+    def _first_few(self, proofs: list[Proof]) -> list[Cause]:
+        self._extremes.renew()
+        found = [(proof, cause) for proof in proofs if (cause := _tried(proof, self._allowed))]
+        return [self._narrowed(*each) for each in found[:MOST_OF_A_KIND]]
+
+    def _narrowed(self, proof: Proof, cause: Cause) -> Cause:
+        """With only the limits that the proof cannot do without, found by lifting the others."""
+        self._extremes.renew()
+        limits = limits_of(self._problem)
+        gone: list[Limit] = []
+        # Halving finds a few among hundreds in a few dozen tries.
+        groups = [[limit for limit in limits if limit not in cause.given]]
+        while groups:
+            group = groups.pop()
+            problem = lifted(self._problem, [*gone, *group])
+            if still := _tried(proof, allowed_by(problem, self._extremes, self._bars)):
+                cause, gone = still, [*gone, *group]
+            elif len(group) > 1:
+                groups += [group[len(group) // 2 :], group[: len(group) // 2]]
+        return replace(cause, given=tuple(limit for limit in limits if limit not in gone))
+
+
+def _tried(proof: Proof, allowed: Allowed) -> Cause | None:
+    try:
+        return proof(allowed)
+    except UnsettledError:
+        return None

@@ -1,0 +1,93 @@
+"""Make a trial obey the interlocks, by carrying a change of one asset over to its partners."""
+
+import numpy as np
+
+from twin.schedule.compiling import compiled, helper
+from twin.schedule.encoding.genes import LEVEL, TIME, Genes, Rules
+from twin.schedule.encoding.rows import paint, segment_at
+from twin.steps import Ints
+
+MOST_CHANGES = 24  # for one interlock in one pass
+PASSES = 2  # mending one interlock can break another
+
+
+@helper
+def _level_at(genes: Genes, asset: int, second: int) -> int:
+    return int(genes[asset, LEVEL, segment_at(genes[asset], second)])
+
+
+@helper
+def _running(genes: Genes, assets: Ints, second: int, until_s: int) -> tuple[int, int]:
+    """How many of them run, and until when all stay as they are."""
+    count = 0
+    for asset in assets:
+        if asset >= 0:
+            k = segment_at(genes[asset], second)
+            count += genes[asset, LEVEL, k] > 0
+            until_s = min(until_s, genes[asset, TIME, k + 1])
+    return count, until_s
+
+
+@helper
+def _next_breach(rules: Rules, genes: Genes, lock: int, from_s: int) -> tuple[int, int]:
+    """From and until; the horizon if there is none."""
+    while from_s < rules.horizon_s:
+        counted, until_s = _running(genes, rules.lock_assets[lock], from_s, rules.horizon_s)
+        excusing, until_s = _running(genes, rules.lock_unless[lock], from_s, until_s)
+        if counted > rules.lock_most[lock] and not excusing:
+            return from_s, until_s
+        from_s = until_s
+    return from_s, from_s
+
+
+@helper
+def breach_s(rules: Rules, genes: Genes) -> int:
+    total_s = 0
+    for lock in range(len(rules.lock_most)):
+        until_s = 0
+        while until_s < rules.horizon_s:
+            from_s, until_s = _next_breach(rules, genes, lock, until_s)
+            total_s += until_s - from_s
+    return total_s
+
+
+@helper
+def _pick(assets: Ints, trial: Genes, parent: Genes, second: int, running: bool) -> int:
+    """Any of them that runs, or does not, both in the trial and in its parent; or -1."""
+    chosen, seen = -1, 0
+    for asset in assets:
+        if asset >= 0:
+            now, before = _level_at(trial, asset, second), _level_at(parent, asset, second)
+            if (now > 0) == running and (before > 0) == running:
+                seen += 1
+                chosen = asset if np.random.random() * seen < 1 else chosen
+    return chosen
+
+
+@helper
+def _usual_level(rules: Rules, genes: Genes, asset: int, second: int) -> int:
+    row, k = genes[asset], segment_at(genes[asset], second)
+    beside = row[LEVEL, k - 1] if k else row[LEVEL, k + 1]
+    return int(beside if beside else rules.levels[asset] - 1)
+
+
+@compiled
+def obey_interlocks(rules: Rules, trial: Genes, parent: Genes) -> None:
+    """What the move changed stays, if anything else can give way."""
+    for turn in range(PASSES * len(rules.lock_most)):
+        lock, from_s = turn % len(rules.lock_most), 0
+        for _ in range(MOST_CHANGES):
+            from_s, until_s = _next_breach(rules, trial, lock, from_s)
+            if from_s >= rules.horizon_s:
+                break
+            stop = _pick(rules.lock_assets[lock], trial, parent, from_s, True)
+            start = _pick(rules.lock_unless[lock], trial, parent, from_s, False)
+            if start >= 0 and (stop < 0 or np.random.random() < 0.3):
+                level = _usual_level(rules, trial, start, from_s)
+                paint(trial[start], from_s, until_s, level, rules.horizon_s)
+                continue
+            if stop < 0:
+                stop = _pick(rules.lock_assets[lock], trial, trial, from_s, True)
+            if stop < 0:
+                break
+            paint(trial[stop], from_s, until_s, 0, rules.horizon_s)

@@ -1,0 +1,183 @@
+"""Run candidates on EPANET and rank them: any feasible one before any other, and then by money."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from twin.formulation.constraints.pumps import NO_FLOW_M3S
+from twin.formulation.evaluate import Outcome, verify
+from twin.formulation.implied_interlocks import implied_interlocks
+from twin.formulation.problem import Problem
+from twin.hydraulics.network import Network
+from twin.hydraulics.simulator import Simulator
+from twin.hydraulics.steady import SteadySolver
+from twin.schedule.effort import Effort
+from twin.schedule.encoding.genes import Genes, decode, encode, row_width, rules_for
+from twin.schedule.encoding.interlocking import obey_interlocks
+from twin.schedule.encoding.repair import repair
+from twin.schedule.runnable import runnable_copy
+from twin.schedule.search.coarse_simulation import CoarseSimulation
+from twin.schedule.search.penalties import penalty_of, price_of
+from twin.schedule.surrogate.costing import cost_of_switching
+from twin.schedule.surrogate.objective import cost_scale_of, move_penalty_for, objective_for
+from twin.schedule.surrogate.periods import period_edges
+from twin.steps import Schedule, Steps
+
+SEED_REPAIRS = 200
+ROOM_M = 1.0
+PROOF_PRICE = 0.05  # of a day's worth, for a true run that would take the whole budget
+HALTING = 1.0  # likewise, for a plan on which the file's own trials would stop EPANET
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    genes: Genes
+    outcome: Outcome
+    merit: float  # the bill, what the schedule itself costs, and graded penalties
+    is_true: bool  # run on the true network at the true step
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return not self.outcome.feasible, self.merit
+
+
+def with_roomy_tanks(problem: Problem) -> Network:
+    """The network with tanks that reach further, where they can.
+
+    EPANET cuts a tank off at its limit, which hides by how much a schedule overshoots. Trials run
+    on this network; whatever would become the best plan runs again on the true one.
+    """
+    tanks = dict(problem.network.tanks)
+    for name, limits in problem.tanks.items():
+        tank = tanks[name]
+        low_m, high_m = tank.min_level_m, tank.max_level_m
+        if limits.min_level_m < low_m + 0.05 * tank.range_m and not limits.max_empty_s:
+            low_m = max(low_m - ROOM_M, min(low_m, tank.curve_levels_m[0]))
+        if limits.max_level_m > high_m - 0.05 * tank.range_m and not limits.may_fill:
+            high_m = min(high_m + ROOM_M, max(high_m, tank.curve_levels_m[-1]))
+        tanks[name] = replace(tank, min_level_m=low_m, max_level_m=high_m)
+    return (
+        problem.network if tanks == problem.network.tanks else replace(problem.network, tanks=tanks)
+    )
+
+
+class Evaluator:
+    """A problem in the search's terms. Trials are rehearsed, and only a true run proves one."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        simulators: tuple[Simulator, Simulator],
+        solver: SteadySolver,
+        effort: Effort,
+        on_better: Callable[[Candidate], object],
+        start: Schedule | None = None,
+    ) -> None:
+        self.problem, self.effort, self._on_better = problem, effort, on_better
+        self._simulator, roomy = simulators
+        self.scale = scale = cost_scale_of(problem, solver)
+        self._edges_s = period_edges(problem)
+        self.rules = rules_for(problem, implied_interlocks(problem, solver))
+        self.blank = encode(problem, {}, row_width(problem))
+        self.objective = objective_for(problem, self._edges_s, scale)
+        self.move_penalty = move_penalty_for(problem, scale, self.blank)
+        self.unit = scale.day / len(problem.assets)  # what one asset's day is worth
+        previous = problem.previous or {}
+        start = start or (previous if all(a.id in previous for a in problem.assets) else None)
+        self.is_warm = start is not None
+        first = self._nearest_legal(
+            start or {**runnable_copy(problem, self._simulator), **previous}
+        )
+        self.best = self._proven = self._true_run(first)
+        on_better(self.best)
+        self._coarse = CoarseSimulation(problem, roomy, effort.choose_rehearsal_step_s())
+        self._rehearses = self._coarse.is_coarse or roomy is not self._simulator
+        if self._coarse.is_coarse and effort.left_s > 0:
+            started = time.monotonic()
+            self._coarse.learn(self.best.outcome)
+            effort.note_run(time.monotonic() - started)
+        for seed in problem.seeds:
+            self.confirm(self._nearest_legal(seed))
+
+    def confirm(self, genes: Genes) -> Candidate:
+        candidate = self._rehearse(genes)
+        if candidate.rank >= self.best.rank:
+            return candidate
+        if self._coarse.is_coarse and not self._is_worth_proving(candidate):
+            self.best = candidate
+            return candidate
+        true = self._prove(candidate)
+        if not self._coarse.is_coarse:
+            return true if true is self.best and true.outcome.feasible else candidate
+        # Rehearsed again, it has the true run's errors, and still shows how far a tank overshoots.
+        return true if true.outcome.feasible else self._rehearse(genes)
+
+    def try_without_dry_spells(self, candidate: Candidate) -> None:
+        """Stop each pump for as long as EPANET, whatever the table says, gave it no flow."""
+        dry = {m.place for m in candidate.outcome.breaches if m.limit == "time without flow"}
+        schedule, run = dict(candidate.outcome.schedule), candidate.outcome.run
+        for pump in dry & schedule.keys():
+            speeds = run.speeds(pump) * (run.flow_m3s(pump) >= NO_FLOW_M3S)
+            grid_s = self.problem.grid_s
+            schedule[pump] = Steps.of(zip(run.times_s // grid_s * grid_s, speeds, strict=True))
+        if dry & schedule.keys():
+            self.confirm(self._nearest_legal(schedule))
+
+    def breach_price(self, candidate: Candidate) -> float:
+        outcome = candidate.outcome
+        return sum(price_of(m, outcome, self.objective, self.scale) for m in outcome.breaches)
+
+    def finish(self) -> Candidate:
+        if not self.best.is_true:
+            self._prove(self.best)
+        return self._proven
+
+    def _is_worth_proving(self, candidate: Candidate) -> bool:
+        """The dearer a true run is, the more must be at stake."""
+        if not (candidate.outcome.feasible and self._proven.outcome.feasible):
+            return candidate.outcome.feasible
+        share = self.effort.true_run_s / self.effort.total_s
+        return self._proven.merit - candidate.merit > PROOF_PRICE * share * self.scale.day
+
+    def _prove(self, candidate: Candidate) -> Candidate:
+        true = candidate if candidate.is_true else self._true_run(candidate.genes)
+        self._coarse.learn(true.outcome)
+        if true.rank < self._proven.rank:
+            self._proven = true
+            self._on_better(true)
+        self.best = self._proven
+        return true
+
+    def _true_run(self, genes: Genes) -> Candidate:
+        started = time.monotonic()
+        outcome = verify(self.problem, decode(self.problem, genes), self._simulator)
+        self.effort.note_true_run(time.monotonic() - started)
+        return self._scored(genes, outcome, 0.0, is_true=True)
+
+    def _rehearse(self, genes: Genes) -> Candidate:
+        problem, coarse, started = self.problem, self._coarse, time.monotonic()
+        # A run that needs far more steps than the best is chattering at a tank's limit.
+        regular = problem.horizon_s // problem.conditions.hydraulic_step_s(problem.network)
+        events = max(0, len(self._proven.outcome.run.times_s) - regular)
+        outcome = coarse.run(decode(problem, genes), 4 * (coarse.steps + events) + 200)
+        self.effort.note_run(time.monotonic() - started)
+        is_true = not self._rehearses and outcome.run.complete
+        return self._scored(genes, outcome, coarse.cost_error, is_true)
+
+    def _scored(self, genes: Genes, outcome: Outcome, extra: float, is_true: bool) -> Candidate:
+        merit = outcome.cost + extra + cost_of_switching(self.rules, self.move_penalty, genes)
+        merit += penalty_of(outcome, self.objective, self._edges_s, self.scale)
+        if self.problem.network.stops_if_unbalanced and outcome.run.more_trials_at_s is not None:
+            merit += HALTING * self.scale.day * is_true
+        return Candidate(genes, outcome, float(np.nan_to_num(merit, nan=np.inf)), is_true)
+
+    def _nearest_legal(self, schedule: Schedule) -> Genes:
+        genes = encode(self.problem, schedule, self.blank.shape[2])
+        obey_interlocks(self.rules, genes, genes.copy())
+        for asset, row in enumerate(genes):
+            repair(self.rules, asset, row, SEED_REPAIRS)
+        return genes

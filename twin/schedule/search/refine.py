@@ -1,0 +1,244 @@
+"""Move all switch times at once, by linear programming on the table's slopes.
+
+Evolution finds which runs there should be. Near the optimum many limits bind together, and a
+random move that respects them all is rare; a linear programme finds it directly.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import linprog
+
+from twin.schedule.effort import Effort
+from twin.schedule.encoding.genes import LEVEL, TIME, Genes, Rules
+from twin.schedule.encoding.repair import repair
+from twin.schedule.surrogate.layout import UNSEEN, MovePenalty
+from twin.schedule.surrogate.slopes import count_limits, shift_each
+from twin.schedule.surrogate.surrogate import Surrogate
+from twin.steps import Floats, Ints
+
+COARSEST_GRID_S = 900
+MOST_LIMITS = 300
+ROUNDING_MOVES = 12
+REPAIRS = 4
+AIMS = 3
+
+
+@dataclass(frozen=True)
+class _Linear:
+    """By direction: a step of the grid later for each edge, and then a step earlier for each."""
+
+    costs: Floats
+    limits: Ints  # those near enough to matter
+    rooms: Floats
+    slopes: Floats  # [direction, limit]
+    prices: Floats
+
+    def rooms_after(self, steps: Floats) -> Floats:
+        return np.asarray(self.rooms + _directions(steps) @ self.slopes)
+
+    def value(self, steps: Floats) -> Floats:
+        breaches = np.maximum(-self.rooms_after(steps), 0)
+        return np.asarray(_directions(steps) @ self.costs + breaches @ self.prices)
+
+
+def _directions(steps: Floats) -> Floats:
+    return np.asarray(np.maximum(np.concatenate((steps, -steps), axis=-1), 0))
+
+
+def _cautious(gains: Floats) -> Floats:
+    """From [later or earlier, ...]: neither way may promise more than the other way loses."""
+    better, worse = gains.max(axis=0), gains.min(axis=0)
+    worse = np.minimum(worse, 0)
+    return np.asarray(np.where(gains >= better, np.minimum(better, -worse), worse))
+
+
+class Refiner:
+    def __init__(
+        self, rules: Rules, surrogate: Surrogate, move_penalty: MovePenalty, effort: Effort
+    ) -> None:
+        self._rules, self._surrogate, self._move_penalty, self._effort = (
+            rules,
+            surrogate,
+            move_penalty,
+            effort,
+        )
+
+    def refine(self, genes: Genes, reach_s: float, iterations: int) -> Genes:
+        """No switch moves by more than `reach_s` an iteration, and less after one that failed."""
+        rules, effort = self._rules, self._effort
+        if rules.grid_s > COARSEST_GRID_S:
+            return genes
+        reach, value = max(1, round(reach_s / rules.grid_s)), self._value(genes)[0]
+        for _ in range(iterations):
+            edges = np.argwhere((genes[:, TIME, :-1] > 0) & (genes[:, TIME, :-1] < rules.horizon_s))
+            if (
+                not 0 < 2 * len(edges) < effort.evaluations_left - 8
+                or effort.left_s < 2 * effort.run_s
+            ):
+                break
+            trial, new = self._step(genes, edges, reach, value)
+            if new < value:
+                genes, value = trial, new
+            elif reach == 1:
+                break
+            else:
+                reach = max(1, reach // 3)
+        return genes
+
+    def _step(self, genes: Genes, edges: Ints, reach: int, value: float) -> tuple[Genes, float]:
+        """A step that misses is aimed again, allowing for the curvature that it met."""
+        # Tied assets that switch at one time move as one.
+        moments = np.column_stack(
+            (self._rules.tied[edges[:, 0], 0], genes[edges[:, 0], TIME, edges[:, 1]])
+        )
+        _, leaders, leader_of = np.unique(moments, axis=0, return_index=True, return_inverse=True)
+        following = np.eye(len(leaders))[leader_of.ravel()]
+        linear, (spacing, spare) = (
+            self._linearise(genes, edges[leaders], reach),
+            self._spacing(genes, edges),
+        )
+        steps = np.zeros(len(leaders))
+        for aim in range(AIMS):
+            steps = _best_steps(linear, spacing @ following, spare, reach, steps, 0.3**aim)
+            self._effort.note_programme(len(edges))
+            trial = self._moved(genes, edges, following @ steps)
+            new, rooms = self._value(trial)
+            if new < value or not steps.any():
+                break
+            linear = replace(
+                linear, rooms=linear.rooms + rooms[linear.limits] - linear.rooms_after(steps)
+            )
+        return trial, new
+
+    def _score(self, genes: Genes, shifts: Ints) -> tuple[Floats, Floats, Floats]:
+        model, objective, scratch = (
+            self._surrogate.model,
+            self._surrogate.objective,
+            self._surrogate.scratch,
+        )
+        shifts = np.vstack(([[0, 0, 0]], shifts))
+        limits = count_limits(model, objective)
+        costs, rooms, prices = (
+            np.zeros(len(shifts)),
+            np.zeros((len(shifts), limits)),
+            np.zeros((2, limits)),
+        )
+        shift_each(
+            self._rules,
+            model,
+            objective,
+            self._move_penalty,
+            scratch,
+            genes,
+            shifts,
+            costs,
+            rooms,
+            prices,
+        )
+        self._effort.note_evaluations(len(shifts))
+        return costs, rooms, prices[0]
+
+    def _value(self, genes: Genes) -> tuple[float, Floats]:
+        costs, rooms, prices = self._score(genes, np.empty((0, 3), np.int64))
+        return float(costs[0] + np.maximum(-rooms[0], 0) @ prices), rooms[0]
+
+    def _linearise(self, genes: Genes, edges: Ints, reach: int) -> _Linear:
+        by_s = np.full((len(edges), 1), self._rules.grid_s)
+        costs, rooms, prices = self._score(genes, np.block([[edges, by_s], [edges, -by_s]]))
+        allowed = (costs[1:] < UNSEEN / 2).reshape(2, -1, 1)
+        gains = np.column_stack((costs[0] - costs[1:], rooms[1:] - rooms[0]))
+        gains = gains.reshape(2, len(edges), -1) * allowed
+        gains = np.where(allowed.all(axis=0), _cautious(gains), gains).reshape(2 * len(edges), -1)
+        step_costs = np.where(allowed.ravel(), -gains[:, 0], 1e3 * (prices.max() + abs(costs[0])))
+        span = reach * np.maximum(-gains[:, 1:], 0).sum(axis=0) + (rooms[0] < 0) * 1e-9
+        near = np.flatnonzero((rooms[0] < span) & (span > 0) & (prices > 0))
+        near = near[np.argsort(rooms[0, near] / span[near], kind="stable")[:MOST_LIMITS]]
+        return _Linear(step_costs, near, rooms[0, near], gains[:, 1 + near], prices[near])
+
+    def _spacing(self, genes: Genes, edges: Ints) -> tuple[Floats, Floats]:
+        """Rows of `matrix @ steps <= spare`, which keep each run and rest long enough."""
+        rules, rows, spare_s = self._rules, [], []
+
+        def keep(earlier: int | None, later: int | None, length_s: int, least_s: int) -> None:
+            row = np.zeros(len(edges) + 1)
+            row[-1 if earlier is None else earlier] += 1
+            row[-1 if later is None else later] -= 1
+            rows.append(row[:-1])
+            spare_s.append(max(0, length_s - least_s))
+
+        for asset in np.unique(edges[:, 0]):
+            own = np.flatnonzero(edges[:, 0] == asset).tolist()
+            times_s, levels = genes[asset, TIME], genes[asset, LEVEL]
+            least_s = rules.min_dwell_s[asset, np.minimum(levels[: len(own) + 1], 1)]
+            lengths_s = np.diff(times_s[: len(own) + 2])
+            joined = rules.repeating and (levels[0] > 0) == (levels[len(own)] > 0)
+            goes_on = (
+                joined
+                if rules.repeating
+                else rules.past_level[asset] < 0 or (rules.past_level[asset] > 0) == (levels[0] > 0)
+            )
+            for k, (earlier, later) in enumerate(zip([None, *own], [*own, None], strict=True)):
+                is_open = (
+                    goes_on
+                    if earlier is None
+                    else later is None and (joined or not rules.repeating)
+                )
+                keep(earlier, later, lengths_s[k], 0 if is_open else least_s[k])
+            if joined:
+                keep(own[-1], own[0], lengths_s[0] + lengths_s[-1], least_s[0])
+        return np.array(rows), np.array(spare_s) // rules.grid_s
+
+    def _moved(self, genes: Genes, edges: Ints, steps: Floats) -> Genes:
+        rules, trial = self._rules, genes.copy()
+        trial[edges[:, 0], TIME, edges[:, 1]] += steps.astype(np.int64) * rules.grid_s
+        for asset in np.unique(edges[steps != 0, 0]):
+            row = trial[asset]
+            lasting = np.flatnonzero(np.diff(row[TIME]) > 0)
+            kept = lasting[np.append(True, np.diff(row[LEVEL, lasting]) != 0)]
+            times_s, levels = row[:, kept]
+            row[TIME], row[LEVEL] = rules.horizon_s, 0
+            row[:, : len(kept)] = times_s, levels
+            if not repair(rules, asset, row, REPAIRS):
+                trial[asset] = genes[asset]
+        return trial
+
+
+def _best_steps(
+    linear: _Linear, spacing: Floats, spare: Floats, reach: int, around: Floats, share: float
+) -> Floats:
+    """The best steps within `reach`, and within that `share` of it from `around`."""
+    edges, limits = len(around), len(linear.rooms)
+    matrix = np.block(
+        [[-linear.slopes.T, -np.eye(limits)], [spacing, -spacing, np.zeros((len(spacing), limits))]]
+    )
+    near = max(1.0, share * reach)
+    both = np.concatenate((around, -around))
+    bounds = np.column_stack((both - near, both + near)).clip(0, reach)
+    result = linprog(
+        np.concatenate((linear.costs, linear.prices)),
+        A_ub=matrix,
+        b_ub=np.concatenate((linear.rooms, spare)),
+        bounds=np.vstack((bounds, np.tile([0, np.inf], (limits, 1)))),
+        method="highs-ds",
+        options={"presolve": False},
+    )
+    if result.x is None:
+        return np.zeros(edges)
+    exact = result.x[:edges] - result.x[edges : 2 * edges]
+    return _rounded(linear, np.floor(exact + 0.5 + 1e-6), spacing, spare, reach)
+
+
+def _rounded(linear: _Linear, steps: Floats, spacing: Floats, spare: Floats, reach: int) -> Floats:
+    """Rounding to the grid breaks limits by a little. Mend that one step at a time."""
+    units = np.vstack((np.zeros(len(steps)), np.eye(len(steps)), -np.eye(len(steps))))
+    for _ in range(ROUNDING_MOVES):
+        trials = steps + units
+        allowed = (trials @ spacing.T <= spare).all(axis=1) & (np.abs(trials) <= reach).all(axis=1)
+        best = np.where(allowed, linear.value(trials), np.inf).argmin()
+        if not best:
+            break
+        steps = trials[best]
+    return steps

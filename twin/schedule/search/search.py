@@ -1,0 +1,154 @@
+"""One core's search: tabulate, evolve on the table, confirm on EPANET, and again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from twin.hydraulics.steady import SteadySolver
+from twin.schedule.encoding.genes import Genes
+from twin.schedule.search.correction import CorrectionLoop
+from twin.schedule.search.evaluator import Candidate, Evaluator
+from twin.schedule.search.polishing import Polishing
+from twin.schedule.search.population import Cooling, evolve
+from twin.schedule.search.refine import Refiner
+from twin.schedule.search.shadow_prices import ShadowPrices
+from twin.schedule.surrogate.surrogate import Surrogate
+from twin.schedule.surrogate.tabulate import Tabulator
+from twin.steps import HOUR_S
+
+# Shares of the budget:
+A_TABLE, ALL_TABLES, A_ROUND = 0.05, 0.25, 0.06
+# Temperatures, as shares of what an asset's day is worth:
+HOT, COLD = 1e-2, 5e-5
+LARGEST_POPULATION = 6
+WARM_HEAT = 0.3  # of HOT, when starting from the last plan
+# Trials in a round: at least this many an asset, at most this many for each pair of assets.
+FEWEST_TRIALS, MOST_TRIALS = 1000, 3000
+TRIALS_A_MEMBER = 3000  # and asset
+DISTRUST = 0.002  # of an asset's worth for each hour that it departs from a day that EPANET ran
+FEWEST_POLISH_RUNS = 8
+MOST_CAUTION = 4
+NEARLY = 0.15  # of a day's worth, in penalties
+
+
+class Search:
+    def __init__(
+        self, evaluator: Evaluator, solver: SteadySolver, seed: np.random.SeedSequence
+    ) -> None:
+        self._evaluator, self._effort = evaluator, evaluator.effort
+        self._random = np.random.default_rng(seed)
+        self._tabulator = Tabulator(evaluator.problem, solver, evaluator.effort)
+        self._shadow = ShadowPrices(len(evaluator.problem.tanks))
+        self._tabulated: Candidate | None = None
+        self._polishing = Polishing(evaluator, self._random)
+        self._tables_s, self._polish_ratio = 0.0, 0.3
+        self._misses = 0  # rounds in a row whose schedule EPANET never confirmed
+
+    def run(self, arrivals: Callable[[], list[Genes]]) -> Candidate:
+        """`arrivals` gives what other cores have found since it was last asked."""
+        evaluator, effort = self._evaluator, self._effort
+        lead, heat = evaluator.best, WARM_HEAT if evaluator.is_warm else 1.0
+        while effort.left_s > 1.5 * effort.run_s:
+            begun_s, before = effort.spent_s, evaluator.best
+            surrogate = self._table_around(lead)
+            # Cheap plans that just miss a limit can draw every round, until one holds.
+            surrogate.caution = (self._misses % MOST_CAUTION + 1) * (
+                not evaluator.best.outcome.feasible
+            )
+            self._make_safe(surrogate)
+            surrogate.caution *= bool(self._misses) and not evaluator.best.outcome.feasible
+            found = self._explore(surrogate, lead, heat)
+            if found is not lead:
+                found = CorrectionLoop(evaluator, surrogate).settle(found)
+            self._misses = 0 if found.outcome.feasible else self._misses + 1
+            self._polish(surrogate, effort.spent_s - begun_s, before)
+            for genes in arrivals():
+                if effort.left_s > 3 * effort.run_s:
+                    evaluator.confirm(genes)
+            # A schedule that is much cheaper and nearly feasible is worth a table of its own.
+            is_promising = found.merit < evaluator.best.merit and self._misses < 3
+            lead = found if is_promising else evaluator.best
+            # Reheat by a random amount, and less as time runs out.
+            heat = 2 * 10 ** -self._random.uniform(0, 1 + effort.spent_s / effort.total_s)
+        return evaluator.finish()
+
+    def _table_around(self, lead: Candidate) -> Surrogate:
+        evaluator, effort = self._evaluator, self._effort
+        has_time = (
+            self._tables_s < ALL_TABLES * effort.spent_s
+            and effort.left_s > 3 * A_TABLE * effort.total_s
+        )
+        if self._tabulated is None or (has_time and self._tabulated is not lead):
+            begun_s = effort.spent_s
+            is_rough = self._tabulated is None and not evaluator.is_warm
+            parts = self._tabulator.tabulate(
+                lead.outcome.run, A_TABLE * effort.total_s / (1 + is_rough)
+            )
+            self._surrogate = Surrogate(
+                evaluator.problem, *parts, evaluator.objective, evaluator.blank
+            )
+            self._tabulated, self._tables_s = lead, self._tables_s + effort.spent_s - begun_s
+        return self._surrogate
+
+    def _make_safe(self, surrogate: Surrogate) -> None:
+        """A plan that nearly holds is mended first, in case the table misleads all later rounds."""
+        evaluator = self._evaluator
+        evaluator.try_without_dry_spells(evaluator.best)
+        best = evaluator.best
+        is_near = evaluator.breach_price(best) < NEARLY * evaluator.scale.day
+        if not best.outcome.feasible and is_near:
+            CorrectionLoop(evaluator, surrogate, is_wary=True).settle(best)
+
+    def _round_s(self) -> float:
+        effort, assets = self._effort, len(self._evaluator.blank)
+        choices = min(1.0, 600 / self._evaluator.rules.grid_s)
+        least_s = max(4 * effort.run_s, FEWEST_TRIALS * assets * effort.evaluation_s)
+        most_s = MOST_TRIALS * assets**2 * choices * effort.evaluation_s
+        seconds = max(A_ROUND * effort.total_s, least_s)
+        return min(seconds, most_s, effort.table_s(0.45))
+
+    def _explore(self, surrogate: Surrogate, lead: Candidate, heat: float) -> Candidate:
+        evaluator, effort, seconds = self._evaluator, self._effort, self._round_s()
+        trials_an_asset = seconds / effort.evaluation_s / len(lead.genes)
+        size = int(np.clip(trials_an_asset / TRIALS_A_MEMBER, 2, LARGEST_POPULATION))
+        surrogate.learn(lead.genes, lead.outcome.run)
+        # The more often the table has misled us, the closer we keep to a day that EPANET ran.
+        distrust = DISTRUST * (2 ** min(self._misses, 6) - 1) * evaluator.best.outcome.feasible
+        move_penalty = evaluator.move_penalty._replace(
+            anchor=lead.genes, distrust_per_s=distrust * evaluator.unit / HOUR_S
+        )
+        coarse = max(
+            1.0, evaluator.rules.grid_s / 900
+        )  # the smallest move is larger, and costs more
+        cooling = Cooling(
+            HOT * heat * coarse * evaluator.unit, COLD * coarse**2 * evaluator.unit, seconds
+        )
+
+        def correct(genes: Genes) -> None:
+            if seconds > 6 * effort.run_s and effort.left_s:
+                surrogate.learn(genes, evaluator.confirm(genes).outcome.run)
+
+        starts = [lead.genes] * size
+        genes = evolve(
+            evaluator.rules, surrogate, move_penalty, starts, cooling, effort, self._shadow, correct
+        )
+        genes = Refiner(evaluator.rules, surrogate, move_penalty, effort).refine(genes, 1200, 3)
+        if np.array_equal(genes, lead.genes) and lead.outcome.feasible:
+            return lead
+        return evaluator.confirm(genes)
+
+    def _polish(self, surrogate: Surrogate, round_s: float, before: Candidate) -> None:
+        """Time goes to whichever has lately gained more for it, exploring or polishing."""
+        evaluator, explored = self._evaluator, self._evaluator.best
+        seconds = min(self._polish_ratio * round_s, self._effort.left_s)
+        if seconds < FEWEST_POLISH_RUNS * self._effort.run_s:
+            return
+        self._polishing.polish(surrogate, seconds, blind_share=0.0 if self._misses < 2 else 0.5)
+        gain = (explored.merit - evaluator.best.merit) / self._polish_ratio
+        pays = evaluator.best is not explored and (
+            explored is before or gain > before.merit - explored.merit
+        )
+        ratio = self._polish_ratio * (1.5 if pays or self._misses >= 2 else 0.8)
+        self._polish_ratio = float(np.clip(ratio, 0.2, 3))

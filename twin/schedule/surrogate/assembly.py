@@ -1,0 +1,153 @@
+"""Put measurements and a problem's fixed facts together as a table."""
+
+from __future__ import annotations
+
+from math import prod
+
+import numpy as np
+
+from twin.formulation.constraints.tanks import band_m
+from twin.formulation.problem import Problem
+from twin.hydraulics.network import Tank
+from twin.schedule.encoding.genes import padded
+from twin.schedule.surrogate.factors import Factor, full_factors
+from twin.schedule.surrogate.layout import (
+    HIGHEST,
+    LANES,
+    LOWEST,
+    OUTPUT,
+    STATE_ROWS,
+    UNSEEN,
+    VOLUME,
+    LinearModel,
+)
+from twin.schedule.surrogate.outputs import Outputs, volume_limits
+from twin.schedule.surrogate.periods import period_edges, table_step_s
+from twin.schedule.surrogate.steady_output import first_slots
+from twin.steps import Floats, Ints
+
+SHORTEST_FULL_STEP_S = 600
+BRIM = 0.002  # of a tank's range
+# A room that never falls under these gets no column:
+SAFE_ROOM, SAFE_DUTY_ROOM = 12.0, 1.9
+
+
+def volumes_m3(tanks: list[Tank], depths_m: list[float]) -> Floats:
+    return np.array([t.volume_m3(d) for t, d in zip(tanks, depths_m, strict=True)], float)
+
+
+def assemble(
+    problem: Problem,
+    factors: list[Factor],
+    groups: list[list[int]],
+    group_tanks: list[list[int]],
+    block: Ints,
+    around_m3: Floats,
+    slopes: Floats,
+    effects: Floats,
+    outputs: Outputs,
+) -> LinearModel:
+    tanks = [problem.network.tanks[name] for name in problem.tanks]
+    factor_group, factor_stride = np.zeros((2, len(factors)), np.int64)
+    for number, group in enumerate(groups):
+        for place, k in enumerate(group):
+            factor_group[k] = number
+            factor_stride[k] = prod(factors[later].levels for later in group[place + 1 :])
+    sizes = [prod(factors[k].levels for k in group) for group in groups]
+    rules, rule_m3 = _level_rules(problem, factors)
+    bottom_m3 = volumes_m3(tanks, [tank.min_level_m for tank in tanks])
+    top_m3 = volumes_m3(tanks, [tank.max_level_m for tank in tanks])
+    true_step_s = problem.conditions.hydraulic_step_s(problem.network)
+    return LinearModel(
+        edges_s=period_edges(problem),
+        step_s=table_step_s(problem, slopes),
+        sees_ends=true_step_s < SHORTEST_FULL_STEP_S,
+        full_step_s=max(SHORTEST_FULL_STEP_S, true_step_s),
+        block=block,
+        base=np.empty((0, 0), np.float32),
+        around_m3=around_m3,
+        slopes=slopes.astype(np.float32),
+        effects=effects.astype(np.float32),
+        group_tanks=padded(group_tanks),
+        first_entry=np.cumsum([0, *sizes])[:-1],
+        factor_group=factor_group,
+        factor_stride=factor_stride,
+        full_factor=np.array(full_factors(problem, factors), np.int64),
+        level_rules=rules,
+        rule_m3=rule_m3,
+        bottom_m3=bottom_m3,
+        floor_m3=np.where(
+            [bool(t.max_empty_s) for t in problem.tanks.values()], bottom_m3, -UNSEEN
+        ),
+        top_m3=top_m3,
+        spills_m3=np.where([bool(t.max_spill_m3) for t in problem.tanks.values()], top_m3, UNSEEN),
+        full_m3=top_m3.copy(),
+        brim_m3=volumes_m3(tanks, [t.max_level_m - BRIM * t.range_m for t in tanks]),
+        first_state=_first_state(problem, len(factors)),
+        channels=outputs.channels,
+        rooms=outputs.rooms,
+        room_assets=outputs.room_assets,
+        volume_errors_m3=np.zeros((len(block), len(tanks))),
+        room_errors=np.zeros((len(block), outputs.rooms)),
+    )
+
+
+def _level_rules(problem: Problem, factors: list[Factor]) -> tuple[Ints, Floats]:
+    tanks = list(problem.tanks)
+    own = {f.name: k for k, f in enumerate(factors) if k >= len(problem.assets) and f.states}
+    rules = [r for r in problem.network.level_rules if r.link in own and r.tank in tanks]
+    rows = [
+        (
+            own[r.link],
+            tanks.index(r.tank),
+            2 * r.above - 1,
+            factors[own[r.link]].level_of(r.state),
+        )
+        for r in rules
+    ]
+    marks_m3 = [problem.network.tanks[r.tank].volume_m3(r.level_m - 1e-6 * r.above) for r in rules]
+    return np.array(rows, np.int64).reshape(-1, 4), np.array(marks_m3, float)
+
+
+def _first_state(problem: Problem, least_width: int) -> Floats:
+    tanks = [problem.network.tanks[name] for name in problem.tanks]
+    charges = sum(len(meter.charges) for meter in problem.rates.meters)
+    slots = [slot for limit in problem.outputs for slot in first_slots(problem, limit)]
+    width = max(least_width, len(tanks), charges, len(volume_limits(problem)), len(slots), 3)
+    state = np.zeros((STATE_ROWS, width))
+    state[OUTPUT, : len(slots)] = slots
+    for k, tank in enumerate(tanks):
+        level_m, (low_m, high_m) = problem.start_level_m(tank.id), band_m(problem, tank.id)
+        state[VOLUME, k] = tank.volume_m3(level_m)
+        inside = low_m <= level_m <= high_m
+        state[LOWEST, k] = UNSEEN / 2 if inside else UNSEEN
+        state[HIGHEST, k] = -UNSEEN
+    return state
+
+
+def without_safe_rooms(
+    model: LinearModel, at_points: Floats, outputs: Outputs
+) -> tuple[LinearModel, Ints]:
+    """Drop rooms that no state brings near zero, and pad the rest for vector arithmetic."""
+    first = len(model.top_m3) + model.channels
+    least = at_points.min(axis=0) + model.effects[:, :, 0].min(axis=(0, 1))
+    is_near = least[first:] < SAFE_ROOM
+    is_near[outputs.first_duty :] = outputs.least_rooms[outputs.first_duty :] < SAFE_DUTY_ROOM
+    rooms = np.flatnonzero(is_near)
+    kept = np.concatenate((np.arange(first), first + rooms))
+
+    lacking = len(rooms) - model.first_state.shape[1]
+
+    def narrowed(values: np.ndarray) -> np.ndarray:
+        padding = [(0, 0)] * (values.ndim - 1) + [(0, -len(kept) % LANES)]
+        return np.ascontiguousarray(np.pad(values[..., kept], padding), np.float32)
+
+    return model._replace(
+        base=narrowed(model.base),
+        slopes=narrowed(model.slopes),
+        effects=narrowed(model.effects),
+        rooms=len(rooms),
+        room_assets=model.room_assets[rooms],
+        first_state=np.pad(model.first_state, [(0, 0), (0, max(0, lacking))]),
+        room_errors=np.zeros((len(model.block), len(rooms))),
+    ), kept

@@ -1,0 +1,118 @@
+"""The arrays that the compiled search works on.
+
+A table has a column for each output: tank inflows, then channels (a meter's power, a source's
+supply, or the water not delivered), then rooms (how far the network is inside a limit on
+pressure, capacity or a pump's duty).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twin.schedule.encoding.genes import Genes
+from twin.steps import Floats, Ints
+
+Singles = NDArray[np.float32]
+
+LANES = 8  # rows of outputs are padded to a multiple of this
+PRICE_STEP_S = 60
+UNSEEN = 1e30  # the compiled code may assume that there are no infinities
+
+# The rows of a state, which says how far a day has come. Each is as wide as the widest need.
+VOLUME, LOWEST, HIGHEST, DRAWN, FACTOR, TAKEN, METERED, PEAK, INTERVAL, TOTALS = range(10)
+DIP, CREST, ROOM = range(10, 13)  # the extremes within the last period
+OUTPUT = 13  # the slots of `steady_output.py`, for each source in turn
+STATE_ROWS = 14
+COST, PENALTY, UNSTEADY = range(3)
+
+
+class LinearModel(NamedTuple):
+    """Outputs as a base for each period, plus the effect of each group's state, linear in volume.
+
+    A factor is an asset, a link on its own level rules, or whether a tank is full. The factors of
+    a group interact, so each of its combinations has an entry; groups add up.
+    """
+
+    edges_s: Ints  # when each period begins; the last period is the horizon's final instant
+    step_s: int
+    sees_ends: bool  # of steps: rooms count there too, as EPANET's short steps will show them
+    full_step_s: int  # how long a full tank's inlet stays shut
+    block: Ints  # by period: whose slopes and effects it shares
+    base: Singles  # [period, output]
+    around_m3: Floats  # [block, tank]
+    slopes: Singles  # [block, tank, output]
+    effects: (
+        Singles  # [block, entry, itself and then its slope in each of its group's tanks, output]
+    )
+    group_tanks: Ints
+    first_entry: Ints  # by group
+    factor_group: Ints  # assets come first
+    factor_stride: Ints
+    full_factor: Ints  # by tank; -1 where it may not fill
+    level_rules: Ints  # [rule] = factor, tank, +1 above or -1 below, level
+    rule_m3: Floats
+    bottom_m3: Floats
+    floor_m3: (
+        Floats  # the bottom of a tank that may run empty; others can overdraw, to show by how much
+    )
+    top_m3: Floats
+    spills_m3: Floats  # the top of a tank that may spill
+    full_m3: Floats  # the top, or a little less to make a pump stop sooner
+    brim_m3: Floats  # from here a tank counts as full, so that the table's errors do not chatter
+    first_state: Floats
+    channels: int
+    rooms: int
+    room_assets: Ints  # by room: the asset that it counts for, only while that runs; or -1
+    volume_errors_m3: Floats  # [period, tank]: what EPANET showed, less what the table did
+    room_errors: Floats  # [period, room]
+
+
+class ObjectiveData(NamedTuple):
+    """What a day costs, and the penalties that steer it inside the limits."""
+
+    price_integrals: Floats  # [minute, channel]
+    charges: Floats  # [charge] = channel, per kW, kW already paid for
+    intervals_s: Floats  # [charge, k] = from, until
+    volume_limits: Floats  # [limit] = channel, from, until, least, most
+    output_limits: Floats  # [limit] = channel, the largest change, whether the day repeats
+    most_changes: Floats  # [period, limit]: of output, from the start to the period's end
+    due_m3: Floats  # [period, tank]: the least at the period's end
+    band_m3: Floats  # [low or high, tank]
+    targets_m3: Floats  # [LOWEST, HIGHEST, DRAWN or VOLUME at the end, tank]
+    comfort_m3: Floats  # [period, low or high, tank]
+    reaches: Floats  # [asset] = tank or -1, the most m3 for a start, the least for a stop, it ran
+    breach_per_m3: float
+    leniency: Floats  # as the targets: the share of that price which evolution pays for a breach
+    surplus_per_m3: Floats  # by tank: what evolution earns for water above the end level
+    discomfort_per_m3s: float
+    breach_per_room_s: float
+
+
+class MovePenalty(NamedTuple):
+    """What a schedule costs whatever the water does."""
+
+    start_costs: Floats
+    station: Ints  # by asset, the first of its station
+    past_run_s: Floats
+    imbalance_per_s: float
+    previous: Genes
+    steady_span_s: int
+    departure_per_s: float
+    departure_most: float
+    anchor: Genes  # the table is exact here, and trusted less the further from it
+    distrust_per_s: float
+    broken_row: float
+    interlock_per_s: float
+
+
+class Scratch(NamedTuple):
+    matrix: (
+        Singles  # the present effects and slopes added up: [tank, and then the constant, output]
+    )
+    outputs: Singles
+    ending: Singles  # the outputs at the end of the step
+    entries: Ints  # by group
+    segments: Ints  # by asset
+    states: Floats  # [the member's or the trial's, period]
+    trial: Genes

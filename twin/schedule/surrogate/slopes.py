@@ -1,0 +1,126 @@
+"""How a day's cost, and its room inside each limit, change as each switch time moves."""
+
+from twin.schedule.compiling import compiled, helper
+from twin.schedule.encoding.genes import TIME, Genes, Rules
+from twin.schedule.encoding.repair import obeys_windows
+from twin.schedule.encoding.rows import copy_genes, segment_at, shift_edge
+from twin.schedule.surrogate.costing import bill_of_day, cost_of_switching
+from twin.schedule.surrogate.day import copy_state, period_at, run_day
+from twin.schedule.surrogate.layout import (
+    CREST,
+    DIP,
+    DRAWN,
+    HIGHEST,
+    LOWEST,
+    ROOM,
+    TAKEN,
+    UNSEEN,
+    VOLUME,
+    LinearModel,
+    MovePenalty,
+    ObjectiveData,
+    Scratch,
+)
+from twin.schedule.surrogate.outputs import BEST_ROOM
+from twin.steps import HOUR_S, Floats, Ints
+
+
+def count_limits(model: LinearModel, objective: ObjectiveData) -> int:
+    tanks = len(model.top_m3)
+    return 2 * (tanks + len(objective.volume_limits)) + len(model.edges_s) * (
+        5 * tanks + model.rooms
+    )
+
+
+@helper
+def _list_limits(
+    model: LinearModel, objective: ObjectiveData, states: Floats, rooms: Floats, prices: Floats
+) -> None:
+    """Each limit's room, and what a unit beyond it costs."""
+    tanks, targets, last = len(model.top_m3), objective.targets_m3, states[-1]
+    comfort = objective.discomfort_per_m3s * HOUR_S
+    k = 0
+    for tank in range(tanks):
+        rooms[k], prices[k] = last[VOLUME, tank] - targets[VOLUME, tank], objective.breach_per_m3
+        rooms[k + 1], prices[k + 1] = (
+            last[DRAWN, tank] - targets[DRAWN, tank],
+            objective.breach_per_m3,
+        )
+        k += 2
+    for limit in range(len(objective.volume_limits)):
+        rooms[k], prices[k] = (
+            last[TAKEN, limit] - objective.volume_limits[limit, 3],
+            objective.breach_per_m3,
+        )
+        rooms[k + 1] = min(objective.volume_limits[limit, 4] - last[TAKEN, limit], 1e9)
+        prices[k + 1] = objective.breach_per_m3
+        k += 2
+    for period in range(len(model.edges_s)):
+        state = states[period + 1]
+        for tank in range(tanks):
+            held = objective.breach_per_m3 * (states[period, LOWEST, tank] < UNSEEN)
+            dip_m3, crest_m3 = state[DIP, tank], state[CREST, tank]
+            rooms[k], prices[k] = dip_m3 - targets[LOWEST, tank], held
+            rooms[k + 1], prices[k + 1] = targets[HIGHEST, tank] - crest_m3, held
+            rooms[k + 2], prices[k + 2] = dip_m3 - objective.comfort_m3[period, 0, tank], comfort
+            rooms[k + 3], prices[k + 3] = objective.comfort_m3[period, 1, tank] - crest_m3, comfort
+            is_due = objective.due_m3[period, tank] > -UNSEEN / 2
+            rooms[k + 4] = state[VOLUME, tank] - objective.due_m3[period, tank] if is_due else 0.0
+            prices[k + 4] = objective.breach_per_m3
+            k += 5
+        for room in range(model.rooms):
+            rooms[k] = min(state[ROOM, room], BEST_ROOM) + model.room_errors[period, room]
+            prices[k] = objective.breach_per_room_s * HOUR_S
+            k += 1
+
+
+@helper
+def _shift_tied(rules: Rules, trial: Genes, asset: int, second: int, by_s: int) -> bool:
+    """Dwell is left to the caller, who may move both ends of a run at once."""
+    for tied in rules.tied[asset]:
+        if tied >= 0:
+            k = segment_at(trial[tied], second)
+            if trial[tied, TIME, k] == second:
+                shift_edge(trial[tied], k, by_s, rules.horizon_s)
+                if not obeys_windows(rules, tied, trial[tied]):
+                    return False
+    return True
+
+
+@compiled
+def shift_each(
+    rules: Rules,
+    model: LinearModel,
+    objective: ObjectiveData,
+    move_penalty: MovePenalty,
+    scratch: Scratch,
+    genes: Genes,
+    shifts: Ints,
+    costs: Floats,
+    rooms: Floats,
+    prices: Floats,
+) -> None:
+    """Score each (asset, segment, seconds) of `shifts`. The first must be a shift of 0.
+
+    Tied assets that switch at the same second move with it. A shift that the rules forbid
+    costs UNSEEN.
+    """
+    kept, tried, trial = scratch.states[0], scratch.states[1], scratch.trial
+    copy_state(model.first_state, kept[0])
+    for j in range(len(shifts)):
+        asset, k, by_s = shifts[j, 0], shifts[j, 1], shifts[j, 2]
+        copy_genes(genes, trial)
+        states, first = kept, 0
+        if j:
+            to_s = genes[asset, TIME, k] + by_s
+            if not _shift_tied(rules, trial, asset, to_s - by_s, by_s):
+                costs[j] = UNSEEN
+                continue
+            states, first = tried, period_at(model, max(0, min(to_s, to_s - by_s)))
+            for period in range(first + 1):
+                copy_state(kept[period], tried[period])
+        run_day(model, objective, scratch, trial, states, first)
+        costs[j] = bill_of_day(objective, states[-1]) + cost_of_switching(
+            rules, move_penalty, trial
+        )
+        _list_limits(model, objective, states, rooms[j], prices[min(j, 1)])

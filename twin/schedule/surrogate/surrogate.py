@@ -1,0 +1,163 @@
+"""A table ready to search on, which learns from each plan that EPANET runs."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twin.formulation.problem import Problem
+from twin.hydraulics.run import Run
+from twin.schedule.encoding.genes import Genes
+from twin.schedule.surrogate.day import run_period
+from twin.schedule.surrogate.layout import (
+    DRAWN,
+    HIGHEST,
+    LOWEST,
+    ROOM,
+    TAKEN,
+    UNSEEN,
+    VOLUME,
+    LinearModel,
+    ObjectiveData,
+    Scratch,
+)
+from twin.schedule.surrogate.outputs import BEST_ROOM, Outputs, volume_limits
+from twin.steps import Floats, Ints
+
+NEAR_M = 1e-4
+CAUTIOUS_PAD_M = 0.005
+MOST_ROOM_ERROR = 3.0  # more than this is a wrong state, which no offset can mend
+
+
+class Surrogate:
+    def __init__(
+        self,
+        problem: Problem,
+        model: LinearModel,
+        outputs: Outputs,
+        kept: Ints,
+        objective: ObjectiveData,
+        blank: Genes,
+    ) -> None:
+        self._problem, self._outputs, self._kept, self._true_objective = (
+            problem,
+            outputs,
+            kept,
+            objective,
+        )
+        self._tanks = [problem.network.tanks[name] for name in problem.tanks]
+        self._areas_m2 = np.array([t.capacity_m3 / max(t.range_m, 1e-6) for t in self._tanks])
+        self._must_hold = np.array([not each.max_empty_s for each in problem.tanks.values()], bool)
+        self._brims_m3 = model.brim_m3.copy()
+        self.caution = 0  # the higher, the further inside the limits it aims, and the more firmly
+        self.model, self.objective, self._room_pad = model, objective, 0.0
+        self.scratch = Scratch(
+            matrix=np.zeros((len(self._tanks) + 1, model.base.shape[1]), np.float32),
+            outputs=np.zeros(model.base.shape[1], np.float32),
+            ending=np.zeros(model.base.shape[1], np.float32),
+            entries=np.zeros_like(model.first_entry),
+            segments=np.zeros(len(blank), np.int64),
+            states=np.zeros((2, len(model.edges_s) + 1, *model.first_state.shape)),
+            trial=blank.copy(),
+        )
+
+    def learn(self, genes: Genes, run: Run) -> None:
+        """Fold EPANET's result in, so that the table repeats it for these genes.
+
+        Where EPANET cut a tank off, its run hides how far the tank would have gone. Such periods
+        keep what was learnt before.
+        """
+        model, tanks, edges_s = self.model, len(self._tanks), self.model.edges_s
+        self.objective = self._true_objective
+        model.room_errors[:] += self._room_pad
+        self._room_pad = 0.0
+        self._lower_brims(0.0)
+        volumes_m3 = self._volumes_m3(run)
+        cut_off = self._cut_off(run)
+        rooms = self._outputs.of_run(run)[:, self._kept[tanks + model.channels :]]
+        at_edges_m3 = np.array([np.interp(edges_s, run.times_s, each) for each in volumes_m3])
+        at_edges_m3 = at_edges_m3.reshape(tanks, len(edges_s)).T
+        firsts = np.searchsorted(run.times_s, edges_s, side="right") - 1
+        lasts = np.append(np.searchsorted(run.times_s, edges_s[1:]), len(run.times_s))
+        state = model.first_state.copy()
+        for period, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
+            end = min(period + 1, len(edges_s) - 1)
+            state[VOLUME, :tanks] = at_edges_m3[period]
+            if edges_s[end] <= run.times_s[-1] and not cut_off[:, first : last + 1].any():
+                trial, model.volume_errors_m3[period] = state.copy(), 0
+                run_period(model, self.objective, self.scratch, genes, trial, period)
+                model.volume_errors_m3[period] = at_edges_m3[end] - trial[VOLUME, :tanks]
+                expected = trial[ROOM, : model.rooms]
+                errors = rooms[first : max(last, first + 1)].min(axis=0) - expected
+                errors[expected > BEST_ROOM] = 0  # of a pump that stood still
+                model.room_errors[period] = errors.clip(-MOST_ROOM_ERROR, MOST_ROOM_ERROR)
+            run_period(model, self.objective, self.scratch, genes, state, period)
+        if run.complete:
+            self._learn_extremes(run, volumes_m3, state, np.asarray(cut_off.any(axis=1)))
+        if self.caution:
+            pads_m = np.full(tanks, CAUTIOUS_PAD_M * self.caution)
+            self.tighten(pads_m, pads_m, 2 * CAUTIOUS_PAD_M * self.caution, 2.0**self.caution)
+
+    def _cut_off(self, run: Run) -> NDArray[np.bool_]:
+        """By tank and row: empty or full, where the table does not expect it."""
+        cut_off = np.zeros((len(self._tanks), len(run.times_s)), bool)
+        for row, (name, limits) in zip(cut_off, self._problem.tanks.items(), strict=True):
+            tank, levels_m = run.network.tanks[name], run.level_m(name)[1:]
+            full = (levels_m > tank.max_level_m - NEAR_M) & (not limits.may_fill)
+            row[1:] = full | (levels_m < tank.min_level_m + NEAR_M) & (not limits.max_empty_s)
+        return cut_off
+
+    def _learn_extremes(
+        self, run: Run, volumes_m3: Floats, state: Floats, cut_off: NDArray[np.bool_]
+    ) -> None:
+        """Lows, highs and totals fall between the edges of periods; move the targets instead."""
+        objective, tanks = self.objective, len(self._tanks)
+        targets_m3, limits = objective.targets_m3.copy(), objective.volume_limits.copy()
+        inside = self.model.first_state[LOWEST, :tanks] < UNSEEN
+        may_fill = (self.model.full_factor >= 0) & (targets_m3[HIGHEST] >= self.model.top_m3)
+        lower_m3 = state[LOWEST, :tanks] - volumes_m3[:, 1:].min(axis=1)
+        higher_m3 = volumes_m3[:, 1:].max(axis=1) - state[HIGHEST, :tanks]
+        least_m3 = np.where(cut_off, 0.0, -np.inf)
+        targets_m3[LOWEST] += np.where(inside & self._must_hold, np.maximum(lower_m3, least_m3), 0)
+        targets_m3[HIGHEST] -= np.where(inside & ~may_fill, np.maximum(higher_m3, least_m3), 0)
+        drawn_m3 = np.maximum(-np.diff(volumes_m3), 0).sum(axis=1)
+        targets_m3[DRAWN] += (targets_m3[DRAWN] > 0) * (state[DRAWN, :tanks] - drawn_m3)
+        for k, limit in enumerate(volume_limits(self._problem)):
+            span_s = limit.from_s, limit.until_s
+            taken_m3 = run.volume_m3(limit.source, *span_s) if limit.source else run.shortfall_m3
+            limits[k, 3:] += (state[TAKEN, k] - taken_m3) * np.array([limit.min_m3 > 0, 1])
+        self.objective = objective._replace(targets_m3=targets_m3, volume_limits=limits)
+
+    def tighten(self, levels_m: Floats, brims_m: Floats, room: float, firmness: float) -> None:
+        """Aim this far inside the limits, and make breaches that many times dearer.
+
+        Tanks that may fill are taken to do so `brims_m` below their tops.
+        """
+        objective, model = self.objective, self.model
+        pad_m3 = levels_m * self._areas_m2
+        targets_m3, limits = objective.targets_m3.copy(), objective.volume_limits.copy()
+        may_fill = (model.full_factor >= 0) & (objective.band_m3[1] >= model.top_m3)
+        targets_m3[VOLUME] = np.minimum(targets_m3[VOLUME] + pad_m3, objective.band_m3[1])
+        targets_m3[LOWEST] += pad_m3 * self._must_hold
+        targets_m3[HIGHEST] -= pad_m3 * ~may_fill
+        targets_m3[DRAWN] += pad_m3 * (targets_m3[DRAWN] > 0)
+        limits[:, 3] += pad_m3.sum() * (limits[:, 3] > 0)
+        limits[:, 4] -= pad_m3.sum()
+        self._lower_brims(brims_m * self._areas_m2)
+        model.room_errors[:] -= room
+        self._room_pad += room
+        self.objective = objective._replace(
+            targets_m3=targets_m3,
+            volume_limits=limits,
+            due_m3=np.minimum(objective.due_m3 + pad_m3, objective.band_m3[1]),
+            breach_per_m3=objective.breach_per_m3 * firmness,
+            breach_per_room_s=objective.breach_per_room_s * firmness,
+        )
+
+    def _lower_brims(self, by_m3: Floats | float) -> None:
+        self.model.brim_m3[:] = self._brims_m3 - by_m3
+        self.model.full_m3[:] = self.model.top_m3 - by_m3
+
+    def _volumes_m3(self, run: Run) -> Floats:
+        volumes = [tank.volume_m3(run.level_m(tank.id)) for tank in self._tanks]
+        return np.array(volumes).reshape(len(self._tanks), len(run.times_s))

@@ -1,0 +1,242 @@
+"""Build a table around one run of the network, as finely as the time allows."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from math import ceil, prod
+
+import numpy as np
+
+from twin.formulation.problem import Problem
+from twin.hydraulics.run import Run
+from twin.hydraulics.steady import SteadySolver
+from twin.schedule.effort import Effort
+from twin.schedule.surrogate.assembly import assemble, volumes_m3, without_safe_rooms
+from twin.schedule.surrogate.factors import Pair, factors_of, group_factors, likely_pairs
+from twin.schedule.surrogate.layout import LinearModel
+from twin.schedule.surrogate.outputs import FLOWING_ROOM, WORST_ROOM, Outputs
+from twin.schedule.surrogate.periods import period_edges
+from twin.schedule.surrogate.probe import Probe
+from twin.steps import Floats, Ints
+
+NUDGE = 0.12  # of a tank's range, to measure slopes over the distances that plans differ by
+EDGE = 0.01  # of a tank's range, kept from where EPANET would cut it off
+WEAK_BOND = 0.01
+
+
+@dataclass(frozen=True)
+class Fineness:
+    combinations: int  # in a group, at most
+    tanks: int  # in which a group has slopes of its own
+    stride: int  # periods that share their slopes and effects
+    if_strong: int = 0  # combinations in a group of strong bonds
+
+
+LADDER = (
+    Fineness(128, 4, 1),
+    Fineness(64, 3, 1),
+    Fineness(64, 3, 2),
+    Fineness(32, 2, 2),
+    Fineness(32, 2, 4),
+    Fineness(16, 1, 4),
+    Fineness(16, 1, 8),
+    Fineness(16, 0, 8),
+    Fineness(8, 0, 12),
+    Fineness(8, 0, 200),
+    Fineness(2, 0, 200),
+)
+# To split a strong bond is worse than any coarseness, and worth more than the usual time.
+UNSPLIT = tuple(replace(fineness, if_strong=512) for fineness in LADDER[:-1])
+OVERTIME = 2.5
+
+
+@dataclass(frozen=True)
+class Point:
+    """A state around which the network is taken as linear."""
+
+    second: int
+    levels: list[int]
+    depths_m: list[float]
+
+
+class Tabulator:
+    def __init__(self, problem: Problem, solver: SteadySolver, effort: Effort) -> None:
+        self._problem, self._effort = problem, effort
+        self._factors = factors_of(problem)
+        self._tanks = [problem.network.tanks[name] for name in problem.tanks]
+        self._probe = Probe(problem, solver, self._factors)
+        self._bonds: dict[Pair, float] | None = None
+        self._reach = np.zeros((len(self._factors), len(self._tanks)))
+        self.edges_s = period_edges(problem)
+
+    def tabulate(self, run: Run, seconds: float) -> tuple[LinearModel, Outputs, Ints]:
+        """Also gives the outputs, and which of them the table kept."""
+        started, solves = time.monotonic(), self._probe.solves
+        outputs = Outputs(self._problem, run)
+        self._probe.begin(outputs)
+        points, at_points = zip(*self._points(run, outputs), strict=True)
+        affordable = seconds / self._effort.solve_s
+        if self._bonds is None:
+            self._bonds = self._measure_bonds(run, points[0], outputs, affordable / 2)
+        fineness = self._finest(affordable)
+        groups = self._groups(fineness)
+        group_tanks = [self._tanks_of(group, fineness.tanks) for group in groups]
+        last = len(points) - 2
+        block = np.minimum(np.arange(len(points)), last) // fineness.stride
+        centres = [
+            points[int(np.median(np.flatnonzero(block[:-1] == k)))] for k in range(block[-1] + 1)
+        ]
+        measured = [self._measure_block(run, centre, groups, group_tanks) for centre in centres]
+        slopes, effects = (np.array(each) for each in zip(*measured, strict=True))
+        around_m3 = np.array([volumes_m3(self._tanks, centre.depths_m) for centre in centres])
+        model = assemble(
+            self._problem,
+            self._factors,
+            groups,
+            group_tanks,
+            block,
+            around_m3,
+            slopes,
+            effects,
+            outputs,
+        )
+        base = np.array(at_points) - [self._above_base(model, k, p) for k, p in enumerate(points)]
+        model, kept = without_safe_rooms(model._replace(base=base), np.array(at_points), outputs)
+        self._effort.note_solves(self._probe.solves - solves, time.monotonic() - started)
+        return model, outputs, kept
+
+    def _points(self, run: Run, outputs: Outputs) -> Iterator[tuple[Point, Floats]]:
+        """The middle of each period of `run`, unless consumers are cut off there."""
+        for from_s, until_s in zip(
+            self.edges_s, [*self.edges_s[1:], self.edges_s[-1]], strict=True
+        ):
+            second = int(from_s + until_s) // 2
+            row = run.row_at(second)
+            levels = [0 if f.is_tank else f.level_of(run.state(f.name, row)) for f in self._factors]
+            depths_m = [
+                min(
+                    max(run.level_at_m(t.id, second), t.min_level_m + EDGE * t.range_m),
+                    t.max_level_m - EDGE * t.range_m,
+                )
+                for t in self._tanks
+            ]
+            self._probe.go_to(run, second)
+            found = self._probe.solve([(levels, depths_m)])[0]
+            if found[outputs.tanks + outputs.channels :].min(initial=0) <= WORST_ROOM:
+                levels = self._all_running(levels)
+                found = self._probe.solve([(levels, depths_m)])[0]
+            yield Point(second, levels, depths_m), found
+
+    def _all_running(self, levels: list[int]) -> list[int]:
+        assets = len(self._problem.assets)
+        return [max(1, level) for level in levels[:assets]] + levels[assets:]
+
+    def _measure_bonds(
+        self, run: Run, point: Point, outputs: Outputs, affordable: float
+    ) -> dict[Pair, float]:
+        """How far two factors' effects are from adding up, as a share of the larger."""
+        guesses = likely_pairs(self._problem, self._factors)
+        pairs = sorted(guesses, key=lambda pair: -guesses[pair])[: int(affordable)]
+
+        def flipped(*which: int) -> tuple[list[int], list[float]]:
+            levels = list(point.levels)
+            for k in which:
+                levels[k] = 0 if levels[k] else self._factors[k].levels - 1
+            return levels, point.depths_m
+
+        self._probe.go_to(run, point.second)
+        count, tanks = len(self._factors), len(self._tanks)
+        cases = [flipped(), *map(flipped, range(count)), *(flipped(*pair) for pair in pairs)]
+        found = self._probe.solve(cases)
+        found -= found[0]
+        alone, together = found[1 : count + 1, :tanks], found[count + 1 :, :tanks]
+        flowing = found[1:, outputs.flowing]
+        self._reach = np.abs(alone)
+        for tank, factor in enumerate(self._probe.full_factor):
+            if factor >= 0:
+                self._reach[factor, tank] += self._reach[:, tank].max()
+        bonds = {pair: guess**2 / 2 for pair, guess in guesses.items()}
+        for (a, b), both, dry in zip(pairs, together, flowing[count:], strict=True):
+            size = max(np.abs(alone[a]).sum(), np.abs(alone[b]).sum(), np.abs(both).sum(), 1e-4)
+            measured = np.abs(both - alone[a] - alone[b]).sum() / size
+            # A full tank is the exception, while pumps that work together are the rule.
+            rarity = 0.25 ** (self._factors[a].is_tank + self._factors[b].is_tank)
+            bonds[a, b] = rarity * measured + (guesses[a, b] if guesses[a, b] > 0.5 else 0)
+            # Above all, the table must know when one leaves the other without flow.
+            bonds[a, b] += np.abs(dry - flowing[a] - flowing[b]).max(initial=0) / FLOWING_ROOM
+        return {pair: bond for pair, bond in bonds.items() if bond > WEAK_BOND}
+
+    def _finest(self, affordable: float) -> Fineness:
+        choices = [(f, affordable) for f in UNSPLIT] + [(UNSPLIT[-1], OVERTIME * affordable)]
+        choices += [(f, affordable) for f in LADDER]
+        return next((f for f, most in choices if self._solves(f) <= most), LADDER[-1])
+
+    def _groups(self, fineness: Fineness) -> list[list[int]]:
+        bonds = self._bonds or {}
+        return group_factors(self._factors, bonds, fineness.combinations, fineness.if_strong)
+
+    def _solves(self, fineness: Fineness) -> int:
+        groups = self._groups(fineness)
+        entries = sum(prod(self._factors[k].levels for k in group) for group in groups)
+        a_block = entries * (1 + min(fineness.tanks, len(self._tanks))) + len(self._tanks)
+        return a_block * ceil((len(self.edges_s) - 1) / fineness.stride)
+
+    def _tanks_of(self, group: list[int], most: int) -> list[int]:
+        return list(np.argsort(-self._reach[group].sum(axis=0), kind="stable")[:most].tolist())
+
+    def _measure_block(
+        self, run: Run, point: Point, groups: list[list[int]], group_tanks: list[list[int]]
+    ) -> tuple[Floats, Floats]:
+        self._probe.go_to(run, point.second)
+        around_m3 = volumes_m3(self._tanks, point.depths_m)
+        nudged = [self._nudged(point.depths_m, k) for k in range(len(self._tanks))]
+        nudges_m3 = np.array(
+            [volumes_m3(self._tanks, d)[k] - around_m3[k] for k, d in enumerate(nudged)]
+        )
+        nudges_m3[nudges_m3 == 0] = 1.0
+        found = self._probe.solve([(point.levels, depths) for depths in (point.depths_m, *nudged)])
+        base, slopes = found[0], (found[1:] - found[0]) / nudges_m3[:, None]
+        rest_m3 = volumes_m3(self._tanks, [tank.max_level_m for tank in self._tanks]) - around_m3
+        effects = []
+        for group, tanks in zip(groups, group_tanks, strict=True):
+            combinations = list(self._combinations(group, point.levels))
+            depths = [point.depths_m, *(nudged[k] for k in tanks)]
+            found = self._probe.solve([(c, d) for c in combinations for d in depths])
+            found = found.reshape(len(combinations), len(depths), -1)
+            found[:, 1:] = (found[:, 1:] - found[:, :1]) / nudges_m3[tanks, None] - slopes[tanks]
+            found[:, 0] -= base
+            for k, factor in enumerate(self._probe.full_factor):
+                if factor in group:
+                    # These were solved at the top of the tank, which the slopes will add again.
+                    full = np.array([bool(levels[factor]) for levels in combinations])
+                    own = found[full, 1 + tanks.index(k)] if k in tanks else 0.0
+                    found[full, 0] -= (slopes[k] + own) * rest_m3[k]
+            effects.append(found)
+        return slopes, np.concatenate(effects)
+
+    def _nudged(self, depths_m: list[float], k: int) -> list[float]:
+        tank, nudged = self._tanks[k], list(depths_m)
+        is_high = depths_m[k] > tank.min_level_m + tank.range_m / 2
+        nudged[k] += NUDGE * tank.range_m * (-1 if is_high else 1)
+        return nudged
+
+    def _combinations(self, group: list[int], others: list[int]) -> Iterator[list[int]]:
+        for chosen in product(*(range(self._factors[k].levels) for k in group)):
+            levels = list(others)
+            for k, level in zip(group, chosen, strict=True):
+                levels[k] = level
+            yield levels
+
+    def _above_base(self, model: LinearModel, period: int, point: Point) -> Floats:
+        block = model.block[period]
+        offsets_m3 = volumes_m3(self._tanks, point.depths_m) - model.around_m3[block]
+        entries = model.first_entry.copy()
+        np.add.at(entries, model.factor_group, model.factor_stride * point.levels)
+        weights = np.hstack(
+            (np.ones((len(entries), 1)), np.append(offsets_m3, 0)[model.group_tanks[:, :-1]])
+        )
+        effects = np.einsum("gk,gko->o", weights, model.effects[block, entries])
+        return np.asarray(offsets_m3 @ model.slopes[block] + effects)

@@ -35,8 +35,8 @@ from daemon.site.derived.rates import rates_for, tariff_of
 from daemon.site.examples import example_site
 from daemon.site.loading import site_from_document
 from daemon.studies.fixed_levels.prices import markets_of
-from twin.billing.bill import bill_for
-from twin.billing.saving import saving_between, total_of
+from twin.formulation.costs.bill import bill_for
+from twin.savings.saving import saving_between, total_of
 from twin.steps import DAY_S
 
 FIRST_DAYS = ["2020-02-13", "2020-05-11", "2020-08-13", "2020-11-09"]  # Thursdays and Mondays

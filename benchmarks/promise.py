@@ -28,8 +28,8 @@ from daemon.studies.replay.sources import read_past
 from daemon.studies.replay.spans import Options, spans_of
 from daemon.studies.replay.summary import summary_of
 from daemon.studies.replay.trace import Trace
-from twin.billing.saving import saving_from
 from twin.estimation.departure import departure_of
+from twin.savings.saving import saving_from
 
 HEADER = ["Model", "Verdict", "Promised", "Its range", "Made", "In control", "Hours under reserve"]
 

@@ -9,7 +9,7 @@ from daemon.reports.units import Units, money
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
-    from twin.billing.saving import Saving
+    from twin.savings.saving import Saving
 
 
 def no_saving_text(why: str) -> str:

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twin.billing.ledger import Ledger
 from twin.billing.rates import Meter
-from twin.billing.saving import TwinError
 from twin.estimation.measurements import LONGEST_GAP_S, Measurements, Samples
 from twin.hydraulics.run import Run, joined
+from twin.savings.ledger import Ledger
+from twin.savings.saving import TwinError
 from twin.steps import HOUR_S, Floats
 
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twin.billing.bill import Bill, bill_for, meter_power_kw
 from twin.formulation.constraints.interlocks import interlock_margins
 from twin.formulation.constraints.levels import reach_margins
 from twin.formulation.constraints.output import output_margins
 from twin.formulation.constraints.pumps import dry_s, pump_margins, relative_flows_m3s
 from twin.formulation.constraints.switching import switching_margins
 from twin.formulation.constraints.tanks import first_row_in_band, tank_margins
+from twin.formulation.costs.bill import Bill, bill_for, meter_power_kw
 from twin.formulation.margin import TOLERANCE_M as TOLERANCE_M
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Baseline, Problem

@@ -10,8 +10,6 @@ from typing import Self
 
 import numpy as np
 
-from twin.billing.ledger import Ledger
-from twin.billing.water_value import water_value_of
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.evaluate import evaluate, own_rules
 from twin.formulation.margin import Margin
@@ -23,6 +21,8 @@ from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
 from twin.level_control.problem import edges_m
 from twin.level_control.timetable import Timetable, second_of_week
+from twin.savings.ledger import Ledger
+from twin.savings.water_value import water_value_of
 from twin.steps import DAY_S, HOUR_S
 
 # As shares of a day's cost.

@@ -26,10 +26,10 @@ from daemon.site.examples import example_site
 from daemon.site.loading import load_site
 from daemon.site.model import Site
 from daemon.studies.fixed_levels.answer import BROKEN
-from twin.billing.bill import bill_for
-from twin.billing.saving import Saving, saving_between
 from twin.errors import PlannerError
+from twin.formulation.costs.bill import bill_for
 from twin.hydraulics.run import Run
+from twin.savings.saving import Saving, saving_between
 from twin.steps import HOUR_S
 
 START = datetime.fromisoformat("2026-06-09T06:00+02:00")

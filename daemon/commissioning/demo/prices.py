@@ -16,9 +16,9 @@ from daemon.site.derived.rates import rates_for
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site
 from daemon.site.model import Site
-from twin.billing.bill import bill_for
-from twin.billing.saving import saving_between
+from twin.formulation.costs.bill import bill_for
 from twin.hydraulics.run import Run
+from twin.savings.saving import saving_between
 from twin.steps import HOUR_S, Steps
 
 START = datetime.fromisoformat("2026-06-09T11:00+02:00")

@@ -15,7 +15,7 @@ from daemon.reports.blocks import Table
 from daemon.reports.plain import bars_figure
 from daemon.reports.theme import Figure
 from daemon.reports.units import Unit
-from twin.billing.saving import total_of
+from twin.savings.saving import total_of
 
 _DAYS_DRAWN = 31
 

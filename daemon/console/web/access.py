@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from fastapi.security import HTTPBearer
 from structlog.typing import FilteringBoundLogger
 
 from daemon.console.views.studies import NoSuchPlanError, Studies, Study
@@ -48,13 +48,19 @@ def cookie_name(request: Request) -> str:
     return f"hydrohelm-{request.scope['server'][1]}"
 
 
+def token_of(request: Request) -> str:
+    """Return the login token of a request: a script's bearer token, or a browser's cookie."""
+    if "authorization" not in request.headers:
+        return request.cookies.get(cookie_name(request), "")
+    scheme, _, token = request.headers["authorization"].partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else ""
+
+
+# The dependency puts the bearer scheme into the OpenAPI document.
 async def _token(
-    request: Request,
-    bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))],
+    request: Request, _: Annotated[object, Depends(HTTPBearer(auto_error=False))]
 ) -> str:
-    if "authorization" in request.headers:
-        return bearer.credentials if bearer else ""
-    return request.cookies.get(cookie_name(request), "")
+    return token_of(request)
 
 
 Context = Annotated[AppContext, Depends(_context)]

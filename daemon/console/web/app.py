@@ -13,7 +13,7 @@ from starlette.types import ASGIApp
 from daemon.console.users import LoginsError
 from daemon.console.views.studies import NoSuchPlanError
 from daemon.console.web import acting, pages, reading
-from daemon.console.web.access import AppContext, cookie_name, is_open_to, may_view
+from daemon.console.web.access import AppContext, is_open_to, may_view, token_of
 from daemon.console.web.protection import Protection
 from daemon.control.journal.database import JournalError
 from daemon.reports.page import ASSETS, plotly_script
@@ -76,7 +76,7 @@ def _refuse(request: Request, error: Exception) -> Response:
         return RedirectResponse(f"/login?{urlencode({'next': path})}", 303)
     values = {"detail": detail, "page": path.strip("/")}
     try:
-        session = context.logins.session(request.cookies.get(cookie_name(request), ""))
+        session = context.logins.session(token_of(request))
         if session or is_open_to(request):
             page = pages.render(context, session, "trouble", **values)
         else:

@@ -22,15 +22,15 @@ from daemon.control.records.entries import DaySaving, RecordedDay
 from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.signals import zones_of
 from daemon.site.model import Site
-from twin.billing.baseline import why_no_baseline
-from twin.billing.bill import bill_for
-from twin.billing.ledger import Ledger
-from twin.billing.saving import saving_from
 from twin.estimation.departure import departure_of
 from twin.estimation.measurements import Measurements
+from twin.formulation.costs.bill import bill_for
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.run import Run, joined
 from twin.hydraulics.simulator import Simulator
+from twin.savings.baseline import why_no_baseline
+from twin.savings.ledger import Ledger
+from twin.savings.saving import saving_from
 from twin.steps import HOUR_S, Steps
 
 

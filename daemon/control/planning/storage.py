@@ -18,11 +18,11 @@ from daemon.site.derived.conditions import conditions_at, midnight
 from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
 from daemon.site.sections.water import Tank
-from twin.billing.baseline import why_no_baseline
 from twin.formulation.ends import ending_at, reaching
 from twin.formulation.problem import Problem
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.simulator import Simulator
+from twin.savings.baseline import why_no_baseline
 from twin.steps import DAY_S, HOUR_S
 
 _FULLEST = 0.8  # of its band: a level nearer the top cannot be met at a given minute

@@ -5,7 +5,7 @@ from datetime import date, datetime
 from typing import Literal
 
 from daemon.control.records.cycle import PlanRequest, Severity, Snapshot
-from twin.billing.saving import Saving
+from twin.savings.saving import Saving
 
 
 @dataclass(frozen=True)

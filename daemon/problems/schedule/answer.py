@@ -12,14 +12,14 @@ from daemon.problems.breaches import breach_text
 from daemon.problems.schedule.diagnosis import Explanation
 from daemon.problems.schedule.duty_points import DutyPoints, duty_points
 from daemon.problems.schedule.notes import notes_on
-from twin.billing.baseline import why_no_baseline
-from twin.billing.bill import Bill
 from twin.billing.rates import Rates
-from twin.billing.saving import Saving, saving_between
 from twin.formulation.constraints.switching import start_times_s
+from twin.formulation.costs.bill import Bill
 from twin.formulation.evaluate import Outcome
 from twin.formulation.margin import Margin
 from twin.hydraulics.water_age import REPEATS, water_age_h
+from twin.savings.baseline import why_no_baseline
+from twin.savings.saving import Saving, saving_between
 from twin.steps import Floats, Steps
 
 SAMPLE_S = 900

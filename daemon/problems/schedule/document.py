@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, PlainSerializer
 
 from daemon.problems.schedule.answer import ScheduleAnswer
-from twin.billing.saving import Saving
+from twin.savings.saving import Saving
 
 VERSION = 1
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 from daemon.problems.schedule.answer import LikeForLike, LowerReserves, ScheduleAnswer, saving_of
 from daemon.site.derived.floors import band_m, least_reserve_m, own_reserve_m
 from daemon.site.model import Site
-from twin.billing.saving import saving_between
 from twin.formulation.ends import ending_at
 from twin.formulation.evaluate import Outcome
 from twin.formulation.problem import Problem
+from twin.savings.saving import saving_between
 from twin.schedule.plan import Budget, Plan
 
 Search = Callable[[Problem, Budget], Plan]

@@ -9,11 +9,11 @@ from daemon.problems.breaches import breach_text
 from daemon.problems.schedule.notes import notes_on
 from daemon.studies.fixed_levels.problem import EXAM_DAYS, Brief
 from daemon.studies.fixed_levels.tables import Table, tables_of
-from twin.billing.baseline import why_no_baseline
-from twin.billing.saving import Saving, saving_between, total_of
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.evaluate import Outcome
 from twin.level_control.fixed_levels import Found
+from twin.savings.baseline import why_no_baseline
+from twin.savings.saving import Saving, saving_between, total_of
 
 BROKEN = "rules that break limits may be cheap only because they do"
 

@@ -7,11 +7,11 @@ from daemon.site.derived.signals import zones_of
 from daemon.studies.replay.reconstruction import Reconstruction
 from daemon.studies.replay.results import Demand, Evidence
 from daemon.studies.replay.spans import Span
-from twin.billing.ledger import Ledger
 from twin.estimation.departure import Departure
 from twin.estimation.response import responses
 from twin.estimation.sizing import unsized_pumps
 from twin.hydraulics.run import joined
+from twin.savings.ledger import Ledger
 
 
 def evidence_of(span: Span, past: Reconstruction, departure: Departure, record: Ledger) -> Evidence:

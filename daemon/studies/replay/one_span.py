@@ -19,10 +19,10 @@ from daemon.studies.replay.reconstruction import Reconstruction, reconstruct
 from daemon.studies.replay.results import SpanResult
 from daemon.studies.replay.spans import Span
 from daemon.studies.replay.trace import Trace
-from twin.billing.ledger import Ledger
 from twin.billing.rates import Rates
-from twin.billing.saving import TwinError, saving_from
 from twin.estimation.departure import departure_of
+from twin.savings.ledger import Ledger
+from twin.savings.saving import TwinError, saving_from
 from twin.steps import HOUR_S, Floats, Steps
 
 SAMPLE_S = 900

@@ -10,8 +10,8 @@ from datetime import date, datetime
 import numpy as np
 from numpy.typing import ArrayLike
 
-from twin.billing.saving import Saving
 from twin.estimation.response import Response
+from twin.savings.saving import Saving
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from daemon.studies.replay.columns import ColumnUse
 from daemon.studies.replay.results import Breach, Side, SpanResult
 from daemon.studies.replay.spans import Options
 from daemon.studies.replay.verdict import Twin, judge_twin
-from twin.billing.saving import Saving, total_of
+from twin.savings.saving import Saving, total_of
 
 VERSION = 1
 _NEVER_IN_CONTROL = "Hydrohelm never had control, so the two sides differ only by the file's rules"

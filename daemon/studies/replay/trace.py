@@ -15,12 +15,12 @@ from daemon.site.derived.assets import limits_of
 from daemon.site.derived.conditions import conditions_at, midnight
 from daemon.studies.replay.results import Breach, Day, Side
 from daemon.studies.replay.spans import Span
-from twin.billing.bill import bill_for_usage
-from twin.billing.ledger import Ledger
 from twin.billing.rates import Rates
 from twin.estimation.departure import Departure
+from twin.formulation.costs.bill import bill_for_usage
 from twin.formulation.evaluate import pressure_rooms_m
 from twin.hydraulics.run import Run
+from twin.savings.ledger import Ledger
 from twin.steps import DAY_S, HOUR_S, Floats, Ints
 
 _LEVEL_TOLERANCE_M = 0.01

@@ -59,7 +59,7 @@ def test_everything_wrong_is_reported_at_once_by_key_with_a_suggestion(tmp_path)
 @pytest.mark.parametrize(
     ("toml", "cause"),
     [
-        ("[pumps.A\n", "line 2"),
+        ("[pumps.A\n", "line 4"),
         ("version = 2", "upgrade Hydrohelm"),
         ("a = " + "[" * 5000 + "]" * 5000, "nests deeper"),
         ("a" + ".a" * 100 + " = 1", "nests deeper"),

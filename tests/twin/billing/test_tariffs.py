@@ -11,10 +11,10 @@ from daemon.site.derived.conditions import offline_conditions
 from daemon.site.derived.rates import rates_for
 from tests.towns.build import problem_of, site_of
 from tests.towns.hamlet import HAMLET
-from twin.billing.bill import bill_for_usage
 from twin.billing.prices import PriceSeries
 from twin.billing.rates import Rates, meter_on_tariff
 from twin.billing.tariff import Band, Tariff
+from twin.formulation.costs.bill import bill_for_usage
 from twin.formulation.evaluate import own_rules
 from twin.hydraulics.conditions import Conditions
 from twin.steps import Steps

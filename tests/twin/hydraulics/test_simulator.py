@@ -7,8 +7,8 @@ import psutil
 import pytest
 
 from tests.towns.hamlet import HAMLET
-from twin.billing.bill import bill_for
 from twin.billing.rates import Rates, meters_of_model
+from twin.formulation.costs.bill import bill_for
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import LinkState
 from twin.hydraulics.reading import network_from_text

@@ -12,9 +12,9 @@ from daemon.site.derived.rates import rates_for
 from tests.towns.build import WEDNESDAY, problem_of, site_of
 from tests.towns.hamlet import HAMLET, PUMPS, TENTHS
 from tests.twin.schedule.planning import BUDGET, FLAT, ONLY_A, H, feasible, planned
-from twin.billing.bill import meter_power_kw
 from twin.errors import PlannerError
 from twin.formulation.constraints.switching import start_times_s
+from twin.formulation.costs.bill import meter_power_kw
 from twin.formulation.evaluate import own_rules, verify
 from twin.formulation.problem import Past
 from twin.schedule.plan import Budget

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from twin.billing.bill import meter_power_kw
+from twin.formulation.costs.bill import meter_power_kw
 from twin.formulation.evaluate import own_rules, verify
 from twin.formulation.problem import OutputLimit, TankLimits, VolumeLimit, Window
 from twin.steps import HOUR_S, Steps

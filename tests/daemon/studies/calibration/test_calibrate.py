@@ -92,7 +92,7 @@ def test_no_input_is_overwritten_by_any_of_its_names(site, tmp_path, capsys, fla
 @pytest.mark.parametrize(
     ("more", "cause"),
     [
-        (["--report", "new.inp"], "is where the calibrated model goes"),
+        (["--report", "new.inp"], "is where the output goes"),
         (["--to", "2023-12-31"], "on or after"),
         (["--from", "2025-01-01", "--to", "2025-01-02"], "runs from 2024-01-01 00:00"),
         (["--from", "2024-01-05", "--to", "2024-01-06"], "at least 16 are needed"),

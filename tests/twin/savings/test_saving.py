@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from twin.billing.baseline import why_no_baseline
 from twin.billing.rates import Meter, Rates
-from twin.billing.saving import Saving, saving_between, total_of
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.reading import load_network
 from twin.hydraulics.simulator import Simulator
+from twin.savings.baseline import why_no_baseline
+from twin.savings.saving import Saving, saving_between, total_of
 from twin.steps import HOUR_S, Steps
 
 # Two lifts of 100 m in series, through wide pipes into shallow tanks, at 75% efficiency.

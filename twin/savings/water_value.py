@@ -14,9 +14,9 @@ import numpy as np
 from scipy.sparse import coo_array, diags_array
 from scipy.sparse.linalg import splu
 
-from twin.billing.ledger import Ledger
 from twin.billing.rates import Rates
 from twin.hydraulics.simulator import Simulator
+from twin.savings.ledger import Ledger
 from twin.steps import DAY_S, HOUR_S, Floats, Steps
 
 _WELL_TRACED = 0.9  # of a tank's inflow, back to a source

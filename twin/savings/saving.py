@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twin.billing.bill import bill_for
-from twin.billing.ledger import Ledger
 from twin.billing.rates import Rates
-from twin.billing.water_value import water_value_of
+from twin.formulation.costs.bill import bill_for
 from twin.hydraulics.run import Run
+from twin.savings.ledger import Ledger
+from twin.savings.water_value import water_value_of
 from twin.steps import Floats
 
 _LARGE = 0.25  # of the saving

@@ -28,7 +28,7 @@ from daemon.site.sections.connections import OpcUa
 from daemon.site.sections.tags import Tag, Tags
 from daemon.site.sections.water import Tank
 from twin.hydraulics.level_pairs import Pair
-from twin.hydraulics.zones import pressure_zones
+from twin.hydraulics.topology import consumer_groups
 
 if TYPE_CHECKING:
     from adapters.simulated_plc.server import PlcServer
@@ -41,7 +41,7 @@ def build_plc(site: Site, start: datetime, seed: int | None = None, recorded: bo
     """A plant that differs from the twin as `[simulation]` says, under local control."""
     errors = site.simulation
     seed = errors.seed if seed is None else seed
-    zones = pressure_zones(site.network)
+    zones = consumer_groups(site.network)
     levels_m = {
         n: t.initial_level_m for n, t in site.tanks.items() if t.initial_level_m is not None
     }

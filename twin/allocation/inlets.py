@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from twin.errors import require_known
 from twin.hydraulics.editing import Editor
 from twin.hydraulics.network import Network
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +20,8 @@ class Inserted:
 
 def sources_without(network: Network, valves: Collection[str]) -> list[str]:
     """Those whose water can reach a consumer without passing one of `valves`."""
-    zones = zone_of_nodes(network, valves)
-    served = {zones[name] for name in network.consumers}
+    zones = Zones.cut_at(network, valves)
+    served = zones.of(network.consumers)
     return [name for name in network.reservoirs if zones[name] in served]
 
 

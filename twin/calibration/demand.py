@@ -12,10 +12,9 @@ from twin.calibration.record import Record
 from twin.hydraulics.moments import Draw, read_draws
 from twin.hydraulics.network import Network
 from twin.hydraulics.sensitivity import Meter
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 from twin.steps import DAY_S, Floats
 
-DIVIDING = ("pump", "PRV", "PSV", "FCV", "PBV")
 OWN_PATTERN = 0.08  # of a district's demand, for a pattern to vary apart from the others
 OWN_DISTRICT = 0.01  # of all demand, for a district with no tank or meter to vary apart
 HOURS = 24
@@ -68,12 +67,12 @@ class Demand:
 def demand_of(network: Network, meters: Sequence[Meter]) -> Demand:
     """Districts lie between pumps, regulating valves, worked links and flow meters."""
     metered = {name for name, quantity in meters if quantity == "flow"} & network.links.keys()
-    cut = {n for n, k in network.links.items() if k.kind in DIVIDING or not k.initial.open}
-    district = zone_of_nodes(network, cut | metered | network.ruled_links)
+    closed = {name for name, link in network.links.items() if not link.initial.open}
+    district = Zones.between_head_changes(network, closed | metered | network.ruled_links)
     ends = [
         node for name in metered for node in (network.links[name].start, network.links[name].end)
     ]
-    watched = {district[node] for node in (*network.tanks, *ends)}
+    watched = district.of([*network.tanks, *ends])
     patterns = [np.array(each) for each in network.patterns]
     means = [float(each.mean()) for each in patterns]
     draws = [draw for draw in read_draws(network) if means[draw.pattern] > 0]

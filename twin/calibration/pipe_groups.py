@@ -6,11 +6,10 @@ from bisect import bisect
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
-from twin.calibration.demand import DIVIDING
 from twin.hydraulics.laws import Laws
 from twin.hydraulics.network import Network
 from twin.hydraulics.revision import pipes_with_roughness
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 
 SIZES_M = (0.13, 0.18, 0.28, 0.43)  # between the usual bores, in mm or in inches
 MOST_MATERIALS = 6  # a file with more values of roughness does not mean materials by them
@@ -26,7 +25,7 @@ class PipeGroup:
 
 
 def pipe_groups(network: Network, laws: Laws) -> list[PipeGroup]:
-    part = zone_of_nodes(network, [n for n, k in network.links.items() if k.kind in DIVIDING])
+    part = Zones.between_head_changes(network)
     stated = pipes_with_roughness(network)
     pipes = {k: link for k, link in enumerate(network.links.values()) if link.id in stated}
     counts = Counter(part[link.start] for link in pipes.values())

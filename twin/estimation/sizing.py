@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from twin.hydraulics.network import Network
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 
 _LITTLE = 0.1  # of a pump's flow, drawn between it and its meter
 
@@ -12,13 +12,13 @@ def unsized_pumps(
     network: Network, flows: Collection[str], powers: Collection[str], pressures: Collection[str]
 ) -> Iterator[str]:
     """Each collection holds the ids at which that quantity is measured."""
-    apart, between = (zone_of_nodes(network, [*network.pumps, *cut]) for cut in ((), flows))
-    surfaces = [*network.tanks, *network.reservoirs]
+    apart = Zones.between_pumps(network)
+    between = Zones.between_pumps(network, flows)
     for name, pump in network.pumps.items():
         link = network.links[name]
-        if not any(apart[node] == apart[link.end] for node in surfaces):
+        if apart[link.end] not in apart.with_storage:
             # Its flow is the demand beyond it, whatever its curve.
-            is_shown = any(apart[node] == apart[link.end] for node in pressures)
+            is_shown = apart[link.end] in apart.of(pressures)
         else:
             usual_m3s = pump.head_curve[len(pump.head_curve) // 2][0] if pump.head_curve else 0.0
             is_shown = name in flows or any(
@@ -31,7 +31,7 @@ def unsized_pumps(
 
 def _passes_a_meter(
     network: Network,
-    part: dict[str, int],
+    part: Zones,
     pump: str,
     end: str,
     flows: Collection[str],
@@ -41,8 +41,7 @@ def _passes_a_meter(
     here, ours = part[end], network.links[pump]
     unmetered = (n for n in (*network.tanks, *network.reservoirs) if n not in flows)
     drawn_m3s = sum(abs(m3s) for node, m3s in network.consumers.items() if part[node] == here)
-    others = (network.links[name] for name in network.pumps if name not in flows)
-    sides = {(part[each.start], part[each.end]) for each in others}
+    sides = {part.ends(name) for name in network.pumps if name not in flows}
     return (
         part[ours.start] != part[ours.end]
         and all(part[node] != here for node in unmetered)

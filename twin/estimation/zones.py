@@ -12,10 +12,8 @@ from twin.hydraulics.codes import Option
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network
 from twin.hydraulics.toolkit import Project
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 from twin.steps import Floats
-
-_ONE_WAY = ("pump", "check", "PRV", "PSV", "FCV")
 
 
 @dataclass(frozen=True)
@@ -52,13 +50,11 @@ def find_zones(
 
     `named` gives zones names by any of their nodes. Zones whose demand nothing shows are left out.
     """
-    one_way = [n for n, k in network.links.items() if k.kind in _ONE_WAY or not k.initial.open]
-    unmetered = [link for link in dict.fromkeys([*one_way, *gates]) if link not in meters]
-    parts = _parts(network, {*meters, *unmetered}, unmetered, (named or {}).values())
+    parts = Zones.for_water_balance(network, meters, gates, (named or {}).values())
     names = {node: name for name, nodes in (named or {}).items() for node in nodes}
     demands = _demands_by_pattern(network)
     zones = []
-    for nodes in parts:
+    for nodes in parts.nodes.values():
         inside, base_m3s = set(nodes), defaultdict[int, float](float)
         for pattern, flow_m3s in (each for node in nodes for each in demands.get(node, ())):
             base_m3s[pattern] += flow_m3s
@@ -72,28 +68,6 @@ def find_zones(
             name = next((names[node] for node in nodes if node in names), (*tanks, *consumers)[0])
             zones.append(Zone(name, consumers, tanks, sources, inlets, dict(base_m3s)))
     return [zone for zone in zones if zone.typical_m3s(network) > 0]
-
-
-def _parts(
-    network: Network, cut: set[str], unmetered: list[str], joined: Iterable[Sequence[str]]
-) -> list[list[str]]:
-    number = zone_of_nodes(network, cut)
-
-    def join(nodes: Sequence[str]) -> None:
-        merged = {number[node] for node in nodes}
-        number.update({node: min(merged) for node, part in number.items() if part in merged})
-
-    for nodes in joined:
-        join(nodes)
-    # The twin's flow can stand in for a meter only between two free water surfaces.
-    for link in map(network.links.__getitem__, unmetered):
-        open_parts = {number[node] for node in (*network.tanks, *network.reservoirs)}
-        if not {number[link.start], number[link.end]} <= open_parts:
-            join([link.start, link.end])
-    parts = defaultdict(list)
-    for node, part in number.items():
-        parts[part].append(node)
-    return list(parts.values())
 
 
 def _demands_by_pattern(network: Network) -> dict[str, list[tuple[int, float]]]:

@@ -13,7 +13,7 @@ from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import dead_legs
 from twin.steps import DAY_S
 
 CUT_OFF_M = -1000.0  # EPANET gives consumers without water absurd pressures
@@ -67,30 +67,7 @@ def _start_level_m(network: Network, tank: str) -> float:
 def _lowest_pressures_m(run: Run) -> dict[str, float]:
     network = run.network
     heads_m = np.where(run.pressures_m > CUT_OFF_M, run.heads_m, math.inf).min(axis=0)
-    for nodes, neighbours in _dead_legs(network):
+    for nodes, neighbours in dead_legs(network):
         heads_m[nodes] = heads_m[[*nodes, *neighbours]].min()
     lowest_m = zip(network.junctions, (heads_m - network.elevation_m).tolist(), strict=False)
     return {name: pressure_m for name, pressure_m in lowest_m if math.isfinite(pressure_m)}
-
-
-def _dead_legs(network: Network) -> list[tuple[list[int], list[int]]]:
-    """The groups of junctions that can be shut in, each with the nodes beyond it, by index.
-
-    A pipe between a stopped pump and its shut valve is one. EPANET then gives it any head between
-    those of its neighbours, and that means nothing.
-    """
-    links, index = network.links, network.node_index
-    can_shut = [n for n, link in links.items() if link.kind != "pipe" or not link.initial.open]
-    zone = zone_of_nodes(network, [*can_shut, *network.ruled_links])
-    live = {zone[name] for name in (*network.consumers, *network.tanks, *network.reservoirs)}
-    dead = {name for name in network.junctions if zone[name] not in live}
-    edges = [name for name, link in links.items() if not {link.start, link.end} <= dead]
-    leg = zone_of_nodes(network, edges)
-    legs: dict[int, tuple[list[int], list[int]]] = {leg[name]: ([], []) for name in dead}
-    for name in dead:
-        legs[leg[name]][0].append(index[name])
-    for link in map(links.__getitem__, edges):
-        for inside, outside in ((link.start, link.end), (link.end, link.start)):
-            if inside in dead:
-                legs[leg[inside]][1].append(index[outside])
-    return list(legs.values())

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from twin.steps import Floats
+from twin.steps import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -143,6 +143,12 @@ class Network:
     @cached_property
     def link_index(self) -> dict[str, int]:
         return {name: k for k, name in enumerate(self.links)}
+
+    @cached_property
+    def link_ends(self) -> Ints:
+        """Two rows of node indices: the start of each link, and its end."""
+        index, links = self.node_index, self.links.values()
+        return np.array([[index[k.start] for k in links], [index[k.end] for k in links]], int)
 
     @cached_property
     def ruled_links(self) -> frozenset[str]:

@@ -14,7 +14,7 @@ from twin.hydraulics.network import Network
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
 from twin.hydraulics.toolkit import FIRST_ERROR_CODE
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 from twin.steps import Floats, Schedule
 
 PROBES = 16
@@ -96,9 +96,8 @@ def _why_it_crawls(run: Run) -> str:
 
 
 def _islands(network: Network) -> list[str]:
-    zones = zone_of_nodes(network, ())
-    fed = {zones[name] for name in (*network.tanks, *network.reservoirs)}
-    return [name for name in network.junctions if zones[name] not in fed]
+    zones = Zones.cut_at(network, ())
+    return [name for name in network.junctions if zones[name] not in zones.with_storage]
 
 
 def _ranked(names: Iterable[str], sizes: Floats, known: Container[str]) -> list[str]:

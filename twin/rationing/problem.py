@@ -12,8 +12,8 @@ from twin.hydraulics.codes import NodeValue
 from twin.hydraulics.conditions import Conditions, PressureDriven
 from twin.hydraulics.network import Network
 from twin.hydraulics.steady import SteadySolver
+from twin.hydraulics.topology import Zones
 from twin.hydraulics.valve_kinds import SETTABLE_KINDS
-from twin.hydraulics.zones import zone_of_nodes
 
 
 @dataclass(frozen=True)
@@ -93,12 +93,12 @@ class RationProblem:
 
 def sectors_of(network: Network) -> dict[str, tuple[str, ...]]:
     """A sector behind each pumping station and each valve; parallel links make one inlet."""
-    gates = [*network.pumps, *network.valves]
-    zone = zone_of_nodes(network, gates)
+    zones = Zones.between_pumps_and_valves(network)
     inlets: dict[tuple[int, int], list[str]] = defaultdict(list)
-    for link in (network.links[name] for name in gates):
-        if zone[link.start] != zone[link.end]:
-            inlets[zone[link.start], zone[link.end]].append(link.id)
+    for name in (*network.pumps, *network.valves):
+        start, end = zones.ends(name)
+        if start != end:
+            inlets[start, end].append(name)
     return {"+".join(names): tuple(names) for names in inlets.values()}
 
 

@@ -11,7 +11,7 @@ from adapters.signals import split
 from adapters.simulated_plc.logic import Plc
 from daemon.commissioning.drills.stage import Drill, Stage, some
 from daemon.site.derived.watches import Watch, needing_pressure, watches_of
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 
 _WELL_UNDER_M = 3.0
 
@@ -98,9 +98,7 @@ async def _starve(stage: Stage, watch: Watch, by: float) -> None:
         )
     await stage.rig.run((watch.delay_s + 1) / 3600)
     some(station.running or None, "a pump that goes on running")
-    zone = zone_of_nodes(site.network, site.network.pumps)
-    inlet = zone[site.network.links[station.id].start]
-    sources = [name for name in site.network.reservoirs if zone[name] == inlet]
+    sources = list(Zones.between_pumps(site.network).sources_before(station.id))
     lowering = partial(lower_sources, some(sources or None, "a pump that draws on a source"))
     just_enough(stage, lowering, range(2, 200, 2), partial(_is_under, stage, watch, by))
     await _expect_freed(stage, watch)

@@ -10,7 +10,7 @@ from twin.formulation.constraints.interlocks import interlock_margins
 from twin.formulation.implied_interlocks import implied_interlocks, stations
 from twin.formulation.problem import Interlock, Problem
 from twin.hydraulics.steady import SteadySolver
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 from twin.steps import HOUR_S, Schedule
 
 OVERLAP_MINUTES = 5  # rules that change over at slightly different levels still mean the tie
@@ -61,13 +61,11 @@ def unswitchable(problem: Problem) -> Iterator[tuple[str, str]]:
     """
     assert problem.baseline is not None
     network, dry_s = problem.network, problem.baseline.dry_s
-    zone = zone_of_nodes(network, network.pumps)
-    direct = {zone[n] for n in network.consumers} - {
-        zone[n] for n in (*network.tanks, *network.reservoirs)
-    }
+    zones = Zones.between_pumps(network)
+    direct = zones.of(network.consumers) - zones.with_storage
     for pump in sorted(network.pumps, key=lambda name: -dry_s[name]):
-        if zone[network.links[pump].end] in direct and dry_s[pump] > HOUR_S:
-            direct.remove(zone[network.links[pump].end])
+        if zones.ends(pump)[1] in direct and dry_s[pump] > HOUR_S:
+            direct.remove(zones.ends(pump)[1])
             yield (
                 pump,
                 f"{pump} is NOT SCHEDULED: its consumers have no tank, so it cannot stop. It runs "

@@ -24,7 +24,7 @@ from twin.formulation.evaluate import CUT_OFF_M
 from twin.formulation.problem import Asset, Problem
 from twin.hydraulics.lowest import lowest_level_m, lowest_under_own_rules
 from twin.hydraulics.run import Run
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 from twin.schedule.runnable import CHATTER_S
 from twin.steps import Steps
 
@@ -135,12 +135,12 @@ def cut_off(own: Run, scheduled: Collection[str]) -> tuple[list[str], set[str]]:
         # No plan can fill a tank before it begins.
         useless = set() if row else empty
         blocked = {name for name, link in network.links.items() if {link.start, link.end} & useless}
-        planned = zone_of_nodes(network, shut - {*scheduled} | blocked)
-        actual = zone_of_nodes(network, shut)
-        fed = {planned[name] for name in (*network.tanks, *network.reservoirs)}
+        planned = Zones.cut_at(network, shut - {*scheduled} | blocked)
+        actual = Zones.cut_at(network, shut)
+        fed = planned.with_storage
         names = list(compress(network.consumers, newly[row]))
         unreachable |= dict.fromkeys(name for name in names if planned[name] not in fed)
-        dry = {actual[name] for name in names}
+        dry = actual.of(names)
         emptied |= {name for name in empty if actual[name] in dry}
     return list(unreachable), emptied
 

@@ -12,9 +12,9 @@ from daemon.site.derived.interlocks import Cap, Need, groups_of
 from daemon.site.derived.level_switches import watched_tank
 from daemon.site.derived.limits import Asset, Limits, TankLimits
 from daemon.site.derived.tags import resolution
-from daemon.site.derived.topology import Topology
 from daemon.site.sections.assets import Pump, Valve, si_per_setting_unit
 from daemon.site.sections.water import Tank
+from twin.hydraulics.topology import ServedTanks, served_tanks
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -55,9 +55,9 @@ def pressure_limits_m(site: Site) -> tuple[dict[str, float], dict[str, float]]:
 
 
 def limits_of(site: Site) -> Limits:
-    topology = Topology(site.network, site.valves)
+    served = served_tanks(site.network, site.valves)
     given: dict[str, Pump | Valve] = {**site.pumps, **site.valves}
-    assets = {name: topology.placed(_asset(site, name, keys)) for name, keys in given.items()}
+    assets = {name: _asset(site, name, keys, served[name]) for name, keys in given.items()}
     for name in assets.keys() & site.live.by_levels:
         assets[name] = _filling(assets[name], watched_tank(site, name))
     tanks = {name: _tank_limits(site, name, *band) for name, band in bands_m(site).items()}
@@ -70,7 +70,7 @@ def limits_of(site: Site) -> Limits:
     )
 
 
-def _asset(site: Site, name: str, keys: Pump | Valve) -> Asset:
+def _asset(site: Site, name: str, keys: Pump | Valve, served: ServedTanks) -> Asset:
     unit = si_per_setting_unit(site.network.links[name].kind)
     asset = Asset(
         name,
@@ -82,6 +82,9 @@ def _asset(site: Site, name: str, keys: Pump | Valve) -> Asset:
         max_starts_per_hour=keys.max_starts_per_hour or math.inf,
         min_run_s=keys.min_run_minutes * 60,
         min_rest_s=keys.min_rest_minutes * 60,
+        fills=served.fills,
+        drains=served.drains,
+        touches=served.touches,
     )
     if isinstance(keys, Pump) and keys.min_speed is not None:
         return replace(asset, kind="speed", min_setting=keys.min_speed, max_setting=keys.max_speed)

@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from adapters.signals import LEVELS
-from daemon.site.derived.limits import Asset
 from daemon.site.derived.tags import resolution
-from daemon.site.derived.topology import Topology
 from twin.hydraulics.level_pairs import Pair
 from twin.hydraulics.network import LevelRule
+from twin.hydraulics.topology import served_tanks
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -19,7 +18,7 @@ def watched_tank(site: Site, name: str) -> str | None:
     """By the site file, else by the network file's controls, else by the layout."""
     keys = site.pumps[name] if name in site.pumps else site.valves[name]
     started_by = {rule.tank for rule in _filling_rules(site, name) if rule.state.open}
-    tanks = started_by or Topology(site.network, site.valves).placed(Asset(name, "switch")).fills
+    tanks = started_by or served_tanks(site.network, site.valves)[name].fills
     return keys.level_tank or (next(iter(tanks)) if len(tanks) == 1 else None)
 
 

@@ -23,8 +23,9 @@ from daemon.commands import common
 from daemon.commands.common import Exit
 from daemon.commands.method_flags import add_penalty_flags, with_method_flags
 from daemon.commands.series_flags import add_series_flags, layout_from
+from daemon.reports.blocks import Table
 from daemon.reports.files import to_json, write_output
-from daemon.reports.text import text_table
+from daemon.reports.text import as_text
 
 _TERMS = {
     "cost": "Cost",
@@ -57,7 +58,7 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.problems.schedule.report import plan_report
     from daemon.problems.schedule.schedule_file import read_schedule
     from daemon.problems.schedule.solve import evaluated
-    from daemon.problems.schedule.text import plan_text
+    from daemon.reports.page import as_html
     from daemon.site.defaults.assumed import open_site
     from twin.formulation.evaluate import own_rules, verify
 
@@ -76,12 +77,12 @@ def run(args: argparse.Namespace) -> Exit:
     if left_out := [asset.id for asset in problem.assets if asset.id not in schedule]:
         note = f"Left on the network file's controls: {', '.join(left_out)}."
         answer = replace(answer, notes=[*answer.notes, note])
+    rows = [(_TERMS[key], f"{value:,.2f}") for key, value in terms.items()]
+    header = f"{site.method.penalty.capitalize()} penalties", f"{site.method.preset} preset"
+    report = plan_report(site, answer)
+    report = replace(report, blocks=[*report.blocks, Table(header, rows)])
     if args.report:
-        write_output(args.report, plan_report(site, answer))
-    if args.json:
-        print(to_json(plan_document(answer) | {"score": terms}), end="")
-    else:
-        rows = [(_TERMS[key], f"{value:,.2f}") for key, value in terms.items()]
-        header = f"{site.method.penalty.capitalize()} penalties", f"{site.method.preset} preset"
-        print(plan_text(site, answer).rstrip(), text_table(header, rows), sep="\n\n")
+        write_output(args.report, as_html(report))
+    document = plan_document(answer) | {"score": terms}
+    print(to_json(document).rstrip() if args.json else as_text(report))
     return Exit.DONE if outcome.feasible else Exit.NO

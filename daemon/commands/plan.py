@@ -50,8 +50,10 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.control.prices.gathering import priced
     from daemon.problems.schedule.document import plan_document
     from daemon.problems.schedule.problem import starting_at
+    from daemon.problems.schedule.report import plan_report
     from daemon.problems.schedule.solve import plan_offline
-    from daemon.problems.schedule.text import plan_text
+    from daemon.reports.page import as_html
+    from daemon.reports.text import as_text
     from daemon.site.defaults.assumed import open_site
 
     site = starting_at(with_method_flags(open_site(args.site)[0], args), args.start)
@@ -78,11 +80,10 @@ def run(args: argparse.Namespace) -> Exit:
     document = to_json(plan_document(answer))
     if args.out:
         write_output(args.out, document)
+    report = plan_report(site, answer)
     if args.report:
-        from daemon.problems.schedule.report import plan_report
-
-        write_output(args.report, plan_report(site, answer))
-    print(document.rstrip() if args.json else plan_text(site, answer))
+        write_output(args.report, as_html(report))
+    print(document.rstrip() if args.json else as_text(report))
     return Exit.DONE if answer.feasible else Exit.NO
 
 

@@ -98,6 +98,7 @@ def _replay_days(site: Site, args: argparse.Namespace) -> None:
 
 def _rerun_cycle(site: Site, args: argparse.Namespace) -> None:
     from daemon.problems.schedule.report import plan_report
+    from daemon.reports.page import as_html
     from daemon.site.derived.own_files import check_outputs
     from daemon.studies.replay.cycle import rerun, rerun_text
     from daemon.studies.replay.summary import indented
@@ -109,5 +110,5 @@ def _rerun_cycle(site: Site, args: argparse.Namespace) -> None:
         check_outputs(site, (data, "the replay's folder"), (page, "the replay's folder"))
         write_output(data, indented(cycle))
         if answer := cycle.journaled.answer:
-            write_output(page, plan_report(site, answer))
+            write_output(page, as_html(plan_report(site, answer)))
     print(indented(cycle).rstrip() if args.json else rerun_text(site, cycle))

@@ -1,8 +1,8 @@
-"""The parts of a report, which `page` turns into HTML and `text` into plain text."""
+"""A report as a list of blocks, which `text` renders for a terminal and `page` as HTML."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from daemon.reports.theme import Figure
@@ -10,26 +10,28 @@ from daemon.reports.theme import Figure
 
 @dataclass(frozen=True)
 class Heading:
+    """The title of the blocks that follow it."""
+
     text: str
 
 
 @dataclass(frozen=True)
 class Notice:
-    """Words that need attention."""
+    """A paragraph that needs the reader's attention."""
 
     text: str
 
 
 @dataclass(frozen=True)
 class Facts:
-    """Headline figures, as (what, value)."""
+    """Headline figures, as (label, value) pairs."""
 
     pairs: Sequence[tuple[str, str]]
 
 
 @dataclass(frozen=True)
 class Table:
-    """The first `left` columns are words; the others are set to the right, as numbers."""
+    """A table whose first `left` columns are aligned left, and the rest right, as numbers."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -45,10 +47,34 @@ class Items:
 
 @dataclass(frozen=True)
 class Gallery:
-    """Small figures, as many to a row as fit."""
+    """Small charts, as many to a row as fit."""
 
     figures: Sequence[Figure]
 
 
-Block = str | Heading | Notice | Facts | Table | Items | Gallery | Figure
-"""A plain string is a paragraph."""
+Block = str | Heading | Notice | Facts | Table | Items
+"""What both the terminal and the page show. A plain string is a paragraph."""
+
+PageBlock = Block | Gallery | Figure
+"""What a page can show."""
+
+
+@dataclass(frozen=True)
+class PageOnly:
+    """Charts and long tables that only the HTML page shows.
+
+    `make` is called only if a page is rendered, since some charts take many simulations. The
+    terminal shows `instead` in their place.
+    """
+
+    make: Callable[[], Iterable[PageBlock]]
+    instead: Sequence[Block] = ()
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that is said of one answer, in the order in which it is shown."""
+
+    title: str
+    subtitle: str
+    blocks: Sequence[Block | PageOnly]

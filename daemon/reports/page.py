@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from daemon.reports.blocks import Block
+from daemon.reports.blocks import PageBlock, PageOnly, Report
 
 ASSETS = Path(__file__).with_name("assets")
 
@@ -32,7 +32,13 @@ def plotly_script() -> str:
     return str(get_plotlyjs())
 
 
-def html_page(title: str, blocks: Iterable[Block], subtitle: str = "") -> str:
+def as_html(report: Report) -> str:
+    """Render a report as one HTML page, with its style and scripts inside."""
+    parts = (part.make() if isinstance(part, PageOnly) else [part] for part in report.blocks)
+    return html_page(report.title, [block for part in parts for block in part], report.subtitle)
+
+
+def html_page(title: str, blocks: Iterable[PageBlock], subtitle: str = "") -> str:
     kinds = [(type(block).__name__, block) for block in blocks]
     has_charts = any(kind in ("dict", "Gallery") for kind, _ in kinds)
     scripts = [plotly_script(), (ASSETS / "charts.js").read_text("utf-8")] if has_charts else []

@@ -1,20 +1,33 @@
-"""The words and tables of a report, for a terminal."""
+"""Render a report as plain text, for a terminal."""
 
 from collections.abc import Iterable, Sequence
 
-from daemon.reports.blocks import Block, Heading, Notice, Table
+from daemon.reports.blocks import Block, Facts, Heading, Items, Notice, PageOnly, Report, Table
+
+
+def as_text(report: Report) -> str:
+    """Render a report as plain text, leaving out what only a page can show."""
+    text = f"{report.title}\n{report.subtitle}".strip() + "\n\n"
+    for part in report.blocks:
+        for block in part.instead if isinstance(part, PageOnly) else [part]:
+            text += _block_text(block) + ("\n" if isinstance(block, Heading) else "\n\n")
+    return text.rstrip()
+
+
+def _block_text(block: Block) -> str:
+    match block:
+        case Heading(text) | Notice(text) | str(text):
+            return text
+        case Items(texts):
+            return "\n".join(f"  {text}" for text in texts)
+        case Facts(pairs):
+            return text_table(pairs[0], pairs[1:], left=2)
+        case Table(header, rows, left):
+            return text_table(header, rows, left)
 
 
 def blocks_text(blocks: Iterable[Block]) -> str:
-    parts = []
-    for block in blocks:
-        if isinstance(block, Table):
-            parts.append(text_table(block.header, block.rows, block.left))
-        elif isinstance(block, Heading | Notice):
-            parts.append(block.text)
-        elif isinstance(block, str):
-            parts.append(block)
-    return "\n\n".join(parts)
+    return as_text(Report("", "", list(blocks))).lstrip("\n")
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:

@@ -26,8 +26,9 @@ from daemon.console.web.access import (
 from daemon.console.web.acting import Order, tried
 from daemon.console.web.logins import Session
 from daemon.console.web.reading import Filtered, PlanId, Second
-from daemon.problems.schedule import report as plan_report
 from daemon.problems.schedule.figure import MOST_TANK_PANELS, plan_figure
+from daemon.problems.schedule.margins import limits_table
+from daemon.problems.schedule.report import cost_tables, plan_facts
 from daemon.reports.page import templates
 from daemon.reports.units import money
 from daemon.site.derived.floors import bands_m
@@ -90,9 +91,9 @@ def plan_page(
         tank=tank,
         notes=answer.notes if answer else (),
         has_many_tanks=len(site.network.tanks) > MOST_TANK_PANELS,
-        facts=plan_report.plan_facts(site, answer) if answer else None,
-        costs=list(plan_report.cost_tables(site, study.answer)) if study.answer else [],
-        limits=plan_report.limits_table(site, answer) if answer else None,
+        facts=plan_facts(site, answer) if answer else None,
+        costs=list(cost_tables(site, study.answer)) if study.answer else [],
+        limits=limits_table(site, answer) if answer else None,
     )
 
 

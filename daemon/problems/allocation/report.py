@@ -9,7 +9,7 @@ import numpy as np
 from daemon.problems.allocation.answer import AllocationAnswer
 from daemon.problems.allocation.notes import source_shares
 from daemon.problems.allocation.text import setting_unit, summary_blocks
-from daemon.reports.blocks import Block, Heading
+from daemon.reports.blocks import Heading, PageBlock
 from daemon.reports.cells import titled
 from daemon.reports.map import MapState, network_figure
 from daemon.reports.page import html_page
@@ -24,21 +24,22 @@ from twin.allocation.solve import Allocation, cost_surface
 
 
 def allocation_report(site: Site, answer: AllocationAnswer) -> str:
-    conditions, blocks = answer.problem.conditions, list(summary_blocks(site, answer))
+    conditions = answer.problem.conditions
+    blocks: list[PageBlock] = list(summary_blocks(site, answer))
     if known := answer.balanced:
         blocks += _charts(site, known)
     subtitle = f"Source allocation from {conditions.local():%a %d %b %Y %H:%M}"
     return html_page(site.name, blocks, subtitle)
 
 
-def _charts(site: Site, answers: Mapping[str, Allocation]) -> list[Block]:
+def _charts(site: Site, answers: Mapping[str, Allocation]) -> list[PageBlock]:
     units, problem = Units.of(site), next(iter(answers.values())).outcome.problem
     volumes = {
         source: units.volume.shown(a.outcome.taken_m3[:, k].sum() for a in answers.values())
         for k, source in enumerate(problem.every_source)
     }
     searches = {name: _progress(answer) for name, answer in answers.items() if answer.history}
-    blocks: list[Block] = [
+    blocks: list[PageBlock] = [
         Heading("Where the water comes from"),
         bars_figure(list(answers), volumes, titled("Taken", units.volume.symbol), stacked=True),
     ]
@@ -57,7 +58,7 @@ def _progress(answer: Allocation) -> tuple[list[float], list[float]]:
     return [count for count, _ in steps], [cost for _, cost in steps]
 
 
-def _scenario(site: Site, name: str, answer: Allocation) -> Iterator[Block]:
+def _scenario(site: Site, name: str, answer: Allocation) -> Iterator[PageBlock]:
     outcome = answer.outcome
     yield Heading(f"Scenario: {name}")
     if outcome.problem.period_s:

@@ -9,7 +9,7 @@ import numpy as np
 from daemon.problems.rationing.answer import RationingAnswer
 from daemon.problems.rationing.notes import who_is_short
 from daemon.problems.rationing.text import SHORTFALL, answer_blocks, sweep_blocks, worst_served
-from daemon.reports.blocks import Block, Heading
+from daemon.reports.blocks import Heading, PageBlock
 from daemon.reports.cells import titled
 from daemon.reports.map import MapState, network_figure
 from daemon.reports.page import html_page
@@ -40,7 +40,7 @@ def _of_shortage(site: Site, answer: Rationing) -> str:
         if each.balanced
     }
     state = MapState(after.pressures_m, alerts=who_is_short(after))
-    blocks: list[Block] = [
+    blocks: list[PageBlock] = [
         *answer_blocks(units, answer),
         Heading("Who gets how much"),
         bars_figure(names, shares, "Demand met, %"),
@@ -70,7 +70,7 @@ def _of_sweep(site: Site, sweep: Sweep) -> str:
         demand = per_si * sum(wanted_m3s[name] for name in names)
         return chart(inflow, lambda s: per_si * sum(s.delivered_m3s[n] for n in names), demand)
 
-    blocks: list[Block] = [
+    blocks: list[PageBlock] = [
         *sweep_blocks(units, sweep),
         Heading("Squared shortfall"),
         "Where open valves leave someone dry, serving them comes first, and this may grow.",
@@ -90,7 +90,7 @@ def _sides(answer: Rationing) -> list[tuple[str, Service]]:
     return [("Rationed", answer.after), ("Valves open", answer.before)]
 
 
-def _surface(service: Service) -> Iterator[Block]:
+def _surface(service: Service) -> Iterator[PageBlock]:
     valves = sorted(service.valves, key=lambda name: -service.valves[name].flow_m3s)[:2]
     axes, values = shortfall_surface(service, valves)
     titles = [f"Opening of {name}, %" for name in valves]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from daemon.problems.schedule.methods import paper_method, score_of, seeded, solve
-from daemon.reports.blocks import Block, Heading, Table
+from daemon.reports.blocks import Heading, PageBlock, Table
 from daemon.reports.page import html_page
 from daemon.reports.plain import curves_figure
 from daemon.site.model import Site
@@ -107,7 +107,7 @@ def convergence_table(rows: list[Row], evaluations: int) -> Table:
 
 
 def comparison_report(site: Site, rows: list[Row]) -> str:
-    blocks: list[Block] = [results_table(rows), FOOTNOTE]
+    blocks: list[PageBlock] = [results_table(rows), FOOTNOTE]
     fitnesses = {row.search: row.fitness_curve for row in rows}
     costs = {row.search: row.cost_curve for row in rows}
     for points, heading, axis in (

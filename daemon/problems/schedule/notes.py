@@ -14,7 +14,7 @@ from twin.formulation.evaluate import CUT_OFF_M, Outcome
 from twin.hydraulics.zones import zone_of_nodes
 
 _NEGATIVE_M = -0.05
-_KEPT_BUT = (
+_ALLOWANCES = (
     ("time empty", "tanks stand empty", "These tanks stand empty"),
     ("spill", "tanks spill", "These tanks spill"),
     ("time without flow", "pumps run without flow", "On the file's rules, these run without flow"),
@@ -23,11 +23,18 @@ _KEPT_BUT = (
 
 @dataclass(frozen=True)
 class Note:
+    """One remark on a plan.
+
+    `allowance` names it in a few words, if it is something that the limits allow but that nobody
+    would want, such as a tank that spills.
+    """
+
     text: str
-    allowance: str = ""  # in a few words, if the limits allow it but nobody would want it
+    allowance: str = ""
 
 
 def notes_on(outcome: Outcome) -> list[Note]:
+    """List what a reader should know of a plan, whether or not it keeps its limits."""
     kinds = _prices, _recovering, _shortfall, _pressures, _allowed, _beyond_curves, _trials
     return [note for kind in (*kinds, _left_to_rules, _rules_in_the_way) for note in kind(outcome)]
 
@@ -91,7 +98,7 @@ def _pressures(outcome: Outcome) -> Iterator[Note]:
 
 
 def _allowed(outcome: Outcome) -> Iterator[Note]:
-    for limit, allowance, lead in _KEPT_BUT:
+    for limit, allowance, lead in _ALLOWANCES:
         used = [m for m in outcome.margins if m.limit == limit and m.value > 0 and not m.broken]
         listed = [
             f"{m.place} ({number_text(m.value)} of {number_text(m.bound)} {m.unit})"
@@ -139,7 +146,10 @@ def _left_to_rules(outcome: Outcome) -> Iterator[Note]:
 
 
 def _rules_in_the_way(outcome: Outcome) -> Iterator[Note]:
-    """A plan cannot stop a pump on the second that a rule stops its booster or opens its bypass."""
+    """Name the links left on the file's rules that work in line with a scheduled pump.
+
+    A plan cannot stop a pump at the very second that a rule stops its booster or opens its bypass.
+    """
     network, planned = outcome.run.network, {*outcome.schedule, *outcome.problem.fixed}
     ruled = sorted(network.ruled_links - planned) if outcome.breaches else []
     zone = zone_of_nodes(network, [*network.pumps, *planned, *ruled])

@@ -1,62 +1,89 @@
-"""A plan's figures and tables, and the report that holds them."""
+"""The report of a plan: its verdict, timetable, costs, saving and margins."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
-from daemon.problems.schedule import verdict
-from daemon.problems.schedule.answer import ScheduleAnswer, Side
+from daemon.problems.breaches import number_text
+from daemon.problems.schedule.answer import INFEASIBLE, LowerReserves, ScheduleAnswer, Side
 from daemon.problems.schedule.figure import plan_figure
+from daemon.problems.schedule.margins import margins_table
 from daemon.problems.schedule.pump_curves import LEGEND, pump_figures
-from daemon.reports.blocks import Block, Facts, Gallery, Heading, Items, Notice, Table
-from daemon.reports.page import html_page
-from daemon.reports.saving import amount_text
-from daemon.reports.units import Unit, Units, money
-from twin.formulation.margin import Margin
+from daemon.reports.blocks import (
+    Block,
+    Facts,
+    Gallery,
+    Heading,
+    Items,
+    Notice,
+    PageBlock,
+    PageOnly,
+    Report,
+    Table,
+)
+from daemon.reports.saving import account_lines, amount_text, no_saving_text
+from daemon.reports.units import Units, money
+from twin.errors import some
+from twin.steps import SHUT, Steps
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
-# A limit binds when the plan comes this near to it, by the limit's unit.
-_NEAR = {"m": 0.1, "min": 1.0, "%": 1.0, "": 0.0}
-_NEAR_PRESSURE_M = 1.0
-_NEAR_SHARE = 0.02
-_NEAR_BAND = 0.1  # a live plan keeps a margin inside the band
+_MOST_BREACHES = 12
+_BAR_CELLS = 48
 
 
-def plan_report(site: Site, answer: ScheduleAnswer) -> str:
-    start = answer.start.astimezone(site.tzinfo)
-    hours = answer.horizon_s / 3600
-    subtitle = f"{hours:g} hours from {start:%a %d %b %Y, %H:%M} ({site.timezone})"
-    if step := verdict.judged_text(answer):
-        subtitle += f", judged{step}"
-    return html_page(f"{site.name}: pump schedule", _blocks(site, answer), subtitle)
+def plan_report(site: Site, answer: ScheduleAnswer) -> Report:
+    """Build the report of a plan, for the terminal or for a page."""
+    start = _clock(site, answer, 0, "%a %d %b %Y, %H:%M")
+    subtitle = f"{answer.horizon_s / 3600:g} hours from {start} ({site.timezone})"
+    return Report(f"{site.name}: pump schedule", subtitle, list(_blocks(site, answer)))
 
 
-def _blocks(site: Site, answer: ScheduleAnswer) -> Iterator[Block]:
-    yield from (Notice(f"Breaks a limit: {each}") for each in verdict.first_breaches(answer))
-    if allowances := verdict.allowances_text(answer):
-        yield Notice(allowances)
-    if why := verdict.diagnosis_lines(answer):
-        yield from (Heading("Why"), Items(why))
+def _blocks(site: Site, answer: ScheduleAnswer) -> Iterator[Block | PageOnly]:
+    yield from _verdict(answer)
     yield plan_facts(site, answer)
-    yield " ".join(verdict.saving_lines(site, answer))
-    yield from answer.notes
-    yield plan_figure(site, answer)
-    yield Heading("Cost")
+    yield PageOnly(lambda: [plan_figure(site, answer)], instead=list(_timetable(site, answer)))
+    yield from (Heading("Cost"), _costs_compared(site, answer))
+    if lines := list(_saving_lines(site, answer)):
+        yield "\n".join(lines)
     yield from cost_tables(site, answer)
-    if (limits := limits_table(site, answer)).rows:
-        yield from (Heading("Limits that bind"), limits)
+    if (margins := margins_table(site, answer)).rows:
+        yield from (Heading("Closest margins"), margins)
+    if answer.notes:
+        yield from (Heading("Notes"), Items(answer.notes))
+    yield PageOnly(lambda: _appendix(site, answer))
+
+
+def _verdict(answer: ScheduleAnswer) -> Iterator[Block]:
+    step = f" at a step of {number_text(answer.step_s / 60)} min" if answer.step_s else ""
+    if not answer.feasible:
+        rest = len(answer.breaches) - _MOST_BREACHES
+        yield Notice(f"NOT FEASIBLE{step}. It breaks:")
+        yield Items([*answer.breaches[:_MOST_BREACHES], *[f"and {rest} more"] * (rest > 0)])
+    elif answer.allowances:
+        yield Notice(
+            f"Feasible ONLY WITHIN ALLOWANCES: {', '.join(answer.allowances)}. See the notes.\n"
+            f"EPANET confirms the relaxed limits{step}."
+        )
+    else:
+        yield f"Feasible: EPANET confirms that every limit holds{step}."
+    if answer.diagnosis and (why := list(answer.diagnosis.lines(answer.search is not None))):
+        yield from (Heading("Why"), Items(why))
+
+
+def _appendix(site: Site, answer: ScheduleAnswer) -> Iterator[PageBlock]:
     if figures := pump_figures(site, answer):
         yield from (Heading("Duty points"), LEGEND, Gallery(figures))
-    if assumptions := answer.assumptions:
+    if assumptions := answer.assumptions:  # a command prints these before it starts
         yield from (Heading("Assumed, with no site file"), Items(assumptions))
 
 
 def plan_facts(site: Site, answer: ScheduleAnswer) -> Facts:
+    """Give a plan's headline figures: its cost, its saving, its starts and whether limits hold."""
+
     def cost(side: Side) -> str:
         return money(site, side.cost) if side.complete else "unknown"
 
@@ -64,18 +91,19 @@ def plan_facts(site: Site, answer: ScheduleAnswer) -> Facts:
     if own := answer.own_rules:
         which = "Own rules" if own.feasible else "Own rules, which break a limit"
         pairs.append((which, cost(own)))
-        if (saving := answer.saving) and not verdict.why_no_saving(answer):
+        if (saving := answer.saving) and not _why_no_saving(answer):
             pairs.append(("Saving, counting stored water", amount_text(site, saving)))
     pairs.append(("Starts", str(sum(answer.starts.values()))))
-    kept = "kept within allowances" if verdict.allowances_text(answer) else "all kept"
+    kept = "kept within allowances" if answer.allowances else "all kept"
     return Facts([*pairs, ("Limits", kept if answer.feasible else "broken")])
 
 
 def cost_tables(site: Site, answer: ScheduleAnswer) -> Iterator[Table]:
+    """Tabulate a plan's bill, by electricity meter and by source of water."""
     bill, volume = answer.bill, Units.of(site).volume
     if bill.meters:
         yield Table(
-            ("Unit", "kWh", "Energy", "Demand charge", "Total"),
+            ("Meter", "kWh", "Energy", "Demand charge", "Total"),
             [
                 (
                     name,
@@ -91,37 +119,97 @@ def cost_tables(site: Site, answer: ScheduleAnswer) -> Iterator[Table]:
         yield Table(("Source", "Volume", "Cost"), rows)
 
 
-def binding_margins(answer: ScheduleAnswer) -> list[Margin]:
-    """The limits that the plan breaks or only just keeps, the broken first."""
-    margins = (margin for margin in answer.margins if not verdict.is_idle(margin))
-    near = [m for m in margins if m.broken or m.room <= _reach(answer, m)]
-    return sorted(near, key=lambda margin: (not margin.broken, margin.at_s))
+def _costs_compared(site: Site, answer: ScheduleAnswer) -> Table:
+    own = answer.own_rules
+    sides: list[Side] = [answer, own] if own else [answer]
+    bills = [side.bill for side in sides]
+    rows: list[tuple[str, *tuple[float, ...]]] = []
+    for name, meter in answer.bill.meters.items():
+        rows.append((f"energy, {name}", *(bill.meters[name].energy_cost for bill in bills)))
+        if meter.peaks_kw:
+            rows.append((f"demand, {name}", *(bill.meters[name].demand_cost for bill in bills)))
+    for name in answer.bill.sources:
+        rows.append((f"water, {name}", *(bill.sources[name].cost for bill in bills)))
+    rows.append(("total", *(side.cost for side in sides)))
+    cells = [(what, *(f"{cost:,.2f}" for cost in costs)) for what, *costs in rows]
+    cells.append(("starts", *(str(sum(side.starts.values())) for side in sides)))
+    cells.append(("limits broken", *(str(len(side.breaches)) for side in sides)))
+    for k in (k for k, side in enumerate(sides, 1) if not side.complete):
+        cells = [(*row[:k], "-", *row[k + 1 :]) for row in cells]
+    return Table((site.currency, "plan", "own rules")[: len(sides) + 1], cells)
 
 
-def _reach(answer: ScheduleAnswer, margin: Margin) -> float:
-    if margin.limit.startswith("starts") and margin.bound <= 1:
-        return -1  # any start at all would touch it
-    if "pressure" in margin.limit:
-        return _NEAR_PRESSURE_M
-    if margin.limit in ("minimum level", "maximum level"):
-        low_m, high_m = answer.bands_m[margin.place]
-        return float(_NEAR_BAND * (high_m - low_m))
-    return float(_NEAR.get(margin.unit, _NEAR_SHARE * abs(margin.bound)))
+def _why_no_saving(answer: ScheduleAnswer) -> str:
+    """Say why no saving is given, or return "" if it can be shown."""
+    saving = answer.saving
+    if not answer.feasible:
+        return no_saving_text(INFEASIBLE)
+    if saving and not saving.valid:
+        return no_saving_text(saving.why_invalid or "the own rules' run breaks off")
+    return ""
 
 
-def limits_table(site: Site, answer: ScheduleAnswer) -> Table:
-    start, units = answer.start, Units.of(site)
+def _saving_lines(site: Site, answer: ScheduleAnswer) -> Iterator[str]:
+    own, saving = answer.own_rules, answer.saving
+    if own and own.breaches:
+        yield f"The network's own rules break limits. The first: {own.breaches[0]}."
+    if own and (reason := _why_no_saving(answer)):
+        yield reason
+    elif saving and saving.percent is not None:
+        yield f"Saving: {amount_text(site, saving)}."
+        yield from account_lines(site, saving, "under the own rules")
+        if alike := answer.like_for_like:
+            yield (
+                f"Like for like, a plan that aims to end where the own rules end costs "
+                f"{money(site, alike.cost)}. It saves {amount_text(site, alike.saving)}, of which "
+                f"{money(site, alike.saving.stored_value)} is for stored water."
+            )
+    if lower := answer.lower_reserves:
+        yield _lower_reserves_text(site, lower)
+
+
+def _lower_reserves_text(site: Site, lower: LowerReserves) -> str:
+    levels = some([f"{tank} {level_m:g} m" for tank, level_m in lower.min_levels_m.items()])
+    stated = f"With min_level_m at a tenth of each tank ({levels})"
+    if "min_m" not in site.pressure.model_fields_set:
+        stated += f" and pressure.min_m = {site.pressure.min_m:g}"
+    kept = "The plan spends none of the storage that the network's own rules keep."
+    if lower.further_saving < 0.005:
+        return f"{kept} {stated}, a short search saves no more."
+    return (
+        f"{kept} {stated}, a short search saves {money(site, lower.further_saving)} more. State "
+        "lower reserves in a site file only if fires and outages can do without that water."
+    )
+
+
+def _timetable(site: Site, answer: ScheduleAnswer) -> Iterator[Table]:
+    """Draw each asset's day as a bar of characters, beside the times at which it runs."""
+    horizon_s = answer.horizon_s
+    quarter = _BAR_CELLS // 4
+    axis = "".join(_clock(site, answer, horizon_s * k // 4).ljust(quarter) for k in range(4))
     rows = []
-    for margin in binding_margins(answer):
-        unit = Unit(margin.unit, 1, int(margin.unit == "kW"))
-        if margin.unit == "m":
-            unit = units.pressure if "pressure" in margin.limit else units.level
-        elif margin.unit == "m3/h":
-            unit = replace(units.flow, per_si=units.flow.per_si / 3600)
-        elif margin.unit == "m3":
-            unit = units.volume
-        at = (start + timedelta(seconds=margin.at_s)).astimezone(site.tzinfo)
-        name = margin.limit.capitalize() + " (broken)" * margin.broken
-        reached = unit.text(margin.value), unit.text(margin.bound)
-        rows.append((name, margin.place, f"{at:%a %H:%M}", *reached))
-    return Table(("Limit", "Where", "When", "Planned", "Allowed"), rows, left=3)
+    for name, events in answer.schedule.items():
+        steps, off = Steps.of(events), SHUT if name in answer.regulated else 0
+        middles = ((k + 0.5) * horizon_s / _BAR_CELLS for k in range(_BAR_CELLS))
+        bar = "".join("." if steps.at(second) == off else "#" for second in middles)
+        spells = ", ".join(_spells(site, answer, name, steps, off)) or "off"
+        rows.append((name, bar, str(answer.starts[name]), spells))
+    if rows:
+        yield Table(("", axis, "starts", "on or open"), rows, left=4)
+
+
+def _spells(
+    site: Site, answer: ScheduleAnswer, name: str, steps: Steps, off: float
+) -> Iterator[str]:
+    unit = Units.of(site).of_setting(site.network.links[name].kind)
+    for from_s, until_s, value in steps.spans(round(answer.horizon_s)):
+        if value != off:
+            shown = f" at {number_text(value * unit.per_si, 4)} {unit.symbol}"
+            setting = "" if value == 1 and not off else shown
+            span = f"{_clock(site, answer, from_s)}-{_clock(site, answer, until_s)}"
+            yield ("throughout" if until_s - from_s == answer.horizon_s else span) + setting
+
+
+def _clock(site: Site, answer: ScheduleAnswer, second: float, form: str = "%H:%M") -> str:
+    instant = answer.start + timedelta(seconds=second)
+    return instant.astimezone(site.tzinfo).strftime(form)

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from daemon.reports.blocks import Block, Facts, Gallery, Heading, Table
+from daemon.reports.blocks import Facts, Gallery, Heading, PageBlock, Table
 from daemon.reports.page import html_page
 from daemon.reports.plain import curves_figure
 from daemon.reports.series import Line, Panel, stacked_figure
@@ -36,7 +36,7 @@ def calibration_report(site: Site, answer: CalibrationAnswer, made: Calibration)
     return html_page(f"{site.name}: calibration", _blocks(site, answer, made), f"F{subtitle[1:]}")
 
 
-def _blocks(site: Site, answer: CalibrationAnswer, made: Calibration) -> Iterator[Block]:
+def _blocks(site: Site, answer: CalibrationAnswer, made: Calibration) -> Iterator[PageBlock]:
     counts = {
         "Changed": answer.changes,
         "Confirmed": answer.confirmed,

@@ -8,7 +8,8 @@ from datetime import datetime, timedelta
 
 from daemon.control.planning.maker import PlanMaker
 from daemon.control.records.cycle import LivePlan, PlanRequest, value_at
-from daemon.problems.schedule.text import plan_text
+from daemon.problems.schedule.report import plan_report
+from daemon.reports.text import as_text
 from daemon.reports.units import Units, money
 from daemon.site.model import Site
 from daemon.studies.replay.sources import open_journal
@@ -50,7 +51,7 @@ def rerun_text(site: Site, cycle: Rerun) -> str:
     parts = [
         f"Plan {plan.id}, made {_clock(site, plan.starts_at)}. What it knew:",
         "\n".join(f"  {line}" for line in _inputs(site, cycle.request)),
-        plan_text(site, plan.answer) if plan.answer else "",
+        as_text(plan_report(site, plan.answer)) if plan.answer else "",
         *(f"{name}: {duty.details.summary}" for name, duty in plan.duties.items()),
         _comparison(site, cycle),
     ]

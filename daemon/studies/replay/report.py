@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from adapters.files.csv_output import csv_text
-from daemon.reports.blocks import Block, Facts, Heading, Notice, Table
+from daemon.reports.blocks import Facts, Heading, Notice, PageBlock, Table
 from daemon.reports.files import write_output
 from daemon.reports.page import html_page
 from daemon.reports.plain import bars_figure
@@ -55,7 +55,7 @@ def write_files(folder: Path, site: Site, summary: Summary, results: Sequence[Sp
 
 def _blocks(
     site: Site, summary: Summary, series: pd.DataFrame, days: list[tuple[Day, Day]]
-) -> Iterator[Block]:
+) -> Iterator[PageBlock]:
     yield from map(Notice, wording.cautions(summary))
     saving = summary.saving
     between = range_text(site, saving) if saving.valid else ""
@@ -87,7 +87,7 @@ def _blocks(
     yield from _method(summary)
 
 
-def _limits(site: Site, summary: Summary) -> Iterator[Block]:
+def _limits(site: Site, summary: Summary) -> Iterator[PageBlock]:
     yield Heading("Limits and starts")
     breaches = wording.breach_table(site, summary)
     yield breaches if breaches.rows else "Both sides kept every limit."

@@ -54,7 +54,8 @@ def test_an_infeasible_plan_exits_1_and_says_why(tmp_path, capsys):
 def test_an_asset_that_never_stops_is_not_shown_as_an_empty_span(tmp_path, capsys):
     (tmp_path / "rule.json").write_text('{"schedule": {"A": [[0, 1]]}}')
     main(["evaluate", str(site_file(tmp_path, HAMLET, PUMPS)), str(tmp_path / "rule.json")])
-    (row,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("A "))
+    (row,) = (line for line in capsys.readouterr().out.splitlines() if "###" in line)
+    assert row.startswith("A ")
     assert row.endswith("throughout")
 
 

@@ -12,7 +12,8 @@ from daemon.problems.schedule.figure import plan_figure
 from daemon.problems.schedule.problem import offline_problem
 from daemon.problems.schedule.pump_curves import curve_heads_m, pump_figures
 from daemon.problems.schedule.report import plan_report
-from daemon.problems.schedule.text import plan_text
+from daemon.reports.page import as_html
+from daemon.reports.text import as_text
 from daemon.site.sections.console import Console
 from tests.towns.build import WEDNESDAY, site_of
 from tests.towns.hill import HILL
@@ -80,11 +81,11 @@ def test_a_target_is_a_dot_on_the_level_chart(tmp_path):
 
 def test_a_plan_of_the_first_release_still_opens(tmp_path):
     site, _, answer = planned(tmp_path)
-    assert "Duty points" in plan_report(site, answer)
+    assert "Duty points" in as_html(plan_report(site, answer))
     stored = plan_document(answer)
     for key in ("duty_points", "step_s", "complete", "allowances", "targets_m"):
         del stored[key]
     del stored["own_rules"]["complete"], stored["saving"]["valid"]
     answer = TypeAdapter(StoredAnswer).validate_python(stored)
-    assert "Duty points" not in plan_report(site, answer)
-    assert "NOT FEASIBLE. It breaks:" in plan_text(site, answer)
+    assert "Duty points" not in as_html(plan_report(site, answer))
+    assert "NOT FEASIBLE. It breaks:" in as_text(plan_report(site, answer))

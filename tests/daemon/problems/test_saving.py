@@ -1,6 +1,7 @@
 import hydrohelm as api
+from daemon.problems.schedule.report import plan_report
 from daemon.problems.schedule.solve import plan_offline
-from daemon.problems.schedule.text import plan_text
+from daemon.reports.text import as_text
 from tests.towns.build import WEDNESDAY, site_of
 from tests.towns.hill import HILL
 
@@ -22,7 +23,7 @@ def test_one_price_saves_only_the_lower_lift_and_a_second_plan_shows_it(tmp_path
     assert 1 < saving.percent < 4.5
     assert saving.low < alike.saving.total < saving.high
     assert abs(alike.saving.stored_value) < 0.1 * abs(saving.stored_value)
-    text = plan_text(site, answer)
+    text = as_text(plan_report(site, answer))
     for words in ("less in the tanks", "Allowing for the price", "Mean storage", "Like for like"):
         assert words in text
 
@@ -31,7 +32,7 @@ def test_a_file_with_no_rules_gives_no_saving_and_says_why(tmp_path):
     unruled = "".join(line for line in HILL.splitlines(True) if "LINK P" not in line)
     answer = planned(site := site_of(tmp_path, unruled, FLAT))
     assert answer.feasible
-    assert "No saving is given: the network file has no rules" in plan_text(site, answer)
-    assert "Saving:" not in plan_text(site, answer)
+    assert "No saving is given: the network file has no rules" in as_text(plan_report(site, answer))
+    assert "Saving:" not in as_text(plan_report(site, answer))
     saving = api.plan(site, evaluations=200, workers=0)["saving"]
     assert (saving["valid"], saving.get("percent")) == (False, None)

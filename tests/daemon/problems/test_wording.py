@@ -9,7 +9,8 @@ from daemon.problems.schedule.answer import answer_of
 from daemon.problems.schedule.document import StoredAnswer
 from daemon.problems.schedule.problem import offline_problem
 from daemon.problems.schedule.report import plan_facts, plan_report
-from daemon.problems.schedule.text import plan_text
+from daemon.reports.page import as_html
+from daemon.reports.text import as_text
 from tests.towns.build import WEDNESDAY, network_file, problem_of, site_of
 from tests.towns.hamlet import HAMLET, PUMPS
 from tests.towns.hill import HILL
@@ -41,9 +42,9 @@ def as_under_own_rules(folder, inp):
 )
 def test_a_plan_that_needs_an_allowance_gets_no_clean_bill(tmp_path, inp, allowance, note):
     site, answer = as_under_own_rules(tmp_path, inp)
-    text = plan_text(site, answer)
+    text = as_text(plan_report(site, answer))
     assert answer.feasible
-    assert allowance in text.splitlines()[1]
+    assert allowance in text.splitlines()[3]
     assert "every limit holds" not in text
     assert note in text
     assert ("Limits", "kept within allowances") in plan_facts(site, answer).pairs
@@ -52,7 +53,7 @@ def test_a_plan_that_needs_an_allowance_gets_no_clean_bill(tmp_path, inp, allowa
 def test_a_sound_plan_has_no_notes_and_states_its_step(tmp_path):
     site, answer = as_under_own_rules(tmp_path, HILL)
     assert (answer.notes, answer.step_s) == ([], 60)
-    assert "every limit holds at a step of 1 min" in plan_text(site, answer)
+    assert "every limit holds at a step of 1 min" in as_text(plan_report(site, answer))
 
 
 def test_a_pump_beyond_its_curve_and_too_few_trials_are_noted(tmp_path):
@@ -68,7 +69,7 @@ def test_own_rules_that_break_off_have_no_cost_and_give_no_saving(tmp_path):
     whole = own_rules(offline_problem(site, WEDNESDAY))
     cut = Simulator(site.network).run(whole.problem.conditions, max_steps=1)
     answer = answer_of(whole, evaluate(whole.problem, {}, cut))
-    text = plan_text(site, answer)
+    text = as_text(plan_report(site, answer))
     assert next(line for line in text.splitlines() if line.startswith("total")).endswith("-")
     assert "the own rules' run breaks off" in text
     assert ("Own rules, which break a limit", "unknown") in plan_facts(site, answer).pairs
@@ -78,7 +79,7 @@ def test_the_api_and_the_report_give_the_assumptions_as_text(tmp_path):
     site, _ = as_under_own_rules(tmp_path, HILL.replace(" T ", " <b>T "))
     answer = TypeAdapter(StoredAnswer).validate_python(api.plan(site, evaluations=100))
     assert any(each.startswith("<b>T may end at") for each in answer.assumptions)
-    assert "<li>&lt;b&gt;T may end at" in plan_report(site, answer)
+    assert "<li>&lt;b&gt;T may end at" in as_html(plan_report(site, answer))
 
 
 def test_a_breach_is_a_sentence_whose_two_numbers_differ(tmp_path):

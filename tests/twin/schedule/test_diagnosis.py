@@ -9,7 +9,8 @@ import hydrohelm as api
 from daemon.cli import main
 from daemon.problems.schedule import diagnosis as causes
 from daemon.problems.schedule.document import StoredAnswer
-from daemon.problems.schedule.text import plan_text
+from daemon.problems.schedule.report import plan_report
+from daemon.reports.text import as_text
 from tests.towns.build import WEDNESDAY, problem_of, site_file, site_of
 from tests.towns.hamlet import HAMLET, PUMPS
 from tests.towns.hill import HILL
@@ -168,8 +169,8 @@ def test_a_feasible_day_starved_of_budget_is_told_to_search_longer(tmp_path):
     starved = api.plan(site, start=WEDNESDAY, evaluations=1)
     assert not starved["feasible"]
     assert not starved["diagnosis"]["causes"]
-    assert "A longer search (--seconds) may find" in plan_text(
-        site, TypeAdapter(StoredAnswer).validate_python(starved)
+    assert "A longer search (--seconds) may find" in as_text(
+        plan_report(site, TypeAdapter(StoredAnswer).validate_python(starved))
     )
     assert api.plan(site, start=WEDNESDAY, evaluations=20_000)["feasible"]
 

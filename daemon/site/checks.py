@@ -137,7 +137,10 @@ def _of_live(site: Site, live: Live) -> Iterator[Fault]:
     yield from unknown(
         "by_levels", "scheduled pump or valve", live.by_levels, [*site.pumps, *site.valves]
     )
-    for name in (name for name in live.by_levels if name in site.network.links):
+    # The layout can be read only if every asset is in the network. Their own tables report that.
+    network = site.network
+    are_known = site.pumps.keys() <= network.pumps.keys() and set(site.valves) <= set(network.links)
+    for name in live.by_levels if are_known else ():
         if (name in site.pumps or name in site.valves) and (why := why_not_by_levels(site, name)):
             yield "by_levels", f"{name} {why}"
     for plc, assets in live.plcs.items():

@@ -67,6 +67,7 @@ def test_everything_wrong_is_reported_at_once_by_key_with_a_suggestion(tmp_path)
         ("[pressure]\nmin_m = nan", "finite"),
         ("[pumps.A]\nmax_starts = true", "pumps.A.max_starts"),
         ("[planner]\ncurrency = 'EUR'", "top of the file"),
+        ("[pumps.W]\n[valves.Nope]\n[live]\nby_levels = ['W']", "there is no valve or pipe 'Nope'"),
         ("[tariffs.a]\n[tariffs.b]", "each pump needs a meter"),
     ],
     ids=lambda text: text[:20],

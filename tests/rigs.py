@@ -9,7 +9,7 @@ from daemon.control.records.plc_tests import PlcTest, PlcTests, wiring_of
 from twin.errors import PlannerError
 
 
-def lent(rig):
+def in_remote(rig):
     return {name for name, station in rig.plc.stations.items() if station.claim}
 
 

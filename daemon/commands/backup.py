@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.control.journal.backup import back_up
+    from daemon.control.journal.integrity import back_up
     from daemon.site.derived.paths import journal_path, simulated_journal_path
     from daemon.site.loading import load_site
 

@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.console.views.words import Words
     from daemon.control.journal.database import JournalError
     from daemon.control.journal.store import Journal
-    from daemon.control.operators.interface import OperatorInterface
+    from daemon.control.operators import OperatorInterface
     from daemon.service.simulator import on_simulator
     from daemon.site.derived.paths import journal_path
     from daemon.site.loading import load_site

@@ -84,8 +84,8 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
     from daemon.commissioning.onboarding.letting_go import LettingGo, NotNowError
     from daemon.control.clock import SystemClock
     from daemon.control.connections import connect
-    from daemon.control.journal.keeper import DaemonJournal
     from daemon.control.journal.lock import DaemonLock
+    from daemon.control.journal.recovery import DaemonJournal
     from daemon.service.simulator import on_simulator, servers_are_simulated
     from daemon.simulation.standalone import clock_of_plc
     from daemon.site.derived.paths import journal_path

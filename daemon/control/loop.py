@@ -25,7 +25,7 @@ from daemon.control.journal.days import recorded_day
 from daemon.control.journal.store import Journal
 from daemon.control.planning.envelopes import envelopes_of
 from daemon.control.planning.forecast_provider import ForecastProvider
-from daemon.control.planning.plan_manager import Choice, PlanManager
+from daemon.control.planning.plan_manager import PlanInForce, PlanManager
 from daemon.control.planning.requests import (
     RequestedCommands,
     present_request,
@@ -34,7 +34,7 @@ from daemon.control.planning.requests import (
 )
 from daemon.control.records.cycle import LivePlan, PlanRequest
 from daemon.control.records.hooks import Planning, Tracker
-from daemon.control.records.orders import Orders
+from daemon.control.records.orders import OperatorOrders
 from daemon.control.records.plc_tests import PlcTests, uncommissioned
 from daemon.control.records.status import Status
 from daemon.control.reporting.report import SILENT, Reporter, Tick
@@ -108,17 +108,17 @@ class Loop:
                 deadline = Deadline(self._clock, _DECISION_LIFE * watchdog_s(self.site))
                 present = await self._read()
                 self._forecasts.observe(present.snapshot)
-                choice = await self._plan_in_force(present)
+                in_force = await self._plan_in_force(present)
                 requested = requested_commands(
-                    choice, present.snapshot.at, self._acquisition.assets
+                    in_force, present.snapshot.at, self._acquisition.assets
                 )
                 veto, waiting = self._veto(present), self._retained.backoff.waiting
-                verdict = self._guard(choice, requested, veto, waiting)
-                outcome = await self._write(verdict, choice.plan, deadline)
+                verdict = self._guard(in_force, requested, veto, waiting)
+                outcome = await self._write(verdict, in_force.plan, deadline)
                 tick = Tick(
                     present,
-                    choice.plan,
-                    veto or choice.lack,
+                    in_force.plan,
+                    veto or in_force.why_none,
                     requested.values,
                     waiting,
                     self._untested,
@@ -139,7 +139,7 @@ class Loop:
             request = with_the_past(
                 present, self._acquisition, self._retained.metering.tally, self._plans
             )
-            self._plans.foreseen = request = await self._forecasts.complete(request)
+            self._plans.last_forecast = request = await self._forecasts.complete(request)
             plan = self._retained.keep_plan(request, await self.planner.plan(request))
             self._plans.adopt(plan, request)
             self._reporter.planned(plan, time.perf_counter() - began_s)
@@ -225,30 +225,35 @@ class Loop:
 
     async def _read(self) -> PlanRequest:
         if step := self._steps.step():
-            level_book = self._actuation.levels.book
-            for part in (self._acquisition, self._plans, self._retained, level_book):
+            ownership = self._actuation.levels.ownership
+            for part in (self._acquisition, self._plans, self._retained, ownership):
                 part.shift(step)
             self._reporter.clock_was_set(step)
-        asked_s, snapshot = self._clock.elapsed_s(), await self._acquisition.read(self._plans.guide)
+        asked_s, snapshot = (
+            self._clock.elapsed_s(),
+            await self._acquisition.read(self._plans.reference),
+        )
         taken_back = (n for n in self._limits.assets if snapshot.values.get(f"{n}.claim") == 0)
         self._retained.backoff.lose(taken_back, snapshot.at)
-        self._retained.keep(self._acquisition, self._plans.guide, self._actuation.levels.lent)
-        with self._retained.minding_the_journal():
+        self._retained.keep(
+            self._acquisition, self._plans.reference, self._actuation.levels.in_remote
+        )
+        with self._retained.catching_journal_errors():
             self._actuation.observe(self._acquisition, self._retained.orders, asked_s)
         return self._present()
 
     def _present(self) -> PlanRequest:
-        retained, benched = self._retained, self._actuation.benched()
+        retained, locked_out = self._retained, self._actuation.locked_out()
         waiting = retained.backoff.waiting.keys() & self._limits.assets
         request = present_request(
-            self._live, self._whole, self._acquisition, retained.orders, benched, waiting
+            self._live, self._whole, self._acquisition, retained.orders, locked_out, waiting
         )
         return replace(request, site=retained.site_digest)
 
-    async def _plan_in_force(self, present: PlanRequest) -> Choice:
-        with self._retained.minding_the_journal():
+    async def _plan_in_force(self, present: PlanRequest) -> PlanInForce:
+        with self._retained.catching_journal_errors():
             return await self._plans.to_follow(present, present.orders.within(self.site.live.mode))
-        return Choice(None, self._retained.trouble)
+        return PlanInForce(None, self._retained.trouble)
 
     def _veto(self, present: PlanRequest) -> str:
         """Why nothing may be commanded, whatever the plan."""
@@ -256,7 +261,7 @@ class Loop:
             return self._stopped
         return self._prohibition(present.orders)
 
-    def _prohibition(self, orders: Orders) -> str:
+    def _prohibition(self, orders: OperatorOrders) -> str:
         if orders.within(self.site.live.mode) == "advisory":
             return "the mode is advisory"
         if not self._actuation.can_write:
@@ -266,31 +271,37 @@ class Loop:
         return self._retained.trouble or self._failure
 
     def _unfinished(self, names: Collection[str]) -> dict[str, float]:
-        told = self._actuation.as_told(self._acquisition)
-        return unfinished(names, told, self._limits, self._acquisition.snapshot.at)
+        commanded = self._actuation.as_commanded(self._acquisition)
+        return unfinished(names, commanded, self._limits, self._acquisition.snapshot.at)
 
     def _guard(
-        self, choice: Choice, requested: RequestedCommands, veto: str, waiting: Mapping[str, str]
+        self,
+        in_force: PlanInForce,
+        requested: RequestedCommands,
+        veto: str,
+        waiting: Mapping[str, str],
     ) -> Verdict:
-        acquisition, now_s, plan = self._acquisition, self._clock.elapsed_s(), choice.plan
+        acquisition, now_s, plan = self._acquisition, self._clock.elapsed_s(), in_force.plan
         ramp_s = min(now_s - self._dispatched_s, self.site.live.dispatch_s)
         self._dispatched_s = now_s
         if not self._actuation.can_write:
             return Verdict()
-        benched = {name: trouble.reason for name, trouble in self._actuation.benched().items()}
+        locked_out = {
+            name: trouble.reason for name, trouble in self._actuation.locked_out().items()
+        }
         held = {} if self._prohibition(self._retained.orders) else self._unfinished(self.finishing)
         self.finishing, wanted = set(held), {**held, **requested.values}
         if held and self._stopped:
-            benched |= dict.fromkeys(self._limits.assets.keys() - held, veto)
+            locked_out |= dict.fromkeys(self._limits.assets.keys() - held, veto)
             veto, wanted = "", held
         situation = Situation(
             acquisition.snapshot.at,
-            self._actuation.as_told(acquisition),
+            self._actuation.as_commanded(acquisition),
             acquisition.levels_m,
             ramp_s,
             requested.barred,
             requested.ordered,
-            withheld=benched | acquisition.monitor.withheld,
+            inhibited=locked_out | acquisition.monitor.inhibited,
             veto=veto,
             outages=self._outages.at(acquisition.snapshot.at),
             starved=acquisition.monitor.starved,
@@ -302,13 +313,13 @@ class Loop:
         verdict = guard(wanted, situation, self._limits)
         for name, reason in verdict.released.items():
             if reason == NOT_PLANNED:
-                verdict.released[name] = choice.lack or reason
+                verdict.released[name] = in_force.why_none or reason
         return verdict
 
     async def _write(
         self, verdict: Verdict, plan: LivePlan | None, deadline: Deadline
     ) -> CommandOutcome:
-        with self._retained.minding_the_journal():
+        with self._retained.catching_journal_errors():
             return await self._actuation.carry_out(
                 verdict, self._acquisition, plan.id if plan else None, deadline
             )
@@ -330,7 +341,7 @@ class Loop:
         self._retained.keep_losses()
 
     def _report(self, tick: Tick) -> None:
-        with self._retained.minding_the_journal():
+        with self._retained.catching_journal_errors():
             alarms, stopped = self._retained.alarms(), bool(self._stopped)
             self._reporter.dispatched(
                 tick, self._plans, self._acquisition, self._actuation, alarms, stopped

@@ -14,13 +14,13 @@ from daemon.control.acquisition.metering import Metering
 from daemon.control.clock import Clock
 from daemon.control.guard.takeover_backoff import ControlLosses, TakeoverBackoff
 from daemon.control.journal.database import JournalError, encode
-from daemon.control.journal.keeper import REPAIR, Repair
+from daemon.control.journal.recovery import REPAIR, Repair
 from daemon.control.journal.retention import Retention
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Alarm, LivePlan, PlanRequest, Snapshot
 from daemon.control.records.entries import AuditEntry
-from daemon.control.records.orders import Orders
-from daemon.control.records.tally import Tally
+from daemon.control.records.orders import OperatorOrders
+from daemon.control.records.tally import BillingTally
 from daemon.control.records.usage import DAY, Usage
 from twin.errors import PlannerError
 
@@ -40,14 +40,14 @@ class RetainedState:
     def __init__(self, site: Site, journal: Journal, clock: Clock) -> None:
         self._live, self._journal, self._clock = site.live, journal, clock
         self._kept: dict[str, object] = {}
-        self.orders = journal.load("orders", Orders) or Orders()
+        self.orders = journal.load("orders", OperatorOrders) or OperatorOrders()
         self._recall("site", str)
         self.usage = self._recall("usage", dict[str, Usage]) or {}
         self.frozen = self._recall("frozen", dict[str, float]) or {}
         self.backoff = TakeoverBackoff(
             site.live.retake_min * 60, self._recall("losses", ControlLosses) or ControlLosses()
         )
-        self.metering = Metering(site, journal.load("tally", Tally) or Tally())
+        self.metering = Metering(site, journal.load("tally", BillingTally) or BillingTally())
         self.site_digest = site.digest()
         self._failure = -math.inf, ""
         self._recorded: tuple[object, ...] = ()
@@ -67,7 +67,7 @@ class RetainedState:
             yield Alarm(f"journal:{repair.name}", repair.message, "critical")
 
     @contextmanager
-    def minding_the_journal(self) -> Iterator[None]:
+    def catching_journal_errors(self) -> Iterator[None]:
         """A journal that fails ends the block, and becomes `trouble`."""
         try:
             yield
@@ -86,22 +86,22 @@ class RetainedState:
         snapshot = acquisition.snapshot
         claims = {f"{name}.claim": float(name in by_levels) for name in self._live.by_levels}
         self.metering.add(snapshot, plan)
-        with self.minding_the_journal():
+        with self.catching_journal_errors():
             self._journal.mend(self._clock.elapsed_s())
-        with self.minding_the_journal():
+        with self.catching_journal_errors():
             self._retention.apply(snapshot.at)
-        with self.minding_the_journal():
+        with self.catching_journal_errors():
             self._note_repair(snapshot.at)
             self._read_orders(snapshot.at)
             self._keep("usage", dict(acquisition.usage), dict[str, Usage])
-            self._keep("frozen", acquisition.screen.frozen, dict[str, float])
+            self._keep("frozen", acquisition.validator.frozen, dict[str, float])
             if self.metering.is_needed:
                 self._journal.save("tally", self.metering.tally)
             self._record(snapshot, claims)
             self._journal.keep_state()
 
     def keep_losses(self) -> None:
-        with self.minding_the_journal():
+        with self.catching_journal_errors():
             self._keep("losses", self.backoff.losses, ControlLosses)
 
     def end_approval(self, plan_id: int, why: str) -> None:
@@ -112,7 +112,7 @@ class RetainedState:
 
     def keep_plan(self, request: PlanRequest, plan: LivePlan) -> LivePlan:
         """The plan with its id. One that cannot be journaled is not used."""
-        with self.minding_the_journal():
+        with self.catching_journal_errors():
             self._end_approvals_but({d.proposal.key for d in plan.duties.values() if d.proposal})
             return self._journal.add_plan(request, plan)
         raise PlannerError(self.trouble)
@@ -132,7 +132,7 @@ class RetainedState:
 
     def _read_orders(self, now: datetime) -> None:
         """What has begun or ended is written down, so that no clock can undo it."""
-        stored = self._journal.load("orders", Orders) or Orders()
+        stored = self._journal.load("orders", OperatorOrders) or OperatorOrders()
         self.orders = stored.standing(now)
         is_new_site = self._recall("site", str) != self.site_digest
         if is_new_site or self._unshifted or stored.peaks or encode(self.orders) != encode(stored):
@@ -151,9 +151,9 @@ class RetainedState:
         self._seen_at = now
 
     @contextmanager
-    def _changing_orders(self) -> Iterator[Orders]:
+    def _changing_orders(self) -> Iterator[OperatorOrders]:
         with self._journal.database.transaction(durable=True):
-            yield self._journal.load("orders", Orders) or Orders()
+            yield self._journal.load("orders", OperatorOrders) or OperatorOrders()
 
     def _audit(self, subject: str, why: str) -> None:
         words = subject, "approved", "lapsed", why

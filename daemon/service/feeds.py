@@ -14,10 +14,10 @@ from adapters.feeds.download import MAX_WAIT_S
 from adapters.feeds.service import FeedError
 from adapters.files.table import NotPublishedError
 from daemon.control.clock import Clock
-from daemon.control.estimation.weather import WeatherBook
+from daemon.control.estimation.weather import WeatherStore
 from daemon.control.journal.database import JournalError
 from daemon.control.journal.store import Journal
-from daemon.control.prices.book import PriceBook
+from daemon.control.prices.provider import PriceProvider
 from daemon.site.derived.feeds import SiteFeed, feeds_of
 from daemon.site.derived.price_files import Offer
 from daemon.site.derived.rates import tariffs_with_series
@@ -75,7 +75,7 @@ class Feeds:
             if calls.failures >= _FAILURES_FOR_AN_ALARM
         }
 
-    async def poll(self, prices: PriceBook) -> None:
+    async def poll(self, prices: PriceProvider) -> None:
         """Call those that are due."""
         due = [calls for calls in self._calls if self._is_due(calls, prices)]
         await asyncio.gather(*(self._call(calls, prices) for calls in due))
@@ -87,14 +87,14 @@ class Feeds:
             await asyncio.wait_for(self._has_polled.wait(), _FIRST_PLAN_WAITS_S)
         self._has_polled.set()
 
-    def _is_due(self, calls: _Calls, prices: PriceBook) -> bool:
-        standing = prices.standings.get(calls.feed.tariff or "")
+    def _is_due(self, calls: _Calls, prices: PriceProvider) -> bool:
+        status = prices.statuses.get(calls.feed.tariff or "")
         every_s = calls.feed.keys.every_min * 60
-        if calls.failures or (standing and standing.is_due):
+        if calls.failures or (status and status.is_due):
             every_s = min(every_s, _SOON_S)
         return self._clock.elapsed_s() - calls.last_s >= every_s * self._speed
 
-    async def _call(self, calls: _Calls, prices: PriceBook) -> None:
+    async def _call(self, calls: _Calls, prices: PriceProvider) -> None:
         feed, now = calls.feed, self._clock.now()
         if await asyncio.to_thread(self._is_paused, calls, now):
             return
@@ -115,13 +115,13 @@ class Feeds:
         if feed.tariff is not None:
             prices.feed_troubles[feed.tariff] = calls.trouble
 
-    async def _fetch(self, calls: _Calls, prices: PriceBook, now: datetime) -> None:
+    async def _fetch(self, calls: _Calls, prices: PriceProvider, now: datetime) -> None:
         feed, (start, end) = calls.feed, calls.feed.usual_time(now)
         if feed.tariff is None:
             if calls.answered_at:
                 start = max(start, min(calls.answered_at, now) - _REVISED)
             page = await feed.fetch(start, end)
-            await asyncio.to_thread(WeatherBook(self._site, self._journal).keep, page.frame, now)
+            await asyncio.to_thread(WeatherStore(self._site, self._journal).keep, page.frame, now)
         else:
             page = await feed.fetch(start, end)
             offer = await asyncio.to_thread(Offer.of_page, "feed", feed.name, page)

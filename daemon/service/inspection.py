@@ -7,8 +7,8 @@ from contextlib import suppress
 
 from daemon.console.users import LoginsError, read_users
 from daemon.control.journal.database import JournalError
-from daemon.control.journal.keeper import DaemonJournal
 from daemon.control.journal.lock import DaemonLock
+from daemon.control.journal.recovery import DaemonJournal
 from daemon.site.derived.paths import users_path
 from daemon.site.model import Site
 

@@ -13,8 +13,8 @@ from daemon.console.launch import console_process
 from daemon.control.clock import Clock
 from daemon.control.connections import OTHER_KIND
 from daemon.control.estimation.tracker import tracker_for
-from daemon.control.journal.keeper import DaemonJournal
 from daemon.control.journal.lock import DaemonLock
+from daemon.control.journal.recovery import DaemonJournal
 from daemon.control.loop import Loop
 from daemon.control.planning.envelopes import envelopes_of
 from daemon.control.planning.process import ProcessPlanner

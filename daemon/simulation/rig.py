@@ -14,10 +14,10 @@ from adapters.simulated_plc.logic import Plc
 from adapters.simulated_plc.record import Record
 from daemon.control.clock import SteppedClock
 from daemon.control.estimation.tracker import tracker_for
-from daemon.control.journal.keeper import DaemonJournal
+from daemon.control.journal.recovery import DaemonJournal
 from daemon.control.journal.store import Journal
 from daemon.control.loop import Loop
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.control.planning.maker import InlinePlanner, PlanMaker
 from daemon.control.records.hooks import Planning, Tracker
 from daemon.service.wiring import open_loop

@@ -11,7 +11,7 @@ from daemon.commissioning.demo.replay import record_local_control
 from daemon.console.web.app import build_app
 from daemon.console.web.server import open_context
 from daemon.control.journal.store import Journal
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.control.reporting import points
 from daemon.simulation.rig import Rig
 from daemon.site.derived.signals import signals_of

@@ -10,9 +10,9 @@ from daemon.control.guard.takeover_backoff import ControlLosses
 from daemon.control.journal.database import encode
 from daemon.control.journal.store import Journal
 from daemon.control.records.levels import Holdings
-from daemon.control.records.orders import Orders
+from daemon.control.records.orders import OperatorOrders
 from daemon.control.records.status import Status
-from daemon.control.records.tally import Tally
+from daemon.control.records.tally import BillingTally
 from daemon.control.records.usage import Usage
 from daemon.simulation.rig import Rig
 from tests.releases.conftest import RELEASES
@@ -20,7 +20,12 @@ from tests.releases.running import LIVE_SITES, LOGIN, console, hydrohelm, site_a
 from tests.releases.stored import documents_of, losses, tables_of
 from twin.hydraulics.level_pairs import Pair
 
-DOCUMENTS = {"orders": Orders, "status": Status, "tally": Tally, "usage": dict[str, Usage]}
+DOCUMENTS = {
+    "orders": OperatorOrders,
+    "status": Status,
+    "tally": BillingTally,
+    "usage": dict[str, Usage],
+}
 DOCUMENTS |= {
     "doubts": ModelHealth,
     "frozen": dict[str, float],

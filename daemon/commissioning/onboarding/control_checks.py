@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from adapters.signals import LEVELS
 from daemon.commissioning.onboarding.finding import Finding
 from daemon.control.guard.levels import why_unfit
-from daemon.control.journal.salvage import verify
+from daemon.control.journal.integrity import verify
 from daemon.control.journal.store import Journal
 from daemon.control.planning.envelopes import envelopes_of
 from daemon.control.records.levels import Holdings

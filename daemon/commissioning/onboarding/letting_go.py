@@ -19,7 +19,7 @@ from daemon.control.guard.guard import guard
 from daemon.control.guard.situation import Situation, Verdict
 from daemon.control.journal.store import Journal
 from daemon.control.records.entries import AuditEntry
-from daemon.control.records.orders import Orders
+from daemon.control.records.orders import OperatorOrders
 from daemon.control.records.plc_tests import UPGRADE, PlcTest, PlcTests, wiring_of
 from daemon.control.records.usage import Usage
 from daemon.site.derived.assets import limits_of
@@ -91,7 +91,7 @@ class LettingGo:
         for _ in range(2):  # a pressure counts from its second reading
             await self._read()
             await self._pause()
-        if (orders := self._journal.load("orders", Orders)) and orders.handed_back_by:
+        if (orders := self._journal.load("orders", OperatorOrders)) and orders.handed_back_by:
             raise NotNowError(f"{orders.handed_back_by} has handed control back")
         await self._read()
         if owner := self._acquisition.snapshot.measured.get(f"{self._plc}.owner"):
@@ -102,7 +102,7 @@ class LettingGo:
                 f"{signal} is {snapshot.faults[signal]}. If the PLC follows contract 1, {UPGRADE}"
             )
         self._mind_the_moment()
-        HandBackEvidence(self._site, self._journal, self._clock).doubt(self._names)
+        HandBackEvidence(self._site, self._journal, self._clock).mark_unconfirmed(self._names)
         try:
             failure = await self._hold()
             test = PlcTest(self._clock.now(), None, failure) if failure else await self._watch()
@@ -185,7 +185,7 @@ class LettingGo:
     def _mind_the_moment(self) -> Verdict:
         """The guard's verdict on holding everything as it stands."""
         acquisition, now = self._acquisition, self._acquisition.snapshot.at
-        states, assets = self._commander.as_told(acquisition.states), self._limits.assets
+        states, assets = self._commander.as_commanded(acquisition.states), self._limits.assets
         wanted = {
             name: (1.0 if asset.kind == "switch" else states[name].aim)
             if states[name].on
@@ -198,7 +198,7 @@ class LettingGo:
             states,
             acquisition.levels_m,
             ramp_s=0,
-            withheld=acquisition.monitor.withheld,
+            inhibited=acquisition.monitor.inhibited,
             outages=Outages(self._site).at(now),
         )
         verdict = guard(wanted, situation, self._limits)

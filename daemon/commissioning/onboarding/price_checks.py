@@ -10,9 +10,9 @@ from adapters.feeds.service import FeedError
 from adapters.files.table import NotPublishedError
 from daemon.commissioning.onboarding.finding import Finding
 from daemon.control.journal.prices import STAND_IN_S
-from daemon.control.prices.gathering import Gathered, gather, time_of_plan
+from daemon.control.prices.gathering import GatheredPrices, gather, time_of_plan
 from daemon.control.prices.intake import AHEAD_S
-from daemon.control.prices.standing import prices_text
+from daemon.control.prices.status import prices_text
 from daemon.site.derived.feeds import feeds_of
 from daemon.site.derived.price_files import Offer
 from daemon.site.derived.rates import tariffs_with_series, to_hold_back
@@ -85,7 +85,7 @@ def _call_feeds(checked: Series) -> dict[str, list[Offer]]:
     return offers
 
 
-def _doubts(site: Site, tariff: str, found: Gathered, now_s: int) -> Iterator[Finding]:
+def _doubts(site: Site, tariff: str, found: GatheredPrices, now_s: int) -> Iterator[Finding]:
     periods = around(found.periods, now_s, STAND_IN_S, AHEAD_S)
     if doubted := to_hold_back(site, tariff, periods, (), found.currency):
         yield Finding(

@@ -22,9 +22,9 @@ from daemon.console.views.shapes import (
 )
 from daemon.console.views.studies import NoSuchPlanError, Studies
 from daemon.console.views.words import Words
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.control.records.cycle import Snapshot
-from daemon.control.records.orders import Orders
+from daemon.control.records.orders import OperatorOrders
 from daemon.control.records.status import Status
 from daemon.site.derived.floors import bands_m
 
@@ -74,13 +74,13 @@ def now_view(interface: OperatorInterface, words: Words, studies: Studies | None
     return known.model_copy(update=live)
 
 
-def _awaiting(status: Status, orders: Orders) -> int | None:
+def _awaiting(status: Status, orders: OperatorOrders) -> int | None:
     """The daemon learns of a decision only at its next dispatch."""
     is_decided = status.awaiting_approval in (orders.approved_plan, orders.rejected_plan)
     return None if is_decided else status.awaiting_approval
 
 
-def _from_the_plan(status: Status, orders: Orders, studies: Studies) -> dict[str, object]:
+def _from_the_plan(status: Status, orders: OperatorOrders, studies: Studies) -> dict[str, object]:
     ordered = {name for name, order in orders.overrides.items() if order.holds(status.snapshot.at)}
     with suppress(NoSuchPlanError):
         if status.plan_id is not None:
@@ -90,7 +90,9 @@ def _from_the_plan(status: Status, orders: Orders, studies: Studies) -> dict[str
     return {}
 
 
-def _tanks(interface: OperatorInterface, status: Status, orders: Orders) -> Iterator[TankNow]:
+def _tanks(
+    interface: OperatorInterface, status: Status, orders: OperatorOrders
+) -> Iterator[TankNow]:
     snapshot = status.snapshot
     earlier = interface.journal.readings(snapshot.at - _TREND, snapshot.at - _TREND / 4)[:1]
     for name, (low_m, high_m) in bands_m(interface.site).items():

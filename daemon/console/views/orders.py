@@ -6,10 +6,10 @@ from datetime import datetime
 
 from daemon.console.views.shapes import StandingOrder
 from daemon.console.views.words import Words
-from daemon.control.records.orders import Orders, Override, Reserve
+from daemon.control.records.orders import OperatorOrders, Override, Reserve
 
 
-def standing_orders(words: Words, orders: Orders, now: datetime) -> list[StandingOrder]:
+def standing_orders(words: Words, orders: OperatorOrders, now: datetime) -> list[StandingOrder]:
     given: list[Override | Reserve] = [*orders.overrides.values(), *orders.reserves.values()]
     return [order_view(words, order, now) for order in given]
 

@@ -10,7 +10,7 @@ from daemon.console.views.changes import causes_of, changes_between
 from daemon.console.views.shapes import PlanView
 from daemon.console.views.studies import Study
 from daemon.console.views.words import Words
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.control.records.cycle import LivePlan
 from daemon.problems.schedule.answer import Course
 from daemon.problems.schedule.document import plan_document

@@ -6,8 +6,8 @@ from datetime import datetime
 
 from daemon.console.views.shapes import PricesNow
 from daemon.console.views.words import Words
-from daemon.control.operators.interface import OperatorInterface
-from daemon.control.prices.standing import Standing
+from daemon.control.operators import OperatorInterface
+from daemon.control.prices.status import PriceStatus
 
 
 def prices_now(interface: OperatorInterface, words: Words) -> list[PricesNow]:
@@ -19,7 +19,7 @@ def prices_now(interface: OperatorInterface, words: Words) -> list[PricesNow]:
     ]
 
 
-def _text(prices: Standing, words: Words, now: datetime) -> str:
+def _text(prices: PriceStatus, words: Words, now: datetime) -> str:
     sentences = ["The present price is not known."]
     if until := prices.known_until:
         sentences = [f"Known until {until.astimezone(words.site.tzinfo):%a %d %b %H:%M}."]

@@ -16,7 +16,7 @@ from daemon.console.views.switches import Switch
 from daemon.console.views.words import Words
 from daemon.control.planning.problem import steps_of
 from daemon.control.records.cycle import LivePlan, PlanRequest
-from daemon.control.records.details import DutyDetails, RationingDetails
+from daemon.control.records.details import RationingDetails, ValveDetails
 from daemon.reports.units import money
 from twin.formulation.evaluate import Outcome, verify
 from twin.formulation.margin import Margin
@@ -88,7 +88,7 @@ class Reasons:
             return "the site file forbids it to run then"
         return ""
 
-    def _of_duty(self, details: DutyDetails, second: float) -> str:
+    def _of_duty(self, details: ValveDetails, second: float) -> str:
         if isinstance(details, RationingDetails):
             return "it shares out the shortage" if details.short else "supply is back"
         for source, events in details.prices.items():

@@ -9,7 +9,7 @@ from itertools import groupby
 
 from daemon.console.views.shapes import Saving, Savings
 from daemon.console.views.words import Words
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.control.records.entries import DaySaving
 from daemon.reports.blocks import Table
 from daemon.reports.plain import bars_figure

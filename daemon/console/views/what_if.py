@@ -6,7 +6,7 @@ from daemon.console.views.changes import changes_between
 from daemon.console.views.orders import order_view
 from daemon.console.views.shapes import WhatIf
 from daemon.console.views.words import Words
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.control.records.cycle import LivePlan
 from daemon.control.records.orders import Override, Reserve
 from daemon.reports.units import money

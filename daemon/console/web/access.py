@@ -14,7 +14,7 @@ from daemon.console.views.studies import NoSuchPlanError, Studies, Study
 from daemon.console.views.words import Words
 from daemon.console.web.logins import Logins, Session
 from daemon.console.web.throttle import Throttle
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 
 LARGEST_ID = 2**53
 _FORWARDED = "forwarded", "via", "x-real-ip", "x-client-ip", "cf-connecting-ip", "true-client-ip"

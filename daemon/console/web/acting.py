@@ -21,7 +21,7 @@ from daemon.console.web.access import (
     cookie_name,
 )
 from daemon.console.web.reading import PlanId
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.control.records.cycle import LivePlan
 from daemon.control.records.orders import Override, Reserve
 from daemon.site.sections.live import Mode

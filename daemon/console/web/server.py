@@ -17,7 +17,7 @@ from daemon.console.web.access import AppContext
 from daemon.console.web.app import build_app
 from daemon.console.web.logins import Logins
 from daemon.control.journal.store import Journal
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.control.reporting.logs import libraries_logging_to, make_logger
 from daemon.site.derived.paths import users_path
 from daemon.site.model import Site

@@ -1,17 +1,21 @@
-"""The first step of the cycle: read the plant, screen the readings, and follow each asset."""
+"""The first step of the cycle: read the plant, screen the readings, and follow each asset.
+
+How fast each tank has lately fallen.
+"""
 
 from __future__ import annotations
 
+from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import timedelta
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from adapters.ports import Quality, Reader
 from adapters.signals import LEVELS
-from daemon.control.acquisition.falls import Falls
 from daemon.control.acquisition.limit_monitor import LimitMonitor
-from daemon.control.acquisition.quality import Expectation, Screen
+from daemon.control.acquisition.validation import Expectation, SignalValidator
 from daemon.control.clock import Clock
 from daemon.control.guard.situation import AssetState
 from daemon.control.records.cycle import Alarm, LivePlan, Snapshot
@@ -21,11 +25,34 @@ from daemon.site.derived.limits import Asset
 from daemon.site.derived.signals import checks_of, signals_of
 from daemon.site.derived.tags import listed_signals, reports_s
 
+_SAMPLE_S = 600  # long enough for a sensor's noise not to count
+_KEPT_S = 7200
+
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
 _BAND_HYSTERESIS_M = 0.03
 _SENSOR_ALARM_S = 900  # so that a sensor that keeps spiking raises one alarm
+
+
+class FallRates:
+    def __init__(self) -> None:
+        self._samples: dict[str, deque[tuple[float, float]]] = defaultdict(deque)
+
+    def note(self, levels_m: Mapping[str, float], now_s: float) -> None:
+        for tank, level_m in levels_m.items():
+            samples = self._samples[tank]
+            if not samples or now_s - samples[-1][0] >= _SAMPLE_S:
+                samples.append((now_s, level_m))
+            while now_s - samples[0][0] > _KEPT_S:
+                samples.popleft()
+
+    @property
+    def fastest_m_per_s(self) -> dict[str, float]:
+        return {
+            tank: max([0.0, *((a_m - b_m) / (b_s - a_s) for (a_s, a_m), (b_s, b_m) in pairwise(s))])
+            for tank, s in self._samples.items()
+        }
 
 
 class DataAcquisition:
@@ -53,8 +80,8 @@ class DataAcquisition:
         self._signals = [*required, *optional]
         self._expected = {*required, *listed_signals(site)}
         limits = site.live.stand_in_min * 60, site.live.frozen_m
-        self.screen = Screen(checks_of(site), *limits, frozen, reports_s(site))
-        self.monitor, self.falls = LimitMonitor(site), Falls()
+        self.validator = SignalValidator(checks_of(site), *limits, frozen, reports_s(site))
+        self.monitor, self.falls = LimitMonitor(site), FallRates()
 
     async def read(self, plan: LivePlan | None) -> Snapshot:
         readings = await self._reader.read(self._signals, self._clock.now())
@@ -63,7 +90,7 @@ class DataAcquisition:
         present = {signal: each for signal, each in readings.items() if signal in self._expected}
         now = self._clock.now()
         expectation = self._expectation(plan) if plan else Expectation()
-        self.snapshot = self.screen.snapshot(now, self._clock.elapsed_s(), present, expectation)
+        self.snapshot = self.validator.snapshot(now, self._clock.elapsed_s(), present, expectation)
         values = self.snapshot.values
         self.levels_m = {t: values[f"{t}.level"] for t in self._bands_m if f"{t}.level" in values}
         self.falls.note(self.levels_m, self._clock.elapsed_s())
@@ -72,8 +99,8 @@ class DataAcquisition:
         states = {name: self._state(asset, values) for name, asset in self.assets.items()}
         self.states = {name: state for name, state in states.items() if state}
         self._watch_bands()
-        told = {name: s.on for name, s in self.states.items() if s.claimed or s.shows_output}
-        self.monitor.look(self.snapshot, self.usage, told, self._clock.elapsed_s())
+        commanded = {name: s.on for name, s in self.states.items() if s.claimed or s.shows_output}
+        self.monitor.look(self.snapshot, self.usage, commanded, self._clock.elapsed_s())
         return self.snapshot
 
     def shift(self, step: timedelta) -> None:
@@ -82,7 +109,7 @@ class DataAcquisition:
 
     def assumed_levels_m(self) -> dict[str, float]:
         """Something to start the twin from, for tanks whose level is unknown."""
-        guesses = {tank: self.screen.best_guess(f"{tank}.level") for tank in self._bands_m}
+        guesses = {tank: self.validator.best_guess(f"{tank}.level") for tank in self._bands_m}
         return {
             tank: sum(self._bands_m[tank]) / 2 if guess is None else guess
             for tank, guess in guesses.items()

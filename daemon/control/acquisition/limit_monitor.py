@@ -25,10 +25,10 @@ class LimitMonitor:
         self._late_s = {signal: LATE_REPORT * each for signal, each in reports_s(site).items()}
         self._outside_since_s: dict[Watch, float] = {}
         self._broken: dict[Watch, str] = {}  # in words
-        self._benched: dict[Watch, tuple[float, str]] = {}  # a starved pump's, and until when
+        self._locked_out: dict[Watch, tuple[float, str]] = {}  # a starved pump's, and until when
         self._unmoved: dict[str, tuple[float, datetime]] = {}  # a reading, and since when
         self._low_at_s: dict[str, float] = {}
-        self.withheld: dict[str, str] = {}
+        self.inhibited: dict[str, str] = {}
         """Why each asset is to be left to its PLC."""
 
     @property
@@ -40,23 +40,29 @@ class LimitMonitor:
         return tuple(self._low_at_s)
 
     def alarms(self) -> Iterator[Alarm]:
-        lately = {watch: words for watch, (_, words) in self._benched.items()}
+        lately = {watch: words for watch, (_, words) in self._locked_out.items()}
         for watch, words in (lately | self._broken).items():
             key = f"{watch.kind}:{watch.pump or split(watch.signal)[0]}"
             yield Alarm(key, words[0].upper() + words[1:], "critical")
 
     def look(
-        self, snapshot: Snapshot, usage: Mapping[str, Usage], told: Mapping[str, bool], now_s: float
+        self,
+        snapshot: Snapshot,
+        usage: Mapping[str, Usage],
+        commanded: Mapping[str, bool],
+        now_s: float,
     ) -> None:
-        """`told` has the PLC's output for each asset of which that is known."""
+        """`commanded` has the PLC's output for each asset of which that is known."""
         measured = snapshot.measured
         for watch in self.watches:
             applies = not watch.pump or (
-                told.get(watch.pump, True)
+                commanded.get(watch.pump, True)
                 and _has_run(watch, snapshot, usage, self._late_s.get(watch.signal, 0))
             )
             # One that may be stopping reports that it runs for a while after its flow has ended.
-            patience_s = self._live.follow_s * (watch.kind == "flow" and watch.pump not in told)
+            patience_s = self._live.follow_s * (
+                watch.kind == "flow" and watch.pump not in commanded
+            )
             if applies and watch.signal in measured:
                 self._judge(watch, measured[watch.signal], now_s, patience_s)
             elif watch.pump or watch not in self._broken:  # a gauge that fails mends no pressure
@@ -68,11 +74,15 @@ class LimitMonitor:
         self._low_at_s = {node: s for node, s in self._low_at_s.items() if now_s - s < DAY_S}
         self._low_at_s |= {split(signal)[0]: now_s for signal in low}
         until_s = now_s + self._live.retry_min * 60
-        benched = self._benched | {w: (until_s, why) for w, why in self._broken.items() if w.pump}
-        self._benched = {watch: each for watch, each in benched.items() if now_s < each[0]}
-        self.withheld = dict.fromkeys(self._blind(snapshot, usage), _BLIND)
-        self.withheld |= {watch.pump: why for watch, (_, why) in self._benched.items()}
-        self.withheld |= {name: why for watch, why in self._broken.items() for name in watch.assets}
+        locked_out = self._locked_out | {
+            w: (until_s, why) for w, why in self._broken.items() if w.pump
+        }
+        self._locked_out = {watch: each for watch, each in locked_out.items() if now_s < each[0]}
+        self.inhibited = dict.fromkeys(self._blind(snapshot, usage), _BLIND)
+        self.inhibited |= {watch.pump: why for watch, (_, why) in self._locked_out.items()}
+        self.inhibited |= {
+            name: why for watch, why in self._broken.items() for name in watch.assets
+        }
 
     def _judge(self, watch: Watch, value: float, now_s: float, patience_s: float) -> None:
         """It takes two readings in a row: one may be the surge of a pump's start."""

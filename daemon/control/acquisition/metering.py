@@ -8,7 +8,7 @@ from statistics import median_low
 from typing import TYPE_CHECKING
 
 from daemon.control.records.cycle import LivePlan, Snapshot, value_at
-from daemon.control.records.tally import Peak, Tally
+from daemon.control.records.tally import BillingTally, Peak
 from daemon.site.derived.rates import charged_meters
 from twin.billing.tariff import Tariff
 
@@ -20,7 +20,7 @@ _LONGEST_GAP = timedelta(minutes=10)  # beyond it, nothing is assumed about the 
 
 
 class Metering:
-    def __init__(self, site: Site, tally: Tally) -> None:
+    def __init__(self, site: Site, tally: BillingTally) -> None:
         self.tally = tally
         self._zone = site.tzinfo
         self._units = charged_meters(site)

@@ -11,13 +11,13 @@ from daemon.control.acquisition.acquisition import DataAcquisition
 from daemon.control.actuation.audited_writer import AuditedWriter
 from daemon.control.actuation.commander import Commander, CommandOutcome
 from daemon.control.actuation.evidence import HandBackEvidence
-from daemon.control.actuation.level_keeper import LevelKeeper
+from daemon.control.actuation.level_commander import LevelCommander
 from daemon.control.clock import Clock, Deadline
-from daemon.control.guard.situation import AssetState, Trouble, Verdict
+from daemon.control.guard.situation import AssetFault, AssetState, Verdict
 from daemon.control.journal.store import Journal
 from daemon.control.planning.envelopes import envelopes_of
 from daemon.control.records.entries import AuditEntry
-from daemon.control.records.orders import Orders
+from daemon.control.records.orders import OperatorOrders
 from daemon.site.derived.limits import Limits
 from daemon.site.derived.tags import read_lag_s
 from daemon.site.model import Site
@@ -40,10 +40,14 @@ class Actuation:
         if writer and limits.assets:
             lag_s = partial(read_lag_s, site)
             self._audited_writer = AuditedWriter(writer, reader, journal, clock, lag_s, on_written)
-        self._lendable = {n: a for n, a in limits.assets.items() if site.live.is_under_contract(n)}
-        if self._audited_writer and self._lendable:
-            self._commander = Commander(self._audited_writer, self._lendable, site, clock)
-        self.levels = LevelKeeper(site, *envelopes_of(site), self._audited_writer, journal, clock)
+        self._under_contract = {
+            n: a for n, a in limits.assets.items() if site.live.is_under_contract(n)
+        }
+        if self._audited_writer and self._under_contract:
+            self._commander = Commander(self._audited_writer, self._under_contract, site, clock)
+        self.levels = LevelCommander(
+            site, *envelopes_of(site), self._audited_writer, journal, clock
+        )
         self._evidence = HandBackEvidence(site, journal, clock)
 
     @property
@@ -54,21 +58,23 @@ class Actuation:
         if self._commander and other._commander:
             self._commander.leases.continue_from(other._commander.leases)
 
-    def observe(self, acquisition: DataAcquisition, orders: Orders, asked_s: float) -> None:
+    def observe(self, acquisition: DataAcquisition, orders: OperatorOrders, asked_s: float) -> None:
         """Take in a read that began at `asked_s`."""
         if self._audited_writer:
             self._audited_writer.read_back(acquisition.snapshot.measured, asked_s)
         self.levels.observe(acquisition.snapshot, orders)
         self._evidence.note(acquisition.snapshot.measured)
 
-    def benched(self) -> dict[str, Trouble]:
-        return (self._commander.benched() if self._commander else {}) | self.levels.benched()
+    def locked_out(self) -> dict[str, AssetFault]:
+        return (self._commander.locked_out() if self._commander else {}) | self.levels.locked_out()
 
-    def as_told(self, acquisition: DataAcquisition) -> dict[str, AssetState]:
+    def as_commanded(self, acquisition: DataAcquisition) -> dict[str, AssetState]:
         states = (
-            self._commander.as_told(acquisition.states) if self._commander else acquisition.states
+            self._commander.as_commanded(acquisition.states)
+            if self._commander
+            else acquisition.states
         )
-        return self.levels.as_told(states, acquisition.levels_m)
+        return self.levels.as_commanded(states, acquisition.levels_m)
 
     async def carry_out(
         self,
@@ -77,20 +83,22 @@ class Actuation:
         plan_id: int | None,
         deadline: Deadline,
     ) -> CommandOutcome:
-        told, lent = self.as_told(acquisition), CommandOutcome(frozenset(), {})
+        commanded, in_remote = self.as_commanded(acquisition), CommandOutcome(frozenset(), {})
         if self._commander:
-            part = verdict.only(self._lendable)
-            self._evidence.doubt(part.commands)
-            lent = await self._commander.carry_out(
+            part = verdict.only(self._under_contract)
+            self._evidence.mark_unconfirmed(part.commands)
+            in_remote = await self._commander.carry_out(
                 part, acquisition.snapshot, acquisition.states, plan_id, deadline
             )
-        moved = await self.levels.carry_out(verdict, told, plan_id, deadline)
-        obstacles = {**lent.obstacles, **moved.obstacles}
-        return replace(lent, controlled=lent.controlled | moved.controlled, obstacles=obstacles)
+        moved = await self.levels.carry_out(verdict, commanded, plan_id, deadline)
+        obstacles = {**in_remote.obstacles, **moved.obstacles}
+        return replace(
+            in_remote, controlled=in_remote.controlled | moved.controlled, obstacles=obstacles
+        )
 
     def is_local(self, name: str) -> bool:
         """Whether it is known to be on its PLC's own control."""
-        if holding := self.levels.book.held.get(name):
+        if holding := self.levels.ownership.held.get(name):
             return holding.is_yielded and not (holding.ours or holding.sent)
         return self._evidence.is_local(name)
 

@@ -1,20 +1,107 @@
-"""Writing any tag: journal the intent, write, wait for a read to show it, journal the outcome."""
+"""Writing any tag: journal the intent, write, wait for a read to show it, journal the outcome.
+
+Writes that no read has shown yet. A gateway may answer reads from a cache, however we ask.
+"""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
-from adapters.ports import TOO_OLD, Quality, Reader, Writer, WriteStatus
+from adapters.ports import TOO_OLD, Quality, Reader, Writer, WriteResult, WriteStatus
 from adapters.signals import split
-from daemon.control.actuation.awaiting import Awaited, Intent, Sent, Settled
 from daemon.control.clock import Clock
 from daemon.control.journal.store import Journal
 from daemon.control.records.entries import AuditEntry
 
-Write = Callable[[Mapping[str, Intent]], Awaitable[None]]
+
+@dataclass(frozen=True)
+class WriteIntent:
+    old: float | None
+    new: float
+    reason: str
+    tolerance: float = 0.0
+    """How far the value read back may be off, as by a PLC's scaled integers."""
+    wire: tuple[str, float] | None = None
+    """The signal and value that carry it, if not its own, as an order carries a command. A read
+    must show both."""
+
+    def is_read_as(self, value: float | None) -> bool:
+        return value is not None and abs(value - self.new) <= self.tolerance
+
+
+@dataclass(frozen=True)
+class SentWrite:
+    intent: WriteIntent
+    result: WriteResult
+    entry: AuditEntry
+    row: int | None
+    """In the audit, which a heartbeat has no place in."""
+    sent_s: float
+    due_s: float
+    """A read that is asked for later than this must show it."""
+
+
+@dataclass(frozen=True)
+class SettledWrite:
+    sent: SentWrite
+    took: bool
+    words: str
+
+
+class PendingWrites:
+    """One signal's writes, oldest first. Reads may lag, but are taken never to go back in time."""
+
+    def __init__(self, signal: str) -> None:
+        self.writes: list[SentWrite] = []
+        self._signal = signal
+
+    def add(self, sent: SentWrite) -> None:
+        old = self.writes[-1].intent.new if self.writes else sent.intent.old
+        self.writes.append(replace(sent, intent=replace(sent.intent, old=old)))
+
+    def settle(self, values: Mapping[str, float], asked_s: float) -> Iterator[SettledWrite]:
+        """Those that this read shows, and those that it should have shown."""
+        while self.writes:
+            first, is_due = self.writes[0], asked_s >= self.writes[0].due_s
+            # After 0, 1, 0 a read of 0 shows nothing, until it is too late to be the first 0.
+            most = len(self.writes) if is_due or not self._may_be_older(first, values) else 1
+            if count := next((n for n in range(1, most + 1) if self._shows(n, values)), 0):
+                *overtaken, shown = self.writes[:count]
+                del self.writes[:count]
+                yield from (SettledWrite(each, True, "overtaken by the next") for each in overtaken)
+                yield SettledWrite(shown, True, "read back")
+            elif is_due:
+                del self.writes[0]
+                yield SettledWrite(first, False, self._instead(first, values, asked_s))
+            else:
+                return
+
+    def _may_be_older(self, first: SentWrite, values: Mapping[str, float]) -> bool:
+        old, found = first.intent.old, values.get(self._signal, math.nan)
+        return not first.intent.wire and (old is None or abs(found - old) <= first.intent.tolerance)
+
+    def _shows(self, count: int, values: Mapping[str, float]) -> bool:
+        """Whether the read shows the last of the first `count` writes."""
+        intents = [each.intent for each in self.writes[:count]]
+        last = intents[-1]
+        if last.wire and values.get(last.wire[0]) != last.wire[1]:
+            return False
+        # A gateway may poll a wire sooner than the signal that it changes.
+        changes_nothing = last.wire and all(each.old == each.new for each in intents)
+        return bool(changes_nothing) or last.is_read_as(values.get(self._signal))
+
+    def _instead(self, sent: SentWrite, values: Mapping[str, float], asked_s: float) -> str:
+        wire = sent.intent.wire
+        signal = wire[0] if wire and values.get(wire[0]) != wire[1] else self._signal
+        if signal not in values:
+            return "could not be read back"
+        return f"but read back as {values[signal]:.10g} after {asked_s - sent.sent_s:.0f} s"
+
+
+Write = Callable[[Mapping[str, WriteIntent]], Awaitable[None]]
 
 _QUICK_S = 1.0  # a link that takes longer over a write has no time to spare for another read
 _UNSEEN = "not yet read back"
@@ -41,8 +128,8 @@ class AuditedWriter:
         """The writes of this dispatch that are known not to have been taken."""
         self._writer, self._reader, self._journal, self._clock = writer, reader, journal, clock
         self._lag_s, self._on_written = lag_s, on_written
-        self._awaited: dict[str, Awaited] = {}
-        self._shown: dict[str, Sent] = {}  # the last write that was read back
+        self._awaited: dict[str, PendingWrites] = {}
+        self._shown: dict[str, SentWrite] = {}  # the last write that was read back
         self._values: dict[str, float] = {}
 
     def awaited(self, signal: str) -> float | None:
@@ -66,7 +153,10 @@ class AuditedWriter:
         self._record(self._settle([*self._awaited], asked_s))
 
     async def write(
-        self, intents: Mapping[str, Intent], plan_id: int | None, is_current: Callable[[], bool]
+        self,
+        intents: Mapping[str, WriteIntent],
+        plan_id: int | None,
+        is_current: Callable[[], bool],
     ) -> None:
         """A value is not sent again while it is awaited, or while reads go on showing it."""
         intents = {s: each for s, each in intents.items() if not self._is_repeat(s, each)}
@@ -82,13 +172,13 @@ class AuditedWriter:
         now_s, writes = self._clock.elapsed_s(), {}
         for signal, (wire, _) in wires.items():
             parts = intents[signal], results[wire], entries[signal], rows.get(signal)
-            writes[signal] = sent = Sent(*parts, sent_s, now_s + self._lag_s(wire))
+            writes[signal] = sent = SentWrite(*parts, sent_s, now_s + self._lag_s(wire))
             if sent.result.status == WriteStatus.REFUSED:
                 self.failures[signal] = _outcome(sent, "")
             else:
-                self._awaited.setdefault(signal, Awaited(signal)).add(sent)
+                self._awaited.setdefault(signal, PendingWrites(signal)).add(sent)
         refused = [each for each in writes.values() if each.result.status == WriteStatus.REFUSED]
-        self._record([Settled(each, False, "") for each in refused])
+        self._record([SettledWrite(each, False, "") for each in refused])
         # The next dispatch reads an accepted heartbeat back soon enough.
         unseen = {s: each for s, each in writes.items() if each not in refused}
         self.refused -= unseen.keys()
@@ -98,7 +188,7 @@ class AuditedWriter:
             await self._read([*dict.fromkeys([*asked, *(wires[signal][0] for signal in asked)])])
             self._record(self._settle(asked, now_s))
         self._note(
-            [Settled(each, True, _UNSEEN) for s, each in unseen.items() if s in self._awaited]
+            [SettledWrite(each, True, _UNSEEN) for s, each in unseen.items() if s in self._awaited]
         )
 
     def leave(self) -> None:
@@ -106,19 +196,19 @@ class AuditedWriter:
         for sent in (sent for each in self._awaited.values() for sent in each.writes if sent.row):
             self._on_written(replace(sent.entry, outcome=_outcome(sent, _UNSEEN)))
 
-    def _is_repeat(self, signal: str, intent: Intent) -> bool:
+    def _is_repeat(self, signal: str, intent: WriteIntent) -> bool:
         if intent.wire or signal in self._awaited:
             return not intent.wire and self.awaited(signal) == intent.new
         was_written = signal in self._shown and self._shown[signal].intent.new == intent.new
         return was_written and intent.is_read_as(self._values.get(signal))
 
-    def _entry(self, signal: str, intent: Intent, plan_id: int | None) -> AuditEntry:
+    def _entry(self, signal: str, intent: WriteIntent, plan_id: int | None) -> AuditEntry:
         old = "unknown" if intent.old is None else f"{intent.old:g}"
         parts = signal, old, f"{intent.new:g}", intent.reason, plan_id, "intended"
         return AuditEntry(self._clock.now(), "write", "daemon", *parts)
 
     def _journal_first(
-        self, intents: Mapping[str, Intent], entries: Mapping[str, AuditEntry]
+        self, intents: Mapping[str, WriteIntent], entries: Mapping[str, AuditEntry]
     ) -> dict[str, int]:
         beats = [signal for signal in intents if split(signal)[1] == "heartbeat"]
         with self._journal.database.transaction(durable=len(beats) < len(intents)):
@@ -132,7 +222,7 @@ class AuditedWriter:
             if reading.quality == Quality.GOOD:
                 self._values[signal] = reading.value
 
-    def _settle(self, signals: Sequence[str], asked_s: float) -> list[Settled]:
+    def _settle(self, signals: Sequence[str], asked_s: float) -> list[SettledWrite]:
         settled = [e for s in signals for e in self._awaited[s].settle(self._values, asked_s)]
         self._awaited = {signal: each for signal, each in self._awaited.items() if each.writes}
         for each in settled:
@@ -144,17 +234,17 @@ class AuditedWriter:
                 self.failures[signal] = _outcome(each.sent, each.words)
         return settled
 
-    def _record(self, settled: Sequence[Settled]) -> None:
+    def _record(self, settled: Sequence[SettledWrite]) -> None:
         self._note(settled)
         for each in (each for each in settled if each.sent.row):
             self._on_written(replace(each.sent.entry, outcome=_outcome(each.sent, each.words)))
 
-    def _note(self, news: Sequence[Settled]) -> None:
+    def _note(self, news: Sequence[SettledWrite]) -> None:
         if outcomes := {e.sent.row: _outcome(e.sent, e.words) for e in news if e.sent.row}:
             self._journal.set_outcomes(outcomes)
 
 
-def _outcome(sent: Sent, words: str) -> str:
+def _outcome(sent: SentWrite, words: str) -> str:
     result = sent.result
     status = f"{result.status} ({result.reason})" if result.reason else str(result.status)
     return f"{status}, {words}" if words else status

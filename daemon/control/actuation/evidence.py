@@ -21,27 +21,30 @@ class HandBackEvidence:
         self._live, self._journal, self._clock = site.live, journal, clock
         tests = journal.load("PLC tests", PlcTests) or {}
         self._passed = {name for name in asset_ids(site) if has_passed(site, tests, name)}
-        self._unproven = journal.load("unproven", frozenset[str]) or frozenset()
+        self._unconfirmed = journal.load("unproven", frozenset[str]) or frozenset()
         self._steady: dict[str, tuple[float, float]] = {}  # whether it runs, and since when
         self._left_as: dict[str, float] = {}
 
-    def doubt(self, names: Iterable[str]) -> None:
+    def mark_unconfirmed(self, names: Iterable[str]) -> None:
         """Before they are claimed."""
         for name in (names := frozenset(names)):
             self._steady.pop(name, None)
             self._left_as.pop(name, None)
-        self._keep(self._unproven | names)
+        self._keep(self._unconfirmed | names)
 
     def note(self, values: Mapping[str, float]) -> None:
-        self.doubt(n.removesuffix(".claim") for n in values if n.endswith(".claim") and values[n])
-        may_be_lent = self._live.is_under_contract
-        free = (n for n in self._unproven if not values.get(f"{n}.claim", may_be_lent(n)))
+        self.mark_unconfirmed(
+            n.removesuffix(".claim") for n in values if n.endswith(".claim") and values[n]
+        )
+        may_be_in_remote = self._live.is_under_contract
+        free = (n for n in self._unconfirmed if not values.get(f"{n}.claim", may_be_in_remote(n)))
         self._keep(
-            self._unproven - {n for n in free if n in self._passed or self._has_switched(n, values)}
+            self._unconfirmed
+            - {n for n in free if n in self._passed or self._has_switched(n, values)}
         )
 
     def is_local(self, name: str) -> bool:
-        return name not in self._unproven
+        return name not in self._unconfirmed
 
     def _has_switched(self, name: str, values: Mapping[str, float]) -> bool:
         """From one lasting state to the other, and not by a trip or a hand on its selector."""
@@ -56,7 +59,7 @@ class HandBackEvidence:
         is_lasting = now_s - self._steady[name][1] >= self._live.follow_s
         return is_lasting and self._left_as.setdefault(name, running) != running
 
-    def _keep(self, unproven: frozenset[str]) -> None:
-        before, self._unproven = self._unproven, unproven
-        if unproven != before:
-            self._journal.save("unproven", unproven, frozenset[str])
+    def _keep(self, unconfirmed: frozenset[str]) -> None:
+        before, self._unconfirmed = self._unconfirmed, unconfirmed
+        if unconfirmed != before:
+            self._journal.save("unproven", unconfirmed, frozenset[str])

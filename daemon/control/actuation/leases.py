@@ -8,8 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Set
 
 from adapters.signals import LARGEST_COUNT, NO_OWNER, order_word, split
-from daemon.control.actuation.audited_writer import AuditedWriter, Write
-from daemon.control.actuation.awaiting import Intent
+from daemon.control.actuation.audited_writer import AuditedWriter, Write, WriteIntent
 from daemon.control.clock import Clock, Deadline
 
 TAKING_OVER = "taking over"
@@ -84,7 +83,9 @@ class Leases:
         )
         return self.holds(plc, values) and known_s >= self._resumed_s.get(plc, math.inf)
 
-    def _intents(self, values: Mapping[str, float], needed: Collection[str]) -> dict[str, Intent]:
+    def _intents(
+        self, values: Mapping[str, float], needed: Collection[str]
+    ) -> dict[str, WriteIntent]:
         """Ask for the needed PLCs, feed those that we hold or have asked for, give up the rest."""
         intents = {}
         needed = () if self._is_contested(values) else needed
@@ -92,14 +93,14 @@ class Leases:
             awaited = self._audited_writer.awaited(signal := f"{plc}.owner")
             owner = values.get(signal) if awaited is None else awaited
             if self.holds(plc, values) and plc not in needed:
-                intents[signal] = Intent(owner, NO_OWNER, "nothing left to command")
+                intents[signal] = WriteIntent(owner, NO_OWNER, "nothing left to command")
             elif owner == NO_OWNER and plc in needed:
-                intents[signal] = Intent(owner, self._token, "asks to be the one writer")
+                intents[signal] = WriteIntent(owner, self._token, "asks to be the one writer")
             elif owner == self._token and plc in needed and f"{plc}.heartbeat" in values:
                 intents[f"{plc}.heartbeat"] = self._beat(f"{plc}.heartbeat", values)
         return intents
 
-    def _beat(self, signal: str, values: Mapping[str, float]) -> Intent:
+    def _beat(self, signal: str, values: Mapping[str, float]) -> WriteIntent:
         """Once reads stop showing the beats, we count on from the read, and so stand still."""
         awaited = self._audited_writer.awaited(signal)
         beat = (
@@ -107,7 +108,7 @@ class Leases:
             if awaited is None or signal in self._audited_writer.failures
             else awaited
         )
-        return Intent(beat, (beat + 1) % (LARGEST_COUNT + 1), "")
+        return WriteIntent(beat, (beat + 1) % (LARGEST_COUNT + 1), "")
 
     def _obstacle(self, plc: str, values: Mapping[str, float], must_lapse: bool) -> str:
         if f"{plc}.owner" not in values or f"{plc}.heartbeat" not in values:

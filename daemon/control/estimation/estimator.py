@@ -10,13 +10,12 @@ from datetime import datetime, timedelta
 
 import pandas as pd
 
-from daemon.control.estimation.demand_book import DemandBook, ZoneForecast
+from daemon.control.estimation.demand_history import DemandHistory, ZoneForecast
 from daemon.control.estimation.live_samples import Batch
-from daemon.control.estimation.model_health import ModelHealth
+from daemon.control.estimation.model_health import DriftMonitor, ModelHealth
+from daemon.control.estimation.observer import observer_for
 from daemon.control.estimation.outlook import demand_factors, forecast_details, reserves_m
-from daemon.control.estimation.twin_of_site import observer_for
-from daemon.control.estimation.verdicts import Verdicts
-from daemon.control.estimation.weather import WeatherBook
+from daemon.control.estimation.weather import WeatherStore
 from daemon.control.records.cycle import Alarm, Outlook
 from daemon.control.records.details import OutlookDetails
 from daemon.site.derived.assets import asset_ids
@@ -36,12 +35,12 @@ LIVE_HOURS = 48
 
 class Estimator:
     def __init__(
-        self, site: Site, zones: Sequence[Zone], doubts: ModelHealth, weather: WeatherBook
+        self, site: Site, zones: Sequence[Zone], health: ModelHealth, weather: WeatherStore
     ) -> None:
-        self.book, self.wear = DemandBook(site, zones), Wear()
+        self.demand, self.wear = DemandHistory(site, zones), Wear()
         self._site, self._zones = site, zones
-        self._doubts, self._drift = doubts, Drift(doubts.evidence)
-        self._verdicts = Verdicts(site.tracking, doubts.distrusted)
+        self._health, self._drift = health, Drift(health.evidence)
+        self._drift_monitor = DriftMonitor(site.tracking, health.distrusted)
         self._bursts = {
             zone.name: BurstWatch(
                 site.tracking.burst_share * zone.typical_m3s(site.network),
@@ -55,9 +54,9 @@ class Estimator:
         self._weather, self._weather_trouble = weather, ""
 
     @property
-    def doubts(self) -> ModelHealth:
-        evidence, distrusted = tuple(self._drift.evidence), tuple(self._verdicts.distrusted)
-        return replace(self._doubts, evidence=evidence, distrusted=distrusted)
+    def health(self) -> ModelHealth:
+        evidence, distrusted = tuple(self._drift.evidence), tuple(self._drift_monitor.distrusted)
+        return replace(self._health, evidence=evidence, distrusted=distrusted)
 
     def learn_past_day(self, day: datetime, series: Mapping[str, pd.Series]) -> None:
         measured, is_starting = Measurements.of(series), self._forecast is None
@@ -72,7 +71,7 @@ class Estimator:
                 if is_starting:  # later on, the live readings know the pumps better
                     self.wear.learn(interval)
                 for zone, demand_m3s in interval.demand_m3s.items():
-                    self.book.add(zone, interval.start, HOUR_S, demand_m3s)
+                    self.demand.add(zone, interval.start, HOUR_S, demand_m3s)
 
     def outlook(self, now: datetime, batch: Batch) -> Outlook:
         for measured, start, duration_s in batch.intervals():
@@ -80,7 +79,7 @@ class Estimator:
             self._observer.wear(self.wear.head_factors)
             self._learn(self._observer.follow(measured, start, duration_s))
         errors = self._drift.errors()
-        self._verdicts.update(errors)
+        self._drift_monitor.update(errors)
         details = OutlookDetails({signal: round(e.error, 6) for signal, e in errors.items()})
         factors, reserves = {}, {}
         if self._zones:
@@ -95,8 +94,8 @@ class Estimator:
             reserve_m=reserves,
             pump_wear=self.wear.head_factors,
             zones={zone.name: zone.consumers for zone in self._zones},
-            alarms=(*self._alarms(), *self._verdicts.alarms),
-            distrust=self._verdicts.distrust,
+            alarms=(*self._alarms(), *self._drift_monitor.alarms),
+            distrust=self._drift_monitor.distrust,
             details=details,
         )
 
@@ -111,19 +110,19 @@ class Estimator:
                     interval.start, interval.duration_s, demand_m3s - expected[0], expected[1]
                 )
             if watch.likely_since:
-                self.book.strike(zone.name, watch.likely_since)
-            elif not any(f"{tank}.level" in self._verdicts.drifting for tank in zone.tanks):
-                self.book.add(zone.name, interval.start, interval.duration_s, demand_m3s)
+                self.demand.exclude_from(zone.name, watch.likely_since)
+            elif not any(f"{tank}.level" in self._drift_monitor.drifting for tank in zone.tanks):
+                self.demand.add(zone.name, interval.start, interval.duration_s, demand_m3s)
         if not any(watch.likely_since for watch in self._bursts.values()):
             self.wear.learn(interval)
 
     def _forecast_at(self, now: datetime) -> ZoneForecast:
         site = self._site
         if self._forecast is None or self._forecast.start != hour_start(now, site.tzinfo):
-            self.book.forget(now)
+            self.demand.forget(now)
             hours = min(max(LIVE_HOURS, site.planner.horizon_hours + 1), MAX_HOURS)
             weather, self._weather_trouble = self._weather.at(now)
-            self._forecast = self.book.forecast(now, hours, weather)
+            self._forecast = self.demand.forecast(now, hours, weather)
         return self._forecast
 
     def _alarms(self) -> Iterator[Alarm]:

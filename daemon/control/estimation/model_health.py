@@ -1,13 +1,23 @@
-"""The evidence against the twin, kept so that a restart does not make it right again."""
+"""The evidence against the twin, kept so that a restart does not make it right again.
+
+From the twin's errors to alarms, and to the point where it is no longer trusted.
+"""
 
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
+from adapters.signals import split
 from daemon.control.journal.store import Journal
-from twin.estimation.drift import Evidence
+from daemon.control.records.cycle import Alarm
+from daemon.site.sections.zones import Tracking
+from twin.estimation.drift import Error, Evidence
 from twin.hydraulics.network import Network
+
+_CLEARS_AT = 0.7  # of its limit, so that an alarm does not come and go
+_LEAST = {"flow": 0.002, "power": 1.0}  # errors too small to matter, in m3/s and kW
 
 
 @dataclass(frozen=True)
@@ -18,7 +28,55 @@ class ModelHealth:
     distrusted: tuple[str, ...] = ()
 
 
-def doubts_about(network: Network, journal: Journal | None) -> ModelHealth:
+def load_model_health(network: Network, journal: Journal | None) -> ModelHealth:
     digest = hashlib.sha256(network.text.encode()).hexdigest()[:16]
     kept = journal.load("doubts", ModelHealth) if journal else None
     return kept if kept and kept.network == digest else ModelHealth(digest)
+
+
+class DriftMonitor:
+    def __init__(self, limits: Tracking, distrusted: Iterable[str] = ()) -> None:
+        self._limits = limits
+        self.drifting: dict[str, Error] = {}
+        self.distrusted = dict.fromkeys(distrusted, Error(0, 0))
+
+    def update(self, errors: Mapping[str, Error]) -> None:
+        def beyond(signal: str, limit: float, before: Mapping[str, Error]) -> bool:
+            return abs(errors[signal].error) > limit * (_CLEARS_AT if signal in before else 1)
+
+        self.drifting = {
+            signal: error
+            for signal, error in errors.items()
+            if beyond(signal, self._limit(signal, error), self.drifting)
+        }
+        self.distrusted = {
+            signal: error
+            for signal, error in errors.items()
+            if signal.endswith(".level")
+            and beyond(signal, self._limits.distrust_level_m, self.distrusted)
+        }
+
+    @property
+    def distrust(self) -> str:
+        return "; ".join(_described(*each) for each in self.distrusted.items())
+
+    @property
+    def alarms(self) -> Iterator[Alarm]:
+        for signal, error in self.drifting.items():
+            words = f"The twin is drifting: {_described(signal, error)}"
+            yield Alarm(f"drift:{signal}", f"{words}. If it lasts, run `hydrohelm calibrate`")
+
+    def _limit(self, signal: str, error: Error) -> float:
+        quantity = split(signal)[1]
+        if quantity in _LEAST:
+            return max(self._limits.drift_share * error.measured, _LEAST[quantity])
+        return self._limits.drift_level_m if quantity == "level" else self._limits.drift_pressure_m
+
+
+def _described(signal: str, error: Error) -> str:
+    name, quantity = split(signal)
+    unit, scale = {"flow": ("L/s", 1000), "power": ("kW", 1)}.get(quantity, ("m", 1))
+    side = "below" if error.error > 0 else "above"
+    return (
+        f"the {quantity} of {name} is {abs(error.error) * scale:.3g} {unit} {side} the prediction"
+    )

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import pandas as pd
 
-from daemon.control.estimation.demand_book import ZoneForecast
+from daemon.control.estimation.demand_history import ZoneForecast
 from daemon.control.records.details import ForecastDetails, Timeline
 from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
@@ -33,10 +33,15 @@ def reserves_m(
     site: Site, zones: Sequence[Zone], forecast: ZoneForecast
 ) -> Iterator[tuple[str, float]]:
     """The water that demand at the top of its band would take, shared by a zone's tanks."""
-    bands, doubt_m3s = bands_m(site), (forecast.demand.high - forecast.demand.expected)[:24].mean()
+    bands, uncertainty_m3s = (
+        bands_m(site),
+        (forecast.demand.high - forecast.demand.expected)[:24].mean(),
+    )
     for zone in zones:
         if area_m2 := zone.tank_area_m2(site.network):
-            depth_m = float(doubt_m3s[zone.name]) * site.forecast.reserve_hours * HOUR_S / area_m2
+            depth_m = (
+                float(uncertainty_m3s[zone.name]) * site.forecast.reserve_hours * HOUR_S / area_m2
+            )
             for tank in zone.tanks:
                 low_m, high_m = bands[tank]
                 yield tank, round(min(depth_m, _LARGEST_RESERVE * (high_m - low_m)), 3)

@@ -15,8 +15,8 @@ import pandas as pd
 from adapters.ports import History
 from daemon.control.estimation.estimator import Estimator
 from daemon.control.estimation.live_samples import Batch, LiveSamples
-from daemon.control.estimation.model_health import doubts_about
-from daemon.control.estimation.weather import WeatherBook
+from daemon.control.estimation.model_health import load_model_health
+from daemon.control.estimation.weather import WeatherStore
 from daemon.control.journal.database import JournalError
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Outlook, Snapshot
@@ -37,15 +37,15 @@ _CATCH_UP_S = 20
 class SiteTracker:
     def __init__(self, site: Site, zones: Sequence[Zone], journal: Journal | None = None) -> None:
         self._site, self._journal = site, journal
-        doubts, weather = doubts_about(site.network, journal), WeatherBook(site, journal)
-        self._estimator = Estimator(site, zones, doubts, weather)
+        health, weather = load_model_health(site.network, journal), WeatherStore(site, journal)
+        self._estimator = Estimator(site, zones, health, weather)
         self._samples = LiveSamples(site.live.dispatch_s)
         self._unread: list[datetime] | None = None if zones else []  # past days, newest first
         self._busy = threading.Lock()  # a cycle that timed out leaves its thread running
 
     def recall(self, demand_m3s: pd.DataFrame, head_factors: Mapping[str, float]) -> None:
         """Start from hourly demand and wear that are already worked out, not from the history."""
-        self._estimator.book.add_hours(demand_m3s)
+        self._estimator.demand.add_hours(demand_m3s)
         self._estimator.wear, self._unread = Wear(head_factors), []
 
     def observe(self, snapshot: Snapshot) -> None:
@@ -59,7 +59,7 @@ class SiteTracker:
         outlook = self._estimator.outlook(now, batch)
         if self._journal:
             with suppress(JournalError):  # the loop finds that out too, and lets go
-                self._journal.save("doubts", self._estimator.doubts)
+                self._journal.save("doubts", self._estimator.health)
         return outlook
 
     async def _catch_up(self, now: datetime, history: History) -> None:

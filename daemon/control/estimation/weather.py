@@ -19,7 +19,7 @@ _MOST_AHEAD = timedelta(days=17)
 
 
 @dataclass(frozen=True)
-class _Kept:
+class _StoredWeather:
     asked: str
     """What the feed was asked. The weather of another place is of no use."""
     seconds: list[int]
@@ -33,13 +33,13 @@ def joined(old: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
     return new.dropna(how="all")
 
 
-class WeatherBook:
+class WeatherStore:
     def __init__(self, site: Site, journal: Journal | None) -> None:
         self._site, self._journal, feed = site, journal, site.forecast.feed
         self._asked = repr(feed and (feed.latitude, feed.longitude, feed.quantities))
 
     def kept(self) -> pd.DataFrame | None:
-        kept = self._journal.load(_DOCUMENT, _Kept) if self._journal else None
+        kept = self._journal.load(_DOCUMENT, _StoredWeather) if self._journal else None
         if kept is None or kept.asked != self._asked or not kept.seconds:
             return None
         times = pd.to_datetime(kept.seconds, unit="s", utc=True).as_unit("us")
@@ -53,7 +53,7 @@ class WeatherBook:
         columns = frame.astype(object).where(frame.notna(), None).to_dict("list")
         if self._journal:
             seconds = frame.index.as_unit("s").asi8.tolist()
-            self._journal.save(_DOCUMENT, _Kept(self._asked, seconds, columns))
+            self._journal.save(_DOCUMENT, _StoredWeather(self._asked, seconds, columns))
         return frame
 
     def at(self, now: datetime) -> tuple[pd.DataFrame | None, str]:

@@ -19,21 +19,21 @@ def choose(wanted: Mapping[str, float], situation: Situation, limits: Limits) ->
     choice, states = _Choice(planned, situation, limits), situation.states
     barred = (situation.barred | situation.outages) & planned.keys()
     for name in sorted(barred, key=lambda name: (states[name].on, name)):
-        choice.requested(name, False, "is to stay off")
+        choice.request(name, False, "is to stay off")
     for name, on in planned.items():
         if on and states[name].on and limits.assets[name].feeds_only_consumers:
-            choice.requested(name, True)
-    _mind_the_tanks(choice, planned, situation, limits)
+            choice.request(name, True)
+    _protect_tank_bands(choice, planned, situation, limits)
     _outlast_the_rests(choice, planned, situation, limits)
     for name in filter(situation.ordered.__contains__, planned):
-        choice.requested(name, planned[name])
+        choice.request(name, planned[name])
     for name in planned:
         _leave_a_start(choice, limits.assets[name], situation)
     # Staying comes before switching, so a plan that is against an interlock moves nothing.
     for move in ((False, False), (True, True), (False, True), (True, False)):
         for name, on in planned.items():
             if (states[name].on, on) == move:
-                choice.requested(name, on)
+                choice.request(name, on)
     return choice.commands
 
 
@@ -63,7 +63,7 @@ class _Choice:
             if obstacle and self._settle(name, states[name].on):
                 self._obstacles[name] = obstacle
 
-    def requested(self, name: str, on: bool, note: str = "") -> None:
+    def request(self, name: str, on: bool, note: str = "") -> None:
         """Only the first wish for an asset is heard."""
         if name in self.commands:
             return
@@ -100,14 +100,14 @@ def _leave_a_start(choice: _Choice, asset: Asset, situation: Situation) -> None:
     is_sparing = asset.spare_starts and not situation.spends_spare_starts
     if not state.on:
         if is_sparing and not state.has_start_to_spare(asset, now):
-            choice.requested(asset.id, False, "keeps its last starts for local control")
+            choice.request(asset.id, False, "keeps its last starts for local control")
     elif is_sparing and asset.fills and not state.has_start_left(asset, now):
-        choice.requested(asset.id, True, "has no start left, so it fills its tank")
+        choice.request(asset.id, True, "has no start left, so it fills its tank")
     elif not state.could_restart(asset, now):
-        choice.requested(asset.id, True, "runs on until local control could start it again")
+        choice.request(asset.id, True, "runs on until local control could start it again")
 
 
-def _mind_the_tanks(
+def _protect_tank_bands(
     choice: _Choice, planned: Mapping[str, bool], situation: Situation, limits: Limits
 ) -> None:
     states, levels_m, tanks = situation.states, situation.levels_m, limits.tanks
@@ -128,17 +128,17 @@ def _mind_the_tanks(
     assets = [limits.assets[name] for name in names if limits.assets[name].can_be_off]
     for asset in reversed(assets):
         if full := next((t for t in asset.fills if is_high(t, not states[asset.id].on)), None):
-            choice.requested(asset.id, False, f"{full} is at the top of its band")
+            choice.request(asset.id, False, f"{full} is at the top of its band")
     for asset in assets:
         was_on = states[asset.id].on
         for low in (tank for tank in asset.fills if is_low(tank, was_on)):
             # One pump is tried first. If the level goes on falling, it was not enough.
             if was_on or planned[asset.id] or is_low(low, -0.5) or not is_being_filled(low):
-                choice.requested(asset.id, True, f"{low} is at the bottom of its band")
+                choice.request(asset.id, True, f"{low} is at the bottom of its band")
     for asset in reversed(assets):
         source = next((t for t in asset.drains if is_low(t, not states[asset.id].on)), None)
         if source and limits.fills_a_tank(asset.id):  # any other feeds consumers, and must go on
-            choice.requested(
+            choice.request(
                 asset.id, False, f"{source}, which it draws on, is at the bottom of its band"
             )
 
@@ -154,4 +154,4 @@ def _outlast_the_rests(
             fall_m = situation.falls_m_per_s.get(tank, 0.0) * asset.min_rest_s
             runs_low = situation.levels_m[tank] - fall_m <= limits.tanks[tank].low_m
             if runs_low and not any(choice.on.get(name, planned[name]) for name in others):
-                choice.requested(asset.id, True, f"{tank} would not last through its minimum rest")
+                choice.request(asset.id, True, f"{tank} would not last through its minimum rest")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from daemon.control.guard.choice import choose
-from daemon.control.guard.levels import out_of_reach, with_level_moves
+from daemon.control.guard.levels import waiting_for_level, with_level_moves
 from daemon.control.guard.release import releases
 from daemon.control.guard.sequence import in_sequence
 from daemon.control.guard.situation import AssetState, Situation, Verdict
@@ -18,7 +18,7 @@ def guard(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> 
     settled = {*verdict.commands, *verdict.released}
     ours = {name: wanted[name] for name in limits.assets if name not in settled}
     chosen = choose(ours, situation, limits)
-    later = out_of_reach(chosen, situation, limits)
+    later = waiting_for_level(chosen, situation, limits)
     due = {name: command for name, command in chosen.items() if name not in later}
     for name, command in (in_sequence(due, situation, limits) | later).items():
         asset, state = limits.assets[name], situation.states[name]

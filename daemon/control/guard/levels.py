@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from daemon.control.guard.situation import Command, Levels, Situation, Verdict
+from daemon.control.guard.situation import Command, Situation, Verdict, WritableLevels
 from daemon.control.records.levels import Holding, levels_of, with_level
 from daemon.site.derived.limits import Limits
 from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
@@ -22,18 +22,18 @@ def with_level_moves(verdict: Verdict, situation: Situation, limits: Limits) -> 
         command, reach = verdict.commands.get(name), limits.assets[name].reach
         if command and reach and situation.states[name].claimed:
             level_m, is_on = situation.levels_m[reach.tank], situation.states[name].on
-            way = way_to(_pair_for(command, is_on, level_m, levels.pair, reach), levels)
+            way = write_sequence(_pair_for(command, is_on, level_m, levels.pair, reach), levels)
             if not way or levels.writes_left > 1:  # the last is for the hand-back
                 verdict.moves[name] = way
             else:
                 del verdict.commands[name]
                 verdict.released[name] = OUT_OF_WRITES
         if name in verdict.released:
-            verdict.moves[name] = way_to(levels.own, levels)
+            verdict.moves[name] = write_sequence(levels.own, levels)
     return verdict
 
 
-def out_of_reach(
+def waiting_for_level(
     chosen: Mapping[str, Command], situation: Situation, limits: Limits
 ) -> dict[str, Command]:
     """The switches that no pair makes yet, each with the reason. They hold up no other."""
@@ -57,7 +57,7 @@ def _pair_for(
     return reach.pair_for(command.on)
 
 
-def way_to(wanted: Pair, levels: Levels) -> tuple[Pair, ...]:
+def write_sequence(wanted: Pair, levels: WritableLevels) -> tuple[Pair, ...]:
     """The level that widens the pair goes first, so the one between is no narrower than both."""
     pair = levels.pair
     if wanted.stop_m > pair.stop_m:
@@ -70,7 +70,7 @@ def way_to(wanted: Pair, levels: Levels) -> tuple[Pair, ...]:
     return tuple(way[1:])
 
 
-def mended(holding: Holding, reach: SetpointEnvelope) -> Pair | None:
+def repaired_pair(holding: Holding, reach: SetpointEnvelope) -> Pair | None:
     """A level of ours must not stay at or beyond one that someone else has set. Theirs stays."""
     pair = holding.pair
     if pair.gap_m > _CHATTERING * holding.least_gap_m or not holding.ours:

@@ -25,8 +25,8 @@ def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) 
     verdict = Verdict(released=dict(own))
     # Local control would let a dry pump run on. One that feeds consumers may have a bad meter.
     dry = (n for n in situation.starved & own.keys() if limits.fills_a_tank(n))
-    lent = {name for name, state in situation.states.items() if state.claimed and state.on}
-    verdict.stopped_first.update(lent.intersection(dry) if not situation.veto else ())
+    in_remote = {name for name, state in situation.states.items() if state.claimed and state.on}
+    verdict.stopped_first.update(in_remote.intersection(dry) if not situation.veto else ())
     for group in () if situation.veto else limits.groups:
         named = {n: own[n] for n in group.members if own.get(n, NOT_PLANNED) != NOT_PLANNED}
         # One that only waits is not healthy while a partner has a fault.
@@ -110,9 +110,9 @@ def _reason_to_release(
         return "it is not available"
     if not state.remote:
         return _AT_LOCAL
-    if reason := _tank_out_of_hand(asset, state, situation, limits):
+    if reason := _tank_out_of_control(asset, state, situation, limits):
         return reason
-    if reason := situation.withheld.get(asset.id, situation.veto):
+    if reason := situation.inhibited.get(asset.id, situation.veto):
         return reason
     if reason := situation.waiting.get(asset.id, ""):
         return reason
@@ -130,7 +130,9 @@ def _reason_to_release(
     return ""
 
 
-def _tank_out_of_hand(asset: Asset, state: AssetState, situation: Situation, limits: Limits) -> str:
+def _tank_out_of_control(
+    asset: Asset, state: AssetState, situation: Situation, limits: Limits
+) -> str:
     for name in asset.touches:
         level_m, tank = situation.levels_m.get(name), limits.tanks[name]
         if level_m is None:

@@ -73,7 +73,7 @@ class AssetState:
 
 
 @dataclass(frozen=True)
-class Levels:
+class WritableLevels:
     """The start and stop levels of an asset that may be written now."""
 
     pair: Pair
@@ -96,7 +96,7 @@ class Situation:
     """Assets that are to stay off even if a tank is low."""
     ordered: frozenset[str] = frozenset()
     """Assets whose wanted value is an operator's, which their partners must go along with."""
-    withheld: Mapping[str, str] = field(default_factory=dict)
+    inhibited: Mapping[str, str] = field(default_factory=dict)
     """Why each asset is left to its PLC on what was seen of it, or of its zone."""
     veto: str = ""
     """Why nothing at all may be commanded."""
@@ -109,7 +109,7 @@ class Situation:
     spends_spare_starts: bool = False
     falls_m_per_s: Mapping[str, float] = field(default_factory=dict)
     """The fastest that each tank has lately fallen."""
-    levels: Mapping[str, Levels] = field(default_factory=dict)
+    levels: Mapping[str, WritableLevels] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Trouble:
+class AssetFault:
     reason: str
     stuck: bool = False
     """The equipment itself does not move, so local control cannot move it either."""

@@ -16,7 +16,7 @@ _OURS = "FROM prices WHERE tariff = ? AND held = ?"
 _WITHIN = f"{_OURS} AND until > ? AND until <= ?"
 
 
-class KeptPrices:
+class PriceTable:
     """What changes the table belongs in a transaction."""
 
     def __init__(self, database: Database) -> None:

@@ -19,7 +19,7 @@ _DOCUMENT = "retention"
 
 
 @dataclass(frozen=True)
-class _Kept:
+class _StoredRetention:
     at: datetime
     leaps: tuple[tuple[float, float], ...] = ()
     """The length of each, and how long the daemon has run since, in seconds."""
@@ -30,7 +30,7 @@ class Retention:
         self._journal, self._clock = journal, clock
         self._days = live.retention_days, live.plan_retention_days, live.audit_retention_days
         last = (journal.span_of_readings() or [clock.now()])[-1]
-        kept = journal.load(_DOCUMENT, _Kept) or _Kept(last)
+        kept = journal.load(_DOCUMENT, _StoredRetention) or _StoredRetention(last)
         self._leaps, self._counted_s, self._is_saved = kept.leaps, clock.elapsed_s(), False
         self.shift(clock.now() - kept.at)
 
@@ -48,7 +48,7 @@ class Retention:
         self._counted_s += run_s
         longest_s = DAY_S * max(filter(None, self._days))
         self._leaps = tuple((s, ago_s + run_s) for s, ago_s in self._leaps if ago_s < longest_s)
-        self._journal.save(_DOCUMENT, _Kept(now, self._leaps))
+        self._journal.save(_DOCUMENT, _StoredRetention(now, self._leaps))
         self._is_saved = True
         if run_s >= _EVERY_S:
             readings, plans, audit = self._days

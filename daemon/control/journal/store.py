@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Self, TypeVar
 
 from daemon.control.journal import rows
 from daemon.control.journal.database import Database, JournalError, Role, decode, encode
-from daemon.control.journal.prices import KeptPrices
+from daemon.control.journal.prices import PriceTable
 from daemon.control.records.cycle import Alarm, LivePlan, PlanRequest, Snapshot
 from daemon.control.records.entries import AlarmEntry, AuditEntry, DaySaving
 
@@ -39,7 +39,7 @@ class Journal:
     def __init__(self, path: Path | None, role: Role = "reader") -> None:
         self.database = Database(path, role)
         self._query = self.database.query
-        self.prices = KeptPrices(self.database)
+        self.prices = PriceTable(self.database)
 
     def __enter__(self) -> Self:
         return self

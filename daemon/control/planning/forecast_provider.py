@@ -13,7 +13,7 @@ from adapters.samples import has_samples_from
 from daemon.control.conditions import with_series
 from daemon.control.journal.store import Journal
 from daemon.control.planning.recent_outputs import recent_outputs_m3s
-from daemon.control.prices.book import PriceBook
+from daemon.control.prices.provider import PriceProvider
 from daemon.control.records.cycle import Outlook, PlanRequest, Snapshot
 from daemon.control.records.hooks import Tracker
 from twin.errors import PlannerError
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _TIMEOUT_S = 300
 
 
-class WithJournalBehind:
+class HistoryWithFallback:
     """A History that falls back on the journal, signal by signal."""
 
     def __init__(self, first: History, journal: Journal) -> None:
@@ -50,9 +50,9 @@ class ForecastProvider:
     def __init__(
         self, site: Site, tracker: Tracker | None, history: History | None, journal: Journal
     ) -> None:
-        self.prices = PriceBook(site, journal)
+        self.prices = PriceProvider(site, journal)
         self._site, self._tracker, self._journal, self._servers = site, tracker, journal, history
-        self._history = WithJournalBehind(history, journal) if history else journal
+        self._history = HistoryWithFallback(history, journal) if history else journal
 
     def observe(self, snapshot: Snapshot) -> None:
         if self._tracker:

@@ -1,26 +1,27 @@
-"""Which plan is in force, and when another is due."""
+"""Which plan is in force, and when another is due.
+
+A plan with what it was made from, and whether that still holds.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
+from adapters.signals import split
 from daemon.control.journal.store import Journal
-from daemon.control.planning.plan_record import (
-    PlanRecord,
-    asks_the_same,
-    rests_on_the_same,
-    supply_changed,
-)
 from daemon.control.planning.recheck import first_breach
 from daemon.control.records.cycle import LivePlan, Outlook, PlanRequest, Snapshot
-from daemon.control.records.orders import Orders
+from daemon.control.records.orders import OperatorOrders
 from daemon.site.model import Site
 from daemon.site.sections.live import Mode
 from twin.steps import Steps
+
+_PRICE_CHANGE = 0.02
+_HEAD_CHANGE_M = 1.0
 
 NO_PLAN_YET = "the first plan is being made"
 NOT_APPROVED = "no plan is approved"
@@ -29,11 +30,60 @@ _UNTIL_THE_NEXT_PLAN_S, _WITH_NO_NEXT_PLAN_S = 900, 3600  # how far ahead a rech
 
 
 @dataclass(frozen=True)
-class Choice:
+class PlanRecord:
+    plan: LivePlan
+    request: PlanRequest
+
+    @property
+    def only_rations(self) -> bool:
+        """Such a plan is made for a time in which the limits cannot be kept."""
+        rationing = self.plan.duties.get("rationing")
+        return self.plan.schedule.keys() <= (rationing.schedule.keys() if rationing else set())
+
+    def shifted(self, step: timedelta) -> PlanRecord:
+        return replace(self, plan=replace(self.plan, starts_at=self.plan.starts_at + step))
+
+    def usable(self) -> PlanRecord | None:
+        """A shortage can make every pump schedule infeasible, and its rationing still applies."""
+        return self.with_only(self.plan.duties) if self.plan.problems else self
+
+    def with_only(self, duties: Iterable[str]) -> PlanRecord | None:
+        kept = {name: valve_plan for name, valve_plan in self.plan.duties.items() if name in duties}
+        valves = {
+            name: line for valve_plan in kept.values() for name, line in valve_plan.schedule.items()
+        }
+        plan = replace(self.plan, schedule=valves, predicted={}, duties=kept)
+        return replace(self, plan=plan) if valves else None
+
+
+def asks_the_same(then: PlanRequest, now: PlanRequest) -> bool:
+    """Of the same assets, under the same orders and the same site."""
+    is_alike = (then.local, then.unavailable, then.site) == (now.local, now.unavailable, now.site)
+    return is_alike and then.orders.asks_the_same_as(now.orders)
+
+
+def supply_changed(then: Snapshot, now: Snapshot, *quantities: str) -> bool:
+    for signal, value in now.values.items():
+        if (quantity := split(signal)[1]) in quantities:
+            least = _HEAD_CHANGE_M if quantity == "head" else _PRICE_CHANGE * abs(value)
+            if abs(value - then.values.get(signal, math.inf)) > least:
+                return True
+    return False
+
+
+def rests_on_the_same(then: PlanRequest, now: PlanRequest) -> bool:
+    """Whether what was safe then is safe now, as far as anything but a level tells."""
+    return asks_the_same(then, now) and not supply_changed(
+        then.snapshot, now.snapshot, "head", "capacity"
+    )
+
+
+@dataclass(frozen=True)
+class PlanInForce:
     plan: LivePlan | None
-    lack: str = ""
+    why_none: str = ""
     """Why there is none."""
-    orders: Orders = field(default_factory=Orders)
+    orders: OperatorOrders = field(default_factory=OperatorOrders)
     """Those with which the plan is known to hold. A newer one may have to wait for its own."""
 
 
@@ -42,7 +92,7 @@ class _Checked:
     plan_id: int
     present: PlanRequest
     ahead_s: int
-    orders: Orders
+    orders: OperatorOrders
 
 
 class PlanManager:
@@ -52,7 +102,7 @@ class PlanManager:
         self.failure = ""
         self._site, self._live, self._journal, self._on_lapse = site, site.live, journal, on_lapse
         self._latest = self._load(journal.latest_plan_id())  # only a warm start, until renewed
-        self.foreseen = self._latest.request if self._latest else None
+        self.last_forecast = self._latest.request if self._latest else None
         """The last request with a forecast, whether or not a plan came of it."""
         self._is_fresh = False
         self._in_force: PlanRecord | None = None
@@ -70,7 +120,7 @@ class PlanManager:
         return self._latest.plan if self._latest else None
 
     @property
-    def guide(self) -> LivePlan | None:
+    def reference(self) -> LivePlan | None:
         """The best guide to what the plant will do."""
         return self._followed or self.latest
 
@@ -98,10 +148,10 @@ class PlanManager:
 
     def shift(self, step: timedelta) -> None:
         """The clock was set. The plans go on from where they were until the next one comes."""
-        pages = self._latest, self._in_force, self._approved
-        self._latest, self._in_force, self._approved = (p and p.shifted(step) for p in pages)
-        if seen := self.foreseen:
-            self.foreseen = replace(
+        records = self._latest, self._in_force, self._approved
+        self._latest, self._in_force, self._approved = (p and p.shifted(step) for p in records)
+        if seen := self.last_forecast:
+            self.last_forecast = replace(
                 seen, snapshot=replace(seen.snapshot, at=seen.snapshot.at + step)
             )
         self._followed, self._checked, self._next_s = None, None, -math.inf
@@ -116,62 +166,66 @@ class PlanManager:
         return not self.failure and bool(self._off_course(self._latest.plan, present.snapshot, 1))
 
     def awaiting_approval(self, present: PlanRequest) -> int | None:
-        page, orders = self._in_force, present.orders
-        if page and self.latest and page.plan.id == self.latest.id:
+        record, orders = self._in_force, present.orders
+        if record and self.latest and record.plan.id == self.latest.id:
             decided = orders.approved_plan, orders.rejected_plan, self._lapsed_approval[0]
-            if page.plan.id not in decided and asks_the_same(page.request, present):
-                return page.plan.id
+            if record.plan.id not in decided and asks_the_same(record.request, present):
+                return record.plan.id
         return None
 
-    async def to_follow(self, present: PlanRequest, mode: Mode) -> Choice:
+    async def to_follow(self, present: PlanRequest, mode: Mode) -> PlanInForce:
         choice = await self._choose(present, mode)
         self._followed = choice.plan
         return choice
 
-    async def _choose(self, present: PlanRequest, mode: Mode) -> Choice:
+    async def _choose(self, present: PlanRequest, mode: Mode) -> PlanInForce:
         if self._in_force and (expiry := self._expiry(self._in_force.plan, present.snapshot)):
             self._in_force, self._lapse = None, expiry
-        distrust = self.foreseen.outlook.distrust if self.foreseen else ""
-        lack = distrust and f"the twin cannot be trusted: {distrust}"
+        distrust = self.last_forecast.outlook.distrust if self.last_forecast else ""
+        why_none = distrust and f"the twin cannot be trusted: {distrust}"
         if mode == "supervised":
-            return await self._approved_plan(present, lack)
-        if lack or self._in_force is None:
-            return Choice(None, lack or self._lapse)
+            return await self._approved_plan(present, why_none)
+        if why_none or self._in_force is None:
+            return PlanInForce(None, why_none or self._lapse)
         choice = await self._verified(self._in_force, present)
         if choice.plan is None:
-            self._in_force, self._lapse = self._in_force.with_only(["rationing"]), choice.lack
-        return Choice(self._in_force.plan, "", choice.orders) if self._in_force else choice
+            self._in_force, self._lapse = self._in_force.with_only(["rationing"]), choice.why_none
+        return PlanInForce(self._in_force.plan, "", choice.orders) if self._in_force else choice
 
-    async def _approved_plan(self, present: PlanRequest, distrust: str) -> Choice:
+    async def _approved_plan(self, present: PlanRequest, distrust: str) -> PlanInForce:
         approved = present.orders.approved_plan
         if approved is None:
-            return Choice(None, distrust or present.orders.lapse or NOT_APPROVED)
+            return PlanInForce(None, distrust or present.orders.lapse or NOT_APPROVED)
         if self._lapsed_approval[0] != approved:
             if not self._approved or self._approved.plan.id != approved:
-                self._approved = (page := self._load(approved)) and page.usable()
-            choice = Choice(None, "the site, the orders or the assets have changed")
-            if (page := self._approved) and asks_the_same(page.request, present):
-                lack = distrust or self._expiry(page.plan, present.snapshot)
-                choice = Choice(None, lack) if lack else await self._verified(page, present)
+                self._approved = (record := self._load(approved)) and record.usable()
+            choice = PlanInForce(None, "the site, the orders or the assets have changed")
+            if (record := self._approved) and asks_the_same(record.request, present):
+                why_none = distrust or self._expiry(record.plan, present.snapshot)
+                choice = (
+                    PlanInForce(None, why_none)
+                    if why_none
+                    else await self._verified(record, present)
+                )
             if choice.plan:
                 return choice
-            self._lapsed_approval = approved, f"the approval has lapsed: {choice.lack}"
+            self._lapsed_approval = approved, f"the approval has lapsed: {choice.why_none}"
         self._on_lapse(approved, self._lapsed_approval[1])
-        return Choice(None, self._lapsed_approval[1])
+        return PlanInForce(None, self._lapsed_approval[1])
 
-    async def _verified(self, page: PlanRecord, present: PlanRequest) -> Choice:
+    async def _verified(self, record: PlanRecord, present: PlanRequest) -> PlanInForce:
         """The newest plan is taken at its word until something changes. Any other is run again."""
-        plan, checked = page.plan, self._checked
+        plan, checked = record.plan, self._checked
         is_newest = self.fresh and self.fresh.id == plan.id and not self.failure
-        if page.only_rations or (is_newest and rests_on_the_same(page.request, present)):
-            return Choice(plan, "", present.orders)
+        if record.only_rations or (is_newest and rests_on_the_same(record.request, present)):
+            return PlanInForce(plan, "", present.orders)
         is_pending = not (self._answered and rests_on_the_same(self._answered, present))
         ahead_s = _UNTIL_THE_NEXT_PLAN_S if is_pending else _WITH_NO_NEXT_PLAN_S
         if checked and (checked.plan_id, checked.ahead_s) == (plan.id, ahead_s):
             age_s = (present.snapshot.at - checked.present.snapshot.at).total_seconds()
             if age_s < _RECHECK_S and rests_on_the_same(checked.present, present):
-                return Choice(plan, "", checked.orders)
-        before = checked.orders if checked and checked.plan_id == plan.id else page.request.orders
+                return PlanInForce(plan, "", checked.orders)
+        before = checked.orders if checked and checked.plan_id == plan.id else record.request.orders
         may_wait = is_pending and not before.asks_the_same_as(present.orders)
         for orders in (present.orders, *[before] * may_wait):
             request = replace(present, orders=orders, outlook=self._outlook_at(present.snapshot.at))
@@ -179,14 +233,14 @@ class PlanManager:
                 breach := await asyncio.to_thread(first_breach, self._site, plan, request, ahead_s)
             ):
                 self._checked = _Checked(plan.id, present, ahead_s, orders)
-                return Choice(plan, "", orders)
-        return Choice(None, f"plan {plan.id} no longer fits: {breach}", present.orders)
+                return PlanInForce(plan, "", orders)
+        return PlanInForce(None, f"plan {plan.id} no longer fits: {breach}", present.orders)
 
     def _outlook_at(self, now: datetime) -> Outlook:
-        assert self.foreseen
+        assert self.last_forecast
         outlook, age_s = (
-            self.foreseen.outlook,
-            round((now - self.foreseen.snapshot.at).total_seconds()),
+            self.last_forecast.outlook,
+            round((now - self.last_forecast.snapshot.at).total_seconds()),
         )
         lines = {
             zone: tuple(Steps.of(line).after(max(age_s, 0)))

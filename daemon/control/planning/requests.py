@@ -8,11 +8,11 @@ from datetime import datetime
 
 from daemon.control.acquisition.acquisition import DataAcquisition
 from daemon.control.guard.release import unswitchable
-from daemon.control.guard.situation import Trouble
-from daemon.control.planning.plan_manager import Choice, PlanManager
+from daemon.control.guard.situation import AssetFault
+from daemon.control.planning.plan_manager import PlanInForce, PlanManager
 from daemon.control.records.cycle import PlanRequest
-from daemon.control.records.orders import Orders
-from daemon.control.records.tally import Tally
+from daemon.control.records.orders import OperatorOrders
+from daemon.control.records.tally import BillingTally
 from daemon.site.derived.limits import Asset, Limits
 from daemon.site.sections.live import Live
 
@@ -28,21 +28,21 @@ def present_request(
     live: Live,
     limits: Limits,
     acquisition: DataAcquisition,
-    orders: Orders,
-    benched: Mapping[str, Trouble],
+    orders: OperatorOrders,
+    locked_out: Mapping[str, AssetFault],
     waiting: Collection[str],
 ) -> PlanRequest:
     """The request as far as the last reading tells it."""
     local, unavailable = [], []
     only_advises = not any(map(live.may_command, acquisition.assets))
     for name, asset in acquisition.assets.items():
-        state, trouble = acquisition.states.get(name), benched.get(name)
-        is_withheld = live.may_command(name) and name in acquisition.monitor.withheld
-        is_enabled = (live.may_command(name) or only_advises) and not is_withheld
+        state, fault = acquisition.states.get(name), locked_out.get(name)
+        is_inhibited = live.may_command(name) and name in acquisition.monitor.inhibited
+        is_enabled = (live.may_command(name) or only_advises) and not is_inhibited
         is_seen = acquisition.levels_m.keys() >= set(asset.touches)
-        if state and (not state.available or (trouble and trouble.stuck)):
+        if state and (not state.available or (fault and fault.stuck)):
             unavailable.append(name)
-        elif trouble or not (state and state.remote and is_enabled and is_seen):
+        elif fault or not (state and state.remote and is_enabled and is_seen):
             local.append(name)
     # If all must wait, no plan is followed, and the one that will be is worth making.
     if acquisition.assets.keys() - {*local, *unavailable, *waiting}:
@@ -66,11 +66,11 @@ def present_request(
 
 
 def with_the_past(
-    present: PlanRequest, acquisition: DataAcquisition, tally: Tally, plans: PlanManager
+    present: PlanRequest, acquisition: DataAcquisition, tally: BillingTally, plans: PlanManager
 ) -> PlanRequest:
     now, last, duties = (
         present.snapshot.at,
-        plans.guide,
+        plans.reference,
         plans.latest.duties if plans.latest else {},
     )
     return replace(
@@ -80,18 +80,18 @@ def with_the_past(
         peaks=tuple(tally.peaks),
         supplied_m3=dict(tally.supplied_m3),
         previous=last.shifted(now) if last and 0 <= last.age_s(now) < last.horizon_s else {},
-        duty_details={name: duty.details for name, duty in duties.items()},
+        duty_details={name: valve_plan.details for name, valve_plan in duties.items()},
         seed=int(now.timestamp()) % 2**31,
     )
 
 
 def requested_commands(
-    choice: Choice, now: datetime, assets: Mapping[str, Asset]
+    in_force: PlanInForce, now: datetime, assets: Mapping[str, Asset]
 ) -> RequestedCommands:
-    if choice.plan is None:
+    if in_force.plan is None:
         return RequestedCommands({})
-    values, barred, ordered = choice.plan.wanted(now), set[str](), set[str]()
-    for name, order in choice.orders.overrides.items():
+    values, barred, ordered = in_force.plan.wanted(now), set[str](), set[str]()
+    for name, order in in_force.orders.overrides.items():
         if name in values.keys() & assets.keys() and order.holds(now):
             values[name] = order.value
             (ordered if assets[name].is_on(order.value) else barred).add(name)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from daemon.control.conditions import conditions_of, rates_of
-from daemon.control.estimation.twin_of_site import observer_for
+from daemon.control.estimation.observer import observer_for
 from daemon.control.records.cycle import value_at
 from daemon.control.records.entries import DaySaving, RecordedDay
 from daemon.site.derived.assets import asset_ids

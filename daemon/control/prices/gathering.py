@@ -11,7 +11,7 @@ from adapters.feeds.service import FeedError, Page
 from daemon.control.journal.prices import STAND_IN_S
 from daemon.control.journal.store import Journal
 from daemon.control.prices.intake import stronger_than
-from daemon.control.prices.standing import prices_text
+from daemon.control.prices.status import prices_text
 from daemon.site.derived.conditions import midnight, offline_conditions
 from daemon.site.derived.feeds import SiteFeed, feeds_of
 from daemon.site.derived.paths import journal_path
@@ -26,7 +26,7 @@ from twin.steps import DAY_S
 
 
 @dataclass
-class Gathered:
+class GatheredPrices:
     periods: Periods = ()
     troubles: list[Exception] = field(default_factory=list)
     currency: str = ""
@@ -66,7 +66,7 @@ def series_for(
     return PriceSeries.of_periods(found.periods)
 
 
-def _lack(site: Site, tariff: str, found: Gathered, start: datetime) -> str:
+def _lack(site: Site, tariff: str, found: GatheredPrices, start: datetime) -> str:
     day = start.astimezone(site.tzinfo).date()
     lack = f"no price is known for {day} or the {STAND_IN_S // DAY_S} days before it"
     if found.periods:
@@ -88,9 +88,9 @@ def gather(
     offers: Sequence[Offer] = (),
     *,
     may_fetch: bool,
-) -> Gathered:
+) -> GatheredPrices:
     """The journal fills what the sources lack. What the daemon holds back is left out."""
-    found, read, held = Gathered(), list[Offer](), list[Period]()
+    found, read, held = GatheredPrices(), list[Offer](), list[Period]()
     for _, reader in files_of(site, tariff):
         try:
             read += reader()

@@ -17,7 +17,7 @@ from twin.steps import DAY_S
 AHEAD_S = 35 * DAY_S
 
 
-def take(site: Site, journal: Journal, tariff: str, offer: Offer, now: datetime) -> None:
+def take_offer(site: Site, journal: Journal, tariff: str, offer: Offer, now: datetime) -> None:
     kept, now_s = journal.prices, now.timestamp()
     if offer.looks_cut or not (offered := around(offer.periods, now_s, STAND_IN_S, AHEAD_S)):
         return

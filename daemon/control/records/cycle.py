@@ -11,13 +11,13 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from daemon.control.records.details import (
-    DutyDetails,
     OutlookDetails,
     RationingDetails,
     Timeline,
+    ValveDetails,
     details_of,
 )
-from daemon.control.records.orders import Orders
+from daemon.control.records.orders import OperatorOrders
 from daemon.control.records.tally import Peak
 from daemon.control.records.usage import Usage
 from daemon.problems.schedule.document import StoredAnswer
@@ -91,7 +91,7 @@ class ValvePlan:
     """Settings by valve, in SI. A valve of the duty that is left out goes back to the PLC."""
     alarms: tuple[Alarm, ...] = ()
     proposal: Proposal | None = None
-    details: DutyDetails = field(kw_only=True)
+    details: ValveDetails = field(kw_only=True)
     """They come back in the next request."""
 
 
@@ -109,7 +109,7 @@ class PlanRequest:
 
     snapshot: Snapshot
     outlook: Outlook = field(default_factory=Outlook)
-    orders: Orders = field(default_factory=Orders)
+    orders: OperatorOrders = field(default_factory=OperatorOrders)
     usage: Mapping[str, Usage] = field(default_factory=dict)
     local: tuple[str, ...] = ()
     """Assets that we may not command, left on their own rules."""
@@ -128,7 +128,7 @@ class PlanRequest:
     """By source whose changes are limited: its output over the last 24 h, up to second 0."""
     previous: Mapping[str, Timeline] = field(default_factory=dict)
     """The last plan's schedule, shifted to start now."""
-    duty_details: Mapping[str, DutyDetails] = field(default_factory=dict)
+    duty_details: Mapping[str, ValveDetails] = field(default_factory=dict)
     """By duty: the `details` of its last result."""
     lately_low: tuple[str, ...] = ()
     """The nodes whose gauges have been under their minimum in the last day."""
@@ -165,7 +165,9 @@ class LivePlan:
 
     @property
     def rationing(self) -> RationingDetails:
-        return details_of(RationingDetails, (duty.details for duty in self.duties.values()))
+        return details_of(
+            RationingDetails, (valve_plan.details for valve_plan in self.duties.values())
+        )
 
     def age_s(self, now: datetime) -> float:
         return (now - self.starts_at).total_seconds()

@@ -59,10 +59,10 @@ class RationingDetails:
     throttling: bool = False
 
 
-DutyDetails = AllocationDetails | RationingDetails
+ValveDetails = AllocationDetails | RationingDetails
 _D = TypeVar("_D", AllocationDetails, RationingDetails)
 
 
-def details_of(kind: type[_D], among: Iterable[DutyDetails]) -> _D:
+def details_of(kind: type[_D], among: Iterable[ValveDetails]) -> _D:
     """Empty ones, if that duty has said nothing."""
     return next((each for each in among if isinstance(each, kind)), kind())

@@ -47,7 +47,7 @@ _Order = TypeVar("_Order", Override, Reserve)
 
 
 @dataclass(frozen=True)
-class Orders:
+class OperatorOrders:
     overrides: Mapping[str, Override] = field(default_factory=dict)
     reserves: Mapping[str, Reserve] = field(default_factory=dict)
     approved_proposals: tuple[str, ...] = ()
@@ -66,7 +66,7 @@ class Orders:
         """The mode in force. Orders can lower the site's, and never raise it."""
         return min(site_mode, self.mode or site_mode, key=MODES.index)
 
-    def standing(self, now: datetime) -> Orders:
+    def standing(self, now: datetime) -> OperatorOrders:
         """Without those whose time is over."""
         overrides = {k: o for k, o in self.overrides.items() if not o.until or now < o.until}
         return replace(
@@ -75,7 +75,7 @@ class Orders:
             reserves={k: r for k, r in self.reserves.items() if not r.until or now < r.until},
         )
 
-    def shifted(self, step: timedelta, last_seen: datetime, now: datetime) -> Orders:
+    def shifted(self, step: timedelta, last_seen: datetime, now: datetime) -> OperatorOrders:
         """The clock was set since `last_seen`. What had begun keeps the time that it had left."""
 
         def moved(order: _Order, has_begun: bool) -> _Order:
@@ -91,7 +91,7 @@ class Orders:
             reserves={name: moved(r, True) for name, r in self.reserves.items()},
         )
 
-    def asks_the_same_as(self, other: Orders) -> bool:
+    def asks_the_same_as(self, other: OperatorOrders) -> bool:
         """Whether a plan made under one still answers the other."""
         return (self.overrides, self.reserves, self.approved_proposals) == (
             other.overrides,

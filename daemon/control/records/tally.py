@@ -20,7 +20,7 @@ class Peak:
 
 
 @dataclass
-class Tally:
+class BillingTally:
     peaks: list[Peak] = field(default_factory=list)
     intervals: dict[str, tuple[int, float]] = field(default_factory=dict)
     """By unit: when the meter's present interval began (Unix time), and its kW x s so far."""

@@ -1,10 +1,14 @@
-"""What the loop tells the world: alarms, status, log lines and points for InfluxDB."""
+"""What the loop tells the world: alarms, status, log lines and points for InfluxDB.
+
+Conditions become alarms: raised once, and cleared when they end.
+"""
 
 from __future__ import annotations
 
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING
@@ -16,25 +20,73 @@ from adapters.ports import Point, Recorder
 from daemon.control.acquisition.acquisition import DataAcquisition
 from daemon.control.actuation.actuation import Actuation
 from daemon.control.actuation.commander import CommandOutcome
-from daemon.control.actuation.level_keeper import YIELDED
+from daemon.control.actuation.level_commander import YIELDED
 from daemon.control.clock import Clock, SystemClock
 from daemon.control.guard.release import NOT_ENABLED, ROUTINE_RELEASES
 from daemon.control.guard.situation import Verdict
+from daemon.control.journal.database import JournalError
 from daemon.control.journal.store import Journal
 from daemon.control.planning.plan_manager import NO_PLAN_YET, NOT_APPROVED, PlanManager
 from daemon.control.records.cycle import Alarm, LivePlan, PlanRequest
 from daemon.control.records.entries import AuditEntry, DaySaving
 from daemon.control.records.status import AssetStatus, Status
 from daemon.control.reporting import points
-from daemon.control.reporting.alarms import Alarms
 from daemon.site.derived.conditions import midnight
 from twin.errors import some
+
+Listener = Callable[[Alarm, bool, datetime], None]
+"""Told of an alarm, whether it was raised (or cleared), and when. It must not wait."""
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
 SILENT: FilteringBoundLogger = structlog.wrap_logger(structlog.ReturnLogger(), processors=[]).bind()
 _EVENT_ALARM_S = 900
+
+
+class AlarmManager:
+    def __init__(self, journal: Journal, log: FilteringBoundLogger) -> None:
+        self._log = log
+        self.listeners: list[Listener] = []
+        self._journal = journal
+        self._holding = self._open_rows()
+        self._journaled = set(self._holding)
+
+    @property
+    def holding(self) -> tuple[Alarm, ...]:
+        return tuple(self._holding.values())
+
+    def update(self, conditions: Iterable[Alarm], at: datetime, complete: bool = True) -> None:
+        """Until the list of conditions is `complete`, as after a restart, nothing clears."""
+        found = {alarm.key: alarm for alarm in conditions}
+        before, self._holding = self._holding, found if complete else {**self._holding, **found}
+        for key in sorted(before.keys() - self._holding.keys()):
+            self._announce(before[key], False, at)
+        for key in sorted(found.keys() - before.keys()):
+            self._announce(found[key], True, at)
+        with suppress(JournalError):  # which is an alarm of its own; the rows follow later
+            if self._journaled != self._holding.keys():  # a rebuild may have lost some
+                self._journaled = set(self._open_rows())
+            for key in sorted(self._journaled - self._holding.keys()):
+                self._journal.clear_alarm(key, at)
+                self._journaled.remove(key)
+            for key in sorted(self._holding.keys() - self._journaled):
+                self._journal.raise_alarm(self._holding[key], at)
+                self._journaled.add(key)
+
+    def _open_rows(self) -> dict[str, Alarm]:
+        entries = (each for each in self._journal.alarms(limit=10_000) if each.cleared_at is None)
+        return {each.key: Alarm(each.key, each.message, each.severity) for each in entries}
+
+    def _announce(self, alarm: Alarm, raised: bool, at: datetime) -> None:
+        if raised:
+            self._log.warning(
+                "alarm raised", key=alarm.key, severity=alarm.severity, cause=alarm.message
+            )
+        else:
+            self._log.info("alarm cleared", key=alarm.key)
+        for listener in self.listeners:
+            listener(alarm, raised, at)
 
 
 @dataclass(frozen=True)
@@ -62,7 +114,7 @@ class Reporter:
         warnings: Callable[[datetime], Mapping[str, str]],
         log: FilteringBoundLogger,
     ) -> None:
-        self.alarms = Alarms(journal, log)
+        self.alarms = AlarmManager(journal, log)
         self.status: Status | None = None
         self._site, self._clock, self._journal = site, clock, journal
         self._recorder, self._warnings, self._log = recorder, warnings, log
@@ -163,7 +215,7 @@ class Reporter:
             plan_id=tick.plan.id if tick.plan else None,
             latest_plan_id=plans.latest.id if plans.latest else None,
             awaiting_approval=plans.awaiting_approval(present) if mode == "supervised" else None,
-            proposals=tuple(duty.proposal for duty in duties if duty.proposal),
+            proposals=tuple(valve_plan.proposal for valve_plan in duties if valve_plan.proposal),
             dispatch_s=time.perf_counter() - tick.began_s,
             planning_s=self._planning_s,
             stopped=stopped,
@@ -173,11 +225,11 @@ class Reporter:
 def _plan_alarms(plans: PlanManager) -> Iterator[Alarm]:
     if plans.failure:
         yield Alarm("planner", f"No new plan: {plans.failure}")
-    if plans.foreseen:
-        yield from plans.foreseen.outlook.alarms
+    if plans.last_forecast:
+        yield from plans.last_forecast.outlook.alarms
     if plan := plans.fresh:
         yield from plan.alarms
-        yield from (alarm for duty in plan.duties.values() for alarm in duty.alarms)
+        yield from (alarm for valve_plan in plan.duties.values() for alarm in valve_plan.alarms)
         if plan.problems:
             yield Alarm("infeasible", f"No plan keeps every limit: {plan.problems[0]}")
 
@@ -216,5 +268,5 @@ def _asset_status(
         planned_levels=reach.pair_for(tick.wanted[name] > 0)
         if reach and name in tick.wanted
         else None,
-        holding=actuation.levels.book.held.get(name),
+        holding=actuation.levels.ownership.held.get(name),
     )

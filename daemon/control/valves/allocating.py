@@ -1,30 +1,95 @@
-"""Allocation as a duty: keep the cheapest mix of sources, and move the valves seldom."""
+"""Allocation as a duty: keep the cheapest mix of sources, and move the valves seldom.
+
+What the allocation duty remembers from one plan to the next.
+
+Valves take time to move. Those that open go before those that close, or pressure would dip.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from daemon.control.conditions import rates_of
 from daemon.control.records.cycle import Alarm, PlanRequest, ValvePlan
-from daemon.control.records.details import AllocationDetails, details_of
-from daemon.control.valves.last_allocation import LastAllocation
-from daemon.control.valves.present import free_valves, measured_pressures_m, measured_settings
-from daemon.control.valves.staging import staged
+from daemon.control.records.details import AllocationDetails, Timeline, details_of
+from daemon.control.valves.inputs import free_valves, measured_pressures_m, measured_settings
 from daemon.problems.allocation.notes import breaches_of, source_shares
 from daemon.problems.allocation.problem import over_horizon
 from daemon.problems.schedule.problem import live_problem
 from daemon.site.derived.assets import duty_assets
+from daemon.site.derived.limits import Asset
 from daemon.site.model import Site
 from daemon.site.sections.allocation import Allocation
 from twin.allocation.outcome import AllocationOutcome, verify
 from twin.allocation.problem import AllocationProblem
 from twin.allocation.solve import allocate
+from twin.hydraulics.network import Network
+from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES
 from twin.optimisers.budget import Budget
-from twin.steps import HOUR_S, Steps
+from twin.steps import DAY_S, HOUR_S, Schedule, Steps
+
+PRICE_CHANGE = 0.02
 
 KEPT_S = 3 * HOUR_S  # how long a plan stands while its prices and limits hold
 KEPT_WITH_VOLUMES_S = HOUR_S
 LONGEST_SEARCH_S = 30.0
+
+
+@dataclass(frozen=True)
+class LastAllocation:
+    """Seen from now."""
+
+    schedule: Schedule = field(default_factory=dict)
+    prices: Mapping[str, Steps] = field(default_factory=dict)
+    age_s: float = math.inf  # since it was searched for
+    move_ages_s: tuple[float, ...] = ()  # of the moves made in the last 24 hours
+    warning: str = ""
+
+    @classmethod
+    def of(cls, details: AllocationDetails, now_s: float, followed: bool) -> LastAllocation:
+        if details.at is None or abs(gone_s := round(now_s - details.at)) >= DAY_S:
+            return cls()
+        gone_s = max(gone_s, 0)  # the clock may have been set back
+        schedule, prices = (
+            {name: Steps.of(line).after(gone_s) for name, line in lines.items()}
+            for lines in (details.schedule, details.prices)
+        )
+        made = [second for second in details.planned_moves_s if second <= gone_s and followed]
+        ages_s = (gone_s - second for second in (*details.past_moves_s, *made))
+        recent_s = tuple(each for each in ages_s if each < DAY_S)
+        return cls(schedule, prices, gone_s + details.age_s, recent_s, details.warning)
+
+    def details(self, outcome: AllocationOutcome, is_used: bool) -> AllocationDetails:
+        problem, schedule = outcome.problem, outcome.schedule if is_used else {}
+        return AllocationDetails(
+            at=problem.conditions.start.timestamp(),
+            age_s=self.age_s,
+            schedule={name: tuple(steps) for name, steps in schedule.items()},
+            prices={name: tuple(each.price_per_m3) for name, each in problem.sources.items()},
+            past_moves_s=[-age_s for age_s in self.move_ages_s],
+            planned_moves_s=outcome.moves_s if is_used else [],
+            warning=self.warning,
+        )
+
+    def has_the_prices_of(self, problem: AllocationProblem, until_s: int) -> bool:
+        for name, source in problem.sources.items():
+            then, now = self.prices.get(name, Steps.constant(math.nan)), source.price_per_m3
+            seconds = (s for s in (*then.times_s, *now.times_s) if s < until_s)
+            if not all(math.isclose(then.at(s), now.at(s), rel_tol=PRICE_CHANGE) for s in seconds):
+                return False
+        return True
+
+    def moves_left(self, most: Steps, is_urgent: bool) -> Steps:
+        """One of several moves is kept for a surprise: only an urgent plan may spend it, now."""
+        edges = sorted({*most.times_s, 1, *(DAY_S - age_s for age_s in self.move_ages_s)})
+        left = []
+        for second in edges:
+            used = sum(age_s + second < DAY_S for age_s in self.move_ages_s)
+            kept = most.at(0) > 1 and (second > 0 or not is_urgent)
+            left.append((second, max(0, most.at(second) - used - kept)))
+        return Steps.of(left)
 
 
 class AllocationController:
@@ -149,3 +214,27 @@ def _shown(details: AllocationDetails, outcome: AllocationOutcome) -> Allocation
     tightest = f" Pressure is tightest at {critical.place}." if critical else ""
     summary = f"The cheapest mix now, with prices per m³: {mix}.{tightest}"
     return replace(details, summary=summary, map_notes=shares)
+
+
+def staged(
+    network: Network, assets: Mapping[str, Asset], schedule: Schedule, measured: Mapping[str, float]
+) -> dict[str, Timeline]:
+    def opening_s(valve: str, old: float, new: float) -> float:
+        """How long the guard takes over a move that lets more water in; 0 for any other."""
+        wider = new - old if network.links[valve].kind in OPENS_AS_SETTING_RISES else old - new
+        return max(0.0, 60 * wider / assets[valve].max_change_per_min)
+
+    standing = {name: measured.get(name, steps.values[0]) for name, steps in schedule.items()}
+    lines = {
+        name: [(0.0, min(max(setting, assets[name].min_setting), assets[name].max_setting))]
+        for name, setting in standing.items()
+    }
+    for second in sorted({s for steps in schedule.values() for s in steps.times_s}):
+        wanted = {name: steps.at(second) for name, steps in schedule.items()}
+        takes_s = {name: opening_s(name, standing[name], wanted[name]) for name in wanted}
+        lead_s = max(takes_s.values())
+        for name, line in lines.items():
+            at_s = max(0.0, second - lead_s) + (0 if takes_s[name] else lead_s)
+            line.append((max(at_s, line[-1][0]), wanted[name]))
+        standing = wanted
+    return {name: tuple(Steps.of(line)) for name, line in lines.items()}

@@ -1,21 +1,25 @@
-"""Rationing as a duty: see a shortage coming, propose, throttle if allowed, and reopen slowly."""
+"""Rationing as a duty: see a shortage coming, propose, throttle if allowed, and reopen slowly.
+
+Rationing valves close at once, and open slowly.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from daemon.control.records.cycle import Alarm, PlanRequest, Proposal, Snapshot, ValvePlan
 from daemon.control.records.details import RationingDetails, Timeline, details_of
-from daemon.control.valves.foresee import (
-    Moment,
+from daemon.control.valves.inputs import free_valves, measured_pressures_m, measured_settings
+from daemon.control.valves.shortage_forecast import (
     Readings,
+    SupplyMoment,
     fall_m_per_s,
     moments_ahead,
     with_reading,
 )
-from daemon.control.valves.present import free_valves, measured_pressures_m, measured_settings
-from daemon.control.valves.reopening import Settings, gradually
 from daemon.problems.rationing.notes import some_of, who_is_short
 from daemon.problems.rationing.playbook import read_playbook
 from daemon.problems.rationing.problem import problem_in, usual_capacities_m3s
@@ -25,14 +29,21 @@ from daemon.site.sections.rationing import Rationing as Keys
 from twin.errors import InputError
 from twin.hydraulics.conditions import Conditions
 from twin.optimisers.budget import Budget
+from twin.rationing.model import Model
 from twin.rationing.problem import RationProblem, Shortage
 from twin.rationing.service import Service
 from twin.rationing.solve import ration, service_under
+from twin.steps import Steps
 
 PROPOSAL = "rationing"
 HYSTERESIS_M = 1.0  # a shortage ends only when this much more pressure is to spare
 THOROUGHNESS = 0.3  # each search starts from the last one's answer
 LONGEST_SEARCH_S = 10.0
+
+STEP_S = 60
+OPEN_ENOUGH = 0.999
+
+Settings = Mapping[str, float]
 
 
 class RationingController:
@@ -92,7 +103,7 @@ class RationingController:
     def _alarmed(
         self,
         result: ValvePlan,
-        first: Moment,
+        first: SupplyMoment,
         answer: Service | None,
         conditions: Conditions,
         is_applied: bool,
@@ -200,7 +211,7 @@ def _remember_heads(known: Mapping[str, Readings], conditions: Conditions) -> di
     return {name: with_reading(known.get(name, ()), now_s, each) for name, each in heads_m.items()}
 
 
-def _warning(first: Moment, conditions: Conditions) -> str:
+def _warning(first: SupplyMoment, conditions: Conditions) -> str:
     assert first.unrationed
     when = f"will be short from about {conditions.local(first.second):%H:%M}"
     words = f"Supply {when if first.second else 'is short'}: with the valves open, "
@@ -219,3 +230,30 @@ def _remedy(answer: Service | None) -> str:
         f"Throttling {some_of(answer.throttled)} gives {served} the minimum share,"
         f" and meets {answer.total_share:.0%} of the demand."
     )
+
+
+def gradually(
+    problem: RationProblem,
+    present: Settings,
+    targets: Mapping[int, Settings],
+    stroke_s: float,
+    until_s: int,
+) -> dict[str, Timeline]:
+    """Towards `targets`, which are by second from 0 on; a valve that one leaves out is to open.
+
+    Empty if every valve is open and is to stay so.
+    """
+    with Model(problem) as model:
+        wanted = {second: model.openings(each) for second, each in targets.items()}
+        openings, target, rows = model.openings(present), wanted[0], {}
+        if np.min([openings, *wanted.values()]) > OPEN_ENOUGH:
+            return {}
+        for second in sorted({*wanted, *range(0, until_s, STEP_S)}):
+            target = wanted.get(second, target)
+            stride = STEP_S / stroke_s if second and second % STEP_S == 0 else 0.0
+            openings = np.minimum(target, openings + stride)
+            rows[second] = model.settings(openings)
+    return {
+        name: tuple(Steps.of((second, row[k]) for second, row in rows.items()))
+        for k, name in enumerate(problem.controls)
+    }

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
-from daemon.control.estimation.demand_book import DemandBook
+from daemon.control.estimation.demand_history import DemandHistory
 from daemon.control.estimation.outlook import demand_factors
 from daemon.studies.replay.reconstruction import Reconstruction
 from daemon.studies.replay.results import Errors
@@ -32,7 +32,7 @@ class Accuracy:
 def measure_accuracy(span: Span, past: Reconstruction) -> Accuracy:
     """On the derived demand, which tests the hydraulics, and on the demand forecast at the time."""
     site, accuracy = span.site, Accuracy()
-    book = DemandBook(site, past.zones)
+    book = DemandHistory(site, past.zones)
     book.add_hours(past.demand_m3s)
     with Simulator(site.network.adjusted(past.wear)) as simulator:
         for first in range(len(past.hours) - AHEAD_H + 1):

@@ -9,7 +9,7 @@ from datetime import timedelta
 
 import pandas as pd
 
-from daemon.control.estimation.twin_of_site import observer_for
+from daemon.control.estimation.observer import observer_for
 from daemon.site.derived.signals import zones_of
 from daemon.studies.replay.spans import Span
 from twin.estimation.observer import Interval

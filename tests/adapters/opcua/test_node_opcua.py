@@ -15,7 +15,7 @@ from daemon.cli import main
 from daemon.commissioning.onboarding.tag_checks import try_tags
 from daemon.control.connections import connect
 from daemon.control.journal.store import Journal
-from daemon.control.planning.forecast_provider import WithJournalBehind
+from daemon.control.planning.forecast_provider import HistoryWithFallback
 from tests.adapters.opcua.client import NOW, client_of, tag
 from tests.servers.node_opcua import NodeOpcua
 from tests.servers.process import free_port, wait_until
@@ -286,7 +286,7 @@ def test_a_node_or_a_server_without_history_costs_no_other_its_own(node, tmp_pat
     async def ask():
         async with connect(site, signals) as ports:
             with Journal(None) as journal:
-                history = WithJournalBehind(ports.history, journal)
+                history = HistoryWithFallback(ports.history, journal)
                 found = await history.history(signals, NOW, NOW + timedelta(hours=1))
             wait_until(lambda: node.sessions()[1] <= before)
             return found, ports.warnings(NOW)["history"]

@@ -11,10 +11,10 @@ import hydrohelm
 from adapters.feeds.saved import read_saved
 from daemon.cli import main
 from daemon.control.clock import SteppedClock
-from daemon.control.estimation.weather import WeatherBook
+from daemon.control.estimation.weather import WeatherStore
 from daemon.control.journal.store import Journal
-from daemon.control.prices.book import PriceBook
 from daemon.control.prices.gathering import priced
+from daemon.control.prices.provider import PriceProvider
 from daemon.control.records.cycle import Snapshot
 from daemon.control.reporting.report import SILENT
 from daemon.service.feeds import Feeds
@@ -59,16 +59,16 @@ def test_fetch_needs_only_the_site_file_and_a_daemon_that_calls_nobody_picks_its
     assert command("fetch", shutil.copy(path, office), "--out", plant) == 0
     site, now, calls = load_site(path), datetime.now(UTC), len(web.asked)
     with Journal(None) as journal:
-        book = PriceBook(site, journal)
-        asyncio.run(Feeds(site, SteppedClock(now), journal, SILENT).poll(book))
-        series = asyncio.run(book.for_plan(Snapshot(now, {}), None))["grid"]
+        provider = PriceProvider(site, journal)
+        asyncio.run(Feeds(site, SteppedClock(now), journal, SILENT).poll(provider))
+        series = asyncio.run(provider.for_plan(Snapshot(now, {}), None))["grid"]
         assert [p for _, p in series.points] == [price_at(at) / 1000 for at, _ in series.points]
-        assert book.standings["grid"].known_until > now + 23 * HOUR
-        assert WeatherBook(site, journal).at(now)[0]["rain"].tolist() == [1, 2, 3, 4]
+        assert provider.statuses["grid"].known_until > now + 23 * HOUR
+        assert WeatherStore(site, journal).at(now)[0]["rain"].tolist() == [1, 2, 3, 4]
         (plant / "site.weather.csv").write_text(WEB_PAGE)
-        frame, trouble = WeatherBook(site, journal).at(now)
+        frame, trouble = WeatherStore(site, journal).at(now)
         assert (len(frame), trouble[:42]) == (4, "The forecast keeps the weather that it had")
-        assert WeatherBook(site, journal).at(now + 5 * HOUR)[0] is None
+        assert WeatherStore(site, journal).at(now + 5 * HOUR)[0] is None
     assert len(web.asked) == calls == 2
 
 
@@ -135,17 +135,17 @@ def test_the_daemon_gathers_weather_and_asks_again_only_for_the_last_days(tmp_pa
     site, clock = load_site(with_feeds(tmp_path, web, weather=True)), SteppedClock(NOON)
     site = site.model_copy(update={"tariffs": {}})
     with Journal(None) as journal:
-        feeds, book = Feeds(site, clock, journal, SILENT), PriceBook(site, journal)
+        feeds, provider = Feeds(site, clock, journal, SILENT), PriceProvider(site, journal)
         for rain in (1, 2, 3):
             web.answer = open_meteo(clock.now(), rain=[rain, rain])
-            asyncio.run(feeds.poll(book))
+            asyncio.run(feeds.poll(provider))
             clock.advance(1800)
-        assert WeatherBook(site, journal).at(NOON)[0]["rain"].tolist() == [1, 3, 3]
+        assert WeatherStore(site, journal).at(NOON)[0]["rain"].tolist() == [1, 3, 3]
         assert [asked.query["past_days"] for asked in web.asked] == ["58", "3"]
         web.answer = ""
         for alarms in (set(), {"weather feed"}):
             clock.advance(1800)
-            asyncio.run(feeds.poll(book))
+            asyncio.run(feeds.poll(provider))
             assert feeds.warnings().keys() == alarms
 
 
@@ -163,7 +163,9 @@ def test_a_plan_fetches_its_day_unless_the_journal_has_it(tmp_path, web, capsys)
     assert "Energy-Charts NL: HTTP 500" in capsys.readouterr().err
     web.answer, site = energy_charts(NOON, [50, 60] * 3), load_site(path)
     with Journal(path.with_suffix(".sqlite")) as journal:
-        asyncio.run(Feeds(site, SteppedClock(NOON), journal, SILENT).poll(PriceBook(site, journal)))
+        asyncio.run(
+            Feeds(site, SteppedClock(NOON), journal, SILENT).poll(PriceProvider(site, journal))
+        )
     web.asked.clear()
     assert (first_prices(path), web.asked) == (pytest.approx([0.25, 0.26]), [])
 
@@ -208,7 +210,9 @@ def test_a_plan_takes_from_the_feed_only_what_is_not_known(tmp_path, web):
     path = with_feeds(tmp_path, web)
     web.answer, site = energy_charts(NOON, [50, 60]), load_site(path)
     with Journal(path.with_suffix(".sqlite")) as journal:
-        asyncio.run(Feeds(site, SteppedClock(NOON), journal, SILENT).poll(PriceBook(site, journal)))
+        asyncio.run(
+            Feeds(site, SteppedClock(NOON), journal, SILENT).poll(PriceProvider(site, journal))
+        )
     web.answer = lambda asked: every_hour_asked(asked, lambda at: 2 * price_at(at))
     assert (first_prices(path), len(web.asked)) == (pytest.approx([0.25, 0.26]), 2)
 

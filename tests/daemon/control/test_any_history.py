@@ -14,7 +14,7 @@ from daemon.commissioning.drills.judge.acts import command_faults, switching_fau
 from daemon.commissioning.drills.judge.harm import worse_than_local
 from daemon.commissioning.drills.stage import Stage
 from daemon.simulation.plant import build_plc
-from tests.rigs import Down, commanded, lent
+from tests.rigs import Down, commanded, in_remote
 from tests.towns.boosted import BOOSTED
 from tests.towns.build import START, rig_of
 from tests.towns.village import VILLAGE
@@ -124,7 +124,7 @@ class AnyHistory(RuleBasedStateMachine):
     def hand_back_for_a_while(self):
         self.rig.interface.hand_back("ann")
         self.wait(4)
-        assert not lent(self.rig)
+        assert not in_remote(self.rig)
         self.rig.interface.resume("ann")
 
     @invariant()

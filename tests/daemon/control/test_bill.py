@@ -6,7 +6,7 @@ from adapters.ports import Quality, Reading
 from daemon.control.planning.problem import problem_of
 from daemon.site.sections.connections import Influx
 from daemon.site.sections.tags import Tags
-from tests.rigs import alarms, asynchronous, last_request, lent, minutes
+from tests.rigs import alarms, asynchronous, in_remote, last_request, minutes
 from tests.servers.influx import Influxd
 from tests.servers.process import wait_until
 from tests.towns.build import START, rig_of
@@ -94,7 +94,7 @@ async def test_influxdb_gives_prices_and_takes_records_and_its_outage_stops_noth
             influx.stop()
             await minutes(rig, 57)
             await rig.loop.account()
-            assert lent(rig) == {"Duty", "Assist"}
+            assert in_remote(rig) == {"Duty", "Assist"}
             latest = rig.journal.plan(rig.journal.latest_plan_id())
             assert latest.starts_at > START + timedelta(minutes=5)
             assert latest.wanted(START + timedelta(hours=2.5)) == {"Duty": 1, "Assist": 1}
@@ -111,5 +111,5 @@ async def test_with_no_price_at_all_nothing_is_commanded(tmp_path):
     async with rig_of(tmp_path, VILLAGE, PRICE_TAG) as rig:
         rig.plant.prices.clear()
         await minutes(rig, 4)
-        assert not lent(rig)
+        assert not in_remote(rig)
         assert rig.loop.status.reason == "no price is known for the tariff grid"

@@ -8,7 +8,7 @@ from asyncua import ua
 
 from daemon.control.connections import connect
 from daemon.control.journal.store import Journal
-from daemon.control.planning.forecast_provider import WithJournalBehind
+from daemon.control.planning.forecast_provider import HistoryWithFallback
 from daemon.control.records.cycle import Snapshot
 from daemon.site.derived.paths import journal_path
 from daemon.studies.replay.sources import read_past
@@ -71,7 +71,7 @@ def site(request, tmp_path, opcua, influxd):
 def for_the_daemon(site, journal):
     async def ask():
         async with connect(site, STORED) as ports:
-            behind = WithJournalBehind(ports.history, journal)
+            behind = HistoryWithFallback(ports.history, journal)
             return await behind.history([s for s in STORED if s != "grid.price"], MONDAY, END)
 
     return {signal: list(series) for signal, series in asyncio.run(ask()).items() if len(series)}

@@ -5,7 +5,7 @@ import pytest
 from adapters.simulated_plc.record import Switch
 from daemon.commissioning.drills.judge.acts import switching_faults
 from daemon.commissioning.drills.judge.harm import breaches_in
-from tests.rigs import alarms, asynchronous, last_request, lent, minutes
+from tests.rigs import alarms, asynchronous, in_remote, last_request, minutes
 from tests.towns.build import START, rig_of, site_of
 from tests.towns.tower import IN_SERIES, TOGETHER
 from tests.towns.village import VILLAGE
@@ -26,7 +26,7 @@ def dry_minutes(rig):
 
 async def until_at_rest(rig):
     await minutes(rig, 40)
-    assert (lent(rig), running(rig)) == (PAIR, set())
+    assert (in_remote(rig), running(rig)) == (PAIR, set())
 
 
 @asynchronous
@@ -35,7 +35,7 @@ async def test_pumps_in_series_start_and_stop_as_one_and_never_run_dry(tmp_path)
         await minutes(rig, 200)
         commanded = {(s.asset, s.running) for s in rig.record.switches if s.commanded}
         assert commanded == {(pump, on) for pump in PAIR for on in (True, False)}
-        assert (dry_minutes(rig), lent(rig), alarms(rig)) == (0, PAIR, set())
+        assert (dry_minutes(rig), in_remote(rig), alarms(rig)) == (0, PAIR, set())
         assert not breaches_in(rig.site, rig.record)
 
 
@@ -49,7 +49,7 @@ async def test_a_trip_stops_the_partner_and_leaves_a_plan_that_can_be_kept(tmp_p
         assert not rig.journal.plan(rig.journal.latest_plan_id()).problems
         rig.plc.stations["Boost"].available = False
         await minutes(rig, 4)
-        assert (running(rig), lent(rig)) == (set(), {"Lift"})
+        assert (running(rig), in_remote(rig)) == (set(), {"Lift"})
         assert dry_minutes(rig) <= 1
         assert not list(switching_faults(rig.site, rig.record.switches))
         with pytest.raises(InputError, match="while Boost is not available"):
@@ -67,7 +67,7 @@ async def test_a_partner_that_cannot_be_started_has_the_other_stopped_and_both_g
         rig.plc.stations["Boost"].stuck = fault == "starter"
         rig.interface.give("ann", rig.interface.forced("Lift", 1, 1))
         await minutes(rig, 8)
-        assert (running(rig), lent(rig)) == (set(), set())
+        assert (running(rig), in_remote(rig)) == (set(), set())
         assert 0 < dry_minutes(rig) <= 4
         [breach] = (each for each in breaches_in(rig.site, rig.record) if "interlock" in each)
         assert f"'series' was broken for {dry_minutes(rig):.0f} min" in breach
@@ -106,7 +106,7 @@ async def test_taking_one_out_of_service_in_mid_run_stops_both_under_control(tmp
         await minutes(rig, 3)
         rig.interface.give("ann", rig.interface.out_of_service("Boost", 2))
         await minutes(rig, 20)
-        assert (running(rig), lent(rig), alarms(rig)) == (set(), PAIR, set())
+        assert (running(rig), in_remote(rig), alarms(rig)) == (set(), PAIR, set())
         assert not breaches_in(rig.site, rig.record)
         refusal = "Lift cannot run while Boost is out of service, because of the interlock 'series'"
         for ask in (rig.interface.what_if, lambda order: rig.interface.give("ann", order)):

@@ -9,7 +9,7 @@ from daemon.control.records.cycle import Outlook
 from daemon.site.derived.assets import limits_of
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site
-from tests.rigs import alarms, asynchronous, last_request, lent, minutes
+from tests.rigs import alarms, asynchronous, in_remote, last_request, minutes
 from tests.towns.build import rig_of, site_of
 from tests.towns.village import VILLAGE
 from twin.errors import InputError, PlannerError
@@ -30,7 +30,7 @@ async def test_advisory_mode_plans_and_writes_nothing(tmp_path):
 @asynchronous
 async def test_takeover_goes_owner_heartbeat_claim_and_moves_nothing(tmp_path):
     async with rig_of(tmp_path, VILLAGE) as rig:
-        await rig.run(1, until=lambda: lent(rig))
+        await rig.run(1, until=lambda: in_remote(rig))
         order = [write.signal.split(".")[1] for write in rig.record.writes]
         assert order == ["owner", "heartbeat", "order", "order", "claim", "claim"]
         assert not rig.record.switches
@@ -40,7 +40,7 @@ async def test_takeover_goes_owner_heartbeat_claim_and_moves_nothing(tmp_path):
 async def test_control_is_enabled_asset_by_asset(tmp_path):
     async with rig_of(tmp_path, VILLAGE, 'live.control = ["Duty"]') as rig:
         await minutes(rig, 10)
-        assert lent(rig) == {"Duty"}
+        assert in_remote(rig) == {"Duty"}
         assert last_request(rig).local == ("Assist",)
         assert not [write for write in rig.record.writes if write.signal.startswith("Assist")]
         assert rig.loop.status.assets["Assist"].reason == "control of it is not enabled"
@@ -52,11 +52,11 @@ async def test_a_dead_plc_blocks_neither_start_up_nor_the_other_plc(tmp_path):
         for signal in ("shed.owner", "shed.heartbeat", "Assist.running", "Assist.claim"):
             rig.plc.sensors.faults[signal] = lambda _: Reading(0, Quality.UNREACHABLE, "no route")
         await minutes(rig, 5)
-        assert lent(rig) == {"Duty"}
+        assert in_remote(rig) == {"Duty"}
         assert alarms(rig) == {"link"}
         rig.plc.sensors.faults.clear()
         await minutes(rig, 5)
-        assert (lent(rig), alarms(rig)) == (BOTH, set())
+        assert (in_remote(rig), alarms(rig)) == (BOTH, set())
 
 
 @asynchronous
@@ -64,7 +64,7 @@ async def test_an_asset_whose_plc_takes_no_writes_is_planned_on_its_own_rules(tm
     async with rig_of(tmp_path, VILLAGE, 'live.plcs.shed = ["Assist"]') as rig:
         rig.plc.refuses = lambda signal: signal.startswith("shed.")
         await minutes(rig, 8)
-        assert lent(rig) == {"Duty"}
+        assert in_remote(rig) == {"Duty"}
         assert last_request(rig).local == ("Assist",)
         assert "asset:Assist" in alarms(rig)
 
@@ -85,7 +85,7 @@ async def test_an_unreadable_claim_is_cleared_and_the_rest_is_taken_over_again(t
         rig.plc.sensors.faults["Assist.claim"] = lambda value: Reading(value, Quality.BAD)
         await minutes(rig, 13)
         for _ in range(4):
-            assert lent(rig) == {"Duty"}
+            assert in_remote(rig) == {"Duty"}
             await rig.tick()
 
 
@@ -93,9 +93,9 @@ async def test_an_unreadable_claim_is_cleared_and_the_rest_is_taken_over_again(t
 async def test_stopping_hands_back_at_once(tmp_path):
     async with rig_of(tmp_path, VILLAGE) as rig:
         await minutes(rig, 4)
-        assert lent(rig) == BOTH
+        assert in_remote(rig) == BOTH
         await rig.loop.stop()
-        assert (lent(rig), rig.plc.watchdogs["plc"].owner) == (set(), 0)
+        assert (in_remote(rig), rig.plc.watchdogs["plc"].owner) == (set(), 0)
         assert not rig.interface.is_alive(rig.interface.status())
 
 
@@ -109,9 +109,9 @@ async def test_the_last_plan_carries_on_until_it_is_out_of_date(tmp_path):
         await minutes(rig, 4)
         rig.loop.planner = Broken()
         await minutes(rig, 20)
-        assert (lent(rig), alarms(rig)) == (BOTH, {"planner"})
+        assert (in_remote(rig), alarms(rig)) == (BOTH, {"planner"})
         await minutes(rig, 8)
-        assert (lent(rig), alarms(rig)) == (set(), {"planner", "handed back"})
+        assert (in_remote(rig), alarms(rig)) == (set(), {"planner", "handed back"})
         assert rig.loop.status.reason == "plan 1 is out of date"
 
 
@@ -139,7 +139,7 @@ async def test_a_twin_that_cannot_be_trusted_ends_control(tmp_path):
         tracker.distrust = "Tower drifts"
         await rig.loop.replan()
         await rig.tick()
-        assert not lent(rig)
+        assert not in_remote(rig)
         assert "Tower drifts" in rig.loop.status.reason
 
 
@@ -158,7 +158,7 @@ async def test_a_tank_that_starts_below_its_band_is_brought_back_under_control(t
         tmp_path, VILLAGE, "tanks.Tower = {min_level_m = 2.8, initial_level_m = 2.5}"
     ) as rig:
         await minutes(rig, 4)
-        assert (lent(rig), alarms(rig)) == (BOTH, {"tank:Tower"})
+        assert (in_remote(rig), alarms(rig)) == (BOTH, {"tank:Tower"})
         await minutes(rig, 60)
         assert rig.plant.levels_m["Tower"] > 2.8
         assert not alarms(rig)
@@ -222,7 +222,7 @@ async def test_a_ramp_finer_than_the_plcs_integer_arrives_and_then_rests(tmp_pat
         await minutes(rig, 14)
         sent = [write.new for write in rig.record.writes if write.signal == "Reducer.setpoint"]
         assert sent == [25, 25.5, 25.5, 26, 26, 26]
-        assert "Reducer" in lent(rig)
+        assert "Reducer" in in_remote(rig)
 
 
 @asynchronous

@@ -8,8 +8,8 @@ from tests.rigs import (
     Insisting,
     asynchronous,
     commanded,
+    in_remote,
     last_request,
-    lent,
     minutes,
     takeovers,
 )
@@ -26,7 +26,7 @@ async def approved(rig):
     await minutes(rig, 1)
     rig.interface.decide_plan("ann", 1, approve=True)
     await minutes(rig, 4)
-    assert lent(rig) == BOTH
+    assert in_remote(rig) == BOTH
 
 
 @asynchronous
@@ -38,7 +38,7 @@ async def test_a_lapsed_approval_stays_lapsed(tmp_path):
             await minutes(rig, 2)
         await rig.reload()
         await minutes(rig, 9)
-        assert (lent(rig), "approval has lapsed" in rig.loop.status.reason) == (set(), True)
+        assert (in_remote(rig), "approval has lapsed" in rig.loop.status.reason) == (set(), True)
         assert rig.journal.audit(kind="action")[0].new == "lapsed"
 
 
@@ -57,7 +57,7 @@ async def test_a_changed_site_voids_approvals(tmp_path, changed):
         )
         rig.loop.planner = Down()
         await minutes(rig, 5)
-        assert (lent(rig), rig.interface.orders().approved_proposals) == (set(), ())
+        assert (in_remote(rig), rig.interface.orders().approved_proposals) == (set(), ())
 
 
 @pytest.mark.parametrize("while_down", [False, True])
@@ -72,7 +72,7 @@ async def test_an_order_for_now_holds_when_the_clock_is_set_back(tmp_path, while
         if while_down:
             await rig.start()
         await minutes(rig, 15)
-        assert (lent(rig), commanded(rig, "Duty")) == (BOTH, [])
+        assert (in_remote(rig), commanded(rig, "Duty")) == (BOTH, [])
 
 
 @pytest.mark.parametrize("hours", [-5, 5])
@@ -108,7 +108,7 @@ async def test_distrust_outlives_a_restart_a_clock_step_and_a_dead_planner(tmp_p
             await rig.reload()
             rig.clock.set_forward(step_s)
             await minutes(rig, 20)
-            assert (lent(rig), "trusted" in rig.loop.status.reason) == (set(), True)
+            assert (in_remote(rig), "trusted" in rig.loop.status.reason) == (set(), True)
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ async def test_the_days_starts_still_count_after_a_restart(tmp_path):
             planner.schedule["Duty"] = ((0, value),)
             await rig.reload()
             await minutes(rig, 6)
-        assert (lent(rig), len(commanded(rig, "Duty"))) == ({"Duty"}, 1)
+        assert (in_remote(rig), len(commanded(rig, "Duty"))) == ({"Duty"}, 1)
 
 
 @asynchronous

@@ -12,8 +12,8 @@ import pytest
 
 from daemon.cli import main
 from daemon.console.users import write_users
-from daemon.control.journal.keeper import DaemonJournal
 from daemon.control.journal.lock import DaemonLock
+from daemon.control.journal.recovery import DaemonJournal
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Alarm
 from daemon.control.reporting.report import SILENT

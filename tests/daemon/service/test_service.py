@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from daemon.cli import main
 from daemon.control.journal.store import Journal
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.site.loading import load_site
 from tests.adapters.feeds.replies import every_hour_asked
 from tests.servers.process import free_port, is_listening, wait_until

@@ -4,7 +4,7 @@ import signal
 from contextlib import ExitStack
 
 from daemon.control.journal.store import Journal
-from daemon.control.operators.interface import OperatorInterface
+from daemon.control.operators import OperatorInterface
 from daemon.site.loading import load_site
 from tests.daemon.service.test_service import hydrohelm
 from tests.rigs import record_a_pass

@@ -64,15 +64,15 @@ def test_levels_that_are_written_in_the_wrong_order_fail(drill, monkeypatch):
     def stop_level_last(wanted, levels):
         return () if wanted == levels.pair else (Pair(wanted.start_m, levels.pair.stop_m), wanted)
 
-    monkeypatch.setattr("daemon.control.guard.levels.way_to", stop_level_last)
+    monkeypatch.setattr("daemon.control.guard.levels.write_sequence", stop_level_last)
     assert "out of order" in " ".join(drill("plan-floods", "levels").findings)
 
 
 @pytest.mark.parametrize(("name", "side"), [("plan-drains", "under"), ("plan-floods", "over")])
 def test_a_guard_with_no_tank_rule_fails(drill, monkeypatch, name, side):
-    monkeypatch.setattr(choice, "_mind_the_tanks", lambda *_: None)
+    monkeypatch.setattr(choice, "_protect_tank_bands", lambda *_: None)
     monkeypatch.setattr(choice, "_outlast_the_rests", lambda *_: None)
-    monkeypatch.setattr(release, "_tank_out_of_hand", lambda *_: "")
+    monkeypatch.setattr(release, "_tank_out_of_control", lambda *_: "")
     assert f"was {side} its band" in " ".join(drill(name).findings)
 
 

@@ -17,7 +17,15 @@ from daemon.console.views.words import Words
 from daemon.control.journal.store import Journal
 from daemon.control.records.plc_tests import PlcTests, uncommissioned
 from daemon.simulation import standalone
-from tests.rigs import Insisting, alarms, asynchronous, last_request, lent, minutes, record_a_pass
+from tests.rigs import (
+    Insisting,
+    alarms,
+    asynchronous,
+    in_remote,
+    last_request,
+    minutes,
+    record_a_pass,
+)
 from tests.towns.build import rig_of, site_file, site_of
 from tests.towns.village import VILLAGE
 
@@ -76,7 +84,7 @@ async def test_a_plc_under_the_contract_passes_and_nothing_is_switched(tmp_path,
         test = await put_to_the_test(rig)
         assert (test.failure, test.let_go_s) == ("", pytest.approx(70 + cache_s, abs=10))
         assert any(write.signal == "Duty.claim" for write in rig.record.writes)
-        assert (rig.record.switches, lent(rig)) == ([], set())
+        assert (rig.record.switches, in_remote(rig)) == ([], set())
         assert "plc-untested" not in {each.code for each in control_findings(rig.site, {})}
 
         await rig.start()
@@ -156,7 +164,7 @@ async def test_a_real_plc_is_only_advised_until_it_has_passed(tmp_path):
         await put_to_the_test(rig)
         await rig.start()
         await minutes(rig, 3)
-        assert (lent(rig), alarms(rig)) == ({"Duty", "Assist"}, set())
+        assert (in_remote(rig), alarms(rig)) == ({"Duty", "Assist"}, set())
 
 
 @asynchronous
@@ -166,7 +174,7 @@ async def test_a_tested_plc_is_commanded_beside_one_that_is_not(tmp_path):
         rig.site = on_site(rig)
         await rig.start()
         await minutes(rig, 3)
-        assert (lent(rig), alarms(rig)) == ({"Duty"}, {"untested:hill"})
+        assert (in_remote(rig), alarms(rig)) == ({"Duty"}, {"untested:hill"})
         assert last_request(rig).local == ("Assist",)
         assert not [w for w in rig.record.writes if w.signal.startswith(("hill.", "Assist."))]
 

@@ -8,7 +8,7 @@ from tests.rigs import (
     alarms,
     asynchronous,
     commanded,
-    lent,
+    in_remote,
     minutes,
     minutes_under,
 )
@@ -29,16 +29,16 @@ tags.Duty.flow = {}
 async def test_a_fire_frees_the_zone_in_two_dispatches_and_is_not_forgotten(tmp_path, gauge):
     async with rig_of(tmp_path, BOOSTED, f"tags.{gauge}.pressure = {{}}", **UNGAUGED) as rig:
         await minutes(rig, 5)
-        assert lent(rig) == BOTH
+        assert in_remote(rig) == BOTH
         rig.plant.bursts_m3s["Green"] = 0.035
         await minutes(rig, 2)
-        assert not lent(rig)
+        assert not in_remote(rig)
         assert (f"pressure:{gauge}", "critical") in [
             (a.key, a.severity) for a in rig.loop.status.alarms
         ]
         await minutes(rig, 90)
         assert minutes_under(rig, "Green", 25) <= 3
-        assert lent(rig) == BOTH
+        assert in_remote(rig) == BOTH
 
 
 @asynchronous
@@ -49,7 +49,7 @@ async def test_too_much_pressure_frees_its_zone_and_one_wild_reading_does_not(tm
         await rig.tick()
         rig.plc.sensors.faults.clear()
         await minutes(rig, 2)
-        assert (lent(rig), alarms(rig)) == (BOTH, set())
+        assert (in_remote(rig), alarms(rig)) == (BOTH, set())
         rig.plant.heads_m["Spring"] = 30
         await minutes(rig, 2)
         assert "over its maximum of 60 m" in rig.loop.status.reason
@@ -64,7 +64,7 @@ async def test_a_zone_with_no_tank_and_no_gauge_stays_local_unless_the_site_acce
         assert "no-pressure-tag" in [each.code for each in wiring_findings(rig.site)]
         await rig.reload(site_of(tmp_path, BOOSTED, ACCEPTED, **UNGAUGED))
         await minutes(rig, 5)
-        assert lent(rig) == BOTH
+        assert in_remote(rig) == BOTH
 
 
 @asynchronous
@@ -72,7 +72,7 @@ async def test_a_gauge_that_does_not_move_when_a_pump_starts_is_not_live(tmp_pat
     async with rig_of(tmp_path, BOOSTED, planner=Insisting(Duty=1, Assist=1)) as rig:
         rig.plc.sensors.faults["Green.pressure"] = lambda _: Reading(47.0)
         await minutes(rig, 10)
-        assert (len(commanded(rig, "Assist")), lent(rig)) == (1, set())
+        assert (len(commanded(rig, "Assist")), in_remote(rig)) == (1, set())
 
 
 @pytest.mark.parametrize(
@@ -95,9 +95,9 @@ async def test_a_pump_without_flow_is_stopped_and_its_zone_goes_back(tmp_path):
         await minutes(rig, 8)
         rig.plant.heads_m["Spring"] = -30
         await minutes(rig, 2)
-        assert (lent(rig), rig.plc.stations["Duty"].running) == (set(), False)
+        assert (in_remote(rig), rig.plc.stations["Duty"].running) == (set(), False)
         await minutes(rig, 15)
-        assert (lent(rig), "flow:Duty" in alarms(rig)) == ({"Assist"}, True)
+        assert (in_remote(rig), "flow:Duty" in alarms(rig)) == ({"Assist"}, True)
 
 
 @pytest.mark.parametrize("mode", ["control", "advisory"])
@@ -122,10 +122,13 @@ async def test_a_level_that_was_found_frozen_is_not_believed_after_a_restart(tmp
         await rig.run(2, until=lambda: "sensor:Tower.level" in alarms(rig))
         await rig.reload()
         await minutes(rig, 4)
-        assert (lent(rig), rig.loop.status.snapshot.faults) == (set(), {"Tower.level": "frozen"})
+        assert (in_remote(rig), rig.loop.status.snapshot.faults) == (
+            set(),
+            {"Tower.level": "frozen"},
+        )
         rig.plc.sensors.faults.clear()
         await minutes(rig, 4)
-        assert lent(rig) == BOTH
+        assert in_remote(rig) == BOTH
 
 
 @pytest.mark.parametrize(("reported_after_min", "is_dry"), [(15, False), (99, True)])

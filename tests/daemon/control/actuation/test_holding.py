@@ -14,7 +14,7 @@ from tests.rigs import (
     Insisting,
     asynchronous,
     commanded,
-    lent,
+    in_remote,
     minutes,
     takeovers,
 )
@@ -37,7 +37,7 @@ async def test_one_bad_poll_in_ten_gives_few_takeovers(tmp_path):
         assert rig.journal.latest_plan_id() < 10
         rig.plc.sensors.faults.clear()
         await minutes(rig, 14)
-        assert lent(rig) == BOTH
+        assert in_remote(rig) == BOTH
 
 
 @pytest.mark.parametrize("part", ["write", "report"])
@@ -58,7 +58,7 @@ async def test_the_heartbeat_ends_with_the_first_dispatch_that_fails(tmp_path, m
             with suppress(RuntimeError):
                 await rig.loop.dispatch()
             rig.let_time_pass()
-        assert (lent(rig), len(rig.journal.heartbeats())) == (set(), beats + 1)
+        assert (in_remote(rig), len(rig.journal.heartbeats())) == (set(), beats + 1)
         assert "dispatch" in {alarm.key for alarm in rig.loop.alarms.holding}
 
 
@@ -108,7 +108,7 @@ async def standby_takes_over(rig):
         for _ in range(8):
             rig.let_time_pass()
             await standby.step()
-    assert lent(rig) == BOTH
+    assert in_remote(rig) == BOTH
 
 
 @pytest.mark.parametrize("frozen_in", ["read", "heartbeat", "command", "the network"])
@@ -166,7 +166,7 @@ async def test_a_plc_that_stores_orders_and_ignores_them_gets_its_pump_back(tmp_
         rig.loop.planner = Insisting(Duty=1)
         await rig.loop.replan()
         await minutes(rig, 8)
-        assert "Duty" not in lent(rig)
+        assert "Duty" not in in_remote(rig)
         assert "writing Duty.command failed" in rig.loop.status.assets["Duty"].reason
 
 
@@ -193,4 +193,4 @@ async def test_a_hand_back_that_is_refused_ends_the_heartbeat_though_another_pum
         await minutes(rig, 2)
         assert rig.plc.value("plc.heartbeat") == beat
         await minutes(rig, 2)
-        assert "Duty" not in lent(rig)
+        assert "Duty" not in in_remote(rig)

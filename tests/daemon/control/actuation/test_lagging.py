@@ -9,9 +9,8 @@ import pytest
 from adapters.simulated_plc.direct import DirectLink
 from adapters.simulated_plc.gateway import Gateway
 from daemon.commissioning.drills.judge.acts import command_faults, switching_faults, unjournaled
-from daemon.control.actuation.audited_writer import AuditedWriter
-from daemon.control.actuation.awaiting import Intent
-from tests.rigs import Insisting, alarms, asynchronous, commanded, lent, minutes
+from daemon.control.actuation.audited_writer import AuditedWriter, WriteIntent
+from tests.rigs import Insisting, alarms, asynchronous, commanded, in_remote, minutes
 from tests.towns.build import rig_of
 from tests.towns.village import VILLAGE
 
@@ -51,7 +50,7 @@ async def test_a_takeover_starts_and_a_ramp_are_each_sent_once(tmp_path, age):
     async with village(tmp_path, DRIVE) as rig:
         cache(rig, AGES[age])
         await minutes(rig, 2)
-        assert lent(rig) == BOTH
+        assert in_remote(rig) == BOTH
         assert set(writes(rig).values()) == {1}
         before = len(rig.record.writes)
         rig.interface.give("ann", rig.interface.forced("Duty", 0.88, 2))
@@ -65,7 +64,7 @@ async def test_a_takeover_starts_and_a_ramp_are_each_sent_once(tmp_path, age):
         await minutes(rig, 1)
         speeds = [w.new for w in rig.record.writes if w.signal == "Duty.setpoint"]
         assert all(one < next_one for one, next_one in pairwise(speeds))
-        assert (lent(rig), ever_raised(rig)) == (BOTH, [])
+        assert (in_remote(rig), ever_raised(rig)) == (BOTH, [])
         assert not [
             *command_faults(rig.site, rig.record.writes),
             *switching_faults(rig.site, rig.record.switches),
@@ -82,7 +81,7 @@ async def test_a_start_that_is_accepted_and_lost_is_caught(tmp_path):
         lose(rig, "Duty.order")
         rig.interface.give("ann", rig.interface.forced("Duty", 1, 2))
         await minutes(rig, 2)
-        assert (lent(rig), alarms(rig)) == ({"Assist"}, {"asset:Duty"})
+        assert (in_remote(rig), alarms(rig)) == ({"Assist"}, {"asset:Duty"})
         assert "Duty.command failed" in rig.loop.status.assets["Duty"].reason
 
 
@@ -128,7 +127,7 @@ async def test_a_hand_back_that_is_accepted_and_lost_stops_the_heartbeat(tmp_pat
         lose(rig, "Duty.claim")
         rig.plc.sensors.faults["Duty.running"] = lambda _: rig.plc.sensors.read("", None)
         await minutes(rig, 1.1)
-        assert lent(rig) == set()
+        assert in_remote(rig) == set()
         assert any("handing an asset back failed" in words for words in ever_raised(rig))
 
 
@@ -139,7 +138,7 @@ async def test_a_cache_that_stands_still_does_not_keep_the_watchdog_fed(tmp_path
         await minutes(rig, 2)
         gateway.age_s = lambda _: 1e6
         await minutes(rig, 1)
-        assert (lent(rig), "plc:plc" in alarms(rig)) == (set(), True)
+        assert (in_remote(rig), "plc:plc" in alarms(rig)) == (set(), True)
 
 
 @asynchronous
@@ -163,7 +162,7 @@ async def test_a_reload_does_not_take_its_own_old_token_for_another_daemons(tmp_
         await rig.reload()
         assert rig.journal.audit()[0].outcome == "accepted, not yet read back"
         await minutes(rig, 2)
-        assert (lent(rig), ever_raised(rig)) == (BOTH, [])
+        assert (in_remote(rig), ever_raised(rig)) == (BOTH, [])
 
 
 @pytest.mark.parametrize("values", [[1], [1, 0], [1, 0, 1], [1, 2, 1, 2]])
@@ -181,7 +180,9 @@ async def test_any_tag_is_written_once_for_each_change_of_mind(tmp_path, values)
         for wanted in [*values, *[values[-1]] * 10]:
             found = rig.plc.read(signal).value
             audited_writer.read_back({signal: found}, clock.elapsed_s())
-            await audited_writer.write({signal: Intent(found, wanted, "test")}, None, lambda: True)
+            await audited_writer.write(
+                {signal: WriteIntent(found, wanted, "test")}, None, lambda: True
+            )
             if settled_s is None and audited_writer.awaited(signal) is None:
                 settled_s = clock.elapsed_s()
             rig.let_time_pass()

@@ -17,7 +17,7 @@ from daemon.control.records.cycle import LivePlan
 from daemon.simulation.rig import Rig
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site
-from tests.rigs import Down, Insisting, alarms, asynchronous, lent, minutes
+from tests.rigs import Down, Insisting, alarms, asynchronous, in_remote, minutes
 from tests.towns.build import START, rig_of, site_of
 from tests.towns.village import VILLAGE
 from twin.errors import InputError
@@ -277,7 +277,7 @@ async def test_one_site_can_have_both_ways_and_scaled_integers(tmp_path):
     }
     async with village(tmp_path, keys, sockets=True, planner=Insisting(Duty=1, Assist=1)) as rig:
         await minutes(rig, 7)
-        assert (lent(rig), alarms(rig)) == ({"Assist"}, set())
+        assert (in_remote(rig), alarms(rig)) == ({"Assist"}, set())
         assert all(station.running for station in rig.plc.stations.values())
         assert pairs(rig)["Duty"].stop_m == pytest.approx(4.3)
         await rig.loop.stop()

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daemon.control.estimation.twin_of_site import observer_for
+from daemon.control.estimation.observer import observer_for
 from daemon.simulation.plant import build_plc
 from daemon.site.derived.signals import recorded_signals, zones_of
 from tests.towns.build import site_of

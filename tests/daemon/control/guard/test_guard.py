@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from daemon.control.acquisition.falls import Falls
+from daemon.control.acquisition.acquisition import FallRates
 from daemon.control.guard.guard import guard
 from daemon.control.guard.situation import AssetState, Situation
 from daemon.control.records.usage import Usage, observe
@@ -198,7 +198,7 @@ def test_no_plan_stops_what_local_control_could_not_start_again(starts, level_m,
 def test_the_last_filler_runs_until_its_tank_would_last_its_rest(
     level_m, other, minutes_since, runs_on
 ):
-    falls = Falls()
+    falls = FallRates()
     for minute in range(31 + minutes_since):  # 2 cm a minute for half an hour: 0.3 m in a rest
         falls.note({"T": level_m + 0.02 * max(0, 30 - minute)}, 60 * minute)
     limits = replace(LIMITS, assets={"P": PUMP, "Q": replace(PUMP, id="Q")})

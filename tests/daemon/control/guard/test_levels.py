@@ -3,8 +3,8 @@ from itertools import pairwise
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from daemon.control.guard.levels import way_to, why_unfit
-from daemon.control.guard.situation import Levels
+from daemon.control.guard.levels import why_unfit, write_sequence
+from daemon.control.guard.situation import WritableLevels
 from twin.hydraulics.level_pairs import Pair
 
 LOW_M, HIGH_M, TOLERANCE_M = 1.0, 5.0, 0.001
@@ -15,7 +15,7 @@ pairs = st.lists(centimetres, min_size=2, max_size=2, unique=True).map(lambda m:
 @settings(max_examples=300, derandomize=True)
 @given(pairs, pairs)
 def test_each_write_moves_one_level_and_leaves_a_pair_as_safe_as_its_ends(present, wanted):
-    way = [present, *way_to(wanted, Levels(present, present, 9, TOLERANCE_M))]
+    way = [present, *write_sequence(wanted, WritableLevels(present, present, 9, TOLERANCE_M))]
     assert way[-1] == wanted
     for before, after in pairwise(way):
         assert (before.start_m != after.start_m) + (before.stop_m != after.stop_m) == 1

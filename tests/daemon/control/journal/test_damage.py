@@ -10,11 +10,11 @@ import pytest
 
 from daemon.cli import main
 from daemon.control.journal.database import DamagedError
-from daemon.control.journal.keeper import REPAIR, DaemonJournal, Repair
-from daemon.control.journal.salvage import verify
+from daemon.control.journal.integrity import verify
+from daemon.control.journal.recovery import REPAIR, DaemonJournal, Repair
 from daemon.control.journal.store import Journal
 from daemon.control.records.entries import AuditEntry
-from daemon.control.records.orders import Orders
+from daemon.control.records.orders import OperatorOrders
 from daemon.control.records.status import Status
 from daemon.control.records.usage import Usage
 from tests import ROOT
@@ -34,7 +34,9 @@ def path(tmp_path):
 def used(path):
     """As it is once today's daemon has run on it. Returns its orders."""
     with DaemonJournal(path) as journal:
-        journal.save("orders", orders := replace(journal.load("orders", Orders), mode="advisory"))
+        journal.save(
+            "orders", orders := replace(journal.load("orders", OperatorOrders), mode="advisory")
+        )
     return orders
 
 
@@ -81,7 +83,7 @@ def test_any_damage_is_named_by_a_reader_and_mended_by_the_daemon(path):
         with DaemonJournal(path) as journal:
             read_all(journal)
             verify(journal)
-            kept = journal.load("orders", Orders)
+            kept = journal.load("orders", OperatorOrders)
             assert replace(kept, approved_plan=orders.approved_plan) == orders, seed
             repairs += bool(repair := journal.load(REPAIR, Repair))
             assert repair or not complaint, seed
@@ -112,7 +114,7 @@ def test_the_id_of_a_lost_plan_is_not_given_again_and_no_approval_stands(path):
         request, plan = journal.request(last), journal.plan(last)
     edit(path, "UPDATE plans SET plan = substr(plan, 2) WHERE id = ?", last)
     with DaemonJournal(path) as journal:
-        assert journal.load("orders", Orders).approved_plan is None
+        assert journal.load("orders", OperatorOrders).approved_plan is None
         assert journal.add_plan(request, plan).id == last + 1
 
 
@@ -120,7 +122,7 @@ def test_a_wrong_letter_that_leaves_an_order_readable_is_found(path):
     used(path)
     edit(path, "UPDATE documents SET json = replace(json, '\"mode\"', '\"modf\"')")
     with DaemonJournal(path) as journal:
-        assert journal.load("orders", Orders).mode == "advisory"
+        assert journal.load("orders", OperatorOrders).mode == "advisory"
 
 
 @pytest.mark.parametrize("what", ["emptied", "no JSON", "other JSON"])
@@ -131,7 +133,7 @@ def test_with_the_orders_lost_and_no_state_file_control_is_handed_back(path, wha
         text = {"no JSON": "{#", "other JSON": "[1]"}[what]
         edit(path, "UPDATE documents SET json = ? WHERE name = 'orders'", text)
     with DaemonJournal(path) as journal:
-        assert journal.load("orders", Orders).handed_back_by
+        assert journal.load("orders", OperatorOrders).handed_back_by
         assert "the operators' orders" in journal.load(REPAIR, Repair).message
 
 
@@ -143,7 +145,7 @@ def test_a_damaged_state_file_is_not_believed_and_is_written_anew(path):
         assert journal.load(REPAIR, Repair) is None
     path.unlink()
     with DaemonJournal(path) as journal:
-        assert journal.load("orders", Orders).mode == "advisory"
+        assert journal.load("orders", OperatorOrders).mode == "advisory"
 
 
 def test_the_daemon_finds_damage_that_it_does_not_read_and_a_reader_follows(path):
@@ -188,12 +190,14 @@ def test_a_backup_of_a_journal_in_use_is_whole_and_can_be_restored(path):
         with journal.database.transaction():
             journal.add_audit(replace(journal.audit()[0], who="not committed"))
             assert [main(["backup", site, str(backup)]) for _ in range(2)] == [0, 0]
-        journal.save("orders", replace(journal.load("orders", Orders), handed_back_by="ann"))
+        journal.save(
+            "orders", replace(journal.load("orders", OperatorOrders), handed_back_by="ann")
+        )
     assert [file.stat().st_mode & 0o777 for file in path.parent.glob("backup*")] == [0o600]
     shutil.copyfile(backup, path)
     with DaemonJournal(path) as journal:
         assert read_all(journal) == then
-        assert journal.load("orders", Orders).handed_back_by == "ann"
+        assert journal.load("orders", OperatorOrders).handed_back_by == "ann"
         assert "older than" in journal.load(REPAIR, Repair).message
 
 

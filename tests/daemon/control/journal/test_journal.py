@@ -6,14 +6,13 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from daemon.control.clock import SteppedClock
-from daemon.control.journal.keeper import DaemonJournal
 from daemon.control.journal.lock import DaemonLock
+from daemon.control.journal.recovery import DaemonJournal
 from daemon.control.journal.retention import Retention
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Alarm, LivePlan, PlanRequest, Snapshot
 from daemon.control.records.entries import AuditEntry
-from daemon.control.reporting.alarms import Alarms
-from daemon.control.reporting.report import SILENT
+from daemon.control.reporting.report import SILENT, AlarmManager
 from daemon.site.sections.live import Live
 from twin.errors import InputError
 
@@ -85,7 +84,7 @@ def test_an_alarm_is_raised_once_across_a_restart_and_cleared_once():
     heard, burst = [], Alarm("burst", "water is lost")
     with Journal(None) as journal:
         for conditions in ([[burst], [burst]], [[], [burst], [], []]):
-            alarms = Alarms(journal, SILENT)
+            alarms = AlarmManager(journal, SILENT)
             alarms.listeners.append(lambda alarm, raised, _: heard.append(raised))
             for count, holding in enumerate(conditions):
                 alarms.update(holding, AT, complete=count > 0)
@@ -156,7 +155,7 @@ def test_a_clock_set_a_year_ahead_deletes_nothing_before_its_time(is_running):
 def test_an_alarm_whose_row_was_lost_gets_another_along_with_the_next_alarm():
     burst, rebuilt = Alarm("burst", "water is lost"), Alarm("journal:1", "it was rebuilt")
     with Journal(None) as journal:
-        (alarms := Alarms(journal, SILENT)).update([burst], AT)
+        (alarms := AlarmManager(journal, SILENT)).update([burst], AT)
         journal.database.query("DELETE FROM alarms")
         alarms.update([burst, rebuilt], AT)
         assert {entry.key for entry in journal.alarms()} == {"burst", "journal:1"}

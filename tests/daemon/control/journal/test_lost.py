@@ -4,8 +4,8 @@ import shutil
 
 import pytest
 
-from daemon.control.journal.backup import back_up
-from daemon.control.journal.keeper import DaemonJournal
+from daemon.control.journal.integrity import back_up
+from daemon.control.journal.recovery import DaemonJournal
 from daemon.control.journal.store import Journal
 from daemon.service.health import Health
 from tests.daemon.control.actuation.test_levels import OWN, pairs, village

@@ -11,7 +11,7 @@ from tests.rigs import (
     alarms,
     asynchronous,
     commanded,
-    lent,
+    in_remote,
     minutes,
     minutes_under,
 )
@@ -41,7 +41,7 @@ async def test_a_plan_that_a_trip_does_not_touch_goes_on(tmp_path):
         rig.loop.planner = Down()
         next(each for each in rig.plc.stations.values() if not each.running).available = False
         await minutes(rig, 15)
-        assert (len(lent(rig)), rig.loop.status.plan_id) == (1, 1)
+        assert (len(in_remote(rig)), rig.loop.status.plan_id) == (1, 1)
 
 
 @pytest.mark.parametrize("is_down", [False, True])
@@ -64,7 +64,7 @@ async def test_after_a_failed_replan_the_old_plan_must_hold_for_the_levels_as_th
         tmp_path, VILLAGE, "tanks.Tower.initial_level_m = 1.6", planner=Insisting(Duty=0, Assist=0)
     ) as rig:
         await minutes(rig, 5)
-        assert lent(rig) == BOTH
+        assert in_remote(rig) == BOTH
         rig.loop.planner = Down()
         await rig.loop.replan()
         await minutes(rig, 15)
@@ -77,7 +77,7 @@ async def test_a_tank_far_off_its_course_ends_the_plan(tmp_path):
         await minutes(rig, 4)
         rig.loop.planner = Down()
         rig.plant.bursts_m3s["Green"] = -0.06
-        await rig.run(0.6, until=lambda: not lent(rig))
+        await rig.run(0.6, until=lambda: not in_remote(rig))
         assert "from what plan 1 expected" in rig.loop.status.reason
 
 
@@ -123,7 +123,7 @@ async def test_a_plan_keeps_pressure_in_hand_against_what_its_gauge_shows(tmp_pa
     drives = "pumps.Duty.min_speed = 0.6\npumps.Assist.min_speed = 0.6\nsimulation.pump_wear = 0.2"
     async with rig_of(tmp_path, BOOSTED, drives, evaluations=8000) as rig:
         await minutes(rig, 50)
-        assert (lent(rig), minutes_under(rig, "Green", 25)) == (BOTH, 0)
+        assert (in_remote(rig), minutes_under(rig, "Green", 25)) == (BOTH, 0)
         assert rig.plant.measure("Green.pressure") < 35
 
 

@@ -12,7 +12,7 @@ from daemon.control.planning.problem import problem_of
 from daemon.control.planning.soft_constraints import hard_breaches
 from daemon.control.records.cycle import ValvePlan
 from daemon.control.records.details import RationingDetails
-from tests.rigs import alarms, asynchronous, last_request, lent, minutes
+from tests.rigs import alarms, asynchronous, in_remote, last_request, minutes
 from tests.towns.build import rig_of
 from tests.towns.village import VILLAGE
 from twin.formulation.constraints.output import change_times_s
@@ -96,7 +96,7 @@ async def test_changes_that_local_control_used_up_bring_a_warning_and_no_hand_ba
         rig.interface.resume("ann")
         await rig.loop.replan()
         await minutes(rig, 3)
-        assert (lent(rig), alarms(rig)) == (BOTH, {"output:Spring"})
+        assert (in_remote(rig), alarms(rig)) == (BOTH, {"output:Spring"})
 
 
 @asynchronous
@@ -115,7 +115,7 @@ async def test_a_target_out_of_reach_is_a_warning_and_the_tank_is_still_filled(t
     target = 'tanks.Tower.targets = [{ at = "20:30", level_m = 4.4 }]'
     async with rig_of(tmp_path, VILLAGE, target) as rig:
         await minutes(rig, 10)
-        assert (lent(rig), alarms(rig)) == (BOTH, {"target:Tower"})
+        assert (in_remote(rig), alarms(rig)) == (BOTH, {"target:Tower"})
         assert all(station.running for station in rig.plc.stations.values())
 
 

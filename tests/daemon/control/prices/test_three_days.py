@@ -12,7 +12,7 @@ from daemon.control.loop import Loop
 from daemon.control.reporting.logs import make_logger
 from daemon.service.feeds import Feeds
 from tests.adapters.feeds.replies import HOUR, NOTHING_YET, WEB_PAGE, entsoe
-from tests.rigs import alarms, asynchronous, lent
+from tests.rigs import alarms, asynchronous, in_remote
 from tests.servers.web import Reply
 from tests.towns.build import rig_of
 from tests.towns.village import VILLAGE
@@ -107,7 +107,7 @@ async def test_every_plan_uses_the_best_prices_known_at_its_time(tmp_path, web, 
             await rig.tick()
             for key in alarms(rig):
                 raised.setdefault(key, []).append(now)
-        assert lent(rig) == {"Duty", "Assist"}
+        assert in_remote(rig) == {"Duty", "Assist"}
         plans = [rig.journal.plan(number) for number in rig.journal.plan_times()]
         journal = b"".join(path.read_bytes() for path in rig.journal_path.parent.iterdir())
 

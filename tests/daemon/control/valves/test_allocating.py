@@ -9,7 +9,7 @@ from daemon.commissioning.drills.judge.acts import command_faults
 from daemon.commissioning.drills.judge.harm import breaches_in
 from daemon.control.planning.maker import valve_controllers_for
 from daemon.control.records.cycle import PlanRequest, Snapshot
-from tests.rigs import alarms, asynchronous, lent
+from tests.rigs import alarms, asynchronous, in_remote
 from tests.towns.build import rig_of, site_of
 from tests.towns.examples import RINGS
 
@@ -28,7 +28,7 @@ def inflow_m3h(rig, source):
 async def test_a_price_that_jumps_moves_the_supply_with_no_dip_in_pressure(tmp_path):
     async with rig_on_rings(tmp_path) as rig:
         await rig.run(0.5)
-        assert lent(rig) == {"VB", "VC"}
+        assert in_remote(rig) == {"VB", "VC"}
         assert inflow_m3h(rig, "B") > 2 * inflow_m3h(rig, "C")
         rig.plant.prices["B.price"] = 4.5
         await rig.run(0.75)
@@ -59,8 +59,10 @@ async def test_the_last_move_of_the_day_is_kept_for_a_surprise(tmp_path):
 
 
 def test_a_daily_volume_that_is_used_up_is_passed_with_a_warning_before_pressure_is_lost(tmp_path):
-    (duty,) = valve_controllers_for(site_of(tmp_path, RINGS, SHORT, "sources.A.max_daily_m3 = 500"))
-    result = duty.plan(PlanRequest(Snapshot(START, {}), supplied_m3={"A": 500}))
+    (controller,) = valve_controllers_for(
+        site_of(tmp_path, RINGS, SHORT, "sources.A.max_daily_m3 = 500")
+    )
+    result = controller.plan(PlanRequest(Snapshot(START, {}), supplied_m3={"A": 500}))
     assert [(alarm.severity, "daily volume of A" in alarm.message) for alarm in result.alarms] == [
         ("warning", True)
     ]
@@ -74,10 +76,10 @@ async def test_a_draw_that_the_twin_does_not_know_is_made_up_for_until_pressure_
         for flow_m3h in (6, 12, 18, 22):  # at once, the last would lose the pressure
             rig.plant.bursts_m3s["J5"] = flow_m3h / 3600
             await rig.run(0.3)
-        assert (rig.plant.measure("J5.pressure") > 25, lent(rig)) == (True, {"VB", "VC"})
+        assert (rig.plant.measure("J5.pressure") > 25, in_remote(rig)) == (True, {"VB", "VC"})
         rig.plant.bursts_m3s["J5"] = 50 / 3600
         await rig.run(2 * rig.site.live.dispatch_s / 3600)
-        assert (lent(rig), "pressure:J5" in alarms(rig)) == (set(), True)
+        assert (in_remote(rig), "pressure:J5" in alarms(rig)) == (set(), True)
 
 
 @asynchronous
@@ -87,7 +89,7 @@ async def test_an_order_that_would_lose_the_pressure_is_not_carried_out(tmp_path
         for valve in ("VB", "VC"):
             rig.interface.give("operator", rig.interface.forced(valve, 20.0, hours=2))
         await rig.run(0.3)
-        assert (lent(rig), "infeasible" in alarms(rig)) == (set(), True)
+        assert (in_remote(rig), "infeasible" in alarms(rig)) == (set(), True)
         assert rig.record.run().pressure_m("J5").min() > 25
 
 
@@ -109,19 +111,19 @@ async def test_when_no_settings_keep_the_pressure_the_valves_stay_with_the_plc(t
     ) as rig:
         await rig.run(0.1)
         assert "allocation" in alarms(rig)
-        assert not lent(rig)
+        assert not in_remote(rig)
         assert rig.plant.state("VB").setting == pytest.approx(6)
 
 
 def test_valves_that_open_move_before_those_that_close_and_a_cycle_repeats_exactly(tmp_path):
-    (duty,) = valve_controllers_for(site_of(tmp_path, RINGS, SHORT))
+    (controller,) = valve_controllers_for(site_of(tmp_path, RINGS, SHORT))
     values = {"VB.setting": 14.0, "VC.setting": 0.0, "VB.running": 1, "VC.running": 1}
     request = PlanRequest(Snapshot(START, values))
-    result = duty.plan(request)
+    result = controller.plan(request)
     (_, opened), *_ = result.schedule["VB"]
     (_, held), (closes_s, _), *_ = result.schedule["VC"]
     assert (held, closes_s) == (0, pytest.approx(60 * (14 - opened), abs=1))
-    assert duty.plan(request) == result
+    assert controller.plan(request) == result
     assert np.isclose(
         sum(int(n.split("%")[0]) for n in result.details.map_notes.values()), 100, atol=1
     )

@@ -10,9 +10,9 @@ from daemon.commissioning.drills.judge.acts import command_faults
 from daemon.control.planning.maker import valve_controllers_for
 from daemon.control.records.cycle import PlanRequest, Snapshot
 from daemon.control.records.details import RationingDetails
-from daemon.control.records.orders import Orders
-from daemon.control.valves.foresee import fall_m_per_s
-from tests.rigs import alarms, asynchronous, lent
+from daemon.control.records.orders import OperatorOrders
+from daemon.control.valves.shortage_forecast import fall_m_per_s
+from tests.rigs import alarms, asynchronous, in_remote
 from tests.towns.build import rig_of, site_of
 from tests.towns.examples import DROUGHT, FIGHT
 from twin.hydraulics.conditions import PressureDriven
@@ -39,7 +39,7 @@ async def test_rationing_waits_for_approval_and_reopens_gradually_when_supply_re
         await rig.run(0.1)
         assert "shortage" in alarms(rig)
         assert not is_served(rig)
-        assert not lent(rig)
+        assert not in_remote(rig)
         (proposal,) = rig.interface.status().proposals
         rig.interface.decide_proposal("operator", proposal.key, approve=True)
         await rig.run(0.4)
@@ -53,7 +53,7 @@ async def test_rationing_waits_for_approval_and_reopens_gradually_when_supply_re
         assert settings[0] > settings[5] > settings[10] > 100
         assert settings[-1] == pytest.approx(1)
         await rig.run(0.3)
-        assert (lent(rig), alarms(rig), rig.interface.orders().approved_proposals) == (
+        assert (in_remote(rig), alarms(rig), rig.interface.orders().approved_proposals) == (
             set(),
             set(),
             (),
@@ -89,13 +89,13 @@ async def test_in_advisory_mode_it_warns_and_writes_nothing(tmp_path):
 
 
 def test_a_sinking_head_raises_the_alarm_while_everyone_is_still_served(tmp_path):
-    (duty,) = valve_controllers_for(site_of(tmp_path, DROUGHT, AN_HOUR_AHEAD))
+    (controller,) = valve_controllers_for(site_of(tmp_path, DROUGHT, AN_HOUR_AHEAD))
     now_s = PEAK.timestamp()
     for fall_m, expected in ((0, []), (4, ["Supply will be short from about 09:00"])):
         readings = [(now_s - 900 * k, 74.0 + fall_m * k) for k in (3, 2, 1)]
         details = {"rationing": RationingDetails(heads={"Works": readings})}
         snapshot = Snapshot(PEAK, {**OPEN, "Works.head": 74.0})
-        result = duty.plan(PlanRequest(snapshot, duty_details=details))
+        result = controller.plan(PlanRequest(snapshot, duty_details=details))
         assert [alarm.message[:37] for alarm in result.alarms] == expected
         assert not result.schedule
 
@@ -112,9 +112,11 @@ def test_noise_or_a_single_step_in_the_head_is_no_trend():
 
 def test_a_capacity_by_tag_is_a_shortage_and_a_missing_playbook_stops_nothing(tmp_path):
     playbook = f"rationing.playbook = '{tmp_path / 'gone.json'}'"
-    (duty,) = valve_controllers_for(site_of(tmp_path, DROUGHT, AN_HOUR_AHEAD, playbook))
+    (controller,) = valve_controllers_for(site_of(tmp_path, DROUGHT, AN_HOUR_AHEAD, playbook))
     snapshot = Snapshot(PEAK, {**OPEN, "Works.capacity": 100 / 3600})
-    result = duty.plan(PlanRequest(snapshot, orders=Orders(approved_proposals=("rationing",))))
+    result = controller.plan(
+        PlanRequest(snapshot, orders=OperatorOrders(approved_proposals=("rationing",)))
+    )
     assert [alarm.key for alarm in result.alarms] == ["playbook", "shortage"]
     assert result.schedule["QuayValve"][0][1] > 100
 
@@ -123,14 +125,14 @@ def test_a_twin_that_does_not_balance_is_no_shortage_and_throttled_valves_stay(t
     fight = FIGHT.replace("J1", "Cross").replace("900 70", "900 40")
     town = DROUGHT.swapped(("[END]", f"{fight}[END]"))
     site = site_of(tmp_path, town, "rationing.automatic = true")
-    (duty,), snapshot = (
+    (controller,), snapshot = (
         valve_controllers_for(site),
         Snapshot(PEAK, {**OPEN, "QuayValve.setting": 900.0}),
     )
-    idle = duty.plan(PlanRequest(snapshot))
+    idle = controller.plan(PlanRequest(snapshot))
     assert "status of Flap" in idle.alarms[0].message
     assert (idle.schedule, idle.proposal) == ({}, None)
-    held = duty.plan(
+    held = controller.plan(
         PlanRequest(snapshot, duty_details={"rationing": RationingDetails(throttling=True)})
     )
     assert held.schedule["QuayValve"] == ((0, 900),)
@@ -138,12 +140,12 @@ def test_a_twin_that_does_not_balance_is_no_shortage_and_throttled_valves_stay(t
 
 def test_tanks_put_the_alarm_off_until_their_water_runs_low(tmp_path):
     tank = [("[PIPES]", "[TANKS]\n T 60 5 0 6 20 0\n\n[PIPES]\n PT Cross T 100 200 120 0 Open")]
-    (duty,) = valve_controllers_for(
+    (controller,) = valve_controllers_for(
         site_of(tmp_path, DROUGHT.swapped(*tank), "tanks.T.min_level_m = 0.6")
     )
     for level_m, expected in ((5.0, []), (0.7, ["shortage"])):
         snapshot = Snapshot(PEAK, {**OPEN, "Works.capacity": 70 / 3600, "T.level": level_m})
-        assert [alarm.key for alarm in duty.plan(PlanRequest(snapshot)).alarms] == expected
+        assert [alarm.key for alarm in controller.plan(PlanRequest(snapshot)).alarms] == expected
 
 
 def test_in_the_drought_demo_the_hill_keeps_its_share_only_with_rationing(capsys):

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from daemon.control.journal.store import Journal
-from daemon.control.prices.book import PriceBook
+from daemon.control.prices.provider import PriceProvider
 from daemon.site.derived.paths import journal_path
 from tests.adapters.feeds.replies import WEB_PAGE, every_hour_asked
 from tests.daemon.studies.replay.recorded import FIRST, dear_days, first_span, recorded_site
@@ -20,7 +20,7 @@ def replayed_prices(site):
 
 def seen_by_a_daemon(site):
     with Journal(journal_path(site)) as journal:
-        asyncio.run(PriceBook(site, journal).look(MONDAY))
+        asyncio.run(PriceProvider(site, journal).look(MONDAY))
 
 
 def test_the_journal_has_the_days_that_the_file_has_lost_but_overrules_no_file(tmp_path, recording):

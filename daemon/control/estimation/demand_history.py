@@ -42,7 +42,7 @@ class ZoneForecast:
         return expected + within_hour, high - expected
 
 
-class DemandBook:
+class DemandHistory:
     def __init__(self, site: Site, zones: Sequence[Zone]) -> None:
         self._site, self._zones = site, zones
         self._holidays = site.holidays.calendar()
@@ -58,7 +58,7 @@ class DemandBook:
             for hour, flow_m3s in demand_m3s[zone].dropna().items():
                 self.add(zone, hour, HOUR_S, flow_m3s)
 
-    def strike(self, zone: str, since: datetime) -> None:
+    def exclude_from(self, zone: str, since: datetime) -> None:
         """Keep the hours from `since` on out of training."""
         first = hour_start(since, self._site.tzinfo)
         self._hours[zone] = {at: sums for at, sums in self._hours[zone].items() if at < first}

@@ -54,7 +54,7 @@ class _Track:
 _ANY = Check()
 
 
-class Screen:
+class SignalValidator:
     def __init__(
         self,
         checks: Mapping[str, Check],

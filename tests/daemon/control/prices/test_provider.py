@@ -11,9 +11,9 @@ from adapters.ports import UnreachableError
 from daemon.control.conditions import series_in, with_series
 from daemon.control.journal.database import decode, encode
 from daemon.control.journal.store import Journal
-from daemon.control.operators.interface import OperatorInterface
-from daemon.control.prices.book import PriceBook
-from daemon.control.prices.intake import take
+from daemon.control.operators import OperatorInterface
+from daemon.control.prices.intake import take_offer
+from daemon.control.prices.provider import PriceProvider
 from daemon.control.records.cycle import PlanRequest, Snapshot
 from daemon.site.derived.price_files import Offer
 from tests.adapters.feeds.replies import HOUR, WEB_PAGE
@@ -46,17 +46,17 @@ class Station:
 
     def start(self, *changes):
         self.site = site_of(self.folder, VILLAGE, "planner.horizon_hours = 24", *changes or [FILE])
-        self.book = PriceBook(self.site, self.journal)
+        self.provider = PriceProvider(self.site, self.journal)
 
     def known(self, hour=12, **values):
         """What a plan at that hour would get, a MWh by the hour at which each begins."""
         snapshot = Snapshot(MIDNIGHT + hour * HOUR, {f"{k}.price": v for k, v in values.items()})
-        self.series = asyncio.run(self.book.for_plan(snapshot, self.history))["grid"]
+        self.series = asyncio.run(self.provider.for_plan(snapshot, self.history))["grid"]
         return {(at - MIDNIGHT) / HOUR: round(p * 1000, 6) for at, p in self.series.points}
 
     @property
     def alarms(self):
-        return {key.removesuffix(":grid") for key in self.book.warnings()}
+        return {key.removesuffix(":grid") for key in self.provider.warnings()}
 
 
 @pytest.fixture
@@ -73,11 +73,11 @@ def test_tomorrows_prices_in_place_of_todays_are_added_and_ask_for_a_plan(statio
     before = station.file.stat()
     station.file.write_text(table(TOMORROW, 24))
     os.utime(station.file, ns=(before.st_atime_ns, before.st_mtime_ns))  # as `cp -p` may
-    assert not station.book.has_news
-    asyncio.run(station.book.look(MIDNIGHT + 12 * HOUR))
-    assert station.book.has_news
+    assert not station.provider.has_news
+    asyncio.run(station.provider.look(MIDNIGHT + 12 * HOUR))
+    assert station.provider.has_news
     assert station.known() == dict(enumerate(TODAY + TOMORROW))
-    assert not station.book.has_news
+    assert not station.provider.has_news
 
 
 @pytest.mark.parametrize("text", [WEB_PAGE, "", "time,EUR/MWh\n", "any text", "\0" * 50, None])
@@ -97,7 +97,7 @@ def test_with_no_price_ever_known_the_planner_is_told_why(station):
     station.file.write_text(WEB_PAGE)
     with pytest.raises(PlannerError, match=r"no price is known .*prices.csv: is a web page"):
         station.known()
-    assert not station.book.has_news
+    assert not station.provider.has_news
 
 
 def test_a_file_cut_at_any_byte_changes_no_price_and_adds_no_wrong_one(station):
@@ -119,7 +119,7 @@ def test_prices_in_the_wrong_unit_are_held_back_until_right_ones_come(station):
     station.file.write_text(table([1000 * price for price in TODAY + TOMORROW]))
     for _ in range(2):
         assert station.known() == dict(enumerate(TODAY))
-        assert "100.5 to 223.5 a kWh" in station.book.warnings()["prices held:grid"]
+        assert "100.5 to 223.5 a kWh" in station.provider.warnings()["prices held:grid"]
         station.start()
     station.file.write_text(table(TODAY + TOMORROW))
     assert station.known() == dict(enumerate(TODAY + TOMORROW))
@@ -162,7 +162,7 @@ def test_tomorrows_prices_are_overdue_two_hours_after_their_time_and_until_they_
     for hour, alarms in (14.9, set()), (15, {"prices overdue"}), (25, {"prices overdue"}):
         station.known(hour)
         assert station.alarms == alarms
-    assert "Wed 11 Mar" in station.book.warnings()["prices overdue:grid"]
+    assert "Wed 11 Mar" in station.provider.warnings()["prices overdue:grid"]
     station.file.write_text(table(TOMORROW[:23], 24))  # the market's day ends an hour earlier
     station.known(25)
     assert not station.alarms
@@ -242,7 +242,7 @@ def test_offers_at_any_resolution_merge_so_that_the_latest_counts_at_every_time(
                     Period(first_s + 900 * k, first_s + 900 * (k + length), p)
                     for k, p in spans.items()
                 ]
-                take(station.site, journal, "grid", Offer("file", "", periods), MIDNIGHT)
+                take_offer(station.site, journal, "grid", Offer("file", "", periods), MIDNIGHT)
             kept = journal.prices.periods("grid")
         request = with_series(
             PlanRequest(Snapshot(MIDNIGHT, {})), {"grid": PriceSeries.of_periods(kept)}
@@ -264,7 +264,7 @@ def test_a_price_that_a_stronger_source_confirms_is_no_longer_the_files_to_chang
     station.history.prices = None
     station.file.write_text(table(TOMORROW))
     assert station.known() == dict(enumerate(TODAY))
-    assert station.book.standings["grid"].sources == ["the tag grid.price"]
+    assert station.provider.statuses["grid"].sources == ["the tag grid.price"]
 
 
 def test_a_last_price_that_has_since_come_whole_is_not_overruled_by_a_cut_one(station):

@@ -23,7 +23,7 @@ Readings = Sequence[Sequence[float]]
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class SupplyMoment:
     second: int
     problem: RationProblem
     unrationed: Service | None  # None if nothing is short then, or if that is not known
@@ -47,7 +47,7 @@ def fall_m_per_s(readings: Readings) -> float:
 
 def moments_ahead(
     problem: RationProblem, falls_m_per_s: Mapping[str, float], hours: int, stored_m3: float
-) -> list[Moment]:
+) -> list[SupplyMoment]:
     """Now, and each full hour to come. Tanks put a shortage off while their water lasts."""
     network, start, local = problem.network, problem.conditions, problem.conditions.local()
     average = hardest_moment(network, start) if network.tanks else None
@@ -62,13 +62,13 @@ def moments_ahead(
         then = replace(problem.with_heads(heads_m), conditions=average or later(start, second))
         service = service_under(then)
         if not service.balanced:
-            moments.append(Moment(second, then, None, service.trouble))
+            moments.append(SupplyMoment(second, then, None, service.trouble))
             continue
         stored_m3 -= (
             (1 - service.total_share) * sum(service.wanted_m3s.values()) * (until_s - second)
         )
         is_short = (stored_m3 <= 0 or not network.tanks) and _is_worse_than_usual(service)
-        moments.append(Moment(second, then, service if is_short else None))
+        moments.append(SupplyMoment(second, then, service if is_short else None))
     return moments
 
 

@@ -1,6 +1,8 @@
 """Assets that are worked by their start and stop levels: taken, moved, and given back.
 
 There is no lease and no heartbeat, since the guard passes only pairs that are safe for ever.
+
+What an operator must know of start and stop levels that are not as they should be.
 """
 
 from __future__ import annotations
@@ -10,20 +12,18 @@ from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import replace
 
 from adapters.signals import LEVELS, split
-from daemon.control.actuation.audited_writer import AuditedWriter
-from daemon.control.actuation.awaiting import Intent
+from daemon.control.actuation.audited_writer import AuditedWriter, WriteIntent
 from daemon.control.actuation.commander import CommandOutcome
-from daemon.control.actuation.following import Follower
 from daemon.control.actuation.leases import TAKING_OVER
-from daemon.control.actuation.level_alarms import changed, left_behind, not_put_back
-from daemon.control.actuation.level_book import LevelBook
+from daemon.control.actuation.level_ownership import LevelOwnership
+from daemon.control.actuation.lockout import LockoutTimer
 from daemon.control.clock import Clock, Deadline
-from daemon.control.guard.levels import OUT_OF_WRITES, mended, why_unfit
-from daemon.control.guard.situation import AssetState, Levels, Trouble, Verdict
+from daemon.control.guard.levels import OUT_OF_WRITES, repaired_pair, why_unfit
+from daemon.control.guard.situation import AssetFault, AssetState, Verdict, WritableLevels
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Alarm, Snapshot
-from daemon.control.records.levels import with_level
-from daemon.control.records.orders import Orders
+from daemon.control.records.levels import Holding, with_level
+from daemon.control.records.orders import OperatorOrders
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import level_tolerance_m
 from daemon.site.derived.tags import read_lag_s
@@ -36,7 +36,7 @@ _TYPING_S = 60
 _SURELY_PAST_M = 0.05  # a level this far past a setpoint is past it by the PLC's reading too
 
 
-class LevelKeeper:
+class LevelCommander:
     """In each dispatch: `observe`, ask the guard, and `carry_out` its verdict."""
 
     def __init__(
@@ -48,7 +48,7 @@ class LevelKeeper:
         journal: Journal,
         clock: Clock,
     ) -> None:
-        self.book = LevelBook(journal, clock)
+        self.ownership = LevelOwnership(journal, clock)
         self.read: dict[str, Pair] = {}
         self.is_leaving = False
         self._live = live = site.live
@@ -65,24 +65,26 @@ class LevelKeeper:
         self._tolerances_m = {name: level_tolerance_m(site, name) for name in live.by_levels}
         signals = (f"{name}.{q}" for name in live.by_levels for q in (*LEVELS, "running"))
         self._lag_s = max((read_lag_s(site, signal) for signal in signals), default=0)
-        self._follower = Follower(live.follow_s + self._lag_s, live.retry_min * 60)
+        self._lockouts = LockoutTimer(live.follow_s + self._lag_s, live.retry_min * 60)
         self._failed: dict[str, tuple[float, str]] = {}  # until when it is not written, and why
         self._last_read: dict[str, Pair] = {}
         self._changed_s: dict[str, float] = {}
         self._released_s: dict[str, float] = {}
 
     @property
-    def lent(self) -> set[str]:
+    def in_remote(self) -> set[str]:
         return {
-            n for n, each in self.book.held.items() if n in self._allowed and not each.is_yielded
+            n
+            for n, each in self.ownership.held.items()
+            if n in self._allowed and not each.is_yielded
         }
 
     def is_giving_back(self, but: Set[str]) -> bool:
         """Whether another dispatch could put back any of the site's own levels."""
-        return any(name in self.read and not self._failure(name) for name in self.lent - but)
+        return any(name in self.read and not self._failure(name) for name in self.in_remote - but)
 
-    def observe(self, snapshot: Snapshot, orders: Orders) -> None:
-        values, book = snapshot.measured, self.book
+    def observe(self, snapshot: Snapshot, orders: OperatorOrders) -> None:
+        values, ownership = snapshot.measured, self.ownership
         self._note_failures()
         self.read = {
             name: Pair(*(values[f"{name}.{quantity}"] for quantity in LEVELS))
@@ -91,64 +93,72 @@ class LevelKeeper:
         }
         is_wanted = not orders.handed_back_by and orders.within(self._live.mode) != "advisory"
         for name, pair in self.read.items():
-            if name in book.held:
+            if name in ownership.held:
                 self._follow(name, pair, orders)
             elif name in self._allowed and is_wanted and self._is_anothers(name, pair):
                 self._take(name, is_free=False)
             if not pair.is_near(self._last_read.get(name, Pair(0, 0)), self._tolerances_m[name]):
                 self._changed_s[name], self._last_read[name] = self._clock.elapsed_s(), pair
-        for name in book.held.keys() - self._allowed:  # out of our hands, until an operator says so
-            if orders.levels_resumed.get(name) == book.held[name].since:
-                book.forget(name)
+        for name in (
+            ownership.held.keys() - self._allowed
+        ):  # out of our hands, until an operator says so
+            if orders.levels_resumed.get(name) == ownership.held[name].since:
+                ownership.forget(name)
 
-    def benched(self) -> dict[str, Trouble]:
+    def locked_out(self) -> dict[str, AssetFault]:
         reasons = {name: self._why_not(name) for name in self._live.by_levels}
-        found = {name: Trouble(reason) for name, reason in reasons.items() if reason}
-        return self._follower.benched(self._clock.elapsed_s()) | found
+        found = {name: AssetFault(reason) for name, reason in reasons.items() if reason}
+        return self._lockouts.locked_out(self._clock.elapsed_s()) | found
 
-    def as_told(
+    def as_commanded(
         self, states: Mapping[str, AssetState], levels_m: Mapping[str, float]
     ) -> dict[str, AssetState]:
         """The PLC's output follows from its levels, some time before the feedback shows it."""
-        told = dict(states)
-        for name in self.lent & states.keys() & self._reaches.keys():
-            holding, running = self.book.held[name], states[name].usage.running
+        commanded = dict(states)
+        for name in self.in_remote & states.keys() & self._reaches.keys():
+            holding, running = self.ownership.held[name], states[name].usage.running
             pair = with_level(holding.pair, holding.sent) if holding.sent else holding.pair
             level_m = levels_m.get(self._reaches[name].tank)
             if level_m is not None and (holding.sent or not holding.is_own):
                 running = pair.runs(level_m + _SURELY_PAST_M * (-1 if running else 1), running)
-            told[name] = replace(states[name], claimed=True, command=running)
-        return told
+            commanded[name] = replace(states[name], claimed=True, command=running)
+        return commanded
 
-    def writable(self) -> dict[str, Levels]:
+    def writable(self) -> dict[str, WritableLevels]:
         """Nothing follows a write that may yet arrive, for together they could be any pair."""
         found = {}
         for name in (
-            name for name in self._allowed if name in self.read and name in self.book.held
+            name for name in self._allowed if name in self.read and name in self.ownership.held
         ):
-            holding = self.book.held[name]
+            holding = self.ownership.held[name]
             if holding.sent or not self.read[name].is_near(holding.pair, holding.tolerance_m):
                 continue
-            if parting := self._mended(name) if holding.is_yielded else holding.own:
-                writes_left = self._live.max_level_writes - self.book.writes_today(name)
-                found[name] = Levels(holding.pair, parting, writes_left, holding.tolerance_m)
+            if parting := self._repaired_pair(name) if holding.is_yielded else holding.own:
+                writes_left = self._live.max_level_writes - self.ownership.writes_today(name)
+                found[name] = WritableLevels(
+                    holding.pair, parting, writes_left, holding.tolerance_m
+                )
         return found
 
     async def carry_out(
         self,
         verdict: Verdict,
-        told: Mapping[str, AssetState],
+        commanded: Mapping[str, AssetState],
         plan_id: int | None,
         deadline: Deadline,
     ) -> CommandOutcome:
-        lent, wanted, held = self.lent, verdict.commands.keys() & self._allowed, self.book.held
+        in_remote, wanted, held = (
+            self.in_remote,
+            verdict.commands.keys() & self._allowed,
+            self.ownership.held,
+        )
         for name in self._allowed:
-            state, trouble = told[name] if name in wanted & lent else None, None
+            state, fault = commanded[name] if name in wanted & in_remote else None, None
             if state and state.command != state.usage.running and not held[name].sent:
                 act = "start" if state.command else "stop"
-                trouble = Trouble(f"its PLC did not {act} it by its levels")
-            self._follower.note(name, trouble, self._clock.elapsed_s())
-        for name in wanted - lent:
+                fault = AssetFault(f"its PLC did not {act} it by its levels")
+            self._lockouts.note(name, fault, self._clock.elapsed_s())
+        for name in wanted - in_remote:
             self._take(name, is_free=True)
         for name, way in verdict.moves.items():
             command = verdict.commands.get(name)
@@ -156,41 +166,41 @@ class LevelKeeper:
             for pair in way:
                 if not await self._write(name, pair, reason, plan_id, deadline):
                     break
-        for name in lent & verdict.released.keys() & self.read.keys():
-            if self.book.held[name].is_own and not self.book.held[name].sent:
-                self.book.forget(name)
-        return CommandOutcome(frozenset(wanted & lent), dict.fromkeys(wanted, TAKING_OVER))
+        for name in in_remote & verdict.released.keys() & self.read.keys():
+            if self.ownership.held[name].is_own and not self.ownership.held[name].sent:
+                self.ownership.forget(name)
+        return CommandOutcome(frozenset(wanted & in_remote), dict.fromkeys(wanted, TAKING_OVER))
 
     def alarms(self, controlled: Set[str]) -> Iterator[Alarm]:
-        now_s, lent = self._clock.elapsed_s(), self.lent
-        self._released_s = {n: self._released_s.get(n, now_s) for n in lent - controlled}
-        for name, holding in self.book.held.items():
+        now_s, in_remote = self._clock.elapsed_s(), self.in_remote
+        self._released_s = {n: self._released_s.get(n, now_s) for n in in_remote - controlled}
+        for name, holding in self.ownership.held.items():
             is_overdue = (
                 now_s - self._released_s.get(name, now_s) > 2 * self._lag_s + self._live.follow_s
             )
             if name in self._allowed and holding.is_yielded:
                 is_left = holding.is_own and self._is_a_daemons(name, holding.pair)
-                yield (left_behind if is_left else changed)(name, holding)
+                yield (_left_behind_alarm if is_left else _changed_alarm)(name, holding)
             elif name not in self._allowed or (is_overdue and (holding.sent or not holding.is_own)):
-                yield not_put_back(name, holding)
+                yield _not_put_back_alarm(name, holding)
         for name in self._unfit.keys() - self._allowed:
             yield Alarm(f"asset:{name}", f"{name} is left to its PLC: {self._unfit[name]}")
 
     def _take(self, name: str, is_free: bool) -> None:
         gap_m = self._reaches[name].gap_m
-        self.book.take(name, self.read[name], gap_m, self._tolerances_m[name], is_free)
+        self.ownership.take(name, self.read[name], gap_m, self._tolerances_m[name], is_free)
 
-    def _follow(self, name: str, pair: Pair, orders: Orders) -> None:
-        book = self.book
-        book.note(name, pair)
-        if (holding := book.held[name]).sent:
-            if book.unseen_s(name) >= max(60 * self._live.retry_min, 2 * self._lag_s):
-                book.give_up_on_write(name)
+    def _follow(self, name: str, pair: Pair, orders: OperatorOrders) -> None:
+        ownership = self.ownership
+        ownership.note(name, pair)
+        if (holding := ownership.held[name]).sent:
+            if ownership.unseen_s(name) >= max(60 * self._live.retry_min, 2 * self._lag_s):
+                ownership.give_up_on_write(name)
         elif name not in self._allowed:
             if not holding.ours:
-                book.forget(name)
+                ownership.forget(name)
         elif holding.is_yielded and orders.levels_resumed.get(name) == holding.since:
-            book.resume(name)
+            ownership.resume(name)
 
     def _is_anothers(self, name: str, pair: Pair) -> bool:
         """It has just changed; or, at a first look, it is one that a daemon writes."""
@@ -204,16 +214,16 @@ class LevelKeeper:
         ours = reach.low, reach.high, Pair(reach.floor_m, reach.top_m)
         return any(pair.is_near(each, self._tolerances_m[name]) for each in ours)
 
-    def _mended(self, name: str) -> Pair | None:
+    def _repaired_pair(self, name: str) -> Pair | None:
         """Not at once: an operator may be between their two changes."""
         stood_s = self._clock.elapsed_s() - self._changed_s.get(name, math.inf)
         is_settled = name in self._reaches and (
             self.is_leaving or stood_s >= _TYPING_S + self._lag_s
         )
-        return mended(self.book.held[name], self._reaches[name]) if is_settled else None
+        return repaired_pair(self.ownership.held[name], self._reaches[name]) if is_settled else None
 
     def _why_not(self, name: str) -> str:
-        holding = self.book.held.get(name)
+        holding = self.ownership.held.get(name)
         if name in self._unfit or name not in self._allowed:
             return self._unfit.get(name, "")
         if holding and holding.is_yielded:
@@ -223,10 +233,13 @@ class LevelKeeper:
         if (
             holding
             and holding.sent
-            and self.book.unseen_s(name) > self._lag_s + self._live.dispatch_s
+            and self.ownership.unseen_s(name) > self._lag_s + self._live.dispatch_s
         ):
             return f"no read shows the last write to its {holding.sent[0]}, which may yet arrive"
-        if not holding and self._live.max_level_writes - self.book.writes_today(name) < _TO_BEGIN:
+        if (
+            not holding
+            and self._live.max_level_writes - self.ownership.writes_today(name) < _TO_BEGIN
+        ):
             return OUT_OF_WRITES
         own = holding.own if holding else self.read.get(name)
         return why_unfit(own, self._bands_m[name], self._tolerances_m[name]) if own else ""
@@ -240,7 +253,7 @@ class LevelKeeper:
         """A level is not tried again for a while, which doubles with each write over the limit."""
         for signal, cause in self._audited_writer.failures.items() if self._audited_writer else ():
             if (name := split(signal)[0]) in self._allowed:
-                over = max(0, self.book.writes_today(name) + 1 - self._live.max_level_writes)
+                over = max(0, self.ownership.writes_today(name) + 1 - self._live.max_level_writes)
                 until_s = self._clock.elapsed_s() + 60 * self._live.retry_min * 2**over
                 self._failed[signal] = until_s, f"writing {signal} failed: {cause}"
 
@@ -249,22 +262,60 @@ class LevelKeeper:
     ) -> bool:
         """Whether a read has shown it. Only then may the next follow."""
         assert self._audited_writer
-        holding = self.book.held[name]
+        holding = self.ownership.held[name]
         changes = zip(LEVELS, holding.pair, pair, strict=True)
         quantity, old_m, new_m = max(changes, key=lambda each: abs(each[2] - each[1]))
         if self._failure(name, [quantity]) or not deadline.is_ahead():
             return False
-        self.book.send(name, (quantity, new_m))
-        signal, intent = f"{name}.{quantity}", Intent(old_m, new_m, reason, holding.tolerance_m)
+        self.ownership.send(name, (quantity, new_m))
+        signal, intent = (
+            f"{name}.{quantity}",
+            WriteIntent(old_m, new_m, reason, holding.tolerance_m),
+        )
         await self._audited_writer.write({signal: intent}, plan_id, deadline.is_ahead)
         self._note_failures()
         if signal in self._audited_writer.refused:  # so it will not arrive
-            self.book.give_up_on_write(name)
+            self.ownership.give_up_on_write(name)
         if (
             signal in self._audited_writer.failures
             or self._audited_writer.awaited(signal) is not None
         ):
             return False
         self.read[name] = self._last_read[name] = with_level(holding.pair, (quantity, new_m))
-        self.book.note(name, self.read[name])
+        self.ownership.note(name, self.read[name])
         return True
+
+
+def _changed_alarm(name: str, holding: Holding) -> Alarm:
+    words = _stands(name, holding)
+    words += ". That was set in SCADA or by the PLC, so Hydrohelm leaves it alone"
+    if ours := " and ".join(quantity.replace("_", " ") for quantity in holding.ours):
+        words += f". We wrote its {ours}; {_own(holding)}"
+    is_safe = holding.pair.gap_m > 0 and holding.is_wide_enough(holding.pair)
+    words += ". They are too close for its starts" * (not is_safe)
+    return Alarm(f"levels:{name}", words, "warning" if is_safe else "critical")
+
+
+def _left_behind_alarm(name: str, holding: Holding) -> Alarm:
+    words = (
+        f"{_stands(name, holding)}. That is a pair that Hydrohelm writes, and this journal has no "
+        "record of the site's own: it was lost, or a second daemon is running. Enter the site's "
+        "own levels in SCADA, and accept them on the console"
+    )
+    return Alarm(f"levels:{name}", words, "critical")
+
+
+def _not_put_back_alarm(name: str, holding: Holding) -> Alarm:
+    words = f"{name} was last seen on {holding.pair.start_m:.2f} and {holding.pair.stop_m:.2f} m"
+    words += ", and a write may still be on its way" * bool(holding.sent)
+    return Alarm(
+        f"levels:{name}", f"{words}. Hydrohelm cannot put its levels back for now; {_own(holding)}"
+    )
+
+
+def _stands(name: str, holding: Holding) -> str:
+    return f"{name} starts at {holding.pair.start_m:.2f} m and stops at {holding.pair.stop_m:.2f} m"
+
+
+def _own(holding: Holding) -> str:
+    return f"the site's own are {holding.own.start_m:.2f} and {holding.own.stop_m:.2f} m"

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from daemon.control.journal.store import Journal
-from daemon.control.operators.interface import OperatorInterface
-from tests.rigs import asynchronous, lent, minutes
+from daemon.control.operators import OperatorInterface
+from tests.rigs import asynchronous, in_remote, minutes
 from tests.towns.build import rig_of, site_of
 from tests.towns.village import VILLAGE
 from twin.errors import InputError
@@ -43,13 +43,13 @@ async def test_a_hand_back_holds_across_a_restart_until_it_is_resumed(tmp_path):
         await minutes(rig, 4)
         rig.interface.hand_back("ann")
         await rig.tick()
-        assert not lent(rig)
+        assert not in_remote(rig)
         await restart(rig)
         await minutes(rig, 5)
-        assert (lent(rig), rig.loop.status.reason) == (set(), "ann handed control back")
+        assert (in_remote(rig), rig.loop.status.reason) == (set(), "ann handed control back")
         rig.interface.resume("bob")
         await minutes(rig, 3)
-        assert lent(rig) == BOTH
+        assert in_remote(rig) == BOTH
 
 
 @asynchronous
@@ -72,15 +72,15 @@ async def test_supervised_mode_follows_only_an_approved_plan_until_it_lapses(tmp
         assert (rig.record.writes, rig.loop.status.awaiting_approval) == ([], 1)
         rig.interface.decide_plan("ann", 1, approve=True)
         await minutes(rig, 20)
-        assert (lent(rig), rig.loop.status.plan_id) == (BOTH, 1)
+        assert (in_remote(rig), rig.loop.status.plan_id) == (BOTH, 1)
         rig.interface.decide_plan("ann", 2, approve=False)
         await restart(rig)
         await minutes(rig, 9)
-        assert (lent(rig), rig.loop.status.plan_id) == (BOTH, 1)
+        assert (in_remote(rig), rig.loop.status.plan_id) == (BOTH, 1)
         with pytest.raises(InputError, match="out of date"):
             rig.interface.decide_plan("ann", 2, approve=True)
         await minutes(rig, 15)
-        assert not lent(rig)
+        assert not in_remote(rig)
         assert "approval has lapsed" in rig.loop.status.reason
 
 
@@ -92,7 +92,7 @@ async def test_a_new_order_ends_an_approval(tmp_path):
         await minutes(rig, 3)
         rig.interface.give("ann", rig.interface.reserve("Tower", 2))
         await rig.tick()
-        assert (lent(rig), rig.loop.status.awaiting_approval) == (set(), 2)
+        assert (in_remote(rig), rig.loop.status.awaiting_approval) == (set(), 2)
 
 
 @asynchronous
@@ -101,7 +101,7 @@ async def test_the_mode_can_be_lowered_and_never_raised(tmp_path):
         await minutes(rig, 3)
         rig.interface.set_mode("ann", "advisory")
         await rig.tick()
-        assert (lent(rig), rig.loop.status.mode) == (set(), "advisory")
+        assert (in_remote(rig), rig.loop.status.mode) == (set(), "advisory")
         rig.interface.set_mode("ann", "control")
         stricter = site_of(tmp_path, VILLAGE, SUPERVISED)
         assert rig.interface.orders().within(stricter.live.mode) == "supervised"

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import pytest
 
 from adapters.ports import Quality, Reading
-from daemon.control.acquisition.quality import Expectation, Screen
+from daemon.control.acquisition.validation import Expectation, SignalValidator
 from daemon.site.derived.signals import Check
 
 AT = datetime(2026, 1, 1, tzinfo=UTC)
@@ -13,10 +13,10 @@ LEVEL = "T.level"
 
 def screened(readings, change=0.0, reliable=True, signal=LEVEL):
     """A snapshot a minute, while the twin expects `change` each minute."""
-    screen = Screen({LEVEL: Check(0, 5, 0.2, 0.05)}, stand_in_s=180, frozen_m=0.15)
+    validator = SignalValidator({LEVEL: Check(0, 5, 0.2, 0.05)}, stand_in_s=180, frozen_m=0.15)
     expectation = Expectation({LEVEL: change}, frozenset([LEVEL] * reliable))
     return [
-        screen.snapshot(
+        validator.snapshot(
             AT, 60 * k, {signal: r if isinstance(r, Reading) else Reading(r)}, expectation
         )
         for k, r in enumerate(readings)
@@ -86,11 +86,11 @@ def test_an_outstations_spike_is_still_one():
 
 def test_an_hourly_report_must_be_stated():
     def faults(reports_s):
-        screen = Screen({LEVEL: Check(0, 5, 0.2, 0.05)}, 180, 0.15, None, reports_s)
+        validator = SignalValidator({LEVEL: Check(0, 5, 0.2, 0.05)}, 180, 0.15, None, reports_s)
         expectation = Expectation({LEVEL: 0.02}, frozenset([LEVEL]))
         readings = enumerate(outstation(130, 0.02, every=60))
         return [
-            screen.snapshot(AT, 60 * k, {LEVEL: Reading(r)}, expectation).faults
+            validator.snapshot(AT, 60 * k, {LEVEL: Reading(r)}, expectation).faults
             for k, r in readings
         ]
 

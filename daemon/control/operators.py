@@ -2,6 +2,8 @@
 
 Everything passes through the journal, so an order outlives a restart, and a busy desk cannot
 delay dispatch. An order that cannot be taken raises InputError, with a message for the operator.
+
+Orders to run that an interlock would not let the guard carry out.
 """
 
 from __future__ import annotations
@@ -14,18 +16,18 @@ from typing import TYPE_CHECKING, TypeVar
 
 from daemon.control.guard.levels import why_not_resumed
 from daemon.control.journal.store import Journal
-from daemon.control.operators.conflicts import conflict_of
-from daemon.control.prices.standing import Standing, standing_of
-from daemon.control.records.cycle import LivePlan
+from daemon.control.prices.status import PriceStatus, price_status_of
+from daemon.control.records.cycle import LivePlan, Snapshot
 from daemon.control.records.entries import AuditEntry
 from daemon.control.records.levels import Holdings
-from daemon.control.records.orders import Orders, Override, Reserve
+from daemon.control.records.orders import OperatorOrders, Override, Reserve
 from daemon.control.records.plc_tests import PlcTests
 from daemon.control.records.status import Status
-from daemon.control.records.tally import Peak, Tally
+from daemon.control.records.tally import BillingTally, Peak
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import watched_tank
+from daemon.site.derived.limits import Limits
 from daemon.site.derived.rates import charged_bands, charged_meters, tariffs_with_series
 from daemon.site.sections.live import MODES, Mode
 from twin.errors import InputError, suggestion
@@ -37,6 +39,8 @@ T = TypeVar("T")
 _LONGEST_ORDER_H = 24 * 366
 _LARGEST_PEAK_KW = 1_000_000
 
+_SOON = timedelta(minutes=5)  # a later order may find a tripped partner back in service
+
 
 class OperatorInterface:
     def __init__(self, site: Site, journal: Journal) -> None:
@@ -46,8 +50,10 @@ class OperatorInterface:
     def status(self) -> Status | None:
         return self.journal.load("status", Status)
 
-    def orders(self) -> Orders:
-        return (self.journal.load("orders", Orders) or Orders()).standing(self.now())
+    def orders(self) -> OperatorOrders:
+        return (self.journal.load("orders", OperatorOrders) or OperatorOrders()).standing(
+            self.now()
+        )
 
     def now(self) -> datetime:
         """The daemon's time, which in a demo is not the machine's."""
@@ -194,7 +200,10 @@ class OperatorInterface:
 
     def peaks(self) -> list[Peak]:
         """Of this billing period: one for each meter and band with a demand charge."""
-        known = [*self.orders().peaks[::-1], *(self.journal.load("tally", Tally) or Tally()).peaks]
+        known = [
+            *self.orders().peaks[::-1],
+            *(self.journal.load("tally", BillingTally) or BillingTally()).peaks,
+        ]
         local = self.now().astimezone(self.site.tzinfo)
         blanks = (
             Peak(unit, tariff.billing_period_at(local), band, 0.0)
@@ -214,9 +223,11 @@ class OperatorInterface:
             changed = replace(orders, peaks=(*orders.peaks, replace(old, kw=kw)))
             self._record(who, "set peak", name, f"{old.kw:.1f} kW", f"{kw:g} kW", changed)
 
-    def prices(self) -> list[Standing]:
+    def prices(self) -> list[PriceStatus]:
         site, now = self.site, self.now()
-        return [standing_of(site, self.journal, name, now) for name in tariffs_with_series(site)]
+        return [
+            price_status_of(site, self.journal, name, now) for name in tariffs_with_series(site)
+        ]
 
     def accept_prices(self, who: str, tariff: str, key: str) -> None:
         """Let prices count that were held back. `key` names those that the operator saw."""
@@ -235,17 +246,19 @@ class OperatorInterface:
             self._record(who, "acknowledge", key, "unacknowledged", "acknowledged", orders)
 
     @contextmanager
-    def _changing(self) -> Iterator[Orders]:
+    def _changing(self) -> Iterator[OperatorOrders]:
         with self.journal.database.transaction(durable=True):
             yield self.orders()
 
-    def _check(self, order: Override | Reserve, orders: Orders) -> None:
+    def _check(self, order: Override | Reserve, orders: OperatorOrders) -> None:
         if isinstance(order, Override):
             now = status.snapshot if (status := self.status()) else None
             if conflict := conflict_of(order, orders, now, limits_of(self.site)):
                 raise InputError(conflict)
 
-    def _record(self, who: str, act: str, subject: str, old: str, new: str, orders: Orders) -> None:
+    def _record(
+        self, who: str, act: str, subject: str, old: str, new: str, orders: OperatorOrders
+    ) -> None:
         plan_id = self.journal.latest_plan_id()
         self.journal.save("orders", orders)
         self.journal.add_audit(
@@ -279,7 +292,7 @@ def _until(start: datetime, hours: float | None) -> datetime | None:
     return None if hours is None else start + timedelta(hours=hours)
 
 
-def _with(orders: Orders, order: Override | Reserve) -> Orders:
+def _with(orders: OperatorOrders, order: Override | Reserve) -> OperatorOrders:
     if isinstance(order, Override):
         return replace(orders, overrides={**orders.overrides, order.asset: order})
     return replace(orders, reserves={**orders.reserves, order.tank: order})
@@ -289,3 +302,29 @@ def _without(orders: Mapping[str, T], name: str) -> dict[str, T]:
     if name not in orders:
         raise InputError(f"no order stands for {name!r}")
     return {key: order for key, order in orders.items() if key != name}
+
+
+def conflict_of(
+    order: Override, orders: OperatorOrders, now: Snapshot | None, limits: Limits
+) -> str:
+    """Why it cannot be kept. An order to stop always can: it takes the partners with it."""
+    name, group = order.asset, limits.group_of(order.asset)
+    if not limits.assets[name].is_on(order.value):
+        return ""
+    partners = [each for each in group.members if each != name]
+    standing = [orders.overrides[each] for each in partners if each in orders.overrides]
+    for at in filter(order.holds, sorted({order.start, *(other.start for other in standing)})):
+        given, facts = {}, {}
+        for other in (other for other in standing if other.holds(at)):
+            given[other.asset] = on = limits.assets[other.asset].is_on(other.value)
+            state = "forced on" if on else "forced off"
+            facts[other.asset] = "out of service" if other.out_of_service else state
+        values = now.values if now and at - now.at < _SOON else {}
+        for each in partners:
+            if values.get(f"{each}.available") == 0:
+                given[each], facts[each] = bool(values.get(f"{each}.running")), "not available"
+        if group.allows(given) and not group.allows({**given, name: True}):
+            cause = " and ".join(f"{each} is {fact}" for each, fact in facts.items())
+            rule = group.in_the_way({**given, name: True})
+            return f"{name} cannot run while {cause}, because of {rule}"
+    return ""

@@ -17,7 +17,7 @@ _LEEWAY_S = 2 * HOUR_S  # a market's day may end before the site's
 
 
 @dataclass(frozen=True)
-class Held:
+class HeldPrices:
     """Prices that were held back."""
 
     key: str
@@ -26,7 +26,7 @@ class Held:
 
 
 @dataclass(frozen=True)
-class Standing:
+class PriceStatus:
     tariff: str
     sources: list[str]
     """Of the prices from now on."""
@@ -36,10 +36,10 @@ class Standing:
     is_due: bool
     """Whether any are lacking that should be out by now."""
     overdue: date | None
-    held: Held | None
+    held: HeldPrices | None
 
 
-def standing_of(site: Site, journal: Journal, tariff: str, now: datetime) -> Standing:
+def price_status_of(site: Site, journal: Journal, tariff: str, now: datetime) -> PriceStatus:
     keys, kept, now_s = site.tariffs[tariff], journal.prices, int(now.timestamp())
     ahead, held = kept.periods(tariff, now_s), kept.periods(tariff, held=True)
     if held and held[-1].until_s <= now_s and kept.since(tariff, now_s, 1):
@@ -55,13 +55,13 @@ def standing_of(site: Site, journal: Journal, tariff: str, now: datetime) -> Sta
             for at in (now, late)
         )
     until_s = reach_s(ahead, now_s)
-    return Standing(
+    return PriceStatus(
         tariff,
         *kept.sources(tariff, now_s),
         known_until=datetime.fromtimestamp(until_s, UTC) if until_s > now_s else None,
         is_due=due is not None,
         overdue=overdue,
-        held=Held(_digest(held), prices_text(site, held)) if held else None,
+        held=HeldPrices(_digest(held), prices_text(site, held)) if held else None,
     )
 
 

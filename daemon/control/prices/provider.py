@@ -1,4 +1,7 @@
-"""The loop's prices. Plans take them from the journal, so no source's failure loses any."""
+"""The loop's prices. Plans take them from the journal, so no source's failure loses any.
+
+The prices that a tariff's tag gives: its history, which may run ahead, and its present value.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from datetime import datetime, timedelta
+from math import isclose
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,15 +18,14 @@ from adapters.ports import History, PartialHistoryError, UnreachableError
 from daemon.control.journal.database import JournalError
 from daemon.control.journal.prices import STAND_IN_S
 from daemon.control.journal.store import Journal
-from daemon.control.prices.intake import take
-from daemon.control.prices.standing import Standing, standing_of
-from daemon.control.prices.tagged import periods_in, with_the_present
+from daemon.control.prices.intake import take_offer
+from daemon.control.prices.status import PriceStatus, price_status_of
 from daemon.control.records.cycle import Snapshot
 from daemon.site.derived.price_files import Offer, files_of, stamp_of
 from daemon.site.derived.rates import tariffs_with_series
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
-from twin.billing.periods import around
+from twin.billing.periods import Period, Periods, around, overlaid, touching
 from twin.billing.prices import PriceSeries
 from twin.errors import InputError, PlannerError
 from twin.steps import DAY_S, HOUR_S
@@ -35,8 +38,13 @@ _PATIENCE_S = 20  # with a file, as on a share that hangs
 _PLAN_MAY_BE_LATE_S = 300
 _MOMENT = timedelta(seconds=1)
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class PriceBook:
+_SAMPLE_S = 300  # points no further apart are a logger's samples, not a market's periods
+
+
+class PriceProvider:
     """All but `warnings` and `has_news` work in a thread, so that dispatch never waits."""
 
     def __init__(self, site: Site, journal: Journal) -> None:
@@ -50,7 +58,7 @@ class PriceBook:
         self._file_troubles: Mapping[tuple[str, Path], str] = {}
         self.feed_troubles: dict[str, str] = {}
         """By tariff: why its feed last gave nothing."""
-        self.standings: Mapping[str, Standing] = {}
+        self.statuses: Mapping[str, PriceStatus] = {}
         self._revision = self._planned_revision = 0
         self._has_not_recalled = True
 
@@ -90,13 +98,15 @@ class PriceBook:
 
     def _take(self, tariff: str, offer: Offer, now: datetime) -> None:
         with self._taking:
-            take(self._site, self._journal, tariff, offer, now)
+            take_offer(self._site, self._journal, tariff, offer, now)
 
     def _take_stock(self, now: datetime) -> None:
         with self._taking:
             self._revision = self._journal.prices.revision()
             site, journal = self._site, self._journal
-            self.standings = {name: standing_of(site, journal, name, now) for name in self._tariffs}
+            self.statuses = {
+                name: price_status_of(site, journal, name, now) for name in self._tariffs
+            }
 
     def _read_files(self, now: datetime) -> None:
         """Each hour also those that have not changed, as another part of them is then of use."""
@@ -158,9 +168,9 @@ class PriceBook:
 
     def _causes(self, tariff: str) -> list[str]:
         """Why prices may be lacking."""
-        standing, feed = self.standings.get(tariff), self._site.tariffs[tariff].feed
+        status, feed = self.statuses.get(tariff), self._site.tariffs[tariff].feed
         causes = (
-            "those that came were held back" if standing and standing.held else "",
+            "those that came were held back" if status and status.held else "",
             *(cause for (name, _), cause in self._file_troubles.items() if name == tariff),
             self.feed_troubles.get(tariff, ""),
             "`hydrohelm fetch` has not brought them" if feed and feed.offline else "",
@@ -170,11 +180,39 @@ class PriceBook:
     def _warnings(self, tariff: str) -> Iterator[tuple[str, str]]:
         if troubles := [why for (name, _), why in self._file_troubles.items() if name == tariff]:
             yield f"price file:{tariff}", f"No new prices for {tariff}: {'; '.join(troubles)}"
-        if (standing := self.standings.get(tariff)) is None:
+        if (status := self.statuses.get(tariff)) is None:
             return
-        if standing.held:
-            words = f"Prices for {tariff} look wrong, and are held back: {standing.held.text}"
+        if status.held:
+            words = f"Prices for {tariff} look wrong, and are held back: {status.held.text}"
             yield f"prices held:{tariff}", words
-        if standing.overdue:
-            words = f"The prices of {standing.overdue:%a %d %b} for {tariff} are overdue"
+        if status.overdue:
+            words = f"The prices of {status.overdue:%a %d %b} for {tariff} are overdue"
             yield f"prices overdue:{tariff}", ": ".join([words, *self._causes(tariff)[:1]])
+
+
+def periods_in(history: pd.Series | None) -> Periods:
+    """A logger's samples are thinned, and joined while the price stays the same."""
+    if history is None or (history := history.dropna()).empty:
+        return []
+    thinned = history[~history.index.floor("min").duplicated()]
+    periods: list[Period] = []
+    for period in PriceSeries.of(thinned.items()).periods:
+        goes_on = periods and periods[-1][1:] == (period.from_s, period.price)
+        if goes_on and period.until_s - period.from_s < _SAMPLE_S:
+            periods[-1] = periods[-1]._replace(until_s=period.until_s)
+        else:
+            periods.append(period)
+    return periods
+
+
+def with_the_present(
+    history: Periods, known: Periods, now: datetime, price: float, life_s: int
+) -> Periods:
+    """The present price holds for `life_s`, or until a time that has its own."""
+    now_s = int(now.timestamp())
+    told = touching(history, now_s, now_s + 1)
+    is_ahead = bool(history) and history[-1].from_s >= now_s
+    if told and (is_ahead or isclose(told[0].price, price)):
+        return history
+    starts_s = (each.from_s for each in (*history, *known) if each.from_s > now_s)
+    return overlaid(history, [Period(now_s, min([now_s + life_s, *starts_s]), price)])

@@ -19,7 +19,7 @@ from twin.hydraulics.level_pairs import Pair
 _NOT_BY_US = "its levels were changed, and not by us"
 
 
-class LevelBook:
+class LevelOwnership:
     """Each change is on the disk before it counts, and so before any write that rests on it."""
 
     def __init__(self, journal: Journal, clock: Clock) -> None:

@@ -1,27 +1,33 @@
-"""The journal as the daemon has it: checked when it is opened, and rebuilt when it must be."""
+"""The journal as the daemon has it: checked when it is opened, and rebuilt when it must be.
+
+A second copy of the journal's `STATE`. It also shows that there was a journal, and how new.
+"""
 
 from __future__ import annotations
 
 import math
 import sqlite3
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
+from daemon.control.journal import rows
 from daemon.control.journal.database import (
     DamagedError,
     JournalError,
     connect,
+    decode,
+    encode,
     new_journal,
     unusable,
 )
-from daemon.control.journal.salvage import copy_what_reads, verify
-from daemon.control.journal.state_file import State, read_state, write_state
+from daemon.control.journal.integrity import copy_what_reads, verify
 from daemon.control.journal.store import DAMAGE, STATE, Journal
-from daemon.control.records.orders import Orders
+from daemon.control.records.orders import OperatorOrders
+from daemon.reports.files import give_to_owner_of, replacing
 from daemon.site.derived.paths import JournalFiles
 from twin.errors import InputError
 
@@ -39,6 +45,37 @@ _STATE_WORDS = {
     "PLC tests": "the results of `hydrohelm test-plc`",
     "tally": "the billing peaks",
 }
+
+
+@dataclass(frozen=True)
+class CriticalState:
+    revision: int = 0
+    """It grows with each change. A journal that has a lower one is older."""
+    documents: Mapping[str, str] = field(default_factory=dict)
+    """As the journal stores them."""
+
+
+@dataclass(frozen=True)
+class _StateFile:
+    version: Literal[1]
+    crc: int
+    state: CriticalState
+
+
+def read_state(files: JournalFiles) -> CriticalState | None:
+    """None if it is missing or damaged. The journal then writes it anew."""
+    try:
+        found = decode(_StateFile, files.state.read_bytes())
+    except (OSError, ValueError):
+        return None
+    return found.state if found.crc == rows.checksum(encode(found.state)) else None
+
+
+def write_state(files: JournalFiles, state: CriticalState) -> None:
+    with replacing(files.state, private=True) as draft:
+        draft.write_text(encode(_StateFile(1, rows.checksum(encode(state)), state)), "utf-8")
+        if files.main.exists():
+            give_to_owner_of(files.main, draft)
 
 
 @dataclass(frozen=True)
@@ -116,11 +153,11 @@ class DaemonJournal(Journal):
             )
 
     def keep_state(self) -> None:
-        old = self._state or State()
+        old = self._state or CriticalState()
         texts = ((name, self.text(name)) for name in STATE if name not in self._unfit)
         documents = {**old.documents, **{name: text for name, text in texts if text}}
         if documents != old.documents or not _size(self._files.state):
-            state = State(old.revision + 1, documents)
+            state = CriticalState(old.revision + 1, documents)
             with self.database.transaction(durable=True):
                 self.save(_REVISION, state.revision)
             with self._explained():
@@ -201,7 +238,7 @@ class DaemonJournal(Journal):
             had = [name for (name,) in old.execute("SELECT name FROM documents")] or had
         for name in new.document_names():
             try:
-                new.load(name, Orders) if name == "orders" else new.text(name)
+                new.load(name, OperatorOrders) if name == "orders" else new.text(name)
             except DamagedError:
                 self._unfit.add(name)
         for name in (*self._unfit, DAMAGE):
@@ -217,7 +254,7 @@ class DaemonJournal(Journal):
             return "Nothing that it needs is known to be lost."
         words = f"Lost: {'; '.join(things)}. To get it back, stop the daemon and restore a backup."
         if {"levels", "orders"} & {*lost}:
-            orders = new.load("orders", Orders) or Orders()
+            orders = new.load("orders", OperatorOrders) or OperatorOrders()
             new.save("orders", replace(orders, handed_back_by="the journal's repair"))
             words += (
                 " Control is handed back. Check the start and stop levels in SCADA, give the "
@@ -232,7 +269,7 @@ class DaemonJournal(Journal):
             for name in self._state.documents.keys() & names:
                 journal.save_text(name, self._state.documents[name])
         with suppress(DamagedError):  # which its next reader finds too
-            if orders := Journal.load(journal, "orders", Orders):
+            if orders := Journal.load(journal, "orders", OperatorOrders):
                 journal.save("orders", replace(orders, approved_plan=None, rejected_plan=None))
 
     @contextmanager

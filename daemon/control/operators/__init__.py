@@ -1,1 +1,0 @@
-"""The desk at which operators give their orders."""

@@ -1,4 +1,4 @@
-"""The parts of a week that have levels of their own, found from its prices."""
+"""Divide a week, by its prices, into the periods that have levels of their own."""
 
 from __future__ import annotations
 
@@ -19,35 +19,40 @@ _EDGES_S = np.arange(0, WEEK_S + 1, 60)
 
 @dataclass(frozen=True, eq=False)
 class Periods:
+    """The division of a week into numbered periods, each of which has its own levels."""
+
     numbers: Ints  # the period of each minute, from Monday 00:00
     are_merged: bool  # prices differ within some
 
     @property
     def count(self) -> int:
+        """The number of periods."""
         return int(self.numbers.max()) + 1
 
     @property
     def differ_by_day(self) -> bool:
+        """Whether some days of the week are divided differently from others."""
         return bool(np.ptp(self.numbers.reshape(7, -1), axis=0).any())
 
     @property
     def hours_a_day(self) -> Floats:
-        """By period, on the days that have it."""
+        """The length of each period in hours, on the days that have it."""
         days = self.numbers.reshape(7, -1)
         minutes = np.max([np.bincount(day, minlength=self.count) for day in days], axis=0)
         return np.asarray(minutes / 60)
 
     def means(self, by_minute: Floats) -> Floats:
+        """Average a value for each minute of the week over each period."""
         return np.bincount(self.numbers, by_minute) / np.bincount(self.numbers)
 
     def next_value(self, period: int, by_period: Floats) -> float:
-        """The first after its own that differs from it, or else its own."""
+        """Return the first value after a period that differs from its own, or else its own."""
         coming = by_period[np.roll(self.numbers, -int(np.argmax(self.numbers == period)))]
         return float(coming[np.argmax(~np.isclose(coming, coming[0]))])
 
 
 def periods_of(week: Problem) -> Periods:
-    """`week` begins on Monday at 00:00. A period ends where a price does, or at a tank's target."""
+    """Divide a week that begins on Monday at 00:00 wherever a price changes or a target is due."""
     prices = [each for each in _prices(week) if np.ptp(each) > 1e-9] or [np.arange(1.0)]
     scaled = np.column_stack([np.resize(p / (p.std() or 1), MINUTES_A_WEEK) for p in prices])
     days = scaled.round(6).reshape(7, MINUTES_A_DAY, -1)
@@ -68,10 +73,12 @@ def periods_of(week: Problem) -> Periods:
     return Periods(np.concatenate([numbered[kind] for kind in kind_of_day.ravel()]), are_merged)
 
 
-def dearness(week: Problem, links: set[str]) -> Floats:
-    """By minute: what a kWh costs those links, with demand charges spread over their hours.
+def effective_prices(week: Problem, links: set[str]) -> Floats:
+    """Return what a kWh costs the links in each minute, with demand charges spread over their
+    hours.
 
-    Where that never changes, it is what it costs at all meters, and failing that what water does.
+    If that never changes, the mean over all meters is returned, and failing that the price of
+    water.
     """
     by_meter = [
         (m.pumps, m.price_per_kwh.means(_EDGES_S) + sum(map(_per_kwh, _charges(week, m.name))))
@@ -91,7 +98,7 @@ def _prices(week: Problem) -> Iterator[Floats]:
 
 
 def _charges(week: Problem, meter: str) -> Iterator[Floats]:
-    """By minute, for each of its demand charges: that charge while it holds."""
+    """Yield each of a meter's demand charges by minute, with 0 outside its hours."""
     for charge in next(m.charges for m in week.rates.meters if m.name == meter):
         by_minute = np.zeros(MINUTES_A_WEEK)
         for from_s, until_s in charge.intervals_s:

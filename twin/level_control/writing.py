@@ -1,4 +1,4 @@
-"""Timetables as EPANET's controls and rules, written into a network's own file."""
+"""Write timetables into a network's own file, as EPANET's controls and rules."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ _DEFINING = ("[TANKS]", "[PIPES]", "[PUMPS]", "[VALVES]")
 def file_with_levels(
     data: bytes, network: Network, timetables: Sequence[Timetable], first_day: date
 ) -> bytes:
-    """`data` is the file that `network` was read from. Its first day falls on `first_day`."""
+    """Return the file `data`, with the timetables in place of its controls on their links.
+
+    `network` must have been read from `data`. The model's first day falls on `first_day`.
+    """
     return edited_bytes(data, lambda text: _Writer(network, text, first_day).text(timetables))
 
 
@@ -45,6 +48,7 @@ class _Writer:
                 self._si_per_setting[kind] = project.m_per_own_pressure_unit
 
     def text(self, timetables: Sequence[Timetable]) -> str:
+        """Return the file's text with the timetables written into it."""
         lines = self._lines
         strike_controls(lines, {link for each in timetables for link in each.switch.links})
         names = {False: free_rule_ids(lines, "hydrohelm_"), True: free_rule_ids(lines, WEEKLY)}
@@ -114,9 +118,9 @@ class _Writer:
 
 
 def _levels(timetable: Timetable, starts: bool) -> tuple[float, dict[float, list[_Span]]]:
-    """The level beyond which it starts, or stops, at any time; and when each other level holds.
+    """Return the start or stop level that applies at all times, and the spans of each other one.
 
-    The first is a plain control, which EPANET obeys on the second.
+    The first becomes a plain control, which EPANET obeys on the second.
     """
     spans = defaultdict(list)
     for from_s, until_s, pair in timetable.spans():
@@ -128,7 +132,7 @@ def _levels(timetable: Timetable, starts: bool) -> tuple[float, dict[float, list
 
 
 def _by_hours(spans: Sequence[_Span]) -> Iterator[tuple[list[int], list[_Span]]]:
-    """Spans of the week, as the days that share their hours."""
+    """Group spans of the week by the days that have the same hours."""
     days = defaultdict(list)
     for day in range(7):
         moved = ((from_s - day * DAY_S, until_s - day * DAY_S) for from_s, until_s in spans)
@@ -146,7 +150,7 @@ def _joined(spans: Iterable[_Span]) -> list[_Span]:
 
 
 def _within(clause: str, spans: Sequence[_Span], end_s: int) -> list[list[str]]:
-    """Premises that hold in any of the spans. All groups must hold, and one of each."""
+    """Return premises that hold in any of the spans: one premise of every group must hold."""
     groups: list[list[str]] = [[]]
     for from_s, until_s in spans:
         groups[-1] += [f"SYSTEM {clause} >= {_time(from_s)}"] if from_s > 0 else []
@@ -155,6 +159,6 @@ def _within(clause: str, spans: Sequence[_Span], end_s: int) -> list[list[str]]:
 
 
 def _time(second: int) -> str:
-    """With no AM or PM, which WNTR misreads."""
+    """Write a time without AM or PM, which WNTR misreads."""
     minutes, seconds = divmod(second, 60)
     return f"{minutes // 60}:{minutes % 60:02}" + f":{seconds:02}" * bool(seconds)

@@ -11,7 +11,7 @@ from daemon.studies.fixed_levels.problem import EXAM_DAYS, Brief
 from daemon.studies.fixed_levels.tables import Table, tables_of
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.evaluate import Outcome
-from twin.level_control.fixed_levels import Found
+from twin.level_control.fixed_levels import FixedLevels
 from twin.savings.baseline import why_no_baseline
 from twin.savings.saving import Saving, saving_between, total_of
 
@@ -83,7 +83,7 @@ class FixedLevelsAnswer:
 def answer_of(
     brief: Brief,
     notes: list[str],
-    found: Found,
+    found: FixedLevels,
     weeks: Iterable[tuple[Outcome, Outcome]],
     seed: int,
 ) -> FixedLevelsAnswer:
@@ -97,8 +97,8 @@ def answer_of(
         for note in notes_on(outcome):
             if note.allowance:
                 allowances.setdefault(note.allowance, f"In week {week}: {note.text}")
-    exam = brief.problem.exams[0]
-    why = why or max(each.rates.why_unknown() for each in brief.problem.exams)
+    exam = brief.problem.validation[0]
+    why = why or max(each.rates.why_unknown() for each in brief.problem.validation)
     switches = [each.switch for each in found.timetables]
     step_s = exam.conditions.hydraulic_step_s(exam.network)
     return FixedLevelsAnswer(

@@ -30,7 +30,7 @@ def _bands(site: Site, brief: Brief) -> Iterator[str]:
             "Prices change from day to day, so the bands are formed from typical hours: the mean "
             f"prices from {first} to {last}. {whose}"
         )
-        meters = (meter for exam in brief.problem.exams for meter in exam.rates.meters)
+        meters = (meter for exam in brief.problem.validation for meter in exam.rates.meters)
         if any(meter.guessed_from_s is not None for meter in meters):
             yield "Some prices of the check's days are missing; the latest known day's stand in."
     elif periods.are_merged:

@@ -20,7 +20,7 @@ from twin.billing.prices import PriceSeries
 from twin.errors import InputError
 from twin.formulation.problem import Problem
 from twin.level_control.periods import periods_of
-from twin.level_control.problem import RulesProblem
+from twin.level_control.problem import FixedLevelsProblem
 
 SPREAD_PERCENT, MOST_SPREAD_PERCENT = 10.0, 50.0
 STRETCHES, WEEKLY_STRETCHES, EXAMS = (*[3] * 10, 7), (7,) * 5, (7,) * 3  # each in days
@@ -34,7 +34,7 @@ _Keys = TypeVar("_Keys", bound=Switched)
 class Brief:
     """The problem, and what is to be said of how it was made."""
 
-    problem: RulesProblem
+    problem: FixedLevelsProblem
     site: Site  # as `_any_week` sees it
     start: date
     spread_percent: float
@@ -64,7 +64,7 @@ def rules_brief(site: Site, start: date | None, spread_percent: float) -> Brief:
         return tuple(_horizon(steady, *each, series) for each in zip(firsts, lengths, strict=True))
 
     level = Units.of(site).level
-    problem = RulesProblem(
+    problem = FixedLevelsProblem(
         week,
         periods,
         switching.switches,

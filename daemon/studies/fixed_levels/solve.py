@@ -15,7 +15,7 @@ from daemon.studies.fixed_levels.notes import notes_on_brief
 from daemon.studies.fixed_levels.problem import SPREAD_PERCENT, rules_brief
 from twin.hydraulics.inp_file import decode_inp
 from twin.hydraulics.reading import network_from_text
-from twin.level_control.fixed_levels import examined, find_levels
+from twin.level_control.fixed_levels import find_levels, validate_levels
 from twin.level_control.writing import file_with_levels
 from twin.optimisers.budget import Budget
 
@@ -44,7 +44,7 @@ def rules_offline(
     model = file_with_levels(original, site.network, found.timetables, first_day)
     name = str(out or site.network_file)
     written = network_from_text(decode_inp(model, name)[0], name)
-    weeks = examined(problem, written, found, seed)
+    weeks = validate_levels(problem, written, found, seed)
     answer = answer_of(brief, notes_on_brief(site, brief), found, weeks, seed)
     if out and answer.feasible:
         write_output(out, model)

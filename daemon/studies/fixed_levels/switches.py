@@ -9,14 +9,14 @@ from daemon.site.derived.level_switches import pair_in_model, watched_tank
 from daemon.site.model import Site
 from twin.formulation.problem import Problem
 from twin.level_control.filling import tanks_filled
-from twin.level_control.timetable import Switch
+from twin.level_control.timetable import LevelSwitch
 
 _SAME_LEVEL_M = 0.01
 
 
 @dataclass(frozen=True)
 class Switching:
-    switches: tuple[Switch, ...]
+    switches: tuple[LevelSwitch, ...]
     guessed: Mapping[str, str]  # assets whose tank was found by trial
     left_alone: Mapping[str, str]  # and why
 
@@ -34,7 +34,7 @@ def switching_of(site: Site, week: Problem) -> Switching:
         pairs = (pair_in_model(site, n) for n in group if known and tanks.get(n) == known[0])
         bypasses = tuple(name for name in names if pumps_of.get(name) in group)
         if known:
-            switches.append(Switch(known[0], group, bypasses, next(filter(None, pairs), None)))
+            switches.append(LevelSwitch(known[0], group, bypasses, next(filter(None, pairs), None)))
     switched = {link: switch.tank for switch in switches for link in switch.links}
     left_alone = dict.fromkeys(never_shut, "it holds a setting, and may not close")
     left_alone |= {name: "it fills no tank" for name in names if name not in switched}

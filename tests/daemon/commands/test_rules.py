@@ -10,7 +10,7 @@ from daemon.studies.fixed_levels.problem import rules_brief
 from tests.towns.build import Town, site_file, site_of
 from tests.towns.tower import IN_SERIES, RULES, TOGETHER, TOWER, VARIANTS, varied
 from twin.level_control import writing
-from twin.level_control.days import exam_days, practice_days
+from twin.level_control.trial_days import training_days, validation_days
 
 DAY = date(2026, 3, 23)  # the clocks change in its week
 LIMITS = """
@@ -141,7 +141,7 @@ def test_assets_that_belong_together_share_a_switch(town, keys, assets, bypasses
 
 def test_the_days_of_the_check_differ_from_one_another_and_from_the_searchs(tmp_path):
     problem = brief_of(tmp_path, TOWN).problem
-    practice, exams = practice_days(problem, 0), list(exam_days(problem, 0))
+    practice, exams = training_days(problem, 0), list(validation_days(problem, 0))
 
     def factors(days):
         return {x for each in days for x in each.conditions.demand_factors["Town"].values}

@@ -18,13 +18,19 @@ from twin.hydraulics.level_pairs import Pair
 from twin.hydraulics.reading import network_from_text
 from twin.hydraulics.simulator import Simulator
 from twin.level_control.periods import MINUTES_A_WEEK, MOST_A_DAY, Periods, periods_of
-from twin.level_control.slots import Slots
-from twin.level_control.timetable import HELD_OFF, HELD_ON, Switch, Timetable, second_of_week
+from twin.level_control.timetable import (
+    HELD_OFF,
+    HELD_ON,
+    LevelSwitch,
+    Slots,
+    Timetable,
+    second_of_week,
+)
 from twin.level_control.writing import file_with_levels
 from twin.steps import DAY_S, HOUR_S, WEEK_S
 
 MONDAY, THURSDAY = datetime.fromisoformat("2026-01-12"), date(2026, 1, 15)
-LIFT = Switch("Tower", ("Lift",))
+LIFT = LevelSwitch("Tower", ("Lift",))
 HIGH, LOW = Pair(4.5, 5.5), Pair(1.25, 2.0)
 EVERY_MINUTE = range(MINUTES_A_WEEK)
 
@@ -108,7 +114,7 @@ def test_a_speed_pattern_gives_way_to_one_speed():
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
 def test_every_line_of_the_file_is_kept_in_its_own_spelling(encoding):
     text = ("[TITLE]\nÉté ; über" + TOWER).replace("Tower", "Château").replace("\n", "\r\n")
-    data = written(text, replace(DAILY, switch=Switch("Château", ("Lift",))), encoding)
+    data = written(text, replace(DAILY, switch=LevelSwitch("Château", ("Lift",))), encoding)
     assert data.startswith(codecs.encode("[", encoding))
     lines, old = data.decode(encoding).split("\r\n"), text.split("\r\n")
     kept = iter(lines)

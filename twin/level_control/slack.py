@@ -1,0 +1,147 @@
+"""How far levels stay from each limit, and how far a stop level stays from its start level.
+
+Levels are tried on a few days and then hold on many. Those will come a little nearer to each limit.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from twin.formulation.constraints.tanks import band_m
+from twin.formulation.evaluate import Outcome, evaluate, pressure_rooms_m
+from twin.formulation.margin import Margin
+from twin.formulation.problem import Asset, Problem
+from twin.hydraulics.level_pairs import SetpointEnvelope
+from twin.hydraulics.run import Run
+from twin.steps import DAY_S, HOUR_S
+
+# The limits that an envelope must keep, by the change of levels that mends a breach.
+GAP_TOO_SMALL = ("starts in 24 h", "starts in an hour", "minimum run", "minimum rest")
+TOO_LOW = (
+    "minimum level",
+    "minimum pressure",
+    "suction pressure",
+    "time without flow",
+    "time empty",
+)
+TOO_HIGH = ("maximum level", "maximum pressure", "spill")
+ENVELOPE_LIMITS = (*GAP_TOO_SMALL, *TOO_LOW, *TOO_HIGH, "power cap", "source capacity")
+
+TOLERANCE = 0.005  # in a limit's unit: so much worse than the baseline counts as no worse
+
+_AMOUNTS = {"minimum pressure": 1.0, "maximum pressure": 0.5, "suction pressure": 0.5}
+_AMOUNTS |= {"starts in 24 h": 1, "changes of output in 24 h": 1}
+_SHARES = dict.fromkeys(("minimum run", "minimum rest"), 0.2)
+_SHARES |= dict.fromkeys(("power cap", "source capacity", "most pump flow"), 0.02)
+_SHARES |= dict.fromkeys(("daily volume", "minimum take", "daily turnover"), 0.05)
+_SHARES |= dict.fromkeys(("least pump flow", "change of output"), 0.05)
+
+_FLOOR_SHARE, _TOP_SHARE, _LEAST_CLEARANCE_M = 0.03, 0.01, 0.02  # the shares are of a band
+_OVERSHOOT = 0.1  # the share of its clearance that a tank may use up
+_UNCONTROLLED_SHARE = 0.15  # of a tank's range
+_SETTLED_S = 6 * HOUR_S  # by then, tanks that share a zone have found their level
+
+Travel = Callable[[float, float], float]
+"""Given two times in seconds: the most that a level rises in the first, or falls in the second."""
+
+
+@dataclass(frozen=True)
+class Slack:
+    """The distance that is wanted from each limit, in that limit's unit."""
+
+    by_place: Mapping[tuple[str, str], float]  # by limit and place
+    amounts: Mapping[str, float] = field(default_factory=dict)  # by limit
+    shares: Mapping[str, float] = field(default_factory=dict)  # by limit, as a share of its bound
+
+    @classmethod
+    def for_fixed_levels(cls, problem: Problem) -> Slack:
+        """Ask for a little slack on most limits, and for tanks to keep their clearances."""
+        by_place = {}
+        for name, tank in problem.tanks.items():
+            below_m, above_m = (m * (1 - _OVERSHOOT) for m in clearances_m(problem, name))
+            by_place["minimum level", name] = by_place["target level", name] = below_m
+            by_place["maximum level", name] = 0.0 if tank.may_fill else above_m
+        return cls(by_place, _AMOUNTS, _SHARES)
+
+    @classmethod
+    def for_envelopes(cls, problem: Problem, controlled: Collection[str]) -> Slack:
+        """Ask for a reserve in each tank but the `controlled` ones, whose envelopes hold one.
+
+        The slack on pressures differs by node, and `with_pressure_slack` adds it.
+        """
+        others = ((n, tank) for n, tank in problem.network.tanks.items() if n not in controlled)
+        return cls({("minimum level", n): _UNCONTROLLED_SHARE * tank.range_m for n, tank in others})
+
+    def wanted(self, margin: Margin) -> float:
+        """Return the slack that is wanted on this margin's limit, or 0 if none is."""
+        return (
+            self.by_place.get((margin.limit, margin.place))
+            or self.amounts.get(margin.limit)
+            or self.shares.get(margin.limit, 0) * abs(margin.bound)
+        )
+
+
+def with_pressure_slack(baseline: Outcome) -> Outcome:
+    """Raise each node's minimum pressure by the wanted slack, or by half of the baseline's if less.
+
+    Where the baseline falls short of the minimum, the minimum is lowered to what it gives.
+    """
+    floors_m = baseline.problem.min_pressure_m
+    slack_m = np.nan_to_num(pressure_rooms_m(baseline.run, floors_m, 1).min(axis=0))
+    wanted_m = _AMOUNTS["minimum pressure"]
+    more_m = np.where(slack_m > 0, np.minimum(slack_m / 2, wanted_m), slack_m - TOLERANCE)
+    floors_m = {n: m + float(more) for (n, m), more in zip(floors_m.items(), more_m, strict=True)}
+    problem = replace(baseline.problem, min_pressure_m=floors_m)
+    return evaluate(problem, baseline.schedule, baseline.run)
+
+
+def clearances_m(problem: Problem, tank: str) -> tuple[float, float]:
+    """Return how far fixed levels stay from the bottom of a tank's band, and from its top."""
+    low_m, high_m = band_m(problem, tank)
+    least_m = min(_LEAST_CLEARANCE_M, (high_m - low_m) / 10)
+    return (
+        max(least_m, _FLOOR_SHARE * (high_m - low_m)),
+        max(least_m, _TOP_SHARE * (high_m - low_m)),
+    )
+
+
+def least_gap_m(assets: Sequence[Asset], travel_m: Travel, limit_starts: bool = False) -> float:
+    """Return the gap between start and stop level that keeps the assets' minimum runs and rests.
+
+    With `limit_starts` it also keeps their limits on starts. An asset of flow Q cycles fastest
+    against a draw of Q / 2, once in 4 V / Q, so the gap must hold a quarter of a cycle's pumping.
+    """
+    run_s: float = max(asset.min_run_s for asset in assets)
+    for asset in assets if limit_starts else ():
+        per_hour = asset.max_starts_per_hour or math.inf
+        run_s = max(run_s, max(DAY_S / max(asset.max_starts, 1e-3), HOUR_S / per_hour) / 4)
+    return travel_m(run_s, max(asset.min_rest_s for asset in assets))
+
+
+def worst_travel(
+    problem: Problem, envelope: SetpointEnvelope, flow_m3s: float, draw_m3s: float
+) -> Travel:
+    """Bound a level's travel by the largest inflow and draw, where the tank is at its narrowest."""
+    levels_m = np.linspace(envelope.floor_m, envelope.top_m, 20)
+    volumes_m3 = problem.network.tanks[envelope.tank].volume_m3(levels_m)
+    area_m2 = max(float(np.min(np.diff(volumes_m3) / np.diff(levels_m))), 1e-6)
+    return lambda rise_s, fall_s: max(flow_m3s * rise_s, draw_m3s * fall_s) / area_m2
+
+
+def observed_travel(runs: Sequence[Run], tank: str) -> Travel:
+    """Measure a level's travel in simulated runs, leaving out their first hours."""
+
+    def travel_m(rise_s: float, fall_s: float) -> float:
+        most_m = 0.0
+        for run in runs:
+            times_s, levels_m = run.times_s, run.level_m(tank)
+            for sign, span_s in ((1, rise_s), (-1, fall_s)):
+                moved_m = sign * (np.interp(times_s + span_s, times_s, levels_m) - levels_m)
+                most_m = max(most_m, moved_m[times_s >= _SETTLED_S].max(initial=0))
+        return most_m
+
+    return travel_m

@@ -1,22 +1,24 @@
-"""The errors that users see, without a traceback."""
+"""The errors and warnings that users see without a traceback, and help with their wording."""
 
+import logging
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from functools import lru_cache
 from itertools import islice
 
 _MOST_NAMED = 6
 
 
 class InputError(ValueError):
-    """Something the user gave us is wrong. The message names the file, the place and the cause."""
+    """The user's input is wrong. The message names the file, the place and the cause."""
 
 
 class PlannerError(Exception):
-    """No plan came back. The message says why."""
+    """The planner returned no plan. The message says why."""
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A hint to end a message with, such as "; did you mean 'T1'?"."""
+    """Return a hint to end a message with, such as "; did you mean 'T1'?", or else ""."""
     names = list(known)
     by_folded = {name.casefold(): name for name in names}
     if close := get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5):
@@ -27,13 +29,19 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def require_known(source: str, kind: str, names: Iterable[str], known: Collection[str]) -> None:
-    """Refuse the first of `names` that `source`, a network file, has no `kind` of."""
+    """Raise InputError for the first of `names` that is no `kind` in the network file `source`."""
     for name in names:
         if name not in known:
             raise InputError(f"{source}: has no {kind} {name!r}{suggestion(name, known)}")
 
 
 def some(names: Collection[str]) -> str:
-    """The first few, for a message."""
+    """List the first few names for a message, and count the rest."""
     more = len(names) - _MOST_NAMED
     return ", ".join(islice(names, _MOST_NAMED)) + f" and {more:,} more" * (more > 0)
+
+
+@lru_cache(maxsize=64)
+def warn_once(message: str) -> None:
+    """Log a warning about a user's input, unless the same one was logged recently."""
+    logging.getLogger("hydrohelm").warning(message)

@@ -1,4 +1,4 @@
-"""A value that holds until the next one: a price, a schedule, a demand factor."""
+"""Piecewise-constant functions of time, such as a price, a schedule or a demand factor."""
 
 from __future__ import annotations
 
@@ -20,7 +20,11 @@ Ints = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Steps:
-    """Times are seconds from the start of a horizon. The first is 0; the last value holds on."""
+    """A piecewise-constant function of time: each value holds until the next one's time.
+
+    Times are seconds from the start of a horizon. The first is 0, and the last value holds for
+    ever.
+    """
 
     times_s: tuple[int, ...]
     values: tuple[float, ...]
@@ -33,11 +37,15 @@ class Steps:
 
     @classmethod
     def constant(cls, value: float) -> Steps:
+        """Return steps that have one value at all times."""
         return cls((0,), (float(value),))
 
     @classmethod
     def of(cls, events: Iterable[tuple[float, float]]) -> Steps:
-        """From (second, value) in order. The last one at or before 0 leads; repeats are dropped."""
+        """Build steps from (second, value) pairs in order of time.
+
+        The last pair at or before 0 gives the first value. A pair that repeats a value is dropped.
+        """
         latest = {max(0, round(second)): float(value) for second, value in events}
         kept: list[tuple[int, float]] = []
         for second, value in latest.items():
@@ -49,16 +57,17 @@ class Steps:
         return zip(self.times_s, self.values, strict=True)
 
     def at(self, second: float) -> float:
+        """Return the value that holds at `second`."""
         return self.values[max(0, bisect_right(self.times_s, second) - 1)]
 
     def spans(self, end_s: int) -> Iterator[tuple[int, int, float]]:
-        """(from, until, value) up to `end_s`."""
+        """Yield (start, end, value) for each step, up to `end_s`."""
         for (start_s, value), until_s in zip(self, (*self.times_s[1:], end_s), strict=True):
             if start_s < end_s:
                 yield start_s, min(until_s, end_s), value
 
     def integral(self, seconds: ArrayLike) -> Floats:
-        """The area under the steps from 0 to each of `seconds`."""
+        """Return the area under the steps from 0 to each of `seconds`."""
         times, values = np.array(self.times_s), np.array(self.values)
         areas = np.concatenate(([0.0], np.cumsum(values[:-1] * np.diff(times))))
         until = np.asarray(seconds, dtype=float)
@@ -66,11 +75,11 @@ class Steps:
         return np.asarray(areas[step] + values[step] * (until - times[step]))
 
     def means(self, edges_s: ArrayLike) -> Floats:
-        """The mean between each two of the rising `edges_s`."""
+        """Return the mean value between each two neighbours of the rising `edges_s`."""
         return np.asarray(np.diff(self.integral(edges_s)) / np.diff(np.asarray(edges_s)))
 
     def after(self, second: int) -> Steps:
-        """The same steps, seen from `second` on."""
+        """Return the same function with its time counted from `second`."""
         return Steps.of((time_s - second, value) for time_s, value in self)
 
 

@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 from adapters.feeds.general import price_page
 from adapters.feeds.service import Page, Query, stretches, with_parameters
 from adapters.files.layout import Layout
+from twin.decoding import decode_text
 
 URL = "https://web-api.tp.entsoe.eu/api"
 
@@ -84,7 +85,6 @@ class Entsoe:
 
     def read(self, body: bytes, query: Query) -> Page:
         from adapters.files.markets import entsoe_xml  # pandas is slow to import
-        from adapters.files.text import decode_text
 
-        table = entsoe_xml.read(self.name, decode_text(body, self.name), Layout())
+        table = entsoe_xml.read(self.name, decode_text(body, self.name).text, Layout())
         return price_page(table, self.column, None)

@@ -12,6 +12,7 @@ from urllib.parse import quote, urlsplit
 from adapters.feeds.service import PRICE, Page, Query, stretches
 from adapters.files.layout import Layout
 from adapters.web import stated_reason
+from twin.decoding import decode_text
 from twin.errors import InputError
 
 if TYPE_CHECKING:
@@ -72,7 +73,6 @@ class General:
         from adapters.files.json_table import at_path, parsed
         from adapters.files.series import Content, read_series
         from adapters.files.table import NotPublishedError
-        from adapters.files.text import decode_text
 
         if is_workbook(body):
             raise InputError(f"{self.name}: the reply is a workbook or an archive, not CSV or JSON")
@@ -88,7 +88,7 @@ class General:
             page = Page(table.frame[[table.column(c).name for c in wanted or table.frame]])
         if not self.next_page:
             return page
-        text = decode_text(body, self.name, self.layout.encoding)
+        text = decode_text(body, self.name, self.layout.encoding).text
         following = at_path(parsed(self.name, text), self.next_page)
         return page._replace(next_url=following if type(following) is str else "")
 

@@ -12,8 +12,7 @@ from adapters.files.markets import entsoe_csv, entsoe_xml, omie
 from adapters.files.sheet import to_sheets
 from adapters.files.table import SeriesTable
 from adapters.files.tabulate import tabulate
-from adapters.files.text import decode_text, is_guessed
-from twin.decoding import MEGABYTE, garbled_word, read_bytes, tell_of_guess
+from twin.decoding import MEGABYTE, decode_text, read_bytes, warn_of_code_page
 from twin.errors import InputError
 
 _NAME_IT = f"set {setting('encoding')} to its code page, such as cp1250, cp1251 or cp1252"
@@ -45,12 +44,11 @@ def read_series(
     if len(data) > MAX_FILE_MB * MEGABYTE:
         raise InputError(f"{name}: is larger than the limit of {MAX_FILE_MB} MB")
     if is_workbook(data):
-        rows, guessed = excel_rows(name, data, layout.sheet), False
+        rows, code_page = excel_rows(name, data, layout.sheet), ""
     else:
-        text = decode_text(data, name, layout.encoding)
+        text, code_page = decode_text(data, name, layout.encoding)
         if entsoe_xml.is_markup(text):
             return entsoe_xml.read(name, text, layout)
-        guessed = is_guessed(data, layout.encoding)
         if is_json(text):
             rows = json_rows(name, text, layout)
         else:
@@ -63,12 +61,8 @@ def read_series(
             return entsoe_csv.read(sheets[0], layout, local_zone)
         table = tabulate(sheets, layout, local_zone, first_day, wanted)
     except InputError as error:
-        if guessed and not str(error).replace(name, "").isascii():
+        if code_page and not str(error).replace(name, "").isascii():
             raise InputError(f"{error}. If that looks garbled, {_NAME_IT}") from error
         raise
-    if guessed:
-        names = " ".join(table.names)
-        if word := garbled_word(names):
-            raise InputError(f"{name}: is not Unicode, and {word!r} looks garbled; {_NAME_IT}")
-        tell_of_guess(name, names, "Windows-1252", _NAME_IT)
+    warn_of_code_page(name, " ".join(table.names), code_page, _NAME_IT)
     return table

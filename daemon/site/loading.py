@@ -12,10 +12,10 @@ from typing import Any, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from adapters.files.text import read_text
 from daemon.site.checks import faults_of
 from daemon.site.model import VERSION, Site
 from daemon.site.sections.section import Fault, Place, Section, key_of
+from twin.decoding import read_text
 from twin.errors import InputError, suggestion
 
 LIMIT_MB = 8

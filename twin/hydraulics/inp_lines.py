@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from twin.decoding import unmarked_utf16
+from twin.decoding import unicode_encoding
 from twin.hydraulics.aliases import original_ids
 from twin.hydraulics.inp_file import data_lines, words_of
 
@@ -17,7 +16,6 @@ DIGITS = 5
 
 _WORD = re.compile(r'"[^"]*"|;.*|[^ \t;\0\x1a]+')
 _LINE_END = re.compile(r"(\r*\n|\r)")
-_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 
 
 class InpLines:
@@ -78,8 +76,10 @@ def edited_bytes(data: bytes, edit: Callable[[str], str]) -> bytes:
 
 def _lossless_encoding(data: bytes) -> str:
     """One in which the file's ASCII reads as such, and which gives the same bytes back."""
-    marked = (name for name in _WIDE if data.startswith(codecs.encode("\ufeff", name)))
-    return next(marked, None) or unmarked_utf16(data) or "latin-1"
+    encoding = unicode_encoding(data) or ""
+    if encoding in ("utf-16", "utf-32"):  # these codecs would write this machine's byte order
+        return encoding + ("-le" if data.startswith(b"\xff\xfe") else "-be")
+    return encoding if encoding.endswith(("-le", "-be")) else "latin-1"
 
 
 def _with_words(line: str, words: Mapping[int, str]) -> str:

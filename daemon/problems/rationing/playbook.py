@@ -7,10 +7,10 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from adapters.files.text import read_text
 from daemon.problems.rationing.document import valve_document
 from daemon.problems.rationing.notes import trouble_text
 from daemon.site.sections.assets import si_per_setting_unit
+from twin.decoding import read_text
 from twin.errors import InputError
 from twin.rationing.sweep import Sweep
 

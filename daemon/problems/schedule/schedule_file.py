@@ -11,11 +11,11 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from adapters.files.layout import Layout
-from adapters.files.text import read_text
 from daemon.problems.schedule.document import VERSION
 from daemon.problems.schedule.problem import asset_for
 from daemon.site.model import Site
 from daemon.site.sections.assets import si_per_setting_unit
+from twin.decoding import read_text
 from twin.errors import InputError, suggestion
 from twin.formulation.problem import Problem
 from twin.hydraulics.conditions import Conditions

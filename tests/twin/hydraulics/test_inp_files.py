@@ -114,11 +114,11 @@ SAVED_AS = {
     "Windows-1252": ("Cœur_é", lambda text: text.encode("cp1252")),
     "Portuguese capitals": ("ESTAÇÃO", lambda text: text.encode("cp1252")),
     "a mark on a legacy file": ("Süd", lambda text: codecs.BOM_UTF8 + text.encode("cp1252")),
-    "GBK": ("水塔1", lambda text: text.encode("gbk")),
     "an id that outgrows 31 bytes": (LONG, lambda text: text.encode("cp1252")),
-    "a Chinese id that does": ("第一水厂二级加压泵站高位水池", lambda text: text.encode("gbk")),
-    "a legacy comment in UTF-8": ("Süd", lambda text: b"; caf\xe9\n" + text.encode()),
-    "a stray byte": ("Süd", lambda text: text.encode().replace(b"L3", b"L\xe9")),
+    "a Chinese id that does": ("第一水厂二级加压泵站高位水池", lambda text: text.encode()),
+    "a Japanese comment": ("T", lambda text: "; 配水池、\n".encode("shift_jis") + text.encode()),
+    "a stray byte": ("T", lambda text: text.encode().replace(b"L3", b"L\xe9")),
+    "UTF-16 with padding": ("Süd", lambda text: text.encode("utf-16") + bytes(5000)),
     "accents spelled apart": ("Süd", lambda text: normalize("NFD", text).encode()),
     "a long comment": ("T", lambda text: text.replace("L2", f";{'é' * 900}\nL2").encode("cp1252")),
     "a long title": ("T", lambda text: text.replace("A pump", "水" * 40).encode()),
@@ -137,6 +137,19 @@ def test_however_it_was_saved_ids_and_heads_survive(form, tmp_path):
     assert list(network.tanks) == [tank] == [rule.tank for rule in network.level_rules][:1]
     assert largest_error_m(network, expected) < MILLIMETRE
     assert list(from_wntr(to_wntr(network)).tanks) == [tank]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "tank", "junction"),
+    [("gbk", "水塔", "泵"), ("cp1250", "Síť", "SíŤ"), ("cp1251", "Вышка", "Узел")],
+)
+def test_ids_in_another_code_page_are_warned_of_and_heads_survive(
+    encoding, tank, junction, tmp_path, caplog
+):
+    expected = epanet_heads_m(saved(tmp_path, SMALL))
+    data = changed("Tower", tank, "J3", junction).encode(encoding)
+    assert largest_error_m(load_network(saved(tmp_path, data)), expected) < MILLIMETRE
+    assert "was read as Windows-1252" in caplog.text
 
 
 def test_a_quoted_id_may_hold_a_space(tmp_path):

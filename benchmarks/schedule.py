@@ -11,8 +11,7 @@ from pathlib import Path
 from cases import site_of_case
 
 from daemon.commands.common import output_file, positive_number, whole_number
-from daemon.problems.schedule.answer import answer_of
-from daemon.problems.schedule.document import plan_document
+from daemon.problems.schedule.answer import answer_of, plan_document
 from daemon.problems.schedule.problem import offline_problem
 from daemon.reports.files import to_json, write_output
 from twin.schedule.plan import Budget

@@ -27,8 +27,7 @@ import psutil
 from cases import site_of_case
 from scipy.optimize import differential_evolution
 
-from daemon.problems.schedule.answer import answer_of
-from daemon.problems.schedule.document import plan_document
+from daemon.problems.schedule.answer import answer_of, plan_document
 from daemon.problems.schedule.problem import offline_problem
 from daemon.reports.files import to_json
 from daemon.reports.text import text_table

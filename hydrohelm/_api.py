@@ -20,16 +20,14 @@ from adapters.files import series
 from adapters.files.layout import Layout
 from adapters.files.time_axis import time_zone
 from daemon.control.prices.gathering import priced
-from daemon.problems.allocation.document import allocation_document
+from daemon.problems.allocation.answer import allocate_offline, allocation_document
 from daemon.problems.allocation.problem import allocation_problem
-from daemon.problems.allocation.solve import allocate_offline
-from daemon.problems.rationing.document import rationing_document
+from daemon.problems.rationing.answer import ration_offline, rationing_document, sweep_offline
 from daemon.problems.rationing.problem import (
     given_shortage,
     rationing_problem,
 )
-from daemon.problems.rationing.solve import ration_offline, sweep_offline
-from daemon.problems.schedule.document import plan_document
+from daemon.problems.schedule.answer import plan_document
 from daemon.problems.schedule.problem import offline_problem, starting_at
 from daemon.problems.schedule.schedule_file import Written
 from daemon.problems.schedule.solve import evaluated, plan_offline

@@ -59,10 +59,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.problems.allocation.document import allocation_document
+    from daemon.problems.allocation.answer import allocate_offline, allocation_document
     from daemon.problems.allocation.problem import allocation_problem, on_grid
-    from daemon.problems.allocation.solve import allocate_offline
-    from daemon.problems.allocation.text import allocation_text
+    from daemon.problems.allocation.report import allocation_report
+    from daemon.reports.page import as_html
+    from daemon.reports.text import as_text
     from twin.allocation.solve import grid_forecast
 
     if args.step and args.method != "grid":
@@ -80,11 +81,10 @@ def run(args: argparse.Namespace) -> Exit:
     document = to_json(allocation_document(answer))
     if args.out:
         write_output(args.out, document)
+    report = allocation_report(site, answer)
     if args.report:
-        from daemon.problems.allocation.report import allocation_report
-
-        write_output(args.report, allocation_report(site, answer))
-    print(document.rstrip() if args.json else allocation_text(site, answer))
+        write_output(args.report, as_html(report))
+    print(document.rstrip() if args.json else as_text(report))
     return Exit.DONE if answer.feasible else Exit.NO
 
 

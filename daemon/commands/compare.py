@@ -8,14 +8,12 @@ examples:
 
 import argparse
 import sys
-from dataclasses import asdict
 from pathlib import Path
 
 from daemon.commands import common
 from daemon.commands.common import Exit
 from daemon.commands.method_flags import add_method_flags, with_method_flags
 from daemon.reports.files import to_json, write_output
-from daemon.reports.text import text_table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,11 +34,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    import textwrap
-
     from daemon.control.prices.gathering import priced
     from daemon.problems.schedule import comparison
     from daemon.problems.schedule.problem import offline_problem, starting_at
+    from daemon.reports.page import as_html
+    from daemon.reports.text import as_text
     from daemon.site.defaults.assumed import open_site
 
     site = starting_at(with_method_flags(open_site(args.site)[0], args), args.start)
@@ -52,15 +50,8 @@ def run(args: argparse.Namespace) -> Exit:
     for row in comparison.compare(site, problem, args.evaluations, args.seed):
         print(f"{row.search} took {row.seconds:.1f} s", file=sys.stderr)
         rows.append(row)
+    report = comparison.comparison_report(site, rows, args.evaluations)
     if args.report:
-        write_output(args.report, comparison.comparison_report(site, rows))
-    if args.json:
-        print(to_json({"version": comparison.VERSION, "searches": list(map(asdict, rows))}), end="")
-        return Exit.DONE
-    for table in (
-        comparison.results_table(rows),
-        comparison.convergence_table(rows, args.evaluations),
-    ):
-        print(text_table(table.header, table.rows), end="\n\n")
-    print(textwrap.fill(comparison.FOOTNOTE, 90))
+        write_output(args.report, as_html(report))
+    print(to_json(comparison.comparison_document(rows)).rstrip() if args.json else as_text(report))
     return Exit.DONE

@@ -48,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Exit:
     from daemon.control.prices.gathering import priced
-    from daemon.problems.schedule.document import plan_document
+    from daemon.problems.schedule.answer import plan_document
     from daemon.problems.schedule.problem import starting_at
     from daemon.problems.schedule.report import plan_report
     from daemon.problems.schedule.solve import plan_offline

@@ -51,11 +51,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    from daemon.problems.rationing.document import rationing_document
+    from daemon.problems.rationing.answer import ration_offline, rationing_document, sweep_offline
     from daemon.problems.rationing.playbook import Playbook
     from daemon.problems.rationing.report import rationing_report
-    from daemon.problems.rationing.solve import ration_offline, sweep_offline
-    from daemon.problems.rationing.text import rationing_text
+    from daemon.reports.page import as_html
+    from daemon.reports.text import as_text
     from twin.rationing.solve import GRID_STEP, grid_forecast
     from twin.rationing.sweep import Sweep
 
@@ -74,9 +74,10 @@ def run(args: argparse.Namespace) -> Exit:
         write_output(args.playbook, to_json(Playbook.of(answer.found).model_dump()))
     if args.out:
         write_output(args.out, document)
+    report = rationing_report(site, answer)
     if args.report:
-        write_output(args.report, rationing_report(site, answer))
-    print(document.rstrip() if args.json else rationing_text(site, answer))
+        write_output(args.report, as_html(report))
+    print(document.rstrip() if args.json else as_text(report))
     return Exit.DONE if answer.feasible else Exit.NO
 
 

@@ -1,4 +1,7 @@
-"""The units that a site's operators read."""
+"""The units that a site's operators read.
+
+Numbers and headings for the cells of a table.
+"""
 
 from __future__ import annotations
 
@@ -69,3 +72,11 @@ class Units:
 
 def money(site: Site, amount: float) -> str:
     return f"{amount:z,.2f} {site.currency}".rstrip()
+
+
+def figure_text(unit: Unit, value_si: float) -> str:
+    return f"{value_si * unit.per_si:z,.{max(2, unit.digits)}f}"
+
+
+def titled(what: str, symbol: str) -> str:
+    return f"{what}, {symbol}" if symbol else what

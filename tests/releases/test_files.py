@@ -10,7 +10,7 @@ import hydrohelm as api
 from daemon.console.users import read_users
 from daemon.control.journal.database import decode, encode
 from daemon.problems.rationing.playbook import read_playbook
-from daemon.problems.schedule.document import StoredAnswer
+from daemon.problems.schedule.answer import StoredAnswer
 from daemon.studies.replay.running import _Slot
 from daemon.studies.replay.summary import Summary
 from tests.releases.conftest import RELEASES

@@ -8,7 +8,7 @@ import numpy as np
 
 from daemon.console.views.shapes import NetworkView
 from daemon.console.views.studies import Study
-from daemon.problems.rationing.notes import SHORT_SHARE
+from daemon.problems.rationing.answer import SHORT_SHARE
 from daemon.reports.map import MapState, network_figure
 from daemon.reports.theme import Figure
 from twin.formulation.evaluate import CUT_OFF_M

@@ -12,9 +12,8 @@ from daemon.console.views.studies import Study
 from daemon.console.views.words import Words
 from daemon.control.operators import OperatorInterface
 from daemon.control.records.cycle import LivePlan
-from daemon.problems.schedule.answer import Course
-from daemon.problems.schedule.document import plan_document
-from daemon.problems.schedule.figure import Recent, plan_figure
+from daemon.problems.schedule.answer import PlanTrajectory, plan_document
+from daemon.problems.schedule.charts import Recent, plan_figure
 from daemon.reports.theme import Figure
 
 _LOOK_BACK = timedelta(hours=6)
@@ -66,9 +65,9 @@ def live_figure(
     return plan_figure(site, course, recent)
 
 
-def course_of(words: Words, plan: LivePlan, answer: Course | None) -> Course:
+def course_of(words: Words, plan: LivePlan, answer: PlanTrajectory | None) -> PlanTrajectory:
     """With the duties' valves beside the pumps."""
     schedule = {name: plan.schedule[name] for name in words.assets if name in plan.schedule}
-    course = answer or Course(start=plan.starts_at, horizon_s=plan.horizon_s, schedule={})
+    course = answer or PlanTrajectory(start=plan.starts_at, horizon_s=plan.horizon_s, schedule={})
     regulated = [name for name in schedule if words.assets[name].kind == "setting"]
     return replace(course, schedule=schedule, regulated=regulated)

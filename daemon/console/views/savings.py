@@ -12,7 +12,7 @@ from daemon.console.views.words import Words
 from daemon.control.operators import OperatorInterface
 from daemon.control.records.entries import DaySaving
 from daemon.reports.blocks import Table
-from daemon.reports.plain import bars_figure
+from daemon.reports.charts import bars_figure
 from daemon.reports.theme import Figure
 from daemon.reports.units import Unit
 from twin.savings.saving import total_of

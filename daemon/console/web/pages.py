@@ -26,7 +26,7 @@ from daemon.console.web.access import (
 from daemon.console.web.acting import Order, tried
 from daemon.console.web.logins import Session
 from daemon.console.web.reading import Filtered, PlanId, Second
-from daemon.problems.schedule.figure import MOST_TANK_PANELS, plan_figure
+from daemon.problems.schedule.charts import MOST_TANK_PANELS, plan_figure
 from daemon.problems.schedule.margins import limits_table
 from daemon.problems.schedule.report import cost_tables, plan_facts
 from daemon.reports.page import templates

@@ -28,7 +28,7 @@ from daemon.control.records.hooks import ValveController
 from daemon.control.valves.allocating import AllocationController
 from daemon.control.valves.rationing import RationingController
 from daemon.problems.breaches import breach_text
-from daemon.problems.schedule.answer import Course, answer_of
+from daemon.problems.schedule.answer import PlanTrajectory, answer_of
 from daemon.problems.schedule.methods import solve
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import unpriced
@@ -83,7 +83,7 @@ class PlanMaker:
         taken = {valve for duty in self._duties for valve in duty.valves}
         return bool(self._limits.assets.keys() - taken)
 
-    def make(self, request: PlanRequest, priced_as: Course | None = None) -> LivePlan:
+    def make(self, request: PlanRequest, priced_as: PlanTrajectory | None = None) -> LivePlan:
         """With `priced_as`, at the prices of that earlier plan of the same request."""
         plan = self._of_duties(request)
         duties = plan.duties

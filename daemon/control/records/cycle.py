@@ -20,7 +20,7 @@ from daemon.control.records.details import (
 from daemon.control.records.orders import OperatorOrders
 from daemon.control.records.tally import Peak
 from daemon.control.records.usage import Usage
-from daemon.problems.schedule.document import StoredAnswer
+from daemon.problems.schedule.answer import StoredAnswer
 from twin.hydraulics.level_pairs import SetpointEnvelope
 
 Prices = tuple[tuple[datetime, float], ...]

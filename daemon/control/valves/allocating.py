@@ -15,7 +15,7 @@ from daemon.control.conditions import rates_of
 from daemon.control.records.cycle import Alarm, PlanRequest, ValvePlan
 from daemon.control.records.details import AllocationDetails, Timeline, details_of
 from daemon.control.valves.inputs import free_valves, measured_pressures_m, measured_settings
-from daemon.problems.allocation.notes import breaches_of, source_shares
+from daemon.problems.allocation.answer import breaches_of, source_shares
 from daemon.problems.allocation.problem import over_horizon
 from daemon.problems.schedule.problem import live_problem
 from daemon.site.derived.assets import duty_assets

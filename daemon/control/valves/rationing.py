@@ -20,7 +20,7 @@ from daemon.control.valves.shortage_forecast import (
     moments_ahead,
     with_reading,
 )
-from daemon.problems.rationing.notes import some_of, who_is_short
+from daemon.problems.rationing.answer import some_of, who_is_short
 from daemon.problems.rationing.playbook import read_playbook
 from daemon.problems.rationing.problem import problem_in, usual_capacities_m3s
 from daemon.site.derived.floors import bands_m

@@ -1,11 +1,34 @@
-"""The fairest settings for one shortage, or for each of a range of inlet pressures."""
+"""The fairest settings for one shortage, or for each of a range of inlet pressures.
+
+One offline rationing, or a sweep of them.
+
+What a reader should know of a rationing.
+
+Rationing as JSON. Settings are in the site file's units.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from twin.rationing.solve import Rationing
-from twin.rationing.sweep import Sweep
+from daemon.reports.document import as_document
+from daemon.site.sections.assets import si_per_setting_unit
+from twin.errors import InputError
+from twin.optimisers.budget import Budget
+from twin.rationing.problem import RationProblem
+from twin.rationing.service import Service, Throttling
+from twin.rationing.solve import GRID_STEP, Method, Rationing, ration
+from twin.rationing.sweep import Sweep, sweep
+from twin.steps import HOUR_S
+
+MOST_NAMES = 8
+SHORT_SHARE = 0.995  # a consumer that gets less is marked on a map
+MOST_MARKS = 8
+SUCTION_M = -0.5
+
+VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -19,3 +42,124 @@ class RationingAnswer:
         if isinstance(self.found, Sweep):
             return self.found.lowest_rationed_m is not None
         return self.found.after.serves_all
+
+
+def ration_offline(
+    problem: RationProblem,
+    method: Method,
+    budget: Budget | None,
+    seed: int,
+    grid_step: float = GRID_STEP,
+) -> RationingAnswer:
+    return RationingAnswer(method, ration(problem, method, budget, seed, grid_step=grid_step))
+
+
+def sweep_offline(
+    problem: RationProblem,
+    source: str | None,
+    pressures_m: Iterable[float],
+    method: Method,
+    budget: Budget | None,
+    seed: int,
+) -> RationingAnswer:
+    """The budget is for each pressure. A network's only source need not be named."""
+    sources = list(problem.network.reservoirs)
+    if not source and len(sources) != 1:
+        known = ", ".join(sources) or "the reservoirs"
+        raise InputError(f"a sweep needs --source, one of {known}")
+    return RationingAnswer(
+        method, sweep(problem, source or sources[0], pressures_m, method, budget, seed)
+    )
+
+
+def some_of(names: Sequence[str]) -> str:
+    more = len(names) - MOST_NAMES
+    return ", ".join(names[:MOST_NAMES]) + f" and {more} more" * (more > 0)
+
+
+def who_is_short(service: Service) -> dict[str, str]:
+    """Words for the consumers who get the least of their demand."""
+    if not service.balanced:
+        return {}
+    least = sorted(service.shares.items(), key=lambda pair: pair[1])[:MOST_MARKS]
+    return {name: f"gets {share:.0%}" for name, share in least if share < SHORT_SHARE}
+
+
+def trouble_text(answer: Rationing) -> str | None:
+    """The search starts from open valves, so if its best does not balance, they do not either."""
+    if answer.before.balanced:
+        return None
+    case = "with the valves open" if answer.after.balanced else "in this shortage"
+    return (
+        f"EPANET cannot balance the network {case}, even with more trials, so there are no"
+        f" figures for that. {answer.before.trouble}"
+    )
+
+
+def notes_on(service: Service) -> Iterator[str]:
+    if not service.balanced:
+        return
+    if service.problem.network.tanks:
+        yield "The shortage is taken to have outlasted the tanks: they are empty, and pumps run."
+    if dry := [name for name, each in service.pressures_m.items() if each < SUCTION_M]:
+        yield f"Pressure is below zero at {some_of(dry)}: mains there may drain and draw in dirt."
+
+
+def rationing_document(answer: RationingAnswer) -> dict[str, Any]:
+    found = answer.found
+    first = next(iter(found.points.values())) if isinstance(found, Sweep) else found
+    conditions = first.after.problem.conditions
+    heading = {"method": answer.method, "at": conditions.start, "timezone": conditions.timezone}
+    keys = _sweep(found) if isinstance(found, Sweep) else _shortage(found)
+    return as_document(heading | keys, VERSION)
+
+
+def _sweep(sweep: Sweep) -> dict[str, Any]:
+    return {
+        "source": sweep.source,
+        "lowest_pressure_m": {"before": sweep.lowest_open_m, "after": sweep.lowest_rationed_m},
+        "seconds": sweep.seconds,
+        "points": [
+            {"inlet_pressure_m": pressure_m, **_shortage(answer)}
+            for pressure_m, answer in sweep.points.items()
+        ],
+    }
+
+
+def valve_document(valve: Throttling) -> dict[str, Any]:
+    return {
+        "kind": valve.kind,
+        "opening": valve.opening,
+        "setting": valve.setting / si_per_setting_unit(valve.kind),
+        "flow_m3h": valve.flow_m3s * HOUR_S,
+        "head_loss_m": valve.head_loss_m,
+        "kv_m3h": valve.kv_m3h,
+    }
+
+
+def _shortage(answer: Rationing) -> dict[str, Any]:
+    after, shortage = answer.after, answer.after.problem.shortage
+    return {
+        "feasible": after.serves_all,
+        "heads_m": dict(shortage.heads_m),
+        "capacities_m3h": {name: each * HOUR_S for name, each in shortage.capacities_m3s.items()},
+        "valves": {n: valve_document(valve) for n, valve in after.valves.items() if after.balanced},
+        "demand_m3h": {name: each * HOUR_S for name, each in after.wanted_m3s.items()},
+        "before": _service(answer.before),
+        "after": _service(after),
+        "notes": [*filter(None, [trouble_text(answer)]), *notes_on(after)],
+        "seconds": answer.seconds,
+        "evaluations": answer.evaluations,
+    }
+
+
+def _service(service: Service) -> dict[str, Any]:
+    figures = {
+        "squared_shortfall": service.squared_shortfall,
+        "total_share": service.total_share,
+        "unserved": service.unserved,
+        "delivered_m3h": {name: each * HOUR_S for name, each in service.delivered_m3s.items()},
+    }
+    return {"balanced": service.balanced} | (
+        figures if service.balanced else dict.fromkeys(figures)
+    )

@@ -7,8 +7,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from daemon.problems.rationing.document import valve_document
-from daemon.problems.rationing.notes import trouble_text
+from daemon.problems.rationing.answer import trouble_text, valve_document
 from daemon.site.sections.assets import si_per_setting_unit
 from twin.decoding import read_text
 from twin.errors import InputError

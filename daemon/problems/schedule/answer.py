@@ -1,17 +1,23 @@
-"""A schedule with all that is said of it. Unlike a run, it is small enough to journal."""
+"""A schedule with all that is said of it. Unlike a run, it is small enough to journal.
+
+A plan as JSON: what `plan --out` writes, the journal keeps and the HTTP API gives.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import BeforeValidator, PlainSerializer
 
 from daemon.problems.breaches import breach_text
 from daemon.problems.schedule.diagnosis import Explanation
 from daemon.problems.schedule.duty_points import DutyPoints, duty_points
 from daemon.problems.schedule.notes import notes_on
+from daemon.reports.document import as_document
 from twin.billing.rates import Rates
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.costs.bill import Bill
@@ -27,6 +33,8 @@ INFEASIBLE = "a plan that breaks limits may be cheap only because it does"
 
 Events = Sequence[tuple[float, float]]
 """(second, value). A value holds until the next."""
+
+VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ class SearchEffort:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Side:
+class RunSummary:
     """The plan, or the same day under the network's own rules."""
 
     feasible: bool
@@ -76,7 +84,7 @@ class LowerReserves:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Course:
+class PlanTrajectory:
     """What the chart draws."""
 
     start: datetime
@@ -100,7 +108,7 @@ class Course:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScheduleAnswer(Course, Side):
+class ScheduleAnswer(PlanTrajectory, RunSummary):
     """What older plans lack has a default."""
 
     timezone: str
@@ -111,7 +119,7 @@ class ScheduleAnswer(Course, Side):
     allowances: Sequence[str] = ()
     pumps_by_meter: Mapping[str, Sequence[str]]
     duty_points: Mapping[str, Sequence[DutyPoints]] = field(default_factory=dict)
-    own_rules: Side | None = None
+    own_rules: RunSummary | None = None
     saving: Saving | None = None
     like_for_like: LikeForLike | None = None
     lower_reserves: LowerReserves | None = None
@@ -159,9 +167,9 @@ def with_water_age(answer: ScheduleAnswer, outcome: Outcome) -> ScheduleAnswer:
     return replace(answer, water_age_h=shown_h, notes=[*answer.notes, note])
 
 
-def _side(outcome: Outcome) -> Side:
+def _side(outcome: Outcome) -> RunSummary:
     problem = outcome.problem
-    return Side(
+    return RunSummary(
         feasible=outcome.feasible,
         breaches=[breach_text(margin, problem.conditions) for margin in outcome.breaches],
         complete=outcome.run.complete,
@@ -209,3 +217,23 @@ def _predicted(outcome: Outcome) -> Predicted:
         demand_m3s=listed(demand_m3s[rows], 5),
         power_kw=listed(run.powers_kw[rows].sum(axis=1), 2),
     )
+
+
+def plan_document(answer: ScheduleAnswer | None) -> dict[str, Any]:
+    """Empty at a site that schedules nothing."""
+    return as_document(answer, VERSION, omit_unset=True) if answer else {}
+
+
+def _from_any_release(document: Any) -> Any:
+    saving = document.get("saving") if isinstance(document, dict) else None
+    if saving and "corrected_baseline" not in saving:
+        again = Saving.of(document["own_rules"]["cost"], document["cost"], saving["stored_value"])
+        percent = again.percent if saving.get("valid", True) else None
+        return document | {"saving": saving | {"percent": percent}}
+    return document or None
+
+
+StoredAnswer = Annotated[
+    ScheduleAnswer | None, BeforeValidator(_from_any_release), PlainSerializer(plan_document)
+]
+"""An answer that pydantic reads and writes as its document."""

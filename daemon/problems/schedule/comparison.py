@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from daemon.problems.schedule.methods import paper_method, score_of, seeded, solve
-from daemon.reports.blocks import Heading, PageBlock, Table
-from daemon.reports.page import html_page
-from daemon.reports.plain import curves_figure
+from daemon.reports.blocks import Heading, PageBlock, PageOnly, Report, Table
+from daemon.reports.charts import curves_figure
+from daemon.reports.document import as_document
 from daemon.site.model import Site
 from twin.errors import InputError
 from twin.formulation.problem import Problem
@@ -22,13 +23,13 @@ VERSION = 1
 SEARCHES = {"ga": "GA", "dds": "DDS", "de": "DE", "default": "Default"}
 FOOTNOTE = (
     "Each row is the fittest schedule found that keeps every hard limit or, if none does, the "
-    "least bad one. The default search scores most candidates on a table of the network and "
-    "ignores the penalties; its fitness is worked out afterwards. All run on one core."
+    "least bad one. The default search scores most candidates on a surrogate of the network "
+    "and ignores the penalties; its fitness is worked out afterwards. All run on one core."
 )
 
 
 @dataclass(frozen=True)
-class Row:
+class ComparedSearch:
     search: str
     evaluations: int
     epanet_runs: int
@@ -41,7 +42,7 @@ class Row:
     fitness_curve: Sequence[tuple[int, float]]
 
 
-def compare(site: Site, problem: Problem, evaluations: int, seed: int) -> Iterator[Row]:
+def compare(site: Site, problem: Problem, evaluations: int, seed: int) -> Iterator[ComparedSearch]:
     if not problem.assets:
         raise InputError(f"{site.path}: schedules no pump or valve; add a [pumps.ID] table")
     budget = Budget(evaluations=evaluations)
@@ -58,9 +59,16 @@ def compare(site: Site, problem: Problem, evaluations: int, seed: int) -> Iterat
             yield _row(search, found.plan, found.score, found.convergence)
 
 
-def _row(search: str, plan: Plan, score: Score, curve: Sequence[tuple[int, float]]) -> Row:
+def comparison_document(rows: list[ComparedSearch]) -> dict[str, Any]:
+    """Give a comparison as the JSON of `hydrohelm compare`."""
+    return as_document({"searches": rows}, VERSION)
+
+
+def _row(
+    search: str, plan: Plan, score: Score, curve: Sequence[tuple[int, float]]
+) -> ComparedSearch:
     costs = [(step.evaluations, step.cost) for step in plan.history if step.feasible]
-    return Row(
+    return ComparedSearch(
         search,
         plan.evaluations,
         plan.epanet_runs,
@@ -74,7 +82,7 @@ def _row(search: str, plan: Plan, score: Score, curve: Sequence[tuple[int, float
     )
 
 
-def results_table(rows: list[Row]) -> Table:
+def _results_table(rows: list[ComparedSearch]) -> Table:
     header = ("Search", "Evaluations", "EPANET runs", "Cost", "Fitness", "Seconds", "Limits")
     cells = [
         (
@@ -91,10 +99,10 @@ def results_table(rows: list[Row]) -> Table:
     return Table(header, cells)
 
 
-def convergence_table(rows: list[Row], evaluations: int) -> Table:
+def _convergence_table(rows: list[ComparedSearch], evaluations: int) -> Table:
     marks = sorted({max(1, round(share * evaluations)) for share in (0.01, 0.1, 0.25, 0.5, 1)})
 
-    def best(row: Row, mark: int) -> str:
+    def best(row: ComparedSearch, mark: int) -> str:
         reached = [fitness for count, fitness in row.fitness_curve if count <= mark]
         return f"{reached[-1]:,.2f}" if reached else "-"
 
@@ -106,8 +114,15 @@ def convergence_table(rows: list[Row], evaluations: int) -> Table:
     return Table(("Best fitness after", *(f"{mark:,}" for mark in marks)), cells)
 
 
-def comparison_report(site: Site, rows: list[Row]) -> str:
-    blocks: list[PageBlock] = [results_table(rows), FOOTNOTE]
+def comparison_report(site: Site, rows: list[ComparedSearch], evaluations: int) -> Report:
+    """Build the report that sets the searches side by side."""
+    subtitle = f"{site.method.penalty.capitalize()} penalties, {site.method.preset} preset"
+    tables = _results_table(rows), _convergence_table(rows, evaluations)
+    charts = PageOnly(lambda: _charts(site, rows))
+    return Report(f"{site.name}: searches compared", subtitle, [*tables, FOOTNOTE, charts])
+
+
+def _charts(site: Site, rows: list[ComparedSearch]) -> Iterator[PageBlock]:
     fitnesses = {row.search: row.fitness_curve for row in rows}
     costs = {row.search: row.cost_curve for row in rows}
     for points, heading, axis in (
@@ -122,6 +137,4 @@ def comparison_report(site: Site, rows: list[Row]) -> str:
         is_log = points is fitnesses and all(min(y) > 0 for _, y in curves.values())
         if curves:
             figure = curves_figure(curves, "Evaluations", axis, steps=True, log_y=is_log)
-            blocks += [Heading(heading), figure]
-    subtitle = f"{site.method.penalty.capitalize()} penalties, {site.method.preset} preset"
-    return html_page(f"{site.name}: searches compared", blocks, subtitle)
+            yield from (Heading(heading), figure)

@@ -7,10 +7,9 @@ from datetime import timedelta
 from typing import TYPE_CHECKING
 
 from daemon.problems.breaches import number_text
-from daemon.problems.schedule.answer import INFEASIBLE, LowerReserves, ScheduleAnswer, Side
-from daemon.problems.schedule.figure import plan_figure
+from daemon.problems.schedule.answer import INFEASIBLE, LowerReserves, RunSummary, ScheduleAnswer
+from daemon.problems.schedule.charts import LEGEND, plan_figure, pump_figures
 from daemon.problems.schedule.margins import margins_table
-from daemon.problems.schedule.pump_curves import LEGEND, pump_figures
 from daemon.reports.blocks import (
     Block,
     Facts,
@@ -84,7 +83,7 @@ def _appendix(site: Site, answer: ScheduleAnswer) -> Iterator[PageBlock]:
 def plan_facts(site: Site, answer: ScheduleAnswer) -> Facts:
     """Give a plan's headline figures: its cost, its saving, its starts and whether limits hold."""
 
-    def cost(side: Side) -> str:
+    def cost(side: RunSummary) -> str:
         return money(site, side.cost) if side.complete else "unknown"
 
     pairs = [("Cost", cost(answer))]
@@ -121,7 +120,7 @@ def cost_tables(site: Site, answer: ScheduleAnswer) -> Iterator[Table]:
 
 def _costs_compared(site: Site, answer: ScheduleAnswer) -> Table:
     own = answer.own_rules
-    sides: list[Side] = [answer, own] if own else [answer]
+    sides: list[RunSummary] = [answer, own] if own else [answer]
     bills = [side.bill for side in sides]
     rows: list[tuple[str, *tuple[float, ...]]] = []
     for name, meter in answer.bill.meters.items():

@@ -11,7 +11,7 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from adapters.files.layout import Layout
-from daemon.problems.schedule.document import VERSION
+from daemon.problems.schedule.answer import VERSION
 from daemon.problems.schedule.problem import asset_for
 from daemon.site.model import Site
 from daemon.site.sections.assets import si_per_setting_unit

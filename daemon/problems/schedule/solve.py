@@ -1,28 +1,45 @@
-"""One offline plan for a site, made or given."""
+"""One offline plan for a site, made or given.
+
+Short searches that put a plan's saving in context. Neither changes the plan.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import datetime
 
-from daemon.problems.schedule.answer import ScheduleAnswer, SearchEffort, answer_of, with_water_age
+from daemon.problems.schedule.answer import (
+    LikeForLike,
+    LowerReserves,
+    ScheduleAnswer,
+    SearchEffort,
+    answer_of,
+    saving_of,
+    with_water_age,
+)
 from daemon.problems.schedule.diagnosis import explained
 from daemon.problems.schedule.methods import solve
 from daemon.problems.schedule.problem import offline_problem
-from daemon.problems.schedule.second_searches import with_like_for_like, with_lower_reserves
-from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M
+from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M, band_m, least_reserve_m, own_reserve_m
 from daemon.site.model import Site
 from daemon.site.sections.water import Tank
 from twin.errors import InputError, some
+from twin.formulation.ends import ending_at
 from twin.formulation.evaluate import Outcome, own_rules
 from twin.formulation.problem import Problem
+from twin.savings.saving import saving_between
 from twin.schedule.diagnosis.proofs import prove
 from twin.schedule.diagnosis.relaxations import diagnose
 from twin.schedule.plan import Budget, OnProgress, Plan
 from twin.schedule.planner import Planner
 
 _MOST_GUESSED = 0.5  # a plan made in the morning runs into prices that are not yet out
+
+Search = Callable[[Problem, Budget], Plan]
+
+_SHARE = 4  # each gets one part in so many of the first search's budget
+_SAME_M = 0.1  # reserves this close count as one
 
 
 def plan_offline(
@@ -87,3 +104,45 @@ def _answer(site: Site, outcome: Outcome, own: Outcome) -> ScheduleAnswer:
         answer = replace(answer, notes=[*answer.notes, *_assumed_limits(site)])
     unknown = outcome.problem.rates.why_unknown(_MOST_GUESSED)
     return replace(answer, saving=answer.saving and answer.saving.void(unknown))
+
+
+def with_like_for_like(
+    answer: ScheduleAnswer, plan: Plan, own: Outcome, budget: Budget, search: Search
+) -> ScheduleAnswer:
+    """Add a plan that ends where the own rules end, if the saving rests on stored water."""
+    saving = answer.saving
+    if not (saving and saving.valid and saving.rests_on_storage):
+        return answer
+    alike = _searched_from(plan, ending_at(own.problem, own.run.final_levels_m), budget, search)
+    again = saving_of(alike, own)
+    if not again.valid or abs(again.stored_value) >= abs(saving.stored_value):
+        return answer
+    return replace(answer, like_for_like=LikeForLike(alike.cost, alike.run.final_levels_m, again))
+
+
+def with_lower_reserves(
+    site: Site, answer: ScheduleAnswer, plan: Plan, own: Outcome, budget: Budget, search: Search
+) -> ScheduleAnswer:
+    """Add what lower reserves would save, where a tank keeps all that its own rules keep."""
+    problem, levels_m = own.problem, {}
+    for name, shape in site.network.tanks.items():
+        low_m, least_m = band_m(site, name)[0], round(least_reserve_m(shape), 2)
+        is_the_plants = site.assumptions or abs(low_m - own_reserve_m(site, name)) < _SAME_M
+        if is_the_plants and low_m > least_m + _SAME_M:
+            levels_m[name] = least_m
+    if not (levels_m and plan.outcome.feasible):
+        return answer
+    tanks = {
+        name: replace(problem.tanks[name], min_level_m=low_m, end_level_m=problem.end_level_m(name))
+        for name, low_m in levels_m.items()
+    }
+    freer = replace(problem.on_stated_service(), tanks={**problem.tanks, **tanks})
+    found = _searched_from(plan, freer, budget, search)
+    more = saving_between(found.run, plan.outcome.run, problem.rates).total if found.feasible else 0
+    return replace(answer, lower_reserves=LowerReserves(levels_m, max(more, 0.0)))
+
+
+def _searched_from(plan: Plan, problem: Problem, budget: Budget, search: Search) -> Outcome:
+    seconds, evaluations = budget.seconds, budget.evaluations
+    part = Budget(seconds and seconds / _SHARE, evaluations and max(1, evaluations // _SHARE))
+    return search(replace(problem, seeds=(*problem.seeds, plan.outcome.schedule)), part).outcome

@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from daemon.reports.blocks import Facts, Gallery, Heading, PageBlock, Table
+from daemon.reports.charts import curves_figure
 from daemon.reports.page import html_page
-from daemon.reports.plain import curves_figure
 from daemon.reports.series import Line, Panel, stacked_figure
 from daemon.reports.theme import Figure
 from daemon.reports.units import Unit, Units

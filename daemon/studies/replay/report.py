@@ -10,9 +10,9 @@ import pandas as pd
 
 from adapters.files.csv_output import csv_text
 from daemon.reports.blocks import Facts, Heading, Notice, PageBlock, Table
+from daemon.reports.charts import bars_figure
 from daemon.reports.files import write_output
 from daemon.reports.page import html_page
-from daemon.reports.plain import bars_figure
 from daemon.reports.saving import amount_text, range_text
 from daemon.reports.series import Line, Panel, Role, stacked_figure
 from daemon.reports.units import Units

@@ -6,11 +6,9 @@ import plotly.graph_objects as go
 import pytest
 from pydantic import TypeAdapter
 
-from daemon.problems.schedule.answer import answer_of
-from daemon.problems.schedule.document import StoredAnswer, plan_document
-from daemon.problems.schedule.figure import plan_figure
+from daemon.problems.schedule.answer import StoredAnswer, answer_of, plan_document
+from daemon.problems.schedule.charts import curve_heads_m, plan_figure, pump_figures
 from daemon.problems.schedule.problem import offline_problem
-from daemon.problems.schedule.pump_curves import curve_heads_m, pump_figures
 from daemon.problems.schedule.report import plan_report
 from daemon.reports.page import as_html
 from daemon.reports.text import as_text

@@ -5,8 +5,7 @@ from pydantic import TypeAdapter
 
 import hydrohelm as api
 from daemon.problems.breaches import breach_text
-from daemon.problems.schedule.answer import answer_of
-from daemon.problems.schedule.document import StoredAnswer
+from daemon.problems.schedule.answer import StoredAnswer, answer_of
 from daemon.problems.schedule.problem import offline_problem
 from daemon.problems.schedule.report import plan_facts, plan_report
 from daemon.reports.page import as_html

@@ -9,11 +9,10 @@ import plotly.graph_objects as go
 import pytest
 
 from daemon.problems.schedule.answer import answer_of
-from daemon.problems.schedule.figure import plan_figure
+from daemon.problems.schedule.charts import plan_figure
 from daemon.problems.schedule.problem import offline_problem
-from daemon.reports.map import MapState, network_figure
-from daemon.reports.placing import positions, trails
-from daemon.reports.plain import bars_figure, curves_figure
+from daemon.reports.charts import bars_figure, curves_figure
+from daemon.reports.map import MapState, network_figure, positions, trails
 from daemon.reports.series import Line, Panel, stacked_figure, wall_clock
 from daemon.reports.units import Units
 from daemon.site.examples import example_site

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from daemon.problems.allocation.notes import notes_on
+from daemon.problems.allocation.answer import notes_on
 from daemon.problems.allocation.problem import allocation_problem, on_grid
 from tests.towns.build import site_of
 from tests.towns.examples import RINGS, RINGS_INP

@@ -8,7 +8,7 @@ from pydantic import TypeAdapter
 import hydrohelm as api
 from daemon.cli import main
 from daemon.problems.schedule import diagnosis as causes
-from daemon.problems.schedule.document import StoredAnswer
+from daemon.problems.schedule.answer import StoredAnswer
 from daemon.problems.schedule.report import plan_report
 from daemon.reports.text import as_text
 from tests.towns.build import WEDNESDAY, problem_of, site_file, site_of

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import os
 import secrets
 import socket
 import ssl
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from multiprocessing.connection import wait
+from functools import partial
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from twin.children import serve_under_parent, start_child
+from twin.child_process import Worker, WorkerError
 from twin.errors import InputError
 
 if TYPE_CHECKING:
@@ -46,46 +48,49 @@ def console_process(
         raise InputError(f"{site.path}: {why}")
     _check_certificate(keys)
     password = secrets.token_urlsafe(9) if one_off_login else None
-    with _listener(keys.host, keys.port if port is None else port) as listener:
-        keeper = _Keeper((site, journal, listener, password))
-        try:
-            url = _url(keys, listener.getsockname()[1])
-            yield RunningConsole(url, ONE_OFF_USER if password else None, password)
-        finally:
-            keeper.stop()
+    with (
+        _listener(keys.host, keys.port if port is None else port) as listener,
+        _kept_running(partial(Worker, "the console", _serve, site, journal, listener, password)),
+    ):
+        url = _url(keys, listener.getsockname()[1])
+        yield RunningConsole(url, ONE_OFF_USER if password else None, password)
 
 
-class _Keeper:
-    """Starts the process again if it dies: it holds the button that hands control back."""
+@contextmanager
+def _kept_running(start: Callable[[], Worker]) -> Iterator[None]:
+    """Start the console again whenever it dies: it holds the button that hands control back."""
+    stopping, stop = Pipe(duplex=False)
 
-    def __init__(self, arguments: tuple[object, ...]) -> None:
-        self._arguments = arguments
-        self._context = multiprocessing.get_context("spawn")
-        self._stopping, self._stop = self._context.Pipe(duplex=False)
-        self._thread = threading.Thread(target=self._keep, name="console-keeper", daemon=True)
-        self._thread.start()
-
-    def stop(self) -> None:
-        with self._stopping, self._stop:
-            self._stop.send(None)
-            self._thread.join()
-
-    def _keep(self) -> None:
+    def keep() -> None:
         while True:
-            process = self._context.Process(
-                target=_serve, args=self._arguments, name="hydrohelm-console"
-            )
-            start_child(process)
-            wait([self._stopping, process.sentinel])
-            process.kill()  # all that it writes is one transaction of the journal
-            process.join()
-            process.close()
-            if self._stopping.poll(_RESTART_S):
+            # It is safe to kill: all that it writes is one transaction of the journal.
+            with start() as worker:
+                if stopping not in wait([stopping, worker.fileno()]):
+                    _print_failure(worker)
+            if stopping.poll(_RESTART_S):
                 return
 
+    thread = threading.Thread(target=keep, name="console-keeper", daemon=True)
+    thread.start()
+    with stopping, stop:
+        try:
+            yield
+        finally:
+            stop.send(None)
+            thread.join()
 
-def _serve(site: Site, journal: Path, listener: socket.socket, password: str | None) -> None:
-    serve_under_parent()
+
+def _print_failure(worker: Worker) -> None:
+    try:
+        with suppress(WorkerError):
+            worker.receive()
+    except Exception:
+        traceback.print_exc()
+
+
+def _serve(
+    _: Connection, site: Site, journal: Path, listener: socket.socket, password: str | None
+) -> None:
     from daemon.console.web.server import serve
 
     serve(site, journal, listener, {ONE_OFF_USER: password} if password else {})

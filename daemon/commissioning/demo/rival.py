@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import multiprocessing
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date
@@ -12,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from daemon.site.model import Site
 from daemon.studies.fixed_levels.solve import rules_offline
-from twin.children import serve_under_parent
+from twin.child_process import Worker
 from twin.errors import PlannerError
 from twin.optimisers.budget import Budget
 
@@ -32,30 +31,21 @@ def on_network(site: Site, model: Path) -> Site:
 @contextmanager
 def searching(site: Site, day: date, evaluations: int) -> Iterator[Callable[[], Site]]:
     """Search in another process. What it gives waits for the site under those levels."""
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe(duplex=False)
-    with TemporaryDirectory(prefix="hydrohelm-") as folder, ours:
+    with TemporaryDirectory(prefix="hydrohelm-") as folder:
         model = Path(folder, "fixed.inp")
-        process = context.Process(target=_search, args=(theirs, site, day, evaluations, model))
+        with Worker("the search", _search, site, day, evaluations, model) as worker:
 
-        def found() -> Site:
-            try:
-                why = ours.recv()
-            except EOFError:
-                why = "the search's process died"
-            if why:
-                raise PlannerError(why)
-            return on_network(site, model)
+            def found() -> Site:
+                try:
+                    why = worker.receive()
+                except Exception as error:  # the demo goes on without fixed levels
+                    why = str(error) or repr(error)
+                if why:
+                    raise PlannerError(why)
+                return on_network(site, model)
 
-        with theirs:
-            process.start()
-        try:
             yield found
-        finally:
-            process.kill()
-            process.join()
 
 
 def _search(pipe: Connection, site: Site, day: date, evaluations: int, model: Path) -> None:
-    serve_under_parent()
     pipe.send(write_fixed_levels(site, day, evaluations, model))

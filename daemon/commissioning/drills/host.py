@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import multiprocessing
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -19,6 +18,7 @@ from daemon.control.loop import Loop
 from daemon.control.planning.maker import InlinePlanner, PlanMaker
 from daemon.service.wiring import open_loop
 from daemon.site.model import Site
+from twin.child_process import Worker, WorkerError
 
 
 def _doomed_daemon(pipe: Connection) -> None:
@@ -34,8 +34,7 @@ def _doomed_daemon(pipe: Connection) -> None:
                     await loop.step()
                     pipe.send("done")
 
-    with suppress(EOFError):
-        asyncio.run(serve(*pipe.recv()))
+    asyncio.run(serve(*pipe.recv()))
 
 
 async def _stop_is_held_back(stage: Stage, station: Station) -> None:
@@ -51,26 +50,16 @@ async def daemon_killed(stage: Stage) -> None:
     signal, wire = f"{station.id}.command", command_wire(station)
     await rig.loop.stop()
     await rig.kill()
-    context = multiprocessing.get_context("spawn")
-    pipe, theirs = context.Pipe()
-    process = context.Process(target=_doomed_daemon, args=(theirs,))
-    with theirs:
-        process.start()
-    rig.plc.on_write = lambda written: (
-        process.kill() if written == wire and station.output else None
-    )
+    daemon = Worker("the daemon", _doomed_daemon)
+    rig.plc.on_write = lambda written: daemon.kill() if written == wire and station.output else None
     try:
-        with pipe, suppress(EOFError, OSError):
-            await asyncio.to_thread(pipe.send, (rig.site, rig.journal_path, rig.clock.now()))
+        with daemon, suppress(WorkerError):
+            await asyncio.to_thread(daemon.send, (rig.site, rig.journal_path, rig.clock.now()))
             for _ in range(12):
-                pipe.send(rig.clock.now())
-                await asyncio.to_thread(pipe.recv)
+                await asyncio.to_thread(daemon.call, rig.clock.now())
                 rig.let_time_pass()
     finally:
         rig.plc.on_write = lambda _: None
-        process.kill()
-        process.join()
-        process.close()
         await rig.start()
     outcome = next((entry.outcome for entry in rig.journal.audit() if entry.subject == signal), "")
     stage.check(

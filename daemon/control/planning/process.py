@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-import multiprocessing
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection
-from multiprocessing.process import BaseProcess
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Self, cast
 
-from twin.children import serve_under_parent, start_child
+from twin.child_process import Worker, WorkerError
 from twin.errors import InputError, PlannerError
 
 if TYPE_CHECKING:
@@ -31,9 +28,9 @@ def _plan_maker(site: Site, evaluations: int | None, workers: int | None) -> Pla
 
 
 class ProcessPlanner:
-    """A planner that hangs or crashes is replaced at the next call.
+    """Makes plans in a child process, which is replaced at the next call if it hangs or fails.
 
-    `timeout_s` is for each answer. Starting the process is not counted against it.
+    `timeout_s` is the limit for each answer. Starting the process is not counted against it.
     """
 
     def __init__(
@@ -41,8 +38,7 @@ class ProcessPlanner:
     ) -> None:
         self.timeout_s = site.live.planner_timeout_s or 2 * site.planner.seconds + _SPARE_S
         self._factory = partial(_plan_maker, site, evaluations, workers)
-        self._process: BaseProcess | None = None
-        self._pipe: Connection | None = None
+        self._worker: Worker | None = None
         self._turn = asyncio.Lock()
 
     def __enter__(self) -> Self:
@@ -53,85 +49,63 @@ class ProcessPlanner:
 
     @property
     def pid(self) -> int | None:
-        return self._process.pid if self._process else None
+        """The id of the planner's process, or None while there is none."""
+        return self._worker.pid if self._worker else None
 
     @property
     def longest_call_s(self) -> float:
+        """The longest that one call can take, with a start of the process."""
         return _START_UP_S + self.timeout_s
 
     async def plan(self, request: PlanRequest) -> LivePlan:
+        """Make a plan for the request, or raise PlannerError."""
         return cast("LivePlan", await self._call("make", request))
 
     async def review(self, day: RecordedDay) -> DaySaving:
+        """Work out what a recorded day saved, or raise PlannerError."""
         return cast("DaySaving", await self._call("review", day))
 
     async def _call(self, method: str, argument: object) -> object:
         async with self._turn:
-            if self._pipe is None:
-                await self._ask(self._start(), [self._factory, ("start_up",)], _START_UP_S)
-            assert self._pipe is not None
-            return await self._ask(self._pipe, [(method, argument)], self.timeout_s)
-
-    async def _ask(self, pipe: Connection, messages: list[Any], timeout_s: float) -> object:
-        exchange = asyncio.ensure_future(asyncio.to_thread(_exchange, pipe, messages))
-        try:
-            await asyncio.wait([exchange], timeout=timeout_s)
-        finally:
-            timed_out = not exchange.done()
-            if timed_out and self._process:
-                self._process.kill()  # which ends the exchange
-                await asyncio.wait([exchange])
-            if timed_out or exchange.result() is None:
-                self._end(patience_s=0)
-        if timed_out:
-            raise PlannerError(f"the planner gave no answer in {timeout_s:g} s, and was killed")
-        succeeded, answer = exchange.result() or (False, "the planner's process died")
-        if not succeeded:
-            self._end(patience_s=0)  # whatever state it is in
-            raise PlannerError(answer)
-        return answer
-
-    def _start(self) -> Connection:
-        context = multiprocessing.get_context("spawn")
-        self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs,), name="hydrohelm-planner")
-        with theirs:
-            start_child(self._process)
-        return self._pipe
+            try:
+                if self._worker is None:
+                    self._worker = Worker("the planner", _serve)
+                    await _ask(self._worker, self._factory, _START_UP_S)
+                return await _ask(self._worker, (method, argument), self.timeout_s)
+            except BaseException as error:
+                self._end(patience_s=0)  # whatever state it is in
+                if isinstance(error, WorkerError):
+                    raise PlannerError(str(error)) from error
+                raise
 
     def _end(self, patience_s: float) -> None:
-        if self._pipe and self._process:
-            self._pipe.close()
-            self._process.join(patience_s)
-            self._process.kill()
-            self._process.join()
-            self._process.close()
-        self._pipe = self._process = None
+        if self._worker:
+            self._worker.close(patience_s)
+        self._worker = None
 
 
-def _exchange(pipe: Connection, messages: list[Any]) -> tuple[bool, Any] | None:
+async def _ask(worker: Worker, message: object, timeout_s: float) -> object:
+    """Call the worker from a thread. If we are cancelled, kill it, so that the thread ends too."""
+    answer = asyncio.ensure_future(asyncio.to_thread(worker.call, message, timeout_s))
     try:
-        for message in messages:
-            pipe.send(message)
-        return cast("tuple[bool, Any]", pipe.recv())
-    except (EOFError, OSError):
-        return None
+        await asyncio.wait([answer])
+    except asyncio.CancelledError:
+        worker.kill()
+        await asyncio.gather(answer, return_exceptions=True)
+        raise
+    return answer.result()
 
 
 def _serve(pipe: Connection) -> None:
-    serve_under_parent()
-    with suppress(EOFError, OSError):
+    try:
         factory: Callable[[], PlanMaker] = pipe.recv()
         with factory() as maker:
+            maker.start_up()
+            pipe.send(None)
             while True:
-                method, *arguments = pipe.recv()
-                pipe.send(_answer(partial(getattr(maker, method), *arguments)))
-
-
-def _answer(work: Callable[[], object]) -> tuple[bool, object]:
-    try:
-        return True, work()
+                method, argument = pipe.recv()
+                pipe.send(getattr(maker, method)(argument))
     except InputError as error:
-        return False, str(error)
+        raise PlannerError(str(error)) from error
     except Exception as error:
-        return False, f"the planner failed: {type(error).__name__}: {error}"
+        raise PlannerError(f"the planner failed: {type(error).__name__}: {error}") from error

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ProcessPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from multiprocessing.connection import Connection
 from pathlib import Path
+from queue import SimpleQueue
 
 from adapters.ports import UnreachableError
 from daemon.control.journal.database import decode, encode
@@ -16,7 +17,7 @@ from daemon.reports.files import write_output
 from daemon.studies.replay.one_span import replay_span
 from daemon.studies.replay.results import SpanResult
 from daemon.studies.replay.spans import Span
-from twin.children import serve_under_parent
+from twin.child_process import Worker, WorkerError
 from twin.errors import InputError
 from twin.schedule.planner import available_cores
 from twin.schedule.search.worker import warm_up
@@ -24,6 +25,9 @@ from twin.steps import HOUR_S
 
 OnProgress = Callable[[int, int], None]
 """Called with the hours replayed so far, and the hours in all."""
+
+_Job = Callable[[], SpanResult]
+_Submit = Callable[[_Job], Future[SpanResult]]
 
 _POLL_S = 1.0
 
@@ -84,12 +88,10 @@ def replay_spans(
         for slot in waiting:
             results[slot] = slot.keep(replay_span(slot.span, report))
     else:
-        with _cluster(dask, workers) if dask else _processes(workers) as executor:
+        with _cluster(dask, workers) if dask else _processes(workers) as submit:
             for slot in waiting:
                 slot.note_hours(0)
-            running = {
-                executor.submit(partial(replay_span, s.span, s.note_hours)): s for s in waiting
-            }
+            running = {submit(partial(replay_span, s.span, s.note_hours)): s for s in waiting}
             while running:
                 for future in wait(running, _POLL_S, FIRST_COMPLETED).done:
                     slot = running.pop(future)
@@ -99,26 +101,43 @@ def replay_spans(
 
 
 @contextmanager
-def _processes(workers: int) -> Iterator[Executor]:
+def _processes(count: int) -> Iterator[_Submit]:
     warm_up()  # compile once, not in every worker
-    context = multiprocessing.get_context("spawn")
-    theirs, ours = context.Pipe(duplex=False)
-    with (
-        theirs,
-        ours,
-        ProcessPoolExecutor(workers, context, serve_under_parent, (theirs,)) as executor,
-    ):
+    workers: list[Worker] = []
+    idle: SimpleQueue[Worker] = SimpleQueue()
+
+    def run(job: _Job) -> SpanResult:
+        worker = idle.get()
         try:
-            yield executor
-        except BrokenExecutor as error:
-            raise ChildProcessError("a worker died; run this again to resume") from error
+            result: SpanResult = worker.call(job)
+        except WorkerError as error:
+            raise WorkerError(f"{error}; run this again to resume") from error
+        finally:
+            idle.put(worker)
+        return result
+
+    with ExitStack() as stack:
+        for _ in range(count):
+            workers.append(worker := Worker("a replay worker", _serve))
+            stack.callback(worker.close, patience_s=5)
+            idle.put(worker)
+        threads = stack.enter_context(ThreadPoolExecutor(count))
+        try:
+            yield lambda job: threads.submit(run, job)
         except BaseException:
-            ours.close()
+            for worker in workers:
+                worker.kill()  # or the threads would wait for every span
             raise
 
 
+def _serve(pipe: Connection) -> None:
+    while True:
+        job: _Job = pipe.recv()
+        pipe.send(job())
+
+
 @contextmanager
-def _cluster(address: str, workers: int) -> Iterator[Executor]:
+def _cluster(address: str, workers: int) -> Iterator[_Submit]:
     try:
         from distributed import Client
     except ImportError as error:
@@ -131,4 +150,4 @@ def _cluster(address: str, workers: int) -> Iterator[Executor]:
     except (ValueError, TypeError) as error:
         raise InputError(f"--dask {address}: {error}") from error
     with client:
-        yield client.get_executor(pure=False)
+        yield client.get_executor(pure=False).submit

@@ -54,7 +54,7 @@ def test_a_dead_worker_is_an_error_and_the_next_plan_works(tmp_path):
     problem = problem_of(tmp_path, HAMLET, PUMPS)
     with Planner(workers=1) as planner:
         planner.prepare(problem.network)
-        psutil.Process(planner._workers[0][0].pid).kill()
+        psutil.Process(planner._workers[0].pid).kill()
         with pytest.raises(PlannerError):
             planner.plan(problem, BUDGET)
         assert planner.plan(problem, BUDGET).outcome.feasible

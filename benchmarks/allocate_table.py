@@ -25,7 +25,7 @@ from twin.hydraulics.reading import load_network
 from twin.hydraulics.wntr_model import to_wntr
 from twin.optimisers.budget import Budget
 from twin.optimisers.evolution import ScipyDE
-from twin.optimisers.minimise import Result, SearchProblem, minimise
+from twin.optimisers.minimise import Minimum, SearchProblem, minimise
 from twin.optimisers.space import Space
 from twin.steps import HOUR_S, Floats
 
@@ -103,7 +103,7 @@ def baseline(
     return [f"{'~' * is_cut_short}{whole_s:.0f}", f"{ratio:.0f}"]
 
 
-def wntr_loop(problem: AllocationProblem, seconds: float) -> Result:
+def wntr_loop(problem: AllocationProblem, seconds: float) -> Minimum:
     model, floors_m = to_wntr(problem.network), problem.min_pressure_m
     prices = {name: source.price_per_m3.at(0) for name, source in problem.sources.items()}
     penalty = max(prices.values()) * sum(problem.network.consumers.values()) * HOUR_S

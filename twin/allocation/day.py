@@ -12,10 +12,8 @@ from itertools import islice, product
 import numpy as np
 
 from twin.allocation.model import TRICKLE_M3S, Model
-from twin.optimisers.descent import Descent
-from twin.optimisers.effort import Effort
-from twin.optimisers.minimise import Assessment, SearchProblem
-from twin.optimisers.slopes import Mask
+from twin.optimisers.descent import Descent, Mask
+from twin.optimisers.minimise import Assessment, SearchProblem, SharedBudget
 from twin.optimisers.space import Space
 from twin.steps import Floats, Ints
 
@@ -44,7 +42,7 @@ class Day:
             [most.at(s) if most else math.inf for s in problem.period_starts_s]
         )
 
-    def join(self, bests: Floats, effort: Effort) -> Floats:
+    def join(self, bests: Floats, effort: SharedBudget) -> Floats:
         """The best path that can be found, given each period's own best."""
         path = self._steadied(bests)
         if self._allows(self._moves(path)) and self._keeps_limits(path):
@@ -132,7 +130,7 @@ class Day:
                 moves = more
         return moves
 
-    def _descend(self, moves: Ints, paths: list[Floats], effort: Effort) -> Floats:
+    def _descend(self, moves: Ints, paths: list[Floats], effort: SharedBudget) -> Floats:
         space, firsts = self._model.space, np.union1d(moves, [0]).astype(int)
         stretch = np.searchsorted(firsts, np.arange(self._count), side="right") - 1
         lower, upper = (np.tile(each, (len(firsts), 1)) for each in (space.lower, space.upper))

@@ -14,10 +14,9 @@ from twin.allocation.outcome import AllocationOutcome, verify
 from twin.allocation.problem import AllocationProblem
 from twin.errors import InputError
 from twin.optimisers.budget import Budget
-from twin.optimisers.effort import Effort
 from twin.optimisers.evolution import ScipyDE
 from twin.optimisers.grid import Grid, grid_seconds, grid_size, sheet
-from twin.optimisers.minimise import Improvement, Result, SearchProblem
+from twin.optimisers.minimise import Improvement, Minimum, SearchProblem, SharedBudget
 from twin.steps import Floats, Steps
 
 Method = Literal["default", "paper", "grid"]
@@ -45,7 +44,7 @@ def allocate(
     seed: int = 0,
 ) -> Allocation:
     """Without a budget each method ends by itself, and a seed repeats its answer."""
-    effort = Effort(budget, seed)
+    effort = SharedBudget(budget, seed)
     with Model(problem) as model:
         results = list(_each_period(model, method, effort))
         path = np.array([result.best for result in results])
@@ -98,7 +97,7 @@ def _around(axis: Floats, settings: Floats) -> Floats:
     return np.linspace(low, high, len(axis))
 
 
-def _each_period(model: Model, method: Method, effort: Effort) -> Iterator[Result]:
+def _each_period(model: Model, method: Method, effort: SharedBudget) -> Iterator[Minimum]:
     problem, count = model.problem, len(model.problem.period_starts_s)
     by_prices: dict[tuple[int, ...], Floats] = {}  # the last answer for each order of the prices
     for period, start_s in enumerate(problem.period_starts_s):

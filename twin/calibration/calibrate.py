@@ -9,20 +9,19 @@ from typing import Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from twin.calibration.findings import Finding, Findings
+from twin.calibration.findings import Findings, ParameterEstimate, SensorFault, sensor_faults
 from twin.calibration.fit import Fit, FitError, fit, fit_demand
-from twin.calibration.held_out import Comparison, compared, first_held_out, nearer, predicted
+from twin.calibration.held_out import SignalComparison, compared, first_held_out, nearer, predicted
 from twin.calibration.history import History
-from twin.calibration.record import Record, record_of
-from twin.calibration.scatter import scatter_patterns
-from twin.calibration.sensor_faults import SensorFault, sensor_faults
+from twin.calibration.record import SampledRecord, record_of
+from twin.calibration.response import scatter_patterns
 from twin.calibration.suspects import zeroed
 from twin.calibration.unknowns import OF_DEMAND, Unknowns
 from twin.calibration.unrecorded import completed
 from twin.hydraulics.revision import Revision, revised
 from twin.steps import Floats
 
-Outcome = Literal["better", "unchanged", "no better", "worse", "failed"]
+CalibrationOutcome = Literal["better", "unchanged", "no better", "worse", "failed"]
 OnProgress = Callable[[str], None]
 
 FAR_DEMAND = 1.4
@@ -31,13 +30,13 @@ NOTICEABLE = 0.05  # a change in the errors, as a logarithm
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    outcome: Outcome
+    outcome: CalibrationOutcome
     fitted_s: Floats  # the instants
     held_out_s: Floats
     revision: Revision = field(default_factory=Revision)
-    findings: Sequence[Finding] = ()
+    findings: Sequence[ParameterEstimate] = ()
     sensors: Sequence[SensorFault] = ()
-    comparisons: Sequence[Comparison] = ()
+    comparisons: Sequence[SignalComparison] = ()
     demand_factors: Mapping[str, float] = field(default_factory=dict)
     has_settled: bool = True
     failure: str | None = None
@@ -54,7 +53,9 @@ def calibrate(history: History, on_progress: OnProgress = lambda _: None) -> Cal
         return Calibration("failed", record.times_s[:cut], record.times_s[cut:], failure=str(error))
 
 
-def _calibrated(history: History, record: Record, cut: int, on_progress: OnProgress) -> Calibration:
+def _calibrated(
+    history: History, record: SampledRecord, cut: int, on_progress: OnProgress
+) -> Calibration:
     unknowns = Unknowns(history.network, record.meters)
     screened = zeroed(history.network, completed(history, unknowns, record))
     learned, held = screened.record.part(slice(cut)), screened.record.part(slice(cut, None))
@@ -82,7 +83,9 @@ def _calibrated(history: History, record: Record, cut: int, on_progress: OnProgr
     )
 
 
-def _tested(unknowns: Unknowns, found: Fit, revision: Revision, held: Record) -> list[Comparison]:
+def _tested(
+    unknowns: Unknowns, found: Fit, revision: Revision, held: SampledRecord
+) -> list[SignalComparison]:
     """Each model is tested as its file stands, with the usual day and the noise that suit it."""
     held = held.without(found.suspects, list(unknowns.network.tanks))
     new = Unknowns(revised(unknowns.network, revision), unknowns.meters)
@@ -113,7 +116,7 @@ def _far_demands(unknowns: Unknowns, found: Fit) -> dict[str, float]:
     return {name: factor for name, factor in factors if not 1 / FAR_DEMAND < factor < FAR_DEMAND}
 
 
-def _outcome(revision: Revision, comparisons: Sequence[Comparison]) -> Outcome:
+def _outcome(revision: Revision, comparisons: Sequence[SignalComparison]) -> CalibrationOutcome:
     """One signal that is mended counts, however many were right already."""
     if revision == Revision():
         return "unchanged"

@@ -39,8 +39,8 @@ class Chain:
         self._misfit = np.nan_to_num(misfit)
         self._now = np.concatenate([each.now for each in rows], axis=1)
         self._before = np.concatenate([each.before for each in rows], axis=1)
-        self._now_weighed = _turned(self._now * self._weights[..., None])
-        self._before_weighed = _turned(self._before * self._weights[..., None])
+        self._now_weighed = _transposed(self._now * self._weights[..., None])
+        self._before_weighed = _transposed(self._before * self._weights[..., None])
         self._factorise()
 
     def information(self, count: int) -> tuple[Floats, Floats]:
@@ -73,7 +73,7 @@ class Chain:
         own = self._now_weighed @ left[..., None]
         own[:-1] += (self._before_weighed @ left[..., None])[1:]
         self._forward(own, 0, None)
-        own = _turned(self._inverses) @ own
+        own = _transposed(self._inverses) @ own
         for k in range(len(own) - 2, -1, -1):
             own[k] -= self._gains[k] @ own[k + 1]
         moved = self._now @ own + self._before @ np.roll(own, 1, axis=0)
@@ -81,7 +81,7 @@ class Chain:
 
     def leverages(self) -> Floats:
         """By row: the share of its own misfit that the instants' unknowns take up."""
-        spread = _turned(self._inverses) @ self._inverses
+        spread = _transposed(self._inverses) @ self._inverses
         across = np.zeros_like(spread)  # the covariance of each instant's unknowns with the next's
         for k in range(len(spread) - 2, -1, -1):
             across[k] = -self._gains[k] @ spread[k + 1]
@@ -103,7 +103,7 @@ class Chain:
             if failed:
                 raise np.linalg.LinAlgError("the record's equations are singular")
             self._inverses[k] = dtrtri(factor, lower=True)[0]
-        self._gains = _turned(self._links[1:] @ self._inverses[:-1])
+        self._gains = _transposed(self._links[1:] @ self._inverses[:-1])
 
     def _forward(self, ties: Floats, start: int, carried: Floats | None) -> Floats | None:
         for k, tie in enumerate(ties, start):
@@ -119,5 +119,5 @@ def before(rows: Floats) -> Floats:
     return np.concatenate([rows[:1], rows[:-1]])
 
 
-def _turned(blocks: Floats) -> Floats:
+def _transposed(blocks: Floats) -> Floats:
     return blocks.transpose(0, 2, 1)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.calibration.record import Record
+from twin.calibration.record import SampledRecord
 from twin.hydraulics.moments import Draw, read_draws
 from twin.hydraulics.network import Network
 from twin.hydraulics.sensitivity import Meter
@@ -22,7 +22,7 @@ SHAPES = HOURS + 1  # the hours of the usual day, and how far the file's days di
 
 
 @dataclass(frozen=True, eq=False)
-class Demand:
+class DemandModel:
     groups: Sequence[Sequence[Draw]]  # each of one zone and one pattern
     zone_of_group: list[int]
     patterns: Sequence[Floats]  # by group
@@ -33,7 +33,7 @@ class Demand:
     def zones(self) -> int:
         return int(self.mean_m3s.shape[1])
 
-    def modelled(self, record: Record) -> Floats:
+    def modelled(self, record: SampledRecord) -> Floats:
         """By instant and zone: the share that the file gives."""
         flows_m3s = np.zeros((len(record.times_s), self.zones))
         for draws, zone, own in zip(self.groups, self.zone_of_group, self.patterns, strict=True):
@@ -41,14 +41,14 @@ class Demand:
             flows_m3s[:, zone] += base_m3s * np.take(own, record.periods, mode="wrap")
         return np.asarray(flows_m3s / self.mean_m3s.sum(axis=0))
 
-    def multipliers(self, record: Record, shares: Floats) -> Floats:
+    def multipliers(self, record: SampledRecord, shares: Floats) -> Floats:
         """By instant and group. What the file's patterns lack is spread like mean demand."""
         more = (shares - self.modelled(record))[:, self.zone_of_group]
         own = [np.take(each, record.periods, mode="wrap") for each in self.patterns]
         means = [each.mean() for each in self.patterns]
         return np.asarray(np.reshape(own, (-1, len(shares))).T + more * means)
 
-    def shapes(self, record: Record) -> Floats:
+    def shapes(self, record: SampledRecord) -> Floats:
         """By instant, zone and shape: the ways in which the usual day may differ from the file."""
         hours = np.eye(HOURS)[record.hours] - 1 / HOURS
         particular = self.modelled(record) - self.daily[record.hours]
@@ -64,7 +64,7 @@ class Demand:
         return covariance
 
 
-def demand_of(network: Network, meters: Sequence[Meter]) -> Demand:
+def demand_of(network: Network, meters: Sequence[Meter]) -> DemandModel:
     """Districts lie between pumps, regulating valves, worked links and flow meters."""
     metered = {name for name, quantity in meters if quantity == "flow"} & network.links.keys()
     closed = {name for name, link in network.links.items() if not link.initial.open}
@@ -97,7 +97,7 @@ def demand_of(network: Network, meters: Sequence[Meter]) -> Demand:
         groups[zone, draw.pattern].append(draw)
         mean_m3s[network.node_index[draw.node], zone] += draw.base_m3s * means[draw.pattern]
         daily[:, zone] += draw.base_m3s * days[draw.pattern]
-    return Demand(
+    return DemandModel(
         list(groups.values()),
         [zone for zone, _ in groups],
         [patterns[pattern] for _, pattern in groups],

@@ -1,4 +1,7 @@
-"""A fit in an engineer's terms: each value before and after, and how sure it is."""
+"""A fit in an engineer's terms: each value before and after, and how sure it is.
+
+What a fit found wrong with the instruments. None of it belongs in the network file.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +14,30 @@ import numpy as np
 from scipy.optimize import brentq
 
 from twin.calibration.fit import Fit
-from twin.calibration.pipe_groups import PipeGroup
-from twin.calibration.unknowns import IN_THE_FILE, ROUGHNESS_POWER, Unknowns
+from twin.calibration.suspects import ZeroCorrection
+from twin.calibration.unknowns import IN_THE_FILE, ROUGHNESS_POWER, Kind, PipeGroup, Unknowns
 from twin.hydraulics.laws import pump_head
 from twin.hydraulics.network import Pump
 from twin.hydraulics.revision import Revision
 from twin.steps import Floats
 
-Kind = Literal["pump", "efficiency", "tank", "roughness"]
+ParameterKind = Literal["pump", "efficiency", "tank", "roughness"]
 Doubt = Literal["idle", "speed", "unmetered", "slight", "impossible", "bound"]
 
-SURE = 1.96  # standard deviations, for 95%
+Z_95 = 1.96  # standard deviations, for 95%
 # As logarithms: the widest half range that counts as determined, and what the method may add.
-DETERMINED: dict[Kind, float] = {"pump": 0.1, "efficiency": 0.08, "tank": 0.12, "roughness": 0.2}
-METHOD: dict[Kind, float] = {"pump": 0.003, "efficiency": 0.003, "tank": 0.01, "roughness": 0.01}
+DETERMINED: dict[ParameterKind, float] = {
+    "pump": 0.1,
+    "efficiency": 0.08,
+    "tank": 0.12,
+    "roughness": 0.2,
+}
+METHOD: dict[ParameterKind, float] = {
+    "pump": 0.003,
+    "efficiency": 0.003,
+    "tank": 0.01,
+    "roughness": 0.01,
+}
 LOOSE_BIAS = (
     0.2  # where most steps hold a switch, the others are those in which a tank moved little
 )
@@ -32,13 +45,15 @@ POSSIBLE_EFFICIENCY = 0.1, 0.95
 SLIGHT_LOSS_M = 0.3
 LEAST_ROUGHENING = 0.005
 
+MOVES_M = 0.5  # a pressure that the model holds steadier than this may well stand still
+
 
 @dataclass(frozen=True)
-class Finding:
+class ParameterEstimate:
     """Of a pump, its flow in m3/s at its usual lift, or its efficiency there; of a tank, its area
     in m2; of a group of pipes, their mean roughness as the file counts it."""
 
-    kind: Kind
+    kind: ParameterKind
     name: str  # of a group of pipes, its zone
     is_changed: bool
     before: float | None = None
@@ -71,15 +86,15 @@ class Findings:
         self.all = [*pumps, *self._tanks(), *map(self._pipes, unknowns.groups)]
 
     def _ranged(
-        self, finding: Finding, weights: Floats, meter: str | None, bias: float = 0
-    ) -> Finding:
+        self, finding: ParameterEstimate, weights: Floats, meter: str | None, bias: float = 0
+    ) -> ParameterEstimate:
         """Its value goes as a sum of the unknowns, with `weights`. `bias` is a further doubt."""
         fit, own = self._fit, weights[: len(self._fit.covariance)]
         assert finding.after is not None
         power = ROUGHNESS_POWER[self._unknowns.laws.formula] if finding.pipes else 1
         spread = math.sqrt(own @ fit.covariance @ own + METHOD[finding.kind] ** 2 + bias**2)
         others = np.append((fit.alternatives - self._values) @ weights, 0)
-        ends = np.clip([others.min() - SURE * spread, others.max() + SURE * spread], -5, 5)
+        ends = np.clip([others.min() - Z_95 * spread, others.max() + Z_95 * spread], -5, 5)
         low, high = sorted((finding.after * np.exp(power * ends)).tolist())
         finding = replace(finding, low=low, high=high)
         if (np.abs(self._values) >= 0.999 * self._unknowns.bound)[weights != 0].any():
@@ -98,7 +113,7 @@ class Findings:
         }
         return next((s for s in signals if s not in self._metered and s not in surfaces), None)
 
-    def _pump(self, k: int, pump: Pump) -> Iterator[Finding]:
+    def _pump(self, k: int, pump: Pump) -> Iterator[ParameterEstimate]:
         unknowns, duties, link = (
             self._unknowns,
             self._fit.response.duties,
@@ -109,7 +124,7 @@ class Findings:
         if ran.sum() < 2 or pump.id in self._at_unknown_speed:
             self._values[places] = 0
             doubt: Doubt = "speed" if ran.sum() >= 2 else "idle"
-            yield Finding(
+            yield ParameterEstimate(
                 "pump",
                 pump.id,
                 False,
@@ -127,16 +142,18 @@ class Findings:
             weights = self._unit(flow) + weights * height_m / (fall * after / by_flow)
         meter = self._lacking(f"{pump.id}.flow", f"{link.end}.pressure", f"{link.start}.pressure")
         is_changed = bool(self._values[[head, flow]].any())
-        finding = Finding("pump", pump.id, is_changed, before, after, lift_m=lift_m)
+        finding = ParameterEstimate("pump", pump.id, is_changed, before, after, lift_m=lift_m)
         yield self._ranged(
             replace(finding, head_factor=by_head, flow_factor=by_flow), weights, meter
         )
         yield self._efficiency(pump.id, efficiency, after, meter)
 
-    def _efficiency(self, pump: str, index: int, flow_m3s: float, meter: str | None) -> Finding:
+    def _efficiency(
+        self, pump: str, index: int, flow_m3s: float, meter: str | None
+    ) -> ParameterEstimate:
         laws, factor = self._unknowns.laws, math.exp(self._values[index])
         before = float(laws.efficiency(pump, flow_m3s))
-        unchanged = Finding("efficiency", pump, False, before, before)
+        unchanged = ParameterEstimate("efficiency", pump, False, before, before)
         if self._lacking(f"{pump}.power"):
             return replace(unchanged, doubt="unmetered", meter=f"{pump}.power")
         best, (least, most) = max(e for _, e in laws.efficiency_curves[pump]), POSSIBLE_EFFICIENCY
@@ -146,7 +163,7 @@ class Findings:
         finding = replace(unchanged, is_changed=factor != 1, after=before * factor)
         return self._ranged(finding, self._unit(index), meter)
 
-    def _tanks(self) -> Iterator[Finding]:
+    def _tanks(self) -> Iterator[ParameterEstimate]:
         for k, (name, tank) in enumerate(self._network.tanks.items()):
             index, before = self._unknowns["area"].start + k, tank.capacity_m3 / (tank.range_m or 1)
             links = (n for n, link in self._network.links.items() if name in (link.start, link.end))
@@ -154,11 +171,11 @@ class Findings:
             if not self._fit.record.is_known[:, k].any():
                 meter = f"{name}.level"
             factor = math.exp(self._values[index])
-            finding = Finding("tank", name, factor != 1, before, before * factor)
+            finding = ParameterEstimate("tank", name, factor != 1, before, before * factor)
             bias = LOOSE_BIAS * self._fit.loose_share[k] ** 2
             yield self._ranged(finding, self._unit(index), meter, bias)
 
-    def _pipes(self, group: PipeGroup) -> Finding:
+    def _pipes(self, group: PipeGroup) -> ParameterEstimate:
         unknowns, network, laws = self._unknowns, self._network, self._unknowns.laws
         links, power = [network.link_index[p] for p in group.pipes], ROUGHNESS_POWER[laws.formula]
         shares = laws.length_m[links] / laws.length_m[links].sum()
@@ -170,7 +187,7 @@ class Findings:
         link = network.links[group.pipes[worst]]
         ends = (link.end, link.start) if drops_m[worst] > 0 else (link.start, link.end)
         meter = self._lacking(*(f"{node}.pressure" for node in ends), f"{link.id}.flow")
-        finding = Finding(
+        finding = ParameterEstimate(
             "roughness",
             group.zone,
             any(factor != 1 for factor in factors),
@@ -192,3 +209,45 @@ def _flow_m3s(pump: Pump, lift_m: float) -> float:
 
     least, most = 1e-6 * pump.curve_end_m3s, 20 * pump.curve_end_m3s
     return float(brentq(spare_m, least, most)) if spare_m(least) > 0 > spare_m(most) else 0.0
+
+
+@dataclass(frozen=True)
+class SensorFault:
+    """An offset is what it reads too high, in SI units. A gain is its reading over the truth."""
+
+    signal: str
+    fault: Literal["offset", "gain", "disagrees", "dead", "frozen"]
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+
+def sensor_faults(unknowns: Unknowns, fit: Fit, zeroed: ZeroCorrection) -> Iterator[SensorFault]:
+    meters = [f"{name}.{quantity}" for name, quantity in unknowns.meters]
+    yield from (SensorFault(signal, "disagrees") for signal in fit.suspects)
+    yield from (SensorFault(signal, "dead") for signal in zeroed.dead)
+    for signal in zeroed.record.frozen:
+        expected = fit.response.fitted[:, meters.index(signal)] if signal in meters else None
+        if expected is None or _varies(signal, expected[np.isfinite(expected)].tolist()):
+            yield SensorFault(signal, "frozen")
+    for signal, (zero, spread) in zeroed.zeros.items():
+        yield SensorFault(signal, "offset", zero, zero - Z_95 * spread, zero + Z_95 * spread)
+    gauges = [f"{tank}.level" for tank in unknowns.network.tanks]
+    kinds: dict[Kind, list[str]] = {"level": gauges, "offset": meters, "gain": meters}
+    for kind, signals in kinds.items():
+        for index, signal in zip(unknowns.indexes(kind), signals, strict=True):
+            if (value := float(fit.found[index])) and signal not in fit.suspects:
+                half_width, other = (
+                    Z_95 * math.sqrt(fit.covariance[index, index]),
+                    float(fit.alternatives[0, index]),
+                )
+                three = value, min(value, other) - half_width, max(value, other) + half_width
+                if kind == "gain":
+                    yield SensorFault(signal, "gain", *map(math.exp, three))
+                else:
+                    yield SensorFault(signal, "offset", *three)
+
+
+def _varies(signal: str, expected: list[float]) -> bool:
+    low, high = np.quantile(expected or [0], [0.05, 0.95])
+    return bool(high - low > (MOVES_M if signal.endswith(".pressure") else 0.2 * abs(high)))

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.calibration.balances import is_loose
 from twin.calibration.chain import Rows
-from twin.calibration.fit import DEMAND_ROUNDS, Rounds
-from twin.calibration.noise import Noise
-from twin.calibration.record import Record
+from twin.calibration.equations import is_loose
+from twin.calibration.fit import DEMAND_ROUNDS, GaussNewton
+from twin.calibration.noise import NoiseModel
+from twin.calibration.record import SampledRecord
 from twin.calibration.unknowns import Unknowns
 from twin.steps import HOUR_S, Floats, Ints
 
@@ -26,7 +26,7 @@ FAR = {"level": 0.75, "pressure": 2.0, "flow": 0.1, "power": 0.1}
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class SignalComparison:
     """Of one signal. NaN marks the instants that are left out."""
 
     name: str
@@ -63,27 +63,31 @@ def first_held_out(days: Ints) -> int:
     return min(near, key=lambda row: abs(row - wanted), default=wanted)
 
 
-def predicted(unknowns: Unknowns, record: Record, values: Floats, noise: Noise) -> Floats:
+def predicted(
+    unknowns: Unknowns, record: SampledRecord, values: Floats, noise: NoiseModel
+) -> Floats:
     """By instant: the meters' readings and then the levels, as the model gives them.
 
     Meters are read at the demand that suits the model best, so what is left is the model's own
     error. That demand would hide any error in a level, so levels are forecast on the usual day.
     """
-    rounds = Rounds(unknowns, record, values)
-    rounds.noise = noise.afresh()
+    solver = GaussNewton(unknowns, record, values)
+    solver.noise = noise.afresh()
     for number in range(DEMAND_ROUNDS):
-        equations = rounds.linearise()
+        equations = solver.linearise()
         if not number:
             levels_m = _forecast_m(record, equations.balances)
         for _ in range(2):
-            rounds.noise = rounds.noise.learned(equations, 0 * values, rescale=False)
-        left = rounds.move(equations, 0 * values)[:, : len(record.meters)]
+            solver.noise = solver.noise.learned(equations, 0 * values, rescale=False)
+        left = solver.move(equations, 0 * values)[:, : len(record.meters)]
     # Whether a full tank is shut off is not the model's to know.
-    is_moot = rounds.response.throttle_doubt[:, : len(record.meters)] > MOOT * equations.meters.size
+    is_moot = (
+        solver.response.throttle_uncertainty[:, : len(record.meters)] > MOOT * equations.meters.size
+    )
     return np.hstack([np.where(is_moot, np.nan, record.readings - left), levels_m])
 
 
-def _forecast_m(record: Record, balances: Rows) -> Floats:
+def _forecast_m(record: SampledRecord, balances: Rows) -> Floats:
     """From a level that was measured up to six hours before. Loose steps are passed over."""
     is_passed = np.isnan(balances.misfit) | is_loose(balances)
     drift_m = np.cumsum(np.where(is_passed, 0, balances.misfit), axis=0)
@@ -95,15 +99,15 @@ def _forecast_m(record: Record, balances: Rows) -> Floats:
     return np.where(is_forecast, record.levels_m - drift_m + drift_m[origins], np.nan)
 
 
-def nearer(record: Record, one: Floats, other: Floats) -> Floats:
+def nearer(record: SampledRecord, one: Floats, other: Floats) -> Floats:
     """For each signal, the better of two predictions."""
     measured = np.hstack([record.readings, record.levels_m])
     return np.where(np.nansum(abs(one - measured) - abs(other - measured), axis=0) < 0, one, other)
 
 
 def compared(
-    unknowns: Unknowns, record: Record, before: Floats, after: Floats
-) -> Iterator[Comparison]:
+    unknowns: Unknowns, record: SampledRecord, before: Floats, after: Floats
+) -> Iterator[SignalComparison]:
     """A reading that is far from both models is a spike, and counts against neither."""
     signals = [*record.meters, *((tank, "level") for tank in unknowns.network.tanks)]
     measured = np.hstack([record.readings, record.levels_m])
@@ -115,7 +119,9 @@ def compared(
             size = _rms(three[0]) if quantity in ("flow", "power") else 1
             usual = np.median(errors[:, is_kept], axis=1) + SLIGHT[quantity] * size / 2
             is_kept &= errors.min(axis=0) <= SPIKE * usual.min()
-            yield Comparison(name, quantity, record.times_s, *np.where(is_kept, three, np.nan))
+            yield SignalComparison(
+                name, quantity, record.times_s, *np.where(is_kept, three, np.nan)
+            )
 
 
 def _rms(values: Floats) -> float:

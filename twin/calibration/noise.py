@@ -25,24 +25,24 @@ ODD, WILD = 3.0, 5.0  # in standard deviations: from which a row counts less, an
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class NoiseModel:
     """A column for each column of the equations, side by side."""
 
     kinds: Sequence[str]
     scales: Floats
     persistence: Floats  # how many rows say no more than one would, as their errors go together
     excess: Floats | float = 0.0  # by row: the variance that makes an odd one count less
-    oddness: Floats | float = 0.0  # by row: its distance from what the other rows expect
+    z_scores: Floats | float = 0.0  # by row: its distance from what the other rows expect
 
     @classmethod
-    def guessed(cls, meters: Sequence[Meter], tanks: int, zones: int) -> Noise:
+    def guessed(cls, meters: Sequence[Meter], tanks: int, zones: int) -> NoiseModel:
         kinds = [quantity for _, quantity in meters]
         kinds += ["gauge"] * tanks + ["balance"] * tanks + ["demand"] * zones
         return cls(kinds, np.array([_SCALES[kind][0] for kind in kinds]), np.ones(len(kinds)))
 
-    def afresh(self) -> Noise:
+    def afresh(self) -> NoiseModel:
         """For other instants of the same signals."""
-        return replace(self, excess=0.0, oddness=0.0)
+        return replace(self, excess=0.0, z_scores=0.0)
 
     def variances(self, equations: Equations) -> Floats:
         own, known = self._parts(equations)
@@ -52,7 +52,7 @@ class Noise:
         own, known = self._parts(equations)
         return own * self.persistence + known + self.excess
 
-    def learned(self, equations: Equations, step: Floats, rescale: bool = True) -> Noise:
+    def learned(self, equations: Equations, step: Floats, rescale: bool = True) -> NoiseModel:
         """From the misfit that a `step` in the lasting unknowns would leave."""
         own, known = self._parts(equations)
         variances = own + known + self.excess
@@ -61,12 +61,12 @@ class Noise:
         is_there, left = np.isfinite(left), np.nan_to_num(left)
         # Each row is judged by what the others make of it, since a spike drags the fit along.
         expected = own + known + variances * (1 - free) / free
-        oddness = np.abs(left) / free / np.sqrt(expected)
-        oddness *= (own > 0) & np.not_equal(self.kinds, "demand")
-        excess = expected * np.maximum(oddness**2 / ODD**2 - 1, 0)
+        z_scores = np.abs(left) / free / np.sqrt(expected)
+        z_scores *= (own > 0) & np.not_equal(self.kinds, "demand")
+        excess = expected * np.maximum(z_scores**2 / ODD**2 - 1, 0)
         if not rescale:
-            return replace(self, excess=excess, oddness=oddness)
-        is_noise = is_there & (oddness < WILD)
+            return replace(self, excess=excess, z_scores=z_scores)
+        is_noise = is_there & (z_scores < WILD)
         share = own / variances * is_noise
         found, due = (share * left**2 / variances).sum(axis=0), (share * free).sum(axis=0)
         ratio = (found + 0.1) / (due + 0.1)
@@ -79,7 +79,7 @@ class Noise:
             1.0 if kind == "demand" else _persistence(column)
             for kind, column in zip(self.kinds, scaled.T, strict=True)
         ]
-        return Noise(self.kinds, scales, np.array(persistence), excess, oddness)
+        return NoiseModel(self.kinds, scales, np.array(persistence), excess, z_scores)
 
     def _parts(self, equations: Equations) -> tuple[Floats, Floats]:
         sizes = np.hstack([each.size for each in equations])

@@ -1,4 +1,7 @@
-"""What was measured, as rows for the instants at which the network is solved."""
+"""What was measured, as rows for the instants at which the network is solved.
+
+The instants at which the network is solved: on a rhythm, and on both sides of each switch.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +13,26 @@ import numpy as np
 
 from twin.calibration import sampling
 from twin.calibration.history import History
-from twin.calibration.instants import choose_instants
+from twin.calibration.sampling import NEAR_S, switches_of, unsure_spans
 from twin.errors import InputError
 from twin.estimation.comparison import COMPARED
-from twin.estimation.measurements import LONGEST_GAP_S, Samples
+from twin.estimation.measurements import LONGEST_GAP_S, Measurements, Samples
 from twin.hydraulics.moments import Flags
 from twin.hydraulics.network import LinkState, Network, Tank
 from twin.hydraulics.sensitivity import Meter
-from twin.steps import Floats, Ints
+from twin.steps import DAY_S, HOUR_S, Floats, Ints
 
 FEWEST_INSTANTS = 16
 SAME_SETTING = 0.02
 MOSTLY = 0.8
 
+STEPS_S = (900, 1800, HOUR_S)
+MOST_INSTANTS, FEWEST_AT_MOST = 1500, 400
+LINK_SOLVES = 1_500_000  # what one pass over the record may cost, in links times instants
+
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class SampledRecord:
     meters: tuple[Meter, ...]
     frozen: tuple[str, ...]  # signals that stood still for much of the time
     times_s: Floats
@@ -58,12 +65,12 @@ class Record:
         opens = np.array([[state.open for state in each.values()] for each in self.states], bool)
         return np.diff(opens, axis=0, prepend=opens[:1])
 
-    def part(self, rows: slice) -> Record:
+    def part(self, rows: slice) -> SampledRecord:
         cut = {f.name: getattr(self, f.name) for f in fields(self)[2:] if f.name != "heads_m"}
         heads_m = {source: each[rows] for source, each in self.heads_m.items()}
         return replace(self, heads_m=heads_m, **{name: each[rows] for name, each in cut.items()})
 
-    def without(self, signals: Collection[str], tanks: Sequence[str]) -> Record:
+    def without(self, signals: Collection[str], tanks: Sequence[str]) -> SampledRecord:
         kept = np.array([f"{name}.{what}" not in signals for name, what in self.meters], bool)
         trusted = np.array([f"{tank}.level" not in signals for tank in tanks], bool)
         return replace(
@@ -76,7 +83,7 @@ class Record:
         )
 
 
-def record_of(history: History) -> Record:
+def record_of(history: History) -> SampledRecord:
     network, measured, period = history.network, history.measured, history.period
     from_s = period.start.timestamp()
 
@@ -87,11 +94,11 @@ def record_of(history: History) -> Record:
     levels = {tank: live[tank, "level"] for tank in network.tanks}
     meters = {key: each for key, each in live.items() if key[1] != "level" and len(raw[key].values)}
     links = history.links_with("running")
-    beats = [s.times_s for s in levels.values() if len(s.values) >= FEWEST_INSTANTS]
-    beat_s = max(beats or [s.times_s for s in meters.values()], key=len, default=np.empty(0))
-    times_s = beat_s
-    if len(beat_s):
-        times_s = choose_instants(measured, links, beat_s, from_s, len(network.links))
+    polled = [s.times_s for s in levels.values() if len(s.values) >= FEWEST_INSTANTS]
+    polled_s = max(polled or [s.times_s for s in meters.values()], key=len, default=np.empty(0))
+    times_s = polled_s
+    if len(polled_s):
+        times_s = choose_instants(measured, links, polled_s, from_s, len(network.links))
     if len(times_s) < FEWEST_INSTANTS:
         raise InputError(
             f"levels or meters, with the states of the pumps, are known at {len(times_s)} instants "
@@ -107,7 +114,7 @@ def record_of(history: History) -> Record:
     passed = np.diff(switched_s.searchsorted(times_s, "right"), prepend=0)
     states = _states(history, links, times_s)
     stays = np.pad(np.diff(limit, axis=0) == 0, ((1, 1), (0, 0)))
-    record = Record(
+    record = SampledRecord(
         tuple(meters),
         tuple(".".join(k) for k in signals if len(live[k].values) < MOSTLY * len(raw[k].values)),
         times_s,
@@ -187,3 +194,31 @@ def _states(history: History, links: Sequence[str], times_s: Floats) -> list[dic
                 setting = usual
             each[name] = LinkState(True, setting) if is_open[row] else LinkState(False)
     return states
+
+
+def choose_instants(
+    measured: Measurements, links: Sequence[str], polled_s: Floats, from_s: float, size: int
+) -> Floats:
+    """`polled_s` are the times of the best recorded signal, and `size` is the count of all links.
+
+    A long record is thinned to an instant an hour, and then to days spread evenly over it.
+    """
+    most = np.clip(LINK_SOLVES // size, FEWEST_AT_MOST, MOST_INSTANTS)
+    switches = [switch for link in links for switch in switches_of(measured, link)]
+    edges_s = np.unique([at_s for s in switches for at_s in (s.earliest_s - 1, s.latest_s)])
+    edges_s = edges_s[(edges_s >= polled_s[0]) & (edges_s <= polled_s[-1])]
+    spans = [span for link in links for span in unsure_spans(measured, link)]
+    begins_s, ends_s = np.sort([span for span in spans if span[0] < span[1]] or [(0, 1)], axis=0).T
+    for step_s in STEPS_S:
+        firsts = np.unique((polled_s - from_s + NEAR_S) // step_s, return_index=True)[1]
+        times_s = np.union1d(polled_s[firsts], edges_s)
+        if spans:
+            times_s = times_s[
+                begins_s.searchsorted(times_s) == ends_s.searchsorted(times_s, "right")
+            ]
+        if len(times_s) <= most:
+            return times_s
+    day = (times_s - from_s) // DAY_S
+    days = np.unique(day)
+    wanted = max(4, len(days) * most // len(times_s))
+    return times_s[np.isin(day, days[np.linspace(0, len(days) - 1, wanted).round().astype(int)])]

@@ -1,30 +1,41 @@
-"""EPANET's answer at every instant of a record, for given values, levels and demand."""
+"""EPANET's answer at every instant of a record, for given values, levels and demand.
+
+Pipes differ within their group. Only a few patterns of that difference show at the meters.
+
+They are fitted too. Otherwise exact meters would have other causes bent to make up for them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twin.calibration.estimate import Estimate, usual_shares
-from twin.calibration.record import Record
+from twin.calibration.record import SampledRecord
 from twin.calibration.sampling import typical_size
-from twin.calibration.unknowns import ROUGHNESS_POWER, Unknowns
+from twin.calibration.unknowns import ROUGHNESS_POWER, Estimate, Unknowns, usual_shares
 from twin.hydraulics.codes import State
 from twin.hydraulics.laws import Laws
 from twin.hydraulics.moments import Flags, Moments, MomentSolver, Solutions
 from twin.hydraulics.revision import revised
 from twin.hydraulics.sensitivity import Meters
-from twin.steps import Floats
+from twin.steps import HOUR_S, Floats
 
 BATCH_CELLS = 400_000  # instants times links times meters
 INSIDE_M = 0.002  # EPANET shuts off a tank that is at its limit
 LEAST_SHARE = 0.01
 
+MOST_PATTERNS = 60
+INSTANTS = 100
+# The least change that counts: in a pressure, in a share of flow or power, and in an hour's level.
+SEEN_M, SEEN_SHARE, SEEN_LEVEL_M = 0.1, 0.004, 0.01
+WEAKEST = 10.0  # such changes, over the whole record, for each unit of a pattern
+
 
 @dataclass(frozen=True, eq=False)
-class Duties:
+class DutyPoints:
     """By instant and pump."""
 
     flows_m3s: Floats  # as at full speed; NaN where it gives nothing
@@ -33,7 +44,7 @@ class Duties:
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class NetworkResponse:
     """By instant, and by meter followed by the inflow of each tank; slopes then by their cause.
 
     Slopes are taken at the usual demand. Taken at the fitted demand they would share its errors,
@@ -45,8 +56,10 @@ class Response:
     by_level: Floats  # or, of a tank at its limit, by how far it is shut off
     by_share: Floats
     by_lasting: Floats
-    throttle_doubt: Floats  # what a slope cannot tell, as it is unknown which tanks are shut off
-    duties: Duties
+    throttle_uncertainty: (
+        Floats  # what a slope cannot tell, as it is unknown which tanks are shut off
+    )
+    duties: DutyPoints
     drops_m: Floats  # by link, the mean
 
     @property
@@ -54,7 +67,7 @@ class Response:
         return np.concatenate([self.by_level, self.by_share], axis=2)
 
 
-class Twin:
+class CandidateModel:
     """The network with `values` written into it. Efficiency and area do not touch its solves."""
 
     def __init__(self, unknowns: Unknowns, values: Floats) -> None:
@@ -70,17 +83,19 @@ class Twin:
     def close(self) -> None:
         self._solver.close()
 
-    def read(self, record: Record, levels_m: Floats, shares: Floats) -> Floats:
+    def read(self, record: SampledRecord, levels_m: Floats, shares: Floats) -> Floats:
         return np.vstack([self._meters.read(s) for _, s in self._solve(record, levels_m, shares)])
 
-    def pipe_slopes(self, record: Record) -> Iterator[tuple[slice, Floats]]:
+    def pipe_slopes(self, record: SampledRecord) -> Iterator[tuple[slice, Floats]]:
         """For each batch of instants, by meter and link, at the file's own demand."""
         power, demand = ROUGHNESS_POWER[self._unknowns.laws.formula], self._unknowns.demand
         for rows, solved in self._solve(record, record.levels_m, demand.modelled(record)):
             is_read = np.isfinite(self._meters.read(solved))
             yield rows, self._meters.slopes(solved).roughness * power * is_read[..., None]
 
-    def respond(self, record: Record, at: Estimate, stalled: Collection[str]) -> Response:
+    def respond(
+        self, record: SampledRecord, at: Estimate, stalled: Collection[str]
+    ) -> NetworkResponse:
         unknowns, network, is_free = self._unknowns, self._network, record.limit == 0
         shares, size = usual_shares(unknowns, record, at.values), (len(is_free), len(self._wanted))
         usual, by_level = np.zeros(size), np.zeros((*size, len(network.tanks)))
@@ -108,14 +123,14 @@ class Twin:
             )
 
         flows_m3s, lifts_m, codes = np.concatenate(duties, axis=1)
-        return Response(
+        return NetworkResponse(
             carried_on(self.read(record, at.levels_m, at.shares), at.shares),
             carried_on(usual, shares),
             by_level,
             by_share,
             by_lasting,
-            _throttle_doubt(by_level * ~is_free[:, None], usual[:, len(record.meters) :]),
-            Duties(flows_m3s, lifts_m, codes == State.CANNOT_LIFT),
+            _throttle_uncertainty(by_level * ~is_free[:, None], usual[:, len(record.meters) :]),
+            DutyPoints(flows_m3s, lifts_m, codes == State.CANNOT_LIFT),
             drops_m,
         )
 
@@ -125,12 +140,12 @@ class Twin:
         lifts_m = -self._meters.drops_m(solved)[:, pumps] / speeds[:, pumps] ** 2
         return np.array([flows_m3s, lifts_m, solved.state_codes[:, pumps]])
 
-    def _inside_m(self, record: Record, levels_m: Floats) -> Floats:
+    def _inside_m(self, record: SampledRecord, levels_m: Floats) -> Floats:
         inside_m = np.clip(levels_m, self._low_m + INSIDE_M, self._high_m - INSIDE_M)
         return np.where(record.is_shut, self._high_m, inside_m)
 
     def _solve(
-        self, record: Record, levels_m: Floats, shares: Floats
+        self, record: SampledRecord, levels_m: Floats, shares: Floats
     ) -> Iterator[tuple[slice, Solutions]]:
         multipliers = self._unknowns.demand.multipliers(record, np.maximum(shares, LEAST_SHARE))
         levels_m = self._inside_m(record, levels_m)
@@ -144,9 +159,38 @@ class Twin:
             yield rows, self._solver.solve_each(moments)
 
 
-def _throttle_doubt(by_throttle: Floats, inflows_m3s: Floats) -> Floats:
+def _throttle_uncertainty(by_throttle: Floats, inflows_m3s: Floats) -> Floats:
     """What a tank's usual flow would do to each reading."""
     tanks = inflows_m3s.shape[1]
     own = np.abs(np.diagonal(by_throttle[:, by_throttle.shape[1] - tanks :], axis1=1, axis2=2))
     usual_m3s = [typical_size(column) for column in inflows_m3s.T]
     return np.asarray(np.linalg.norm(by_throttle * (usual_m3s / (own + 1e-9))[:, None], axis=2))
+
+
+def scatter_patterns(unknowns: Unknowns, record: SampledRecord) -> Floats:
+    """By link and pattern; each pattern has a length of 1."""
+    network, stride = unknowns.network, 1 + len(record.times_s) // INSTANTS
+    pipes = [network.link_index[p] for g in unknowns.groups if len(g.pipes) > 1 for p in g.pipes]
+    if not pipes:
+        return np.zeros((len(network.links), 0))
+    seen = [
+        SEEN_M if quantity == "pressure" else SEEN_SHARE * typical_size(readings)
+        for (_, quantity), readings in zip(record.meters, record.readings.T, strict=True)
+    ]
+    seen += [
+        SEEN_LEVEL_M * (t.capacity_m3 + 1) / (t.range_m + 0.01) / HOUR_S
+        for t in network.tanks.values()
+    ]
+    some = record.part(slice(None, None, stride))
+    weights = np.hstack([np.isfinite(some.readings), some.is_known & (some.limit == 0)]) / seen
+    # A random sketch has nearly the strong directions of the whole, at a fixed size.
+    random, sketch = np.random.default_rng(0), np.zeros((4 * MOST_PATTERNS, len(pipes)))
+    with closing(CandidateModel(unknowns, np.zeros(unknowns.count))) as twin:
+        for batch, slopes in twin.pipe_slopes(some):
+            rows = (slopes[:, :, pipes] * weights[batch, :, None]).reshape(-1, len(pipes))
+            sketch += random.normal(size=(len(sketch), len(rows))) @ rows
+    _, strengths, directions = np.linalg.svd(sketch, full_matrices=False)
+    count = min(MOST_PATTERNS, np.sum(strengths * np.sqrt(stride / len(sketch)) > WEAKEST))
+    patterns = np.zeros((len(network.links), count))
+    patterns[pipes] = directions[:count].T
+    return patterns

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from twin.estimation.comparison import STILL_M3S
-from twin.estimation.measurements import LONGEST_GAP_S, Measurements, Samples, Switch
+from twin.estimation.measurements import LONGEST_GAP_S, Measurements, ObservedSwitch, Samples
 from twin.hydraulics.moments import Flags
 from twin.hydraulics.network import Tank
 from twin.steps import Floats, Ints
@@ -42,14 +42,14 @@ def unsure_spans(measured: Measurements, link: str) -> Iterator[tuple[float, flo
             yield from ((at_s - step_s, at_s + step_s) for at_s in times_s[is_partial])
 
 
-def switches_of(measured: Measurements, link: str) -> Iterator[Switch]:
+def switches_of(measured: Measurements, link: str) -> Iterator[ObservedSwitch]:
     """A polled state that changed across missing rows may have done so at any time among them."""
     samples = measured[f"{link}.running"]
     step_s = _repeating_step_s(samples)
     for switch in measured.switches[link]:
         before_s = samples.times_s[int(samples.times_s.searchsorted(switch.latest_s)) - 1]
-        is_on_beat = step_s and switch.latest_s - before_s > 0.9 * step_s
-        yield replace(switch, earliest_s=before_s + 1) if is_on_beat else switch
+        is_polled = step_s and switch.latest_s - before_s > 0.9 * step_s
+        yield replace(switch, earliest_s=before_s + 1) if is_polled else switch
 
 
 def _repeating_step_s(states: Samples) -> float | None:
@@ -67,14 +67,14 @@ def meter_readings(samples: Samples, times_s: Floats, switched_s: Floats) -> Flo
     if not len(samples.values):
         return np.full(len(times_s), np.nan)
     if step_s := polling_step_s(samples):
-        chosen, reach_s = _nearest(samples.times_s, times_s), step_s / 2
+        chosen, within_s = _nearest(samples.times_s, times_s), step_s / 2
     else:
         chosen = np.maximum(samples.times_s.searchsorted(times_s + 1, "left") - 1, 0)
-        reach_s = LONGEST_GAP_S
+        within_s = LONGEST_GAP_S
     taken_s = samples.times_s[chosen]
     spells = (switched_s.searchsorted(each, "right") for each in (taken_s, times_s))
     away_s = np.where(np.equal(*spells), np.abs(taken_s - times_s), np.inf)
-    is_used = _closest_of_each(chosen, away_s) & (away_s <= reach_s)
+    is_used = _closest_of_each(chosen, away_s) & (away_s <= within_s)
     return np.where(is_used, samples.values[chosen], np.nan)
 
 

@@ -1,15 +1,20 @@
-"""Which causes the record calls for. The rest of the model stays as the file has it."""
+"""Which causes the record calls for. The rest of the model stays as the file has it.
+
+The ways in which a model goes stale or a sensor errs, and how far each is likely to go.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from twin.calibration.causes import causes_of
-from twin.calibration.record import Record
-from twin.calibration.unknowns import Unknowns
+from twin.calibration.record import SampledRecord
+from twin.calibration.sampling import typical_size
+from twin.calibration.unknowns import SIZES_M, Unknowns
 from twin.steps import Floats, Ints
 
 ABSENT, PRESENT, GROSS = range(3)
@@ -21,19 +26,127 @@ RIGHT_DEMAND = 0.05
 METERS_TO_A_FAULT = 12
 
 
-class Evidence:
+@dataclass(frozen=True)
+class ErrorCause:
+    """It moves some unknowns together. Sizes are standard deviations."""
+
+    family: str
+    moves: Mapping[int, float]
+    absent: float  # what is too small to call a fault
+    unresolved: float  # what the stated uncertainties allow for, where it was not found
+    present: float
+    cost: float = 3.5  # the evidence that it takes to be found, as a logarithm of odds
+
+    @property
+    def key(self) -> Hashable:
+        return tuple(self.moves.items())
+
+
+# Pumps wear in head or in flow, or run at another speed or with a trimmed impeller.
+_PUMP_WAYS = ((1, 0, 0.08), (0, 1, 0.12), (2, 1, 0.04))
+_OBSERVABLE = 0.15  # the record feels a value if it would notice this much, were all else known
+
+
+def causes_of(unknowns: Unknowns, record: SampledRecord, information: Floats) -> list[ErrorCause]:
+    """`information` is by unknown. One that the record does not feel shares no cause."""
+    is_observable = information * _OBSERVABLE**2 > 1
+    causes = [
+        *_pumps(unknowns, is_observable.tolist()),
+        *_pipes(unknowns, is_observable.tolist()),
+        *(ErrorCause("tank", {k: 1}, 0.008, 0.25, 0.25) for k in unknowns.indexes("area")),
+        *(ErrorCause("scatter", {k: 1}, 0.02, 0.12, 0.12) for k in unknowns.indexes("scatter")),
+        *_sensors(unknowns, record),
+        *(ErrorCause("demand", {k: 1}, 0.12, 0.15, 0.5) for k in unknowns.indexes("demand")),
+        ErrorCause("demand", dict.fromkeys(unknowns.indexes("demand"), 1), 0.15, 0.15, 0.5),
+        ErrorCause("lead", {unknowns["lead"].start: 1}, 0.4, 0.4, 0.4),
+    ]
+    distinct: dict[Hashable, ErrorCause] = {}
+    for cause in causes:
+        if cause.moves:
+            distinct.setdefault(cause.key, cause)
+    return list(distinct.values())
+
+
+def _pumps(unknowns: Unknowns, is_observable: list[bool]) -> Iterator[ErrorCause]:
+    pumps = list(unknowns.network.pumps.values())
+    head, flow, efficiency = (unknowns[kind].start for kind in ("head", "flow", "efficiency"))
+    alike = _sets(
+        (p.head_curve, k) for k, p in enumerate(pumps) if p.head_curve and is_observable[head + k]
+    )
+    for members in (*([k] for k in range(len(pumps))), *alike):
+        for by_head, by_flow, size in _PUMP_WAYS[: 3 if pumps[members[0]].head_curve else 1]:
+            pairs = (pair for k in members for pair in ((head + k, by_head), (flow + k, by_flow)))
+            moves = {index: float(weight) for index, weight in pairs if weight}
+            yield ErrorCause("pump", moves, 0.0005, size if len(members) == 1 else size / 3, size)
+    for k in range(len(pumps)):
+        yield ErrorCause("efficiency", {efficiency + k: 1}, 0.003, 0.15, 0.15)
+        yield ErrorCause("tilt", {unknowns["tilt"].start + k: 1}, 0.3, 0.3, 0.3, np.inf)
+    curves = enumerate(unknowns.laws.efficiency_curves.values(), efficiency)
+    for members in _sets((curve, k) for k, curve in curves if is_observable[k]):
+        yield ErrorCause("efficiency", dict.fromkeys(members, 1), 0.001, 0.05, 0.15)
+
+
+def _pipes(unknowns: Unknowns, is_observable: list[bool]) -> Iterator[ErrorCause]:
+    groups = dict(enumerate(unknowns.groups, unknowns["smoothness"].start))
+    own = ErrorCause("pipes", {}, 0.001, 0.15, 0.2)
+    yield from (replace(own, moves={k: 1}) for k in groups)
+    observable = {k: group for k, group in groups.items() if is_observable[k]}
+    yield replace(own, moves=dict.fromkeys(observable, 1), cost=own.cost + 0.5)
+    shared = [
+        *_sets((group.size, k) for k, group in observable.items()),
+        *_sets((group.zone, k) for k, group in observable.items()),
+        *_sets((group.material, k) for k, group in observable.items()),
+    ]
+    for size in range(len(SIZES_M)):
+        shared += _sets((group.size > size, k) for k, group in observable.items())
+    yield from (
+        replace(own, moves=dict.fromkeys(each, 1), unresolved=0.05, cost=own.cost + 1)
+        for each in shared
+    )
+
+
+def _sensors(unknowns: Unknowns, record: SampledRecord) -> Iterator[ErrorCause]:
+    yield from (
+        ErrorCause("gauge", {k: 1}, 0.015, 0.03, 0.4, 4.5) for k in unknowns.indexes("level")
+    )
+    for row, (name, quantity) in enumerate(record.meters):
+        offset, gain = ({unknowns[kind].start + row: 1.0} for kind in ("offset", "gain"))
+        if quantity == "pressure":
+            yield ErrorCause("pressure sensor", offset, 0.1, 0.2, 3)
+        elif quantity == "power":  # its error cannot be told from the pump's efficiency
+            yield ErrorCause("power meter", gain, 0.001, 0.01, 0.01, np.inf)
+        else:
+            yield ErrorCause("flow meter", gain, 0.004, 0.01, 0.15, 6)
+            if name not in unknowns.network.pumps:  # whose meter shows its zero when it stands
+                size = typical_size(record.readings[:, row])
+                yield ErrorCause("flow meter", offset, 0.002 * size, 0.005 * size, 0.1 * size, 6)
+
+
+def _sets(keyed: Iterable[tuple[Hashable, int]]) -> list[list[int]]:
+    sets = defaultdict(list)
+    for key, member in keyed:
+        sets[key].append(member)
+    return list(sets.values())
+
+
+class CauseSelection:
     """The record's normal equations, in terms of the causes."""
 
     def __init__(
-        self, unknowns: Unknowns, record: Record, values: Floats, matrix: Floats, pull: Floats
+        self,
+        unknowns: Unknowns,
+        record: SampledRecord,
+        values: Floats,
+        matrix: Floats,
+        right_side: Floats,
     ) -> None:
-        """`matrix` and `pull` are for a step from `values`."""
+        """`matrix` and `right_side` are for a step from `values`."""
         shape, rest, demand = unknowns["shape"], slice(unknowns["shape"].start), unknowns.demand
-        pull = pull + matrix @ values
+        right_side = right_side + matrix @ values
         priors = (np.linalg.inv(demand.shape_covariance(zone)) for zone in range(demand.zones))
         of_shapes = matrix[shape, shape] + block_diag(np.empty((0, 0)), *priors)
         self._shapes = np.linalg.solve(
-            of_shapes, np.column_stack([matrix[shape, rest], pull[shape]])
+            of_shapes, np.column_stack([matrix[shape, rest], right_side[shape]])
         )
         taken = matrix[rest, shape] @ self._shapes
         information = matrix[rest, rest] - taken[:, :-1]
@@ -42,7 +155,7 @@ class Evidence:
         for column, cause in enumerate(self.causes):
             self._moves[list(cause.moves), column] = list(cause.moves.values())
         self._matrix = self._moves.T @ information @ self._moves
-        self._pull = self._moves.T @ (pull[rest] - taken[:, -1])
+        self._right_side = self._moves.T @ (right_side[rest] - taken[:, -1])
         self._sizes = np.array([(c.absent, c.present, GROSS_SIZE * c.present) for c in self.causes])
 
     def sizes(self, grades: Ints) -> Floats:
@@ -54,7 +167,7 @@ class Evidence:
         # Rounding can leave a direction of which nothing is known slightly negative.
         strengths, directions = np.linalg.eigh(scaled)
         spread = directions * sizes[:, None] / np.sqrt(1 + np.maximum(strengths, 0))
-        return spread @ (spread.T @ self._pull), spread @ spread.T
+        return spread @ (spread.T @ self._right_side), spread @ spread.T
 
     def values(self, amounts: Floats) -> Floats:
         """All the unknowns, with the usual day that goes best with the others."""
@@ -64,13 +177,13 @@ class Evidence:
     def covariance(self, of_causes: Floats) -> Floats:
         return self._moves @ of_causes @ self._moves.T
 
-    def doubts(self, grades: Ints) -> tuple[Floats, Floats]:
+    def alternatives(self, grades: Ints) -> tuple[Floats, Floats]:
         """Two alternatives to what was chosen, and the covariance of the first.
 
         In the first, anything may be a little wrong. In the second the file's demands are right,
         however wrong that makes pumps and tanks: without a flow meter, all three scale together.
         """
-        sizes = np.maximum(self.sizes(grades), [cause.doubted for cause in self.causes])
+        sizes = np.maximum(self.sizes(grades), [cause.unresolved for cause in self.causes])
         mean, spread = self.amounts(sizes)
         families = np.array([cause.family for cause in self.causes])
         sizes[np.isin(families, ("pump", "tank", "efficiency"))] *= GROSS_SIZE
@@ -112,7 +225,9 @@ class Evidence:
         sizes = self.sizes(grades)
         mean, covariance = self.amounts(sizes)
         narrowing = np.linalg.slogdet(covariance / np.outer(sizes, sizes))[1]
-        score = (self._pull @ mean + narrowing) / 2 - prices[np.arange(len(grades)), grades].sum()
+        score = (self._right_side @ mean + narrowing) / 2 - prices[
+            np.arange(len(grades)), grades
+        ].sum()
         return _Choice(self._sizes**-2.0, prices, grades, mean, covariance, score)
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twin.calibration.noise import Noise
-from twin.calibration.record import Record
+from twin.calibration.noise import NoiseModel
+from twin.calibration.record import SampledRecord
 from twin.calibration.sampling import typical_size, without_absurd
 from twin.calibration.unknowns import Unknowns
 from twin.hydraulics.network import Network
@@ -20,13 +20,13 @@ IDLE = 0.05  # of what a pump's meter reads when it runs
 
 
 @dataclass(frozen=True)
-class Zeroed:
-    record: Record
+class ZeroCorrection:
+    record: SampledRecord
     zeros: dict[str, tuple[float, float]]  # by signal: its reading at rest, and the spread of that
     dead: list[str]  # signals that do not follow their pump
 
 
-def zeroed(network: Network, record: Record) -> Zeroed:
+def zeroed(network: Network, record: SampledRecord) -> ZeroCorrection:
     """A pump at rest shows the zero of its meters, and says nothing else."""
     readings, zeros, dead = record.readings.copy(), {}, []
     for (name, quantity), column in zip(record.meters, readings.T, strict=True):
@@ -46,11 +46,11 @@ def zeroed(network: Network, record: Record) -> Zeroed:
                         zeros[f"{name}.{quantity}"] = zero, float(spread)
                         column -= zero
         column[:] = without_absurd(column)
-    return Zeroed(replace(record, readings=readings), zeros, dead)
+    return ZeroCorrection(replace(record, readings=readings), zeros, dead)
 
 
 def disagreeing(
-    unknowns: Unknowns, record: Record, noise: Noise, excused: Collection[str]
+    unknowns: Unknowns, record: SampledRecord, noise: NoiseModel, excused: Collection[str]
 ) -> str | None:
     """The sensor, if any, that no network reconciles with the rest while they agree."""
     signals = [f"{name}.{quantity}" for name, quantity in record.meters]

@@ -1,20 +1,29 @@
-"""All that is fitted and lasts the whole record, as one vector in which 0 is the file's value."""
+"""All that is fitted and lasts the whole record, as one vector in which 0 is the file's value.
+
+Where a fit stands.
+
+Pipes that are taken to have aged alike: of one pressure zone, size and stated roughness.
+"""
 
 from __future__ import annotations
 
+from bisect import bisect
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import Literal
 
 import numpy as np
 
 from twin.calibration.demand import SHAPES, demand_of
-from twin.calibration.pipe_groups import pipe_groups
+from twin.calibration.record import SampledRecord
 from twin.hydraulics.laws import Laws
 from twin.hydraulics.network import Network
-from twin.hydraulics.revision import Revision
+from twin.hydraulics.revision import Revision, pipes_with_roughness
 from twin.hydraulics.sensitivity import Meter
 from twin.hydraulics.toolkit import Project
+from twin.hydraulics.topology import Zones
 from twin.steps import Floats
 
 Kind = Literal[
@@ -52,6 +61,10 @@ _LARGEST_FACTOR: dict[Kind, float] = {
     "smoothness": 4,
     "scatter": 50,
 }
+
+SIZES_M = (0.13, 0.18, 0.28, 0.43)  # between the usual bores, in mm or in inches
+MOST_MATERIALS = 6  # a file with more values of roughness does not mean materials by them
+MOST_ZONES = 16
 
 
 class Unknowns:
@@ -121,3 +134,42 @@ class Unknowns:
             factors(self.network.tanks, "area"),
             named(self.network.links, self.roughness_factors(values)),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    values: Floats  # see Unknowns
+    levels_m: Floats  # by instant and tank
+    shares: Floats  # by instant and zone: demand, as a share of the zone's mean in the file
+
+
+def usual_shares(unknowns: Unknowns, record: SampledRecord, values: Floats) -> Floats:
+    """The demand of the usual day, which is the file's as far as `values` do not reshape it."""
+    demand, shapes = unknowns.demand, values[unknowns["shape"]].reshape(-1, SHAPES)
+    shaped = demand.modelled(record) + np.einsum("kzs,zs->kz", demand.shapes(record), shapes)
+    return np.asarray(np.exp(values[unknowns["demand"]]) * shaped)
+
+
+@dataclass(frozen=True)
+class PipeGroup:
+    zone: str  # a tank, a source or a junction in it; "" for all the smallest zones together
+    size: int
+    material: float | None
+    pipes: tuple[str, ...]
+
+
+def pipe_groups(network: Network, laws: Laws) -> list[PipeGroup]:
+    part = Zones.between_head_changes(network)
+    stated = pipes_with_roughness(network)
+    pipes = {k: link for k, link in enumerate(network.links.values()) if link.id in stated}
+    counts = Counter(part[link.start] for link in pipes.values())
+    nodes = (*network.tanks, *network.reservoirs, *network.consumers, *network.node_ids)
+    first = {part[node]: node for node in reversed(nodes)}
+    names = {number: first[number] for number, _ in counts.most_common(MOST_ZONES)}
+    has_materials = len({laws.roughness[k] for k in pipes}) <= MOST_MATERIALS
+    groups = defaultdict(list)
+    for k, link in pipes.items():
+        material = round(float(laws.roughness[k]), 9) if has_materials else None
+        zone = names.get(part[link.start], "")
+        groups[zone, bisect(SIZES_M, link.diameter_m), material].append(link.id)
+    return [PipeGroup(*key, tuple(groups[key])) for key in sorted(groups)]

@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from twin.calibration.history import History
-from twin.calibration.record import Record
-from twin.calibration.response import Twin
+from twin.calibration.record import SampledRecord
+from twin.calibration.response import CandidateModel
 from twin.calibration.sampling import typical_size
 from twin.calibration.unknowns import Unknowns
 from twin.hydraulics.moments import Flags
@@ -24,7 +24,7 @@ MOST_TRIED = 16  # links, and tanks; each costs a pass over the record
 LEVEL_NOISE_M = 0.03
 
 
-def completed(history: History, unknowns: Unknowns, record: Record) -> Record:
+def completed(history: History, unknowns: Unknowns, record: SampledRecord) -> SampledRecord:
     """The file's rules give a first answer. A stale model misses its own thresholds, so each
     state is then changed where the other clearly fits the record better."""
     stateless, is_full = history.without_state, record.limit > 0
@@ -32,10 +32,10 @@ def completed(history: History, unknowns: Unknowns, record: Record) -> Record:
         record = _by_rules(history, record)
     if not (stateless or is_full.any()):
         return record
-    with closing(Twin(unknowns, np.zeros(unknowns.count))) as twin:
+    with closing(CandidateModel(unknowns, np.zeros(unknowns.count))) as twin:
         misfit = _misfit(unknowns, twin, record)
 
-        def is_better(other: Record) -> Flags:
+        def is_better(other: SampledRecord) -> Flags:
             others = _misfit(unknowns, twin, other)
             where = others < misfit - CLEARLY_BETTER
             misfit[where] = others[where]
@@ -58,7 +58,7 @@ def completed(history: History, unknowns: Unknowns, record: Record) -> Record:
     return replace(record, follows=record.follows & ~(changed[:-2] | changed[1:-1] | changed[2:]))
 
 
-def _by_rules(history: History, record: Record) -> Record:
+def _by_rules(history: History, record: SampledRecord) -> SampledRecord:
     network, stateless, unset = history.network, history.without_state, history.without_setting
     states: list[dict[str, LinkState]] = []
     with Simulator(network) as simulator:
@@ -84,7 +84,7 @@ def _by_rules(history: History, record: Record) -> Record:
     return replace(record, states=states)
 
 
-def _misfit(unknowns: Unknowns, twin: Twin, record: Record) -> Floats:
+def _misfit(unknowns: Unknowns, twin: CandidateModel, record: SampledRecord) -> Floats:
     """By instant, on a scale at which a stale model still counts as near."""
     tanks, count = unknowns.network.tanks.values(), len(record.meters)
     read = twin.read(record, record.levels_m, unknowns.demand.modelled(record))

@@ -12,7 +12,7 @@ COMPARED = ("flow", "pressure", "power")
 STILL_M3S = 1e-5
 
 
-class Pairs(NamedTuple):
+class SamplePairs(NamedTuple):
     measured: Floats
     predicted: Floats
 
@@ -29,7 +29,7 @@ def predicted_rows(run: Run, name: str, quantity: str) -> Floats | None:
     return run.power_kw(name) if quantity == "power" and name in network.pumps else None
 
 
-def compare(run: Run, measured: Measurements) -> dict[str, Pairs]:
+def compare(run: Run, measured: Measurements) -> dict[str, SamplePairs]:
     """Flows, pressures and powers, by signal, leaving out the instants when both are idle."""
     from_s, pairs = run.conditions.start.timestamp(), {}
     for quantity in COMPARED:
@@ -39,7 +39,7 @@ def compare(run: Run, measured: Measurements) -> dict[str, Pairs]:
                 predicted = rows[run.times_s.searchsorted(samples.times_s - from_s, "right") - 1]
                 busy = (np.abs(predicted) > STILL_M3S) | (np.abs(samples.values) > STILL_M3S)
                 if busy.any():
-                    pairs[f"{name}.{quantity}"] = Pairs(samples.values[busy], predicted[busy])
+                    pairs[f"{name}.{quantity}"] = SamplePairs(samples.values[busy], predicted[busy])
     return pairs
 
 

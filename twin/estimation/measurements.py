@@ -16,7 +16,7 @@ LONGEST_GAP_S = 3 * 3600
 
 
 @dataclass(frozen=True)
-class Switch:
+class ObservedSwitch:
     """A start or a stop. Polled samples only say that it fell between two of them."""
 
     at_s: float
@@ -92,10 +92,10 @@ class Measurements:
         return Measurements(cut)
 
     @cached_property
-    def switches(self) -> dict[str, list[Switch]]:
+    def switches(self) -> dict[str, list[ObservedSwitch]]:
         return {link: self._switches(link) for link in self.ids("running")}
 
-    def _switches(self, link: str) -> list[Switch]:
+    def _switches(self, link: str) -> list[ObservedSwitch]:
         samples, held = self[f"{link}.running"], self[f"{link}.held"]
         times_s, running = samples.times_s, samples.values > 0
         steps_s, changed = np.diff(times_s), running[1:] != running[:-1]
@@ -103,12 +103,12 @@ class Measurements:
         for k in np.flatnonzero(changed):
             earliest_s, latest_s = float(times_s[k]) + 1, float(times_s[k + 1])
             # A sample off the polling rhythm was logged because of the switch, so at its time.
-            on_beat = k > 0 and math.isclose(steps_s[k], steps_s[k - 1], rel_tol=0.02)
+            is_polled = k > 0 and math.isclose(steps_s[k], steps_s[k - 1], rel_tol=0.02)
             if math.isfinite(held_s := held.at(latest_s)):
                 earliest_s = latest_s = min(max(latest_s - held_s, earliest_s), latest_s)
-            elif not on_beat or steps_s[k] > LONGEST_GAP_S or changed[: k + 1].all():
+            elif not is_polled or steps_s[k] > LONGEST_GAP_S or changed[: k + 1].all():
                 earliest_s = latest_s
             switches.append(
-                Switch((earliest_s + latest_s) / 2, earliest_s, latest_s, running[k + 1])
+                ObservedSwitch((earliest_s + latest_s) / 2, earliest_s, latest_s, running[k + 1])
             )
         return switches

@@ -2,29 +2,42 @@
 
 Demand is what the meters let in, less what the tanks gained. Counting both as departures from the
 twin's run lets the twin fill in between sparse samples, and stand in for a missing meter.
+
+What pumps and valves were seen to do, as a schedule that the twin can follow.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import pairwise
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
-from twin.estimation.actions import Actions
-from twin.estimation.comparison import STILL_M3S, Pairs, compare, level_errors_m, predicted_rows
-from twin.estimation.measurements import Measurements
+from twin.estimation.comparison import (
+    STILL_M3S,
+    SamplePairs,
+    compare,
+    level_errors_m,
+    predicted_rows,
+)
+from twin.estimation.measurements import Measurements, ObservedSwitch, Samples
 from twin.estimation.zones import Zone
 from twin.hydraulics.conditions import Conditions
-from twin.hydraulics.network import Network
-from twin.hydraulics.run import Run
+from twin.hydraulics.network import LinkState, Network
+from twin.hydraulics.run import Run, value_of
 from twin.hydraulics.simulator import Simulator
 from twin.steps import Floats, Schedule, Steps
 
 MOST_DEMAND = 20.0  # times a zone's typical demand; the rest is left to show as level error
-USUAL_SURPRISE = 0.15  # of a zone's typical demand, from one interval to the next
+USUAL_INNOVATION = 0.15  # of a zone's typical demand, from one interval to the next
+
+SETTING_STEP_S = 300
+WORTH_PLACING_S = 600  # a switch known to within less stays in the middle of its span
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +49,7 @@ class Interval:
     demand_m3s: Mapping[str, float]  # for the zones whose balance could be closed
     modelled_m3s: Mapping[str, float]
     level_errors_m: Mapping[str, float]
-    pairs: Mapping[str, Pairs]
+    pairs: Mapping[str, SamplePairs]
 
     @property
     def start(self) -> datetime:
@@ -83,19 +96,19 @@ class Observer:
         modelled = np.array(
             [z.modelled_m3s(self.network, conditions, edges_s)[0] for z in self.zones]
         )
-        actions = Actions.seen(
+        actions = ObservedActions.seen(
             self.network, measured, start.timestamp(), start.timestamp() + duration_s
         )
         run, _ = self._run(conditions, actions, measured, self._factors)
-        surprise_m3 = self._surprise_m3(run, measured)
-        doubt_m3 = np.where(
-            np.isnan(surprise_m3), np.inf, USUAL_SURPRISE * self._typical_m3s * duration_s
+        innovation_m3 = self._innovation_m3(run, measured)
+        uncertainty_m3 = np.where(
+            np.isnan(innovation_m3), np.inf, USUAL_INNOVATION * self._typical_m3s * duration_s
         )
-        if placed := actions.placed(run, self.zones, np.nan_to_num(surprise_m3), doubt_m3):
+        if placed := actions.placed(run, self.zones, np.nan_to_num(innovation_m3), uncertainty_m3):
             actions = placed
             run, _ = self._run(conditions, actions, measured, self._factors)
-            surprise_m3 = self._surprise_m3(run, measured)
-        demand = self._factors * modelled + surprise_m3 / duration_s
+            innovation_m3 = self._innovation_m3(run, measured)
+        demand = self._factors * modelled + innovation_m3 / duration_s
         factors = self._factors_for(demand, modelled)
         run, schedule = self._run(conditions, actions, measured, factors)
         self._factors += 0.5 * (factors - self._factors)
@@ -124,7 +137,11 @@ class Observer:
         )
 
     def _run(
-        self, conditions: Conditions, actions: Actions, measured: Measurements, factors: Floats
+        self,
+        conditions: Conditions,
+        actions: ObservedActions,
+        measured: Measurements,
+        factors: Floats,
     ) -> tuple[Run, Schedule]:
         schedule, regulated = actions.schedule(self.network, measured, self._usual)
         conditions = replace(
@@ -137,7 +154,7 @@ class Observer:
         )
         return self._simulator.run(conditions, schedule), schedule
 
-    def _surprise_m3(self, run: Run, measured: Measurements) -> Floats:
+    def _innovation_m3(self, run: Run, measured: Measurements) -> Floats:
         """By zone: how much more water was used than in the run. NaN where that is unknown."""
         if not run.complete or run.unbalanced_at_s is not None:
             return np.full(len(self.zones), np.nan)
@@ -148,16 +165,16 @@ class Observer:
             volumes_m3 = run.network.tanks[tank].volume_m3([level_m - errors_m[tank], level_m])
             return float(volumes_m3[1] - volumes_m3[0])
 
-        surprises = []
+        innovations = []
         for zone in self.zones:
             sides = {**zone.inlets, **dict.fromkeys(zone.sources, 1)}
             metered = {name: pairs[f"{name}.flow"] for name in sides if f"{name}.flow" in pairs}
             if errors_m.keys() >= set(zone.tanks) and (zone.tanks or metered):
                 let_in_m3 = sum(sides[n] * _unpredicted_m3(run, n, p) for n, p in metered.items())
-                surprises.append(let_in_m3 + sum(map(unstored_m3, zone.tanks)))
+                innovations.append(let_in_m3 + sum(map(unstored_m3, zone.tanks)))
             else:
-                surprises.append(math.nan)
-        return np.array(surprises)
+                innovations.append(math.nan)
+        return np.array(innovations)
 
     def _factors_for(self, demand_m3s: Floats, modelled_m3s: Floats) -> Floats:
         usable = np.isfinite(demand_m3s) & (modelled_m3s > 1e-3 * self._typical_m3s)
@@ -165,7 +182,7 @@ class Observer:
         return np.where(usable, possible_m3s / np.where(usable, modelled_m3s, 1), self._factors)
 
 
-def _unpredicted_m3(run: Run, meter: str, pairs: Pairs) -> float:
+def _unpredicted_m3(run: Run, meter: str, pairs: SamplePairs) -> float:
     """A meter's departure from the twin, over the time for which water flowed through it."""
     flows_m3s = predicted_rows(run, meter, "flow")
     assert flows_m3s is not None
@@ -178,3 +195,87 @@ def _unpredicted_m3(run: Run, meter: str, pairs: Pairs) -> float:
 
 def _known(values: Mapping[str, float]) -> dict[str, float]:
     return {name: value for name, value in values.items() if math.isfinite(value)}
+
+
+@dataclass(frozen=True)
+class ObservedActions:
+    """Over one interval. Links that were not seen are left out, and follow their own rules."""
+
+    from_s: float
+    until_s: float
+    first: Mapping[str, bool]
+    switches: Mapping[str, Sequence[ObservedSwitch]]
+
+    @classmethod
+    def seen(
+        cls, network: Network, measured: Measurements, from_s: float, until_s: float
+    ) -> ObservedActions:
+        first, within = {}, {}
+        for link, switches in measured.switches.items():
+            if link in network.links and math.isfinite(measured[f"{link}.running"].held(from_s)):
+                a, b = (bisect_right(switches, t, key=lambda s: s.at_s) for t in (from_s, until_s))
+                before = switches[a - 1].running if a else measured[f"{link}.running"].values[0]
+                first[link], within[link] = bool(before), switches[a:b]
+        return cls(from_s, until_s, first, within)
+
+    def schedule(
+        self, network: Network, measured: Measurements, usual: Mapping[str, float | None]
+    ) -> tuple[dict[str, Steps], frozenset[str]]:
+        """The schedule, and the valves in it whose value is a setting."""
+        schedule, regulated = {}, set()
+        for link in self.first:
+            kind, settings = network.links[link].kind, measured[f"{link}.setting"]
+            has_setting = len(settings.values) or usual.get(link) is not None
+            if network.links[link].is_valve and has_setting:
+                regulated.add(link)
+            states = self._states(link, kind, settings, usual.get(link))
+            schedule[link] = Steps.of((s, value_of(x, kind, link in regulated)) for s, x in states)
+        return schedule, frozenset(regulated)
+
+    def _states(
+        self, link: str, kind: str, settings: Samples, usual: float | None
+    ) -> Iterator[tuple[float, LinkState]]:
+        running = self.first[link]
+        changes = {self.from_s: running} | {s.at_s: s.running for s in self.switches[link]}
+        marks = np.arange(self.from_s, self.until_s, SETTING_STEP_S) if len(settings.values) else ()
+        for begin_s, end_s in pairwise([*sorted({*changes, *marks}), self.until_s]):
+            running, setting = changes.get(begin_s, running), usual
+            if len(settings.values):
+                seen = settings.nearest((begin_s + end_s) / 2)
+                setting = usual if kind == "pump" and seen <= 0 else seen
+            yield begin_s - self.from_s, LinkState(bool(running), setting if running else None)
+
+    def placed(
+        self, run: Run, zones: Sequence[Zone], innovation_m3: Floats, uncertainty_m3: Floats
+    ) -> ObservedActions | None:
+        """Move loosely timed switches to where the zones' demand surprises least, if there are any.
+
+        With hourly samples, a pump assumed to start half an hour early would show as demand.
+        """
+        loose = [
+            (link, k, switch)
+            for link, switches in self.switches.items()
+            for k, switch in enumerate(switches)
+            if self.from_s <= switch.earliest_s < switch.latest_s - WORTH_PLACING_S
+            and switch.latest_s <= self.until_s
+        ]
+        if not loose or not zones:
+            return None
+        half_span_s = np.array([(s.latest_s - s.earliest_s) / 2 for _, _, s in loose])
+        later_m3s = [
+            _running_flow_m3s(run, link) * (-1 if s.running else 1) for link, _, s in loose
+        ]
+        sides = np.array([[zone.inlets.get(link, 0) for link, _, _ in loose] for zone in zones])
+        effect = sides * later_m3s * half_span_s / uncertainty_m3[:, None]
+        anywhere = np.sqrt(3) * np.eye(len(loose))  # the spread of a time that is equally likely
+        wanted = np.concatenate([-innovation_m3 / uncertainty_m3, np.zeros(len(loose))])
+        moves = lsq_linear(np.vstack([effect, anywhere]), wanted, (-1, 1), method="bvls").x
+        switches = {link: list(each) for link, each in self.switches.items()}
+        for (link, k, switch), move_s in zip(loose, moves * half_span_s, strict=True):
+            switches[link][k] = replace(switch, at_s=switch.at_s + move_s)
+        return replace(self, switches=switches)
+
+
+def _running_flow_m3s(run: Run, link: str) -> float:
+    flows_m3s = run.flow_m3s(link)
+    return float(flows_m3s[np.abs(flows_m3s).argmax()])

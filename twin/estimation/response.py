@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twin.estimation.measurements import LONGEST_GAP_S, Measurements, Switch
+from twin.estimation.measurements import LONGEST_GAP_S, Measurements, ObservedSwitch
 from twin.estimation.zones import Zone
 from twin.hydraulics.run import Run
 from twin.steps import HOUR_S, Floats
@@ -23,7 +23,7 @@ _CLEAR = 0.03  # of a tank's range: nearer its top or floor, a valve may hold it
 
 
 @dataclass(frozen=True)
-class Response:
+class StepResponse:
     """Sums over the switches of one link at one zone, which add up across periods."""
 
     link: str
@@ -34,7 +34,7 @@ class Response:
     products: float = 0.0  # of that step and the jump in demand that the levels then imply
     jumps: float = 0.0
 
-    def __add__(self, other: Response) -> Response:
+    def __add__(self, other: StepResponse) -> StepResponse:
         sums = ("count", "steps", "products", "jumps")
         return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in sums})
 
@@ -51,7 +51,7 @@ class Response:
         return 2 * math.sqrt(scatter / self.steps) + swing_m3s / math.sqrt(self.steps / self.count)
 
 
-def responses(run: Run, zone: Zone, measured: Measurements) -> Iterator[Response]:
+def responses(run: Run, zone: Zone, measured: Measurements) -> Iterator[StepResponse]:
     """`run` is the twin under the recorded actions."""
     network, begins_s = run.network, run.conditions.start.timestamp()
     balance = _Balance(run, zone, measured)
@@ -59,7 +59,7 @@ def responses(run: Run, zone: Zone, measured: Measurements) -> Iterator[Response
     times_s = (
         measured[f"{zone.tanks[0]}.level"].between(begins_s, begins_s + run.times_s[-1]).times_s
     )
-    found: dict[str, Response] = {}
+    found: dict[str, StepResponse] = {}
     for k, (_, link) in enumerate(switches):
         if not (
             sides := _either_side(
@@ -70,7 +70,7 @@ def responses(run: Run, zone: Zone, measured: Measurements) -> Iterator[Response
         before, after = (balance.over(*side) for side in sides)
         step_m3s, jump_m3s = after - before
         if math.isfinite(jump_m3s) and abs(step_m3s) > 1e-6:
-            one = Response(
+            one = StepResponse(
                 link,
                 zone.name,
                 zone.typical_m3s(network),
@@ -83,10 +83,10 @@ def responses(run: Run, zone: Zone, measured: Measurements) -> Iterator[Response
     yield from found.values()
 
 
-def _events(zone: Zone, measured: Measurements) -> list[tuple[Switch, str]]:
+def _events(zone: Zone, measured: Measurements) -> list[tuple[ObservedSwitch, str]]:
     """Switches too close to be told apart count as one, under the first one's link."""
     switches = ((each, link) for link in zone.inlets for each in measured.switches.get(link, ()))
-    events: list[tuple[Switch, str]] = []
+    events: list[tuple[ObservedSwitch, str]] = []
     for switch, link in sorted(switches, key=lambda each: each[0].earliest_s):
         if events and switch.earliest_s - events[-1][0].latest_s < _LEAST_S:
             first, link = events.pop()
@@ -96,7 +96,7 @@ def _events(zone: Zone, measured: Measurements) -> list[tuple[Switch, str]]:
 
 
 def _either_side(
-    near: Sequence[Switch], has_earlier: bool, times_s: Floats
+    near: Sequence[ObservedSwitch], has_earlier: bool, times_s: Floats
 ) -> list[tuple[float, float]] | None:
     """About an hour of samples before a switch and after it, in which nothing else switched."""
     switch, later = near[has_earlier], near[has_earlier + 1 :]

@@ -2,16 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from twin.hydraulics.codes import Option
 from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.moments import read_draws
 from twin.hydraulics.network import Network
-from twin.hydraulics.toolkit import Project
 from twin.hydraulics.topology import Zones
 from twin.steps import Floats
 
@@ -52,15 +50,17 @@ def find_zones(
     """
     parts = Zones.for_water_balance(network, meters, gates, (named or {}).values())
     names = {node: name for name, nodes in (named or {}).items() for node in nodes}
-    demands = _demands_by_pattern(network)
+    draws = defaultdict(list)
+    for draw in read_draws(network):
+        draws[draw.node].append(draw)
     zones = []
     for nodes in parts.nodes.values():
         inside, base_m3s = set(nodes), defaultdict[int, float](float)
-        for pattern, flow_m3s in (each for node in nodes for each in demands.get(node, ())):
-            base_m3s[pattern] += flow_m3s
+        for draw in (each for node in nodes for each in draws.get(node, ())):
+            base_m3s[draw.pattern] += draw.base_m3s
         consumers, tanks, sources = (
             tuple(filter(kind.__contains__, nodes))
-            for kind in (demands, network.tanks, network.reservoirs)
+            for kind in (draws, network.tanks, network.reservoirs)
         )
         sides = {n: (k.end in inside) - (k.start in inside) for n, k in network.links.items()}
         inlets = {name: side for name, side in sides.items() if side}
@@ -68,18 +68,3 @@ def find_zones(
             name = next((names[node] for node in nodes if node in names), (*tanks, *consumers)[0])
             zones.append(Zone(name, consumers, tanks, sources, inlets, dict(base_m3s)))
     return [zone for zone in zones if zone.typical_m3s(network) > 0]
-
-
-def _demands_by_pattern(network: Network) -> dict[str, list[tuple[int, float]]]:
-    """The demands that a zone's factor scales: inflows given as negative demand are not."""
-    demands = defaultdict(list)
-    with closing(Project(network.text)) as project:
-        default = int(project.call("getoption", Option.DEMAND_PATTERN))
-        unit = project.m3s_per_unit * project.call("getoption", Option.DEMAND_MULTIPLIER)
-        for name in network.consumers:
-            node = network.node_index[name] + 1
-            for category in range(1, project.call("getnumdemands", node) + 1):
-                if (base := project.call("getbasedemand", node, category)) > 0:
-                    pattern = project.call("getdemandpattern", node, category) or default
-                    demands[name].append((pattern, base * unit))
-    return dict(demands)

@@ -1,4 +1,7 @@
-"""The demand forecast, the same for the live cycle and for `hydrohelm forecast`."""
+"""The demand forecast, the same for the live cycle and for `hydrohelm forecast`.
+
+While history is short: the model's own pattern, bent toward what has been measured.
+"""
 
 from collections.abc import Container
 from dataclasses import dataclass
@@ -9,15 +12,20 @@ import pandas as pd
 
 from twin.errors import InputError
 from twin.forecast.days import HOUR, Days, hour_start
-from twin.forecast.features import Evidence
-from twin.forecast.patterns import bend_pattern, mean_day
-from twin.forecast.regression import predict
+from twin.forecast.features import Features
+from twin.forecast.regression import ForecastBand, predict
 from twin.steps import Floats
 
 MAX_HOURS = 336
 MAX_HISTORY_DAYS = 730
 MIN_HISTORY_DAYS = 7  # with less, the weekdays have not all been seen
 ZONES_AT_ONCE = 16  # bounds the memory
+
+PRIOR_HOURS = 3.0  # the pattern's level counts as much as this many measured hours
+PRIOR_DAYS = 1.5  # and its shape as much as this many days
+FADE_H = 4.0
+ASSUMED_ERROR = 0.15  # of demand, until a day of errors has been seen
+NORMAL_80 = 1.28
 
 
 @dataclass(frozen=True)
@@ -59,25 +67,27 @@ def forecast_demand(
     demand[:, past_days:] = np.nan  # the first of two repeated hours shares the start's cell
 
     band = np.full((3, len(demand), cells.max() // 24 + 1, 24), np.nan)
-    seasoned = np.isfinite(demand).sum(axis=1).min(axis=1) >= MIN_HISTORY_DAYS - 1
-    learnable = np.flatnonzero(seasoned)
+    has_history = np.isfinite(demand).sum(axis=1).min(axis=1) >= MIN_HISTORY_DAYS - 1
+    learnable = np.flatnonzero(has_history)
     for first in range(0, len(learnable), ZONES_AT_ONCE):
         batch = learnable[first : first + ZONES_AT_ONCE]
-        evidence = Evidence(days, demand[batch], _weather(days, weather), holidays)
-        band[:, batch] = _learned(evidence, past_days, band.shape[2])
-    for k in np.flatnonzero(~seasoned):
+        features = Features(days, demand[batch], _weather(days, weather), holidays)
+        band[:, batch] = _learned(features, past_days, band.shape[2])
+    for k in np.flatnonzero(~has_history):
         if (pattern := _pattern(days, patterns, history.columns[k], demand[k])) is not None:
-            band[:, k] = np.array(bend_pattern(demand[k], pattern, past_days))[:, : band.shape[2]]
+            band[:, k] = np.array(corrected_pattern(demand[k], pattern, past_days))[
+                :, : band.shape[2]
+            ]
 
     lowest = np.minimum(np.nan_to_num(demand).min(axis=(1, 2)), 0)  # below 0 only if it exports
     hourly = np.maximum(
         band.reshape(3, len(demand), -1)[..., np.maximum(cells, 0)], lowest[:, None]
     )
     low, expected, high = (pd.DataFrame(edge.T, times, history.columns) for edge in hourly)
-    return DemandForecast(low, expected, high, tuple(history.columns[~seasoned]))
+    return DemandForecast(low, expected, high, tuple(history.columns[~has_history]))
 
 
-def _learned(evidence: Evidence, past_days: int, future_days: int) -> Floats:
+def _learned(features: Features, past_days: int, future_days: int) -> Floats:
     """One fit for the first day, one for the second, and one for all the rest."""
     parts = []
     for ahead in np.split(np.arange(future_days), [1, 2]):
@@ -85,8 +95,8 @@ def _learned(evidence: Evidence, past_days: int, future_days: int) -> Floats:
             origins = np.arange(2, past_days)
             tried = ahead[origins % len(ahead)]
             over = origins + tried < past_days
-            past = evidence.cases(origins[over], tried[over])
-            parts.append(predict(past, evidence.cases(np.full(len(ahead), past_days), ahead)))
+            past = features.cases(origins[over], tried[over])
+            parts.append(predict(past, features.cases(np.full(len(ahead), past_days), ahead)))
     return np.concatenate(parts, axis=2)
 
 
@@ -103,3 +113,29 @@ def _pattern(days: Days, patterns: pd.DataFrame | None, name: str, demand: Float
         pattern = days.spread(patterns[[name]])[0]
         return np.where(np.isnan(pattern), mean_day(pattern), pattern)
     return mean_day(demand) if np.isfinite(demand).any() else None
+
+
+def corrected_pattern(demand: Floats, pattern: Floats, past_days: int) -> ForecastBand:
+    """For one zone. Both are [day, hour]; the result covers the days after `past_days`."""
+    measured, modelled = demand[:past_days], pattern[:past_days]
+    known = np.isfinite(measured - modelled)
+    typical = np.nanmean(np.abs(pattern)) or 1.0
+    prior = PRIOR_HOURS * typical
+    level = (abs(measured[known].sum()) + prior) / (np.abs(modelled[known]).sum() + prior)
+    excess = np.where(known, measured - level * modelled, 0)
+    shape = excess.sum(axis=0) / (known.sum(axis=0) + PRIOR_DAYS)
+    errors = np.where(known, excess - shape, 0)
+    ahead_h = 1 + np.arange(pattern[past_days:].size).reshape(-1, 24)
+    latest = errors[-1, -2:].mean() * np.exp(-ahead_h / FADE_H)
+    expected = level * pattern[past_days:] + shape + latest
+    assumed = (ASSUMED_ERROR * level * typical) ** 2
+    width = NORMAL_80 * np.sqrt(((excess**2).sum() + 24 * assumed) / (known.sum() + 24))
+    return ForecastBand(expected - width, expected, expected + width)
+
+
+def mean_day(demand: Floats) -> Floats:
+    """A pattern for a zone that has none: the mean of each hour, with gaps bridged."""
+    counts = np.isfinite(demand).sum(axis=0)
+    hours = np.flatnonzero(counts)
+    means = np.nansum(demand, axis=0)[hours] / counts[hours]
+    return np.tile(np.interp(np.arange(24), hours, means, period=24), (len(demand), 1))

@@ -1,4 +1,7 @@
-"""What was known at the start of a day about a later day, as inputs for the regression."""
+"""What was known at the start of a day about a later day, as inputs for the regression.
+
+Running averages of each hour of the day and of the week, as they stood at each day's start.
+"""
 
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
@@ -10,11 +13,73 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
 from twin.forecast.days import SUNDAY, Days
-from twin.forecast.profiles import follow
 from twin.steps import Floats
 
+HALF_LIVES_DAYS = (3.0, 0.6, 8.0, 30.0)  # of the daily profiles; the first is the base
+WEEKDAY_HALF_LIVES_WEEKS = (7.0, 1.5, 30.0)
+OUTLIER_SPREADS = 3.0
+
 _HOURS = np.arange(24)
-_HINT_LIMIT = 5.0  # in spreads
+# How much a day teaches about each weekday: workdays resemble each other.
+_SIMILARITY = np.eye(7) + 0.1 * np.pad(1 - np.eye(5), (0, 2))
+_PREDICTOR_LIMIT = 5.0  # in spreads
+
+
+@dataclass(frozen=True)
+class Profiles:
+    daily: Floats  # [half-life, zone, day, hour], without the weekday's effect
+    weekly: Floats  # [half-life, zone, day, weekday, hour]: that effect
+    spread: Floats  # [zone, day]: the usual size of a surprise
+    residual: Floats  # [zone, day, hour]: measured less expected, 0 in a gap
+
+    def weekday_effect(self, origins: NDArray[np.intp], weekdays: NDArray[np.intp]) -> Floats:
+        return self.weekly[:, :, origins[:, None], weekdays, _HOURS]
+
+
+class _FadingMean:
+    """A mean that forgets at several rates at once, and waits through gaps."""
+
+    def __init__(self, half_lives: tuple[float, ...], shape: tuple[int, ...], prior: float) -> None:
+        self._keep = np.reshape(0.5 ** (1 / np.array(half_lives)), (-1,) + (1,) * len(shape))
+        self._weight = np.full((len(half_lives), *shape), prior)
+        self.value = np.zeros_like(self._weight)
+
+    def learn(self, seen: Floats, weight: Floats) -> None:
+        self._weight = self._weight * self._keep**weight + weight
+        self.value = self.value + weight * (seen - self.value) / self._weight
+
+
+def running_profiles(demand: Floats, weekdays: NDArray[np.intp]) -> Profiles:
+    """Walk through the days once. What is stored for a day knows only the days before it."""
+    zones, days, _ = demand.shape
+    daily = _FadingMean(HALF_LIVES_DAYS, (zones, 24), prior=1e-9)
+    weekly = _FadingMean(WEEKDAY_HALF_LIVES_WEEKS, (zones, 7, 24), prior=0.5)
+    spread = _FadingMean((14.0,), (zones,), prior=1e-9)
+    kept = Profiles(
+        np.empty((len(HALF_LIVES_DAYS), zones, days, 24)),
+        np.empty((len(WEEKDAY_HALF_LIVES_WEEKS), zones, days, 7, 24)),
+        np.empty((zones, days)),
+        np.zeros((zones, days, 24)),
+    )
+    times_seen = np.zeros((zones, 24))
+    for day in range(days):
+        kept.daily[:, :, day] = np.where(times_seen > 0, daily.value, np.nan)
+        kept.weekly[:, :, day], kept.spread[:, day] = weekly.value, spread.value[0]
+        known = ~np.isnan(demand[:, day])
+        compared = known & (times_seen > 0)
+        effect = weekly.value[0][:, weekdays[day], _HOURS]
+        raw = np.where(known, demand[:, day] - daily.value[0] - effect, 0)
+        # A spike must not bend the profile. A lasting change widens the spread and gets through.
+        limit = np.where(times_seen > 7, OUTLIER_SPREADS * spread.value[0][:, None], np.inf)
+        residual = np.clip(raw, -limit, limit)
+        kept.residual[:, day] = raw * compared
+        teaches = _SIMILARITY[:, weekdays[day]] * compared[:, None]
+        weekly.learn((effect + residual)[:, None], teaches)
+        daily.learn(daily.value[0] + residual, known * 1.0)
+        count = compared.sum(axis=1)
+        spread.learn(np.abs(raw * compared).sum(axis=1) / np.maximum(count, 1), count / 24)
+        times_seen += known
+    return kept
 
 
 @dataclass(frozen=True)
@@ -28,22 +93,22 @@ class Cases:
     base: Floats
     spread: Floats
     outcome: Floats
-    hints: Floats  # [..., input]: each would move the forecast in proportion
-    settings: Floats  # [day, hour, input]: time of day and season change what a hint is worth
+    predictors: Floats  # [..., input]: each would move the forecast in proportion
+    contexts: Floats  # [day, hour, input]: time of day and season change what a hint is worth
 
     def inputs(self, zone: int) -> Floats:
         """Every hint in every setting, a row for each hour."""
-        products = self.settings[..., :, None] * self.hints[zone][..., None, :]
+        products = self.contexts[..., :, None] * self.predictors[zone][..., None, :]
         return np.asarray(products).reshape(self.base[zone].size, -1)
 
 
-class Evidence:
+class Features:
     def __init__(
         self, days: Days, demand: Floats, weather: Floats, holidays: Container[date]
     ) -> None:
         self._demand = demand
         self._weekdays = days.weekdays(holidays)
-        self._profiles = follow(demand, self._weekdays)
+        self._profiles = running_profiles(demand, self._weekdays)
         self._weather = [_Weather(series) for series in weather]
         self._hour = np.reshape(days.clock.hour, (-1, 24))
         holiday = days.among(holidays)
@@ -68,7 +133,7 @@ class Evidence:
         )
         views = [np.nan_to_num(view / spread) for view in other_views]
         shape = np.nan_to_num(daily[0]) / spread / 10
-        hints = [
+        predictors = [
             *views,
             *(uniform_filter1d(view, 3, axis=2, mode="wrap") for view in views[:2]),
             *(view.mean(axis=2, keepdims=True) for view in views),
@@ -77,32 +142,36 @@ class Evidence:
             self._day_off[targets],
             self._day_off[origins - 1],
             self._beside_holiday[targets],
-            *(hint for weather in self._weather for hint in weather.hints(origins, targets)),
+            *(
+                predictor
+                for weather in self._weather
+                for predictor in weather.predictors(origins, targets)
+            ),
         ]
         angle = 2 * np.pi * self._hour[targets] / 24
-        settings = [0.5 * np.cos(angle), 0.5 * np.sin(angle)]
+        contexts = [0.5 * np.cos(angle), 0.5 * np.sin(angle)]
         if self._weather:
             seasonal = max(self._weather, key=lambda weather: weather.persistence)
-            settings.append(0.4 * seasonal.level[targets])
+            contexts.append(0.4 * seasonal.level[targets])
         return Cases(
             base,
             spread,
             (self._demand[:, targets] - base) / spread,
-            _limited(np.stack(np.broadcast_arrays(*hints), axis=-1, dtype=np.float32)),
-            np.stack([np.ones_like(angle), *settings], axis=-1, dtype=np.float32),
+            _limited(np.stack(np.broadcast_arrays(*predictors), axis=-1, dtype=np.float32)),
+            np.stack([np.ones_like(angle), *contexts], axis=-1, dtype=np.float32),
         )
 
     def _last_hours(
         self, origins: NDArray[np.intp], lead: NDArray[np.intp], spread: Floats
     ) -> Iterator[Floats]:
         """The latest surprises, fading with the hours ahead."""
-        surprise = _limited(self._profiles.surprise[:, origins - 1] / spread)
-        yield surprise
+        residual = _limited(self._profiles.residual[:, origins - 1] / spread)
+        yield residual
         for hours, fade_h in ((1, 1.5), (1, 6), (3, 4), (3, 48), (8, 12), (8, 96), (24, 48)):
-            yield surprise[..., -hours:].mean(axis=2, keepdims=True) * np.exp(-lead / fade_h)
-        yield np.median(surprise, axis=2, keepdims=True)
-        yield surprise.mean(axis=(0, 2), keepdims=True)
-        yield surprise[..., -4:].mean(axis=(0, 2), keepdims=True) * np.exp(-lead / 12)
+            yield residual[..., -hours:].mean(axis=2, keepdims=True) * np.exp(-lead / fade_h)
+        yield np.median(residual, axis=2, keepdims=True)
+        yield residual.mean(axis=(0, 2), keepdims=True)
+        yield residual[..., -4:].mean(axis=(0, 2), keepdims=True) * np.exp(-lead / 12)
 
 
 class _Weather:
@@ -120,7 +189,7 @@ class _Weather:
         self.level = self._smoothed[2]
         self.persistence = float(self.level.std())  # highest for temperature, which has seasons
 
-    def hints(self, origins: NDArray[np.intp], targets: NDArray[np.intp]) -> list[Floats]:
+    def predictors(self, origins: NDArray[np.intp], targets: NDArray[np.intp]) -> list[Floats]:
         pairs = zip(self._smoothed, self._usual, strict=True)
         changes = [values[targets] - usual[origins - 1] for values, usual in pairs]
         return [*changes, self._smoothed[-1][origins - 1] - self._usual[-1][origins - 1]]
@@ -138,5 +207,5 @@ def _faded(values: Floats, half_life: float) -> Floats:
     return np.asarray(faded)
 
 
-def _limited(hint: Floats) -> Floats:
-    return np.clip(hint, -_HINT_LIMIT, _HINT_LIMIT)
+def _limited(predictor: Floats) -> Floats:
+    return np.clip(predictor, -_PREDICTOR_LIMIT, _PREDICTOR_LIMIT)

@@ -8,21 +8,21 @@ from scipy.ndimage import uniform_filter1d
 from twin.forecast.features import Cases
 from twin.steps import Floats
 
-PULL_TO_ZERO = 200.0  # on the weights that the zones share
-PULL_TO_SHARED = 250.0  # on each zone's own
+RIDGE_TO_ZERO = 200.0  # on the weights that the zones share
+RIDGE_TO_SHARED = 250.0  # on each zone's own
 REWEIGHTINGS = 3
 SMALL_ERROR = 0.5  # in spreads; larger errors count by their size, not by its square
 BAND = (0.08, 0.92)  # of past errors; demand keeps changing, so this holds 80% of the next
 BAND_DAYS = 42
 
 
-class Band(NamedTuple):
+class ForecastBand(NamedTuple):
     low: Floats
     expected: Floats
     high: Floats
 
 
-def predict(past: Cases, wanted: Cases) -> Band:
+def predict(past: Cases, wanted: Cases) -> ForecastBand:
     """Each as [zone, day, hour]."""
     weights, freedom = _fit(past)
     bands = []
@@ -36,12 +36,12 @@ def predict(past: Cases, wanted: Cases) -> Band:
         expected = wanted.base[zone] + wanted.spread[zone] * change
         widening = (1 + used) / (1 - used)
         bands.append([expected + widening * low, expected, expected + widening * high])
-    return Band(*np.swapaxes(bands, 0, 1))
+    return ForecastBand(*np.swapaxes(bands, 0, 1))
 
 
 def _fit(past: Cases) -> tuple[Floats, Floats]:
     """Ridge regression, reweighted toward least absolute error: weights, and degrees of freedom."""
-    zones, size = len(past.base), past.hints.shape[-1] * past.settings.shape[-1]
+    zones, size = len(past.base), past.predictors.shape[-1] * past.contexts.shape[-1]
     weights, identity = np.zeros((zones, size), dtype=np.float32), np.eye(size)
     squares, moments = np.empty((zones, size, size)), np.empty((zones, size))
     for _ in range(REWEIGHTINGS):
@@ -52,9 +52,11 @@ def _fit(past: Cases) -> tuple[Floats, Floats]:
             inputs *= trust[:, None]
             squares[zone] = inputs.T @ inputs
             moments[zone] = (np.nan_to_num(outcome) * trust).astype(np.float32) @ inputs
-        shared = np.linalg.solve(squares.sum(axis=0) + PULL_TO_ZERO * identity, moments.sum(axis=0))
-        inverse = np.linalg.inv(squares + PULL_TO_SHARED * identity)
-        weights[:] = np.einsum("zij,zj->zi", inverse, moments + PULL_TO_SHARED * shared)
+        shared = np.linalg.solve(
+            squares.sum(axis=0) + RIDGE_TO_ZERO * identity, moments.sum(axis=0)
+        )
+        inverse = np.linalg.inv(squares + RIDGE_TO_SHARED * identity)
+        weights[:] = np.einsum("zij,zj->zi", inverse, moments + RIDGE_TO_SHARED * shared)
     return weights.astype(float), np.einsum("zij,zji->z", inverse, squares)
 
 

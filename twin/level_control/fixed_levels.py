@@ -29,8 +29,7 @@ from twin.level_control.training import (
 )
 from twin.level_control.trial_days import training_days, validation_days
 from twin.optimisers.budget import Budget
-from twin.optimisers.effort import Effort
-from twin.optimisers.minimise import SearchProblem
+from twin.optimisers.minimise import SearchProblem, SharedBudget
 from twin.steps import Floats
 
 _ROUNDS = 0.4, 0.4, 0.5, 0.7, 1.0  # each takes this share of what is left
@@ -67,7 +66,7 @@ def find_levels(problem: FixedLevelsProblem, budget: Budget, seed: int) -> Fixed
         scenarios = [each.allow_flows(flows_m3s) for each in scenarios]
         genes, spare = _genes(problem, scenarios[:2]), opened()
         first = np.array(list({each.tobytes(): each for each in seeds(genes)}.values()))
-        effort, bests = Effort(budget, seed), list[Floats]()
+        effort, bests = SharedBudget(budget, seed), list[Floats]()
         for share in _ROUNDS:
             if bests and not _has_budget(budget, effort, len(bests)):
                 break
@@ -108,7 +107,7 @@ def validate_levels(
             yield evaluate(judged, {}, last[0]), own
 
 
-def _has_budget(budget: Budget, effort: Effort, evaluations: int) -> bool:
+def _has_budget(budget: Budget, effort: SharedBudget, evaluations: int) -> bool:
     has_time = effort.seconds < (budget.seconds or math.inf)
     return has_time and effort.evaluations + evaluations <= (budget.evaluations or math.inf)
 

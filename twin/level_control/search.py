@@ -17,7 +17,7 @@ from twin.level_control.periods import effective_prices
 from twin.level_control.problem import FixedLevelsProblem
 from twin.level_control.slack import clearances_m
 from twin.level_control.timetable import LevelSwitch, Slots, Timetable, lead_minutes
-from twin.optimisers.minimise import Tally
+from twin.optimisers.minimise import Scorer
 from twin.optimisers.space import Space
 from twin.steps import Floats
 
@@ -209,19 +209,19 @@ class LocalSearch:
     seeds: Floats  # candidates from which one tank's levels may be taken
     done: int = 0  # evaluations in earlier rounds
 
-    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
+    def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
         """Score the starts, and then changes of the best, until budget or changes run out."""
         rng = np.random.default_rng(int(rng.integers(2**32)) + self.done)  # new moves each round
-        for start in tally.starts:  # one at a time, for a budget in seconds
-            tally.score(start[None])
-        seen = {start.tobytes() for start in tally.starts}
+        for start in scorer.starts:  # one at a time, for a budget in seconds
+            scorer.score(start[None])
+        seen = {start.tobytes() for start in scorer.starts}
         while True:
-            best = tally.history[-1].candidate
-            trials = (self._near(best, self.done + tally.evaluations, rng) for _ in range(_TRIES))
+            best = scorer.history[-1].candidate
+            trials = (self._near(best, self.done + scorer.evaluations, rng) for _ in range(_TRIES))
             if (trial := next((t for t in trials if t.tobytes() not in seen), None)) is None:
                 return
             seen.add(trial.tobytes())
-            tally.score(trial[None])
+            scorer.score(trial[None])
 
     def _near(self, best: Floats, done: int, rng: np.random.Generator) -> Floats:
         genes, trial = self.genes, best.copy()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.optimisers.minimise import Tally
+from twin.optimisers.minimise import Scorer
 from twin.optimisers.space import Space
 from twin.steps import Floats
 
@@ -20,12 +20,12 @@ class DDS:
     batch: int = 1  # neighbours scored at once; more than 1 lets the fitness use several cores
     first_draws: int = 5  # random candidates to begin from, if the problem gives no start
 
-    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
-        members, scores = tally.populate(rng, len(tally.starts) or self.first_draws)
+    def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        members, scores = scorer.populate(rng, len(scorer.starts) or self.first_draws)
         best, best_score = members[0], scores[0]
         while True:
-            trials = self._neighbours(rng, tally.space, best, _inclusion_chance(tally))
-            scores = tally.score(trials)
+            trials = self._neighbours(rng, scorer.space, best, _inclusion_chance(scorer))
+            scores = scorer.score(trials)
             if scores.min() <= best_score:
                 best, best_score = trials[np.argmin(scores)], scores.min()
 
@@ -44,10 +44,10 @@ class DDS:
         return space.snap(np.where(chosen, np.where(space.levels == 2, flipped, moved), best))
 
 
-def _inclusion_chance(tally: Tally) -> float:
+def _inclusion_chance(scorer: Scorer) -> float:
     """1 - ln(i) / ln(m). Under a time limit, m is what the pace so far will reach."""
-    most = tally.evaluations / max(tally.spent, 1e-12)
-    return 1 - math.log(tally.evaluations) / math.log(max(most, 2))
+    most = scorer.evaluations / max(scorer.spent, 1e-12)
+    return 1 - math.log(scorer.evaluations) / math.log(max(most, 2))
 
 
 def _reflect(space: Space, points: Floats) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.optimisers.minimise import Tally
+from twin.optimisers.minimise import Scorer
 from twin.steps import Floats, Ints
 
 SMALLEST_POPULATION = 4
@@ -23,14 +23,14 @@ class ClassicDE:
     mutation: float = 0.6
     crossover: float = 0.8
 
-    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
-        space, size = tally.space, max(self.population, SMALLEST_POPULATION)
-        members, scores = tally.populate(rng, size)
+    def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        space, size = scorer.space, max(self.population, SMALLEST_POPULATION)
+        members, scores = scorer.populate(rng, size)
         while True:
             base, plus, minus = members[_others(rng, size, 3)]
             mutants = np.clip(base + self.mutation * (plus - minus), space.lower, space.upper)
             trials = _cross(rng, members, mutants, np.full(size, self.crossover))
-            trial_scores = tally.score(space.snap(trials))
+            trial_scores = scorer.score(space.snap(trials))
             better = trial_scores <= scores
             members[better], scores[better] = trials[better], trial_scores[better]
 
@@ -47,19 +47,19 @@ class AdaptiveDE:
     learning_rate: float = 0.2
     elite_share: float = 0.2
 
-    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
-        size = self.population or min(10 + 4 * tally.space.size, 80)
+    def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        size = self.population or min(10 + 4 * scorer.space.size, 80)
         size = max(size, SMALLEST_POPULATION)
-        members, scores = tally.populate(rng, size)
+        members, scores = scorer.populate(rng, size)
         while True:
-            self._converge(tally, rng, members, scores)
-            members = tally.space.sample(rng, size)
-            scores = tally.score(members)
+            self._converge(scorer, rng, members, scores)
+            members = scorer.space.sample(rng, size)
+            scores = scorer.score(members)
 
     def _converge(
-        self, tally: Tally, rng: np.random.Generator, members: Floats, scores: Floats
+        self, scorer: Scorer, rng: np.random.Generator, members: Floats, scores: Floats
     ) -> None:
-        space, size = tally.space, len(members)
+        space, size = scorer.space, len(members)
         mean_f, mean_cr = 0.6, 0.8
         while not self._agree(scores):
             f = np.clip(mean_f + 0.1 * rng.standard_cauchy(size), 0.1, 1.0)
@@ -69,7 +69,7 @@ class AdaptiveDE:
             pull = members[rng.choice(elite, size)] - members + plus - minus
             mutants = np.clip(members + f[:, None] * pull, space.lower, space.upper)
             trials = _cross(rng, members, mutants, cr)
-            trial_scores = tally.score(space.snap(trials))
+            trial_scores = scorer.score(space.snap(trials))
             if (won := trial_scores < scores).any():
                 mean_f += self.learning_rate * (np.sum(f[won] ** 2) / np.sum(f[won]) - mean_f)
                 mean_cr += self.learning_rate * (np.mean(cr[won]) - mean_cr)
@@ -96,12 +96,12 @@ class ScipyDE:
     recombination: float = 0.7
     maxiter: int = 1000
 
-    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
+    def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
         from scipy.optimize import differential_evolution  # slow to import
 
-        space = tally.space
+        space = scorer.space
         differential_evolution(
-            lambda candidate: tally.score(space.snap(candidate[None]))[0],
+            lambda candidate: scorer.score(space.snap(candidate[None]))[0],
             list(zip(space.lower, space.upper, strict=True)),
             rng=rng,
             **vars(self),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.optimisers.minimise import Tally
+from twin.optimisers.minimise import Scorer
 from twin.optimisers.space import Space
 from twin.steps import Floats
 
@@ -27,9 +27,9 @@ class Genetic:
     tournament: int = 2
     blend: bool = True
 
-    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
-        space, size = tally.space, max(self.population, 2)
-        members, scores = tally.populate(rng, size)
+    def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        space, size = scorer.space, max(self.population, 2)
+        members, scores = scorer.populate(rng, size)
         while True:
             mothers, fathers = (
                 self._select(rng, members, scores),
@@ -37,7 +37,7 @@ class Genetic:
             )
             children = self._cross(rng, space, mothers, fathers)[:size]
             children = space.snap(self._mutate(rng, space, children))
-            child_scores = tally.score(children)
+            child_scores = scorer.score(children)
             best, worst = np.argmin(scores), np.argmax(child_scores)
             if scores[best] < child_scores.min():
                 children[worst], child_scores[worst] = members[best], scores[best]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from twin.optimisers.minimise import SearchProblem, Tally
+from twin.optimisers.minimise import Scorer, SearchProblem
 from twin.optimisers.space import Space
 from twin.steps import Floats
 
@@ -22,16 +22,16 @@ TIMED_POINTS = 64
 class Grid:
     """Scores every point at the space's resolution, the last variable changing fastest."""
 
-    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
-        space, size = tally.space, grid_size(tally.space)
-        if len(tally.starts):
-            tally.score(tally.starts)
+    def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        space, size = scorer.space, grid_size(scorer.space)
+        if len(scorer.starts):
+            scorer.score(scorer.starts)
         for first in range(0, size, BATCH):
             numbers = np.arange(first, min(first + BATCH, size))
             steps = np.empty((len(numbers), space.size))
             for variable in reversed(range(space.size)):
                 numbers, steps[:, variable] = np.divmod(numbers, space.levels[variable])
-            tally.score(space.snap(space.lower + steps * space.resolution))
+            scorer.score(space.snap(space.lower + steps * space.resolution))
 
 
 def grid_size(space: Space) -> int:

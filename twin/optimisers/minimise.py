@@ -1,4 +1,7 @@
-"""Run a search on a problem, inside a budget."""
+"""Run a search on a problem, inside a budget.
+
+One budget, shared out among several searches.
+"""
 
 from __future__ import annotations
 
@@ -57,7 +60,7 @@ class Improvement:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Minimum:
     best: Floats
     fitness: float
     evaluations: int
@@ -67,10 +70,10 @@ class Result:
 
 
 class SearchOverError(Exception):
-    """Ends a search from inside `Tally.score`, so that no search counts for itself."""
+    """Ends a search from inside `Scorer.score`, so that no search counts for itself."""
 
 
-class Tally:
+class Scorer:
     """A search's view of its problem. It scores candidates, and remembers the best."""
 
     def __init__(self, problem: SearchProblem, budget: Budget | None) -> None:
@@ -140,17 +143,44 @@ class Tally:
 
 
 class Search(Protocol):
-    def explore(self, tally: Tally, rng: np.random.Generator) -> None:
+    def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
         """Score candidates until done, or until the tally raises."""
 
 
 def minimise(
     problem: SearchProblem, search: Search, budget: Budget | None, seed: int = 0
-) -> Result:
+) -> Minimum:
     """The budget may be None only for a search that ends by itself: Descent, Grid or ScipyDE."""
-    tally = Tally(problem, budget)
+    scorer = Scorer(problem, budget)
     with suppress(SearchOverError):
-        search.explore(tally, np.random.default_rng(seed))
-    last = tally.history[-1]
-    history, trail = tuple(tally.history), tuple(tally.trail)
-    return Result(last.candidate, last.fitness, tally.evaluations, tally.seconds, history, trail)
+        search.explore(scorer, np.random.default_rng(seed))
+    last = scorer.history[-1]
+    history, trail = tuple(scorer.history), tuple(scorer.trail)
+    return Minimum(last.candidate, last.fitness, scorer.evaluations, scorer.seconds, history, trail)
+
+
+class SharedBudget:
+    def __init__(self, budget: Budget | None, seed: int) -> None:
+        self.evaluations = 0
+        self._budget, self._seed = budget, seed
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def spend(
+        self, problem: SearchProblem, search: Search, usual: int | None, share: float = 1.0
+    ) -> Minimum:
+        """Use `share` of what is left; or the `usual` evaluations, if the budget names none."""
+        seconds, evaluations = None, usual
+        if self._budget and self._budget.seconds is not None:
+            seconds = share * max(0.0, self._budget.seconds - self.seconds)
+        if self._budget and self._budget.evaluations is not None:
+            evaluations = round(share * (self._budget.evaluations - self.evaluations))
+        if evaluations is not None:
+            evaluations = max(evaluations, len(problem.starts), 1)
+        budget = None if seconds is None and evaluations is None else Budget(seconds, evaluations)
+        result = minimise(problem, search, budget, self._seed)
+        self.evaluations += result.evaluations
+        return result

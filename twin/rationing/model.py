@@ -2,6 +2,8 @@
 
 An opening runs from 0, a valve's tightest, to 1, its widest. For a TCV it is scaled so that a
 consumer's share grows about in step with it, which its loss coefficient is far from doing.
+
+Fit a network for rationing: valves at consumers, sectors and sources, and no tanks.
 """
 
 from __future__ import annotations
@@ -9,18 +11,19 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 
 from twin.errors import InputError
 from twin.hydraulics.codes import NodeValue
-from twin.hydraulics.network import Link, LinkState
+from twin.hydraulics.editing import Editor
+from twin.hydraulics.network import Link, LinkState, Network
 from twin.hydraulics.trouble import why_unbalanced
 from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES
 from twin.hydraulics.valve_solver import ValveSolver
 from twin.optimisers.minimise import Assessment
-from twin.rationing.fitting import fit
 from twin.rationing.problem import RationProblem
 from twin.rationing.service import Service, Throttling
 from twin.steps import HOUR_S, Floats
@@ -32,6 +35,9 @@ CUSHION_M = 0.001  # so that a share holds on a solver with other rounding
 WHOLE_SHORTFALL = 0.99  # the fitness of no water at all: less than one consumer unserved
 CAP_SLACK = 1.0001
 FAR_M = 200.0  # EPANET gives nodes without water absurd pressures
+
+DESIGN_SPEED_M_S = 1.0
+PUMP_BORE_M = 0.3
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,7 @@ class _Control:
         return 1 / math.sqrt(max(loss, 0) + self.usual_loss)
 
 
-class Model:
+class RationingModel:
     def __init__(self, problem: RationProblem) -> None:
         self.problem, shortage = problem, problem.shortage
         self._fitted = fitted = fit(
@@ -99,7 +105,7 @@ class Model:
             rooms = np.full(len(self._nodes), -FAR_M)
             return Assessment(self._counts.sum() + 2, 1.0, rooms, np.zeros(len(rooms)))
         shares = self._shares()
-        shortfall = float(self._stakes @ (1 - shares) ** 2)
+        shortfall = float(self._shortfall_weights @ (1 - shares) ** 2)
         rooms = np.maximum(
             self._solver.pressures_m()[self._nodes] - self._needed_m, self._least_room
         )
@@ -166,7 +172,7 @@ class Model:
         self._needed_m = supply.min_m + range_m * shares ** (1 / supply.exponent) + CUSHION_M
         self._least_room = np.where(shares > 0, -FAR_M, 1.0)  # a share of 0 is always met
         self._counts = weights / weights.min()
-        self._stakes = (
+        self._shortfall_weights = (
             WHOLE_SHORTFALL * weights * self._wanted_m3s**2 / (weights @ self._wanted_m3s**2)
         )
         flows_m3s = np.abs(np.nan_to_num(self._solver.flows_m3s()))
@@ -229,3 +235,43 @@ def _with_empty_tanks(problem: RationProblem) -> dict[str, LinkState]:
             given = states.get(pump)
             states[pump] = given if given and given.open else LinkState(True)
     return states
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The original ids all stand. Each mapping gives the id of the valve that was inserted."""
+
+    network: Network
+    at_consumers: Mapping[str, str]  # TCVs
+    on_links: Mapping[str, str]  # TCVs
+    at_sources: Mapping[str, str]  # FCVs, behind a check valve
+
+
+@lru_cache(maxsize=4)
+def fit(
+    network: Network,
+    consumers: tuple[str, ...],
+    links: tuple[str, ...],
+    sources: tuple[str, ...],
+    is_capped: bool,
+) -> Fitted:
+    editor = Editor(network)
+    if is_capped:  # a source's cap throttles the pumps that draw on it
+        editor.extend_pump_curves()
+    at_sources = {name: editor.add_inlet(name, "FCV") for name in sources}
+    on_links = {
+        name: editor.add_valve_after(name, "TCV", network.links[name].diameter_m or PUMP_BORE_M)
+        for name in links
+    }
+    # The main moves to a new junction, so that the consumer keeps its id and its demands.
+    at_consumers = {
+        name: editor.add_valve("TCV", editor.take_links_of(name), name, _bore_m(network, name))
+        for name in consumers
+    }
+    for tank in network.tanks:  # water still passes where an empty one stands
+        editor.add_pipe(editor.take_links_of(tank), tank, "CLOSED")
+    return Fitted(editor.edited(), at_consumers, on_links, at_sources)
+
+
+def _bore_m(network: Network, consumer: str) -> float:
+    return max(math.sqrt(4 * network.consumers[consumer] / (math.pi * DESIGN_SPEED_M_S)), 0.01)

@@ -10,13 +10,12 @@ import numpy as np
 
 from twin.optimisers.budget import Budget
 from twin.optimisers.descent import Descent
-from twin.optimisers.effort import Effort
 from twin.optimisers.evolution import AdaptiveDE
 from twin.optimisers.genetic import Genetic
 from twin.optimisers.grid import Grid, grid_seconds, grid_size, sheet
-from twin.optimisers.minimise import Assessment, Result, SearchProblem
+from twin.optimisers.minimise import Assessment, Minimum, SearchProblem, SharedBudget
 from twin.optimisers.space import Space
-from twin.rationing.model import WHOLE_SHORTFALL, Model
+from twin.rationing.model import WHOLE_SHORTFALL, RationingModel
 from twin.rationing.problem import RationProblem
 from twin.rationing.service import Service
 from twin.steps import HOUR_S, Floats
@@ -52,8 +51,8 @@ def ration(
     thoroughness: float = 1.0,
 ) -> Rationing:
     """`starts` are settings worth trying, such as a playbook's. `thoroughness` scales effort."""
-    effort = Effort(budget, seed)
-    with Model(problem) as model:
+    effort = SharedBudget(budget, seed)
+    with RationingModel(problem) as model:
         wide = np.ones(len(problem.controls))
         search = _search_problem(model, grid_step if method == "grid" else 0.0)
         search = replace(search, starts=[wide, *map(model.openings, starts)])
@@ -65,13 +64,13 @@ def ration(
 
 def service_under(problem: RationProblem, settings: Mapping[str, float] | None = None) -> Service:
     """Valves that `settings` leaves out are wide open."""
-    with Model(problem) as model:
+    with RationingModel(problem) as model:
         return model.service(model.openings(settings or {}))
 
 
 def grid_forecast(problem: RationProblem, step: float = GRID_STEP) -> tuple[int, float]:
     """How many points the exhaustive search would score, and roughly in how many seconds."""
-    with Model(problem) as model:
+    with RationingModel(problem) as model:
         search = _search_problem(model, step)
         return grid_size(search.space), grid_seconds(search)
 
@@ -86,27 +85,29 @@ def shortfall_surface(
     problem = service.problem
     axes = [np.linspace(0, 1, points)] * len(valves)
     chosen = np.array([valve.opening for valve in service.valves.values()])
-    stakes = sum(
+    shortfall_weights = sum(
         problem.claim_of(n).weight * (q * HOUR_S) ** 2 for n, q in service.wanted_m3s.items()
     )
-    with Model(problem) as model:
+    with RationingModel(problem) as model:
         unserved = _unserved(model.assess(chosen))
         grid = sheet(chosen, [problem.controls.index(name) for name in valves], axes)
         found = [model.assess(each) for each in grid]
     values = [each.objective if _unserved(each) <= unserved + 1e-6 else np.nan for each in found]
-    return axes, np.reshape(values, (points,) * len(valves)) * stakes / WHOLE_SHORTFALL
+    return axes, np.reshape(values, (points,) * len(valves)) * shortfall_weights / WHOLE_SHORTFALL
 
 
 def _unserved(found: Assessment) -> float:
     return found.fitness - found.objective
 
 
-def _search_problem(model: Model, step: float) -> SearchProblem:
+def _search_problem(model: RationingModel, step: float) -> SearchProblem:
     space = Space.of(np.zeros(len(model.problem.controls)), 1.0, 1 / round(1 / step) if step else 0)
     return replace(SearchProblem.assessed(space, model.assess), good_enough=NOTHING_SHORT)
 
 
-def _search(search: SearchProblem, method: Method, effort: Effort, thoroughness: float) -> Result:
+def _search(
+    search: SearchProblem, method: Method, effort: SharedBudget, thoroughness: float
+) -> Minimum:
     def usual(each: int) -> int:
         return round(thoroughness * min(each * max(search.space.size, 2), MOST_EVALUATIONS))
 
@@ -120,7 +121,7 @@ def _search(search: SearchProblem, method: Method, effort: Effort, thoroughness:
     # Whom to give up is a choice without a slope, which a population makes better.
     stages = (
         (AdaptiveDE(), usual(EVALUATIONS_A_VALVE), 0.7),
-        (Descent(3, resigned=True), usual(EVALUATIONS_A_VALVE) // 2, 1.0),
+        (Descent(3, accept_breaches=True), usual(EVALUATIONS_A_VALVE) // 2, 1.0),
     )
     for rounds_left in range(ROUNDS if found.fitness >= 1 else 0, 0, -1):
         for stage, evaluations, share in stages:
@@ -130,7 +131,7 @@ def _search(search: SearchProblem, method: Method, effort: Effort, thoroughness:
     return found
 
 
-def _opened(model: Model, found: Result) -> Floats:
+def _opened(model: RationingModel, found: Minimum) -> Floats:
     """The best openings, with every valve open that gains nothing by being throttled.
 
     Trials are held to the fitness that the search found. The best lies on a limit, so solving it

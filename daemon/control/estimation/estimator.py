@@ -20,11 +20,9 @@ from daemon.control.records.cycle import Alarm, Outlook
 from daemon.control.records.details import OutlookDetails
 from daemon.site.derived.assets import asset_ids
 from daemon.site.model import Site
-from twin.estimation.bursts import BurstWatch
-from twin.estimation.drift import Drift
 from twin.estimation.measurements import Measurements
+from twin.estimation.monitors import BurstDetector, Drift, Wear
 from twin.estimation.observer import Interval, Observer
-from twin.estimation.wear import Wear
 from twin.estimation.zones import Zone
 from twin.forecast.days import hour_start
 from twin.forecast.demand import MAX_HOURS
@@ -42,7 +40,7 @@ class Estimator:
         self._health, self._drift = health, Drift(health.evidence)
         self._drift_monitor = DriftMonitor(site.tracking, health.distrusted)
         self._bursts = {
-            zone.name: BurstWatch(
+            zone.name: BurstDetector(
                 site.tracking.burst_share * zone.typical_m3s(site.network),
                 zone.tank_area_m2(site.network),
                 timedelta(hours=site.tracking.accept_after_hours),

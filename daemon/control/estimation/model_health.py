@@ -13,7 +13,7 @@ from adapters.signals import split
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Alarm
 from daemon.site.sections.zones import Tracking
-from twin.estimation.drift import Error, Evidence
+from twin.estimation.monitors import IntervalResiduals, Residual
 from twin.hydraulics.network import Network
 
 _CLEARS_AT = 0.7  # of its limit, so that an alarm does not come and go
@@ -24,7 +24,7 @@ _LEAST = {"flow": 0.002, "power": 1.0}  # errors too small to matter, in m3/s an
 class ModelHealth:
     network: str
     """The digest of the file that they are about. A changed model starts afresh."""
-    evidence: tuple[Evidence, ...] = ()
+    evidence: tuple[IntervalResiduals, ...] = ()
     distrusted: tuple[str, ...] = ()
 
 
@@ -37,11 +37,11 @@ def load_model_health(network: Network, journal: Journal | None) -> ModelHealth:
 class DriftMonitor:
     def __init__(self, limits: Tracking, distrusted: Iterable[str] = ()) -> None:
         self._limits = limits
-        self.drifting: dict[str, Error] = {}
-        self.distrusted = dict.fromkeys(distrusted, Error(0, 0))
+        self.drifting: dict[str, Residual] = {}
+        self.distrusted = dict.fromkeys(distrusted, Residual(0, 0))
 
-    def update(self, errors: Mapping[str, Error]) -> None:
-        def beyond(signal: str, limit: float, before: Mapping[str, Error]) -> bool:
+    def update(self, errors: Mapping[str, Residual]) -> None:
+        def beyond(signal: str, limit: float, before: Mapping[str, Residual]) -> bool:
             return abs(errors[signal].error) > limit * (_CLEARS_AT if signal in before else 1)
 
         self.drifting = {
@@ -66,14 +66,14 @@ class DriftMonitor:
             words = f"The twin is drifting: {_described(signal, error)}"
             yield Alarm(f"drift:{signal}", f"{words}. If it lasts, run `hydrohelm calibrate`")
 
-    def _limit(self, signal: str, error: Error) -> float:
+    def _limit(self, signal: str, error: Residual) -> float:
         quantity = split(signal)[1]
         if quantity in _LEAST:
             return max(self._limits.drift_share * error.measured, _LEAST[quantity])
         return self._limits.drift_level_m if quantity == "level" else self._limits.drift_pressure_m
 
 
-def _described(signal: str, error: Error) -> str:
+def _described(signal: str, error: Residual) -> str:
     name, quantity = split(signal)
     unit, scale = {"flow": ("L/s", 1000), "power": ("kW", 1)}.get(quantity, ("m", 1))
     side = "below" if error.error > 0 else "above"

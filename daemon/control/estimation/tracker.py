@@ -23,7 +23,7 @@ from daemon.control.records.cycle import Outlook, Snapshot
 from daemon.site.derived.signals import promised_signals, zones_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
-from twin.estimation.wear import Wear
+from twin.estimation.monitors import Wear
 from twin.estimation.zones import Zone
 from twin.forecast.days import hour_start
 

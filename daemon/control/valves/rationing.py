@@ -29,7 +29,7 @@ from daemon.site.sections.rationing import Rationing as Keys
 from twin.errors import InputError
 from twin.hydraulics.conditions import Conditions
 from twin.optimisers.budget import Budget
-from twin.rationing.model import Model
+from twin.rationing.model import RationingModel
 from twin.rationing.problem import RationProblem, Shortage
 from twin.rationing.service import Service
 from twin.rationing.solve import ration, service_under
@@ -243,7 +243,7 @@ def gradually(
 
     Empty if every valve is open and is to stay so.
     """
-    with Model(problem) as model:
+    with RationingModel(problem) as model:
         wanted = {second: model.openings(each) for second, each in targets.items()}
         openings, target, rows = model.openings(present), wanted[0], {}
         if np.min([openings, *wanted.values()]) > OPEN_ENOUGH:

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from daemon.studies.replay.columns import ColumnUse
-from twin.calibration.calibrate import Calibration, Outcome
-from twin.calibration.findings import Finding
+from twin.calibration.calibrate import Calibration, CalibrationOutcome
+from twin.calibration.findings import ParameterEstimate, SensorFault
 from twin.calibration.history import History
-from twin.calibration.sensor_faults import SensorFault
 from twin.steps import Floats
 
 VERSION = 1
@@ -43,16 +42,16 @@ class SignalError:
 
 @dataclass(frozen=True)
 class CalibrationAnswer:
-    outcome: Outcome
+    outcome: CalibrationOutcome
     failure: str | None
     has_settled: bool
     written: str | None
     fitted: Period
     held_out: Period
     errors: Sequence[SignalError]
-    changes: Sequence[Finding]
-    confirmed: Sequence[Finding]
-    undetermined: Sequence[Finding]
+    changes: Sequence[ParameterEstimate]
+    confirmed: Sequence[ParameterEstimate]
+    undetermined: Sequence[ParameterEstimate]
     sensors: Sequence[SensorFault]
     demand_factors: Mapping[str, float]  # by the largest consumer of each zone far from the file
     assumed: Sequence[str]  # signals that the record lacks, and the file's rules stood in for

@@ -8,7 +8,7 @@ import numpy as np
 
 from daemon.reports.units import Unit, Units
 from daemon.site.model import Site
-from twin.calibration.findings import Finding
+from twin.calibration.findings import ParameterEstimate
 
 
 class Figures:
@@ -18,7 +18,7 @@ class Figures:
             Unit("mm", 1000, 0) if self._units.level.symbol == "m" else Unit("in", 1 / 0.0254, 0)
         )
 
-    def name(self, finding: Finding) -> str:
+    def name(self, finding: ParameterEstimate) -> str:
         if finding.kind == "pump" and finding.lift_m is not None:
             lift = finding.lift_m * self._units.level.per_si
             return f"Flow of {finding.name} at {lift:.0f} {self._units.level.symbol} of lift"
@@ -35,7 +35,7 @@ class Figures:
         what = {"pump": "Curve", "efficiency": "Efficiency", "tank": "Diameter"}[finding.kind]
         return f"{what} of {finding.name}"
 
-    def change(self, finding: Finding) -> list[str]:
+    def change(self, finding: ParameterEstimate) -> list[str]:
         """Before, after and the range."""
         four = [each or 0.0 for each in (finding.before, finding.after, finding.low, finding.high)]
         if finding.kind == "tank":

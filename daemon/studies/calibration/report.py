@@ -18,8 +18,8 @@ from daemon.studies.calibration import text
 from daemon.studies.calibration.answer import CalibrationAnswer
 from daemon.studies.calibration.figures import Figures
 from twin.calibration.calibrate import Calibration
-from twin.calibration.findings import Finding
-from twin.calibration.held_out import Comparison
+from twin.calibration.findings import ParameterEstimate
+from twin.calibration.held_out import SignalComparison
 from twin.hydraulics.laws import pump_head
 
 MOST_PANELS = 12  # of each kind of signal; those with the largest errors are drawn
@@ -68,7 +68,7 @@ def _blocks(site: Site, answer: CalibrationAnswer, made: Calibration) -> Iterato
     yield from _method(answer)
 
 
-def _curves(site: Site, finding: Finding) -> Figure:
+def _curves(site: Site, finding: ParameterEstimate) -> Figure:
     pump, units = site.network.pumps[finding.name], Units.of(site)
     flows_m3s = np.linspace(0.001, 1, 40) * pump.curve_end_m3s
     heads_m = pump_head(pump.head_curve, flows_m3s)[0]
@@ -82,7 +82,7 @@ def _curves(site: Site, finding: Finding) -> Figure:
     )
 
 
-def _panel(site: Site, each: Comparison) -> Panel:
+def _panel(site: Site, each: SignalComparison) -> Panel:
     units, error = Units.of(site), text.error_unit(site, each.quantity)
     of_kind = {"level": units.level, "flow": units.flow, "pressure": units.pressure}
     unit = of_kind.get(each.quantity, Unit("kW"))

@@ -13,8 +13,7 @@ from daemon.reports.units import Unit, Units
 from daemon.site.model import Site
 from daemon.studies.calibration.answer import CalibrationAnswer, Period
 from daemon.studies.calibration.figures import Figures
-from twin.calibration.findings import Finding
-from twin.calibration.sensor_faults import SensorFault
+from twin.calibration.findings import ParameterEstimate, SensorFault
 from twin.errors import some
 
 PERCENT = Unit("%", 100)
@@ -111,7 +110,7 @@ def error_unit(site: Site, quantity: str) -> Unit:
     return Unit(unit.symbol, unit.per_si, 2) if unit else PERCENT
 
 
-def _remark(finding: Finding) -> str:
+def _remark(finding: ParameterEstimate) -> str:
     factors = {"heads": finding.head_factor, "flows": finding.flow_factor}
     parts = [f"{what} x {f:.3f}" for what, f in factors.items() if f not in (None, 1)]
     if finding.doubt == "bound":
@@ -142,7 +141,7 @@ def _fault(site: Site, each: SensorFault) -> str:
     return words + (", or its elevation is wrong." if quantity in ("level", "pressure") else ".")
 
 
-def _undetermined(figures: Figures, findings: Sequence[Finding]) -> Iterator[list[str]]:
+def _undetermined(figures: Figures, findings: Sequence[ParameterEstimate]) -> Iterator[list[str]]:
     """Those that lack the same kind of thing share a row."""
     shared: dict[tuple[str, str], list[str]] = defaultdict(list)
     slight = [each for each in findings if each.doubt == "slight"]

@@ -12,8 +12,8 @@ import pandas as pd
 from daemon.control.estimation.observer import observer_for
 from daemon.site.derived.signals import zones_of
 from daemon.studies.replay.spans import Span
+from twin.estimation.monitors import Wear
 from twin.estimation.observer import Interval
-from twin.estimation.wear import Wear
 from twin.estimation.zones import Zone
 from twin.forecast.days import HOUR
 from twin.steps import HOUR_S

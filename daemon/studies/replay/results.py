@@ -10,7 +10,7 @@ from datetime import date, datetime
 import numpy as np
 from numpy.typing import ArrayLike
 
-from twin.estimation.response import Response
+from twin.estimation.response import StepResponse
 from twin.savings.saving import Saving
 
 
@@ -48,7 +48,7 @@ class Errors:
 class Evidence:
     """On the twin, beside its errors: what the derived demand would otherwise hide."""
 
-    responses: tuple[Response, ...]
+    responses: tuple[StepResponse, ...]
     demands: Mapping[str, Demand]  # by zone
     unit_factors: Mapping[str, float]  # by unit: metered energy as a multiple of the twin's
     energy_kwh: Mapping[str, float]  # by pump, as recorded

@@ -9,8 +9,8 @@ from typing import Literal
 
 from adapters.signals import split
 from daemon.studies.replay.results import Errors, SpanResult
-from twin.estimation.response import Response
-from twin.estimation.wear import HIGHEST, LOWEST
+from twin.estimation.monitors import HIGHEST, LOWEST
+from twin.estimation.response import StepResponse
 from twin.hydraulics.network import Network
 
 Verdict = Literal["good", "fair", "poor"]
@@ -61,7 +61,7 @@ class Twin:
 
 def judge_twin(network: Network, results: Sequence[SpanResult]) -> Twin:
     errors: dict[str, Errors] = defaultdict(Errors)
-    responses: dict[tuple[str, str], Response] = {}
+    responses: dict[tuple[str, str], StepResponse] = {}
     for result in results:
         for signal, each in result.errors.items():
             errors[signal] += each
@@ -106,7 +106,7 @@ def _of_signal(signal: str, errors: Errors) -> Verdict:
     )
 
 
-def _of_responses(responses: Sequence[Response]) -> Iterator[Finding]:
+def _of_responses(responses: Sequence[StepResponse]) -> Iterator[Finding]:
     for each in responses:
         # A large doubt is itself doubtful: it comes of few or small steps.
         surely = abs(each.error) - each.doubt * (1 + each.doubt)
@@ -160,7 +160,7 @@ def _unsized_pumps(results: Sequence[SpanResult]) -> Iterator[tuple[str, list[st
 
 
 def _untried_tanks(
-    network: Network, results: Sequence[SpanResult], responses: Sequence[Response]
+    network: Network, results: Sequence[SpanResult], responses: Sequence[StepResponse]
 ) -> Iterator[tuple[str, list[str]]]:
     tried = {each.zone for each in responses if each.doubt <= _RESPONSE[1]}
     hidden = results[-1].evidence.hidden_tanks

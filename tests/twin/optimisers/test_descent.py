@@ -3,8 +3,7 @@ import pytest
 
 from twin.optimisers.budget import Budget
 from twin.optimisers.descent import Descent
-from twin.optimisers.effort import Effort
-from twin.optimisers.minimise import Assessment, SearchProblem, minimise
+from twin.optimisers.minimise import Assessment, SearchProblem, SharedBudget, minimise
 from twin.optimisers.space import Space
 
 
@@ -38,6 +37,6 @@ def test_a_proven_bound_ends_the_search():
 
 
 def test_searches_share_one_budget():
-    effort = Effort(Budget(evaluations=40), seed=0)
+    effort = SharedBudget(Budget(evaluations=40), seed=0)
     assert effort.spend(problem(), Descent(), usual=999, share=0.25).evaluations == 10
     assert effort.spend(problem(), Descent(), usual=999).evaluations == 30

@@ -14,7 +14,7 @@ from twin.hydraulics.reading import load_network, network_from_text
 from twin.hydraulics.simulator import Simulator
 from twin.optimisers.budget import Budget
 from twin.rationing import solve
-from twin.rationing.model import Model
+from twin.rationing.model import RationingModel
 from twin.rationing.problem import Claim, RationProblem, Shortage, sectors_of
 from twin.rationing.solve import ration, service_under
 from twin.rationing.sweep import sweep
@@ -51,7 +51,7 @@ def test_the_answer_is_never_worse_than_open_valves_that_serve_everyone(method, 
 def test_a_consumer_who_is_served_by_a_hair_is_not_given_up_when_valves_are_opened(monkeypatch):
     def ending_on_the_limit(*arguments):
         found = search(*arguments)
-        monkeypatch.setattr(Model, "assess", with_other_rounding)
+        monkeypatch.setattr(RationingModel, "assess", with_other_rounding)
         return found
 
     def with_other_rounding(model, openings):
@@ -61,7 +61,7 @@ def test_a_consumer_who_is_served_by_a_hair_is_not_given_up_when_valves_are_open
         finally:
             model._needed_m -= 0.001
 
-    search, assess = solve._search, Model.assess
+    search, assess = solve._search, RationingModel.assess
     monkeypatch.setattr(solve, "_search", ending_on_the_limit)
     answer = ration(eleven(57), budget=SOON)
     assert (answer.before.unserved, answer.after.unserved) == (["Beacon"], [])

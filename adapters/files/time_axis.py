@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from adapters.files.layout import Layout, setting
 from adapters.files.sheet import Sheet
 from adapters.files.stamps import Clock, split_stamp
-from adapters.files.stated_zone import cell_zone, in_heading, sheet_zone, twin_in_utc, zone_column
 from adapters.files.time_cells import (
     UNIX_DAY,
     clocks_in,
@@ -23,7 +22,14 @@ from adapters.files.time_cells import (
     period_numbers,
     serial_times,
 )
-from adapters.files.zone_names import exact_zone
+from adapters.files.zones import (
+    cell_zone,
+    exact_zone,
+    names_a_zone,
+    sheet_zone,
+    utc_column,
+    zone_column,
+)
 from twin.errors import InputError
 from twin.steps import DAY_S
 
@@ -81,14 +87,14 @@ def time_zone(name: str) -> ZoneInfo:
 
 def read_axis(sheet: Sheet, layout: Layout, local_zone: tzinfo, first_day: date | None) -> TimeAxis:
     own = [sheet.time_column]
-    if not (layout.time_column or layout.timezone) and (twin := twin_in_utc(sheet)):
-        sheet = replace(sheet, time_column=twin)
+    if not (layout.time_column or layout.timezone) and (in_utc := utc_column(sheet)):
+        sheet = replace(sheet, time_column=in_utc)
     days_s, clocks, hour_column = _days_and_clocks(sheet, layout, first_day)
     clock_column = hour_column or sheet.time_column
     given = given_zone(layout.timezone) if layout.timezone else None
     headings = " ".join(dict.fromkeys([sheet.time_column, clock_column]))
     of_rows = zone_column(sheet)
-    if of_rows and not given and not in_heading(headings, local_zone):
+    if of_rows and not given and not names_a_zone(headings, local_zone):
         stated = (_spelled_out(cell) for cell in sheet.columns[of_rows])
         clocks = [c._replace(zone=c.zone or z) for c, z in zip(clocks, stated, strict=True)]
     days = np.unique(days_s // DAY_S * DAY_S).tolist()

@@ -24,7 +24,9 @@ def noon_in_utc(head, day=SUMMER, cell="", more="", **keys):
         ("time_America/New_York", "16:00"),
         ("Time [America/Argentina/Buenos_Aires]", "15:00"),
         ("Time (Etc/GMT-1)", "11:00"),
-        ("Time (Helsinki)", "09:00"),
+        ("Time (FLE Standard Time)", "09:00"),
+        ("Time (GMT Standard Time)", "11:00"),
+        ("Time (Paris)", "10:00"),
         ("Timestamp (EDT)", "16:00"),
         ("TimeEDT", "16:00"),
         ("Time (CST/CDT)", "17:00"),
@@ -34,11 +36,20 @@ def noon_in_utc(head, day=SUMMER, cell="", more="", **keys):
         ("Time (JST)", "03:00"),
         ("MTU (EET)", "09:00"),
         *((name, "10:00") for name in ("Local time", "Time (local time)", "Time (DD/MM HH:MM)")),
-        *((name, "10:00") for name in ("EVENT TIME", "Start time", "TimeString", "HourFR")),
+        *((name, "10:00") for name in ("EVENT TIME", "Start time", "TimeString")),
+        *((name, "10:00") for name in ("Zeit (TT.MM.JJJJ)", "Time (ISO 8601)", "valid_from")),
     ],
 )
-def test_a_zone_in_the_times_heading_is_honoured(heading, right):
+def test_a_zone_in_the_times_heading_is_honoured(heading, right, caplog):
     assert noon_in_utc(f"{heading},A") == right
+    assert not caplog.messages
+
+
+def test_another_word_in_the_times_heading_is_warned_of_unless_the_zone_is_set(caplog):
+    assert noon_in_utc("Time Finland,A", timezone="Europe/Helsinki") == "09:00"
+    assert not caplog.messages
+    assert noon_in_utc("Time Finland,A") == "10:00"
+    assert "read in Europe/Paris. If 'Finland' in their heading" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -55,7 +66,7 @@ def test_a_zone_in_the_times_heading_is_honoured(heading, right):
         (" America/Denver", "18:00"),
         ("+03:00[Europe/Athens]", "09:00"),
         (" GMT-0400 (Eastern Daylight Time)", "16:00"),
-        (" Central European Summer Time", "10:00"),
+        (" Tasmania Standard Time", "02:00"),
     ],
 )
 def test_a_zone_in_a_cell_is_honoured(cell, right):
@@ -106,7 +117,13 @@ def test_a_zone_anywhere_else_is_honoured(text):
         ("time,A", " CST", ""),
         ("time,A", " - 13:00 UTC", ""),
         ("time,A", " - 13:00+05:00", ""),
-        ("time,A,wwTimeZone", "", ",Tasmania Standard Time"),
+        ("time,A", " Central European Summer Time", ""),
+        ("time,A,wwTimeZone", "", ",Plant"),
+        *((f"{name},A", "", "") for name in ("Time (Helsinki)", "time_helsinki", "Time (Finland)")),
+        *((f"{title}\ntime,A", "", "") for title in ("Times in Finland", "Flow in Irish time")),
+        ("Flow, Eastern Time\ntime,A", "", ""),
+        ("all in new york time\ntime,A", "", ""),
+        ("(UTC+01:00) Paris,A", "", ""),
     ],
 )
 def test_a_zone_in_doubt_is_asked_about_and_the_setting_answers(head, cell, more):
@@ -117,7 +134,8 @@ def test_a_zone_in_doubt_is_asked_about_and_the_setting_answers(head, cell, more
 
 def test_there_is_no_doubt_where_all_readings_agree():
     assert noon_in_utc("Time (EST),A", WINTER) == "17:00"
-    assert noon_in_utc("Time (Pacific),A", site="America/Vancouver") == "19:00"
+    assert noon_in_utc("Time (Pacific Standard Time),A", WINTER, site="US/Pacific") == "20:00"
+    assert noon_in_utc("Flow time series\nExport time: 2026-06-16\ntime,A") == "10:00"
     assert noon_in_utc("time,A", cell=" CST", site="Asia/Shanghai") == "04:00"
     assert noon_in_utc("time,A", cell=" IST", timezone="Asia/Kolkata") == "06:30"
     assert noon_in_utc("Report for WEST\ntime,PST level") == "10:00"

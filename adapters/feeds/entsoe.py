@@ -84,7 +84,7 @@ class Entsoe:
             yield Query(url, first, last, told_in_body=(400,))
 
     def read(self, body: bytes, query: Query) -> Page:
-        from adapters.files.markets import entsoe_xml  # pandas is slow to import
+        from adapters.files.markets.entsoe import read_xml  # pandas is slow to import
 
-        table = entsoe_xml.read(self.name, decode_text(body, self.name).text, Layout())
+        table = read_xml(self.name, decode_text(body, self.name).text, Layout())
         return price_page(table, self.column, None)

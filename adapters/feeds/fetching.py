@@ -1,24 +1,162 @@
-"""All that a service has for some days, in a bounded time, and with its secret kept."""
+"""Fetch a span of days from a service, within bounds on time and size, and keep its secret.
+
+This uses httpx's transport and not its client. The client logs every address with the secret in it,
+unpacks gzip without a bound, and takes a packed reply that was cut short for a whole one.
+"""
 
 from __future__ import annotations
 
 import asyncio
+import re
 import time
 import zlib
-from collections.abc import AsyncIterator
-from datetime import datetime, timedelta
+from collections.abc import AsyncIterator, Mapping
+from contextlib import aclosing, suppress
+from datetime import UTC, datetime, timedelta
+from email.utils import parsedate_to_datetime
+from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
+from urllib.request import getproxies, proxy_bypass
 
 import httpx
 import pandas as pd
 
-from adapters.feeds.download import Download
 from adapters.feeds.service import FeedError, Page, Query, Service
 from adapters.files.table import NotPublishedError
 from adapters.masking import masked_reply
+from adapters.opcua.address import is_on_this_machine
+from adapters.web import stated_reason, tls_context
+from twin.decoding import MEGABYTE
 from twin.errors import InputError
 
+MAX_MB = 8
+MAX_REQUESTS = 100
+MAX_WAIT_S = 86_400
+
+_REDIRECTS = (301, 302, 303, 307, 308)
+_TOO_MANY, _UNAVAILABLE = 429, 503
+_USUAL_WAIT_S = 60  # after a 429 that names no time
+
 _MONTH = timedelta(days=31)
+
+
+class Answer(NamedTuple):
+    url: httpx.URL
+    status: int
+    body: bytes
+    next_url: str = ""
+
+    @property
+    def words(self) -> str:
+        """Its status, with the service's own reason."""
+        phrase = f"HTTP {self.status} {httpx.codes.get_reason_phrase(self.status)}".strip()
+        return ": ".join(filter(None, [phrase, stated_reason(self.body)]))
+
+
+class Download:
+    """Its bounds hold for all of its requests together. `ends_s` is by `time.monotonic`."""
+
+    def __init__(
+        self, name: str, ends_s: float, authority: Path | None, allowance: int, has_secret: bool
+    ) -> None:
+        self._name, self._ends_s, self._authority = name, ends_s, authority
+        self._has_secret = has_secret
+        self._most_mb, self._most_requests = allowance * MAX_MB, allowance * MAX_REQUESTS
+        self._bytes = self._requests = 0
+
+    async def get(self, url: httpx.URL, headers: Mapping[str, str]) -> Answer:
+        while True:
+            response, body = await self._exchange(url, headers)
+            status, wait_s = response.status_code, _wait_s(response)
+            if status in _REDIRECTS and "location" in response.headers:
+                url = self.onward(url, response.headers["location"])
+            elif wait_s is None:
+                return Answer(url, status, body, response.links.get("next", {}).get("url", ""))
+            elif time.monotonic() + wait_s < self._ends_s:
+                await asyncio.sleep(wait_s)
+            else:
+                words = f"{self._name}: {Answer(url, status, body).words}"
+                if "retry-after" in response.headers:
+                    words = f"{words.rstrip('.')}; it asks for a pause of {wait_s:.0f} s"
+                raise FeedError(words, wait_s)
+
+    def onward(self, url: httpx.URL, target: str) -> httpx.URL:
+        """No reply may send us, and the secret, to a host that the site file does not name."""
+        new = url.join(target)
+        is_secured = (url.scheme, new.scheme, new.port) == ("http", "https", None)
+        is_same_door = (new.scheme, new.port) == (url.scheme, url.port)
+        if new.host != url.host or not (is_secured or is_same_door):
+            there = f"{new.scheme}://{new.netloc.decode()}"[:100]
+            raise FeedError(f"{self._name}: points on to {there}; if that is right, use it as url")
+        return new
+
+    async def _exchange(
+        self, url: httpx.URL, headers: Mapping[str, str]
+    ) -> tuple[httpx.Response, bytes]:
+        self._requests += 1
+        if self._requests > self._most_requests:
+            raise FeedError(f"{self._name}: takes more than {self._most_requests} requests")
+        usual = {"user-agent": f"hydrohelm/{version('hydrohelm')}", "accept": "*/*"}
+        given = {name.lower(): value for name, value in headers.items()}
+        request = httpx.Request("GET", url, headers=usual | given | {"accept-encoding": "gzip"})
+        async with (
+            await asyncio.to_thread(self._transport, url) as transport,
+            aclosing(await transport.handle_async_request(request)) as response,
+        ):
+            return response, await self._body(response)
+
+    def _transport(self, url: httpx.URL) -> httpx.AsyncHTTPTransport:
+        trust = tls_context(url.scheme, self._authority)
+        # A secret for this machine may be unencrypted, so it must not go out to a proxy.
+        stays_here = self._has_secret and is_on_this_machine(str(url))
+        proxies = {} if stays_here or proxy_bypass(url.netloc.decode()) else getproxies()
+        proxy = proxies.get(url.scheme) or proxies.get("all")
+        proxy = proxy if not proxy or "://" in proxy else f"http://{proxy}"
+        try:
+            return httpx.AsyncHTTPTransport(verify=trust, proxy=proxy or None)
+        except (ImportError, ValueError, httpx.InvalidURL):  # their words may hold its password
+            words = "the proxy in the environment is not like http://HOST:PORT"
+            raise FeedError(f"{self._name}: {words}") from None
+
+    async def _body(self, response: httpx.Response) -> bytes:
+        coding = response.headers.get("content-encoding", "identity").lower()
+        if coding not in ("identity", "gzip"):
+            raise FeedError(f"{self._name}: the reply is packed as {coding[:20]!r}, unasked")
+        unpacker = zlib.decompressobj(zlib.MAX_WBITS | 16) if coding == "gzip" else None
+        body, limit = bytearray(), self._most_mb * MEGABYTE
+        async for chunk in response.aiter_raw():
+            plain = unpacker.decompress(chunk, limit + 1 - self._bytes) if unpacker else chunk
+            self._bytes += max(len(plain), len(chunk))
+            body += plain
+            if self._bytes > limit or len(body) > MAX_MB * MEGABYTE:
+                raise FeedError(f"{self._name}: sends more than the limit of {MAX_MB} MB")
+        if unpacker and body and not unpacker.eof:
+            raise FeedError(f"{self._name}: the reply is cut short")
+        return bytes(body)
+
+
+def _wait_s(response: httpx.Response) -> float | None:
+    """The pause that the reply asks for, if it does."""
+    if response.status_code not in (_TOO_MANY, _UNAVAILABLE):
+        return None
+    text, wait_s = response.headers.get("retry-after", "").strip(), None
+    if re.fullmatch(r"[0-9]+(\.[0-9]*)?", text):
+        wait_s = float(text)
+    elif until := _date(text):
+        # By the service's own clock, as ours may be wrong.
+        now = _date(response.headers.get("date", "")) or datetime.now(UTC)
+        wait_s = (until - now).total_seconds()
+    if wait_s is None:
+        return _USUAL_WAIT_S if response.status_code == _TOO_MANY else None
+    return min(max(wait_s, 1), MAX_WAIT_S)
+
+
+def _date(text: str) -> datetime | None:
+    with suppress(ValueError, OverflowError):
+        found = parsedate_to_datetime(text)
+        return found if found.tzinfo else found.replace(tzinfo=UTC)
+    return None
 
 
 async def fetch(

@@ -2,11 +2,11 @@
 
 | Step | Files |
 |---|---|
-| Bytes to rows of text | `text`, `grid`, `json_table` |
-| Rows to columns, with one time each | `header`, `blocks`, `sheet`; `markets` for their own forms |
-| Times to UTC | `time_axis`, on `time_cells`, `stamps`, `periods`, `stated_zone` and `zone_names` |
-| Flagged values to gaps | `quality`, on `marks` |
-| Columns to a `table` of series | `tabulate`, on `long_table`, `values` and `repeats` |
+| Bytes to rows of text | `grid`, `json_table` |
+| Rows to columns, with one time each | `sheet`; `markets` for their own forms |
+| Times to UTC | `time_axis`, on `stamps` and `zones` |
+| Flagged values to gaps | `quality` |
+| Columns to a `table` of series | `tabulate`, on `values` |
 
-`layout` has the settings. `headings`, `numbers` and `words` know what a single cell may mean.
+`layout` has the settings. `headings` and `numbers` know what a single cell may mean.
 """

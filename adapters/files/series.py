@@ -8,7 +8,7 @@ from typing import NamedTuple
 from adapters.files.grid import MAX_FILE_MB, csv_rows, excel_rows, is_workbook
 from adapters.files.json_table import is_json, json_rows
 from adapters.files.layout import Layout, setting
-from adapters.files.markets import entsoe_csv, entsoe_xml, omie
+from adapters.files.markets import entsoe, omie
 from adapters.files.sheet import to_sheets
 from adapters.files.table import SeriesTable
 from adapters.files.tabulate import tabulate
@@ -47,8 +47,8 @@ def read_series(
         rows, code_page = excel_rows(name, data, layout.sheet), ""
     else:
         text, code_page = decode_text(data, name, layout.encoding)
-        if entsoe_xml.is_markup(text):
-            return entsoe_xml.read(name, text, layout)
+        if entsoe.is_markup(text):
+            return entsoe.read_xml(name, text, layout)
         if is_json(text):
             rows = json_rows(name, text, layout)
         else:
@@ -57,8 +57,8 @@ def read_series(
         return omie.read(name, rows, layout, local_zone)
     try:
         sheets = to_sheets(name, rows, layout)
-        if entsoe_csv.recognises(sheets[0]):
-            return entsoe_csv.read(sheets[0], layout, local_zone)
+        if entsoe.is_csv_export(sheets[0]):
+            return entsoe.read_csv(sheets[0], layout, local_zone)
         table = tabulate(sheets, layout, local_zone, first_day, wanted)
     except InputError as error:
         if code_page and not str(error).replace(name, "").isascii():

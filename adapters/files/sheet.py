@@ -1,22 +1,251 @@
-"""A file's data rows by column, without comments and footers."""
+"""Arrange a file's rows as columns of data, without titles, comments and footers.
+
+First the header and the first row of data are found. An export that gives each tag a time column of
+its own is then split into blocks, and each block becomes a sheet.
+"""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import accumulate, pairwise, zip_longest
+from typing import NamedTuple
 
-from adapters.files.blocks import Block, tag_blocks
 from adapters.files.csv_output import FORMULA_STARTS
 from adapters.files.grid import HEAD_ROWS, Row
-from adapters.files.header import MAX_HEADING, first_data_row, header_of, is_comment, text_of
-from adapters.files.headings import find_name, quality_kind
+from adapters.files.headings import (
+    NAME,
+    TIME_WORDS,
+    choices,
+    find_name,
+    is_value_heading,
+    quality_kind,
+    words_of,
+)
 from adapters.files.layout import Layout, setting
-from adapters.files.stamps import looks_like_time
-from adapters.files.words import is_gap
+from adapters.files.numbers import is_gap, is_value
+from adapters.files.stamps import looks_like_time, split_stamp
 from twin.errors import InputError
 
+MAX_HEADING = 1000  # characters
+
+_TIME_HEADING = re.compile(
+    r"time|stamp|date|epoch|unix|^ts$|^_?t$|^hours?\b|utc|^h$|zeit|datum|fecha|hora|heure|stunde",
+    re.I,
+)
+_UNIT = re.compile(r"[\[(].*[\])]|\S+/\S+|m|ft|bar|psi|kpa|kw|[%€$£]|°c|mm|gpm|lps|mgd|-|", re.I)
+
+_OF_THE_ROW = frozenset(
+    {"start", "end", "until", "to", "stop", "ende", "bis", "fin", "max", "min", "intraday"}
+    | {"update", "updated", "created", "modified", "inserted", "received", "published", "last"}
+    | {"at", "of", "on", "utc", "local", "server", "source", "period", "interval", "valid"}
+)
+_TAG_THEN_TIME = re.compile(
+    r"(.*?)[ ._]*((?:time ?stamp|date ?time|time|zeitstempel|zeit|datum|date)"
+    r"(?:\.?\d+)?(?:[ _]?utc)?\s*(?:[\[(].*)?)",
+    re.I,
+)
+_SERIAL = re.compile(r"\d{5,}([.,]\d+)?")
+
 _BOOKKEEPING = re.compile(r"\$RT_\w+\$|Number of Values:?", re.I)  # WinCC's and PI DataLink's
+
+
+def is_comment(cells: list[str]) -> bool:
+    """In a long table, a tag's name may start with # too."""
+    if not cells[0].startswith("#"):
+        return False
+    is_named = re.fullmatch(r"#[^\W\d]\S*(?<!:)", cells[0]) and any(map(is_value, cells[1:]))
+    return not (is_named and any(map(split_stamp, cells[1:4])))
+
+
+def first_data_row(source: str, rows: list[Row]) -> tuple[int, int]:
+    """The first row of data, and which of its cells holds the time."""
+    head = [row.cells for row in rows[:HEAD_ROWS]]
+    timed = list(map(_time_position, head))
+    if positions := Counter(position for position in timed if position is not None):
+        usual = positions.most_common(1)[0][0]
+        found = [k for k, at in enumerate(timed) if at is not None and _is_timed(head[k], usual)]
+        # A title such as "Exported;01.01.2020" holds a time too, but a header follows it.
+        headers = [k for k in range(found[0], found[-1]) if _is_header(head[k], usual)]
+        titled = headers and not any(any(map(is_value, head[k])) for k in found if k < headers[0])
+        first = next(k for k in found if not titled or k > headers[0])
+        while first and _is_data_too(head[first - 1], head[first], usual):
+            first -= 1
+        return first, usual
+    for k, cells in enumerate(head[:-1]):  # times as plain numbers are known by their heading
+        for position, (name, cell) in enumerate(zip(cells, head[k + 1], strict=False)):
+            if _TIME_HEADING.search(name) and re.fullmatch(r"\d[\d.,]*( ?- ?\d\d?)?", cell):
+                return k + 1, position
+    raise InputError(
+        f"{source}: no rows with a time such as 2024-01-31 13:00 were found in the first "
+        f"{HEAD_ROWS} rows; if there are some, set {setting('separator')}"
+    )
+
+
+def _is_timed(cells: list[str], position: int) -> bool:
+    return position < len(cells) and looks_like_time(cells[position])
+
+
+def _is_data_too(above: list[str], below: list[str], position: int) -> bool:
+    """It may have a bad time, which is to be reported, or only another tag's."""
+    other = _time_position(above)
+    return any(map(is_value, above)) and (
+        "".join(above[position : position + 1])[:1].isdigit()
+        or (other is not None and _is_timed(below, other))
+    )
+
+
+def _time_position(cells: list[str]) -> int | None:
+    timed = [k for k, cell in enumerate(cells[:50]) if looks_like_time(cell)]
+    if not timed or len(cells) < 2 or is_comment(cells):
+        return None
+    return next((k for k in timed if split_stamp(cells[k])), timed[0])
+
+
+def _is_header(cells: list[str], position: int) -> bool:
+    filled = [cell for cell in cells if cell]
+    return len(filled) > 1 and len(cells) > position and _time_position(cells) is None
+
+
+def header_of(above: list[Row], position: int) -> tuple[str, list[str]]:
+    """The title's text and the header's cells, with a row of units or tags joined to the names."""
+    rows = [row.cells for row in above if not re.fullmatch(r"[-=+|: ]+", "".join(row.cells))]
+    wide = [k for k, cells in enumerate(rows) if any(cells[1:]) and len(cells) > position]
+    plain = [k for k in wide if not rows[k][0].startswith("#")] or wide
+    if not plain:
+        return text_of(rows), []
+    heading, below = rows[plain[-1]], rows[plain[-1] + 1 :]
+    values = heading[:position] + heading[position + 1 :]
+    if len(plain) > 1 and all(map(_UNIT.fullmatch, values)):
+        plain.pop()
+        heading = [
+            f"{name} ({unit.strip('[]()')})" if unit.strip("-") else name
+            for name, unit in zip_longest(rows[plain[-1]], heading, fillvalue="")
+        ]
+    unnamed = list(filter(is_value_heading, heading))
+    if len(plain) > 1 and len(set(unnamed)) < len(unnamed):
+        plain.pop()
+        over: list[str] = rows[plain[-1]] + [""] * len(heading)
+        tags: Iterable[str] = accumulate(over, lambda before, cell: cell or before)
+        heading = [
+            f"{tag} {name}".strip() if is_value_heading(name) else name
+            for tag, name in zip(tags, heading, strict=False)
+        ]
+    return text_of(rows[: plain[-1]] + below), heading
+
+
+def text_of(rows: list[list[str]]) -> str:
+    """Of a great deal, only the beginning and the end."""
+    kept = rows if len(rows) <= 2 * HEAD_ROWS else rows[:HEAD_ROWS] + rows[-HEAD_ROWS:]
+    return "\n".join(" ".join(filter(None, cells))[:MAX_HEADING] for cells in kept)
+
+
+class Block(NamedTuple):
+    cells: slice
+    heading: list[str]
+    position: int  # of the time, within the block
+
+
+def tag_blocks(
+    source: str, heading: list[str], columns: Sequence[Sequence[str]], position: int
+) -> list[Block]:
+    """None if one time serves each row. `columns` hold the first rows; one is at `position`."""
+    width = max(len(heading), len(columns))
+    names = heading + [""] * (width - len(heading))
+    filled = [[cell for cell in cells if not is_gap(cell)][:5] for cells in columns]
+    filled += [[]] * (width - len(filled))
+    if (
+        sum(
+            bool(NAME.fullmatch(n)) and not _are_values(c)
+            for n, c in zip(names, filled, strict=True)
+        )
+        == 1
+    ):
+        return []  # a long table
+    times = [k for k in range(width) if k == position or _holds_times(names, filled, k, position)]
+    data = [
+        k
+        for k in range(width)
+        if k not in times
+        and (names[k] or filled[k])
+        and not any(map(looks_like_time, filled[k][:1]))
+    ]
+    starts = times[:1]
+    for k in times[1:]:
+        if any(starts[-1] < each < k for each in data) and not _is_of_the_row(names, k, starts[0]):
+            starts.append(k)
+    lead = starts[0]
+    if not _leading_columns_repeat(names, filled, starts, data):
+        lead, starts = 0, starts if data and data[-1] > starts[-1] else starts[:-1]
+    if len(starts) < 2:
+        return []
+    if not all(_are_alike(names, starts[0], k) for k in starts[1:]):
+        raise InputError(
+            f"{source}: has times in {choices(names[k] for k in starts)}; if one serves the whole "
+            f"row, set {setting('time_column')} to it, and if each tag has its own, head them alike"
+        )
+    edges = [0, *(k - lead for k in starts[1:]), width]
+    return [
+        _named(Block(slice(first, after), names[first:after], k - first), first)
+        for k, (first, after) in zip(starts, pairwise(edges), strict=True)
+    ]
+
+
+def _are_values(cells: list[str]) -> bool:
+    return all(map(is_value, cells))
+
+
+def _holds_times(names: list[str], filled: list[list[str]], k: int, position: int) -> bool:
+    is_so_headed = bool(TIME_WORDS.intersection(words_of(names[k])))
+    if not filled[k]:  # a tag with nothing to show
+        return is_so_headed and filled[k + 1 : k + 2] == [[]]
+    cell, model = filled[k][0], next(iter(filled[position]), "")
+    if _SERIAL.fullmatch(cell):
+        return is_so_headed and bool(_SERIAL.fullmatch(model))
+    return looks_like_time(cell) and bool(split_stamp(cell)) == bool(split_stamp(model))
+
+
+def _is_of_the_row(names: list[str], k: int, first: int) -> bool:
+    """Such as the end of the row's period, or when it was stored."""
+    words = set(words_of(names[k])) - TIME_WORDS
+    return (
+        bool(words) and words <= _OF_THE_ROW and words != set(words_of(names[first])) - TIME_WORDS
+    )
+
+
+def _leading_columns_repeat(
+    names: list[str], filled: list[list[str]], starts: list[int], data: list[int]
+) -> bool:
+    """Whether each tag's name or value stands before its time."""
+    lead = starts[0]
+    if not lead or any(after - k <= lead for k, after in pairwise(starts)):
+        return False
+    if names[0] and all(names[k - lead] == names[0] for k in starts):
+        return True
+    return 0 in data and data[-1] < starts[-1] and _are_values(filled[0])
+
+
+def _are_alike(names: list[str], first: int, other: int) -> bool:
+    words = [set(words_of(names[k])) for k in (first, other)]
+    return words[0] & TIME_WORDS == words[1] & TIME_WORDS
+
+
+def _named(block: Block, offset: int) -> Block:
+    """A tag's name belongs over its values. Over its times it could be taken for a zone."""
+    heading, over_time = list(block.heading), block.heading[block.position]
+    if split := _TAG_THEN_TIME.fullmatch(over_time):
+        tag, time = split[1], split[2]
+    else:
+        has_time_word = TIME_WORDS.intersection(words_of(over_time))
+        tag, time = ("", over_time) if has_time_word else (over_time, "time")
+    others = [k for k in range(len(heading)) if k != block.position]
+    if not any(heading[k] for k in others):
+        heading[others[0]] = tag or f"column {offset + others[0] + 1}"
+    elif tag:
+        heading = [f"{tag} {name}" if is_value_heading(name) else name for name in heading]
+    if any(heading[k].startswith(tag) for k in others):
+        heading[block.position] = time
+    return block._replace(heading=heading)
 
 
 @dataclass(frozen=True)

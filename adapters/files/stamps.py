@@ -1,7 +1,7 @@
-"""The spellings of dates and times of day, one cell at a time."""
+"""Read one cell as a date and a time of day, and measure days on which the clocks change."""
 
 import re
-from datetime import date
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -114,3 +114,12 @@ def to_date(text: str, day_first: bool) -> date:
     if not 1900 <= year < 2200:
         raise ValueError(text)
     return date(year, month, day)
+
+
+def midnight(day: date, zone: tzinfo) -> datetime:
+    """In UTC."""
+    return datetime.combine(day, time(), zone).astimezone(UTC)
+
+
+def day_length_s(day: date, zone: tzinfo) -> int:
+    return round((midnight(day + timedelta(days=1), zone) - midnight(day, zone)).total_seconds())

@@ -1,29 +1,47 @@
-"""From the sheets of a wide or a long table to its series."""
+"""Turn the sheets of a wide or a long table into series, in order of time with each time once."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, tzinfo
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from adapters.files.grid import MAX_CELLS
-from adapters.files.headings import UNIT, folded, spellings, unit_in, value_headings
-from adapters.files.layout import Layout
-from adapters.files.long_table import name_column
+from adapters.files.headings import (
+    NAME,
+    NOTE,
+    UNIT,
+    choices,
+    find_name,
+    folded,
+    quality_kind,
+    spellings,
+    unit_in,
+    value_headings,
+)
+from adapters.files.layout import NO_COLUMN, Layout, setting
+from adapters.files.numbers import is_gap
 from adapters.files.quality import refuse_hidden_marks, screened
-from adapters.files.repeats import by_time
 from adapters.files.sheet import Sheet
+from adapters.files.stamps import looks_like_time
 from adapters.files.table import NotPublishedError, SeriesTable
 from adapters.files.time_axis import TimeAxis, read_axis
 from adapters.files.values import decimal_mark, hides_numbers, is_text, not_a_number, numbers_in
-from adapters.files.words import is_gap
 from twin.errors import InputError
 
 MAX_SERIES = 10_000
 MAX_SLOTS = 4 * MAX_CELLS  # series times distinct times
+
+_EVEN_SHARE = 0.8
+_NUMBERED = re.compile(r"tag.*|.+id", re.I)
+
+_SUNDAY = 6
+_MONTHS_WHEN_CLOCKS_GO_BACK = (4, 10, 11)
 
 
 @dataclass(frozen=True)
@@ -168,3 +186,127 @@ def _caption(part: _Part) -> list[str]:
     columns = part.sheet.columns
     constant = [columns[name][0] for name in part.texts if len(set(columns[name])) == 1]
     return [*((value_headings(part.numeric) or part.numeric) if part.names else ()), *constant]
+
+
+def name_column(
+    sheet: Sheet, layout: Layout, axis: TimeAxis, others: list[str], texts: list[str]
+) -> str | None:
+    """The column that says which series a row belongs to. `texts` are some of the `others`."""
+    if layout.name_column == NO_COLUMN or len(others) < 2:
+        return None
+    if layout.name_column is not None:
+        return find_name(sheet.source, layout.name_column, others)
+    times = len(np.unique(axis.wall_s))
+    repeats, has_value = 1.2 * times < len(axis.wall_s), bool(value_headings(others))
+    named = [
+        name
+        for name in filter(NAME.fullmatch, others)
+        if name in texts or repeats or _numbers_tags(name, sheet.columns[name], has_value)
+    ]
+    labels = [name for name in texts if _could_name(name, sheet.columns[name])]
+    parting = [
+        name
+        for name in named or labels
+        if len(set(zip(axis.wall_s, sheet.columns[name], strict=True))) > times
+    ]
+    varying = [name for name in named or labels if len(set(sheet.columns[name])) > 1]
+    if not named and not (repeats and parting):
+        # Tags that share no stamps look like one series with a remark in each row.
+        if varying and (has_value or not _is_even(axis) or _take_turns(sheet, varying)):
+            raise _which_column(
+                sheet,
+                varying,
+                f", or to {NO_COLUMN!r} if none does. If {sheet.columns[varying[0]][0][:40]!r} "
+                f"is a state, give it a number in {setting('states')}",
+            )
+        return None
+    candidates = sorted(parting or varying or named, key=lambda name: name not in texts)
+    first = sheet.columns[candidates[0]]
+    if not all(_part_alike(first, sheet.columns[name]) for name in candidates[1:]) or (
+        len(candidates) > 1 and not named
+    ):
+        raise _which_column(sheet, candidates)
+    return candidates[0]
+
+
+def _numbers_tags(heading: str, cells: Sequence[str], has_value: bool) -> bool:
+    return has_value and bool(_NUMBERED.fullmatch(heading)) and len(set(cells)) < len(cells)
+
+
+def _could_name(heading: str, cells: Sequence[str]) -> bool:
+    is_other = UNIT.fullmatch(heading) or NOTE.fullmatch(heading) or quality_kind(heading)
+    return not is_other and "" not in cells and not looks_like_time(cells[0])
+
+
+def _is_even(axis: TimeAxis) -> bool:
+    steps_s = np.diff(axis.wall_s)
+    return bool(np.mean(steps_s == np.median(steps_s)) >= _EVEN_SHARE)
+
+
+def _take_turns(sheet: Sheet, labels: list[str]) -> bool:
+    """A tariff's band or a weekday lasts, while tags alternate."""
+    changes = (np.mean([a != b for a, b in pairwise(sheet.columns[name])]) for name in labels)
+    return any(share > 0.5 for share in changes)
+
+
+def _part_alike(some: Sequence[str], others: Sequence[str]) -> bool:
+    """As a tag's path and its number do."""
+    return len(set(zip(some, others, strict=True))) == len(set(some)) == len(set(others))
+
+
+def _which_column(sheet: Sheet, names: list[str], more: str = "") -> InputError:
+    return InputError(
+        f"{sheet.source}: it is not clear which column names the series; "
+        f"set {setting('name_column')} to one of {choices(names)}{more}"
+    )
+
+
+def by_time(
+    sheet: Sheet, axis: TimeAxis, values: pd.DataFrame, rows: NDArray[np.intp], layout: Layout
+) -> pd.DataFrame:
+    """`values` are those of `rows`: one series of a long table, or all of a wide one."""
+    frame = values.set_axis(axis.instants(rows))
+    skipped = rows[frame.index.isna() & frame.notna().any(axis=1).to_numpy()]
+    if len(skipped):
+        raise sheet.fault(
+            skipped[0],
+            f"clocks in {axis.zone} skip this time; set {setting('timezone')} to the file's own "
+            "zone, such as UTC, or UTC+1 for one hour ahead of UTC all year",
+        )
+    frame, rows = frame[frame.index.notna()], rows[frame.index.notna()]
+    if frame.index.is_unique:
+        return frame.sort_index()
+    if axis.is_newest_first(rows):
+        frame, rows = frame[::-1], rows[::-1]
+    grouped = frame.groupby(level=0)
+    clashes = (grouped.max() > grouped.min()).any(axis=1)
+    if layout.duplicates is None and (doubtful := _doubtful(axis, frame.index, rows, clashes)):
+        first, second = sorted(rows[frame.index == doubtful][[0, -1]])
+        raise sheet.fault(
+            second,
+            f"has the time of line {sheet.lines[first]} with other values; if clocks went back "
+            f"then, set {setting('timezone')}; if they are of two series, set "
+            f"{setting('name_column')}; or else set {setting('duplicates')} to first or last",
+        )
+    return grouped.first() if layout.duplicates == "first" else grouped.last()
+
+
+def _doubtful(
+    axis: TimeAxis, times: pd.DatetimeIndex, rows: NDArray[np.intp], clashes: pd.Series
+) -> pd.Timestamp | None:
+    """The first clash that may be more than a value changing twice in a second."""
+    if not clashes.any():
+        return None
+    if not axis.shows_seconds or clashes.mean() > 0.5:
+        return clashes.idxmax()
+    begins_run = np.append(True, times[1:] != times[:-1])
+    comes_back = times.duplicated() & begins_run
+    wall = pd.to_datetime(axis.wall_s[rows], unit="s")
+    clocks_may_change = (
+        (wall.day_of_week == _SUNDAY)
+        & wall.month.isin(_MONTHS_WHEN_CLOCKS_GO_BACK)
+        & (wall.hour < 4)
+        & (wall.second == 0)
+    )
+    doubtful = times[(comes_back | clocks_may_change) & times.isin(clashes.index[clashes])]
+    return doubtful[0] if len(doubtful) else None

@@ -8,9 +8,18 @@ from numpy.typing import NDArray
 
 from adapters.files.headings import NOTE, choices, is_value_heading
 from adapters.files.layout import Layout, setting
-from adapters.files.numbers import ExcelNumber, evident_decimal_mark, is_number, is_value, to_number
+from adapters.files.numbers import (
+    ExcelNumber,
+    evident_decimal_mark,
+    gap_numbers,
+    is_gap,
+    is_number,
+    is_value,
+    own_words,
+    to_number,
+    words_for,
+)
 from adapters.files.sheet import Sheet
-from adapters.files.words import gap_numbers, is_gap, own_words, words_for
 
 _SAMPLE = 200
 

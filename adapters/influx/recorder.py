@@ -1,5 +1,9 @@
-"""Points go to memory, then to the spool, then to the server. The caller waits for no I/O."""
+"""Record points in InfluxDB without making the caller wait.
 
+Points go to memory, then to a spool on disk, and from there to the server.
+"""
+
+import re
 import sqlite3
 import threading
 import time
@@ -9,16 +13,170 @@ from contextlib import closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
+import httpx
+from influxdb_client import Point as Line
+
 from adapters.influx.address import Database
-from adapters.influx.sender import Sender, to_line
-from adapters.influx.spool import Spool, refuse_foreign_spool, set_aside_if_damaged
+from adapters.influx.http import client_settings, explain, refusal
 from adapters.ports import Point, UnreachableError
+from twin.errors import InputError
+
+_PRECISION = "ms"  # the one name that every version reads alike: 1.x takes "us" for "ns"
+_STORED, _BAD_DATA, _TOO_LARGE = 204, (400, 422), 413
+_PARTLY_STORED = 201  # from the hosted editions of version 3
+# InfluxDB 3 answers 400 for its own troubles too, such as a full buffer, so the words must tell.
+_BLAMES_A_LINE = re.compile(
+    "pars|partial write|line protocol|conflict|column|field|retention", re.I
+)
+_TIMEOUT_S = 10.0
+
+_VERSION = 1
+_PRIVATE = 0o600
+_DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR
 
 _IN_MEMORY = 200_000
 _LINES_PER_REQUEST = 5000
 _RETRY_S = 2.0
 _LOSS_SHOWN_S = 3600.0
 _LAST_CHANCE_S = 2.0
+
+
+def to_line(point: Point) -> str:
+    """Empty if no value can be stored. All numbers go as floats, as a field has one type."""
+    line = Line(point.measurement).time(round(1000 * point.at.timestamp()), _PRECISION)
+    for label, text in point.labels.items():
+        line.tag(label, text.replace("\\", "/"))  # the protocol has no safe escape for it
+    for name, value in point.values.items():
+        line.field(name, " ".join(value.splitlines()) if isinstance(value, str) else float(value))
+    return str(line.to_line_protocol()).encode(errors="replace").decode()
+
+
+class Sender:
+    """Writes at once and raises. InfluxDB's own client would not tell HTTP 200 from 204."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        timeout_s = max(database.timeout_s, _TIMEOUT_S)
+        self._client = httpx.Client(**client_settings(database), timeout=timeout_s)
+
+    def close(self) -> None:
+        self._client.close()
+
+    def send(self, lines: list[str]) -> str:
+        """Why lines were refused for good, if any were. The rest are stored."""
+        database = self._database
+        try:
+            response = self._post("\n".join(lines).encode())
+        except (httpx.HTTPError, OSError) as error:
+            raise UnreachableError(f"{database.url}: {explain(database, error)}") from None
+        if (status := response.status_code) == _STORED:
+            return ""
+        cause, words = f"{database.url}: {refusal(database, response)}", response.text
+        if status == _PARTLY_STORED:
+            return cause
+        if response.is_success:
+            raise UnreachableError(
+                f"{cause}; nothing was stored, as InfluxDB answers a write with HTTP 204. Check "
+                "that `url` names the server and has no /api/v2 at its end"
+            )
+        is_a_proxys = words.lstrip().startswith("<")  # its page may speak of a header's field
+        is_bad_data = status in _BAD_DATA and not is_a_proxys and _BLAMES_A_LINE.search(words)
+        if not (status == _TOO_LARGE or is_bad_data):
+            raise UnreachableError(cause)
+        if len(lines) == 1 or "partial write" in words:
+            return cause
+        # Nothing was stored. Halving finds the bad lines, which are mostly of one measurement.
+        lines, half = sorted(lines, key=lambda line: re.split("[ ,]", line)[0]), len(lines) // 2
+        first, second = self.send(lines[:half]), self.send(lines[half:])
+        return first or second
+
+    def _post(self, content: bytes) -> httpx.Response:
+        database = self._database
+        if database.version == 1:
+            route, target = "write", database.in_version_1
+        else:  # InfluxDB 3 has no organisations, and ignores the name
+            route, target = "api/v2/write", {"org": database.org or "-", "bucket": database.name}
+        return self._client.post(
+            route,
+            params={**target, "precision": _PRECISION},
+            content=content,
+            headers={"Content-Type": "text/plain; charset=utf-8"},
+        )
+
+
+class Spool:
+    """Every method may raise sqlite3.Error. Use it from one thread."""
+
+    def __init__(self, path: Path, limit_bytes: int) -> None:
+        self._limit_bytes = limit_bytes
+        with suppress(OSError):  # SQLite says what is wrong
+            if not path.exists():
+                path.touch(_PRIVATE)
+            path.chmod(_PRIVATE)
+        self._db = sqlite3.connect(path)
+        self._db.text_factory = lambda data: data.decode(errors="replace")
+        try:
+            self._db.executescript(
+                "CREATE TABLE IF NOT EXISTS lines (id INTEGER PRIMARY KEY AUTOINCREMENT, line);"
+                f"PRAGMA user_version = {_VERSION}"
+            )
+        except sqlite3.Error:
+            self._db.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    def push(self, lines: Sequence[str]) -> int:
+        """Returns how many of the oldest records had to make room."""
+        dropped = 0
+        with self._db:
+            self._db.executemany("INSERT INTO lines (line) VALUES (?)", zip(lines))
+            while self._used_bytes() > self._limit_bytes and (waiting := self.waiting()):
+                oldest = "DELETE FROM lines WHERE id < (SELECT min(id) FROM lines) + ?"
+                dropped += self._db.execute(oldest, (waiting // 50 + 1,)).rowcount
+        return dropped
+
+    def oldest(self, count: int) -> dict[int, str]:
+        sql = "SELECT id, coalesce(CAST(line AS TEXT), '') FROM lines ORDER BY id LIMIT ?"
+        return dict(self._db.execute(sql, (count,)))
+
+    def forget_up_to(self, last: int) -> None:
+        with self._db:
+            self._db.execute("DELETE FROM lines WHERE id <= ?", (last,))
+
+    def waiting(self) -> int:
+        # Ids have no gaps, and this reads two pages where count(*) reads all.
+        span = "SELECT (SELECT max(id) FROM lines) - (SELECT min(id) FROM lines) + 1"
+        return int(self._db.execute(span).fetchone()[0] or 0)
+
+    def _used_bytes(self) -> int:
+        pages, free, size = (
+            self._db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+        return int((pages - free) * size)
+
+
+def set_aside_if_damaged(path: Path, error: Exception) -> Path | None:
+    """Its new name, if it was. It takes the place of the last one that was set aside."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    with suppress(OSError):
+        if code in _DAMAGE or isinstance(error, UnicodeError):
+            return path.replace(f"{path}.damaged")
+    return None
+
+
+def refuse_foreign_spool(path: Path) -> None:
+    """Trouble with the disk must not stop control, but we never write over what is not ours."""
+    if not path.is_file():
+        return
+    with suppress(sqlite3.Error, UnicodeError), closing(sqlite3.connect(path)) as db:
+        if (version := db.execute("PRAGMA user_version").fetchone()[0]) > _VERSION:
+            raise InputError(f"{path}: this spool is of version {version}, from a newer Hydrohelm")
+        tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
+        if tables and "lines" not in tables:
+            raise InputError(f"{path}: this file is not a spool; move it away")
 
 
 class InfluxRecorder:

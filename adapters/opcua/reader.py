@@ -1,16 +1,30 @@
-"""The current values of a server's tags."""
+"""Read the current and the past values of an OPC UA server's tags."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from contextlib import aclosing
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
 
 from asyncua import ua
 
 from adapters.opcua.address import OpcTag
 from adapters.opcua.link import Link
-from adapters.opcua.session import content, is_good
+from adapters.opcua.session import Session, content, is_good, status_name
 from adapters.opcua.variables import trouble
-from adapters.ports import Quality, Reading, UnreachableError
+from adapters.ports import PartialHistoryError, Quality, Reading, UnreachableError
+from adapters.samples import good_series
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_VALUES_PER_REQUEST = 1000
+_LONG_AGO = datetime(1970, 1, 1, tzinfo=UTC)
+_NO_BOUND = ("BadBoundNotFound", "BadBoundNotSupported")  # Part 11 puts these in a bound's place
+
+_Stamped = list[tuple[datetime, ua.DataValue]]
 
 
 class OpcReader:
@@ -34,3 +48,94 @@ class OpcReader:
             else Reading(math.nan, Quality.BAD, trouble(session, tag.node, value))
             for signal, tag, (value,) in zip(signals, tags, answers, strict=True)
         }
+
+
+class OpcHistory:
+    """It holds a session only while it reads."""
+
+    def __init__(self, link: Link, tags: Mapping[str, OpcTag]) -> None:
+        self._link, self._tags = link, tags
+
+    async def history(
+        self, signals: Sequence[str], start: datetime, end: datetime
+    ) -> dict[str, pd.Series]:
+        series, lacking = {}, {}
+        async with aclosing(self._link), self._link.session(datetime.now(UTC)) as session:
+            for signal in signals:
+                tag = self._tags[signal]
+                values, status = await _stored(session, tag, start, end, with_bounds=True)
+                if _is_failure(status):  # some servers refuse the whole request for the bounds
+                    values, status = await _stored(session, tag, start, end, with_bounds=False)
+                if _is_failure(status):
+                    lacking[signal] = status_name(status)
+                    continue
+                if all(at > start for at, _ in values):
+                    values = await _last_before(session, tag, start) + values
+                samples = ((at, content(each)) for at, each in values if at < end)
+                series[signal] = good_series(samples, tag.scaling)
+        if lacking:
+            raise PartialHistoryError.lacking(self._link.endpoint.url, lacking, series)
+        return series
+
+
+async def _stored(
+    session: Session, tag: OpcTag, start: datetime, end: datetime, with_bounds: bool
+) -> tuple[_Stamped, ua.StatusCode]:
+    await session.read([], ua.AttributeIds.Value)  # refreshes the namespaces
+    details = ua.ReadRawModifiedDetails(False, start, end, _VALUES_PER_REQUEST, with_bounds)
+    values: _Stamped = []
+    resume = None
+    while True:
+        result = await _page(session, tag, details, resume)
+        page = _values_in(result)
+        values += _stamped(page)
+        if (resume := result.ContinuationPoint) and result.StatusCode.is_good():
+            continue
+        # Some servers fill a page and offer no continuation.
+        last = page[-1].SourceTimestamp if len(page) >= _VALUES_PER_REQUEST else None
+        if last is None or not details.StartTime < last < end:
+            return values, result.StatusCode
+        details.StartTime, details.ReturnBounds = last, False
+
+
+async def _last_before(session: Session, tag: OpcTag, start: datetime) -> _Stamped:
+    """For a server that gives no bounds. With the end before the start, it reads backwards."""
+    details = ua.ReadRawModifiedDetails(False, start, _LONG_AGO, 1, False)
+    result = await _page(session, tag, details, None)
+    if result.ContinuationPoint:  # a server has few of these
+        await _page(session, tag, details, result.ContinuationPoint, release=True)
+    earlier = [(at, each) for at, each in _stamped(_values_in(result)) if at < start]
+    return sorted(earlier, key=lambda pair: pair[0])[-1:]
+
+
+async def _page(
+    session: Session,
+    tag: OpcTag,
+    details: ua.ReadRawModifiedDetails,
+    resume: bytes | None,
+    release: bool = False,
+) -> ua.HistoryReadResult:
+    asked = ua.HistoryReadValueId(session.node_id(tag.node), ContinuationPoint=resume)
+    request = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source, release, [asked])
+    try:
+        results = await session.client.uaclient.history_read(request)
+    except ua.UaStatusCodeError as error:
+        return ua.HistoryReadResult(ua.StatusCode(error.code))
+    return results[0] if results else ua.HistoryReadResult(ua.StatusCode("BadUnexpectedError"))
+
+
+def _values_in(result: ua.HistoryReadResult) -> list[ua.DataValue]:
+    return getattr(result.HistoryData, "DataValues", None) or []
+
+
+def _stamped(page: list[ua.DataValue]) -> _Stamped:
+    return [
+        (at, each)
+        for each in page
+        if (at := each.SourceTimestamp or each.ServerTimestamp)
+        and status_name(each.StatusCode) not in _NO_BOUND
+    ]
+
+
+def _is_failure(status: ua.StatusCode) -> bool:
+    return not status.is_good() and status_name(status) != "BadNoData"

@@ -8,9 +8,8 @@ from datetime import datetime, timedelta
 
 from adapters.ports import Reading
 from adapters.signals import LARGEST_COUNT, LEVELS, NO_OWNER, split
-from adapters.simulated_plc.plant import Plant
+from adapters.simulated_plc.plant import Plant, Sensors
 from adapters.simulated_plc.record import Switch, Write
-from adapters.simulated_plc.sensors import Sensors
 from adapters.simulated_plc.station import Station, Watchdog
 from twin.hydraulics.network import LinkState
 

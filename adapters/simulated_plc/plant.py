@@ -1,11 +1,17 @@
-"""The water behind the simulated PLC: a hydraulic simulation that moves on a step at a time."""
+"""The plant behind the simulated PLC: its hydraulics, its sensors, and how it differs from its
+model.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
+from random import Random
 
+import numpy as np
+
+from adapters.ports import Quality, Reading
 from adapters.signals import split
 from adapters.simulated_plc.record import Record
 from twin.hydraulics.conditions import Conditions, PressureDriven
@@ -16,6 +22,11 @@ from twin.steps import Steps
 
 Demand = Callable[[datetime], Mapping[str, float]]
 """Each zone's demand at an instant, as a multiple of the model's."""
+
+_KNOT_S = 3600
+
+SensorFault = Callable[[float], Reading]
+"""What a broken sensor makes of the value that a sound one would give."""
 
 
 class Plant:
@@ -118,3 +129,54 @@ class Plant:
             for name, state in held.items()
         }
         return self._simulator.run(conditions, schedule)
+
+
+def worn(network: Network, pump_wear: float, roughness: float, seed: int) -> Network:
+    random = np.random.default_rng([seed, 0])
+    heads = {pump: 1 - random.uniform(0, pump_wear) for pump in network.pumps}
+    return network.adjusted(heads, 1 + random.uniform(-roughness, roughness))
+
+
+class WanderingDemand:
+    """A bias for each zone, and noise that depends on the instant alone.
+
+    So two plants of one seed meet the same demand, however they are stepped and controlled.
+    """
+
+    def __init__(self, zones: Iterable[str], bias: float, noise: float, seed: int) -> None:
+        self._zones = tuple(zones)
+        self._noise = noise
+        self._seed = seed
+        self._means = 1 + np.random.default_rng([seed, 1]).uniform(-bias, bias, len(self._zones))
+        self._knot: int | None = None
+        self._ends = np.zeros((2, len(self._zones)))
+
+    def __call__(self, at: datetime) -> dict[str, float]:
+        knot, second = divmod(round(at.timestamp()), _KNOT_S)
+        if knot != self._knot:
+            self._knot, self._ends = knot, np.array([self._draw(knot), self._draw(knot + 1)])
+        angle = second / _KNOT_S * np.pi / 2  # this blend keeps the variance the same throughout
+        wander = np.cos(angle) * self._ends[0] + np.sin(angle) * self._ends[1]
+        factors = np.maximum(self._means * (1 + self._noise * wander), 0)
+        return dict(zip(self._zones, factors.tolist(), strict=True))
+
+    def _draw(self, knot: int) -> np.ndarray:
+        return np.random.default_rng([self._seed, 2, abs(knot)]).standard_normal(len(self._zones))
+
+
+class Sensors:
+    def __init__(self, level_noise_m: float = 0.0, meter_noise: float = 0.0, seed: int = 0) -> None:
+        self.faults: dict[str, SensorFault] = {}
+        self._level_noise_m = level_noise_m
+        self._meter_noise = meter_noise
+        self._random = Random(seed)
+
+    def read(self, signal: str, true_value: float | None) -> Reading:
+        if true_value is None:
+            return Reading(float("nan"), Quality.BAD, "the plant has no such signal")
+        value, quantity = true_value, split(signal)[1]
+        if quantity == "level":
+            value += self._random.gauss(0, self._level_noise_m)
+        elif quantity in ("flow", "demand", "pressure", "power"):
+            value *= self._random.gauss(1, self._meter_noise)
+        return self.faults.get(signal, Reading)(value)

@@ -13,9 +13,8 @@ from typing import TYPE_CHECKING, TypeVar
 from adapters.influx.address import InfluxTag
 from adapters.influx.reader import InfluxReader
 from adapters.opcua.address import OpcTag, is_on_this_machine
-from adapters.opcua.history import OpcHistory
 from adapters.opcua.link import Link
-from adapters.opcua.reader import OpcReader
+from adapters.opcua.reader import OpcHistory, OpcReader
 from adapters.opcua.writer import OpcWriter
 from adapters.ports import Reader, Writer
 from adapters.routing import RoutedHistory, RoutedReader, RoutedWriter

@@ -10,7 +10,7 @@ from datetime import datetime, timedelta
 
 from structlog.typing import FilteringBoundLogger
 
-from adapters.feeds.download import MAX_WAIT_S
+from adapters.feeds.fetching import MAX_WAIT_S
 from adapters.feeds.service import FeedError
 from adapters.files.table import NotPublishedError
 from daemon.control.clock import Clock

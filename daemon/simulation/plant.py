@@ -10,10 +10,8 @@ from typing import TYPE_CHECKING
 
 from adapters.opcua.address import OpcTag
 from adapters.simulated_plc.logic import Plc
-from adapters.simulated_plc.mismatch import WanderingDemand, worn
-from adapters.simulated_plc.plant import Plant
+from adapters.simulated_plc.plant import Plant, Sensors, WanderingDemand, worn
 from adapters.simulated_plc.record import Record
-from adapters.simulated_plc.sensors import Sensors
 from adapters.simulated_plc.station import LevelControl, Station
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.conditions import conditions_at

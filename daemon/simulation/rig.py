@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Literal, Self
 
-from adapters.simulated_plc.direct import DirectLink
+from adapters.simulated_plc.links import DirectLink
 from adapters.simulated_plc.logic import Plc
 from adapters.simulated_plc.record import Record
 from daemon.control.clock import SteppedClock

@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from adapters.feeds import fetching
 from adapters.feeds.service import FeedError
-from adapters.influx.sender import Sender
+from adapters.influx.recorder import Sender
 from adapters.ports import UnreachableError
 from daemon.commissioning.onboarding.price_checks import checked_series
 from daemon.commissioning.onboarding.tag_checks import wiring_findings

@@ -11,9 +11,8 @@ from zoneinfo import ZoneInfo
 from adapters.files.grid import Row
 from adapters.files.layout import Layout
 from adapters.files.numbers import evident_decimal_mark
-from adapters.files.periods import day_length_s, midnight
 from adapters.files.sheet import Sheet
-from adapters.files.stamps import split_stamp, to_date
+from adapters.files.stamps import day_length_s, midnight, split_stamp, to_date
 from adapters.files.table import NotPublishedError, SeriesTable
 from adapters.files.tabulate import tabulate
 from twin.errors import InputError

@@ -8,8 +8,8 @@ from itertools import pairwise
 from typing import Literal
 
 from adapters.ports import Reading
-from adapters.simulated_plc.gateway import Gateway
-from adapters.simulated_plc.sensors import SensorFault
+from adapters.simulated_plc.links import Gateway
+from adapters.simulated_plc.plant import SensorFault
 from daemon.commissioning.drills.stage import Drill, Stage, command_wire, with_keys
 
 _DISPATCH_S, _WATCHDOG_S = 5, 60  # as on site: a lag is lost in a drill's usual two minutes

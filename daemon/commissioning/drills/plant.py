@@ -6,7 +6,7 @@ from itertools import cycle
 from adapters.ports import Quality, Reading
 from adapters.signals import split
 from adapters.simulated_plc.logic import Plc
-from adapters.simulated_plc.sensors import SensorFault
+from adapters.simulated_plc.plant import SensorFault
 from daemon.commissioning.drills.stage import Drill, Stage, some
 from daemon.site.derived.signals import zones_of
 from daemon.site.derived.tags import listed_signals

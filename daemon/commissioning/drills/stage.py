@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from adapters.signals import split
 from adapters.simulated_plc.logic import Plc
-from adapters.simulated_plc.sensors import SensorFault
+from adapters.simulated_plc.plant import SensorFault
 from adapters.simulated_plc.station import Station
 from daemon.control.journal.store import Journal
 from daemon.control.planning.envelopes import envelopes_of

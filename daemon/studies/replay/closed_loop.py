@@ -11,7 +11,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 from adapters.signals import split
-from adapters.simulated_plc.direct import DirectLink
+from adapters.simulated_plc.links import DirectLink
 from adapters.simulated_plc.plant import Plant
 from adapters.simulated_plc.record import Record
 from daemon.control.clock import SteppedClock

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.files.markets import entsoe_xml
+from adapters.files.markets import entsoe
 from adapters.files.prices import prices_per_kwh
 from adapters.files.table import NotPublishedError
 from tests.adapters.files.reading import read
@@ -161,7 +161,7 @@ def test_a_document_without_usable_prices_says_why(text, cause, may_come):
 
 @pytest.mark.parametrize(("limit", "value"), [("MAX_TAGS", 10), ("MAX_MB", 0)])
 def test_xml_beyond_the_limits_is_refused(monkeypatch, limit, value):
-    monkeypatch.setattr(entsoe_xml, limit, value)
+    monkeypatch.setattr(entsoe, limit, value)
     with pytest.raises(InputError, match="beyond the limit for XML"):
         read(document(series({1: 5})))
 

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from adapters.influx.address import Database, InfluxTag
 from adapters.influx.reader import InfluxReader
-from adapters.influx.recorder import InfluxRecorder
-from adapters.influx.sender import Sender, to_line
+from adapters.influx.recorder import InfluxRecorder, Sender, to_line
 from adapters.ports import Point, Quality, Reading, UnreachableError
 from adapters.scaling import Scaling
 from daemon.control.connections import connect

@@ -5,9 +5,8 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 
 from adapters.opcua.address import Endpoint, NodeAddress, OpcTag
-from adapters.opcua.history import OpcHistory
 from adapters.opcua.link import Link
-from adapters.opcua.reader import OpcReader
+from adapters.opcua.reader import OpcHistory, OpcReader
 from adapters.opcua.writer import OpcWriter
 from adapters.scaling import Scaling
 from tests.servers.process import PATIENCE_S

@@ -7,8 +7,7 @@ from dataclasses import replace
 import pytest
 
 from adapters.scaling import Scaling
-from adapters.simulated_plc.direct import DirectLink
-from adapters.simulated_plc.gateway import Gateway
+from adapters.simulated_plc.links import DirectLink, Gateway
 from daemon.cli import main
 from daemon.commissioning.onboarding.control_checks import control_findings
 from daemon.commissioning.onboarding.letting_go import LettingGo, NotNowError

@@ -5,7 +5,7 @@ import pytest
 
 from adapters.ports import Quality, Reading
 from adapters.signals import order_word
-from adapters.simulated_plc.direct import DirectLink
+from adapters.simulated_plc.links import DirectLink
 from daemon.commissioning.drills.judge.acts import unjournaled
 from daemon.control.journal.store import Journal
 from daemon.control.loop import Loop

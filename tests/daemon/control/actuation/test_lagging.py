@@ -6,8 +6,7 @@ from zlib import crc32
 
 import pytest
 
-from adapters.simulated_plc.direct import DirectLink
-from adapters.simulated_plc.gateway import Gateway
+from adapters.simulated_plc.links import DirectLink, Gateway
 from daemon.commissioning.drills.judge.acts import command_faults, switching_faults, unjournaled
 from daemon.control.actuation.audited_writer import AuditedWriter, WriteIntent
 from tests.rigs import Insisting, alarms, asynchronous, commanded, in_remote, minutes

@@ -5,7 +5,7 @@ from random import Random
 import pytest
 
 from adapters.ports import Quality, Reading
-from adapters.simulated_plc.gateway import Gateway
+from adapters.simulated_plc.links import Gateway
 from daemon.commissioning.drills.judge.harm import harms
 from daemon.commissioning.drills.judge.levels import level_faults
 from daemon.commissioning.drills.stage import with_keys

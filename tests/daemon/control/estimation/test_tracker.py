@@ -6,8 +6,7 @@ from datetime import timedelta
 import pytest
 
 from adapters.ports import Quality, Reading
-from adapters.simulated_plc.plant import Plant
-from adapters.simulated_plc.sensors import Sensors
+from adapters.simulated_plc.plant import Plant, Sensors
 from daemon.control.estimation.tracker import tracker_for
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Snapshot, value_at

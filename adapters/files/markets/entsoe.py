@@ -1,10 +1,11 @@
-"""ENTSO-E's price document (IEC 62325-451-3, type A44), and the one that says why there is none."""
+"""Read ENTSO-E's day-ahead prices, from its XML (IEC 62325-451-3, type A44) or its CSV export."""
 
 import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from dataclasses import replace
+from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -12,8 +13,10 @@ from xml.etree.ElementTree import Element
 import pandas as pd
 
 from adapters.files.layout import Layout, setting
+from adapters.files.numbers import is_gap
+from adapters.files.sheet import Sheet
 from adapters.files.table import NotPublishedError, SeriesTable
-from adapters.files.tabulate import side_by_side
+from adapters.files.tabulate import side_by_side, tabulate
 from twin.decoding import MEGABYTE
 from twin.errors import InputError
 
@@ -25,6 +28,8 @@ MAX_PRICES = 1_000_000  # with the omitted ones filled in, at the document's fin
 _QUARTER_HOURS_FROM_S = datetime(2025, 9, 30, 22, tzinfo=UTC).timestamp()
 _DAY_AHEAD = "day-ahead"
 _UNITS = {"MWH": "MWh", "KWH": "kWh"}
+
+_NAME = "Series"
 
 
 class _Series(NamedTuple):
@@ -46,7 +51,7 @@ def is_markup(text: str) -> bool:
     return bool(re.match(r"\s*<(\?xml|!|html|\w[\w:.-]*(\s+xmlns|>\s*<))", text, re.I))
 
 
-def read(source: str, text: str, layout: Layout) -> SeriesTable:
+def read_xml(source: str, text: str, layout: Layout) -> SeriesTable:
     periods = list(_periods(source, _root(source, text)))
     if not periods:
         raise NotPublishedError(f"{source}: holds no prices")
@@ -179,3 +184,36 @@ def _coupled(by_step: dict[int, dict[int, float]]) -> dict[int, float]:
             if is_open or (second < _QUARTER_HOURS_FROM_S and not math.isnan(price)):
                 merged[second] = price
     return merged
+
+
+def is_csv_export(sheet: Sheet) -> bool:
+    return sheet.time_column.startswith("MTU") and "Area" in sheet.columns and bool(_price(sheet))
+
+
+def read_csv(sheet: Sheet, layout: Layout, local_zone: tzinfo) -> SeriesTable:
+    """Sequence 1 is the coupled European auction. Austria and Germany also have a second."""
+    price, areas = _price(sheet), sheet.columns["Area"]
+    if all(map(is_gap, sheet.columns[price])):
+        raise NotPublishedError(f"{sheet.source}: has times but no prices")
+    has_several = len(set(areas)) > 1
+    rows = list(zip(areas, sheet.columns.get("Sequence", [""] * len(areas)), strict=True))
+    names, usual = {}, []
+    for area, sequence in dict.fromkeys(rows):
+        later = re.search(r"[2-9]$", sequence)
+        parts = [area] * has_several + ([f"sequence {later[0]}"] if later else [])
+        names[area, sequence] = " ".join(parts) or price
+        usual += [names[area, sequence]] * (not later)
+    columns = {name: sheet.columns[name] for name in (sheet.time_column, price)}
+    plain = replace(sheet, columns=columns | {_NAME: [names[row] for row in rows]})
+    table = tabulate([plain], replace(Layout(**layout.given()), name_column=_NAME), local_zone)
+    aliases = {
+        spelling.casefold(): name
+        for (area, _), name in names.items()
+        if name in usual
+        for spelling in (area, area.rpartition("|")[2])
+    }
+    return replace(table, usual=tuple(usual), aliases=aliases)
+
+
+def _price(sheet: Sheet) -> str:
+    return next((name for name in sheet.columns if name.lower().startswith("day-ahead price")), "")

@@ -1,7 +1,8 @@
-"""The simulated PLC as a Reader and a Writer, with no socket between."""
+"""Ways to reach the simulated PLC without a socket: directly, or through a caching gateway."""
 
+from collections import defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from adapters.ports import TOO_OLD, Reading, WriteResult, WriteStatus
 from adapters.simulated_plc.logic import Plc
@@ -26,3 +27,20 @@ class DirectLink:
         if self._plc.write(signal, value):
             return WriteResult(WriteStatus.ACCEPTED)
         return WriteResult(WriteStatus.REFUSED, "the PLC refused it")
+
+
+class Gateway:
+    """Its `read` stands in for the PLC's. `age_s` says how old each signal's answers are."""
+
+    def __init__(self, plc: Plc, age_s: Callable[[str], float]) -> None:
+        self.age_s = age_s
+        self._plant, self._poll = plc.plant, plc.read
+        self._polls: dict[str, deque[tuple[datetime, Reading]]] = defaultdict(deque)
+
+    def read(self, signal: str) -> Reading:
+        polls, now = self._polls[signal], self._plant.now
+        if not polls or polls[-1][0] < now:
+            polls.append((now, self._poll(signal)))
+        while len(polls) > 1 and now - polls[1][0] >= timedelta(seconds=self.age_s(signal)):
+            polls.popleft()
+        return polls[0][1]

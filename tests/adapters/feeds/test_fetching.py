@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import pytest
 
-from adapters.feeds import download
+from adapters.feeds import fetching
 from adapters.feeds.fetching import fetch
 from adapters.feeds.general import General
 from adapters.feeds.service import PRICE, FeedError
@@ -110,7 +110,7 @@ def test_a_reply_that_trickles_for_ever_is_given_up(web):
 
 
 def test_a_packed_reply_is_read_but_never_unpacked_beyond_the_limit(web, monkeypatch):
-    monkeypatch.setattr(download, "MAX_MB", 1)
+    monkeypatch.setattr(fetching, "MAX_MB", 1)
     web.answer = Reply(gzip.compress(TABLE.encode()), content_encoding="gzip")
     assert prices(web.url) == [0.05]
     web.answer = Reply(gzip.compress(bytes(30 << 20)), content_encoding="gzip")
@@ -136,7 +136,7 @@ def test_a_packed_reply_is_read_but_never_unpacked_beyond_the_limit(web, monkeyp
     ],
 )
 def test_a_reply_without_end_or_with_a_part_missing_is_refused(web, monkeypatch, answer, cause):
-    monkeypatch.setattr(download, "MAX_REQUESTS", 5)
+    monkeypatch.setattr(fetching, "MAX_REQUESTS", 5)
     web.answer = answer
     with pytest.raises(FeedError, match=cause):
         prices(web.url)

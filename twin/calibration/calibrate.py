@@ -1,4 +1,4 @@
-"""A calibration, from a history to a revision of the network and the evidence for it."""
+"""Calibrate a network: from a history to a revision of the model, and the evidence for it."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ NOTICEABLE = 0.05  # a change in the errors, as a logarithm
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
+    """A revision of the network, what it rests on, and how it did on the days held out."""
+
     outcome: CalibrationOutcome
     fitted_s: Floats  # the instants
     held_out_s: Floats
@@ -43,6 +45,10 @@ class Calibration:
 
 
 def calibrate(history: History, on_progress: OnProgress = lambda _: None) -> Calibration:
+    """Fit the network to the first part of a history, and test the result on the rest.
+
+    A fit that cannot be made gives the outcome "failed", with the reason.
+    """
     record, from_s = record_of(history), history.period.start.timestamp()
     days = [history.period.local(at_s - from_s).toordinal() for at_s in record.times_s]
     cut = first_held_out(np.array(days))
@@ -86,7 +92,7 @@ def _calibrated(
 def _tested(
     unknowns: Unknowns, found: Fit, revision: Revision, held: SampledRecord
 ) -> list[SignalComparison]:
-    """Each model is tested as its file stands, with the usual day and the noise that suit it."""
+    """Compare the old and the revised model on held-out days, each with its own best demand."""
     held = held.without(found.suspects, list(unknowns.network.tanks))
     new = Unknowns(revised(unknowns.network, revision), unknowns.meters)
     values, sensors = np.zeros(new.count), np.zeros(unknowns.count)
@@ -106,7 +112,7 @@ def _tested(
 
 
 def _far_demands(unknowns: Unknowns, found: Fit) -> dict[str, float]:
-    """By the largest consumer of each zone: its demand over the file's, where they differ much."""
+    """Return each zone's demand over the file's where they differ much, by largest consumer."""
     consumers = (
         unknowns.network.node_ids[column.argmax()] for column in unknowns.demand.mean_m3s.T
     )
@@ -117,7 +123,7 @@ def _far_demands(unknowns: Unknowns, found: Fit) -> dict[str, float]:
 
 
 def _outcome(revision: Revision, comparisons: Sequence[SignalComparison]) -> CalibrationOutcome:
-    """One signal that is mended counts, however many were right already."""
+    """Judge the revision. One signal that is mended counts, however many were right already."""
     if revision == Revision():
         return "unchanged"
     gain = sum(each.gain for each in comparisons) / np.sqrt(len(comparisons) or 1)

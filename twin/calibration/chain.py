@@ -1,7 +1,7 @@
-"""Least squares over a chain of instants, in time and memory that grow as the chain does.
+"""Least squares over a chain of instants, in time and memory that grow linearly with it.
 
-Each instant has unknowns of its own, tied only to those of the instant before. They are
-eliminated, which leaves a small problem in the unknowns that last.
+Each instant has unknowns of its own, tied only to those of the instant before. They are eliminated,
+which leaves a small problem in the unknowns that last for the whole record.
 """
 
 from __future__ import annotations
@@ -19,7 +19,11 @@ _BATCH = 64
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """By instant and row: `misfit` is to be met by steps in the unknowns, through these slopes."""
+    """Linearised equations by instant and row: the misfits, and their slopes in the unknowns.
+
+    The slopes are in the instant's own unknowns, in those of the instant before, and in the lasting
+    ones.
+    """
 
     misfit: Floats  # NaN where the row is missing
     now: Floats
@@ -31,6 +35,8 @@ class Rows:
 
 
 class Chain:
+    """A weighted least-squares problem, with the instants' own unknowns factorised."""
+
     def __init__(self, rows: Sequence[Rows], variances: Floats) -> None:
         """`variances` has the columns of all the `rows` side by side, as results have."""
         self._rows = rows
@@ -44,7 +50,7 @@ class Chain:
         self._factorise()
 
     def information(self, count: int) -> tuple[Floats, Floats]:
-        """The normal equations of the `count` lasting unknowns."""
+        """Return the normal equations of the `count` lasting unknowns: matrix and right side."""
         total, carried = np.zeros((count + 1, count + 1)), None
         for start in range(0, len(self._misfit), _BATCH):
             batch, later = slice(start, start + _BATCH), slice(start + 1, start + _BATCH + 1)
@@ -68,7 +74,9 @@ class Chain:
         return total[:count, :count], total[:count, count]
 
     def settle(self, step: Floats) -> tuple[Floats, Floats]:
-        """After a `step` in the lasting unknowns: each instant's own step, and the misfit left."""
+        """Return each instant's own step after a `step` in the lasting unknowns, and the misfit
+        left.
+        """
         left = self._misfit - np.hstack([each.lasting @ step[each.columns] for each in self._rows])
         own = self._now_weighed @ left[..., None]
         own[:-1] += (self._before_weighed @ left[..., None])[1:]
@@ -80,7 +88,7 @@ class Chain:
         return own[..., 0], np.where(self._weights > 0, left - moved[..., 0], np.nan)
 
     def leverages(self) -> Floats:
-        """By row: the share of its own misfit that the instants' unknowns take up."""
+        """Return, by row, the share of its own misfit that the instants' unknowns absorb."""
         spread = _transposed(self._inverses) @ self._inverses
         across = np.zeros_like(spread)  # the covariance of each instant's unknowns with the next's
         for k in range(len(spread) - 2, -1, -1):
@@ -92,7 +100,7 @@ class Chain:
         return np.asarray(np.clip(variance.sum(axis=2) * self._weights, 0, 1 - 1e-7))
 
     def _factorise(self) -> None:
-        """Block Cholesky."""
+        """Compute the block Cholesky factors."""
         diagonal, below = self._now_weighed @ self._now, self._now_weighed @ self._before
         diagonal[:-1] += (self._before_weighed @ self._before)[1:]
         diagonal *= 1 + 1e-12 * np.eye(diagonal.shape[1])
@@ -115,7 +123,7 @@ class Chain:
 
 
 def before(rows: Floats) -> Floats:
-    """Each instant's predecessor. The first has none, and stands in for it."""
+    """Return the row of the instant before each one. The first instant repeats its own."""
     return np.concatenate([rows[:1], rows[:-1]])
 
 

@@ -1,4 +1,4 @@
-"""Demand is unknown at every instant. It is a share of each zone's mean, near a usual day."""
+"""The fit's model of demand: an unknown share of each zone's mean, which stays near a usual day."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ SHAPES = HOURS + 1  # the hours of the usual day, and how far the file's days di
 
 @dataclass(frozen=True, eq=False)
 class DemandModel:
+    """The file's demands, grouped into zones whose demand can vary apart from the others."""
+
     groups: Sequence[Sequence[Draw]]  # each of one zone and one pattern
     zone_of_group: list[int]
     patterns: Sequence[Floats]  # by group
@@ -31,10 +33,11 @@ class DemandModel:
 
     @property
     def zones(self) -> int:
+        """The number of zones."""
         return int(self.mean_m3s.shape[1])
 
     def modelled(self, record: SampledRecord) -> Floats:
-        """By instant and zone: the share that the file gives."""
+        """Return the file's demand by instant and zone, as a share of the zone's mean."""
         flows_m3s = np.zeros((len(record.times_s), self.zones))
         for draws, zone, own in zip(self.groups, self.zone_of_group, self.patterns, strict=True):
             base_m3s = sum(draw.base_m3s for draw in draws)
@@ -42,20 +45,23 @@ class DemandModel:
         return np.asarray(flows_m3s / self.mean_m3s.sum(axis=0))
 
     def multipliers(self, record: SampledRecord, shares: Floats) -> Floats:
-        """By instant and group. What the file's patterns lack is spread like mean demand."""
+        """Convert shares by zone into pattern multipliers, by instant and group.
+
+        Demand beyond the file's patterns is spread in proportion to mean demand.
+        """
         more = (shares - self.modelled(record))[:, self.zone_of_group]
         own = [np.take(each, record.periods, mode="wrap") for each in self.patterns]
         means = [each.mean() for each in self.patterns]
         return np.asarray(np.reshape(own, (-1, len(shares))).T + more * means)
 
     def shapes(self, record: SampledRecord) -> Floats:
-        """By instant, zone and shape: the ways in which the usual day may differ from the file."""
+        """Return how the usual day may differ from the file's, by instant, zone and shape."""
         hours = np.eye(HOURS)[record.hours] - 1 / HOURS
         particular = self.modelled(record) - self.daily[record.hours]
         return np.dstack([np.repeat(hours[:, None], self.zones, axis=1), particular])
 
     def shape_covariance(self, zone: int) -> Floats:
-        """Mostly smooth over the day, and most of all a flatter or peakier one."""
+        """Return the prior of a zone's shapes: mostly smooth, and above all flatter or peakier."""
         apart = np.abs(np.subtract.outer(np.arange(HOURS), np.arange(HOURS)))
         smooth = 0.2**2 * np.exp(-np.minimum(apart, HOURS - apart) / 3)
         peaks = 0.3 * (self.daily[:, zone] - 1)
@@ -65,7 +71,10 @@ class DemandModel:
 
 
 def demand_of(network: Network, meters: Sequence[Meter]) -> DemandModel:
-    """Districts lie between pumps, regulating valves, worked links and flow meters."""
+    """Group a network's demands into zones, by district and by pattern.
+
+    Districts lie between pumps, regulating valves, controlled links and flow meters.
+    """
     metered = {name for name, quantity in meters if quantity == "flow"} & network.links.keys()
     closed = {name for name, link in network.links.items() if not link.initial.open}
     district = Zones.between_head_changes(network, closed | metered | network.ruled_links)

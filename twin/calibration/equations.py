@@ -1,8 +1,6 @@
-"""What the record asks of the network, linearised.
+"""The equations that tie the network to the record, linearised about an estimate.
 
 An instant's own unknowns are its tank levels, and then its zones' shares of demand.
-
-A tank gains what flows in. The mean inflow of a step lies between those at its ends.
 """
 
 from __future__ import annotations
@@ -27,7 +25,7 @@ SHORTEST_MEMORY_STEP_S = 900
 HEAD_UNCERTAINTY = 0.001  # of a pump's head; on a flat curve, that leaves its flow open
 STILL = 0.02  # of a meter's typical reading
 
-# Doubt in a step's inflow, as a multiple of its change. Where the step holds a switch, it is far
+# A step's uncertainty of inflow, as a multiple of its change. If it holds a switch, that is far
 # more than an unknown time alone would give: level control picks that time, which widens tanks.
 SMOOTH_UNCERTAINTY, SWITCH_UNCERTAINTY = 0.3, 2.0
 # A link starts and stops unseen between samples if this share of its spells shows in one sample
@@ -37,6 +35,8 @@ LOOSE_M = 0.1
 
 
 class Equations(NamedTuple):
+    """The four kinds of equation that hold at each instant."""
+
     meters: Rows  # each reads what the network gives
     gauges: Rows  # each reads its tank's level
     balances: Rows  # a tank gains what flows in
@@ -46,6 +46,7 @@ class Equations(NamedTuple):
 def equations_of(
     unknowns: Unknowns, record: SampledRecord, at: Estimate, response: NetworkResponse
 ) -> Equations:
+    """Linearise all the equations about the estimate `at`."""
     return Equations(
         _meters(unknowns, record, at, response),
         _gauges(unknowns, record, at),
@@ -86,14 +87,14 @@ def _meters(
 
 
 def _off_duty(flows_m3s: Floats) -> Floats:
-    """The logarithm of each flow over the usual one."""
+    """Return the logarithm of each flow over the pump's usual one."""
     flows = flows_m3s > STILL_M3S
     usual_m3s = np.median(flows_m3s[flows]) if flows.any() else 1
     return np.log(np.where(flows, flows_m3s / usual_m3s, 1)).clip(-1, 1)
 
 
 def _gauges(unknowns: Unknowns, record: SampledRecord, at: Estimate) -> Rows:
-    """A level that was not read is only kept near its neighbours. At a limit it is not fitted."""
+    """Tie levels to their gauges: loosely where they were not read, and not at all at a limit."""
     (count, tanks), is_free = record.levels_m.shape, record.limit == 0
     ranges_m = [tank.range_m + 0.1 for tank in unknowns.network.tanks.values()]
     misfit = np.where(is_free, record.levels_m - at.values[unknowns["level"]] - at.levels_m, 0)
@@ -129,7 +130,10 @@ def _demands(unknowns: Unknowns, record: SampledRecord, at: Estimate) -> Rows:
 def balance_rows(
     unknowns: Unknowns, record: SampledRecord, at: Estimate, response: NetworkResponse
 ) -> Rows:
-    """In metres of level."""
+    """Return each tank's water balance over each step, in metres of level.
+
+    The mean inflow of a step is taken to lie between the inflows at its two ends.
+    """
     tanks, own = list(unknowns.network.tanks.values()), slice(len(record.meters), None)
     volumes_m3, areas_m2 = _shapes(tanks, at.levels_m)
     area_m2 = np.maximum(_mean(areas_m2), 1e-3)
@@ -165,7 +169,7 @@ def balance_rows(
 
 
 def is_loose(balances: Rows) -> Flags:
-    """The steps that say little, as a switch or a full tank leaves their inflow in doubt."""
+    """Mark the steps that say little, as a switch or a full tank makes the inflow uncertain."""
     return np.greater(balances.known_variance, LOOSE_M**2)
 
 

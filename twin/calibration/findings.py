@@ -1,7 +1,4 @@
-"""A fit in an engineer's terms: each value before and after, and how sure it is.
-
-What a fit found wrong with the instruments. None of it belongs in the network file.
-"""
+"""Put a fit in an engineer's terms: each value before and after, its range, and sensor faults."""
 
 from __future__ import annotations
 
@@ -50,8 +47,11 @@ MOVES_M = 0.5  # a pressure that the model holds steadier than this may well sta
 
 @dataclass(frozen=True)
 class ParameterEstimate:
-    """Of a pump, its flow in m3/s at its usual lift, or its efficiency there; of a tank, its area
-    in m2; of a group of pipes, their mean roughness as the file counts it."""
+    """One calibrated value before and after the fit, with its 95% range.
+
+    For a pump it is the flow in m3/s at its usual lift, or its efficiency there. For a tank it is
+    the area in m2. For a group of pipes it is their mean roughness, in the file's unit.
+    """
 
     kind: ParameterKind
     name: str  # of a group of pipes, its zone
@@ -70,6 +70,8 @@ class ParameterEstimate:
 
 
 class Findings:
+    """Turns a fit into `all` its parameter estimates, and the `revision` of the network file."""
+
     def __init__(self, unknowns: Unknowns, fit: Fit, at_unknown_speed: Collection[str]) -> None:
         self._unknowns, self._fit, self._at_unknown_speed = unknowns, fit, at_unknown_speed
         self._network, record = unknowns.network, fit.record
@@ -88,7 +90,10 @@ class Findings:
     def _ranged(
         self, finding: ParameterEstimate, weights: Floats, meter: str | None, bias: float = 0
     ) -> ParameterEstimate:
-        """Its value goes as a sum of the unknowns, with `weights`. `bias` is a further doubt."""
+        """Add the range of a value that is a sum of the unknowns, with these `weights`.
+
+        `bias` is a further standard deviation.
+        """
         fit, own = self._fit, weights[: len(self._fit.covariance)]
         assert finding.after is not None
         power = ROUGHNESS_POWER[self._unknowns.laws.formula] if finding.pipes else 1
@@ -107,7 +112,7 @@ class Findings:
         return np.eye(1, self._unknowns.count, index).ravel()
 
     def _lacking(self, *signals: str) -> str | None:
-        """The first that could be measured and is not."""
+        """Return the first of the signals that could be measured and is not."""
         surfaces = {
             f"{node}.pressure" for node in (*self._network.tanks, *self._network.reservoirs)
         }
@@ -202,7 +207,7 @@ class Findings:
 
 
 def _flow_m3s(pump: Pump, lift_m: float) -> float:
-    """By the file's curve; 0 if it cannot lift so far."""
+    """Return the flow at a lift by the file's curve, or 0 if the pump cannot lift so far."""
 
     def spare_m(flow_m3s: float) -> float:
         return float(pump_head(pump.head_curve, flow_m3s)[0]) - lift_m
@@ -213,7 +218,10 @@ def _flow_m3s(pump: Pump, lift_m: float) -> float:
 
 @dataclass(frozen=True)
 class SensorFault:
-    """An offset is what it reads too high, in SI units. A gain is its reading over the truth."""
+    """Something that the fit found wrong with a sensor. It is not written to the network file.
+
+    An offset is how much too high it reads, in SI units. A gain is its reading over the truth.
+    """
 
     signal: str
     fault: Literal["offset", "gain", "disagrees", "dead", "frozen"]
@@ -223,6 +231,7 @@ class SensorFault:
 
 
 def sensor_faults(unknowns: Unknowns, fit: Fit, zeroed: ZeroCorrection) -> Iterator[SensorFault]:
+    """Yield the sensors that disagree, are dead or frozen, or have an offset or a wrong gain."""
     meters = [f"{name}.{quantity}" for name, quantity in unknowns.meters]
     yield from (SensorFault(signal, "disagrees") for signal in fit.suspects)
     yield from (SensorFault(signal, "dead") for signal in zeroed.dead)

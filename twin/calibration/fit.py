@@ -1,4 +1,4 @@
-"""Gauss-Newton steps of limited length, between which the noise and the causes are chosen anew."""
+"""Fit by damped Gauss-Newton steps, choosing the noise and the causes of error anew at each."""
 
 from __future__ import annotations
 
@@ -27,27 +27,27 @@ LONGEST_SHARE_STEP = 1.0
 
 
 class FitError(Exception):
-    """No fit can be made. The message says why."""
+    """Raised when no fit can be made. The message says why."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """The fitted values, their uncertainty, and the sensors that were left out as suspect."""
+
     record: SampledRecord  # without the suspects
     estimate: Estimate
     noise: NoiseModel
     response: NetworkResponse
     suspects: tuple[str, ...]
     found: Floats  # the unknowns, as far as the causes that were found move them
-    alternatives: (
-        Floats  # other values that suit the record, a row for each; see `CauseSelection.doubts`
-    )
+    alternatives: Floats  # other values that suit the record, a row for each
     covariance: Floats
     loose_share: Floats  # by tank, of its steps
     has_settled: bool
 
 
 class GaussNewton:
-    """An estimate on its way."""
+    """The state of a Gauss-Newton iteration: the present estimate, and the noise model."""
 
     def __init__(self, unknowns: Unknowns, record: SampledRecord, values: Floats) -> None:
         self.unknowns, self.record = unknowns, record
@@ -57,6 +57,7 @@ class GaussNewton:
         self._stalled: list[str] = []
 
     def linearise(self) -> Equations:
+        """Solve the network at every instant, and return the equations about the estimate."""
         unknowns, record, at = self.unknowns, self.record, self.at
         with closing(CandidateModel(unknowns, at.values)) as twin:
             self.response = twin.respond(record, at, self._stalled)
@@ -68,15 +69,17 @@ class GaussNewton:
         return equations_of(unknowns, record, at, self.response)
 
     def learn_noise(self, equations: Equations, step: Floats) -> None:
+        """Update the noise model from the misfit that a `step` would leave."""
         for _ in range(2):
             self.noise = self.noise.learned(equations, step)
 
     def normal_equations(self, equations: Equations) -> tuple[Floats, Floats]:
+        """Return the normal equations of the lasting unknowns, allowing for correlated noise."""
         chain = Chain(equations, self.noise.cautious_variances(equations))
         return chain.information(self.unknowns.count)
 
     def move(self, equations: Equations, step: Floats) -> Floats:
-        """Take the step, and give the misfit that it is expected to leave."""
+        """Take the step, and return the misfit that it is expected to leave."""
         own, left = Chain(equations, self.noise.variances(equations)).settle(step)
         at, tanks, bound = self.at, self.at.levels_m.shape[1], self.unknowns.bound
         self.at = Estimate(
@@ -93,7 +96,10 @@ def fit(
     excused: Collection[str],
     on_progress: Callable[[str], None],
 ) -> Fit:
-    """The meters of `excused` pumps are not blamed for disagreeing."""
+    """Fit the unknowns to the record, changing only those that the record gives cause to.
+
+    The meters of `excused` pumps are not blamed for disagreeing.
+    """
     solver, suspects = GaussNewton(unknowns, record, np.zeros(unknowns.count)), list[str]()
     last, damping, chosen = np.zeros(unknowns.count), 1.0, dict[Hashable, int]()
     choose_until = CHOOSING_ROUNDS
@@ -144,7 +150,7 @@ def fit(
 def fit_demand(
     unknowns: Unknowns, record: SampledRecord, values: Floats
 ) -> tuple[Floats, NoiseModel]:
-    """The usual day and the noise that go with a network whose other `values` are given."""
+    """Fit only the usual day and the noise, for a network whose other `values` are given."""
     solver = GaussNewton(unknowns, record, values)
     for _ in range(DEMAND_ROUNDS):
         equations, values = solver.linearise(), solver.at.values
@@ -162,7 +168,7 @@ def fit_demand(
 
 
 def _open_sizes(selection: CauseSelection) -> Floats:
-    """Before any cause is chosen, all may act, and an offset does no harm."""
+    """Return the causes' sizes for the first rounds, in which every cause may act."""
     return np.array(
         [c.present if c.family == "pressure sensor" else c.unresolved for c in selection.causes]
     )

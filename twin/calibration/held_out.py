@@ -1,4 +1,4 @@
-"""Two models side by side, on days that neither was fitted to."""
+"""Compare the old and the revised model on days that neither was fitted to."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from twin.calibration.fit import DEMAND_ROUNDS, GaussNewton
 from twin.calibration.noise import NoiseModel
 from twin.calibration.record import SampledRecord
 from twin.calibration.unknowns import Unknowns
+from twin.estimation.comparison import rms
 from twin.steps import HOUR_S, Floats, Ints
 
 HELD_SHARE = 0.25
@@ -20,14 +21,14 @@ AHEAD_S = 6 * HOUR_S
 MOOT = 0.1  # in m, or as a share of a flow
 FEW_READINGS = 12
 SPIKE = 8  # times the median error
-# Errors that make no odds, and errors that spoil a plan. Flow and power are shares.
+# Errors that do not matter, and errors that spoil a plan. Flow and power are shares.
 SLIGHT = {"level": 0.03, "pressure": 0.2, "flow": 0.01, "power": 0.01}
 FAR = {"level": 0.75, "pressure": 2.0, "flow": 0.1, "power": 0.1}
 
 
 @dataclass(frozen=True, eq=False)
 class SignalComparison:
-    """Of one signal. NaN marks the instants that are left out."""
+    """One signal as measured, and as predicted before and after. NaN marks instants left out."""
 
     name: str
     quantity: str
@@ -38,12 +39,13 @@ class SignalComparison:
 
     @property
     def errors(self) -> tuple[float, float]:
-        """RMS, before and after."""
-        size = _rms(self.measured) or 1 if self.quantity in ("flow", "power") else 1
-        return _rms(self.before - self.measured) / size, _rms(self.after - self.measured) / size
+        """The RMS error before and after. For a flow or a power it is a share of the signal."""
+        size = rms(self.measured) or 1 if self.quantity in ("flow", "power") else 1
+        return rms(self.before - self.measured) / size, rms(self.after - self.measured) / size
 
     @property
     def is_far(self) -> bool:
+        """Whether the error after the fit is still large enough to spoil a plan."""
         return self.errors[1] > FAR[self.quantity]
 
     @property
@@ -55,7 +57,10 @@ class SignalComparison:
 
 
 def first_held_out(days: Ints) -> int:
-    """`days` is by instant. The last quarter is held out, in whole days if it can be."""
+    """Return the first instant of the last quarter, at the start of a day if one is near.
+
+    `days` gives the day of each instant.
+    """
     count = len(days)
     wanted = round((1 - HELD_SHARE) * count)
     dawns = 1 + np.flatnonzero(np.diff(days))
@@ -66,7 +71,7 @@ def first_held_out(days: Ints) -> int:
 def predicted(
     unknowns: Unknowns, record: SampledRecord, values: Floats, noise: NoiseModel
 ) -> Floats:
-    """By instant: the meters' readings and then the levels, as the model gives them.
+    """Return the meters' readings and then the levels that the model gives, by instant.
 
     Meters are read at the demand that suits the model best, so what is left is the model's own
     error. That demand would hide any error in a level, so levels are forecast on the usual day.
@@ -88,7 +93,7 @@ def predicted(
 
 
 def _forecast_m(record: SampledRecord, balances: Rows) -> Floats:
-    """From a level that was measured up to six hours before. Loose steps are passed over."""
+    """Forecast levels from one measured up to six hours before, passing over loose steps."""
     is_passed = np.isnan(balances.misfit) | is_loose(balances)
     drift_m = np.cumsum(np.where(is_passed, 0, balances.misfit), axis=0)
     spell = (record.times_s - record.times_s[0]) // AHEAD_S
@@ -100,7 +105,7 @@ def _forecast_m(record: SampledRecord, balances: Rows) -> Floats:
 
 
 def nearer(record: SampledRecord, one: Floats, other: Floats) -> Floats:
-    """For each signal, the better of two predictions."""
+    """Return, for each signal, the one of two predictions that is nearer to the record."""
     measured = np.hstack([record.readings, record.levels_m])
     return np.where(np.nansum(abs(one - measured) - abs(other - measured), axis=0) < 0, one, other)
 
@@ -108,7 +113,7 @@ def nearer(record: SampledRecord, one: Floats, other: Floats) -> Floats:
 def compared(
     unknowns: Unknowns, record: SampledRecord, before: Floats, after: Floats
 ) -> Iterator[SignalComparison]:
-    """A reading that is far from both models is a spike, and counts against neither."""
+    """Yield each signal's comparison. A reading far from both models is left out as a spike."""
     signals = [*record.meters, *((tank, "level") for tank in unknowns.network.tanks)]
     measured = np.hstack([record.readings, record.levels_m])
     for k, (name, quantity) in enumerate(signals):
@@ -116,13 +121,9 @@ def compared(
         errors = np.abs(three[1:] - three[0])
         is_kept = np.isfinite(errors).all(axis=0)
         if is_kept.sum() >= 3:
-            size = _rms(three[0]) if quantity in ("flow", "power") else 1
+            size = rms(three[0]) if quantity in ("flow", "power") else 1
             usual = np.median(errors[:, is_kept], axis=1) + SLIGHT[quantity] * size / 2
             is_kept &= errors.min(axis=0) <= SPIKE * usual.min()
             yield SignalComparison(
                 name, quantity, record.times_s, *np.where(is_kept, three, np.nan)
             )
-
-
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.nanmean(np.square(values))))

@@ -1,4 +1,4 @@
-"""What a calibration is given."""
+"""The input of a calibration: a network, and what was recorded on it."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from twin.hydraulics.network import Network
 
 @dataclass(frozen=True, eq=False)
 class History:
+    """A network, its measurements, and the period to calibrate it on."""
+
     network: Network
     measured: Measurements
     period: Conditions  # the time to learn from; it also sets the clock of the file's patterns
@@ -21,14 +23,14 @@ class History:
     variable: Collection[str] = ()  # pumps whose speed is someone's choice
 
     def samples(self, signal: str) -> Samples:
-        """Those of the period."""
+        """Return a signal's finite samples within the period."""
         from_s = self.period.start.timestamp()
         samples = self.measured[signal].between(from_s, from_s + self.period.duration_s)
         is_finite = np.isfinite(samples.values)
         return Samples(samples.times_s[is_finite], samples.values[is_finite])
 
     def links_with(self, quantity: str) -> list[str]:
-        """Those of which it was recorded by the end of the period."""
+        """Return the links at which a quantity was recorded by the end of the period."""
         until_s = self.period.start.timestamp() + self.period.duration_s
         return [
             link
@@ -38,7 +40,7 @@ class History:
         ]
 
     def usual_setting(self, link: str) -> float | None:
-        """While it is open, if its own was not recorded."""
+        """Return the speed or setting to assume for an open link, where none was recorded."""
         network = self.network
         if link in network.pumps:
             return self.speeds.get(link, network.pumps[link].speeds[-1])
@@ -46,7 +48,7 @@ class History:
         return next(ruled, network.links[link].initial).setting
 
     def has_ruled_settings(self, link: str) -> bool:
-        """Whether the file works it at more than one speed or setting, none being recorded."""
+        """Return whether the file runs a link at several settings, and none is recorded."""
         network = self.network
         if len(self.measured[f"{link}.setting"].values):
             return False
@@ -56,15 +58,17 @@ class History:
 
     @property
     def without_state(self) -> list[str]:
-        """Links that the file's rules work, and of which nothing was recorded."""
+        """The links that the file's rules control, and of which nothing was recorded."""
         recorded = {*self.links_with("running"), *self.links_with("setting")}
         return [link for link in self.network.ruled_states if link not in recorded]
 
     @property
     def without_setting(self) -> list[str]:
+        """The links whose state was recorded, but not which of several settings they had."""
         return list(filter(self.has_ruled_settings, self.links_with("running")))
 
     @property
     def at_unknown_speed(self) -> list[str]:
+        """The variable-speed pumps whose speed is neither recorded nor set by the file's rules."""
         known = {*self.links_with("setting"), *filter(self.has_ruled_settings, self.variable)}
         return [pump for pump in self.variable if pump not in known]

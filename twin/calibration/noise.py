@@ -1,4 +1,4 @@
-"""How far each signal can be trusted, as learned from what the fit leaves of it."""
+"""Learn how noisy each signal is from the residuals that the fit leaves."""
 
 from __future__ import annotations
 
@@ -26,34 +26,41 @@ ODD, WILD = 3.0, 5.0  # in standard deviations: from which a row counts less, an
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """A column for each column of the equations, side by side."""
+    """The size and the autocorrelation of the noise in each column of the equations."""
 
     kinds: Sequence[str]
     scales: Floats
     persistence: Floats  # how many rows say no more than one would, as their errors go together
-    excess: Floats | float = 0.0  # by row: the variance that makes an odd one count less
+    excess: Floats | float = 0.0  # by row: the variance that makes an outlier count less
     z_scores: Floats | float = 0.0  # by row: its distance from what the other rows expect
 
     @classmethod
     def guessed(cls, meters: Sequence[Meter], tanks: int, zones: int) -> NoiseModel:
+        """Make a first guess, before any residual is known."""
         kinds = [quantity for _, quantity in meters]
         kinds += ["gauge"] * tanks + ["balance"] * tanks + ["demand"] * zones
         return cls(kinds, np.array([_SCALES[kind][0] for kind in kinds]), np.ones(len(kinds)))
 
     def afresh(self) -> NoiseModel:
-        """For other instants of the same signals."""
+        """Forget which rows were outliers, for use on other instants of the same signals."""
         return replace(self, excess=0.0, z_scores=0.0)
 
     def variances(self, equations: Equations) -> Floats:
+        """Return the variance of each row, by instant and column."""
         own, known = self._parts(equations)
         return own + known + self.excess
 
     def cautious_variances(self, equations: Equations) -> Floats:
+        """Return the variances, enlarged for errors that persist from one instant to the next."""
         own, known = self._parts(equations)
         return own * self.persistence + known + self.excess
 
     def learned(self, equations: Equations, step: Floats, rescale: bool = True) -> NoiseModel:
-        """From the misfit that a `step` in the lasting unknowns would leave."""
+        """Estimate the noise anew, from the misfit that a `step` in the lasting unknowns would
+        leave.
+
+        Without `rescale`, only the outliers are found anew.
+        """
         own, known = self._parts(equations)
         variances = own + known + self.excess
         chain = Chain(equations, variances)
@@ -70,7 +77,7 @@ class NoiseModel:
         share = own / variances * is_noise
         found, due = (share * left**2 / variances).sum(axis=0), (share * free).sum(axis=0)
         ratio = (found + 0.1) / (due + 0.1)
-        # Where most rows are wild, it is the scale that is wrong.
+        # Where most rows are outliers, it is the scale that is wrong.
         ratio[is_noise.sum(axis=0) < 0.7 * is_there.sum(axis=0)] = np.inf
         _, least, most = np.reshape([_SCALES[kind] for kind in self.kinds], (-1, 3)).T
         scales = np.clip(self.scales * np.sqrt(np.clip(ratio, 0.3, 4)), least, most)
@@ -88,7 +95,7 @@ class NoiseModel:
 
 
 def _persistence(errors: Floats) -> float:
-    """The sum of the autocorrelations, as far as they stand above chance."""
+    """Sum the autocorrelations, as far as they stand above chance."""
     errors = errors[np.isfinite(errors)]
     if len(errors) < 12 or not (errors := errors - errors.mean()).any():
         return 1.0

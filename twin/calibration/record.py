@@ -1,7 +1,4 @@
-"""What was measured, as rows for the instants at which the network is solved.
-
-The instants at which the network is solved: on a rhythm, and on both sides of each switch.
-"""
+"""Choose the instants at which the network is solved, and sample the measurements at them."""
 
 from __future__ import annotations
 
@@ -33,6 +30,8 @@ LINK_SOLVES = 1_500_000  # what one pass over the record may cost, in links time
 
 @dataclass(frozen=True, eq=False)
 class SampledRecord:
+    """The measurements, with one row for each instant at which the network is solved."""
+
     meters: tuple[Meter, ...]
     frozen: tuple[str, ...]  # signals that stood still for much of the time
     times_s: Floats
@@ -50,27 +49,29 @@ class SampledRecord:
 
     @cached_property
     def steps_s(self) -> Floats:
-        """Since the instant before."""
+        """The time since the instant before."""
         return np.diff(self.times_s, prepend=-np.inf).clip(max=1e9)
 
     @cached_property
     def switched(self) -> Flags:
-        """Since the instant before."""
+        """Whether any link changed its state or setting since the instant before."""
         pairs = zip([self.states[0], *self.states], self.states, strict=False)
         return np.array([any(_differ(a[link], b[link]) for link in a) for a, b in pairs])
 
     @cached_property
     def toggles(self) -> Flags:
-        """By link: whether it opened or closed since the instant before."""
+        """Whether each link opened or closed since the instant before."""
         opens = np.array([[state.open for state in each.values()] for each in self.states], bool)
         return np.diff(opens, axis=0, prepend=opens[:1])
 
     def part(self, rows: slice) -> SampledRecord:
+        """Return the record of some of the instants."""
         cut = {f.name: getattr(self, f.name) for f in fields(self)[2:] if f.name != "heads_m"}
         heads_m = {source: each[rows] for source, each in self.heads_m.items()}
         return replace(self, heads_m=heads_m, **{name: each[rows] for name, each in cut.items()})
 
     def without(self, signals: Collection[str], tanks: Sequence[str]) -> SampledRecord:
+        """Return the record as if these signals were not measured. `tanks` names its levels."""
         kept = np.array([f"{name}.{what}" not in signals for name, what in self.meters], bool)
         trusted = np.array([f"{tank}.level" not in signals for tank in tanks], bool)
         return replace(
@@ -84,6 +85,7 @@ class SampledRecord:
 
 
 def record_of(history: History) -> SampledRecord:
+    """Screen a history's signals, and sample them. Raises InputError if too little is known."""
     network, measured, period = history.network, history.measured, history.period
     from_s = period.start.timestamp()
 
@@ -149,7 +151,11 @@ def _differ(one: LinkState, other: LinkState) -> bool:
 
 
 def _screened(network: Network, name: str, quantity: str, samples: Samples) -> Samples:
-    """A pump's meters may well repeat themselves, as may a dry main's and a tank's at a limit."""
+    """Drop a signal's spikes and frozen spells.
+
+    A pump's meters may rightly repeat themselves, as may those of a dry main or of a tank at a
+    limit.
+    """
     if quantity != "level":
         may_repeat = quantity != "pressure" and name in network.pumps
         return sampling.unfrozen(samples, may_repeat | (samples.values == 0) & samples.values.any())
@@ -199,9 +205,11 @@ def _states(history: History, links: Sequence[str], times_s: Floats) -> list[dic
 def choose_instants(
     measured: Measurements, links: Sequence[str], polled_s: Floats, from_s: float, size: int
 ) -> Floats:
-    """`polled_s` are the times of the best recorded signal, and `size` is the count of all links.
+    """Choose instants at a regular step, and on both sides of each switch.
 
-    A long record is thinned to an instant an hour, and then to days spread evenly over it.
+    `polled_s` are the times of the best recorded signal, and `size` is the number of links in the
+    network. A long record is thinned to one instant an hour, and then to days spread evenly over
+    it.
     """
     most = np.clip(LINK_SOLVES // size, FEWEST_AT_MOST, MOST_INSTANTS)
     switches = [switch for link in links for switch in switches_of(measured, link)]

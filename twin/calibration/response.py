@@ -1,9 +1,4 @@
-"""EPANET's answer at every instant of a record, for given values, levels and demand.
-
-Pipes differ within their group. Only a few patterns of that difference show at the meters.
-
-They are fitted too. Otherwise exact meters would have other causes bent to make up for them.
-"""
+"""Solve a candidate model at every instant of a record, for its readings and their slopes."""
 
 from __future__ import annotations
 
@@ -36,7 +31,7 @@ WEAKEST = 10.0  # such changes, over the whole record, for each unit of a patter
 
 @dataclass(frozen=True, eq=False)
 class DutyPoints:
-    """By instant and pump."""
+    """The flow and the lift of each pump at each instant."""
 
     flows_m3s: Floats  # as at full speed; NaN where it gives nothing
     lifts_m: Floats
@@ -45,10 +40,11 @@ class DutyPoints:
 
 @dataclass(frozen=True, eq=False)
 class NetworkResponse:
-    """By instant, and by meter followed by the inflow of each tank; slopes then by their cause.
+    """A model's readings by instant and meter, with their slopes in each unknown.
 
-    Slopes are taken at the usual demand. Taken at the fitted demand they would share its errors,
-    and favour any network that needs less of it to explain the noise.
+    The inflow of each tank follows the meters. Slopes are taken at the usual demand. At the fitted
+    demand they would share its errors, and favour any network that needs less of it to explain the
+    noise.
     """
 
     fitted: Floats
@@ -64,11 +60,15 @@ class NetworkResponse:
 
     @property
     def by_own(self) -> Floats:
+        """The slopes in an instant's own unknowns: its levels, and then its shares of demand."""
         return np.concatenate([self.by_level, self.by_share], axis=2)
 
 
 class CandidateModel:
-    """The network with `values` written into it. Efficiency and area do not touch its solves."""
+    """An open EPANET model of the network, with `values` written into it.
+
+    Efficiencies and tank areas are left out, since they do not affect a steady solve.
+    """
 
     def __init__(self, unknowns: Unknowns, values: Floats) -> None:
         self._unknowns = unknowns
@@ -81,13 +81,15 @@ class CandidateModel:
         self._high_m = np.array([tank.max_level_m for tank in network.tanks.values()])
 
     def close(self) -> None:
+        """Release the EPANET model."""
         self._solver.close()
 
     def read(self, record: SampledRecord, levels_m: Floats, shares: Floats) -> Floats:
+        """Return the meters' readings and the tanks' inflows, by instant."""
         return np.vstack([self._meters.read(s) for _, s in self._solve(record, levels_m, shares)])
 
     def pipe_slopes(self, record: SampledRecord) -> Iterator[tuple[slice, Floats]]:
-        """For each batch of instants, by meter and link, at the file's own demand."""
+        """Yield each batch of instants with its slopes by meter and pipe, at the file's demand."""
         power, demand = ROUGHNESS_POWER[self._unknowns.laws.formula], self._unknowns.demand
         for rows, solved in self._solve(record, record.levels_m, demand.modelled(record)):
             is_read = np.isfinite(self._meters.read(solved))
@@ -96,6 +98,7 @@ class CandidateModel:
     def respond(
         self, record: SampledRecord, at: Estimate, stalled: Collection[str]
     ) -> NetworkResponse:
+        """Return the readings at the estimate and at the usual demand, with their slopes."""
         unknowns, network, is_free = self._unknowns, self._network, record.limit == 0
         shares, size = usual_shares(unknowns, record, at.values), (len(is_free), len(self._wanted))
         usual, by_level = np.zeros(size), np.zeros((*size, len(network.tanks)))
@@ -160,7 +163,7 @@ class CandidateModel:
 
 
 def _throttle_uncertainty(by_throttle: Floats, inflows_m3s: Floats) -> Floats:
-    """What a tank's usual flow would do to each reading."""
+    """Return what each reading would change by, if a tank's usual flow were shut off."""
     tanks = inflows_m3s.shape[1]
     own = np.abs(np.diagonal(by_throttle[:, by_throttle.shape[1] - tanks :], axis1=1, axis2=2))
     usual_m3s = [typical_size(column) for column in inflows_m3s.T]
@@ -168,7 +171,11 @@ def _throttle_uncertainty(by_throttle: Floats, inflows_m3s: Floats) -> Floats:
 
 
 def scatter_patterns(unknowns: Unknowns, record: SampledRecord) -> Floats:
-    """By link and pattern; each pattern has a length of 1."""
+    """Find the patterns of roughness within groups of pipes that the meters can see.
+
+    They are fitted too, or else other causes would be bent to make up for them. The result is by
+    link and pattern, and each pattern has a length of 1.
+    """
     network, stride = unknowns.network, 1 + len(record.times_s) // INSTANTS
     pipes = [network.link_index[p] for g in unknowns.groups if len(g.pipes) > 1 for p in g.pipes]
     if not pipes:

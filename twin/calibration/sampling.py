@@ -1,4 +1,4 @@
-"""One recorded signal at instants of our choosing, whether it was polled or logged on change."""
+"""Read one recorded signal at chosen instants, whether it was polled or logged on change."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ NEAR_S = 150  # a level this close to an instant counts as read at it
 
 
 def polling_step_s(samples: Samples) -> float | None:
-    """None for a signal that keeps no rhythm."""
+    """Return the interval at which a signal was polled, or None if it was not regular."""
     steps_s = np.diff(samples.times_s)
     if len(steps_s) < 3:
         return None
@@ -27,7 +27,7 @@ def polling_step_s(samples: Samples) -> float | None:
 
 
 def unsure_spans(measured: Measurements, link: str) -> Iterator[tuple[float, float]]:
-    """Strictly between each two times, the link's state is not known."""
+    """Yield the spans of time strictly within which a link's state is not known."""
     samples = measured[f"{link}.running"]
     times_s, values = samples.times_s, samples.values
     yield -np.inf, times_s[0]
@@ -43,7 +43,7 @@ def unsure_spans(measured: Measurements, link: str) -> Iterator[tuple[float, flo
 
 
 def switches_of(measured: Measurements, link: str) -> Iterator[ObservedSwitch]:
-    """A polled state that changed across missing rows may have done so at any time among them."""
+    """Yield a link's switches. If it was polled, each may be anywhere since the last sample."""
     samples = measured[f"{link}.running"]
     step_s = _repeating_step_s(samples)
     for switch in measured.switches[link]:
@@ -53,17 +53,21 @@ def switches_of(measured: Measurements, link: str) -> Iterator[ObservedSwitch]:
 
 
 def _repeating_step_s(states: Samples) -> float | None:
-    """A timer's starts and stops keep a rhythm too, but only polling repeats a state."""
+    """Return a state's polling interval. A timer is regular too, but never repeats a state."""
     repeats = np.diff(states.values) == 0
     return polling_step_s(states) if repeats.sum() > len(repeats) / 3 else None
 
 
 def held(samples: Samples, times_s: Floats) -> Floats:
+    """Return the last value up to each time, or the first value for a time before it."""
     return samples.values[np.maximum(samples.times_s.searchsorted(times_s, "right") - 1, 0)]
 
 
 def meter_readings(samples: Samples, times_s: Floats, switched_s: Floats) -> Floats:
-    """NaN unless a sample is near, with no switch between. No sample is used twice."""
+    """Return the sample near each time, or NaN if there is none or a switch lies between.
+
+    No sample is used twice.
+    """
     if not len(samples.values):
         return np.full(len(times_s), np.nan)
     if step_s := polling_step_s(samples):
@@ -79,7 +83,7 @@ def meter_readings(samples: Samples, times_s: Floats, switched_s: Floats) -> Flo
 
 
 def level_readings(samples: Samples, times_s: Floats) -> tuple[Floats, Flags, Flags]:
-    """Interpolated levels; whether each was read; and whether it lies outside any long gap."""
+    """Return interpolated levels, whether each was read, and whether it is outside a long gap."""
     nearest = _nearest(samples.times_s, times_s)
     away_s = np.abs(samples.times_s[nearest] - times_s)
     last = len(samples.times_s) - 1
@@ -91,7 +95,7 @@ def level_readings(samples: Samples, times_s: Floats) -> tuple[Floats, Flags, Fl
 
 
 def believable_levels(samples: Samples, tank: Tank) -> Samples:
-    """Without spikes, or levels that no offset could explain."""
+    """Drop spikes, and levels that no offset of the gauge could explain."""
     middle_m = (tank.min_level_m + tank.max_level_m) / 2
     samples = _only(samples, np.abs(samples.values - middle_m) <= 0.75 * tank.range_m + 1)
     if len(samples.values) < 5:
@@ -102,7 +106,7 @@ def believable_levels(samples: Samples, tank: Tank) -> Samples:
 
 
 def unfrozen(samples: Samples, excused: Flags) -> Samples:
-    """Without the hours for which a sensor repeated itself to the last digit."""
+    """Drop the hours for which a sensor repeated itself to the last digit, unless `excused`."""
     if not len(samples.values):
         return samples
     firsts = np.flatnonzero(np.diff(samples.values, prepend=np.nan) != 0)
@@ -113,14 +117,14 @@ def unfrozen(samples: Samples, excused: Flags) -> Samples:
 
 
 def typical_size(readings: Floats) -> float:
-    """Of those that are not at rest."""
+    """Return the upper quartile of the readings' sizes, leaving out those at rest."""
     sizes = np.abs(readings[np.isfinite(readings)])
     sizes = sizes[sizes > STILL_M3S]
     return float(np.quantile(sizes, 0.75)) if len(sizes) else 10 * STILL_M3S
 
 
 def without_absurd(readings: Floats) -> Floats:
-    """Such as a logger's -9999. Lesser spikes are for the fit to weigh."""
+    """Replace readings such as a logger's -9999 with NaN. Lesser spikes are left to the fit."""
     return np.where(np.abs(readings) <= 6 * typical_size(readings), readings, np.nan)
 
 

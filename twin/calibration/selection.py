@@ -1,6 +1,6 @@
-"""Which causes the record calls for. The rest of the model stays as the file has it.
+"""List the ways in which a model or a sensor can be wrong, and select those that the record shows.
 
-The ways in which a model goes stale or a sensor errs, and how far each is likely to go.
+The rest of the model stays as the file has it.
 """
 
 from __future__ import annotations
@@ -28,7 +28,10 @@ METERS_TO_A_FAULT = 12
 
 @dataclass(frozen=True)
 class ErrorCause:
-    """It moves some unknowns together. Sizes are standard deviations."""
+    """One way in which a model can be wrong. It moves some unknowns together.
+
+    Its sizes are standard deviations.
+    """
 
     family: str
     moves: Mapping[int, float]
@@ -39,16 +42,20 @@ class ErrorCause:
 
     @property
     def key(self) -> Hashable:
+        """What identifies the cause from one round to the next: the unknowns that it moves."""
         return tuple(self.moves.items())
 
 
 # Pumps wear in head or in flow, or run at another speed or with a trimmed impeller.
 _PUMP_WAYS = ((1, 0, 0.08), (0, 1, 0.12), (2, 1, 0.04))
-_OBSERVABLE = 0.15  # the record feels a value if it would notice this much, were all else known
+_OBSERVABLE = 0.15  # a value is observable if a change of this size shows, all else being known
 
 
 def causes_of(unknowns: Unknowns, record: SampledRecord, information: Floats) -> list[ErrorCause]:
-    """`information` is by unknown. One that the record does not feel shares no cause."""
+    """List every possible cause of error in this network and its sensors.
+
+    `information` is by unknown. An unknown that the record cannot show shares no cause with others.
+    """
     is_observable = information * _OBSERVABLE**2 > 1
     causes = [
         *_pumps(unknowns, is_observable.tolist()),
@@ -130,7 +137,7 @@ def _sets(keyed: Iterable[tuple[Hashable, int]]) -> list[list[int]]:
 
 
 class CauseSelection:
-    """The record's normal equations, in terms of the causes."""
+    """Bayesian selection among the causes, on the record's normal equations."""
 
     def __init__(
         self,
@@ -140,7 +147,7 @@ class CauseSelection:
         matrix: Floats,
         right_side: Floats,
     ) -> None:
-        """`matrix` and `right_side` are for a step from `values`."""
+        """`matrix` and `right_side` are the normal equations of a step from `values`."""
         shape, rest, demand = unknowns["shape"], slice(unknowns["shape"].start), unknowns.demand
         right_side = right_side + matrix @ values
         priors = (np.linalg.inv(demand.shape_covariance(zone)) for zone in range(demand.zones))
@@ -159,10 +166,11 @@ class CauseSelection:
         self._sizes = np.array([(c.absent, c.present, GROSS_SIZE * c.present) for c in self.causes])
 
     def sizes(self, grades: Ints) -> Floats:
+        """Return each cause's prior standard deviation at its grade: absent, present or gross."""
         return self._sizes[np.arange(len(grades)), grades]
 
     def amounts(self, sizes: Floats) -> tuple[Floats, Floats]:
-        """The mean and covariance of the causes, if each is expected to be of its size."""
+        """Return the posterior mean and covariance of the causes, given their prior `sizes`."""
         scaled = self._matrix * np.outer(sizes, sizes)
         # Rounding can leave a direction of which nothing is known slightly negative.
         strengths, directions = np.linalg.eigh(scaled)
@@ -170,15 +178,16 @@ class CauseSelection:
         return spread @ (spread.T @ self._right_side), spread @ spread.T
 
     def values(self, amounts: Floats) -> Floats:
-        """All the unknowns, with the usual day that goes best with the others."""
+        """Convert amounts of the causes into all unknowns, with the usual day that fits best."""
         rest = self._moves @ amounts
         return np.concatenate([rest, self._shapes[:, -1] - self._shapes[:, :-1] @ rest])
 
     def covariance(self, of_causes: Floats) -> Floats:
+        """Convert a covariance of the causes into one of the unknowns."""
         return self._moves @ of_causes @ self._moves.T
 
     def alternatives(self, grades: Ints) -> tuple[Floats, Floats]:
-        """Two alternatives to what was chosen, and the covariance of the first.
+        """Return two alternatives to the chosen values, and the covariance of the first.
 
         In the first, anything may be a little wrong. In the second the file's demands are right,
         however wrong that makes pumps and tanks: without a flow meter, all three scale together.
@@ -192,7 +201,7 @@ class CauseSelection:
         return np.array(alternatives), self.covariance(spread)
 
     def choose(self) -> Ints:
-        """The most probable grade of each cause, searched from none and from all."""
+        """Return the most probable grade of each cause, searching both from none and from all."""
         families = np.array([cause.family for cause in self.causes])
         costs = np.array([cause.cost for cause in self.causes])
         is_scatter = families == "scatter"  # which is there as a whole, or not at all
@@ -241,7 +250,10 @@ class _Choice:
     score: float  # the logarithm of its probability
 
     def best(self) -> _Choice:
-        """One cause can stand in for another, so each that is found is also tried without."""
+        """Climb to the best grades.
+
+        One cause can stand in for another, so each is also left out.
+        """
         best = self._climbed()
         for _ in range(3):
             before = best.score

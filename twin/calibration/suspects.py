@@ -1,4 +1,4 @@
-"""Sensors that cannot be right."""
+"""Find the sensors that cannot be right."""
 
 from __future__ import annotations
 
@@ -21,13 +21,18 @@ IDLE = 0.05  # of what a pump's meter reads when it runs
 
 @dataclass(frozen=True)
 class ZeroCorrection:
+    """A record with the zeros of its pump meters corrected, and what was found in doing so."""
+
     record: SampledRecord
     zeros: dict[str, tuple[float, float]]  # by signal: its reading at rest, and the spread of that
     dead: list[str]  # signals that do not follow their pump
 
 
 def zeroed(network: Network, record: SampledRecord) -> ZeroCorrection:
-    """A pump at rest shows the zero of its meters, and says nothing else."""
+    """Correct each pump meter by what it reads at rest, and drop the readings at rest.
+
+    A meter that does not follow its pump is dropped altogether, as are absurd readings.
+    """
     readings, zeros, dead = record.readings.copy(), {}, []
     for (name, quantity), column in zip(record.meters, readings.T, strict=True):
         if quantity != "pressure" and name in record.states[0]:
@@ -52,7 +57,7 @@ def zeroed(network: Network, record: SampledRecord) -> ZeroCorrection:
 def disagreeing(
     unknowns: Unknowns, record: SampledRecord, noise: NoiseModel, excused: Collection[str]
 ) -> str | None:
-    """The sensor, if any, that no network reconciles with the rest while they agree."""
+    """Return the one sensor that the fit cannot reconcile with the others, if there is one."""
     signals = [f"{name}.{quantity}" for name, quantity in record.meters]
     signals += [f"{tank}.level" for tank in unknowns.network.tanks]
     counts = np.hstack([np.isfinite(record.readings), record.is_read]).sum(axis=0)

@@ -1,9 +1,4 @@
-"""All that is fitted and lasts the whole record, as one vector in which 0 is the file's value.
-
-Where a fit stands.
-
-Pipes that are taken to have aged alike: of one pressure zone, size and stated roughness.
-"""
+"""The unknowns of a fit: their order in one vector, the groups of pipes, and an estimate."""
 
 from __future__ import annotations
 
@@ -68,6 +63,11 @@ MOST_ZONES = 16
 
 
 class Unknowns:
+    """The layout of the vector of all values that are fitted and last for the whole record.
+
+    A value of 0 means the file's own. Indexing by a kind gives its slice of the vector.
+    """
+
     def __init__(
         self, network: Network, meters: Sequence[Meter], scatter: Floats | None = None
     ) -> None:
@@ -112,13 +112,16 @@ class Unknowns:
         return self._places[kind]
 
     def indexes(self, kind: Kind) -> range:
+        """Return the places in the vector of the unknowns of one kind."""
         return range(self[kind].start, self[kind].stop)
 
     def roughness_factors(self, values: Floats) -> Floats:
-        """By link."""
+        """Return the factor on each link's roughness that `values` give."""
         return np.asarray(np.exp(self.roughening @ values[self.pipes]))
 
     def revision(self, values: Floats) -> Revision:
+        """Convert `values` into the changes to the network file."""
+
         def named(names: Iterable[str], factors: Floats) -> dict[str, float]:
             pairs = zip(names, factors.round(6).tolist(), strict=True)
             return {name: factor for name, factor in pairs if factor != 1}
@@ -138,13 +141,15 @@ class Unknowns:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """The present value of every unknown: the lasting ones, and those of each instant."""
+
     values: Floats  # see Unknowns
     levels_m: Floats  # by instant and tank
     shares: Floats  # by instant and zone: demand, as a share of the zone's mean in the file
 
 
 def usual_shares(unknowns: Unknowns, record: SampledRecord, values: Floats) -> Floats:
-    """The demand of the usual day, which is the file's as far as `values` do not reshape it."""
+    """Return the demand of the usual day: the file's, as scaled and reshaped by `values`."""
     demand, shapes = unknowns.demand, values[unknowns["shape"]].reshape(-1, SHAPES)
     shaped = demand.modelled(record) + np.einsum("kzs,zs->kz", demand.shapes(record), shapes)
     return np.asarray(np.exp(values[unknowns["demand"]]) * shaped)
@@ -152,6 +157,8 @@ def usual_shares(unknowns: Unknowns, record: SampledRecord, values: Floats) -> F
 
 @dataclass(frozen=True)
 class PipeGroup:
+    """Pipes that are taken to have aged alike: of one pressure zone, size and stated roughness."""
+
     zone: str  # a tank, a source or a junction in it; "" for all the smallest zones together
     size: int
     material: float | None
@@ -159,6 +166,7 @@ class PipeGroup:
 
 
 def pipe_groups(network: Network, laws: Laws) -> list[PipeGroup]:
+    """Group the pipes by pressure zone and size, and by roughness if that stands for a material."""
     part = Zones.between_head_changes(network)
     stated = pipes_with_roughness(network)
     pipes = {k: link for k, link in enumerate(network.links.values()) if link.id in stated}

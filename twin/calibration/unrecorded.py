@@ -1,4 +1,4 @@
-"""What the record lacks: states and settings that the file's rules work, and shut tanks."""
+"""Infer what the record lacks: states and settings under the file's rules, and shut tanks."""
 
 from __future__ import annotations
 
@@ -25,8 +25,11 @@ LEVEL_NOISE_M = 0.03
 
 
 def completed(history: History, unknowns: Unknowns, record: SampledRecord) -> SampledRecord:
-    """The file's rules give a first answer. A stale model misses its own thresholds, so each
-    state is then changed where the other clearly fits the record better."""
+    """Fill in the link states that were not recorded, and which full tanks were shut off.
+
+    The file's rules give a first answer. A stale model misses its own thresholds, so each state is
+    then changed wherever the opposite clearly fits the record better.
+    """
     stateless, is_full = history.without_state, record.limit > 0
     if stateless or history.without_setting:
         record = _by_rules(history, record)
@@ -85,7 +88,7 @@ def _by_rules(history: History, record: SampledRecord) -> SampledRecord:
 
 
 def _misfit(unknowns: Unknowns, twin: CandidateModel, record: SampledRecord) -> Floats:
-    """By instant, on a scale at which a stale model still counts as near."""
+    """Return the misfit by instant, on a scale at which a stale model still counts as near."""
     tanks, count = unknowns.network.tanks.values(), len(record.meters)
     read = twin.read(record, record.levels_m, unknowns.demand.modelled(record))
     scales = [

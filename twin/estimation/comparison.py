@@ -1,8 +1,9 @@
-"""A run of the twin beside what was measured at the same instants."""
+"""Compare a run of the twin with what was measured at the same instants."""
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from twin.estimation.measurements import Measurements
 from twin.hydraulics.run import Run
@@ -13,12 +14,14 @@ STILL_M3S = 1e-5
 
 
 class SamplePairs(NamedTuple):
+    """The samples of one signal, and what the twin predicts at their instants."""
+
     measured: Floats
     predicted: Floats
 
 
 def predicted_rows(run: Run, name: str, quantity: str) -> Floats | None:
-    """None where the twin has no such thing."""
+    """Return a flow, pressure or power for each row of a run, or None if it has no such signal."""
     network = run.network
     if quantity == "flow" and name in network.links:
         return run.flow_m3s(name)
@@ -30,7 +33,7 @@ def predicted_rows(run: Run, name: str, quantity: str) -> Floats | None:
 
 
 def compare(run: Run, measured: Measurements) -> dict[str, SamplePairs]:
-    """Flows, pressures and powers, by signal, leaving out the instants when both are idle."""
+    """Pair each measured flow, pressure and power with the run's, except when both are zero."""
     from_s, pairs = run.conditions.start.timestamp(), {}
     for quantity in COMPARED:
         for name in measured.ids(quantity):
@@ -44,10 +47,15 @@ def compare(run: Run, measured: Measurements) -> dict[str, SamplePairs]:
 
 
 def level_errors_m(run: Run, measured: Measurements) -> dict[str, float]:
-    """Predicted less measured at the run's end, for the tanks measured at both its ends."""
+    """Return predicted less measured level at the run's end, for tanks measured at both ends."""
     from_s, errors_m = run.conditions.start.timestamp(), {}
     for tank, level_m in run.final_levels_m.items():
         first_m, last_m = (measured[f"{tank}.level"].at(from_s + s) for s in run.times_s[[0, -1]])
         if np.isfinite(first_m + last_m):
             errors_m[tank] = level_m - last_m
     return errors_m
+
+
+def rms(errors: ArrayLike) -> float:
+    """Return the root mean square of the errors, leaving out any that are NaN."""
+    return float(np.sqrt(np.nanmean(np.square(errors))))

@@ -1,4 +1,4 @@
-"""Where the record departs from the twin's version of it: in energy, and in stored water."""
+"""Measure how far the twin's version of a record is off, in energy and in stored water."""
 
 from __future__ import annotations
 
@@ -18,21 +18,30 @@ from twin.steps import HOUR_S, Floats
 
 @dataclass(frozen=True, eq=False)
 class Departure:
+    """The differences between the record and the twin's version of it, used to correct a saving."""
+
     power_factors: Mapping[str, float]
     """By metered pump: the meter's energy as a multiple of the twin's."""
     error: TwinError
 
     def as_metered(self, run: Run) -> Run:
-        """Both sides of a comparison must have the same pumps, so both go through this."""
+        """Scale a run's pump powers to what the meters showed.
+
+        Both sides of a comparison must have the same pumps, so both go through this.
+        """
         factors = [self.power_factors.get(pump, 1.0) for pump in run.network.pumps]
         return replace(run, powers_kw=run.powers_kw * factors)
 
     def as_measured(self, recorded: Ledger) -> Ledger:
+        """Correct a ledger's stored water to what the level gauges showed."""
         return replace(recorded, gained_m3=recorded.gained_m3 - self.error.stored_m3)
 
 
 def departure_of(runs: Sequence[Run], measured: Measurements, meters: Sequence[Meter]) -> Departure:
-    """`runs` follow one another, each from the levels measured at its start."""
+    """Compare the twin's energy and stored water with the measured ones.
+
+    The `runs` must follow one another, each from the levels measured at its start.
+    """
     whole, factors = joined(runs), dict[str, float]()
     errors_kwh = dict.fromkeys(whole.network.pumps, 0.0)
     for pumps, samples in _metered(whole, measured, meters):
@@ -53,7 +62,7 @@ def departure_of(runs: Sequence[Run], measured: Measurements, meters: Sequence[M
 def _metered(
     run: Run, measured: Measurements, meters: Sequence[Meter]
 ) -> Iterator[tuple[Sequence[str], Samples]]:
-    """Each pump's own meter; or its unit's, which is what the bill goes by, if one lacks that."""
+    """Yield each power meter's pumps and samples. A billing meter is used if a pump has no own."""
     own = {*measured.ids("power")} & run.network.pumps.keys()
     for meter in meters:
         if meter.name in measured.ids("power") and not own >= {*meter.pumps}:
@@ -63,7 +72,7 @@ def _metered(
 
 
 def _energies_kwh(run: Run, pumps: Sequence[str], samples: Samples) -> tuple[float, float]:
-    """The meter's and the twin's, leaving out the meter's gaps. A sample holds until the next."""
+    """Return the metered energy and the twin's, without gaps. A sample holds until the next."""
     seconds = samples.times_s - run.conditions.start.timestamp()
     edges_s, is_covered = np.clip(seconds, 0, run.times_s[-1]), np.diff(seconds) <= LONGEST_GAP_S
     power_kw: Floats = np.sum([run.power_kw(pump) for pump in pumps], axis=0)

@@ -1,9 +1,4 @@
-"""How far the twin has been from the measurements in the last hours that were seen.
-
-Pump wear, learned slowly from the flow that a pump fails to give.
-
-A likely burst: a zone keeps using far more water than forecast.
-"""
+"""Follow the twin's residuals from one interval to the next: drift, pump wear and bursts."""
 
 from __future__ import annotations
 
@@ -32,24 +27,33 @@ LEVEL_ERROR_M = 0.03  # and to more than a level sensor's error could explain
 
 
 class Residual(NamedTuple):
-    """Predicted less measured. For a level it is summed over the hours; otherwise it is a mean."""
+    """A signal's predicted less measured value, beside the size of the measured one.
+
+    Over several intervals a level's errors are summed, and those of other signals are averaged.
+    """
 
     error: float
     measured: float
 
 
 class IntervalResiduals(NamedTuple):
+    """The residual of each signal in one interval."""
+
     duration_s: int
     errors: Mapping[str, Residual]  # by signal
 
 
 class Drift:
-    """Only newer evidence displaces old: neither a clock nor an outage makes the twin right."""
+    """How far the twin has been from the measurements in the last six hours that were observed.
+
+    Old residuals give way only to newer ones, so that an outage or a clock change clears nothing.
+    """
 
     def __init__(self, evidence: Iterable[IntervalResiduals] = ()) -> None:
         self.evidence = deque(evidence)
 
     def add(self, interval: Interval) -> None:
+        """Record an interval's residuals, and forget the oldest ones."""
         errors = {
             f"{tank}.level": Residual(error_m, interval.run.final_levels_m[tank] - error_m)
             for tank, error_m in interval.level_errors_m.items()
@@ -63,6 +67,7 @@ class Drift:
             self.evidence.popleft()
 
     def errors(self) -> dict[str, Residual]:
+        """Return each signal's residual over the window. A meter needs an hour of samples."""
         errors = {}
         for signal in dict.fromkeys(name for each in self.evidence for name in each.errors):
             seen = [each for each in self.evidence if signal in each.errors]
@@ -75,19 +80,21 @@ class Drift:
 
 
 class Wear:
-    """Each metered pump's head as a share of the model's."""
+    """Learns each metered pump's head, as a share of the model's, from the flow that it gives."""
 
     def __init__(self, head_factors: Mapping[str, float] | None = None) -> None:
         self._factors = dict(head_factors or {})
 
     @property
     def head_factors(self) -> dict[str, float]:
+        """The rounded factor of each pump whose head differs from the model's."""
         rounded = {
             p: round(round(f / RESOLUTION) * RESOLUTION, 3) for p, f in self._factors.items()
         }
         return {pump: factor for pump, factor in rounded.items() if factor != 1}
 
     def learn(self, interval: Interval) -> None:
+        """Move each factor a little, by the share of its flow that the pump fell short by."""
         for pump in interval.run.network.pumps:
             if (pairs := interval.pairs.get(f"{pump}.flow")) is None:
                 continue
@@ -103,7 +110,10 @@ class Wear:
 
 
 class BurstDetector:
-    """A cumulative sum of unusual volume for one zone. Noise in the levels cancels in it."""
+    """Detects a likely burst: a zone that keeps using far more water than was forecast.
+
+    It is a cumulative sum (CUSUM) of the excess volume, in which the noise of the levels cancels.
+    """
 
     def __init__(self, least_m3s: float, tank_area_m2: float, accept_after: timedelta) -> None:
         self.likely_since: datetime | None = None
@@ -114,10 +124,15 @@ class BurstDetector:
 
     @property
     def loss_m3s(self) -> float:
+        """The estimated flow of the burst, or 0 if none is likely."""
         return max(self._excess_m3s, 0) if self.likely_since else 0.0
 
     def add(self, start: datetime, duration_s: int, excess_m3s: float, band_m3s: float) -> None:
-        """`excess_m3s` is demand less forecast; `band_m3s` the band's top less the forecast."""
+        """Add an interval to the sum, and decide whether a burst is likely.
+
+        `excess_m3s` is demand less forecast, and `band_m3s` is the top of the band less the
+        forecast.
+        """
         allowance_m3s = max(BAND_WIDTHS * band_m3s, self._least_m3s)
         enough_m3 = allowance_m3s * EVIDENCE_S + self._level_error_m3
         total_m3 = self._sum_m3 + (excess_m3s - allowance_m3s) * duration_s

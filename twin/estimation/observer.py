@@ -1,9 +1,7 @@
-"""Run the twin over an interval that is past, and close each zone's water balance.
+"""Estimate demand: run the twin over a past interval, and close each zone's water balance.
 
-Demand is what the meters let in, less what the tanks gained. Counting both as departures from the
-twin's run lets the twin fill in between sparse samples, and stand in for a missing meter.
-
-What pumps and valves were seen to do, as a schedule that the twin can follow.
+Demand is what the meters let in, less what the tanks gained. Both are counted as differences from
+the twin's run, so that the twin fills in between sparse samples and stands in for a missing meter.
 """
 
 from __future__ import annotations
@@ -42,7 +40,7 @@ WORTH_PLACING_S = 600  # a switch known to within less stays in the middle of it
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """The twin's best account of an interval: under the recorded actions and the derived demand."""
+    """The twin's run of a past interval, under the recorded actions and the estimated demand."""
 
     run: Run
     schedule: Schedule
@@ -53,15 +51,20 @@ class Interval:
 
     @property
     def start(self) -> datetime:
+        """The time at which the interval begins."""
         return self.run.conditions.start
 
     @property
     def duration_s(self) -> int:
+        """The length of the interval."""
         return self.run.conditions.duration_s
 
 
 class Observer:
-    """`usual` holds the speeds and settings of links whose own are not measured."""
+    """Estimates each zone's demand, one interval after another, from levels, flows and switches.
+
+    `usual` holds the speeds and settings of the links at which they are not measured.
+    """
 
     def __init__(
         self,
@@ -79,18 +82,24 @@ class Observer:
 
     @property
     def network(self) -> Network:
+        """The network that the twin runs, with its present pump wear."""
         return self._simulator.network
 
     def close(self) -> None:
+        """Release the EPANET model."""
         self._simulator.close()
 
     def wear(self, head_factors: Mapping[str, float]) -> None:
+        """Give the twin's pumps these head factors from now on."""
         if head_factors != self.network.pump_head_factors:
             self.close()
             self._simulator = Simulator(self.network.adjusted(head_factors))
 
     def follow(self, measured: Measurements, start: datetime, duration_s: int) -> Interval:
-        """What is not measured carries on from the interval before."""
+        """Estimate an interval's demand, and return the twin's run under it.
+
+        Whatever is not measured carries on from the interval before.
+        """
         conditions = self._conditions(measured, start, duration_s)
         edges_s = [0, duration_s]
         modelled = np.array(
@@ -155,7 +164,7 @@ class Observer:
         return self._simulator.run(conditions, schedule), schedule
 
     def _innovation_m3(self, run: Run, measured: Measurements) -> Floats:
-        """By zone: how much more water was used than in the run. NaN where that is unknown."""
+        """Return how much more water each zone used than in the run, or NaN if that is unknown."""
         if not run.complete or run.unbalanced_at_s is not None:
             return np.full(len(self.zones), np.nan)
         pairs, errors_m = compare(run, measured), level_errors_m(run, measured)
@@ -183,7 +192,7 @@ class Observer:
 
 
 def _unpredicted_m3(run: Run, meter: str, pairs: SamplePairs) -> float:
-    """A meter's departure from the twin, over the time for which water flowed through it."""
+    """Return the volume that a meter showed beyond the twin's, while water flowed through it."""
     flows_m3s = predicted_rows(run, meter, "flow")
     assert flows_m3s is not None
     flowing_s = run.lengths_s[np.abs(flows_m3s) > STILL_M3S].sum() or run.times_s[-1]
@@ -199,7 +208,10 @@ def _known(values: Mapping[str, float]) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class ObservedActions:
-    """Over one interval. Links that were not seen are left out, and follow their own rules."""
+    """What pumps and valves were seen to do in one interval.
+
+    Links that were not observed are left out, and follow the file's own rules.
+    """
 
     from_s: float
     until_s: float
@@ -210,6 +222,7 @@ class ObservedActions:
     def seen(
         cls, network: Network, measured: Measurements, from_s: float, until_s: float
     ) -> ObservedActions:
+        """Collect each link's first state and its switches from the measurements."""
         first, within = {}, {}
         for link, switches in measured.switches.items():
             if link in network.links and math.isfinite(measured[f"{link}.running"].held(from_s)):
@@ -221,7 +234,7 @@ class ObservedActions:
     def schedule(
         self, network: Network, measured: Measurements, usual: Mapping[str, float | None]
     ) -> tuple[dict[str, Steps], frozenset[str]]:
-        """The schedule, and the valves in it whose value is a setting."""
+        """Return the actions as a schedule, and the valves in it whose value is a setting."""
         schedule, regulated = {}, set()
         for link in self.first:
             kind, settings = network.links[link].kind, measured[f"{link}.setting"]
@@ -248,9 +261,10 @@ class ObservedActions:
     def placed(
         self, run: Run, zones: Sequence[Zone], innovation_m3: Floats, uncertainty_m3: Floats
     ) -> ObservedActions | None:
-        """Move loosely timed switches to where the zones' demand surprises least, if there are any.
+        """Move switches of uncertain time to where they best explain each zone's water balance.
 
-        With hourly samples, a pump assumed to start half an hour early would show as demand.
+        With hourly samples, a pump that is assumed to start half an hour early would show as
+        demand. Returns None if no switch is that uncertain.
         """
         loose = [
             (link, k, switch)

@@ -1,7 +1,7 @@
-"""How the tanks answer to a switch, on the twin and in the record.
+"""Compare the tanks' step response to a switch, on the twin and in the record.
 
-A derived demand can hide any steady error of a pump or a tank. But consumers do not know when a
-pump starts: if their demand seems to jump just then, the twin has the step wrong.
+An estimated demand can hide any steady error of a pump or a tank. But consumers do not know when a
+pump starts, so if their demand seems to jump just then, the twin has the step wrong.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _CLEAR = 0.03  # of a tank's range: nearer its top or floor, a valve may hold it
 
 @dataclass(frozen=True)
 class StepResponse:
-    """Sums over the switches of one link at one zone, which add up across periods."""
+    """Sums over the switches of one link at one zone. Those of several periods can be added."""
 
     link: str
     zone: str
@@ -40,19 +40,28 @@ class StepResponse:
 
     @property
     def error(self) -> float:
-        """The share of the twin's step that the tanks do not show; negative if they show more."""
+        """The share of the twin's step that the tanks do not show.
+
+        It is negative if they show more.
+        """
         return self.products / self.steps
 
     @property
     def doubt(self) -> float:
-        """Two standard errors; and a swing, which no count averages out if a timer switches."""
+        """The uncertainty of `error`: two standard errors, plus an hour's usual change of demand.
+
+        That change does not average out if a timer switches the link at the same time every day.
+        """
         swing_m3s = _SWING * self.typical_m3s
         scatter = (max(self.jumps - self.error * self.products, 0) + swing_m3s**2) / self.count
         return 2 * math.sqrt(scatter / self.steps) + swing_m3s / math.sqrt(self.steps / self.count)
 
 
 def responses(run: Run, zone: Zone, measured: Measurements) -> Iterator[StepResponse]:
-    """`run` is the twin under the recorded actions."""
+    """Yield the step response of each link at a zone.
+
+    `run` is the twin under the recorded actions.
+    """
     network, begins_s = run.network, run.conditions.start.timestamp()
     balance = _Balance(run, zone, measured)
     switches = _events(zone, measured)
@@ -84,7 +93,7 @@ def responses(run: Run, zone: Zone, measured: Measurements) -> Iterator[StepResp
 
 
 def _events(zone: Zone, measured: Measurements) -> list[tuple[ObservedSwitch, str]]:
-    """Switches too close to be told apart count as one, under the first one's link."""
+    """List a zone's switches. Those too close to tell apart count as one, of the first link."""
     switches = ((each, link) for link in zone.inlets for each in measured.switches.get(link, ()))
     events: list[tuple[ObservedSwitch, str]] = []
     for switch, link in sorted(switches, key=lambda each: each[0].earliest_s):
@@ -98,7 +107,7 @@ def _events(zone: Zone, measured: Measurements) -> list[tuple[ObservedSwitch, st
 def _either_side(
     near: Sequence[ObservedSwitch], has_earlier: bool, times_s: Floats
 ) -> list[tuple[float, float]] | None:
-    """About an hour of samples before a switch and after it, in which nothing else switched."""
+    """Find about an hour of samples on each side of a switch, in which nothing else switched."""
     switch, later = near[has_earlier], near[has_earlier + 1 :]
     from_s, until_s = (
         near[0].latest_s if has_earlier else 0,
@@ -136,7 +145,7 @@ class _Balance:
         )
 
     def over(self, from_s: float, until_s: float) -> Floats:
-        """The twin's mean supply, and the demand beyond its pattern that the levels then imply."""
+        """Return the twin's mean supply, and the demand beyond the usual that the levels imply."""
         seconds = np.array([from_s, until_s]) - self._begins_s
         supplied_m3, patterned_m3 = (
             float(np.diff(np.interp(seconds, self._times_s, each))[0])

@@ -1,4 +1,4 @@
-"""Which pumps' size a set of meters can show. Levels alone give only a ratio of pump to tank."""
+"""Find the pumps whose size no meter shows. Levels alone give only a ratio of pump to tank."""
 
 from collections.abc import Collection, Iterator
 
@@ -11,7 +11,10 @@ _LITTLE = 0.1  # of a pump's flow, drawn between it and its meter
 def unsized_pumps(
     network: Network, flows: Collection[str], powers: Collection[str], pressures: Collection[str]
 ) -> Iterator[str]:
-    """Each collection holds the ids at which that quantity is measured."""
+    """Yield the pumps whose flow and head cannot be told from these meters.
+
+    Each collection holds the ids at which that quantity is measured.
+    """
     apart = Zones.between_pumps(network)
     between = Zones.between_pumps(network, flows)
     for name, pump in network.pumps.items():

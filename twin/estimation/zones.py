@@ -16,6 +16,8 @@ from twin.steps import Floats
 
 @dataclass(frozen=True)
 class Zone:
+    """A part of the network whose demand can be estimated from its tanks and its flow meters."""
+
     name: str
     consumers: tuple[str, ...]
     tanks: tuple[str, ...]
@@ -24,16 +26,18 @@ class Zone:
     base_m3s: Mapping[int, float]  # the model's demand, by pattern
 
     def modelled_m3s(self, network: Network, conditions: Conditions, edges_s: ArrayLike) -> Floats:
-        """The model's own mean demand between each two of `edges_s`."""
+        """Return the model's own mean demand between each two of `edges_s`."""
         parts = [
             conditions.pattern(network, *each).means(edges_s) for each in self.base_m3s.items()
         ]
         return np.asarray(np.sum(parts, axis=0))
 
     def typical_m3s(self, network: Network) -> float:
+        """Return the model's demand, averaged over its patterns."""
         return float(sum(b * np.mean(network.patterns[k]) for k, b in self.base_m3s.items()))
 
     def tank_area_m2(self, network: Network) -> float:
+        """Return the sum of the mean surface areas of the zone's tanks."""
         tanks = (network.tanks[name] for name in self.tanks)
         return sum(tank.capacity_m3 / tank.range_m for tank in tanks if tank.range_m)
 

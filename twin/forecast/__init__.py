@@ -1,1 +1,1 @@
-"""Demand by zone and hour, with a band. `demand.forecast_demand` is the way in."""
+"""Forecast demand by zone and hour, with a band. The entry point is `demand.forecast_demand`."""

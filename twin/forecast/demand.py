@@ -1,6 +1,7 @@
-"""The demand forecast, the same for the live cycle and for `hydrohelm forecast`.
+"""The demand forecast, for the live cycle and for `hydrohelm forecast`.
 
-While history is short: the model's own pattern, bent toward what has been measured.
+A zone with a week of history is forecast by regression. One with less follows the model's own
+pattern, corrected by what has been measured.
 """
 
 from collections.abc import Container
@@ -30,7 +31,10 @@ NORMAL_80 = 1.28
 
 @dataclass(frozen=True)
 class DemandForecast:
-    """Hourly means by UTC time, a column for each zone. `low` to `high` is the 80% band."""
+    """Forecast hourly means by UTC time, a column for each zone.
+
+    `low` to `high` is the 80% band.
+    """
 
     low: pd.DataFrame
     expected: pd.DataFrame
@@ -88,7 +92,7 @@ def forecast_demand(
 
 
 def _learned(features: Features, past_days: int, future_days: int) -> Floats:
-    """One fit for the first day, one for the second, and one for all the rest."""
+    """Forecast by regression, with separate fits for the first day, the second and the rest."""
     parts = []
     for ahead in np.split(np.arange(future_days), [1, 2]):
         if len(ahead):
@@ -116,7 +120,10 @@ def _pattern(days: Days, patterns: pd.DataFrame | None, name: str, demand: Float
 
 
 def corrected_pattern(demand: Floats, pattern: Floats, past_days: int) -> ForecastBand:
-    """For one zone. Both are [day, hour]; the result covers the days after `past_days`."""
+    """Forecast one zone from its pattern, with level and shape moved toward the measurements.
+
+    Both arrays are [day, hour]. The result covers the days after `past_days`.
+    """
     measured, modelled = demand[:past_days], pattern[:past_days]
     known = np.isfinite(measured - modelled)
     typical = np.nanmean(np.abs(pattern)) or 1.0
@@ -134,7 +141,7 @@ def corrected_pattern(demand: Floats, pattern: Floats, past_days: int) -> Foreca
 
 
 def mean_day(demand: Floats) -> Floats:
-    """A pattern for a zone that has none: the mean of each hour, with gaps bridged."""
+    """Make a pattern for a zone that has none: the mean of each hour, with gaps interpolated."""
     counts = np.isfinite(demand).sum(axis=0)
     hours = np.flatnonzero(counts)
     means = np.nansum(demand, axis=0)[hours] / counts[hours]

@@ -1,7 +1,4 @@
-"""What was known at the start of a day about a later day, as inputs for the regression.
-
-Running averages of each hour of the day and of the week, as they stood at each day's start.
-"""
+"""The regression's inputs: what was known at the start of a day about a later day."""
 
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
@@ -27,17 +24,20 @@ _PREDICTOR_LIMIT = 5.0  # in spreads
 
 @dataclass(frozen=True)
 class Profiles:
+    """Running averages of each hour of the day and of the week, as of the start of each day."""
+
     daily: Floats  # [half-life, zone, day, hour], without the weekday's effect
     weekly: Floats  # [half-life, zone, day, weekday, hour]: that effect
-    spread: Floats  # [zone, day]: the usual size of a surprise
+    spread: Floats  # [zone, day]: the usual size of a residual
     residual: Floats  # [zone, day, hour]: measured less expected, 0 in a gap
 
     def weekday_effect(self, origins: NDArray[np.intp], weekdays: NDArray[np.intp]) -> Floats:
+        """Return the effect of the given weekdays, as it was known on each day in `origins`."""
         return self.weekly[:, :, origins[:, None], weekdays, _HOURS]
 
 
 class _FadingMean:
-    """A mean that forgets at several rates at once, and waits through gaps."""
+    """An exponentially weighted mean at several half-lives at once, which pauses in gaps."""
 
     def __init__(self, half_lives: tuple[float, ...], shape: tuple[int, ...], prior: float) -> None:
         self._keep = np.reshape(0.5 ** (1 / np.array(half_lives)), (-1,) + (1,) * len(shape))
@@ -50,7 +50,7 @@ class _FadingMean:
 
 
 def running_profiles(demand: Floats, weekdays: NDArray[np.intp]) -> Profiles:
-    """Walk through the days once. What is stored for a day knows only the days before it."""
+    """Compute the profiles of every day, each from the days before it alone."""
     zones, days, _ = demand.shape
     daily = _FadingMean(HALF_LIVES_DAYS, (zones, 24), prior=1e-9)
     weekly = _FadingMean(WEEKDAY_HALF_LIVES_WEEKS, (zones, 7, 24), prior=0.5)
@@ -87,22 +87,26 @@ class Cases:
     """Forecasts to make or to learn from, as [zone, day, hour].
 
     Demand is counted from the profile's `base`, in units of the zone's recent `spread`, so that
-    zones of any size can teach each other.
+    zones of any size can share one regression.
     """
 
     base: Floats
     spread: Floats
     outcome: Floats
     predictors: Floats  # [..., input]: each would move the forecast in proportion
-    contexts: Floats  # [day, hour, input]: time of day and season change what a hint is worth
+    contexts: Floats  # [day, hour, input]: time of day and season change a predictor's weight
 
     def inputs(self, zone: int) -> Floats:
-        """Every hint in every setting, a row for each hour."""
+        """Return a zone's design matrix: every predictor times every context, in a row for each
+        hour.
+        """
         products = self.contexts[..., :, None] * self.predictors[zone][..., None, :]
         return np.asarray(products).reshape(self.base[zone].size, -1)
 
 
 class Features:
+    """Builds the regression's cases from past demand, the calendar and the weather."""
+
     def __init__(
         self, days: Days, demand: Floats, weather: Floats, holidays: Container[date]
     ) -> None:
@@ -116,7 +120,7 @@ class Features:
         self._day_off = holiday & (np.reshape(days.clock.day_of_week, (-1, 24)) < SUNDAY)
 
     def cases(self, origins: NDArray[np.intp], ahead: NDArray[np.intp]) -> Cases:
-        """From the start of each day in `origins`, the day that lies `ahead` days further on."""
+        """Build the cases that forecast, from each day in `origins`, the day `ahead` days later."""
         profiles, targets = self._profiles, origins + ahead
         daily = profiles.daily[:, :, origins]
         effects = profiles.weekday_effect(origins, self._weekdays[targets])
@@ -164,7 +168,7 @@ class Features:
     def _last_hours(
         self, origins: NDArray[np.intp], lead: NDArray[np.intp], spread: Floats
     ) -> Iterator[Floats]:
-        """The latest surprises, fading with the hours ahead."""
+        """Yield the latest residuals, fading with the hours ahead."""
         residual = _limited(self._profiles.residual[:, origins - 1] / spread)
         yield residual
         for hours, fade_h in ((1, 1.5), (1, 6), (3, 4), (3, 48), (8, 12), (8, 96), (24, 48)):
@@ -175,7 +179,7 @@ class Features:
 
 
 class _Weather:
-    """Any measured quantity. Demand follows its change from the days that made the profile."""
+    """The predictors from one weather quantity: its change from the days that made the profile."""
 
     def __init__(self, series: Floats) -> None:
         values = series.ravel()
@@ -196,7 +200,7 @@ class _Weather:
 
 
 def _with_gaps_filled(days: Floats) -> Floats:
-    """A missing hour is taken to be like the same hour of the day before."""
+    """Fill each missing hour with the same hour of the day before."""
     latest = np.where(np.isnan(days), 0, np.arange(len(days))[:, None])
     return np.nan_to_num(days[np.maximum.accumulate(latest), _HOURS])
 

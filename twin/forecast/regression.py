@@ -1,4 +1,4 @@
-"""Learn from past forecasts what each hint is worth, and how far off the result tends to be."""
+"""Fit each predictor's weight to past forecasts, and the band to their errors."""
 
 from typing import NamedTuple
 
@@ -17,13 +17,15 @@ BAND_DAYS = 42
 
 
 class ForecastBand(NamedTuple):
+    """An expected demand, with the lower and upper edges of its 80% band."""
+
     low: Floats
     expected: Floats
     high: Floats
 
 
 def predict(past: Cases, wanted: Cases) -> ForecastBand:
-    """Each as [zone, day, hour]."""
+    """Fit the `past` cases, and forecast the `wanted` ones as [zone, day, hour]."""
     weights, freedom = _fit(past)
     bands = []
     for zone, weight in enumerate(weights):
@@ -40,7 +42,7 @@ def predict(past: Cases, wanted: Cases) -> ForecastBand:
 
 
 def _fit(past: Cases) -> tuple[Floats, Floats]:
-    """Ridge regression, reweighted toward least absolute error: weights, and degrees of freedom."""
+    """Return weights and degrees of freedom, by ridge regression toward least absolute error."""
     zones, size = len(past.base), past.predictors.shape[-1] * past.contexts.shape[-1]
     weights, identity = np.zeros((zones, size), dtype=np.float32), np.eye(size)
     squares, moments = np.empty((zones, size, size)), np.empty((zones, size))
@@ -61,7 +63,7 @@ def _fit(past: Cases) -> tuple[Floats, Floats]:
 
 
 def _error_band(errors: Floats, spread: float) -> Floats:
-    """The band's two edges for each hour of the day, counted from the forecast."""
+    """Return the band's two edges for each hour of the day, counted from the forecast."""
     known = np.isfinite(errors)
     if known.sum() < 24:
         return np.outer([-2 * spread, 2 * spread], np.ones(24))

@@ -1,1 +1,1 @@
-"""Searches that know no water: each looks for the lowest fitness inside a box."""
+"""General searches that know nothing of water. Each minimises a fitness between bounds."""

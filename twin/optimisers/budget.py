@@ -1,11 +1,14 @@
-"""What a search may spend."""
+"""The time and the evaluations that a search may spend."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The search ends at whichever comes first. Evaluations alone make it repeatable."""
+    """A limit on a search's seconds, its evaluations, or both. It ends at whichever comes first.
+
+    A search is repeatable only if evaluations are its only limit.
+    """
 
     seconds: float | None = None
     evaluations: int | None = None

@@ -14,13 +14,14 @@ from twin.steps import Floats
 
 @dataclass(frozen=True)
 class DDS:
-    """Perturbs the best by `r` of each range, in ever fewer variables as the budget runs out."""
+    """A search that perturbs its best by `r` of each range, in ever fewer variables."""
 
     r: float = 0.2
     batch: int = 1  # neighbours scored at once; more than 1 lets the fitness use several cores
     first_draws: int = 5  # random candidates to begin from, if the problem gives no start
 
     def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        """Score neighbours of the best until the budget runs out."""
         members, scores = scorer.populate(rng, len(scorer.starts) or self.first_draws)
         best, best_score = members[0], scores[0]
         while True:
@@ -45,7 +46,7 @@ class DDS:
 
 
 def _inclusion_chance(scorer: Scorer) -> float:
-    """1 - ln(i) / ln(m). Under a time limit, m is what the pace so far will reach."""
+    """Return 1 - ln(i) / ln(m). Under a time limit, m is what the pace so far will reach."""
     most = scorer.evaluations / max(scorer.spent, 1e-12)
     return 1 - math.log(scorer.evaluations) / math.log(max(most, 2))
 

@@ -1,7 +1,4 @@
-"""Walks downhill from many starts: for smooth problems whose best lies on a limit.
-
-One walk downhill by SLSQP, on slopes measured by finite differences.
-"""
+"""Multi-start SLSQP on finite differences, for smooth problems whose optimum lies on a limit."""
 
 from __future__ import annotations
 
@@ -38,9 +35,10 @@ Aim = Callable[[Floats], tuple[float, Floats]]
 
 @dataclass(frozen=True)
 class Descent:
-    """Ends once `patience` restarts in a row have gained nothing. The problem must `assess`.
+    """A gradient search that restarts until `patience` restarts in a row have gained nothing.
 
-    Give `tightest` if moving every variable towards that corner may pay where no single one does.
+    The problem must be able to `assess`. Give `tightest` if moving all variables toward that corner
+    may pay where moving a single one does not.
     """
 
     patience: int = 20
@@ -51,6 +49,7 @@ class Descent:
     )
 
     def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        """Descend from the best start, and then from one new start after another."""
         logarithmic = np.array(self.logarithmic or [False] * scorer.space.size)
         _MultiStart(scorer, LocalSolver(scorer, logarithmic), self.tightest, rng).run(self)
 
@@ -84,7 +83,9 @@ class _MultiStart:
             self._held = _limits_to_hold(self._best, self._rng)
 
     def _starts(self) -> Iterator[Point]:
-        """The best start; then by turns a fresh point, and the best with a variable at a bound."""
+        """Yield the best start, and then by turns a random point and the best with one variable at
+        a bound.
+        """
         solver, rng, size = self._solver, self._rng, self._scorer.space.size
         yield self._best
         if self._corner is not None:
@@ -98,7 +99,10 @@ class _MultiStart:
                     yield self._fresh()
 
     def _fresh(self) -> Point:
-        """At most random points a few variables mask the others, so half are moved off them."""
+        """Draw a random point.
+
+        Most lie on a plateau in some variables, so half are moved off it.
+        """
         point = self._solver.at(self._rng.random(self._scorer.space.size))
         return (
             self._slid(self._solver.leave_plateau(point, self._rng))
@@ -112,7 +116,7 @@ class _MultiStart:
         )
 
     def _settle(self, start: Point) -> Point:
-        """Descend; then leave each plateau that the walk ended on, for as long as that pays."""
+        """Descend, and then leave each plateau that is reached, for as long as that pays."""
         solver, held = self._solver, self._held
         self._walks += 1
         best = solver.descend(start, held)
@@ -129,7 +133,7 @@ class _MultiStart:
         return best
 
     def _is_known(self, point: Point) -> bool:
-        """Whether a walk has only come back to the best, whose plateaus were tried."""
+        """Whether a descent has only come back to the best, whose plateaus were tried."""
         same = not (_gains(point, self._best) or _gains(self._best, point))
         return same and self._walks > 1
 
@@ -143,7 +147,7 @@ def _gains(new: Point, old: Point) -> bool:
 
 
 def _limits_to_hold(best: Point, rng: np.random.Generator) -> Mask:
-    """All of them. Where the best breaks some: those it keeps, and a few of the nearest others."""
+    """Choose the limits for the next descent: those that the best keeps, and a few near misses."""
     rooms = best.found.rooms
     held = rooms >= 0
     broken = np.flatnonzero(~held)
@@ -153,7 +157,7 @@ def _limits_to_hold(best: Point, rng: np.random.Generator) -> Mask:
 
 
 def _round(scorer: Scorer, solver: LocalSolver, point: Point, rng: np.random.Generator) -> None:
-    """Score the allowed points near `point` that its slopes say are best; then their neighbours."""
+    """Score the allowed points near `point` that its gradient favours, then their neighbours."""
     space = scorer.space
     if not space.resolution.any():
         return
@@ -178,26 +182,31 @@ def _round(scorer: Scorer, solver: LocalSolver, point: Point, rng: np.random.Gen
 
 @dataclass(frozen=True, eq=False)
 class Point:
+    """A candidate in coordinates from 0 to 1, with its assessment."""
+
     unit: Floats  # each variable from 0 to 1
     found: Assessment
 
     @cached_property
     def values(self) -> Floats:
-        """The objective, then the rooms."""
+        """The objective, followed by the slack on each limit."""
         return np.append(self.found.objective, self.found.rooms)
 
     def breach(self, held: Mask) -> float:
+        """Return the sum of the amounts by which the `held` limits are broken."""
         return -float(np.minimum(self.found.rooms[held], 0).sum())
 
     def keeps(self, held: Mask) -> bool:
+        """Return whether all the `held` limits are kept."""
         return not self.breach(held)
 
     def differs_from(self, other: Point) -> bool:
+        """Return whether the two points' responses differ by more than the solver's noise."""
         return bool(np.abs(self.found.response - other.found.response).max() > NO_EFFECT)
 
 
 class LocalSolver:
-    """A problem in coordinates from 0 to 1, where `logarithmic` variables are stretched."""
+    """Makes local moves on a problem in coordinates from 0 to 1, some of them logarithmic."""
 
     def __init__(self, scorer: Scorer, logarithmic: Mask) -> None:
         self._scorer, self._space, self._logarithmic = scorer, scorer.space, logarithmic
@@ -206,6 +215,7 @@ class LocalSolver:
         self._nudged: tuple[Point, list[Point]] | None = None
 
     def candidate(self, unit: Floats) -> Floats:
+        """Convert coordinates from 0 to 1 into the problem's own variables."""
         space = self._space
         if not self._is_stretched:
             return np.minimum(space.lower + unit * space.span, space.upper)
@@ -214,23 +224,25 @@ class LocalSolver:
         return np.minimum(space.lower + offsets, space.upper)
 
     def unit(self, candidate: Floats) -> Floats:
+        """Convert the problem's own variables into coordinates from 0 to 1."""
         offsets, span = candidate - self._space.lower, np.maximum(self._space.span, 1e-300)
         return np.where(self._logarithmic, np.log1p(offsets) / np.log1p(span), offsets / span)
 
     def at(self, unit: Floats) -> Point:
+        """Assess a point, unless it is the last one again."""
         unit = _inside(unit)
         if self._last is None or unit.tobytes() != self._last.unit.tobytes():
             self._last = self._visit(unit)
         return self._last
 
     def jacobian(self, point: Point) -> Floats:
-        """Of `point.values` (rows) in each variable (columns)."""
+        """Return the derivatives of `point.values` (rows) in each variable (columns)."""
         around = self._around(point)
         nudges = np.array([each.unit[k] for k, each in enumerate(around)]) - point.unit
         return np.asarray((np.array([each.values for each in around]) - point.values).T / nudges)
 
     def descend(self, start: Point, held: Mask) -> Point:
-        """The best point on a walk that tries to keep the `held` limits."""
+        """Run SLSQP under the `held` limits, and return the best point that it passed."""
         best = self._walk(start, held, _objective)
         if best.keeps(held):
             return best
@@ -257,7 +269,7 @@ class LocalSolver:
         return self._visit(corner) if edge is None else edge[0]
 
     def _around(self, point: Point) -> list[Point]:
-        """The point, nudged in each variable."""
+        """Return the point moved by a small step in each variable in turn."""
         if self._nudged is None or self._nudged[0] is not point:
             nudges = np.diag(
                 np.where(point.unit + DIFFERENCE_STEP > 1, -DIFFERENCE_STEP, DIFFERENCE_STEP)
@@ -268,7 +280,7 @@ class LocalSolver:
     def _edge(
         self, near: Point, end: Floats, is_beyond: Callable[[Point], bool]
     ) -> tuple[Point, Point] | None:
-        """The points on either side of where `is_beyond` turns true on the way to `end`."""
+        """Bisect for the points on either side of where `is_beyond` turns true toward `end`."""
         origin, low, high = near.unit, 0.0, 1.0
         if np.array_equal(origin, end) or not is_beyond(far := self._visit(end)):
             return None
@@ -323,7 +335,7 @@ class LocalSolver:
 
 
 class _ConvergedError(Exception):
-    """Ends a walk on which SLSQP would go on chasing the solver's noise."""
+    """Ends a descent in which SLSQP would go on chasing the solver's noise."""
 
 
 def _inside(unit: Floats) -> Floats:

@@ -24,6 +24,7 @@ class ClassicDE:
     crossover: float = 0.8
 
     def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        """Evolve the population until the budget runs out."""
         space, size = scorer.space, max(self.population, SMALLEST_POPULATION)
         members, scores = scorer.populate(rng, size)
         while True:
@@ -48,6 +49,7 @@ class AdaptiveDE:
     elite_share: float = 0.2
 
     def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        """Evolve one population after another until the budget runs out."""
         size = self.population or min(10 + 4 * scorer.space.size, 80)
         size = max(size, SMALLEST_POPULATION)
         members, scores = scorer.populate(rng, size)
@@ -97,6 +99,7 @@ class ScipyDE:
     maxiter: int = 1000
 
     def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        """Run SciPy's search until it converges or the budget runs out."""
         from scipy.optimize import differential_evolution  # slow to import
 
         space = scorer.space
@@ -109,7 +112,7 @@ class ScipyDE:
 
 
 def _others(rng: np.random.Generator, size: int, count: int) -> Ints:
-    """For each member, `count` different members that are not itself: shape (count, size)."""
+    """Pick `count` different other members for each member, in the shape (count, size)."""
     offsets = 1 + np.argsort(rng.random((size - 1, size)), axis=0)[:count]
     return np.asarray((np.arange(size) + offsets) % size)
 

@@ -15,10 +15,10 @@ FINEST_CREEP = 1e-4  # of a gene's range
 
 @dataclass(frozen=True)
 class Genetic:
-    """Tournament selection, single-point crossover and simple mutation; the best lives on.
+    """A genetic algorithm with tournaments, single-point crossover, mutation and elitism.
 
-    A binary gene mutates by flipping. Any other creeps, by a step of random scale. As swapping
-    real genes makes no new values, a crossed pair also blends them if `blend` is set.
+    A binary gene mutates by flipping, and any other by a step of random scale. Swapping real genes
+    makes no new values, so a crossed pair also blends them if `blend` is set.
     """
 
     population: int = 50
@@ -28,6 +28,7 @@ class Genetic:
     blend: bool = True
 
     def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        """Breed generations until the budget runs out."""
         space, size = scorer.space, max(self.population, 2)
         members, scores = scorer.populate(rng, size)
         while True:

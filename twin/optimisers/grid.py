@@ -20,9 +20,10 @@ TIMED_POINTS = 64
 
 @dataclass(frozen=True)
 class Grid:
-    """Scores every point at the space's resolution, the last variable changing fastest."""
+    """A search that scores every point at the space's resolution."""
 
     def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
+        """Score the starts, and then every point, with the last variable changing fastest."""
         space, size = scorer.space, grid_size(scorer.space)
         if len(scorer.starts):
             scorer.score(scorer.starts)
@@ -35,13 +36,14 @@ class Grid:
 
 
 def grid_size(space: Space) -> int:
+    """Count the points of the grid. Every variable must have a resolution."""
     if not np.all(space.levels):
         raise ValueError("a grid needs a resolution for every variable")
     return math.prod(space.levels.tolist())
 
 
 def grid_seconds(problem: SearchProblem) -> float:
-    """How long the whole grid would take, from timing short runs of neighbouring points."""
+    """Estimate how long the whole grid would take, by timing short runs of neighbouring points."""
     space = problem.space
     points = np.repeat(space.sample(np.random.default_rng(0), 4), TIMED_POINTS // 4, axis=0)
     points[:, -1] += np.arange(len(points)) % (TIMED_POINTS // 4) * space.resolution[-1]
@@ -51,7 +53,7 @@ def grid_seconds(problem: SearchProblem) -> float:
 
 
 def sheet(centre: ArrayLike, variables: Sequence[int], axes: Sequence[Floats]) -> Floats:
-    """Copies of `centre`, in which `variables` take every combination of the values on `axes`."""
+    """Return copies of `centre` in which `variables` take every combination of the `axes`."""
     points = np.tile(np.asarray(centre, float), (math.prod(map(len, axes)), 1))
     points[:, variables] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(len(points), -1)
     return points

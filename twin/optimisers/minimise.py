@@ -1,7 +1,4 @@
-"""Run a search on a problem, inside a budget.
-
-One budget, shared out among several searches.
-"""
+"""Run a search on a problem within a budget, or several searches within a shared one."""
 
 from __future__ import annotations
 
@@ -25,7 +22,7 @@ Fitness = Callable[[Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """One candidate in the detail that a search by gradients needs."""
+    """A candidate's fitness, with the objective and constraints for a gradient search."""
 
     fitness: float
     objective: float  # the smooth part of the fitness, without penalties
@@ -35,6 +32,8 @@ class Assessment:
 
 @dataclass(frozen=True, eq=False)
 class SearchProblem:
+    """What a search minimises: a fitness over a space, with candidates to start from."""
+
     space: Space
     fitness: Fitness
     starts: Sequence[ArrayLike] = ()  # scored first, so the result is never worse than these
@@ -45,7 +44,7 @@ class SearchProblem:
     def assessed(
         cls, space: Space, assess: Callable[[Floats], Assessment], starts: Sequence[ArrayLike] = ()
     ) -> SearchProblem:
-        """For a problem that takes its candidates one at a time."""
+        """Make a problem from a function that assesses one candidate at a time."""
         return cls(
             space, lambda batch: np.array([assess(x).fitness for x in batch]), starts, assess
         )
@@ -53,6 +52,8 @@ class SearchProblem:
 
 @dataclass(frozen=True, eq=False)
 class Improvement:
+    """A new best candidate, with the time and the evaluations that it took to find."""
+
     seconds: float
     evaluations: int
     fitness: float
@@ -61,6 +62,8 @@ class Improvement:
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
+    """The best candidate that a search found, and how it got there."""
+
     best: Floats
     fitness: float
     evaluations: int
@@ -70,11 +73,11 @@ class Minimum:
 
 
 class SearchOverError(Exception):
-    """Ends a search from inside `Scorer.score`, so that no search counts for itself."""
+    """Raised by a `Scorer` to end a search, so that no search has to watch its own budget."""
 
 
 class Scorer:
-    """A search's view of its problem. It scores candidates, and remembers the best."""
+    """Scores a search's candidates, counts them against the budget, and remembers the best."""
 
     def __init__(self, problem: SearchProblem, budget: Budget | None) -> None:
         self.space, self.budget = problem.space, budget
@@ -88,6 +91,7 @@ class Scorer:
 
     @property
     def seconds(self) -> float:
+        """The time since the search began."""
         return time.perf_counter() - self._began
 
     @property
@@ -99,7 +103,10 @@ class Scorer:
         return max(used / most if most else 1.0 for used, most in uses if most is not None)
 
     def score(self, candidates: Floats) -> Floats:
-        """Of points in the space. Raises SearchOverError unless there is room for them all."""
+        """Return the fitness of points in the space.
+
+        Raises SearchOverError if the budget does not cover them all.
+        """
         self._stop_if_done()
         batch = candidates
         if self.budget and self.budget.evaluations is not None:
@@ -114,7 +121,10 @@ class Scorer:
         return scores
 
     def assess(self, candidate: Floats) -> Assessment:
-        """Of any point inside the bounds. One between the space's steps cannot become the best."""
+        """Assess any point within the bounds.
+
+        One between the space's steps cannot become the best.
+        """
         if self._assess is None:
             raise ValueError("this search needs a problem that can assess a candidate")
         self._stop_if_done()
@@ -126,7 +136,7 @@ class Scorer:
         return assessment
 
     def populate(self, rng: np.random.Generator, size: int) -> tuple[Floats, Floats]:
-        """The best `size` of the starts, filled up with random members; and their scores."""
+        """Return the best `size` starts, filled up with random members, and their scores."""
         members = np.vstack([self.starts, self.space.sample(rng, max(0, size - len(self.starts)))])
         scores = self.score(members)
         kept = np.argsort(scores, kind="stable")[:size]
@@ -143,14 +153,19 @@ class Scorer:
 
 
 class Search(Protocol):
+    """The interface of a search method."""
+
     def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
-        """Score candidates until done, or until the tally raises."""
+        """Score candidates until the search is done, or until the scorer raises."""
 
 
 def minimise(
     problem: SearchProblem, search: Search, budget: Budget | None, seed: int = 0
 ) -> Minimum:
-    """The budget may be None only for a search that ends by itself: Descent, Grid or ScipyDE."""
+    """Run a search on a problem, and return the best candidate.
+
+    The budget may be None only for a search that ends by itself: Descent, Grid or ScipyDE.
+    """
     scorer = Scorer(problem, budget)
     with suppress(SearchOverError):
         search.explore(scorer, np.random.default_rng(seed))
@@ -160,6 +175,8 @@ def minimise(
 
 
 class SharedBudget:
+    """One budget that is spent on several searches in turn."""
+
     def __init__(self, budget: Budget | None, seed: int) -> None:
         self.evaluations = 0
         self._budget, self._seed = budget, seed
@@ -167,12 +184,16 @@ class SharedBudget:
 
     @property
     def seconds(self) -> float:
+        """The time since the budget was opened."""
         return time.perf_counter() - self._began
 
     def spend(
         self, problem: SearchProblem, search: Search, usual: int | None, share: float = 1.0
     ) -> Minimum:
-        """Use `share` of what is left; or the `usual` evaluations, if the budget names none."""
+        """Run a search on `share` of what is left.
+
+        If the budget sets no evaluations, the search may use the `usual` number.
+        """
         seconds, evaluations = None, usual
         if self._budget and self._budget.seconds is not None:
             seconds = share * max(0.0, self._budget.seconds - self.seconds)

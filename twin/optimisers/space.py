@@ -1,4 +1,4 @@
-"""The box that a search looks in."""
+"""The bounds and resolutions of a search's variables."""
 
 from __future__ import annotations
 
@@ -15,7 +15,11 @@ ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A variable with a resolution takes only `lower + k * resolution`; 0 means any value."""
+    """The lower bound, upper bound and resolution of each variable.
+
+    A variable with a resolution takes only the values `lower + k * resolution`. A resolution of 0
+    allows any value.
+    """
 
     lower: Floats
     upper: Floats
@@ -23,11 +27,13 @@ class Space:
 
     @classmethod
     def of(cls, lower: ArrayLike, upper: ArrayLike, resolution: ArrayLike = 0.0) -> Space:
+        """Make a space from numbers or arrays, which are broadcast to one length."""
         arrays = (np.atleast_1d(np.asarray(each, float)) for each in (lower, upper, resolution))
         return cls(*(each.copy() for each in np.broadcast_arrays(*arrays)))
 
     @classmethod
     def binary(cls, size: int) -> Space:
+        """Make a space of `size` variables that are each 0 or 1."""
         return cls.of(np.zeros(size), 1.0, 1.0)
 
     def __post_init__(self) -> None:
@@ -38,15 +44,17 @@ class Space:
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return len(self.lower)
 
     @cached_property
     def span(self) -> Floats:
+        """The distance between the bounds of each variable."""
         return self.upper - self.lower
 
     @cached_property
     def levels(self) -> Ints:
-        """How many values each variable can take; 0 where there is no resolution."""
+        """The number of values that each variable can take, or 0 if it has no resolution."""
         steps = np.floor(self.span / self._step + ROUNDING).astype(np.int64)
         return np.where(self.resolution > 0, steps + 1, 0)
 
@@ -55,7 +63,7 @@ class Space:
         return np.where(self.resolution > 0, self.resolution, 1.0)
 
     def snap(self, candidates: ArrayLike) -> Floats:
-        """The nearest allowed points."""
+        """Return the allowed point nearest to each candidate."""
         inside = np.clip(np.asarray(candidates, float), self.lower, self.upper)
         if not self.resolution.any():
             return np.asarray(inside)
@@ -64,7 +72,7 @@ class Space:
         return np.asarray(np.where(self.resolution > 0, np.maximum(stepped, self.lower), inside))
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        """Random points; every level of a stepped variable is as likely as any other."""
+        """Draw random points. Every value of a stepped variable is equally likely."""
         draws = rng.random((count, self.size))
         stepped = np.floor(draws * self.levels) * self.resolution
         return self.snap(self.lower + np.where(self.resolution > 0, stepped, draws * self.span))

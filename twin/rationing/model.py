@@ -1,9 +1,7 @@
-"""Who gets how much under given valve openings, by EPANET's pressure-driven analysis.
+"""Compute who gets how much under given valve openings, by EPANET's pressure-driven analysis.
 
 An opening runs from 0, a valve's tightest, to 1, its widest. For a TCV it is scaled so that a
-consumer's share grows about in step with it, which its loss coefficient is far from doing.
-
-Fit a network for rationing: valves at consumers, sectors and sources, and no tanks.
+consumer's share grows about in step with it, which the loss coefficient is far from doing.
 """
 
 from __future__ import annotations
@@ -66,6 +64,8 @@ class _Control:
 
 
 class RationingModel:
+    """An open EPANET model of a shortage, with a valve inserted wherever the problem wants one."""
+
     def __init__(self, problem: RationProblem) -> None:
         self.problem, shortage = problem, problem.shortage
         self._fitted = fitted = fit(
@@ -92,15 +92,16 @@ class RationingModel:
         self._solver.close()
 
     def settings(self, openings: Floats) -> list[float]:
+        """Convert openings from 0 to 1 into the valves' settings."""
         return [c.setting(each) for c, each in zip(self._controls, openings.tolist(), strict=True)]
 
     def openings(self, settings: Mapping[str, float]) -> Floats:
-        """A control that is left out is wide open."""
+        """Convert settings by name into openings. A valve that is left out is wide open."""
         named = zip(self.problem.controls, self._controls, strict=True)
         return np.array([each.opening(settings.get(name, each.widest)) for name, each in named])
 
     def assess(self, openings: Floats) -> Assessment:
-        """First the weight of those unserved; then, below 1, the squared shortfall."""
+        """Score openings: the weight of unserved consumers, plus a squared shortfall below 1."""
         if not self._solve(openings):
             rooms = np.full(len(self._nodes), -FAR_M)
             return Assessment(self._counts.sum() + 2, 1.0, rooms, np.zeros(len(rooms)))
@@ -112,7 +113,7 @@ class RationingModel:
         return Assessment(shortfall + self._counts @ (rooms < 0), shortfall, rooms, 100 * shares)
 
     def service(self, openings: Floats) -> Service:
-        """Solved afresh, so that it depends on no earlier solve."""
+        """Return what each consumer gets. It is solved afresh, and depends on no earlier solve."""
         self._solver.start_cold()
         balanced = self._solve(openings)
         index, original = self._fitted.network.node_index, self.problem.network
@@ -129,7 +130,10 @@ class RationingModel:
         )
 
     def _solve(self, openings: Floats) -> bool:
-        """A source's FCV acts only once it must: EPANET fails to back out of forcing a flow."""
+        """Solve the network, and return whether it balanced.
+
+        A source's FCV acts only once its cap is passed, since EPANET fails to stop forcing a flow.
+        """
         paired = zip(self._controls, self.settings(openings), strict=True)
         settings = [setting for control, setting in paired for _ in control.valves]
         solver, capped = self._solver, dict[str, LinkState]()
@@ -225,7 +229,7 @@ def _area_m2(valve: Link) -> float:
 
 
 def _with_empty_tanks(problem: RationProblem) -> dict[str, LinkState]:
-    """What the controls ask for when every tank is low."""
+    """Return the link states that the file's controls ask for when every tank is low."""
     network = problem.network
     if not network.tanks:
         return {}
@@ -239,7 +243,10 @@ def _with_empty_tanks(problem: RationProblem) -> dict[str, LinkState]:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The original ids all stand. Each mapping gives the id of the valve that was inserted."""
+    """A network with rationing valves inserted. Each mapping gives the id of the inserted valve.
+
+    All the original ids are still valid.
+    """
 
     network: Network
     at_consumers: Mapping[str, str]  # TCVs
@@ -255,6 +262,7 @@ def fit(
     sources: tuple[str, ...],
     is_capped: bool,
 ) -> Fitted:
+    """Insert valves at these consumers, links and sources, and disconnect the tanks."""
     editor = Editor(network)
     if is_capped:  # a source's cap throttles the pumps that draw on it
         editor.extend_pump_curves()

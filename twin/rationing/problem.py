@@ -1,4 +1,4 @@
-"""What is short, who must be served, and which valves can do it."""
+"""The rationing problem: what is short, who must be served, and which valves can be set."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from twin.hydraulics.valve_kinds import SETTABLE_KINDS
 
 @dataclass(frozen=True)
 class Shortage:
-    """By source. One that is lost has a capacity of 0."""
+    """The lowered heads and limited capacities of sources. A lost source has a capacity of 0."""
 
     heads_m: Mapping[str, float] = field(default_factory=dict)
     capacities_m3s: Mapping[str, float] = field(default_factory=dict)
@@ -26,7 +26,10 @@ class Shortage:
 
 @dataclass(frozen=True)
 class Claim:
-    """`weight` multiplies a consumer's squared shortfall, and what it counts for when unserved."""
+    """The least share of its demand that a consumer must get, and how much the consumer counts.
+
+    `weight` multiplies its squared shortfall, and is what it counts for when it is unserved.
+    """
 
     min_share: float = 0.05
     weight: float = 1.0
@@ -34,10 +37,10 @@ class Claim:
 
 @dataclass(frozen=True, eq=False)
 class RationProblem:
-    """The first instant of `conditions`, in a shortage that has outlasted the tanks.
+    """A shortage that has outlasted the tanks, to be shared out at the start of `conditions`.
 
-    The valves are those `at_consumers` and on the inlets of `sectors`, which are inserted into the
-    twin; and the network's own `valves`, each with its lowest and highest setting in SI.
+    Valves are inserted into the twin `at_consumers` and on the inlets of `sectors`. The network's
+    own `valves` can be set too, each between its lowest and highest setting in SI units.
     """
 
     network: Network
@@ -53,7 +56,9 @@ class RationProblem:
 
     @classmethod
     def of(cls, network: Network, shortage: Shortage) -> RationProblem:
-        """A valve at every consumer, at the hardest moment of the network file's first day."""
+        """Make a problem with a valve at every consumer, at the hardest moment of the file's first
+        day.
+        """
         conditions = hardest_moment(network, Conditions.of_model(network))
         return cls(network, conditions, shortage, at_consumers=tuple(network.consumers))
 
@@ -80,19 +85,24 @@ class RationProblem:
 
     @property
     def controls(self) -> list[str]:
-        """The name of each thing to set, in the order of a search's variables."""
+        """The name of each valve or sector to set, in the order of a search's variables."""
         return [*self.at_consumers, *self.sectors, *self.valves]
 
     def claim_of(self, consumer: str) -> Claim:
+        """Return a consumer's own claim, or else the general one."""
         return self.priorities.get(consumer, self.claim)
 
     def with_heads(self, heads_m: Mapping[str, float]) -> RationProblem:
+        """Return the same problem with these sources at these heads."""
         shortage = replace(self.shortage, heads_m={**self.shortage.heads_m, **heads_m})
         return replace(self, shortage=shortage)
 
 
 def sectors_of(network: Network) -> dict[str, tuple[str, ...]]:
-    """A sector behind each pumping station and each valve; parallel links make one inlet."""
+    """Return the inlet links of the sector behind each pumping station and each valve.
+
+    Parallel links make one inlet.
+    """
     zones = Zones.between_pumps_and_valves(network)
     inlets: dict[tuple[int, int], list[str]] = defaultdict(list)
     for name in (*network.pumps, *network.valves):
@@ -103,7 +113,7 @@ def sectors_of(network: Network) -> dict[str, tuple[str, ...]]:
 
 
 def later(conditions: Conditions, second: int) -> Conditions:
-    """The same conditions, from `second` on."""
+    """Return the same conditions, from `second` on."""
     return replace(
         conditions,
         start=conditions.start + timedelta(seconds=second),
@@ -114,7 +124,10 @@ def later(conditions: Conditions, second: int) -> Conditions:
 
 
 def hardest_moment(network: Network, conditions: Conditions) -> Conditions:
-    """The peak of demand. Tanks even out the peaks, so with them it is the most average moment."""
+    """Return the conditions from the peak of demand on.
+
+    Tanks even out the peaks, so in a network with tanks it is the moment of most average demand.
+    """
     begins = conditions.pattern_periods(network)[0]
     demands = {}
     with SteadySolver(network) as solver:

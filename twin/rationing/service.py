@@ -14,7 +14,7 @@ SHARE_TOLERANCE = 2e-4
 
 @dataclass(frozen=True)
 class Throttling:
-    """One valve, or the parallel inlets of one sector."""
+    """The setting, flow and head loss of one valve, or of the parallel inlets of one sector."""
 
     kind: str
     opening: float  # 1 is as wide as it goes
@@ -26,6 +26,8 @@ class Throttling:
 
 @dataclass(frozen=True, eq=False)
 class Service:
+    """What each consumer wants and gets under one set of valve settings, and the pressures."""
+
     problem: RationProblem
     wanted_m3s: Mapping[str, float]
     delivered_m3s: Mapping[str, float]
@@ -35,14 +37,17 @@ class Service:
 
     @property
     def balanced(self) -> bool:
+        """Whether EPANET could balance the network."""
         return self.trouble is None
 
     @property
     def serves_all(self) -> bool:
+        """Whether the network balanced and every consumer gets its minimum share."""
         return self.balanced and not self.unserved
 
     @cached_property
     def shares(self) -> dict[str, float]:
+        """The share of its demand that each consumer gets."""
         return {name: self.delivered_m3s[name] / each for name, each in self.wanted_m3s.items()}
 
     @cached_property
@@ -56,6 +61,7 @@ class Service:
 
     @property
     def total_share(self) -> float:
+        """The share of all demand that is delivered."""
         return sum(self.delivered_m3s.values()) / sum(self.wanted_m3s.values())
 
     @property
@@ -68,14 +74,16 @@ class Service:
 
     @property
     def settings(self) -> dict[str, float]:
+        """The setting of each valve."""
         return {name: valve.setting for name, valve in self.valves.items()}
 
     @property
     def throttled(self) -> list[str]:
+        """The valves that are not wide open."""
         return [name for name, valve in self.valves.items() if valve.opening < 1]
 
     @property
     def rank(self) -> tuple[bool, float, float]:
-        """Lower is better: serving more comes before a smaller shortfall."""
+        """A key that sorts better answers first: serving more comes before a smaller shortfall."""
         unserved = sum(self.problem.claim_of(name).weight for name in self.unserved)
         return not self.balanced, unserved, self.squared_shortfall

@@ -34,6 +34,8 @@ NOT_WORTH_THROTTLING = 1e-5  # of the squared shortfall
 
 @dataclass(frozen=True, eq=False)
 class Rationing:
+    """The service before and after rationing, and the effort that the search took."""
+
     before: Service  # with every valve open
     after: Service  # never worse than that
     seconds: float
@@ -50,7 +52,10 @@ def ration(
     grid_step: float = GRID_STEP,
     thoroughness: float = 1.0,
 ) -> Rationing:
-    """`starts` are settings worth trying, such as a playbook's. `thoroughness` scales effort."""
+    """Search for the valve settings that serve the most consumers, with the least shortfall.
+
+    `starts` are settings worth trying, such as a playbook's. `thoroughness` scales the effort.
+    """
     effort = SharedBudget(budget, seed)
     with RationingModel(problem) as model:
         wide = np.ones(len(problem.controls))
@@ -63,13 +68,13 @@ def ration(
 
 
 def service_under(problem: RationProblem, settings: Mapping[str, float] | None = None) -> Service:
-    """Valves that `settings` leaves out are wide open."""
+    """Return what consumers get under these settings. Valves that are left out are wide open."""
     with RationingModel(problem) as model:
         return model.service(model.openings(settings or {}))
 
 
 def grid_forecast(problem: RationProblem, step: float = GRID_STEP) -> tuple[int, float]:
-    """How many points the exhaustive search would score, and roughly in how many seconds."""
+    """Estimate how many points the exhaustive search would score, and in how many seconds."""
     with RationingModel(problem) as model:
         search = _search_problem(model, step)
         return grid_size(search.space), grid_seconds(search)
@@ -78,9 +83,9 @@ def grid_forecast(problem: RationProblem, step: float = GRID_STEP) -> tuple[int,
 def shortfall_surface(
     service: Service, valves: Sequence[str], points: int = 41
 ) -> tuple[list[Floats], Floats]:
-    """The squared shortfall over the openings of `valves`, with the others as in `service`.
+    """Map the squared shortfall over the openings of `valves`, with the others as in `service`.
 
-    Gives each valve's openings, and the values; NaN where more consumers go unserved.
+    Returns each valve's openings, and the values. A value is NaN where more consumers go unserved.
     """
     problem = service.problem
     axes = [np.linspace(0, 1, points)] * len(valves)
@@ -132,7 +137,7 @@ def _search(
 
 
 def _opened(model: RationingModel, found: Minimum) -> Floats:
-    """The best openings, with every valve open that gains nothing by being throttled.
+    """Return the best openings, with every valve open that gains nothing by being throttled.
 
     Trials are held to the fitness that the search found. The best lies on a limit, so solving it
     again may count a consumer as unserved by rounding alone, who would then be given up.

@@ -18,7 +18,10 @@ WARM = 0.15  # of a search's usual effort: each starts from its neighbour's answ
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The lowest pressures that serve everyone are None if not even the highest one swept does."""
+    """The rationing at each inlet pressure, and the lowest pressures that serve everyone.
+
+    Those are None if not even the highest pressure that was swept serves everyone.
+    """
 
     source: str
     ground_m: float  # a pressure is the source's head above this
@@ -36,7 +39,7 @@ def sweep(
     budget: Budget | None = None,
     seed: int = 0,
 ) -> Sweep:
-    """The budget is for each pressure."""
+    """Ration at each of a source's inlet pressures. Each pressure gets the whole budget."""
     began, ground_m = time.perf_counter(), inlet_ground_m(problem.network, source)
     solved: dict[float, Rationing] = {}
 
@@ -64,7 +67,7 @@ def sweep(
 
 
 def inlet_ground_m(network: Network, source: str) -> float:
-    """The elevation of the lowest node that the source feeds."""
+    """Return the elevation of the lowest node that the source feeds."""
     require_known(network.name, "reservoir", [source], network.reservoirs)
     links = [link for link in network.links.values() if source in (link.start, link.end)]
     fed = [link.end if link.start == source else link.start for link in links]
@@ -72,7 +75,7 @@ def inlet_ground_m(network: Network, source: str) -> float:
 
 
 def _lowest(served: Mapping[float, bool], serves: Callable[[float], bool]) -> float | None:
-    """Narrowed down between the lowest pressure that serves everyone and the next below it."""
+    """Bisect between the lowest pressure that serves everyone and the next one below it."""
     high = min((each for each, is_served in served.items() if is_served), default=None)
     if high is None:
         return None

@@ -12,7 +12,6 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from statistics import fmean
 
-import numpy as np
 import pandas as pd
 
 from daemon.control.conditions import conditions_of, rates_of
@@ -22,6 +21,7 @@ from daemon.control.records.entries import DaySaving, RecordedDay
 from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.signals import zones_of
 from daemon.site.model import Site
+from twin.estimation.comparison import rms
 from twin.estimation.departure import departure_of
 from twin.estimation.measurements import Measurements
 from twin.formulation.costs.bill import bill_for
@@ -125,4 +125,4 @@ def _level_error_m(simulator: Simulator, done: Run, record: RecordedDay, day: Co
         for kept in record.readings
         if f"{tank}.level" in kept.values
     ]
-    return float(np.sqrt(np.mean(np.square(errors_m)))) if errors_m else 0.0
+    return rms(errors_m) if errors_m else 0.0

@@ -1,4 +1,9 @@
-"""The `hydrohelm` command. Only the chosen command's module is imported, so help is quick."""
+"""The `hydrohelm` command: parse the arguments, run one command, and turn errors into exit codes.
+
+Only the chosen command's module is imported, so that help is quick.
+"""
+
+from __future__ import annotations
 
 import argparse
 import atexit
@@ -9,9 +14,9 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 
 from daemon.commands.common import Exit
-from daemon.commands.outputs import check_arguments
 from twin.errors import InputError, PlannerError
 
 COMMANDS = {
@@ -49,8 +54,18 @@ exit codes:
   0 done   1 the answer is no (infeasible, a drill failed)   2 bad input
   3 a server could not be reached   130 interrupted"""
 
+OUTPUTS = "out", "report", "band", "playbook", "backup"
+"""The arguments that name what is written. Every other path is an input."""
+
+_FOLDERS = "replay", "fetch"  # their --out is a folder, and each file in it is checked later
+_WRITTEN_BY = {
+    ".toml": ("a site file", ["init"]),
+    ".inp": ("a network file", ["rules", "calibrate"]),
+}
+
 
 def build_parser(chosen: str | None) -> argparse.ArgumentParser:
+    """Build the parser that lists every command, and knows the arguments of the `chosen` one."""
     raw = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
         prog="hydrohelm",
@@ -71,6 +86,9 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command that `argv` names (by default the process's arguments), and return its exit
+    code.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Ids need not fit the terminal's code page.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -101,3 +119,34 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fail(message: str, code: Exit) -> int:
     print(f"hydrohelm: {message}", file=sys.stderr)
     return code
+
+
+def check_arguments(command: str, args: argparse.Namespace) -> None:
+    """Refuse a command whose output would overwrite one of its inputs, a site file or a network
+    file.
+    """
+    paths = [
+        (name, path)
+        for name, given in vars(args).items()
+        for path in (given if isinstance(given, list) else [given])
+        if isinstance(path, Path)
+    ]
+    outputs = [(path, name) for name, path in paths if name in OUTPUTS and not path.is_dir()]
+    if not outputs or command in _FOLDERS:
+        return
+    from daemon.site.derived.own_files import check_overwriting, files_of
+    from daemon.site.loading import load_site
+
+    inputs = []
+    if "site" in args and args.site.suffix.lower() != ".inp":
+        inputs = [*files_of(load_site(args.site))]
+    inputs += [(path, "an input of this command") for name, path in paths if name not in OUTPUTS]
+    check_overwriting([(path, f"the {_words(name)}") for path, name in outputs], inputs)
+    for path, _ in outputs:
+        kind, writers = _WRITTEN_BY.get(path.resolve().suffix.lower(), ("", [command]))
+        if path.exists() and command not in writers:
+            raise InputError(f"{path}: is {kind}; give the output another name")
+
+
+def _words(name: str) -> str:
+    return "output" if name == "out" else name

@@ -30,6 +30,8 @@ _RESTART_S = 2.0
 
 @dataclass(frozen=True)
 class RunningConsole:
+    """The address of a console, and its one-off login if it has one."""
+
     url: str
     user: str | None = None
     password: str | None = field(default=None, repr=False)
@@ -39,7 +41,11 @@ class RunningConsole:
 def console_process(
     site: Site, journal: Path, *, one_off_login: bool = False, port: int | None = None
 ) -> Iterator[RunningConsole | None]:
-    """The address takes connections at once, and answers them when the process has started."""
+    """Run the console in a child process for the length of a `with` block.
+
+    It yields None if the site has the console switched off. The address takes connections at once,
+    and answers them when the process has started.
+    """
     keys = site.console
     if not keys.enabled:
         yield None
@@ -115,7 +121,7 @@ def _check_certificate(keys: Console) -> None:
             context.load_cert_chain(keys.certificate, keys.private_key, password="")
         except OSError as error:
             cause = (
-                "not a PEM certificate and its open key"
+                "these are not a PEM certificate and its unencrypted key"
                 if isinstance(error, ssl.SSLError)
                 else error.strerror
             )

@@ -1,4 +1,4 @@
-"""The file of logins. It holds Argon2 hashes, never passwords."""
+"""Read and write the file of the console's logins. It holds Argon2 hashes, never passwords."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ class LoginsError(InputError):
 
 
 class User(BaseModel):
+    """A login's role and the hash of its password."""
+
     model_config = ConfigDict(frozen=True)
 
     role: Role
@@ -35,11 +37,15 @@ class User(BaseModel):
 
     @classmethod
     def of(cls, role: Role, password: str) -> User:
+        """Make a user from a role and a password. A password of the wrong length is refused."""
         if not SHORTEST_PASSWORD <= len(password) <= LONGEST_PASSWORD:
-            raise InputError(f"a password has {SHORTEST_PASSWORD} to {LONGEST_PASSWORD} characters")
+            raise InputError(
+                f"a password needs {SHORTEST_PASSWORD} to {LONGEST_PASSWORD} characters"
+            )
         return cls(role=role, password_hash=_HASHER.hash(_encoded(password)))
 
     def has_password(self, password: str) -> bool:
+        """Return whether this is the user's password."""
         try:
             return _HASHER.verify(self.password_hash, _encoded(password))
         except (VerificationError, InvalidHashError):
@@ -59,11 +65,13 @@ def _encoded(password: str) -> bytes:
 
 
 def check_name(name: str) -> None:
+    """Raise InputError unless `name` can be the name of a login."""
     if not _NAME.fullmatch(name):
         raise InputError(f"{name!r} cannot be a name: use up to 64 letters, digits and . _ - @")
 
 
 def read_users(path: Path) -> dict[str, User]:
+    """Read the logins, by name. A missing file has none, and an unusable one raises LoginsError."""
     try:
         text = path.read_bytes()
         if (version := _Versioned.model_validate_json(text).version) > VERSION:
@@ -72,7 +80,7 @@ def read_users(path: Path) -> dict[str, User]:
     except FileNotFoundError:
         return {}
     except PermissionError as error:
-        words = "the logins cannot be read by this user; as root, chown the file to the daemon's"
+        words = "the logins cannot be read by this user; as root, chown it to the daemon's user"
         raise LoginsError(f"{path}: {words}") from error
     except OSError as error:
         raise LoginsError(f"{path}: the logins cannot be read: {error.strerror}") from error
@@ -83,9 +91,10 @@ def read_users(path: Path) -> dict[str, User]:
 
 
 def write_users(path: Path, users: Mapping[str, User], owner: int | None = None) -> None:
-    """In one step. A new file is for its owner's eyes only; an old one keeps its mode.
+    """Replace the file of logins in one step.
 
-    Root may name the `owner`. Otherwise an old file keeps that too.
+    Only its owner can read a new file. An old one keeps its mode, and also its owner unless root
+    names another `owner`.
     """
     with replacing(path, private=not path.exists()) as draft:
         draft.write_text(_UsersFile(users=dict(users)).model_dump_json(indent=1) + "\n", "utf-8")

@@ -1,1 +1,1 @@
-"""The running process: wiring, rhythms and signals; health, systemd and the alarm webhook."""
+"""The daemon as a long-running process: start-up, reloads, periodic jobs and monitoring."""

@@ -1,4 +1,4 @@
-"""The daemon's calls to its feeds: when each is due, and where its answer goes."""
+"""Call the price and weather feeds when they are due, and store what they return."""
 
 from __future__ import annotations
 
@@ -32,6 +32,8 @@ _REVISED = timedelta(days=2)  # how far back a service may yet correct the weath
 
 @dataclass
 class _Calls:
+    """The record of the calls to one feed."""
+
     feed: SiteFeed
     last_s: float = -math.inf
     answered_at: datetime | None = None
@@ -40,15 +42,21 @@ class _Calls:
 
     @property
     def alarm_key(self) -> str:
+        """The key of the alarm that is raised when this feed keeps failing."""
         return f"feed:{self.feed.tariff}" if self.feed.tariff else "weather feed"
 
     @property
     def alarm_lead(self) -> str:
+        """The first words of that alarm's message."""
         return f"The feed of {self.feed.tariff or 'the weather'} fails: "
 
 
 class Feeds:
-    """On a clock of a `speed` above 1, the services are still called at a real pace."""
+    """Polls the site's price and weather feeds, and reports those that keep failing.
+
+    `speed` is how many times as fast as real time the clock runs. The services are called at their
+    real-time pace in any case.
+    """
 
     def __init__(
         self,
@@ -69,6 +77,7 @@ class Feeds:
             calls.trouble = holding[calls.alarm_key].removeprefix(calls.alarm_lead)
 
     def warnings(self) -> dict[str, str]:
+        """Return a message for each feed that keeps failing, by the key of its alarm."""
         return {
             calls.alarm_key: calls.alarm_lead + calls.trouble
             for calls in self._calls
@@ -76,13 +85,16 @@ class Feeds:
         }
 
     async def poll(self, prices: PriceProvider) -> None:
-        """Call those that are due."""
+        """Call the feeds that are due. New prices go to `prices`, and weather to the journal."""
         due = [calls for calls in self._calls if self._is_due(calls, prices)]
         await asyncio.gather(*(self._call(calls, prices) for calls in due))
         self._has_polled.set()
 
     async def first_answers(self) -> None:
-        """So that the first plan need not go without. It waits only once, and briefly."""
+        """Wait briefly for the first poll, so that the first plan has its prices and weather.
+
+        Later calls return at once.
+        """
         with suppress(TimeoutError):
             await asyncio.wait_for(self._has_polled.wait(), _FIRST_PLAN_WAITS_S)
         self._has_polled.set()
@@ -120,15 +132,15 @@ class Feeds:
         if feed.tariff is None:
             if calls.answered_at:
                 start = max(start, min(calls.answered_at, now) - _REVISED)
-            page = await feed.fetch(start, end)
-            await asyncio.to_thread(WeatherStore(self._site, self._journal).keep, page.frame, now)
+            series = await feed.fetch(start, end)
+            await asyncio.to_thread(WeatherStore(self._site, self._journal).keep, series.frame, now)
         else:
-            page = await feed.fetch(start, end)
-            offer = await asyncio.to_thread(Offer.of_page, "feed", feed.name, page)
+            series = await feed.fetch(start, end)
+            offer = await asyncio.to_thread(Offer.of_page, "feed", feed.name, series)
             await prices.offer(feed.tariff, offer, self._clock.now())
-        self._log.debug("fetched", feed=feed.place, until=page.frame.index[-1])
-        if page.trouble:
-            raise page.trouble
+        self._log.debug("fetched", feed=feed.place, until=series.frame.index[-1])
+        if series.trouble:
+            raise series.trouble
 
     # A pause that a service asks for is journaled, so that a restart does not cut it short.
 

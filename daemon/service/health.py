@@ -8,7 +8,10 @@ from daemon.control.records.status import Status
 
 
 class Health:
-    """Timed by the monotonic clock: a wall clock set back must not hide a hang."""
+    """Tracks the dispatches, and says whether the daemon is alive and whether it is ready.
+
+    It uses the monotonic clock, so that a wall clock that is set back cannot hide a hang.
+    """
 
     def __init__(self, patience_s: float, seconds: Callable[[], float] = time.monotonic) -> None:
         self.patience_s, self._seconds = patience_s, seconds
@@ -16,22 +19,28 @@ class Health:
         self.status: Status | None = None
         self.dispatches = 0
         self.failure = ""
-        """Of the last dispatch, if it failed."""
+        """The type of the error with which the last dispatch failed, if it did."""
 
     def dispatched(self, status: Status) -> None:
+        """Record that a dispatch has just succeeded, with the status that it left."""
         self._last_s, self.status = self._seconds(), status
         self.dispatches, self.failure = self.dispatches + 1, ""
 
     @property
     def silence_s(self) -> float:
+        """The time since the last successful dispatch, or since the start if there was none."""
         return self._seconds() - self._last_s
 
     def why_not_alive(self) -> str:
-        """Only what a restart could cure. A dead PLC is not such a thing."""
+        """Say why the daemon should be restarted, or return "" if it should not.
+
+        Only a lack of dispatches counts. A restart would not cure a dead PLC.
+        """
         silence_s = self.silence_s
         return f"no dispatch for {silence_s:.0f} s" if silence_s > self.patience_s else ""
 
     def why_not_ready(self) -> str:
+        """Say why the daemon cannot do the job of its mode, or return "" if it can."""
         status = self.status
         if dead := self.why_not_alive():
             return dead
@@ -49,7 +58,10 @@ class Health:
 
 
 def _obstacle_to_control(status: Status) -> str:
-    """To all of it, or to a whole PLC. A plan that has nothing to command is no obstacle."""
+    """Say what prevents all control, or control of a whole PLC, or return "".
+
+    A plan that has nothing to command is no obstacle.
+    """
     if status.reason and not any(a.reason == NOT_PLANNED for a in status.assets.values()):
         return status.reason
     return next((a.message for a in status.alarms if a.key.startswith(("plc:", "untested:"))), "")

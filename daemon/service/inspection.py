@@ -1,4 +1,4 @@
-"""A regular look at the daemon's files, for what no dispatch would notice."""
+"""Check the daemon's own files at intervals, for damage that no dispatch would notice."""
 
 from __future__ import annotations
 
@@ -16,13 +16,16 @@ _LOGINS = "logins"
 
 
 class Inspection:
+    """Checks the journal, its lock file and the console's logins while the daemon runs."""
+
     def __init__(self, site: Site, journal: DaemonJournal, lock: DaemonLock) -> None:
         self._site, self._journal, self._lock = site, journal, lock
         self._logins_seen = journal.load(_LOGINS, str)
         self.warnings = self._of_the_logins()
-        """By the key of their alarm."""
+        """What the last check found wrong, by the key of its alarm."""
 
     async def run(self) -> None:
+        """Check all three, take the lock again if its file was deleted, and update `warnings`."""
         found = self._of_the_logins()
         try:
             self._lock.renew()

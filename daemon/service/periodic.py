@@ -1,8 +1,8 @@
-"""Jobs that repeat, on APScheduler, made safe against its habits.
+"""Run jobs at fixed intervals, on APScheduler.
 
-Left to itself it drops a late job, lets a hung one block all later ones, stands still for an hour
-when the clock is set back an hour, lists every missed run when it is set forward, and cancels a
-running job when it is shut down.
+This corrects five of its defaults. By itself it drops a late job, lets a hung job block all later
+ones, stands still for an hour when the clock is set back an hour, lists every missed run when the
+clock is set forward, and cancels a running job when it is shut down.
 """
 
 from __future__ import annotations
@@ -20,7 +20,10 @@ from structlog.typing import FilteringBoundLogger
 
 
 class _FromNowOn(IntervalTrigger):  # type: ignore[misc]
+    """An interval trigger that skips the runs that are already in the past."""
+
     def get_next_fire_time(self, previous: datetime | None, now: datetime) -> datetime:
+        """Return the next time on the interval, or one interval from now if that has passed."""
         due: datetime = super().get_next_fire_time(previous, now)
         return due if due > now else now + self.interval
 
@@ -34,11 +37,15 @@ class _Job:
     called_at_s: float
     task: asyncio.Task[None] | None = None
     is_due: bool = False
-    """Its time came while it ran. A dispatch on a slow link must not idle until the next."""
+    """Its time came while it ran, so it runs again at once, as a slow dispatch must."""
 
 
-class PeriodicJob:
-    """Only intervals, in UTC: a daily cron time would come twice on the night that summer ends."""
+class PeriodicJobs:
+    """Runs each of its jobs at its own interval, for the length of an `async with` block.
+
+    There are only intervals, in UTC: a daily clock time would come twice on the night that summer
+    time ends.
+    """
 
     def __init__(self, log: FilteringBoundLogger) -> None:
         self.scheduler = AsyncIOScheduler(
@@ -57,13 +64,17 @@ class PeriodicJob:
         limit_s: float,
         must_finish: bool = False,
     ) -> None:
-        """A job is cancelled after `limit_s`, and at the end unless it `must_finish`."""
+        """Add a job that runs `work` every `seconds`.
+
+        A run is cancelled after `limit_s`. It is also cancelled at shutdown, unless it
+        `must_finish`.
+        """
         self._jobs[name] = _Job(work, seconds, limit_s, must_finish, time.monotonic())
         trigger = _FromNowOn(seconds=seconds, timezone=UTC)
         self.scheduler.add_job(self._call, trigger, [name], id=name, max_instances=9)
 
     def start_now(self, name: str) -> None:
-        """Unless it is running already."""
+        """Start the named job at once, unless it is already running."""
         job = self._jobs[name]
         if self._is_open and (job.task is None or job.task.done()):
             job.task = asyncio.create_task(self._run(name, job))

@@ -1,4 +1,4 @@
-"""The daemon as a service: its rhythms, and its starts, reloads and end."""
+"""Run the daemon as a service: start it, schedule its jobs, reload it and stop it."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ from daemon.control.planning.process import ProcessPlanner
 from daemon.control.reporting.logs import make_logger
 from daemon.service.feeds import Feeds
 from daemon.service.inspection import Inspection
-from daemon.service.periodic import PeriodicJob
+from daemon.service.monitoring import Monitoring, open_monitoring
+from daemon.service.periodic import PeriodicJobs
 from daemon.service.signals import Signals
 from daemon.service.simulator import on_simulator, servers_are_simulated
-from daemon.service.watch import Watch, watching
 from daemon.service.wiring import open_loop
 from daemon.site.derived.paths import journal_path
 from daemon.site.model import Site
@@ -33,14 +33,17 @@ from twin.steps import DAY_S
 
 _ACCOUNT_S = 1800
 _DISPATCH_LIMIT_S = 120
-_FORESIGHT_S = 600
+_FORECASTS_S = 600
 _HAND_BACK_S = 45  # config/deploy allows for this, after a dispatch that takes its whole limit
 _PRICES_S = 15
 _INSPECT_S = 5
 
 
 class Daemon:
-    """It runs one loop for each site file in turn, until a signal ends it."""
+    """Runs the control loop, its periodic jobs and the console until a signal ends them.
+
+    Each reload of the site file starts a new loop, which continues from the old one.
+    """
 
     def __init__(
         self, load: Callable[[], Site], clock: Clock, speed: float, signals: Signals
@@ -54,7 +57,10 @@ class Daemon:
         self._next: Site | None = None
 
     async def run(self, site: Site) -> None:
-        """A `site` that is marked as simulated stays so. Otherwise its servers say what it is."""
+        """Run the site until a signal asks for the end, and then hand control back.
+
+        A `site` that is marked as simulated stays so. Otherwise its servers say whether it is.
+        """
         self._signals.wake = partial(
             asyncio.get_running_loop().call_soon_threadsafe, self._wake.set
         )
@@ -66,7 +72,7 @@ class Daemon:
 
     async def _run_each(self, site: Site) -> None:
         last_good: tuple[Site, bool] | None = None
-        # What the last loop has kept for the next is handed back by that one.
+        # Assets that a loop kept for its successor are handed back by that one, so it must start.
         while not self._signals.must_end or (self._loop and self._loop.finishing):
             log, kind = make_logger(site), self._is_simulated
             async with AsyncExitStack() as stack:
@@ -86,7 +92,7 @@ class Daemon:
         return on_simulator(site) if self._is_simulated else site
 
     async def _ask_kind(self, site: Site) -> None:
-        """While no server answers, it is taken for the plant."""
+        """Find out whether the site is simulated. While no server answers, it counts as real."""
         self._is_simulated = site.is_simulated or bool(await servers_are_simulated(site))
 
     async def _next_site(self, site: Site, log: FilteringBoundLogger) -> Site | None:
@@ -127,14 +133,14 @@ class Daemon:
             lock = stack.enter_context(DaemonLock(path))
             journal = stack.enter_context(DaemonJournal(path))
             inspection = Inspection(site, journal, lock)
-            watch = await stack.enter_async_context(watching(site, log))
-            if watch.webhook:
-                watch.webhook.keep_in(journal)
+            monitoring = await stack.enter_async_context(open_monitoring(site, log))
+            if monitoring.webhook:
+                monitoring.webhook.keep_in(journal)
             planner = stack.enter_context(ProcessPlanner(site))
             feeds = Feeds(site, self._clock, journal, log, self._speed)
 
             def notices() -> dict[str, str]:
-                of_webhook = watch.webhook.warnings() if watch.webhook else {}
+                of_webhook = monitoring.webhook.warnings() if monitoring.webhook else {}
                 return self._notices | feeds.warnings() | inspection.warnings | of_webhook
 
             parts = (
@@ -147,46 +153,46 @@ class Daemon:
                 notices,
             )
             loop = await stack.enter_async_context(open_loop(*parts, site.is_simulated))
-            loop.alarms.listeners.append(watch.alarm)
+            loop.alarms.listeners.append(monitoring.alarm)
             console = stack.enter_context(console_process(site, path))
             if self._loop:
                 loop.continue_from(self._loop)
             self._loop, self._next = loop, None
             said = {"console": console and console.url, "simulated": site.is_simulated}
             log.info("started", site=site.name, mode=site.live.mode, **said)
-            async with self._rhythm(
-                loop, feeds, inspection, watch, planner.longest_call_s, log
-            ) as rhythm:
+            async with self._periodic_jobs(
+                loop, feeds, inspection, monitoring, planner.longest_call_s, log
+            ) as jobs:
                 for job in ("dispatch", "feeds", "inspect"):
-                    rhythm.start_now(job)
+                    jobs.start_now(job)
                 yield
             reason = "the site is reloading" if self._next else "the daemon has stopped"
             await loop.stop(reason, _HAND_BACK_S, self._next)
             log.info("stopped")
 
-    def _rhythm(
+    def _periodic_jobs(
         self,
         loop: Loop,
         feeds: Feeds,
         inspection: Inspection,
-        watch: Watch,
+        monitoring: Monitoring,
         planner_s: float,
         log: FilteringBoundLogger,
-    ) -> PeriodicJob:
-        rhythm, live = PeriodicJob(log), loop.site.live
+    ) -> PeriodicJobs:
+        jobs, live = PeriodicJobs(log), loop.site.live
 
         async def dispatch() -> None:
             try:
                 await loop.dispatch()
             except BaseException as error:
-                watch.health.failure = type(error).__name__
+                monitoring.health.failure = type(error).__name__
                 raise
-            watch.dispatched(loop.status)
+            monitoring.dispatched(loop.status)
             if any(alarm.key == OTHER_KIND for alarm in loop.status.alarms):
                 self._must_change_kind = True
                 self._wake.set()
             if loop.plan_is_due:
-                rhythm.start_now("plan")
+                jobs.start_now("plan")
 
         async def plan() -> None:
             await feeds.first_answers()
@@ -196,11 +202,11 @@ class Daemon:
         async def prices() -> None:
             await loop.prices.look(self._clock.now())
 
-        tick_s, limit_s = live.dispatch_s / self._speed, 2 * planner_s + _FORESIGHT_S
-        rhythm.every(tick_s, "dispatch", dispatch, limit_s=_DISPATCH_LIMIT_S, must_finish=True)
-        rhythm.every(live.replan_min * 60 / self._speed, "plan", plan, limit_s=limit_s)
-        rhythm.every(_ACCOUNT_S / self._speed, "account", loop.account, limit_s=limit_s)
-        rhythm.every(_PRICES_S, "prices", prices, limit_s=_FORESIGHT_S)
-        rhythm.every(_PRICES_S, "feeds", partial(feeds.poll, loop.prices), limit_s=DAY_S)
-        rhythm.every(_INSPECT_S, "inspect", inspection.run, limit_s=DAY_S)
-        return rhythm
+        tick_s, limit_s = live.dispatch_s / self._speed, 2 * planner_s + _FORECASTS_S
+        jobs.every(tick_s, "dispatch", dispatch, limit_s=_DISPATCH_LIMIT_S, must_finish=True)
+        jobs.every(live.replan_min * 60 / self._speed, "plan", plan, limit_s=limit_s)
+        jobs.every(_ACCOUNT_S / self._speed, "account", loop.account, limit_s=limit_s)
+        jobs.every(_PRICES_S, "prices", prices, limit_s=_FORECASTS_S)
+        jobs.every(_PRICES_S, "feeds", partial(feeds.poll, loop.prices), limit_s=DAY_S)
+        jobs.every(_INSPECT_S, "inspect", inspection.run, limit_s=DAY_S)
+        return jobs

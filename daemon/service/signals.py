@@ -1,4 +1,7 @@
-"""The signals that the daemon obeys. Nothing heavy is imported here, so it listens at once."""
+"""The operating system's signals that the daemon obeys.
+
+Nothing heavy is imported here, so that the daemon listens from its first moment.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,10 @@ from typing import Self
 
 
 class Signals:
-    """SIGTERM and SIGINT ask it to end, and SIGHUP to reload. Each waits until it is acted on."""
+    """Notes requests to end (SIGTERM, SIGINT) and to reload (SIGHUP) during a `with` block.
+
+    Each sets a flag, which stays set until the daemon acts on it, and calls `wake`.
+    """
 
     def __init__(self) -> None:
         self.must_end = self.must_reload = False

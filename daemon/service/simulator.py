@@ -1,4 +1,4 @@
-"""A run against `hydrohelm plc` is kept apart from the plant's journal and records."""
+"""Recognise a run against `hydrohelm plc`, and keep it out of the plant's journal and records."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from twin.errors import InputError
 
 
 def on_simulator(site: Site) -> Site:
-    """With a journal of its own, and no records in InfluxDB unless the site asks for them."""
+    """Return a copy of the site for a simulated run, with a journal of its own.
+
+    It writes no records to InfluxDB unless the site file asks for them.
+    """
     live = site.live.model_copy(update={"journal": simulated_journal_path(site)})
     if (influx := site.influx) and not influx.record_simulated:
         influx = influx.model_copy(update={"record": False})
@@ -22,7 +25,10 @@ def on_simulator(site: Site) -> Site:
 
 
 async def servers_are_simulated(site: Site) -> bool | None:
-    """Going by those that answer. None if none does."""
+    """Ask the site's OPC UA servers whether they are `hydrohelm plc`.
+
+    It returns None if none answers, and raises InputError if some are simulated and some real.
+    """
     answers = await asyncio.gather(*map(_is_simulator, site.opcua.values()))
     if {True, False} <= {*answers}:
         name = [*site.opcua][answers.index(True)]

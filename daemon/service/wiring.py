@@ -1,4 +1,4 @@
-"""The loop, joined to a site's own servers."""
+"""Connect the control loop to a site's own servers."""
 
 from __future__ import annotations
 
@@ -31,10 +31,13 @@ async def open_loop(
     notices: Callable[[], Mapping[str, str]] = dict,
     simulated: bool | None = None,
 ) -> AsyncIterator[Loop]:
-    """The loop on the site's own servers. In advisory mode no writer is ever made."""
+    """Connect to the site's servers, and yield a control loop that uses them.
+
+    In advisory mode no writer is ever made.
+    """
     required, optional = signals_of(site)
     if not required:
-        raise InputError(f"{site.path}: there is nothing to follow; list [pumps] or [valves]")
+        raise InputError(f"{site.path}: the daemon has no signal to read; list [pumps] or [valves]")
     if not any(locate(site, each) for each in required):
         raise InputError(f"{site.path}: no signal has a tag; add an [opcua.plc] table")
     may_write = site.live.mode != "advisory"

@@ -24,7 +24,7 @@ from daemon.control.connections import connect
 from daemon.control.records.cycle import Alarm
 from daemon.control.reporting.logs import make_logger
 from daemon.service import webhook
-from daemon.service.watch import webhook_url
+from daemon.service.monitoring import webhook_url
 from daemon.site.derived.feeds import feeds_of
 from tests.adapters.opcua.client import client_of, tag
 from tests.servers.asyncua_server import AsyncuaServer

@@ -8,8 +8,7 @@ import httpx
 from daemon.cli import main
 from daemon.commands.common import Exit
 from daemon.commissioning.demo.replay import record_local_control
-from daemon.console.web.app import build_app
-from daemon.console.web.server import open_context
+from daemon.console.web.server import build_app, open_context
 from daemon.control.journal.store import Journal
 from daemon.control.operators import OperatorInterface
 from daemon.control.reporting import points

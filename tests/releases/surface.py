@@ -24,8 +24,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from adapters import signals
 from daemon import cli
 from daemon.commands.common import Exit
-from daemon.console.web.app import build_app
-from daemon.console.web.server import open_context
+from daemon.console.web.server import build_app, open_context
 from daemon.service.health import Health
 from daemon.service.probes import serving_probes
 from tests.servers.process import free_port

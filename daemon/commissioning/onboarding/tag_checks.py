@@ -18,7 +18,7 @@ from adapters.routing import RoutedHistory
 from adapters.signals import LEVELS, split
 from daemon.commissioning.onboarding.finding import Finding
 from daemon.control.connections import connect, writable_tags
-from daemon.service.watch import webhook_url
+from daemon.service.monitoring import webhook_url
 from daemon.site.derived.signals import (
     checks_of,
     is_written,

@@ -1,1 +1,1 @@
-"""What the journal holds, as an operator wants to read it. No HTTP in here."""
+"""Turn what the journal holds into what an operator reads. Nothing here knows of HTTP."""

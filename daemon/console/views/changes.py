@@ -1,26 +1,37 @@
-"""How one plan differs from another, and what was new when it was made."""
+"""Compare two plans in words: one with the plan before it, or with a trial of an order."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
-from daemon.console.views.orders import standing_orders
+from daemon.console.views.orders import order_view, standing_orders
+from daemon.console.views.shapes import WhatIf
 from daemon.console.views.words import Words, span_text
 from daemon.control.conditions import series_in
+from daemon.control.operators import OperatorInterface
 from daemon.control.records.cycle import LivePlan, PlanRequest, value_at
 from daemon.control.records.details import Timeline
+from daemon.control.records.orders import Override, Reserve
+from daemon.reports.units import money
+from daemon.site.derived.assets import duty_assets
 from twin.billing.periods import differing
+from twin.errors import InputError
 from twin.steps import HOUR_S
 
-Run = tuple[float, float]
+_Span = tuple[float, float]
 
 _TRIVIAL_S = 300
 _OFF_COURSE_M = 0.05
 
+_SEARCH_NOISE = 0.005  # two searches of one problem differ by about this share
+
 
 def changes_between(words: Words, old: LivePlan, new: LivePlan) -> list[str]:
-    """Over the time that both cover, soonest first. Shifts of a few minutes are left out."""
+    """List how the new plan's schedule differs from the old one's, soonest first.
+
+    Only the time that both cover is compared, and shifts of a few minutes are left out.
+    """
     shared_s = min(new.horizon_s, old.horizon_s - old.age_s(new.starts_at))
     before = old.shifted(new.starts_at)
     found: list[tuple[float, str]] = []
@@ -36,6 +47,10 @@ def changes_between(words: Words, old: LivePlan, new: LivePlan) -> list[str]:
 
 
 def causes_of(words: Words, old: LivePlan, then: PlanRequest, now: PlanRequest) -> Iterator[str]:
+    """Yield a sentence for each thing that changed between the requests for two plans.
+
+    These are orders, assets that can be commanded, tank levels off the old plan, and prices.
+    """
     at = now.snapshot.at
     were, are = ({o.text for o in standing_orders(words, r.orders, at)} for r in (then, now))
     yield from (f"New order: {text}" for text in sorted(are - were))
@@ -64,8 +79,9 @@ def causes_of(words: Words, old: LivePlan, then: PlanRequest, now: PlanRequest) 
                 yield f"New prices for {tariff}, from {words.clock(first, at)}"
 
 
-def _runs(line: Timeline, end_s: float) -> list[Run]:
-    runs: list[Run] = []
+def _runs(line: Timeline, end_s: float) -> list[_Span]:
+    """List the spans in which an asset runs, up to `end_s`."""
+    runs: list[_Span] = []
     for (second, value), (until_s, _) in zip(line, [*line[1:], (end_s, 0.0)], strict=True):
         if value > 0 and second < end_s:
             since_s = runs.pop()[0] if runs and runs[-1][1] == second else second
@@ -79,7 +95,7 @@ def _runs_changed(
     def clock(second: float) -> str:
         return words.clock(start + timedelta(seconds=second), start)
 
-    def spanned(run: Run) -> str:
+    def spanned(run: _Span) -> str:
         return f"from {clock(run[0])}" + f" to {clock(run[1])}" * (run[1] < end_s)
 
     is_pump = words.is_pump(name)
@@ -114,7 +130,7 @@ def _settings(
     start: datetime,
     while_running: bool = False,
 ) -> Iterator[tuple[float, str]]:
-    """Only the first difference: one for each period would drown the rest."""
+    """Yield only the first difference in setting: one for each period would drown the rest."""
     for second in sorted({second for line in lines for second, _ in line if second < end_s}):
         values = [value_at(line, second) for line in lines]
         was, now = (words.state_of(name, value) for value in values)
@@ -122,3 +138,43 @@ def _settings(
             at = words.clock(start + timedelta(seconds=second), start)
             yield second, f"{name} is {now} from {at}, instead of {was}"
             return
+
+
+def what_if_view(
+    interface: OperatorInterface, words: Words, order: Override | Reserve
+) -> tuple[WhatIf, LivePlan]:
+    """Plan without and with an order, and say what it would change. Nothing is ordered.
+
+    It also returns the plan that the order would lead to.
+    """
+    latest = interface.journal.plan(interface.journal.latest_plan_id() or 0)
+    if latest is None:
+        raise InputError("the daemon has made no plan yet")
+    if (
+        isinstance(order, Override)
+        and not order.begun
+        and order.asset in duty_assets(interface.site)
+    ):
+        raise InputError(f"an order for {order.asset} can be tried only if it starts now")
+    without, tried = interface.what_if(order)
+    valve_alarms = (alarm.message for duty in tried.duties.values() for alarm in duty.alarms)
+    problems = [*tried.problems, *valve_alarms, *(alarm.message for alarm in tried.alarms)]
+    cost_without, cost_with = (p.answer.cost if p.answer else None for p in (without, tried))
+    verdict = "The plan would raise alarms." if problems else "Every limit is kept."
+    if tried.problems:
+        verdict = "No plan that keeps every limit was found, so control would go back to the PLCs."
+    elif cost_with is not None and cost_without is not None:
+        extra = cost_with - cost_without
+        change = f"{money(interface.site, abs(extra))} {'less' if extra < 0 else 'more'}"
+        is_noise = abs(extra) <= _SEARCH_NOISE * abs(cost_without)
+        verdict += f" The plan costs {'about the same' if is_noise else change}."
+    view = WhatIf(
+        order=order_view(words, order, interface.now()).text,
+        verdict=verdict,
+        feasible=not problems,
+        problems=problems,
+        cost_without=cost_without,
+        cost_with=cost_with,
+        changes=changes_between(words, latest, tried),
+    )
+    return view, tried

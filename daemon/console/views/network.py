@@ -19,19 +19,20 @@ _PRESENT_S = 900
 
 
 def network_view(study: Study, second: float) -> NetworkView:
+    """Return the pressures, flows and levels that the twin predicts at `second` of a plan."""
     outcome, units = study.outcome.result(), study.words.units
     run, network, floors_m = outcome.run, outcome.run.network, outcome.problem.min_pressure_m
     second = min(second, study.plan.horizon_s)
     row = run.row_at(second)
     heights_m = np.fmax(run.heads_m[row] - network.elevation_m, CUT_OFF_M).round(3)
     pressures_m = dict(zip(network.junctions, heights_m.tolist(), strict=False))
-    rooms_m = {n: pressures_m[n] - floor_m for n, floor_m in floors_m.items() if n in pressures_m}
-    critical = min(rooms_m, key=rooms_m.__getitem__, default=None)
+    slacks_m = {n: pressures_m[n] - floor_m for n, floor_m in floors_m.items() if n in pressures_m}
+    critical = min(slacks_m, key=slacks_m.__getitem__, default=None)
     supplies = {name: max(0.0, float(run.supply_m3s(name)[row])) for name in network.reservoirs}
     alerts = {
         node: f"is under {units.pressure.text(floors_m[node])}"
-        for node, room_m in rooms_m.items()
-        if room_m < -10 * TOLERANCE_M
+        for node, slack_m in slacks_m.items()
+        if slack_m < -10 * TOLERANCE_M
     }
     if supply := run.conditions.pressure_driven:
         alerts = _who_is_short(supply, {name: pressures_m[name] for name in network.consumers})
@@ -52,14 +53,17 @@ def network_view(study: Study, second: float) -> NetworkView:
 
 
 def _who_is_short(supply: PressureDriven, pressures_m: dict[str, float]) -> dict[str, str]:
-    reach = np.interp(list(pressures_m.values()), [supply.min_m, supply.required_m], [0, 1])
-    shares = sorted(zip(reach**supply.exponent, pressures_m, strict=True))
+    share_of_range = np.interp(
+        list(pressures_m.values()), [supply.min_m, supply.required_m], [0, 1]
+    )
+    shares = sorted(zip(share_of_range**supply.exponent, pressures_m, strict=True))
     return {
         name: f"gets {share:.0%} of its demand" for share, name in shares if share < SHORT_SHARE
     }
 
 
 def map_figure(study: Study, second: float) -> Figure:
+    """Draw the network as the twin predicts it at `second` of a plan."""
     view, words = network_view(study, second), study.words
     shares = view.source_shares if len(view.source_shares) > 1 else {}
     notes = {name: f"{share:.0%} of supply" for name, share in shares.items()}

@@ -1,32 +1,42 @@
-"""The first page: who is in control, what is wrong, and what happens next."""
+"""The first page: who is in control, what is wrong, and what happens next.
+
+Who is in control. That the PLCs are is said only on evidence.
+
+Where each tariff's prices came from, and how far they reach.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Literal
 
 from adapters.signals import split
-from daemon.console.views.control import assets_now, headline
 from daemon.console.views.orders import standing_orders
-from daemon.console.views.prices import prices_now
 from daemon.console.views.shapes import (
     AlarmNow,
+    AssetNow,
+    LevelsNow,
     Now,
     PeakNow,
     PressureNow,
+    PricesNow,
     ProposalNow,
     TankNow,
 )
 from daemon.console.views.studies import NoSuchPlanError, Studies
 from daemon.console.views.words import Words
 from daemon.control.operators import OperatorInterface
+from daemon.control.prices.status import PriceStatus
 from daemon.control.records.cycle import Snapshot
 from daemon.control.records.orders import OperatorOrders
-from daemon.control.records.status import Status
+from daemon.control.records.plc_tests import PlcTests, has_passed
+from daemon.control.records.status import AssetStatus, Status
 from daemon.site.derived.floors import bands_m
+from twin.errors import some
+from twin.hydraulics.level_pairs import Pair
 
 _MOST_ALARMS = 200
 _TREND = timedelta(minutes=20)
@@ -34,7 +44,10 @@ _STEADY_M = 0.02
 
 
 def now_view(interface: OperatorInterface, words: Words, studies: Studies | None) -> Now:
-    """Without `studies`, it leaves out the next actions."""
+    """Gather all that the first page shows, from the daemon's last status and the journal.
+
+    Without `studies`, the next actions are left out.
+    """
     site, status, orders = interface.site, interface.status(), interface.orders()
     known = Now(
         site=site.name,
@@ -75,7 +88,10 @@ def now_view(interface: OperatorInterface, words: Words, studies: Studies | None
 
 
 def _awaiting(status: Status, orders: OperatorOrders) -> int | None:
-    """The daemon learns of a decision only at its next dispatch."""
+    """Return the plan that awaits approval, unless an operator has decided on it.
+
+    The daemon itself learns of a decision only at its next dispatch.
+    """
     is_decided = status.awaiting_approval in (orders.approved_plan, orders.rejected_plan)
     return None if is_decided else status.awaiting_approval
 
@@ -136,3 +152,113 @@ def _alarms(interface: OperatorInterface) -> list[AlarmNow]:
         key=lambda e: (bool(e.cleared_at), bool(e.acknowledged_by), e.severity != "critical")
     )
     return [AlarmNow.model_validate(entry) for entry in shown]
+
+
+def headline(status: Status, alive: bool, words: Words, tests: PlcTests) -> str:
+    """Say who is in control of the plant.
+
+    It says that the PLCs are only if there is evidence of that, and names the assets without any.
+    """
+    assets = status.assets
+    ours = [name for name, asset in assets.items() if asset.controlled and alive]
+    unsure = [name for name, asset in assets.items() if not (asset.is_local or name in ours)]
+    if not alive:
+        how = "stopped on" if status.stopped else "has been silent since"
+        first = f"The daemon {how} {words.stamp(status.snapshot.at)}."
+        first += " It had left everything to the PLCs." * (not unsure)
+    elif status.mode == "advisory":
+        first = "Advice only: Hydrohelm commands nothing."
+    elif status.reason:
+        who = "Hydrohelm commands nothing" if unsure else "The PLCs are in control"
+        first = f"{who}: {status.reason}."
+    else:
+        which = (
+            "every asset" if len(ours) == len(assets) else f"{len(ours)} of {len(assets)} assets"
+        )
+        first = f"Hydrohelm controls {which}, following plan {status.plan_id}."
+    return " ".join([first, *_uncertainties(status, unsure, alive, words, tests)])
+
+
+def _uncertainties(
+    status: Status, unsure: list[str], alive: bool, words: Words, tests: PlcTests
+) -> Iterator[str]:
+    by_levels = [name for name in unsure if status.assets[name].holding]
+    in_remote = [name for name in unsure if name not in by_levels]
+    tested = [name for name in in_remote if has_passed(words.site, tests, name)]
+    if by_levels:
+        yield f"The levels of {some(by_levels)} may still be those that it wrote."
+    if tested and not alive:
+        yield f"The watchdog should have freed {some(tested)}, as it did when it was tested."
+    if untested := [name for name in in_remote if name not in tested]:
+        yield f"Nothing shows that local control has {some(untested)}: look in SCADA."
+
+
+def assets_now(status: Status, alive: bool, words: Words) -> Iterator[AssetNow]:
+    """Yield each asset's state, who controls it, and how often it has started."""
+    for name, asset in status.assets.items():
+        if name not in words.assets:
+            continue
+        most = words.assets[name].max_starts_per_day
+        controller: Literal["hydrohelm", "local", "unknown"] = (
+            "local" if asset.is_local else "unknown"
+        )
+        yield AssetNow(
+            id=name,
+            controller="hydrohelm" if asset.controlled and alive else controller,
+            note="" if asset.reason == status.reason else asset.reason,
+            running=asset.running,
+            setting=asset.setting,
+            text="no data"
+            if asset.running is None
+            else words.state(name, asset.running, asset.setting),
+            starts_24h=asset.starts_24h,
+            max_starts=int(most) if math.isfinite(most) else None,
+            levels=_levels(name, asset, alive and status.mode == "advisory", words),
+        )
+
+
+def _levels(name: str, asset: AssetStatus, is_advising: bool, words: Words) -> LevelsNow | None:
+    def unless_read(pair: Pair | None) -> Pair | None:
+        return None if pair and read and pair.is_near(read, 0.005) else pair
+
+    holding, live = asset.holding, words.site.live
+    read = holding.pair if holding else asset.levels
+    pairs = {
+        "levels": read,
+        "its own": unless_read(holding.own if holding else None),
+        "advised": unless_read(asset.planned_levels if is_advising else None),
+    }
+    if not any(pairs.values()):
+        return None
+    read_m, own_m, advised_m = (pair and (pair.start_m, pair.stop_m) for pair in pairs.values())
+    cannot_be_restored = not (name in live.by_levels and live.may_command(name))
+    return LevelsNow(
+        read_m=read_m,
+        own_m=own_m,
+        advised_m=advised_m,
+        left_alone=bool(holding and (holding.is_yielded or cannot_be_restored)),
+        text="; ".join(f"{what} {words.pair(pair)}" for what, pair in pairs.items() if pair),
+    )
+
+
+def prices_now(interface: OperatorInterface, words: Words) -> list[PricesNow]:
+    """Say for each tariff where its prices came from, and how far ahead they are known."""
+    return [
+        PricesNow.model_validate(each).model_copy(
+            update={"text": _prices_text(each, words, interface.now())}
+        )
+        for each in interface.prices()
+    ]
+
+
+def _prices_text(prices: PriceStatus, words: Words, now: datetime) -> str:
+    sentences = ["The present price is not known."]
+    if until := prices.known_until:
+        sentences = [f"Known until {until.astimezone(words.site.tzinfo):%a %d %b %H:%M}."]
+    if prices.received_at:
+        whose = "From" if until else "Later prices are from"
+        received = words.clock(prices.received_at, now)
+        sentences.append(f"{whose} {' and '.join(prices.sources)}; the latest arrived {received}.")
+    if prices.overdue:
+        sentences.append(f"The prices for {prices.overdue:%a %d %b} are overdue.")
+    return " ".join(sentences)

@@ -10,11 +10,13 @@ from daemon.control.records.orders import OperatorOrders, Override, Reserve
 
 
 def standing_orders(words: Words, orders: OperatorOrders, now: datetime) -> list[StandingOrder]:
+    """Describe every override and reserve that operators have given."""
     given: list[Override | Reserve] = [*orders.overrides.values(), *orders.reserves.values()]
     return [order_view(words, order, now) for order in given]
 
 
 def order_view(words: Words, order: Override | Reserve, now: datetime) -> StandingOrder:
+    """Describe one order, such as "keep P1 out of service until 14:00"."""
     until = f"until {words.clock(order.until, now) if order.until else 'further notice'}"
     if isinstance(order, Reserve):
         text = f"keep tank {order.tank} above {words.units.level.text(order.level_m)} {until}"

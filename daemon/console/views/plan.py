@@ -20,6 +20,7 @@ _LOOK_BACK = timedelta(hours=6)
 
 
 def plan_view(interface: OperatorInterface, study: Study) -> PlanView:
+    """Describe a plan: its schedule, its actions, and how and why it differs from the last."""
     plan, words = study.plan, study.words
     old, then = interface.journal.plan(plan.id - 1), interface.journal.request(plan.id - 1)
     return PlanView(
@@ -39,13 +40,17 @@ def plan_view(interface: OperatorInterface, study: Study) -> PlanView:
 def live_figure(
     interface: OperatorInterface, study: Study, brief: bool = False, only_tank: str = ""
 ) -> Figure:
-    """A `brief` one has only the prices and the bars."""
+    """Draw a plan beside the measurements of the hours before it.
+
+    A `brief` figure has only the prices and the assets' bars. `only_tank` leaves out the other
+    tanks.
+    """
     plan, site = study.plan, interface.site
-    course = course_of(study.words, plan, study.answer)
+    trajectory = trajectory_of(study.words, plan, study.answer)
     if brief:
-        course = replace(course, bands_m={}, predicted=None)
-    elif only_tank in course.bands_m:
-        course = replace(course, bands_m={only_tank: course.bands_m[only_tank]})
+        trajectory = replace(trajectory, bands_m={}, predicted=None)
+    elif only_tank in trajectory.bands_m:
+        trajectory = replace(trajectory, bands_m={only_tank: trajectory.bands_m[only_tank]})
     status = interface.status()
     is_current = status and plan.id in (status.plan_id, status.latest_plan_id)
     now = max(status.snapshot.at, plan.starts_at) if status and is_current else plan.starts_at
@@ -59,15 +64,17 @@ def live_figure(
     recent = Recent(
         now=now,
         levels_m={tank: points[f"{tank}.level"] for tank in site.network.tanks},
-        running={asset: points[f"{asset}.running"] for asset in course.schedule},
+        running={asset: points[f"{asset}.running"] for asset in trajectory.schedule},
         reserves_m={tank: order.level_m for tank, order in study.request.orders.reserves.items()},
     )
-    return plan_figure(site, course, recent)
+    return plan_figure(site, trajectory, recent)
 
 
-def course_of(words: Words, plan: LivePlan, answer: PlanTrajectory | None) -> PlanTrajectory:
-    """With the duties' valves beside the pumps."""
+def trajectory_of(words: Words, plan: LivePlan, answer: PlanTrajectory | None) -> PlanTrajectory:
+    """Return what a plan's figure draws, with the valves of allocation and rationing added."""
     schedule = {name: plan.schedule[name] for name in words.assets if name in plan.schedule}
-    course = answer or PlanTrajectory(start=plan.starts_at, horizon_s=plan.horizon_s, schedule={})
+    trajectory = answer or PlanTrajectory(
+        start=plan.starts_at, horizon_s=plan.horizon_s, schedule={}
+    )
     regulated = [name for name in schedule if words.assets[name].kind == "setting"]
-    return replace(course, schedule=schedule, regulated=regulated)
+    return replace(trajectory, schedule=schedule, regulated=regulated)

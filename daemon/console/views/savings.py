@@ -31,6 +31,7 @@ METHOD = (
 
 
 def savings_view(interface: OperatorInterface) -> Savings:
+    """Sum the journal's daily savings by day, by month and in total."""
     days = interface.journal.savings()
     months = groupby(days, lambda each: f"{each.day:%Y-%m}")
     request = interface.journal.request(interface.journal.latest_plan_id() or 0)
@@ -45,6 +46,7 @@ def savings_view(interface: OperatorInterface) -> Savings:
 
 
 def savings_figures(savings: Savings, words: Words) -> dict[str, Figure]:
+    """Draw the saving and the twin's tank level error for each of the last 31 days on record."""
     days, level = savings.days[-_DAYS_DRAWN:], words.units.level
     periods = [f"{date.fromisoformat(day.period):%d %b}" for day in days]
     saved = {"Saving": [day.saving for day in days]}
@@ -56,6 +58,7 @@ def savings_figures(savings: Savings, words: Words) -> dict[str, Figure]:
 
 
 def errors_table(savings: Savings, words: Words) -> Table:
+    """Tabulate the twin's recent error for each signal, in the site's units."""
     rows = []
     for signal, error in savings.recent_errors.items():
         name, quantity = signal.rsplit(".", 1)

@@ -11,11 +11,13 @@ from daemon.site.sections.live import Mode
 
 
 class Shape(BaseModel):
+    """The base of every answer of the API."""
+
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, from_attributes=True)
 
 
 class Action(Shape):
-    """One switch of a plan."""
+    """One start, stop or change of setting in a plan."""
 
     asset: str
     at: datetime
@@ -35,18 +37,20 @@ class LevelsNow(Shape):
 
     read_m: tuple[float, float] | None
     own_m: tuple[float, float] | None
-    """The site's own, while others stand in their place."""
+    """The site's original levels, while the PLC holds others."""
     advised_m: tuple[float, float] | None
-    """What the plan would set, if nothing carries it out."""
+    """The levels that the plan would set. They are given only in advisory mode."""
     left_alone: bool
-    """An operator must see to them, and then say so at `/levels/resume`."""
+    """Hydrohelm no longer moves them. An operator must check them, and call `/levels/resume`."""
     text: str
 
 
 class AssetNow(Shape):
+    """The present state of a pump or valve, and who controls it."""
+
     id: str
     controller: Literal["hydrohelm", "local", "unknown"]
-    """It is "local" only on evidence."""
+    """Who controls it. This is "local" only if there is evidence that its PLC does."""
     note: str
     """Why it is on local control, or why the guard departs from the plan."""
     running: bool | None
@@ -58,6 +62,8 @@ class AssetNow(Shape):
 
 
 class TankNow(Shape):
+    """The present level of a tank, with the band in which it should stay."""
+
     id: str
     level_m: float | None
     estimated: bool
@@ -70,11 +76,13 @@ class TankNow(Shape):
 
 
 class PressureNow(Shape):
+    """The present reading of a pressure gauge, with its limits."""
+
     id: str
     """The junction."""
     pressure_m: float | None
     min_m: float | None
-    """Its own minimum; at a pump's inlet, the least suction, which holds while that pump runs."""
+    """Its minimum. At a pump's inlet this is the least suction, which holds while it runs."""
     max_m: float | None
     outside: bool
 
@@ -89,27 +97,31 @@ class PeakNow(Shape):
 
 
 class HeldPrices(Shape):
+    """Prices that look wrong, and are not used until an operator accepts them."""
+
     key: str
     text: str
 
 
 class PricesNow(Shape):
-    """A tariff's series."""
+    """Where a tariff's prices came from, and how far ahead they are known."""
 
     tariff: str
     sources: list[str]
-    """Of the prices from now on."""
+    """Where the prices from now on came from."""
     received_at: datetime | None
     known_until: datetime | None
-    """Without a gap. Null if the present price is not known."""
+    """Prices are known without a gap until then. Null if the present price is not known."""
     overdue: date | None
     """The first day whose prices should have come."""
     held: HeldPrices | None
-    """Those that look wrong, and are not used."""
+    """Prices that look wrong, and are not used."""
     text: str = ""
 
 
 class AlarmNow(Shape):
+    """An alarm that holds, or that has cleared without being acknowledged."""
+
     id: int
     severity: Literal["warning", "critical"]
     message: str
@@ -119,6 +131,8 @@ class AlarmNow(Shape):
 
 
 class StandingOrder(Shape):
+    """An operator's order that is in force or yet to begin."""
+
     kind: Literal["out_of_service", "force", "reserve"]
     target: str
     value: float
@@ -127,21 +141,25 @@ class StandingOrder(Shape):
 
 
 class ProposalNow(Shape):
+    """A rationing proposal, and whether an operator has approved it."""
+
     key: str
     summary: str
     approved: bool
 
 
 class Now(Shape):
+    """The present state of the daemon and the plant."""
+
     site: str
     at: datetime | None = None
-    """Of the last reading; null if the daemon has never run."""
+    """The time of the last reading; null if the daemon has never run."""
     alive: bool = False
     """Whether the daemon is dispatching. If not, all else is as it last reported."""
     simulated: bool = False
     mode: Mode
     highest_mode: Mode
-    """The most that the site file allows."""
+    """The highest mode that the site file allows."""
     headline: str
     handed_back_by: str | None
     plan_id: int | None = None
@@ -158,25 +176,27 @@ class Now(Shape):
     prices: list[PricesNow] = []
     good_signals: int = 0
     bad_signals: dict[str, str] = {}
-    """Each with its cause."""
+    """The signals that cannot be used, each with its cause."""
     alarms: list[AlarmNow] = []
-    """Those that hold, and those that cleared unacknowledged."""
+    """The alarms that hold, and those that cleared without being acknowledged."""
     orders: list[StandingOrder]
     proposals: list[ProposalNow] = []
 
     def soonest(self, count: int = 6) -> list[Action]:
-        """However many are due, none of them is left out."""
+        """Return the first `count` actions, or all that are due and the next, if that is more."""
         return self.actions[: max(count, 1 + sum(action.due for action in self.actions))]
 
 
 class PlanView(Shape):
+    """A plan, with its actions and how it differs from the plan before."""
+
     id: int
     starts_at: datetime
     horizon_s: float
     problems: list[str]
     """The limits that it breaks. Such a plan is never followed."""
     schedule: dict[str, list[tuple[float, float]]]
-    """By asset, (second, value); a value holds until the next."""
+    """For each asset, pairs of (second, value). A value holds until the next."""
     actions: list[Action]
     duties: dict[str, str]
     """For "allocation" and "rationing", what each has found."""
@@ -201,10 +221,12 @@ class NetworkView(Shape):
     critical_minimum_m: float | None
     source_shares: dict[str, float]
     alerts: dict[str, str]
-    """By node: low pressure, or how short it is in a rationing."""
+    """By node, a warning of low pressure, or of how little it gets in a shortage."""
 
 
 class Saving(Shape):
+    """What one period cost, against what it would have cost under the site's own rules."""
+
     period: str
     """A day or a month, such as 2026-07-01 or 2026-07."""
     hours: float
@@ -213,9 +235,9 @@ class Saving(Shape):
     own_rules_cost: float
     stored_water_value: float
     saving: float
-    """0 where none can be given."""
+    """The saving, or 0 where none can be given."""
     percent: float | None = None
-    """Of what the own rules would have cost, had they left as much water in the tanks."""
+    """The saving as a share of the own rules' cost, had they left as much water in the tanks."""
     low: float | None = None
     high: float | None = None
     """The saving's range, where it needs one."""
@@ -228,6 +250,8 @@ class Saving(Shape):
 
 
 class Savings(Shape):
+    """The savings by day, by month and in total."""
+
     currency: str
     method: str
     days: list[Saving]
@@ -238,6 +262,8 @@ class Savings(Shape):
 
 
 class AuditRow(Shape):
+    """One write to a PLC, or one action of an operator."""
+
     at: datetime
     kind: Literal["write", "action"]
     who: str
@@ -250,6 +276,8 @@ class AuditRow(Shape):
 
 
 class WhatIf(Shape):
+    """What an order would do to the plan and its cost."""
+
     order: str
     verdict: str
     feasible: bool

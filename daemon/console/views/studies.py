@@ -1,4 +1,4 @@
-"""Journaled plans, run again on the twin in the background for their reasons and their map."""
+"""Simulate journaled plans again in the background, to explain their actions and draw their map."""
 
 from __future__ import annotations
 
@@ -30,10 +30,15 @@ _NODE_STEPS = 5_000_000  # what is spent on one plan's reasons: nodes times hydr
 
 
 class NoSuchPlanError(InputError):
-    pass
+    """The journal does not hold the plan that was asked for."""
 
 
 class Study:
+    """A journaled plan, with a simulation of it and a reason for each of its actions.
+
+    The simulation (`outcome`) and the fuller reasons arrive as `work` proceeds.
+    """
+
     _planned: Outcome  # once `outcome`, which is what the map shows, is known
 
     def __init__(self, words: Words, plan: LivePlan, request: PlanRequest) -> None:
@@ -44,6 +49,10 @@ class Study:
         self._otherwise: dict[Switch, str] = {}
 
     def work(self) -> None:
+        """Simulate the plan, and then the plan without each switch, to learn what that one is for.
+
+        On a large network only the first switches are tried.
+        """
         try:
             problem = problem_of(self.words.site, self.request, self.plan.duties)
             lines = self.plan.schedule
@@ -60,7 +69,7 @@ class Study:
                 self.outcome.set_exception(InputError(cause))
 
     def _as_supplied(self, planned: Outcome, simulator: Simulator) -> Outcome:
-        """In a shortage consumers get what the pressure gives them, not what they ask."""
+        """In a shortage, simulate again so that consumers get only what the pressure gives them."""
         keys = self.words.site.rationing
         if not (keys and self.plan.rationing.short):
             return planned
@@ -70,20 +79,29 @@ class Study:
 
     @cached_property
     def answer(self) -> ScheduleAnswer | None:
-        """A site with only duties has none in its plan, and gets its bill from the twin."""
+        """The plan's bill and margins, or None if they cannot be had.
+
+        A site with only allocation or rationing has none in its plan, so they come from the
+        simulation.
+        """
         if self.plan.answer or self.outcome.exception():
             return self.plan.answer
         return replace(answer_of(self._planned), prices_per_kwh={})
 
     def duties(self) -> dict[str, str]:
+        """Return the summary of the plan's allocation and of its rationing, by those names."""
         duties = self.plan.duties.items()
         return {name: duty.details.summary for name, duty in duties if duty.details.summary}
 
     def actions(self) -> list[Action]:
+        """List every action of the plan, with its reason."""
         return [self._action(switch, self.plan.starts_at) for switch in self.switches]
 
     def next_actions(self, snapshot: Snapshot, ordered: set[str]) -> list[Action]:
-        """What is overdue, then what is to come. Assets that are `ordered` are never overdue."""
+        """List the actions that are overdue, and then those to come.
+
+        An asset in `ordered` is under an operator's order, and is never overdue.
+        """
         age_s, now = self.plan.age_s(snapshot.at), snapshot.at
         due = [action for action in self._due(snapshot) if action.asset not in ordered]
         return due + [
@@ -113,15 +131,18 @@ class Study:
         )
 
     def _command(self, asset: str, was_on: bool, value: float) -> str:
-        what, reach = self.words.command(asset, was_on, value), self.request.reaches.get(asset)
-        return f"{what} ({self.words.level_moves(reach, value > 0)})" if reach else what
+        what, envelope = self.words.command(asset, was_on, value), self.request.reaches.get(asset)
+        return f"{what} ({self.words.level_moves(envelope, value > 0)})" if envelope else what
 
     def _reason(self, switch: Switch) -> str:
         return self._reasons.of(switch, self._otherwise.get(switch, ""))
 
 
 class Studies:
-    """A page waits `patience_s` for a new plan's study. Until it is done, reasons are plainer."""
+    """Studies plans in a background thread, and keeps the last few that were asked for.
+
+    A page waits up to `patience_s` for a new study. Until that is done, its reasons say less.
+    """
 
     def __init__(self, words: Words, journal: Journal, patience_s: float | None = 0.3) -> None:
         self._words, self._journal, self._patience_s = words, journal, patience_s
@@ -130,9 +151,14 @@ class Studies:
         self._kept: dict[int, tuple[Study, Future[None]]] = {}  # the last one asked for is last
 
     def close(self) -> None:
+        """Cancel the studies that have not begun, and wait for the one that has."""
         self._worker.shutdown(cancel_futures=True)
 
     def of(self, plan_id: int, patient: bool = True) -> Study:
+        """Return the study of a plan, and begin it if it is new.
+
+        A `patient` caller waits a moment for it to finish.
+        """
         with self._lock:
             study, job = self._kept.pop(plan_id) if plan_id in self._kept else self._begin(plan_id)
             self._kept[plan_id] = study, job
@@ -145,7 +171,10 @@ class Studies:
         return study
 
     def keep_ahead(self) -> None:
-        """Study each new plan before a page asks, unless plans come too fast, as in a demo."""
+        """Study each new plan before a page asks for it. This never returns.
+
+        Plans that come faster than it looks, as in a demo, are skipped.
+        """
         seen = None
         while True:
             time.sleep(_LOOK_EVERY_S)

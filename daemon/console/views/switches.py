@@ -1,4 +1,4 @@
-"""The moments at which a plan changes something."""
+"""Find the moments at which a plan starts, stops or adjusts an asset."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ _SAME_SETTING = 0.01
 
 @dataclass(frozen=True)
 class Switch:
+    """One change of an asset's value, at `second` of a plan."""
+
     asset: str
     second: float
     until_s: float  # when the asset next changes
@@ -23,6 +25,7 @@ class Switch:
 
 
 def switches_of(plan: LivePlan, start: Snapshot, assets: Mapping[str, Asset]) -> list[Switch]:
+    """List a plan's switches in order of time, starting from the state in `start`."""
     found = (s for name in plan.schedule if name in assets for s in _of(plan, start, assets[name]))
     return sorted(found, key=lambda switch: (switch.second, switch.value, switch.asset))
 
@@ -38,7 +41,7 @@ def _of(plan: LivePlan, start: Snapshot, asset: Asset) -> Iterator[Switch]:
 
 
 def _without_ramps(asset: Asset, line: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    """A setting that moves in many quick steps is one action, from its first step."""
+    """Merge the many quick steps of a moving setting into one, at the time of the first."""
     merged = line[:1]
     for (last_s, last), (second, value) in pairwise(line):
         is_a_step = second - last_s <= _RAMP_STEP_S and asset.is_on(last) and asset.is_on(value)
@@ -47,6 +50,7 @@ def _without_ramps(asset: Asset, line: list[tuple[float, float]]) -> list[tuple[
 
 
 def present_value(asset: Asset, snapshot: Snapshot) -> float | None:
+    """Return an asset's measured state in the form of a plan's values, or None if it is unknown."""
     running = snapshot.values.get(f"{asset.id}.running")
     if running is None:
         return None
@@ -56,6 +60,7 @@ def present_value(asset: Asset, snapshot: Snapshot) -> float | None:
 
 
 def differ(asset: Asset, one: float, other: float) -> bool:
+    """Return whether two values of an asset are far enough apart to count as a switch."""
     # A throttle valve's range is so wide that a share of it would hide real moves.
     scale = min(asset.span, max(2 * abs(one), 2 * abs(other), 0.01 * asset.span))
     return asset.is_on(one) != asset.is_on(other) or abs(one - other) > _SAME_SETTING * scale

@@ -1,4 +1,4 @@
-"""The first page as plain text."""
+"""The console's first page as plain text, for `hydrohelm status`."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from daemon.reports.text import text_table
 
 
 def now_text(now: Now, words: Words) -> str:
+    """Write the first page as text that is safe to print on a terminal."""
     text = "\n\n".join(_paragraphs(now, words))
     # Names and messages come from files and servers, and must not steer the terminal.
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)

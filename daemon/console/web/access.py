@@ -22,6 +22,8 @@ _FORWARDED = "forwarded", "via", "x-real-ip", "x-client-ip", "cf-connecting-ip",
 
 @dataclass(frozen=True)
 class AppContext:
+    """The objects that all routes share."""
+
     interface: OperatorInterface
     words: Words
     studies: Studies
@@ -32,7 +34,7 @@ class AppContext:
     what_if: threading.Lock = field(default_factory=threading.Lock)
 
     def study(self, plan_id: int | None, patient: bool = True) -> Study:
-        """Of the latest plan, unless one is named."""
+        """Return the study of the plan with this id, or of the latest plan if it is None."""
         if (plan_id := plan_id or self.interface.journal.latest_plan_id()) is None:
             raise NoSuchPlanError("the daemon has made no plan yet")
         return self.studies.of(plan_id, patient)
@@ -44,7 +46,10 @@ async def _context(request: Request) -> AppContext:
 
 
 def cookie_name(request: Request) -> str:
-    """Browsers share cookies between ports, and one machine may run several sites."""
+    """Return the name of the session cookie, which includes the port.
+
+    Browsers share cookies between ports, and one machine may run several sites.
+    """
     return f"hydrohelm-{request.scope['server'][1]}"
 
 
@@ -79,7 +84,11 @@ def _log_in_first() -> HTTPException:
 
 
 def is_open_to(request: Request) -> bool:
-    """Whether it may view with no login: from this machine itself, and while there is none."""
+    """Return whether the request may view the console without logging in.
+
+    That needs a console that listens only on this machine, a request that no proxy has forwarded,
+    and a site that has no logins.
+    """
     context: AppContext = request.app.state.context
     is_forwarded = any(
         name in _FORWARDED or name.startswith("x-forwarded-") for name in request.headers
@@ -90,6 +99,7 @@ def is_open_to(request: Request) -> bool:
 
 
 async def may_view(request: Request, session: Visitor) -> None:
+    """Raise 401 unless the visitor is logged in, or may view without a login."""
     if session is None and not is_open_to(request):
         raise _log_in_first()
 

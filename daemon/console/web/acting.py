@@ -1,4 +1,7 @@
-"""The API's routes that log in and act. An action is an order to the daemon, never a write."""
+"""The API's routes that log in and act.
+
+An action is an order to the daemon. It never writes to a PLC itself.
+"""
 
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -8,9 +11,9 @@ from fastapi import APIRouter, HTTPException, Path, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, StrictBool
 
 from daemon.console.users import LONGEST_PASSWORD
+from daemon.console.views.changes import what_if_view
 from daemon.console.views.orders import order_view
 from daemon.console.views.shapes import Shape, StandingOrder, WhatIf
-from daemon.console.views.what_if import what_if_view
 from daemon.console.web.access import (
     LARGEST_ID,
     AppContext,
@@ -34,40 +37,57 @@ _FURTHEST_START = timedelta(days=366)
 
 
 class Body(BaseModel):
+    """The base of every request body.
+
+    Unknown fields and numbers that are not finite are refused.
+    """
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
 
 class Credentials(Body):
+    """The name and password of a login."""
+
     name: Name
     password: str = Field(max_length=LONGEST_PASSWORD)
 
 
 class Login(Shape):
+    """The token of a new session, and how long it lasts."""
+
     token: str
     """Send it as `Authorization: Bearer TOKEN`."""
     expires_in_s: float
 
 
 class Target(Body):
+    """The kind of an order, and the asset or tank that it is for."""
+
     kind: Literal["out_of_service", "force", "reserve"]
     target: Name
     """A pump or valve; for a reserve, a tank."""
 
 
 class Order(Target):
+    """An order to take an asset out of service, to force it, or to keep a reserve in a tank."""
+
     value: float | None = None
     """To force: 0 or 1, a speed, or a setting in SI (-1 is shut). For a reserve: a level in m."""
     hours: float | None = None
-    """How long it stands. Null is until it is withdrawn."""
+    """How long it stands. Null means until it is withdrawn."""
     start: datetime | None = None
-    """Null is now, as a reserve always is. A time without a zone is on the site's clock."""
+    """Null means now; a reserve always starts now. A time without a zone is the site's time."""
 
     def drafted(self, interface: OperatorInterface) -> Override | Reserve:
+        """Check the order against the site, and return it as the daemon takes it.
+
+        It is not given yet.
+        """
         if (self.value is None) != (self.kind == "out_of_service"):
             raise InputError(f"{self.kind} {'needs a' if self.value is None else 'takes no'} value")
         if self.kind == "reserve" and self.value is not None:
             if self.start is not None:
-                raise InputError("a reserve holds from now; leave its start out")
+                raise InputError("a reserve always starts now; leave its start out")
             return interface.reserve(self.target, self.value, self.hours)
         order = interface.forced(self.target, self.value, self.hours, self._start(interface))
         return replace(order, out_of_service=self.kind == "out_of_service")
@@ -78,35 +98,47 @@ class Order(Target):
         now = interface.now()
         start = interface.site.instant(self.start) if abs(self.start.year - now.year) < 2 else None
         if start is None or not now - timedelta(minutes=5) <= start <= now + _FURTHEST_START:
-            raise InputError("an order starts between now and a year from now")
+            raise InputError("an order must start between now and a year from now")
         return start
 
 
 class Decision(Body):
+    """An approval or a rejection."""
+
     approve: StrictBool
 
 
 class ProposalDecision(Decision):
+    """An approval of the rationing proposal with this key, or its withdrawal."""
+
     key: Name
 
 
 class PeakChange(Body):
+    """A meter's peak power in one band, for this billing period."""
+
     meter: Name
     band: Name = "standard"
     kw: float
 
 
 class AssetChoice(Body):
+    """The pump or valve that a request is about."""
+
     asset: Name
 
 
 class PriceAcceptance(Body):
+    """The prices of a tariff that were held back, and are to be used after all."""
+
     tariff: Name
     key: Name
-    """That of `held` under `prices` in `/now`."""
+    """The key of `held` under `prices` in `/now`."""
 
 
 class ModeChange(Body):
+    """The mode to change to."""
+
     mode: Mode
 
 
@@ -196,6 +228,10 @@ def what_if(context: Context, _: PacedOperator, order: Order) -> WhatIf:
 
 
 def tried(context: AppContext, order: Order) -> tuple[WhatIf, LivePlan]:
+    """Try an order on the planner, and return the result and its plan.
+
+    It raises 429 while another is being tried.
+    """
     drafted = order.drafted(context.interface)
     if not context.what_if.acquire(blocking=False):
         raise HTTPException(429, "another what-if is being worked out; try again when it is done")

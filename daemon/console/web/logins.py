@@ -1,4 +1,7 @@
-"""Who is logged in. Sessions live in memory, and end when their user is changed or removed."""
+"""Log users in and out.
+
+Sessions are kept in memory, and end when their user is changed or removed.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +24,24 @@ _MOST_WAITING = 8
 
 @dataclass(frozen=True)
 class Session:
+    """One user's login, which ends at `ends_s` on the monotonic clock."""
+
     name: str
     user: User
     ends_s: float
 
     @property
     def role(self) -> Role:
+        """The role that the user had on logging in."""
         return self.user.role
 
 
 class Logins:
+    """Checks passwords, limits failed attempts, and keeps the open sessions.
+
+    `one_off` has the passwords, by name, of operators who are not in the file.
+    """
+
     def __init__(
         self,
         path: Path,
@@ -51,16 +62,23 @@ class Logins:
         self._hashing = threading.Lock()  # each hash takes 64 MB
 
     def users(self) -> dict[str, User]:
+        """Return every user by name. The file is read anew each time."""
         return read_users(self._path) | self._one_off
 
     def are_required(self) -> bool:
-        """Once the file has a login. To lose the file does not open the console."""
+        """Return whether the file has a login, so that viewing needs one too.
+
+        If the file is lost, the last answer stands, so that its loss does not open the console.
+        """
         if self._path.exists():
             self._are_required = bool(read_users(self._path))
         return self._are_required
 
     def log_in(self, name: str, password: str, address: str) -> str:
-        """A new session's token."""
+        """Check a password, and return the token of a new session.
+
+        It raises 401 for a wrong name or password, and 429 after too many attempts.
+        """
         self._by_name.take((address, name))
         self._by_address.take(address)
         if not self._queue.acquire(blocking=False):
@@ -78,9 +96,11 @@ class Logins:
             self._queue.release()
 
     def log_out(self, token: str) -> None:
+        """End the session with this token, if there is one."""
         self._sessions.pop(token, None)
 
     def session(self, token: str) -> Session | None:
+        """Return the session with this token, or None if it has ended or its user has changed."""
         session = self._sessions.get(token)
         if session and self._clock() < session.ends_s:
             return session if self.users().get(session.name) == session.user else None

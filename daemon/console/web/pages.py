@@ -1,4 +1,4 @@
-"""The pages. They are made on the server, and `live.js` fetches them again to stay live."""
+"""The console's HTML pages. They are made on the server, and `live.js` keeps fetching them anew."""
 
 from datetime import timedelta
 from functools import partial
@@ -12,7 +12,7 @@ from fastapi.responses import HTMLResponse, JSONResponse
 from daemon.console.views import savings
 from daemon.console.views.network import map_figure, network_view
 from daemon.console.views.now import now_view
-from daemon.console.views.plan import course_of, live_figure, plan_view
+from daemon.console.views.plan import live_figure, plan_view, trajectory_of
 from daemon.console.views.words import span_text
 from daemon.console.web.access import (
     LARGEST_ID,
@@ -46,6 +46,7 @@ ChosenPlan = Annotated[int | None, Query(alias="plan", ge=1, le=LARGEST_ID)]
 
 
 def render(context: AppContext, session: Session | None, name: str, **values: Any) -> HTMLResponse:
+    """Fill the template `name` with `values`, and with what every page needs."""
     site = context.interface.site
     if "now" not in values:
         values["now"] = now_view(context.interface, context.words, None)
@@ -65,12 +66,14 @@ def render(context: AppContext, session: Session | None, name: str, **values: An
 
 @open_router.get("/login")
 def login_page(context: Context, request: Request) -> HTMLResponse:
+    """Show the login form."""
     known = {"has_users": bool(context.logins.users()), "is_open": is_open_to(request)}
     return render(context, None, "login", now=None, **known)
 
 
 @router.get("/")
 def now_page(context: Context, session: Visitor) -> HTMLResponse:
+    """Show who is in control, the alarms, the plant's state and the next actions."""
     return render(
         context, session, "now", now=now_view(context.interface, context.words, context.studies)
     )
@@ -80,6 +83,7 @@ def now_page(context: Context, session: Visitor) -> HTMLResponse:
 def plan_page(
     context: Context, session: Visitor, chosen: ChosenPlan = None, tank: str = ""
 ) -> HTMLResponse:
+    """Show a plan's actions, costs and margins. Unless one is chosen, it is the latest."""
     study = context.study(chosen)
     plan = plan_view(context.interface, study)
     site, answer = context.interface.site, study.plan.answer
@@ -101,6 +105,7 @@ def plan_page(
 def network_page(
     context: Context, session: Visitor, chosen: ChosenPlan = None, second: Second = 0
 ) -> HTMLResponse:
+    """Show the map at one instant of a plan, with a slider for the time."""
     study = context.study(chosen, patient=False)
     view, plan = network_view(study, second), study.plan
     seconds = range(0, int(plan.horizon_s) + 1, _SLIDER_S)
@@ -114,6 +119,7 @@ def network_page(
 
 @router.get("/savings")
 def savings_page(context: Context, session: Visitor) -> HTMLResponse:
+    """Show the savings by day and month, and the twin's recent errors."""
     view = savings.savings_view(context.interface)
     figures = savings.savings_figures(view, context.words)
     errors = savings.errors_table(view, context.words)
@@ -122,6 +128,7 @@ def savings_page(context: Context, session: Visitor) -> HTMLResponse:
 
 @router.get("/act")
 def act_page(context: Context, session: Visitor) -> HTMLResponse:
+    """Show the forms for orders, the mode and billing peaks."""
     site = context.interface.site
     modes = MODES[: MODES.index(site.live.mode) + 1]
     return render(context, session, "act", modes=modes, bands_m=bands_m(site))
@@ -131,6 +138,7 @@ def act_page(context: Context, session: Visitor) -> HTMLResponse:
 def audit_page(
     context: Context, session: Visitor, chosen: Filtered, request: Request
 ) -> HTMLResponse:
+    """Show the newest writes and operators' actions that match the filter."""
     rows = chosen.rows(context, _AUDIT_ROWS + 1)
     shown = {"rows": rows[:_AUDIT_ROWS], "has_more": len(rows) > _AUDIT_ROWS}
     return render(context, session, "audit", chosen=chosen, query=request.url.query, **shown)
@@ -138,8 +146,9 @@ def audit_page(
 
 @router.post("/act/what-if")
 def what_if_panel(context: Context, _: Operator, order: Order) -> HTMLResponse:
+    """Try an order on the planner, and return the result as part of a page."""
     result, plan = tried(context, order)
-    figure = plan_figure(context.interface.site, course_of(context.words, plan, plan.answer))
+    figure = plan_figure(context.interface.site, trajectory_of(context.words, plan, plan.answer))
     return render(context, None, "what_if", now=None, result=result, figure=figure)
 
 
@@ -147,6 +156,7 @@ def what_if_panel(context: Context, _: Operator, order: Order) -> HTMLResponse:
 def plan_chart(
     context: Context, plan_id: PlanId, brief: bool = False, tank: str = ""
 ) -> JSONResponse:
+    """Return a plan's figure as Plotly JSON."""
     return JSONResponse(
         live_figure(context.interface, context.study(plan_id, patient=False), brief, tank)
     )
@@ -154,4 +164,5 @@ def plan_chart(
 
 @router.get("/figures/{plan_id}/map")
 def map_chart(context: Context, plan_id: PlanId, second: Second = 0) -> JSONResponse:
+    """Return the map at one instant of a plan as Plotly JSON."""
     return JSONResponse(map_figure(context.study(plan_id, patient=False), second))

@@ -1,4 +1,4 @@
-"""What every request passes before a route sees it."""
+"""Check every request before a route sees it."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ class _RefusalError(Exception):
 
 
 class Protection:
-    """Refuses foreign Host headers, cross-site requests and large bodies."""
+    """Refuses unknown host names, cross-site requests, and bodies that are too large or slow.
+
+    It also adds the security headers to every response.
+    """
 
     def __init__(self, app: ASGIApp, names: Iterable[str]) -> None:
         self._app = app
@@ -64,23 +67,27 @@ class Protection:
         return await self._app(scope, replayed, with_headers)
 
     def _check_host(self, headers: Headers) -> None:
-        """A name that we do not know means that another site's DNS has been pointed at us."""
+        """Refuse an unknown host name, which may be another site's DNS pointed at us."""
         host = headers.get("host", "")
         try:
             name = None if set(host) & set("@/?#\\") else urlsplit(f"//{host}").hostname
         except ValueError:
             name = None
         if name not in self._names:
-            raise _RefusalError(421, "unknown host name; add it to names in [console]")
+            raise _RefusalError(
+                421, "the console does not know this host name; add it to names in [console]"
+            )
 
 
 def _check_origin(headers: Headers) -> None:
-    """Browsers name the page behind a POST. One with our cookie must be a page of ours."""
+    """Refuse a request that a browser sends from a page other than ours. Scripts may pass."""
     origin, host = headers.get("origin"), headers["host"]
     is_ours = origin in (f"http://{host}", f"https://{host}")
     is_a_script = origin is None and ("cookie" not in headers or "authorization" in headers)
     if not (is_ours or is_a_script):
-        raise _RefusalError(403, "cross-site request refused; scripts send their token as Bearer")
+        raise _RefusalError(
+            403, "a request from another site's page is refused; a script must send a Bearer token"
+        )
 
 
 async def _body(receive: Receive) -> bytes:

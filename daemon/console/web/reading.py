@@ -26,11 +26,14 @@ Day = Annotated[
 
 @dataclass(frozen=True)
 class AuditFilter:
+    """The days and the kind of entry to select from the audit."""
+
     first_day: Day = None
     last_day: Day = None
     kind: Literal["write", "action"] | None = None
 
     def rows(self, context: AppContext, limit: int = -1) -> list[AuditRow]:
+        """Return the newest `limit` entries that match, or all of them if it is -1."""
         start, end = (
             midnight(context.interface.site, day + timedelta(days)) if day else None
             for days, day in enumerate((self.first_day, self.last_day))
@@ -44,31 +47,31 @@ Filtered = Annotated[AuditFilter, Depends()]
 
 @router.get("/now")
 def now(context: Context) -> Now:
-    """Mode, who controls each asset, data health, alarms, orders and the next actions."""
+    """Get the mode, who controls each asset, data health, alarms, orders and the next actions."""
     return now_view(context.interface, context.words, context.studies)
 
 
 @router.get("/plans/latest")
 def latest_plan(context: Context) -> PlanView:
-    """The newest plan. `plan_id` in `/now` names the one being followed."""
+    """Get the newest plan. The one being followed may be older; `plan_id` in `/now` names it."""
     return plan_view(context.interface, context.study(None))
 
 
 @router.get("/plans/{plan_id}")
 def plan(context: Context, plan_id: PlanId) -> PlanView:
-    """Any plan that the journal still holds."""
+    """Get any plan that the journal still holds."""
     return plan_view(context.interface, context.study(plan_id))
 
 
 @router.get("/plans/{plan_id}/network")
 def network(context: Context, plan_id: PlanId, second: Second = 0) -> NetworkView:
-    """Pressures, flows, levels and source shares at one instant of a plan."""
+    """Get the pressures, flows, levels and source shares at one instant of a plan."""
     return network_view(context.study(plan_id, patient=False), second)
 
 
 @router.get("/savings")
 def savings(context: Context) -> Savings:
-    """By day and month, against the site's own rules."""
+    """Get the savings by day and month, against the site's own rules."""
     return savings_view(context.interface)
 
 
@@ -76,13 +79,13 @@ def savings(context: Context) -> Savings:
 def audit(
     context: Context, chosen: Filtered, limit: Annotated[int, Query(ge=1, le=10_000)] = 200
 ) -> list[AuditRow]:
-    """Writes to PLCs and operators' actions, newest first."""
+    """Get the writes to PLCs and the operators' actions, newest first."""
     return chosen.rows(context, limit)
 
 
 @router.get("/audit.csv", response_class=Response)
 def audit_csv(context: Context, chosen: Filtered) -> Response:
-    """All of them, with times on the site's clock."""
+    """Get every matching entry of the audit as CSV, with times on the site's clock."""
     zone, header = context.interface.site.tzinfo, list(AuditRow.model_fields)
     rows = (
         list((dict(row) | {"at": row.at.astimezone(zone)}).values()) for row in chosen.rows(context)

@@ -1,4 +1,4 @@
-"""At most so many events in a span of time."""
+"""Limit how often something may happen."""
 
 from __future__ import annotations
 
@@ -13,6 +13,12 @@ _MOST_KEYS = 10_000
 
 
 class Throttle:
+    """Allows at most `most` events for each key in any `span_s` seconds.
+
+    `what` names the events in the refusal. The number of keys is bounded, since strangers choose
+    them.
+    """
+
     def __init__(
         self, most: int, span_s: float, what: str, clock: Callable[[], float] = time.monotonic
     ) -> None:
@@ -21,7 +27,7 @@ class Throttle:
         self._lock = threading.Lock()
 
     def take(self, key: Hashable = None) -> None:
-        """Count one event, or raise 429."""
+        """Count one event, or raise 429 if the key has had too many."""
         with self._lock:
             now_s = self._clock()
             recent = [at_s for at_s in self._events.pop(key, ()) if now_s - at_s < self._span_s]
@@ -35,5 +41,6 @@ class Throttle:
             recent.append(now_s)
 
     def give_back(self, key: Hashable) -> None:
+        """Take the key's latest event off its count, as for a login that succeeded."""
         with self._lock:
             del self._events.get(key, [])[-1:]

@@ -1,4 +1,4 @@
-"""One daemon for a journal, by a lock that the system drops however its holder dies."""
+"""Keep a second daemon away from a journal."""
 
 from __future__ import annotations
 
@@ -14,6 +14,12 @@ from daemon.site.derived.paths import JournalFiles
 
 
 class DaemonLock:
+    """Locks a journal for this process, or raises JournalError if another daemon has it.
+
+    The operating system drops the lock however its holder dies. It must stay SQLite's kind of lock:
+    `flock` does not see that, so two releases could then run on one journal.
+    """
+
     def __init__(self, journal: Path) -> None:
         self._journal, self._path = journal, JournalFiles.of(journal).lock
         self._held = self._take()
@@ -25,7 +31,7 @@ class DaemonLock:
         self._held[0].close()
 
     def renew(self) -> None:
-        """A lock on a file that was deleted keeps nobody out."""
+        """Take the lock again if its file was deleted or replaced, which leaves it useless."""
         if not (self._path.exists() and self._path.stat().st_ino == self._held[1]):
             (old, _), self._held = self._held, self._take()
             old.close()

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from daemon.cli import COMMANDS, build_parser, main
+from daemon.cli import COMMANDS, OUTPUTS, build_parser, main
 from daemon.commands.common import output_file
-from daemon.commands.outputs import OUTPUTS
 from daemon.console.users import User, write_users
 from daemon.control.journal.store import Journal
 from daemon.reports.files import write_output

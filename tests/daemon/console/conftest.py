@@ -6,8 +6,7 @@ import httpx
 import pytest
 import uvicorn
 
-from daemon.console.web.app import build_app
-from daemon.console.web.server import open_context
+from daemon.console.web.server import build_app, open_context
 from tests.daemon.console.town import PASSWORD, running
 
 
@@ -15,10 +14,10 @@ from tests.daemon.console.town import PASSWORD, running
 def serving(site, journal):
     """A console on a real socket, in this process, which starts sooner than one of its own."""
     with (
-        open_context(site, journal, {}) as room,
+        open_context(site, journal, {}) as context,
         socket.create_server(("127.0.0.1", 0)) as listener,
     ):
-        config = uvicorn.Config(build_app(room), log_config=None, lifespan="off", ws="none")
+        config = uvicorn.Config(build_app(context), log_config=None, lifespan="off", ws="none")
         server, url = uvicorn.Server(config), f"http://127.0.0.1:{listener.getsockname()[1]}"
         thread = threading.Thread(target=server.run, args=([listener],))
         thread.start()

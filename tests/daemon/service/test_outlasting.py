@@ -22,8 +22,8 @@ from daemon.service.inspection import Inspection
 from daemon.service.simulator import on_simulator
 from daemon.site import loading
 from daemon.site.derived.paths import JournalFiles, journal_path, spool_path, users_path
+from tests.daemon.service.test_monitoring import receiver
 from tests.daemon.service.test_service import hydrohelm, wired_to
-from tests.daemon.service.test_watch import receiver
 from tests.servers.process import free_port, wait_until
 from tests.towns.build import site_of
 from tests.towns.village import VILLAGE
@@ -47,9 +47,10 @@ def test_a_signal_while_the_site_is_read_is_obeyed_in_good_order(tmp_path, monke
 
 def test_a_daemon_that_hangs_with_the_gil_ends_itself():
     hang = (
-        "import ctypes; from daemon.service import watch; from daemon.service.health import Health;"
-        "from tests.daemon.service.test_watch import STATUS; watch._GRACE_S = 0;"
-        "watch.Watch(Health(0.1), None).dispatched(STATUS); ctypes.PyDLL(None).sleep(100)"
+        "import ctypes; from daemon.service import monitoring as m;"
+        "from daemon.service.health import Health;"
+        "from tests.daemon.service.test_monitoring import STATUS; m._GRACE_S = 0;"
+        "m.Monitoring(Health(0.1), None).dispatched(STATUS); ctypes.PyDLL(None).sleep(100)"
     )
     done = subprocess.run([sys.executable, "-c", hang], capture_output=True, text=True)
     assert (done.returncode, done.stderr[:7]) == (1, "Timeout")

@@ -3,7 +3,7 @@ import time
 from datetime import UTC, datetime, timedelta
 
 from daemon.control.reporting.report import SILENT
-from daemon.service.periodic import PeriodicJob
+from daemon.service.periodic import PeriodicJobs
 from tests.rigs import asynchronous
 
 
@@ -13,7 +13,7 @@ async def until(condition):
             await asyncio.sleep(0.01)
 
 
-def counting(rhythm, seconds, then=None, **options):
+def counting(jobs, seconds, then=None, **options):
     runs = []
 
     async def work():
@@ -21,25 +21,25 @@ def counting(rhythm, seconds, then=None, **options):
         if then:
             await then()
 
-    rhythm.every(seconds, "job", work, **{"limit_s": 60, **options})
+    jobs.every(seconds, "job", work, **{"limit_s": 60, **options})
     return runs
 
 
 @asynchronous
 async def test_a_late_job_runs_and_is_not_dropped():
-    rhythm = PeriodicJob(SILENT)
-    runs = counting(rhythm, 3600)
-    async with rhythm:
-        rhythm.scheduler.modify_job("job", next_run_time=datetime.now(UTC) - timedelta(seconds=30))
+    jobs = PeriodicJobs(SILENT)
+    runs = counting(jobs, 3600)
+    async with jobs:
+        jobs.scheduler.modify_job("job", next_run_time=datetime.now(UTC) - timedelta(seconds=30))
         await until(lambda: runs)
     assert len(runs) == 1
 
 
 @asynchronous
 async def test_a_hung_job_is_cancelled_and_run_again():
-    rhythm = PeriodicJob(SILENT)
-    runs = counting(rhythm, 0.02, asyncio.Event().wait, limit_s=0.05)
-    async with rhythm:
+    jobs = PeriodicJobs(SILENT)
+    runs = counting(jobs, 0.02, asyncio.Event().wait, limit_s=0.05)
+    async with jobs:
         await until(lambda: len(runs) >= 3)
 
 
@@ -48,19 +48,19 @@ async def test_a_job_that_raises_is_run_again():
     async def fail():
         raise RuntimeError
 
-    rhythm = PeriodicJob(SILENT)
-    runs = counting(rhythm, 0.02, fail)
-    async with rhythm:
+    jobs = PeriodicJobs(SILENT)
+    runs = counting(jobs, 0.02, fail)
+    async with jobs:
         await until(lambda: len(runs) >= 3)
 
 
 @asynchronous
 async def test_jobs_go_on_when_the_clock_is_set_back_an_hour():
-    rhythm = PeriodicJob(SILENT)
-    runs = counting(rhythm, 0.05)
-    async with rhythm:
+    jobs = PeriodicJobs(SILENT)
+    runs = counting(jobs, 0.05)
+    async with jobs:
         # This is all that the scheduler sees of it: the next run is suddenly an hour away.
-        rhythm.scheduler.modify_job("job", next_run_time=datetime.now(UTC) + timedelta(hours=1))
+        jobs.scheduler.modify_job("job", next_run_time=datetime.now(UTC) + timedelta(hours=1))
         await until(lambda: len(runs) >= 3)
 
 
@@ -69,10 +69,10 @@ async def test_jobs_keep_to_utc_whatever_the_machines_zone(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("TZ", "Europe/Berlin")
         time.tzset()
-        rhythm = PeriodicJob(SILENT)
-        counting(rhythm, 86_400)
+        jobs = PeriodicJobs(SILENT)
+        counting(jobs, 86_400)
     time.tzset()
-    trigger = rhythm.scheduler.get_job("job").trigger
+    trigger = jobs.scheduler.get_job("job").trigger
     before_the_change = datetime(2026, 10, 24, 0, 30, tzinfo=UTC)
     following = trigger.get_next_fire_time(before_the_change, before_the_change)
     assert following - before_the_change == timedelta(days=1)
@@ -87,19 +87,19 @@ async def test_shutdown_lets_a_dispatch_finish():
         await asyncio.sleep(0.1)
         finished.append(None)
 
-    rhythm = PeriodicJob(SILENT)
-    runs = counting(rhythm, 0.02, slowly, must_finish=True)
-    async with rhythm:
+    jobs = PeriodicJobs(SILENT)
+    runs = counting(jobs, 0.02, slowly, must_finish=True)
+    async with jobs:
         await until(lambda: runs)
     assert len(finished) == len(runs)
 
 
 @asynchronous
 async def test_a_clock_set_forward_from_1970_leaves_one_run_to_make_up():
-    rhythm = PeriodicJob(SILENT)
-    runs = counting(rhythm, 3600)
-    async with rhythm:
-        job = rhythm.scheduler.modify_job("job", next_run_time=datetime.fromtimestamp(0, UTC))
+    jobs = PeriodicJobs(SILENT)
+    runs = counting(jobs, 3600)
+    async with jobs:
+        job = jobs.scheduler.modify_job("job", next_run_time=datetime.fromtimestamp(0, UTC))
         assert len(job._get_run_times(datetime.now(UTC))) == 1
         await until(lambda: runs)
     assert len(runs) == 1
@@ -107,11 +107,11 @@ async def test_a_clock_set_forward_from_1970_leaves_one_run_to_make_up():
 
 @asynchronous
 async def test_a_job_whose_time_comes_while_it_runs_follows_on_at_once():
-    rhythm, may_end = PeriodicJob(SILENT), asyncio.Event()
-    runs = counting(rhythm, 3600, may_end.wait)
-    async with rhythm:
-        rhythm.start_now("job")
+    jobs, may_end = PeriodicJobs(SILENT), asyncio.Event()
+    runs = counting(jobs, 3600, may_end.wait)
+    async with jobs:
+        jobs.start_now("job")
         await until(lambda: runs)
-        await rhythm._call("job")
+        await jobs._call("job")
         may_end.set()
         await until(lambda: len(runs) == 2)

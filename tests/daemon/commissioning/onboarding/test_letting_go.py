@@ -11,7 +11,7 @@ from adapters.simulated_plc.links import DirectLink, Gateway
 from daemon.cli import main
 from daemon.commissioning.onboarding.control_checks import control_findings
 from daemon.commissioning.onboarding.letting_go import LettingGo, NotNowError
-from daemon.console.views.control import assets_now, headline
+from daemon.console.views.now import assets_now, headline
 from daemon.console.views.words import Words
 from daemon.control.journal.store import Journal
 from daemon.control.records.plc_tests import PlcTests, uncommissioned

@@ -2,7 +2,7 @@ from datetime import timedelta
 
 import pytest
 
-from daemon.console.views.what_if import what_if_view
+from daemon.console.views.changes import what_if_view
 from daemon.console.views.words import Words
 from daemon.control.records.cycle import value_at
 from tests.rigs import (

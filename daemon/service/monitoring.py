@@ -1,11 +1,13 @@
-"""All that watches a running daemon, behind two calls."""
+"""Tell the outside world how the daemon is doing: probes, systemd and the alarm webhook."""
 
 from __future__ import annotations
 
 import asyncio
 import faulthandler
+import os
+import socket
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING
@@ -15,7 +17,6 @@ from structlog.typing import FilteringBoundLogger
 from daemon.control.records.cycle import Alarm
 from daemon.control.records.status import Status
 from daemon.control.reporting.logs import libraries_logging_to
-from daemon.service import systemd
 from daemon.service.health import Health
 from daemon.service.probes import serving_probes
 from daemon.service.webhook import Webhook
@@ -31,23 +32,30 @@ _START_S = 600.0
 
 
 @dataclass(frozen=True)
-class Watch:
+class Monitoring:
+    """Passes each dispatch and each alarm on to whatever monitors the daemon."""
+
     health: Health
     webhook: Webhook | None
 
     def dispatched(self, status: Status) -> None:
+        """Report a successful dispatch to the probes and to systemd, and restart the hang timer."""
         self.health.dispatched(status)
         _end_unless_heard_from(self.health.patience_s + _GRACE_S)
         summary = " ".join(f"{status.mode}: {status.reason or 'following the plan'}".split())
-        systemd.notify(f"READY=1\nSTATUS={summary}")
+        notify(f"READY=1\nSTATUS={summary}")
 
     def alarm(self, alarm: Alarm, raised: bool, at: datetime) -> None:
+        """Post an alarm that was raised or cleared to the webhook, if the site has one."""
         if self.webhook:
             self.webhook.post(alarm, raised, at)
 
 
 @asynccontextmanager
-async def watching(site: Site, log: FilteringBoundLogger) -> AsyncIterator[Watch]:
+async def open_monitoring(site: Site, log: FilteringBoundLogger) -> AsyncIterator[Monitoring]:
+    """Start the probes, the webhook, systemd's watchdog and the hang timer, and stop them
+    afterwards.
+    """
     health = Health(max(_LEAST_PATIENCE_S, 3 * site.live.dispatch_s))
     async with AsyncExitStack() as stack:
         stack.enter_context(libraries_logging_to(log))
@@ -59,19 +67,21 @@ async def watching(site: Site, log: FilteringBoundLogger) -> AsyncIterator[Watch
         if url := webhook_url(site):
             webhook = Webhook(url, site.name, log)
             stack.push_async_callback(webhook.close)
-        stack.callback(asyncio.create_task(systemd.feed_watchdog(health)).cancel)
-        yield Watch(health, webhook)
+        stack.callback(asyncio.create_task(feed_watchdog(health)).cancel)
+        yield Monitoring(health, webhook)
 
 
 def _end_unless_heard_from(seconds: float) -> None:
-    """Docker restarts a container that exits, and not one that is unhealthy.
+    """End the process with code 1 unless this is called again within `seconds`.
 
-    This timer needs no GIL. It writes where each thread stood to standard error, and exits 1.
+    Docker restarts a container that exits, but not one that is only unhealthy. This timer needs no
+    GIL, and first writes each thread's stack to standard error.
     """
     faulthandler.dump_traceback_later(seconds, exit=True, file=2)
 
 
 def webhook_url(site: Site) -> str | None:
+    """Return the site's webhook URL, or None. One that is malformed or unsafe to use is refused."""
     if site.service.webhook is None:
         return None
     url = site.service.webhook.reveal_token()
@@ -81,3 +91,24 @@ def webhook_url(site: Site) -> str | None:
         raise InputError(f"service.webhook: {error}") from None
     site.service.webhook.refuse_cleartext("service.webhook", url)
     return url
+
+
+def notify(message: str) -> None:
+    """Send a message to systemd's notification socket. Without systemd it does nothing."""
+    if not (address := os.environ.get("NOTIFY_SOCKET")):
+        return
+    with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+        channel.setblocking(False)
+        channel.sendto(message.encode(), "\0" + address[1:] if address[0] == "@" else address)
+
+
+async def feed_watchdog(health: Health) -> None:
+    """Keep resetting systemd's watchdog while the daemon is alive.
+
+    The resets stop if the event loop hangs, and also if only dispatch does.
+    """
+    microseconds = os.environ.get("WATCHDOG_USEC", "")
+    while microseconds.isdecimal() and int(microseconds):
+        if not health.why_not_alive():
+            notify("WATCHDOG=1")
+        await asyncio.sleep(int(microseconds) / 1e6 / 3)

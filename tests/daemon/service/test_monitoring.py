@@ -18,10 +18,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from daemon.control.records.cycle import Alarm, Snapshot
 from daemon.control.records.status import AssetStatus, Status
 from daemon.control.reporting.logs import libraries_logging_to, make_logger
-from daemon.service import systemd, webhook
+from daemon.service import webhook
 from daemon.service.health import Health
+from daemon.service.monitoring import feed_watchdog, open_monitoring
 from daemon.service.probes import serving_probes
-from daemon.service.watch import watching
 from tests import ROOT
 from tests.servers.process import free_port, wait_until
 from tests.towns.build import site_of
@@ -76,8 +76,8 @@ def probing(health):
 
 
 def test_health_fails_only_on_a_hang_and_readiness_says_why():
-    watch = Stopwatch()
-    health = Health(60, watch)
+    stopwatch = Stopwatch()
+    health = Health(60, stopwatch)
     with probing(health) as get:
 
         def answers():
@@ -90,7 +90,7 @@ def test_health_fails_only_on_a_hang_and_readiness_says_why():
         assert answers() == (200, 503, "there is no valid plan\n")
         health.dispatched(STATUS)
         assert answers() == (200, 200, "ok\n")
-        watch.seconds = 61
+        stopwatch.seconds = 61
         assert answers() == (503, 503, "no dispatch for 61 s\n")
         assert get("/other").status_code == 404
 
@@ -145,23 +145,23 @@ def manager(tmp_path, monkeypatch):
 
 def test_systemd_hears_ready_after_the_first_dispatch(site_with, manager):
     async def serve(site):
-        async with watching(site, make_logger(site)) as watch:
-            watch.dispatched(replace(STATUS, reason="no\nplan"))
+        async with open_monitoring(site, make_logger(site)) as monitoring:
+            monitoring.dispatched(replace(STATUS, reason="no\nplan"))
 
     asyncio.run(serve(site_with()))
     assert manager.recv(99) == b"READY=1\nSTATUS=control: no plan"
 
 
 def test_the_watchdog_starves_when_dispatch_hangs(manager):
-    watch = Stopwatch()
-    health = Health(60, watch)
+    stopwatch = Stopwatch()
+    health = Health(60, stopwatch)
 
     async def feed():
-        task = asyncio.create_task(systemd.feed_watchdog(health))
+        task = asyncio.create_task(feed_watchdog(health))
         await asyncio.sleep(0.02)
         task.cancel()
 
-    watch.seconds = 61
+    stopwatch.seconds = 61
     asyncio.run(feed())
     with pytest.raises(BlockingIOError):
         manager.recv(99)
@@ -194,9 +194,9 @@ def test_alarms_are_posted_in_order_and_retried_only_if_that_can_help(site_with,
     stream = io.StringIO()
 
     async def serve(site, posts):
-        async with watching(site, make_logger(site, stream)) as watch:
+        async with open_monitoring(site, make_logger(site, stream)) as monitoring:
             for raised in (True, False, True):
-                watch.alarm(BURST, raised, NOW)
+                monitoring.alarm(BURST, raised, NOW)
             await asyncio.to_thread(wait_until, lambda: len(posts) == 4)
 
     with receiver([503, 200, 404, 200]) as (url, posts):

@@ -20,7 +20,7 @@ import numpy as np
 
 from daemon.reports.text import text_table
 from daemon.site.loading import load_site
-from daemon.studies.calibration.problem import read_history
+from daemon.studies.calibration.solve import read_history
 from twin.calibration.calibrate import calibrate
 from twin.estimation.measurements import Measurements, Samples
 from twin.hydraulics.conditions import Conditions

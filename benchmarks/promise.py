@@ -20,11 +20,11 @@ from threadpoolctl import threadpool_limits
 import hydrohelm
 from daemon.reports.text import text_table
 from daemon.site.derived.conditions import midnight
+from daemon.studies.history.sources import read_past
 from daemon.studies.replay.closed_loop import close_the_loop, plant_of
 from daemon.studies.replay.one_span import rates_of
 from daemon.studies.replay.reconstruction import reconstruct
 from daemon.studies.replay.running import replay_spans
-from daemon.studies.replay.sources import read_past
 from daemon.studies.replay.spans import Options, spans_of
 from daemon.studies.replay.summary import summary_of
 from daemon.studies.replay.trace import Trace

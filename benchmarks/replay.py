@@ -27,8 +27,8 @@ from daemon.reports.text import text_table
 from daemon.site.derived.conditions import midnight
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site, site_from_document
+from daemon.studies.history.sources import read_past
 from daemon.studies.replay.running import replay_spans
-from daemon.studies.replay.sources import read_past
 from daemon.studies.replay.spans import Options, spans_of
 from daemon.studies.replay.summary import summary_of
 from twin.hydraulics.reading import load_network

@@ -29,11 +29,11 @@ from daemon.problems.rationing.problem import (
 )
 from daemon.problems.schedule.answer import plan_document
 from daemon.problems.schedule.problem import offline_problem, starting_at
-from daemon.problems.schedule.schedule_file import Written
+from daemon.problems.schedule.schedule_file import GivenSchedule
 from daemon.problems.schedule.solve import evaluated, plan_offline
 from daemon.site.defaults.assumed import open_site
 from daemon.site.model import Site
-from daemon.studies.fixed_levels.document import rules_document
+from daemon.studies.fixed_levels.answer import rules_document
 from daemon.studies.fixed_levels.solve import rules_offline
 from twin.errors import InputError, require_known
 from twin.forecast.demand import forecast_demand
@@ -84,7 +84,9 @@ def evaluate(
             raise InputError(f"schedule: the seconds of {name} must rise from 0")
     site = priced(starting_at(site, start), start)
     problem = offline_problem(site, start)
-    written = Written(Path("schedule"), {n: [(s, v) for s, v in e] for n, e in schedule.items()})
+    written = GivenSchedule(
+        Path("schedule"), {n: [(s, v) for s, v in e] for n, e in schedule.items()}
+    )
     schedule_steps, own = written.over(site, problem.conditions), own_rules(problem)
     return plan_document(evaluated(site, verify(own.problem, schedule_steps), own))
 
@@ -180,7 +182,8 @@ def replay(
 ) -> dict[str, Any]:
     """Replay the days from `first` to `last`, both included. `out` is a folder for the report."""
     # The loop and its plant are slow to import.
-    from daemon.studies.replay.days import replay_days, with_history
+    from daemon.studies.history.sources import with_history
+    from daemon.studies.replay.days import replay_days
     from daemon.studies.replay.spans import Options
     from daemon.studies.replay.summary import indented
 
@@ -208,7 +211,7 @@ def calibrate(
     """
     from daemon.studies.calibration.answer import calibration_document
     from daemon.studies.calibration.solve import calibrate_site
-    from daemon.studies.replay.days import with_history
+    from daemon.studies.history.sources import with_history
 
     site, days = with_history(site, _paths(history), Layout()), (_day(first), _day(last))
     model, page = (Path(each) if each else None for each in (out, report))

@@ -38,11 +38,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     if args.history and args.source not in (None, "files"):
         raise InputError(f"--history names files, but --source is {args.source}")
+    from daemon.reports.text import as_text
     from daemon.site.defaults.assumed import open_site
     from daemon.studies.calibration.answer import calibration_document
+    from daemon.studies.calibration.report import calibration_report
     from daemon.studies.calibration.solve import calibrate_site
-    from daemon.studies.calibration.text import calibration_text
-    from daemon.studies.replay.days import with_history
+    from daemon.studies.history.sources import with_history
 
     site = with_history(open_site(args.site)[0], args.history or (), layout_from(args))
     answer = calibrate_site(
@@ -57,7 +58,7 @@ def run(args: argparse.Namespace) -> Exit:
     if args.json:
         print(to_json(calibration_document(answer)), end="")
     else:
-        print(calibration_text(site, answer))
+        print(as_text(calibration_report(site, answer)))
         if args.report:
             print(f"The report is {args.report}.")
     return Exit.DONE if answer.written else Exit.NO

@@ -73,11 +73,12 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _replay_days(site: Site, args: argparse.Namespace) -> None:
-    from daemon.studies.replay.days import replay_days, with_history
-    from daemon.studies.replay.progress import ProgressLines
+    from daemon.reports.text import as_text
+    from daemon.studies.history.sources import with_history
+    from daemon.studies.replay.days import ProgressLines, replay_days
+    from daemon.studies.replay.report import replay_report
     from daemon.studies.replay.spans import Options
     from daemon.studies.replay.summary import indented
-    from daemon.studies.replay.wording import replay_text
 
     folder = args.out or Path("replay")
     options = Options(args.replan_min, args.evaluations, args.span_days, args.perfect_foresight)
@@ -93,22 +94,24 @@ def _replay_days(site: Site, args: argparse.Namespace) -> None:
         on_progress=ProgressLines(),
     )
     report = f"\n\nThe report is {folder / 'report.html'}, with CSV and JSON beside it."
-    print(indented(summary).rstrip() if args.json else replay_text(site, summary) + report)
+    print(
+        indented(summary).rstrip() if args.json else as_text(replay_report(site, summary)) + report
+    )
 
 
 def _rerun_cycle(site: Site, args: argparse.Namespace) -> None:
-    from daemon.problems.schedule.report import plan_report
     from daemon.reports.page import as_html
+    from daemon.reports.text import as_text
     from daemon.site.derived.own_files import check_outputs
-    from daemon.studies.replay.cycle import rerun, rerun_text
+    from daemon.studies.replay.cycle import rerun, rerun_report
     from daemon.studies.replay.summary import indented
 
     cycle = rerun(site, args.cycle, args.evaluations)
+    report = rerun_report(site, cycle)
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
         data, page = (args.out / f"plan-{cycle.journaled.id}.{kind}" for kind in ("json", "html"))
         check_outputs(site, (data, "the replay's folder"), (page, "the replay's folder"))
         write_output(data, indented(cycle))
-        if answer := cycle.journaled.answer:
-            write_output(page, as_html(plan_report(site, answer)))
-    print(indented(cycle).rstrip() if args.json else rerun_text(site, cycle))
+        write_output(page, as_html(report))
+    print(indented(cycle).rstrip() if args.json else as_text(report))

@@ -54,10 +54,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    from daemon.reports.text import as_text
     from daemon.site.defaults.assumed import open_site
-    from daemon.studies.fixed_levels.document import rules_document
+    from daemon.studies.fixed_levels.answer import rules_document
+    from daemon.studies.fixed_levels.report import rules_report
     from daemon.studies.fixed_levels.solve import rules_offline
-    from daemon.studies.fixed_levels.text import rules_text
     from twin.optimisers.budget import Budget
 
     site, assumptions = open_site(args.site)
@@ -73,7 +74,8 @@ def run(args: argparse.Namespace) -> Exit:
         seed=args.seed,
         on_progress=_say,
     )
-    print(to_json(rules_document(answer)).rstrip() if args.json else rules_text(site, answer))
+    report = rules_report(site, answer)
+    print(to_json(rules_document(answer)).rstrip() if args.json else as_text(report))
     return Exit.DONE if answer.feasible else Exit.NO
 
 

@@ -44,6 +44,12 @@ class Items:
 
     texts: Sequence[str]
 
+    @classmethod
+    def first(cls, texts: Sequence[str], most: int) -> Items:
+        """List at most `most` of the sentences, and then say how many more there are."""
+        rest = len(texts) - most
+        return cls([*texts[:most], *[f"and {rest} more"] * (rest > 0)])
+
 
 @dataclass(frozen=True)
 class Gallery:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from daemon.reports.blocks import PageBlock, PageOnly, Report
+from daemon.reports.blocks import PageOnly, Report
 
 ASSETS = Path(__file__).with_name("assets")
 
@@ -35,19 +34,15 @@ def plotly_script() -> str:
 def as_html(report: Report) -> str:
     """Render a report as one HTML page, with its style and scripts inside."""
     parts = (part.make() if isinstance(part, PageOnly) else [part] for part in report.blocks)
-    return html_page(report.title, [block for part in parts for block in part], report.subtitle)
-
-
-def html_page(title: str, blocks: Iterable[PageBlock], subtitle: str = "") -> str:
-    kinds = [(type(block).__name__, block) for block in blocks]
+    kinds = [(type(block).__name__, block) for part in parts for block in part]
     has_charts = any(kind in ("dict", "Gallery") for kind, _ in kinds)
     scripts = [plotly_script(), (ASSETS / "charts.js").read_text("utf-8")] if has_charts else []
     return (
         templates()
         .get_template("report.html")
         .render(
-            title=title,
-            subtitle=subtitle,
+            title=report.title,
+            subtitle=report.subtitle,
             blocks=kinds,
             style=(ASSETS / "theme.css").read_text("utf-8"),
             scripts=scripts,

@@ -35,7 +35,7 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Band:
+class ShadedBand:
     name: str
     times: Sequence[datetime]
     low: Iterable[float]
@@ -43,7 +43,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Span:
+class TimeBar:
     """A bar in a row of its own name, such as one run of a pump."""
 
     row: str
@@ -60,9 +60,9 @@ class Panel:
     title: str
     unit: str = ""
     lines: Sequence[Line] = ()
-    bands: Sequence[Band] = ()
+    bands: Sequence[ShadedBand] = ()
     rows: Sequence[str] = ()
-    spans: Sequence[Span] = ()
+    spans: Sequence[TimeBar] = ()
     height_px: int = 130
     from_zero: bool = False
 

@@ -1,8 +1,11 @@
 """Render a report as plain text, for a terminal."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from daemon.reports.blocks import Block, Facts, Heading, Items, Notice, PageOnly, Report, Table
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")  # all but the line feed
 
 
 def as_text(report: Report) -> str:
@@ -11,7 +14,7 @@ def as_text(report: Report) -> str:
     for part in report.blocks:
         for block in part.instead if isinstance(part, PageOnly) else [part]:
             text += _block_text(block) + ("\n" if isinstance(block, Heading) else "\n\n")
-    return text.rstrip()
+    return _harmless(text.rstrip())
 
 
 def _block_text(block: Block) -> str:
@@ -26,18 +29,15 @@ def _block_text(block: Block) -> str:
             return text_table(header, rows, left)
 
 
-def blocks_text(blocks: Iterable[Block]) -> str:
-    return as_text(Report("", "", list(blocks))).lstrip("\n")
-
-
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
-    """Aligned columns: the first `left` to the left, the rest, as numbers, to the right."""
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if k < left else cell.rjust(width)
-            for k, (cell, width) in enumerate(zip(line, widths, strict=True))
-        ).rstrip()
-        for line in lines
-    )
+    """Lay out a table, with the first `left` columns aligned left and the rest right."""
+    from tabulate import tabulate  # too slow to import for `--help`
+
+    cells = [[_harmless(cell) for cell in row] for row in (header, *rows)]
+    sides = ["left" if column < left else "right" for column in range(len(header))]
+    return str(tabulate(cells, tablefmt="plain", colalign=sides, disable_numparse=True))
+
+
+def _harmless(text: str) -> str:
+    """Replace control characters, since names come from files and must not steer the terminal."""
+    return _CONTROL.sub("?", text)

@@ -12,7 +12,7 @@ from daemon.control.journal.database import decode, encode
 from daemon.problems.rationing.playbook import read_playbook
 from daemon.problems.schedule.answer import StoredAnswer
 from daemon.studies.replay.running import _Slot
-from daemon.studies.replay.summary import Summary
+from daemon.studies.replay.summary import ReplaySummary
 from tests.releases.conftest import RELEASES
 from tests.releases.running import LOGIN, console, hydrohelm
 from tests.releases.stored import losses
@@ -43,7 +43,7 @@ def test_every_site_file_opens_whole(copy):
 
 @pytest.mark.parametrize(
     ("pattern", "kind"),
-    [("plan.json", StoredAnswer), ("replay/replay.json", Summary)],
+    [("plan.json", StoredAnswer), ("replay/replay.json", ReplaySummary)],
     ids=["plan", "replay"],
 )
 def test_a_result_opens_whole(release, pattern, kind):

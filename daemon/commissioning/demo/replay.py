@@ -10,6 +10,7 @@ from adapters.files.csv_output import csv_text
 from adapters.signals import split
 from daemon.commissioning.demo.show import Showing
 from daemon.reports.files import write_output
+from daemon.reports.text import as_text
 from daemon.simulation.plant import build_plc
 from daemon.site.derived.conditions import midnight
 from daemon.site.derived.signals import recorded_signals
@@ -17,11 +18,10 @@ from daemon.site.examples import example_site
 from daemon.site.loading import load_site
 from daemon.site.model import Site
 from daemon.site.sections.history import History, HistoryFile
-from daemon.studies.replay.days import replay_days
-from daemon.studies.replay.progress import ProgressLines
+from daemon.studies.replay.days import ProgressLines, replay_days
+from daemon.studies.replay.report import replay_report
 from daemon.studies.replay.spans import Options
 from daemon.studies.replay.summary import indented
-from daemon.studies.replay.wording import replay_text
 
 FIRST_DAY = date(2026, 6, 8)
 FOLDER = Path("replay-demo")
@@ -39,7 +39,11 @@ def run(showing: Showing) -> bool:
     site, last = site.model_copy(update={"history": history}), FIRST_DAY + timedelta(days=days - 1)
     summary = replay_days(site, FIRST_DAY, last, OPTIONS, FOLDER, on_progress=ProgressLines())
     report = f"\n\nThe report is {FOLDER / 'report.html'}; the recording is history.csv beside it."
-    print(indented(summary).rstrip() if showing.json else replay_text(site, summary) + report)
+    print(
+        indented(summary).rstrip()
+        if showing.json
+        else as_text(replay_report(site, summary)) + report
+    )
     return not summary.replayed.breaches
 
 

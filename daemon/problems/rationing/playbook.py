@@ -25,16 +25,16 @@ class _Versioned(_Stored):
     version: int
 
 
-class Setting(_Stored):
+class ValveSetting(_Stored):
     kind: str
     setting: float  # in the site file's units
     kv_m3h: float | None
 
 
-class Step(_Stored):
+class PlaybookStep(_Stored):
     inlet_pressure_m: float
     head_m: float
-    valves: dict[str, Setting]
+    valves: dict[str, ValveSetting]
     total_share: float
     unserved: list[str]
 
@@ -42,15 +42,17 @@ class Step(_Stored):
 class Playbook(_Versioned):
     kind: Literal["playbook"]
     source: str
-    steps: list[Step] = Field(min_length=1)
+    steps: list[PlaybookStep] = Field(min_length=1)
 
     @classmethod
     def of(cls, sweep: Sweep) -> Playbook:
         steps = [
-            Step(
+            PlaybookStep(
                 inlet_pressure_m=pressure_m,
                 head_m=sweep.ground_m + pressure_m,
-                valves={n: Setting(**valve_document(v)) for n, v in answer.after.valves.items()},
+                valves={
+                    n: ValveSetting(**valve_document(v)) for n, v in answer.after.valves.items()
+                },
                 total_share=answer.after.total_share,
                 unserved=answer.after.unserved,
             )

@@ -59,9 +59,8 @@ def _blocks(site: Site, answer: ScheduleAnswer) -> Iterator[Block | PageOnly]:
 def _verdict(answer: ScheduleAnswer) -> Iterator[Block]:
     step = f" at a step of {number_text(answer.step_s / 60)} min" if answer.step_s else ""
     if not answer.feasible:
-        rest = len(answer.breaches) - _MOST_BREACHES
         yield Notice(f"NOT FEASIBLE{step}. It breaks:")
-        yield Items([*answer.breaches[:_MOST_BREACHES], *[f"and {rest} more"] * (rest > 0)])
+        yield Items.first(answer.breaches, _MOST_BREACHES)
     elif answer.allowances:
         yield Notice(
             f"Feasible ONLY WITHIN ALLOWANCES: {', '.join(answer.allowances)}. See the notes.\n"

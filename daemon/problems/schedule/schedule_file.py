@@ -38,7 +38,7 @@ class _PlanJson(BaseModel):
 
 
 @dataclass(frozen=True)
-class Written:
+class GivenSchedule:
     """Seconds count from `start`; without one, from midnight if `daily`, else from the plan's."""
 
     path: Path
@@ -54,7 +54,7 @@ class Written:
             raise InputError(f"{self.path}: the site schedules no pump or valve {name!r}{hint}")
         return {name: self._steps(site, conditions, name) for name in self.events}
 
-    def every_day(self, site: Site) -> Written:
+    def every_day(self, site: Site) -> GivenSchedule:
         """Its first 24 hours, by the clock."""
         if self.start is None:
             return self
@@ -65,7 +65,7 @@ class Written:
             or line[:1]
             for name, line in self.events.items()
         }
-        return Written(self.path, events, daily=True)
+        return GivenSchedule(self.path, events, daily=True)
 
     def _steps(self, site: Site, conditions: Conditions, name: str) -> Steps:
         events = [(s, self._checked(site, conditions, name, v)) for s, v in self.events[name]]
@@ -95,7 +95,7 @@ class Written:
         raise InputError(f"{self.path}: {name} takes {allowed}, not {value / unit:g}")
 
 
-def read_schedule(path: Path, site: Site, layout: Layout | None = None) -> Written:
+def read_schedule(path: Path, site: Site, layout: Layout | None = None) -> GivenSchedule:
     if path.suffix.lower() == ".json":
         return _from_json(path, site)
     return _from_table(path, site, layout or Layout())
@@ -107,7 +107,7 @@ def read_rule(path: Path, site: Site, problem: Problem) -> Schedule:
     return {asset.id: rule[asset.id] for asset in problem.assets if asset.id in rule}
 
 
-def _from_json(path: Path, site: Site) -> Written:
+def _from_json(path: Path, site: Site) -> GivenSchedule:
     try:
         plan = _PlanJson.model_validate_json(read_text(path, _LARGEST_MB))
     except ValidationError as error:
@@ -124,10 +124,12 @@ def _from_json(path: Path, site: Site) -> Written:
         seconds = [second for second, _ in events]
         if seconds != sorted(set(seconds)) or seconds[0] < 0:
             raise InputError(f"{path}: the seconds of {name} must rise from 0")
-    return Written(path, plan.schedule, plan.start and site.instant(plan.start), plan.first_day)
+    return GivenSchedule(
+        path, plan.schedule, plan.start and site.instant(plan.start), plan.first_day
+    )
 
 
-def _from_table(path: Path, site: Site, layout: Layout) -> Written:
+def _from_table(path: Path, site: Site, layout: Layout) -> GivenSchedule:
     from adapters.files.series import read_series  # pandas is slow to import
 
     table = read_series(path, layout, site.tzinfo, _NO_DATE)
@@ -143,7 +145,7 @@ def _from_table(path: Path, site: Site, layout: Layout) -> Written:
         for name in frame.columns
         if name not in links or frame[name].notna().any()
     }
-    written = Written(path, events, first)
+    written = GivenSchedule(path, events, first)
     return written.every_day(site) if abs((first.date() - _NO_DATE).days) <= 1 else written
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from daemon.studies.replay.columns import ColumnUse
+from daemon.reports.document import as_document
+from daemon.studies.history.columns import ColumnUse
 from twin.calibration.calibrate import Calibration, CalibrationOutcome
 from twin.calibration.findings import ParameterEstimate, SensorFault
 from twin.calibration.history import History
@@ -18,19 +19,19 @@ VERSION = 1
 
 
 @dataclass(frozen=True)
-class Period:
+class SampledPeriod:
     first: datetime
     last: datetime
     instants: int
 
     @classmethod
-    def of(cls, times_s: Floats) -> Period:
+    def of(cls, times_s: Floats) -> SampledPeriod:
         first, last = (datetime.fromtimestamp(round(at_s), UTC) for at_s in times_s[[0, -1]])
         return cls(first, last, len(times_s))
 
 
 @dataclass(frozen=True)
-class SignalError:
+class HeldOutError:
     """RMS, on the days held out: in m, or for flow and power as a share of what was measured."""
 
     signal: str
@@ -46,9 +47,9 @@ class CalibrationAnswer:
     failure: str | None
     has_settled: bool
     written: str | None
-    fitted: Period
-    held_out: Period
-    errors: Sequence[SignalError]
+    fitted: SampledPeriod
+    held_out: SampledPeriod
+    errors: Sequence[HeldOutError]
     changes: Sequence[ParameterEstimate]
     confirmed: Sequence[ParameterEstimate]
     undetermined: Sequence[ParameterEstimate]
@@ -68,10 +69,10 @@ def answer_of(
         made.failure,
         made.has_settled,
         str(written) if written else None,
-        Period.of(made.fitted_s),
-        Period.of(made.held_out_s),
+        SampledPeriod.of(made.fitted_s),
+        SampledPeriod.of(made.held_out_s),
         [
-            SignalError(f"{c.name}.{c.quantity}", c.quantity, *c.errors, c.is_far)
+            HeldOutError(f"{c.name}.{c.quantity}", c.quantity, *c.errors, c.is_far)
             for c in made.comparisons
         ],
         [each for each in made.findings if each.is_changed],
@@ -85,13 +86,4 @@ def answer_of(
 
 
 def calibration_document(answer: CalibrationAnswer) -> dict[str, Any]:
-    def plain(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        return {key: _plain(value) for key, value in pairs}
-
-    return {"version": VERSION, **asdict(answer, dict_factory=plain)}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return list(value)
-    return value.isoformat() if isinstance(value, datetime) else value
+    return as_document(answer, VERSION)

@@ -1,25 +1,112 @@
-"""Fixed levels, with what their check showed."""
+"""Fixed levels, with what their check showed.
+
+Timetables as an operator reads them: a table for each tank and kind of day.
+
+Fixed levels as JSON.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
+from itertools import chain
+from typing import Any, Literal
+
+import numpy as np
 
 from daemon.problems.breaches import breach_text
 from daemon.problems.schedule.notes import notes_on
-from daemon.studies.fixed_levels.problem import EXAM_DAYS, Brief
-from daemon.studies.fixed_levels.tables import Table, tables_of
+from daemon.reports.document import as_document
+from daemon.site.derived.rates import contracts_of, tariff_of
+from daemon.site.sections.calendar import DAY_NAMES
+from daemon.studies.fixed_levels.problem import VALIDATION_DAYS, FixedLevelsStudy
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.evaluate import Outcome
+from twin.hydraulics.level_pairs import Pair
 from twin.level_control.fixed_levels import FixedLevels
+from twin.level_control.timetable import HELD_OFF, HELD_ON, Timetable
 from twin.savings.baseline import why_no_baseline
 from twin.savings.saving import Saving, saving_between, total_of
+from twin.steps import DAY_S, WEEK_S
 
 BROKEN = "rules that break limits may be cheap only because they do"
 
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class SwitchLevels:
+    """With no start level it does not start, and with no stop level it does not stop."""
+
+    start_m: float | None
+    stop_m: float | None
+    held: Literal["off", "on"] | None  # by a window, whatever the level
+
+
+@dataclass(frozen=True)
+class LevelRow:
+    at: str  # such as "22:00". It holds until the next
+    begins_band: bool  # the others lead in to a band, or belong to a window
+    band: str
+    price_per_kwh: float | None  # the mean, at the meter of the tank's first pump if it has one
+    levels: Mapping[str, SwitchLevels]  # by asset
+
+
+@dataclass(frozen=True)
+class LevelTable:
+    tank: str
+    days: Sequence[str]
+    rows: Sequence[LevelRow]
+
+
+def tables_of(study: FixedLevelsStudy, timetables: Sequence[Timetable]) -> Iterator[LevelTable]:
+    for tank in dict.fromkeys(each.switch.tank for each in timetables):
+        own = [each for each in timetables if each.switch.tank == tank]
+        by_day = [list(_rows(study, own, day)) for day in range(7)]
+        kinds = [rows for day, rows in enumerate(by_day) if rows not in by_day[:day]]
+        for rows in kinds:
+            days = [DAY_NAMES[day] for day in range(7) if by_day[day] == rows]
+            goes_on = len(kinds) == 1 < len(rows) and not rows[0].begins_band
+            yield LevelTable(tank, days, rows[goes_on and rows[0].levels == rows[-1].levels :])
+
+
+def _rows(study: FixedLevelsStudy, timetables: Sequence[Timetable], day: int) -> Iterator[LevelRow]:
+    week, periods = study.problem.week, study.problem.periods
+    bands_s = {
+        60 * m for m in np.flatnonzero(periods.numbers != np.roll(periods.numbers, 1)).tolist()
+    }
+    bands_s |= {day * DAY_S} if periods.differ_by_day else set()
+    seconds = {day * DAY_S, *bands_s, *(second for each in timetables for second in each.times_s)}
+    assets = [name for each in timetables for name in each.switch.assets]
+    own = (meter for name in assets for meter in week.rates.meters if name in meter.pumps)
+    meter, prices, tariff = next(chain(own, week.rates.meters), None), None, None
+    if meter:
+        prices = periods.means(meter.price_per_kwh.means(np.arange(0, WEEK_S + 1, 60)))
+        contract = contracts_of(study.site).get(meter.name)
+        tariff = tariff_of(study.site, contract[0]) if contract and not periods.are_merged else None
+    for second in sorted(second for second in seconds if second // DAY_S == day):
+        local = week.conditions.start + timedelta(seconds=second)
+        band = tariff.band_at(local) if tariff else None
+        yield LevelRow(
+            f"{local:%H:%M}",
+            second in bands_s,
+            band.name if band and band.name != "band" else "",
+            None if prices is None else round(float(prices[periods.numbers[second // 60]]), 6),
+            {n: _levels(each.at(second)) for each in timetables for n in each.switch.assets},
+        )
+
+
+def _levels(pair: Pair) -> SwitchLevels:
+    start_m, stop_m = (x if math.isfinite(x) else None for x in (pair.start_m, pair.stop_m))
+    return SwitchLevels(
+        start_m, stop_m, "off" if pair == HELD_OFF else "on" if pair == HELD_ON else None
+    )
+
 
 @dataclass
-class Side:
+class ValidationTotals:
     """All the days of the check, under the fixed levels or under the own rules."""
 
     cost: float = 0.0
@@ -48,7 +135,7 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Check:
+class ValidationPeriod:
     first_day: str
     days: int
     spread_percent: float
@@ -56,7 +143,7 @@ class Check:
 
 
 @dataclass(frozen=True)
-class SearchEffort:
+class LevelSearchEffort:
     seconds: float
     evaluations: int
     seed: int
@@ -65,54 +152,60 @@ class SearchEffort:
 @dataclass(frozen=True, kw_only=True)
 class FixedLevelsAnswer:
     feasible: bool
-    tables: Sequence[Table]
+    tables: Sequence[LevelTable]
     settings: Mapping[str, float]  # the one speed, or setting in SI units, at which an asset runs
     bypasses: Mapping[str, str]  # each is shut while that pump runs, and open while it does not
     left_alone: Mapping[str, str]  # assets that stay on their own rules, and why
-    check: Check
-    fixed_levels: Side
-    own_rules: Side
+    check: ValidationPeriod
+    fixed_levels: ValidationTotals
+    own_rules: ValidationTotals
     saving: Saving
     allowances: Sequence[str]  # what the limits allow, though nobody would want it
     notes: Sequence[str]
     assumptions: Sequence[str]
-    search: SearchEffort
+    search: LevelSearchEffort
     written: str | None = None
 
 
 def answer_of(
-    brief: Brief,
+    study: FixedLevelsStudy,
     notes: list[str],
     found: FixedLevels,
     weeks: Iterable[tuple[Outcome, Outcome]],
     seed: int,
 ) -> FixedLevelsAnswer:
-    ours, theirs, savings, why = Side(), Side(), [], ""
+    ours, theirs, savings, why = ValidationTotals(), ValidationTotals(), [], ""
     allowances: dict[str, str] = {}
     for week, (outcome, own) in enumerate(weeks, 1):
         ours.add(week, outcome)
         theirs.add(week, own)
         savings.append(saving_between(outcome.run, own.run, own.problem.rates))
-        why = why or why_no_baseline(own.run, brief.problem.links)
+        why = why or why_no_baseline(own.run, study.problem.links)
         for note in notes_on(outcome):
             if note.allowance:
                 allowances.setdefault(note.allowance, f"In week {week}: {note.text}")
-    exam = brief.problem.validation[0]
-    why = why or max(each.rates.why_unknown() for each in brief.problem.validation)
+    validation = study.problem.validation[0]
+    why = why or max(each.rates.why_unknown() for each in study.problem.validation)
     switches = [each.switch for each in found.timetables]
-    step_s = exam.conditions.hydraulic_step_s(exam.network)
+    step_s = validation.conditions.hydraulic_step_s(validation.network)
     return FixedLevelsAnswer(
         feasible=not ours.breaches,
-        tables=list(tables_of(brief, found.timetables)),
+        tables=list(tables_of(study, found.timetables)),
         settings={name: x for each in found.timetables for name, x in each.settings.items()},
         bypasses={name: each.assets[0] for each in switches for name in each.bypasses},
-        left_alone=brief.switching.left_alone,
-        check=Check(brief.start.isoformat(), EXAM_DAYS, brief.spread_percent, step_s),
+        left_alone=study.switching.left_alone,
+        check=ValidationPeriod(
+            study.start.isoformat(), VALIDATION_DAYS, study.spread_percent, step_s
+        ),
         fixed_levels=ours,
         own_rules=theirs,
         saving=total_of(savings, [1.0] * len(savings)).void(BROKEN if ours.breaches else why),
         allowances=list(allowances),
         notes=[*notes, *allowances.values()],
-        assumptions=brief.site.assumptions,
-        search=SearchEffort(found.seconds, found.evaluations, seed),
+        assumptions=study.site.assumptions,
+        search=LevelSearchEffort(found.seconds, found.evaluations, seed),
     )
+
+
+def rules_document(answer: FixedLevelsAnswer) -> dict[str, Any]:
+    return as_document(answer, VERSION)

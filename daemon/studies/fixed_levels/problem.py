@@ -1,4 +1,7 @@
-"""A site, from a day on, as a problem of fixed levels."""
+"""A site, from a day on, as a problem of fixed levels.
+
+Which of a site's assets a tank's level can switch, and which go by the same levels.
+"""
 
 from __future__ import annotations
 
@@ -9,29 +12,93 @@ from typing import TypeVar
 
 from daemon.problems.schedule.problem import LONGEST_LIVE_STEP_S, offline_problem
 from daemon.reports.units import Units
+from daemon.site.derived.level_switches import pair_in_model, watched_tank
 from daemon.site.derived.rates import rates_for, unpriced
 from daemon.site.derived.required import missing_for_a_plan, require
 from daemon.site.model import Site
 from daemon.site.sections.assets import Switched, Window
 from daemon.site.sections.calendar import Holidays
 from daemon.studies.fixed_levels.prices import Markets, every_day, markets_of
-from daemon.studies.fixed_levels.switches import Switching, switching_of
 from twin.billing.prices import PriceSeries
 from twin.errors import InputError
 from twin.formulation.problem import Problem
+from twin.level_control.filling import tanks_filled
 from twin.level_control.periods import periods_of
 from twin.level_control.problem import FixedLevelsProblem
+from twin.level_control.timetable import LevelSwitch
+
+_SAME_LEVEL_M = 0.01
 
 SPREAD_PERCENT, MOST_SPREAD_PERCENT = 10.0, 50.0
-STRETCHES, WEEKLY_STRETCHES, EXAMS = (*[3] * 10, 7), (7,) * 5, (7,) * 3  # each in days
-EXAM_DAYS = sum(EXAMS)
+TRAINING_RUNS, WEEKLY_TRAINING_RUNS, VALIDATION_RUNS = (
+    (*[3] * 10, 7),
+    (7,) * 5,
+    (7,) * 3,
+)  # each in days
+VALIDATION_DAYS = sum(VALIDATION_RUNS)
 MOST_NODES_BY_THE_MINUTE = 1000  # a week of more would fill the memory
 
 _Keys = TypeVar("_Keys", bound=Switched)
 
 
 @dataclass(frozen=True)
-class Brief:
+class Switching:
+    switches: tuple[LevelSwitch, ...]
+    guessed: Mapping[str, str]  # assets whose tank was found by trial
+    left_alone: Mapping[str, str]  # and why
+
+
+def switching_of(site: Site, week: Problem) -> Switching:
+    never_shut = [n for n, valve in site.valves.items() if valve.regulated and not valve.may_close]
+    names = [name for name in (*site.pumps, *site.valves) if name not in never_shut]
+    pumps_of = {name: pump for name in site.valves if (pump := _bypassed_pump(site, name))}
+    tanks = {n: tank for n in names if n not in pumps_of and (tank := watched_tank(site, n))}
+    unknown = [name for name in names if name not in tanks and name not in pumps_of]
+    guessed = tanks_filled(week, unknown, pumps_of) if unknown else {}
+    switches = []
+    for group in _groups(site, [name for name in names if name not in pumps_of]):
+        known = [each[name] for each in (tanks, guessed) for name in group if name in each]
+        pairs = (pair_in_model(site, n) for n in group if known and tanks.get(n) == known[0])
+        bypasses = tuple(name for name in names if pumps_of.get(name) in group)
+        if known:
+            switches.append(LevelSwitch(known[0], group, bypasses, next(filter(None, pairs), None)))
+    switched = {link: switch.tank for switch in switches for link in switch.links}
+    left_alone = dict.fromkeys(never_shut, "it holds a setting, and may not close")
+    left_alone |= {name: "it fills no tank" for name in names if name not in switched}
+    guessed = {name: tank for name, tank in guessed.items() if switched[name] == tank}
+    return Switching(tuple(switches), guessed, left_alone)
+
+
+def _groups(site: Site, names: list[str]) -> list[tuple[str, ...]]:
+    """Assets that must run together share one pair of levels."""
+    groups = {name: {name} for name in names}
+    for interlock in (interlock for interlock in site.interlocks.values() if interlock.together):
+        joined = set[str]().union(*(groups.get(name, ()) for name in interlock.assets))
+        groups |= dict.fromkeys(joined, joined)
+    return list(dict.fromkeys(tuple(n for n in names if n in groups[name]) for name in names))
+
+
+def _bypassed_pump(site: Site, valve: str) -> str | None:
+    """One with which it may not be open, or at whose stop level the file's controls open it."""
+    if watched_tank(site, valve) or site.valves[valve].regulated:
+        return None
+    for interlock in (each for each in site.interlocks.values() if each.max_running == 1):
+        others = [name for name in interlock.assets if name != valve]
+        if len(others) == 1 and others[0] in site.pumps:
+            return others[0]
+    for rule in (
+        r for r in site.network.level_rules if r.link == valve and r.above and r.state.open
+    ):
+        for pump in site.pumps:
+            pair = pair_in_model(site, pump)
+            is_mirrored = pair and abs(pair.stop_m - rule.level_m) < _SAME_LEVEL_M
+            if is_mirrored and watched_tank(site, pump) == rule.tank:
+                return pump
+    return None
+
+
+@dataclass(frozen=True)
+class FixedLevelsStudy:
     """The problem, and what is to be said of how it was made."""
 
     problem: FixedLevelsProblem
@@ -42,7 +109,7 @@ class Brief:
     markets: Markets | None
 
 
-def rules_brief(site: Site, start: date | None, spread_percent: float) -> Brief:
+def study_of(site: Site, start: date | None, spread_percent: float) -> FixedLevelsStudy:
     if not 0 <= spread_percent <= MOST_SPREAD_PERCENT:
         raise InputError(
             f"the spread must be from 0 to {MOST_SPREAD_PERCENT:g}%, not {spread_percent:g}"
@@ -52,14 +119,16 @@ def rules_brief(site: Site, start: date | None, spread_percent: float) -> Brief:
     start = _first_day(site, start, markets)
     steady, monday = _any_week(site, start), start - timedelta(days=start.weekday())
     hourly = markets.typical(start) if markets else {}
-    typical = {name: every_day(each, monday, sum(STRETCHES) + 14) for name, each in hourly.items()}
+    typical = {
+        name: every_day(each, monday, sum(TRAINING_RUNS) + 14) for name, each in hourly.items()
+    }
     week = _horizon(steady, datetime.combine(monday, time()), 7, typical)
     switching, periods = switching_of(site, week), periods_of(week)
     if not switching.switches:
         raise InputError(f"{site.path}: has no pump or valve that a tank's level could switch")
     began = datetime.combine(start, time()) + timedelta(seconds=site.network.times.start_clock_s)
 
-    def stretches(lengths: Sequence[int], series: Mapping[str, PriceSeries]) -> tuple[Problem, ...]:
+    def runs(lengths: Sequence[int], series: Mapping[str, PriceSeries]) -> tuple[Problem, ...]:
         firsts = (began + timedelta(days=sum(lengths[:k])) for k in range(len(lengths)))
         return tuple(_horizon(steady, *each, series) for each in zip(firsts, lengths, strict=True))
 
@@ -68,18 +137,19 @@ def rules_brief(site: Site, start: date | None, spread_percent: float) -> Brief:
         week,
         periods,
         switching.switches,
-        stretches(WEEKLY_STRETCHES if periods.differ_by_day else STRETCHES, typical),
-        stretches(EXAMS, markets.series if markets else {}),
+        runs(WEEKLY_TRAINING_RUNS if periods.differ_by_day else TRAINING_RUNS, typical),
+        runs(VALIDATION_RUNS, markets.series if markets else {}),
         spread=spread_percent / 100,
         level_step_m=10.0**-level.digits / level.per_si,
     )
-    return Brief(problem, steady, start, spread_percent, switching, markets)
+    return FixedLevelsStudy(problem, steady, start, spread_percent, switching, markets)
 
 
 def lasts_throughout(site: Site, window: Window, start: date) -> bool:
     """Whether one with dates holds on all the days of the check."""
     days = (
-        site.instant(datetime.combine(start + timedelta(days=n), time())) for n in (1, EXAM_DAYS)
+        site.instant(datetime.combine(start + timedelta(days=n), time()))
+        for n in (1, VALIDATION_DAYS)
     )
     first, last = window.start, window.until
     return (
@@ -95,7 +165,7 @@ def _first_day(site: Site, start: date | None, markets: Markets | None) -> date:
         return start or today
     if start and start < markets.first:
         raise InputError(f"{site.path}: its prices begin on {markets.first}; start no earlier")
-    return start or max(markets.first, min(today, markets.last - timedelta(days=EXAM_DAYS)))
+    return start or max(markets.first, min(today, markets.last - timedelta(days=VALIDATION_DAYS)))
 
 
 def _any_week(site: Site, start: date) -> Site:

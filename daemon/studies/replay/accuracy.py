@@ -1,4 +1,7 @@
-"""Is the twin right? It starts from measured levels, and runs six hours on the recorded actions."""
+"""Is the twin right? It starts from measured levels, and runs six hours on the recorded actions.
+
+What a span shows of the twin that the derived demand cannot absorb.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +12,19 @@ from datetime import datetime, timedelta
 
 from daemon.control.estimation.demand_history import DemandHistory
 from daemon.control.estimation.outlook import demand_factors
+from daemon.site.derived.rates import contracts_of
+from daemon.site.derived.signals import zones_of
 from daemon.studies.replay.reconstruction import Reconstruction
-from daemon.studies.replay.results import Errors
+from daemon.studies.replay.results import DemandBalance, ErrorSums, TwinEvidence
 from daemon.studies.replay.spans import Span
 from twin.estimation.comparison import compare, level_errors_m
+from twin.estimation.departure import Departure
 from twin.estimation.observer import Interval
-from twin.hydraulics.run import Run
+from twin.estimation.response import responses
+from twin.estimation.sizing import unsized_pumps
+from twin.hydraulics.run import Run, joined
 from twin.hydraulics.simulator import Simulator
+from twin.savings.ledger import Ledger
 from twin.steps import HOUR_S, Steps
 
 AHEAD_H = 6
@@ -24,16 +33,16 @@ _FORECAST_EVERY_H = 5  # not a divisor of 24, so that every time of day gets its
 
 @dataclass
 class Accuracy:
-    errors: dict[str, Errors] = field(default_factory=lambda: defaultdict(Errors))
-    errors_on_forecast: dict[str, Errors] = field(default_factory=lambda: defaultdict(Errors))
+    errors: dict[str, ErrorSums] = field(default_factory=lambda: defaultdict(ErrorSums))
+    errors_on_forecast: dict[str, ErrorSums] = field(default_factory=lambda: defaultdict(ErrorSums))
     levels_m: dict[datetime, dict[str, float]] = field(default_factory=dict)  # as predicted
 
 
 def measure_accuracy(span: Span, past: Reconstruction) -> Accuracy:
     """On the derived demand, which tests the hydraulics, and on the demand forecast at the time."""
     site, accuracy = span.site, Accuracy()
-    book = DemandHistory(site, past.zones)
-    book.add_hours(past.demand_m3s)
+    history = DemandHistory(site, past.zones)
+    history.add_hours(past.demand_m3s)
     with Simulator(site.network.adjusted(past.wear)) as simulator:
         for first in range(len(past.hours) - AHEAD_H + 1):
             hours = past.hours[first : first + AHEAD_H]
@@ -43,10 +52,10 @@ def measure_accuracy(span: Span, past: Reconstruction) -> Accuracy:
             run = _run(simulator, hours, _joined(derived))
             _add_levels(accuracy.errors, run, span)
             for signal, pairs in compare(run, span.measured).items():
-                accuracy.errors[signal] += Errors.of(*pairs)
+                accuracy.errors[signal] += ErrorSums.of(*pairs)
             accuracy.levels_m[start + timedelta(hours=AHEAD_H)] = run.final_levels_m
             if past.zones and first % _FORECAST_EVERY_H == 0:
-                forecast = book.forecast(start, hours=AHEAD_H)
+                forecast = history.forecast(start, hours=AHEAD_H)
                 lines = demand_factors(forecast.demand.expected, forecast.modelled, start)
                 run = _run(simulator, hours, {zone: Steps.of(line) for zone, line in lines.items()})
                 _add_levels(accuracy.errors_on_forecast, run, span)
@@ -68,7 +77,44 @@ def _joined(hours: Sequence[Mapping[str, Steps]]) -> dict[str, Steps]:
     return {name: Steps.of(events(name)) for name in hours[0]}
 
 
-def _add_levels(errors: dict[str, Errors], run: Run, span: Span) -> None:
+def _add_levels(errors: dict[str, ErrorSums], run: Run, span: Span) -> None:
     for tank, error_m in level_errors_m(run, span.measured).items():
         predicted_m = run.final_levels_m[tank]
-        errors[f"{tank}.level"] += Errors.of(predicted_m - error_m, predicted_m)
+        errors[f"{tank}.level"] += ErrorSums.of(predicted_m - error_m, predicted_m)
+
+
+def evidence_of(
+    span: Span, past: Reconstruction, departure: Departure, record: Ledger
+) -> TwinEvidence:
+    site, measured, factors = span.site, span.measured, departure.power_factors
+    whole = joined([hour.run for hour in past.hours])
+    # Cut at no meter, so that a zone keeps both its tanks and the pumps that fill them.
+    zones = [zone for zone in zones_of(site, ()) if zone.tanks]
+    absorbed = {tank for zone in past.zones for tank in zone.tanks}
+    units = {
+        unit: factors[pumps[0]]
+        for unit, (_, pumps) in contracts_of(site).items()
+        if unit in measured.ids("power") and pumps and pumps[0] in factors
+    }
+    powers = {*factors, *measured.ids("power")}
+    return TwinEvidence(
+        responses=tuple(each for zone in zones for each in responses(whole, zone, measured)),
+        demands={zone.name: _demand_balance(past, zone.name) for zone in past.zones},
+        unit_factors=units,
+        energy_kwh=dict(zip(site.network.pumps, record.energy_kwh.tolist(), strict=True)),
+        unsized_pumps=(
+            *unsized_pumps(site.network, {*measured.ids("flow")}, powers, measured.ids("pressure")),
+        ),
+        hidden_tanks={zone.name: (*filter(absorbed.__contains__, zone.tanks),) for zone in zones},
+    )
+
+
+def _demand_balance(past: Reconstruction, zone: str) -> DemandBalance:
+    derived_m3 = modelled_m3 = impossible_m3 = 0.0
+    for hour in (hour for hour in past.hours if zone in hour.demand_m3s):
+        derived, modelled = hour.demand_m3s[zone], hour.modelled_m3s[zone]
+        applied = hour.run.conditions.demand_factors[zone].at(0) * modelled
+        derived_m3 += derived * hour.duration_s
+        modelled_m3 += modelled * hour.duration_s
+        impossible_m3 += abs(derived - applied) * hour.duration_s
+    return DemandBalance(derived_m3, modelled_m3, impossible_m3)

@@ -1,4 +1,7 @@
-"""What would we have saved? The daemon's own cycle, on a plant with the recorded demand."""
+"""What would we have saved? The daemon's own cycle, on a plant with the recorded demand.
+
+What the replayed daemon may know: demand so far, and prices once they are published.
+"""
 
 from __future__ import annotations
 
@@ -10,27 +13,33 @@ from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
+from adapters.ports import History
 from adapters.signals import split
 from adapters.simulated_plc.links import DirectLink
 from adapters.simulated_plc.plant import Plant
 from adapters.simulated_plc.record import Record
 from daemon.control.clock import SteppedClock
+from daemon.control.conditions import with_series
+from daemon.control.estimation.outlook import timelines
+from daemon.control.estimation.tracker import SiteTracker
 from daemon.control.journal.store import Journal
 from daemon.control.loop import Loop
-from daemon.control.planning.maker import PlanMaker
-from daemon.control.records.cycle import Finish
+from daemon.control.planning.maker import InlinePlanner, PlanMaker
+from daemon.control.records.cycle import Finish, LivePlan, Outlook, PlanRequest, Snapshot
+from daemon.control.records.hooks import Tracker
 from daemon.control.records.usage import DAY, Usage
 from daemon.simulation.finishing import Finishing
 from daemon.simulation.plant import plc_for
 from daemon.site.derived.assets import asset_ids
-from daemon.site.derived.rates import unpriced
+from daemon.site.derived.rates import tariff_of, unpriced
 from daemon.site.model import Site
 from daemon.site.sections.tags import Tag, Tags
-from daemon.studies.replay.knowledge import PlannerOfItsTime, tracker_knowing
 from daemon.studies.replay.reconstruction import Reconstruction
-from daemon.studies.replay.results import Control
-from daemon.studies.replay.spans import Span
+from daemon.studies.replay.results import ControlSummary
+from daemon.studies.replay.spans import LEAST_HISTORY, Span
 from daemon.studies.replay.trace import Trace
+from twin.billing.periods import touching
+from twin.billing.prices import PriceSeries
 from twin.hydraulics.run import state_of
 from twin.steps import HOUR_S
 
@@ -43,16 +52,16 @@ async def close_the_loop(
     trace: Trace,
     on_hour: Callable[[int], None],
     plant: Plant | None = None,
-) -> Control:
+) -> ControlSummary:
     """`plant` replaces the twin as the thing that is controlled."""
     site, plant = _in_control(span).as_simulated(), plant or plant_of(span, past)
-    record, clock, tally = plant.record, SteppedClock(span.start), _Tally()
+    record, clock, tally = plant.record, SteppedClock(span.start), _ControlTally()
     assert record is not None
     tick_s = round(site.live.dispatch_s)
     maker = PlanMaker(site, span.options.evaluations, workers=0)
     with closing(plant), maker, Journal(None) as journal:
-        plc, planner = plc_for(site, plant), PlannerOfItsTime(maker, span)
-        link, tracker = DirectLink(plc), tracker_knowing(site, span, past)
+        plc, planner = plc_for(site, plant), PublishedPricePlanner(maker, span)
+        link, tracker = DirectLink(plc), _tracker(site, span, past)
         journal.save("usage", _usage(span, plant), dict[str, Usage])
         loop = Loop(
             site,
@@ -75,7 +84,7 @@ async def close_the_loop(
             trace.add(record.run())
             record.forget(span.start)
             on_hour(hour + 1)
-    return Control(
+    return ControlSummary(
         planner.plans,
         planner.infeasible,
         tally.controlled / tally.ticks,
@@ -157,7 +166,7 @@ def _usage(span: Span, plant: Plant) -> dict[str, Usage]:
     return usage
 
 
-class _Tally:
+class _ControlTally:
     def __init__(self) -> None:
         self.ticks, self.controlled = 0, 0.0
         self.reasons: Counter[str] = Counter()
@@ -168,3 +177,49 @@ class _Tally:
         self.controlled += sum(asset.controlled for asset in assets) / max(len(assets), 1)
         if reason := loop.status.reason:
             self.reasons[re.split(r" at \w+ \d\d:| is \d", reason)[0]] += 1  # without its figures
+
+
+def _tracker(site: Site, span: Span, past: Reconstruction) -> Tracker:
+    if span.options.perfect_foresight:
+        return _PerfectForesight(past)
+    tracker = SiteTracker(site, past.zones)
+    tracker.recall(past.demand_m3s[past.demand_m3s.index < span.start], past.wear)
+    return tracker
+
+
+class _PerfectForesight:
+    def __init__(self, past: Reconstruction) -> None:
+        self._past = past
+
+    def observe(self, snapshot: Snapshot) -> None:
+        """It has nothing to learn."""
+
+    async def outlook(self, snapshot: Snapshot, history: History) -> Outlook:
+        past, now = self._past, snapshot.at
+        coming = past.factors[past.factors.index > now - timedelta(hours=1)]
+        zones = {zone.name: zone.consumers for zone in past.zones}
+        return Outlook(timelines(coming, now), pump_wear=past.wear, zones=zones)
+
+
+class PublishedPricePlanner(InlinePlanner):
+    """Hands each plan the prices that were published by its time, and no later ones."""
+
+    def __init__(self, maker: PlanMaker, span: Span) -> None:
+        super().__init__(maker)
+        self._span = span
+        self.plans = self.infeasible = 0
+
+    async def plan(self, request: PlanRequest) -> LivePlan:
+        prices = {tariff: self._known(tariff, request.snapshot.at) for tariff in self._span.prices}
+        plan = await super().plan(with_series(request, prices))
+        self.plans += 1
+        self.infeasible += bool(plan.problems)
+        return plan
+
+    def _known(self, tariff: str, now: datetime) -> PriceSeries:
+        span = self._span
+        known_at = None if span.options.perfect_foresight else now
+        series = tariff_of(span.site, tariff, span.prices[tariff], known_at).series
+        assert series is not None
+        oldest_s = min((now - LEAST_HISTORY).timestamp(), series.seconds[-1])
+        return PriceSeries.of_periods(touching(series.periods, oldest_s, math.inf))

@@ -9,10 +9,10 @@ from datetime import datetime, timedelta
 from daemon.control.planning.maker import PlanMaker
 from daemon.control.records.cycle import LivePlan, PlanRequest, value_at
 from daemon.problems.schedule.report import plan_report
-from daemon.reports.text import as_text
+from daemon.reports.blocks import Heading, Items, Report
 from daemon.reports.units import Units, money
 from daemon.site.model import Site
-from daemon.studies.replay.sources import open_journal
+from daemon.studies.history.sources import open_journal
 from twin.errors import InputError
 
 
@@ -46,16 +46,18 @@ def rerun(site: Site, which: int | datetime, evaluations: int) -> Rerun:
     return Rerun(request, plan, again, again.schedule == plan.schedule)
 
 
-def rerun_text(site: Site, cycle: Rerun) -> str:
+def rerun_report(site: Site, cycle: Rerun) -> Report:
+    """Build the report of a journaled plan: its inputs, the plan, and whether it repeats."""
     plan = cycle.journaled
-    parts = [
-        f"Plan {plan.id}, made {_clock(site, plan.starts_at)}. What it knew:",
-        "\n".join(f"  {line}" for line in _inputs(site, cycle.request)),
-        as_text(plan_report(site, plan.answer)) if plan.answer else "",
+    blocks = [
+        Heading("What it knew"),
+        Items(list(_inputs(site, cycle.request))),
+        *(plan_report(site, plan.answer).blocks if plan.answer else ()),
         *(f"{name}: {duty.details.summary}" for name, duty in plan.duties.items()),
         _comparison(site, cycle),
     ]
-    return "\n\n".join(filter(None, parts))
+    subtitle = f"Plan {plan.id}, made {_clock(site, plan.starts_at)} ({site.timezone})"
+    return Report(f"{site.name}: a journaled plan", subtitle, blocks)
 
 
 def _inputs(site: Site, request: PlanRequest) -> Iterator[str]:
@@ -74,7 +76,7 @@ def _inputs(site: Site, request: PlanRequest) -> Iterator[str]:
         yield f"Demand in zone {zone}: {value_at(line, 0):.0%} of the model's"
     for pump, factor in outlook.pump_wear.items():
         yield f"{pump} gives {factor:.1%} of the model's head"
-    yield from (f"{name} has an operator's order" for name in request.orders.overrides)
+    yield from (f"{name} is under an operator's override" for name in request.orders.overrides)
     yield from (f"{signal} is {fault}" for signal, fault in snapshot.faults.items())
     yield from (alarm.message for alarm in outlook.alarms)
 

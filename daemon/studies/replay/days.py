@@ -1,24 +1,35 @@
-"""A whole replay, from a site and two dates to a folder of results."""
+"""A whole replay, from a site and two dates to a folder of results.
 
+How far a replay has come, on standard error.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
 from collections.abc import Sequence
-from dataclasses import replace
-from datetime import date, timedelta
+from dataclasses import astuple, fields, replace
+from datetime import date
 from pathlib import Path
 
-from adapters.files.layout import Layout
-from daemon.site.derived.conditions import midnight
+from adapters.files.csv_output import csv_text
+from daemon.reports.files import write_output
+from daemon.reports.page import as_html
 from daemon.site.derived.own_files import check_outputs
 from daemon.site.model import Site
-from daemon.site.sections.history import History, HistoryFile
-from daemon.studies.replay.report import FILES, write_files
+from daemon.studies.history.sources import Source, read_past_and_columns, whole_days
+from daemon.studies.replay.report import replay_report
+from daemon.studies.replay.results import Day, SpanResult
 from daemon.studies.replay.running import OnProgress, replay_spans
-from daemon.studies.replay.sources import Source, read_past_and_columns
 from daemon.studies.replay.spans import Options, needed_time, spans_of
-from daemon.studies.replay.summary import Summary, summary_of
+from daemon.studies.replay.summary import ReplaySummary, day_pairs, indented, series_of, summary_of
+from daemon.studies.replay.verdict import PredictionError
 from twin.errors import InputError
 
-MAX_DAYS = 3660
 MAX_SPAN_DAYS = 62
+FILES = "replay.json", "days.csv", "errors.csv", "series.csv", "switches.csv", "report.html"
+
+PROGRESS_EVERY_S = 5
 
 
 def replay_days(
@@ -32,29 +43,60 @@ def replay_days(
     workers: int | None = None,
     dask: str | None = None,
     on_progress: OnProgress = lambda *_: None,
-) -> Summary:
-    if not 0 <= (last - first).days < MAX_DAYS:
-        raise InputError(f"--to must lie on or after --from, by less than {MAX_DAYS} days")
+) -> ReplaySummary:
+    start, end = whole_days(site, first, last)
     if not (0 < options.span_days <= MAX_SPAN_DAYS and 0 < options.replan_min <= 1440):
-        raise InputError(f"--span-days is 1 to {MAX_SPAN_DAYS}, and --replan-min 1 to 1440")
+        raise InputError(
+            f"--span-days must be from 1 to {MAX_SPAN_DAYS}, and --replan-min from 1 to 1440"
+        )
     if folder.is_dir():
         check_outputs(site, *((folder / name, "the replay's folder") for name in FILES))
-    start, end = midnight(site, first), midnight(site, last + timedelta(days=1))
     measured, columns = read_past_and_columns(site, *needed_time(site, start, end), source)
     spans = spans_of(site, measured, first, last, options)
     results = replay_spans(
         spans, folder / "spans", workers=workers, dask=dask, on_progress=on_progress
     )
     summary = replace(summary_of(site, options, results), columns=columns)
-    write_files(folder, site, summary, results)
+    _write_files(folder, site, summary, results)
     return summary
 
 
-def with_history(site: Site, paths: Sequence[Path], layout: Layout) -> Site:
-    """Other files are read like the site's first, unless `layout` says otherwise."""
-    files, given = site.history.files, {k: v for k, v in vars(layout).items() if v is not None}
-    if paths:
-        usual = files[0] if files else HistoryFile(file=paths[0])
-        files = tuple(usual.model_copy(update={"file": path}) for path in paths)
-    history = History(files=tuple(file.model_copy(update=given) for file in files))
-    return site.model_copy(update={"history": history})
+def _write_files(
+    folder: Path, site: Site, summary: ReplaySummary, results: Sequence[SpanResult]
+) -> None:
+    series, days = series_of(results), day_pairs(results)
+    figures = [f"{s}_{f.name}" for s in ("recorded", "replayed") for f in fields(Day)[1:]]
+    switches = [switch for result in results for switch in result.control.switches]
+    texts = {
+        "replay.json": indented(summary),
+        "days.csv": csv_text(["day", *figures], ((*astuple(a), *astuple(b)[1:]) for a, b in days)),
+        "errors.csv": csv_text(
+            [f.name for f in fields(PredictionError)], map(astuple, summary.twin.signals)
+        ),
+        "series.csv": csv_text(["time", *series], series.tz_convert(site.tzinfo).itertuples()),
+        "switches.csv": csv_text(
+            ["time", "asset", "running"],
+            ((at.astimezone(site.tzinfo), asset, int(running)) for at, asset, running in switches),
+        ),
+        "report.html": as_html(replay_report(site, summary, results)),
+    }
+    for name in FILES:
+        write_output(folder / name, texts[name])
+
+
+class ProgressLines:
+    def __init__(self) -> None:
+        self._shown: tuple[float, int] | None = None
+
+    def __call__(self, hours: int, total: int) -> None:
+        now_s = time.monotonic()
+        if self._shown is None:
+            line = f"Replaying {total} hours" + f"; {hours} are kept from before" * bool(hours)
+        elif hours > self._shown[1] and (
+            hours == total or now_s > self._shown[0] + PROGRESS_EVERY_S
+        ):
+            line = f"{hours / total:4.0%}  {hours} of {total} hours"
+        else:
+            return
+        self._shown = now_s, hours
+        print(line, file=sys.stderr, flush=True)

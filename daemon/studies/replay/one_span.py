@@ -12,9 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.rates import rates_for
-from daemon.studies.replay.accuracy import Accuracy, measure_accuracy
+from daemon.studies.replay.accuracy import Accuracy, evidence_of, measure_accuracy
 from daemon.studies.replay.closed_loop import close_the_loop
-from daemon.studies.replay.evidence import evidence_of
 from daemon.studies.replay.reconstruction import Reconstruction, reconstruct
 from daemon.studies.replay.results import SpanResult
 from daemon.studies.replay.spans import Span

@@ -1,62 +1,50 @@
-"""A replay's files: the report, the tables and the JSON."""
+"""A replay's files: the report, the tables and the JSON.
+
+A replay's answers in words and tables, the same in the terminal and in the report.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, fields
-from pathlib import Path
+from datetime import timedelta
 
 import pandas as pd
 
-from adapters.files.csv_output import csv_text
-from daemon.reports.blocks import Facts, Heading, Notice, PageBlock, Table
+from adapters.signals import split
+from daemon.control.planning.envelopes import envelopes_of
+from daemon.reports.blocks import Block, Facts, Heading, Notice, PageBlock, PageOnly, Report, Table
 from daemon.reports.charts import bars_figure
-from daemon.reports.files import write_output
-from daemon.reports.page import html_page
-from daemon.reports.saving import amount_text, range_text
+from daemon.reports.saving import account_lines, amount_text, no_saving_text, range_text
 from daemon.reports.series import Line, Panel, Role, stacked_figure
-from daemon.reports.units import Units
+from daemon.reports.units import Unit, Units, money
 from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
-from daemon.studies.replay import wording
-from daemon.studies.replay.results import Day, SpanResult
-from daemon.studies.replay.summary import Summary, indented
-from daemon.studies.replay.verdict import SignalError
+from daemon.studies.replay.results import Breach, SpanResult
+from daemon.studies.replay.summary import ReplaySummary, day_pairs, series_of
+from twin.errors import some
 
 _MOST_POINTS = 3000  # in one line of a chart; longer replays are thinned
+_MOST_COLUMNS = 12  # of each file, named in the terminal
 
-FILES = "replay.json", "days.csv", "errors.csv", "series.csv", "switches.csv", "report.html"
+_ADVICE = {
+    "good": "Yes: the twin follows the network closely",
+    "fair": "Roughly: the twin can advise, but run `hydrohelm calibrate` before it controls",
+    "poor": "No: run `hydrohelm calibrate` before trusting its plans, or the saving below",
+    None: "The record cannot tell, so the saving below is unchecked",
+}
+_ENOUGH_MEASURED = 0.95
 
 
-def write_files(folder: Path, site: Site, summary: Summary, results: Sequence[SpanResult]) -> None:
-    series = pd.concat([pd.DataFrame(dict(r.series), r.times, dtype=float) for r in results])
-    days = [pair for r in results for pair in zip(r.recorded.days, r.replayed.days, strict=True)]
-    figures = [f"{s}_{f.name}" for s in ("recorded", "replayed") for f in fields(Day)[1:]]
-    switches = [switch for result in results for switch in result.control.switches]
-    title, blocks = f"{site.name}: replay", _blocks(site, summary, series, days)
-    texts = {
-        "replay.json": indented(summary),
-        "days.csv": csv_text(["day", *figures], ((*astuple(a), *astuple(b)[1:]) for a, b in days)),
-        "errors.csv": csv_text(
-            [f.name for f in fields(SignalError)], map(astuple, summary.twin.signals)
-        ),
-        "series.csv": csv_text(["time", *series], series.tz_convert(site.tzinfo).itertuples()),
-        "switches.csv": csv_text(
-            ["time", "asset", "running"],
-            ((at.astimezone(site.tzinfo), asset, int(running)) for at, asset, running in switches),
-        ),
-        "report.html": html_page(
-            title, blocks, f"{wording.period(site, summary)} ({site.timezone})"
-        ),
-    }
-    for name in FILES:
-        write_output(folder / name, texts[name])
+def replay_report(site: Site, summary: ReplaySummary, results: Sequence[SpanResult] = ()) -> Report:
+    """Build the report of a replay. Its charts need the `results` of the spans."""
+    subtitle = f"{_period(site, summary)} ({site.timezone})"
+    return Report(f"{site.name}: replay", subtitle, list(_blocks(site, summary, results)))
 
 
 def _blocks(
-    site: Site, summary: Summary, series: pd.DataFrame, days: list[tuple[Day, Day]]
-) -> Iterator[PageBlock]:
-    yield from map(Notice, wording.cautions(summary))
+    site: Site, summary: ReplaySummary, results: Sequence[SpanResult]
+) -> Iterator[Block | PageOnly]:
+    yield from map(Notice, _cautions(summary))
     saving = summary.saving
     between = range_text(site, saving) if saving.valid else ""
     yield Facts(
@@ -68,28 +56,36 @@ def _blocks(
             ("Limits broken, Hydrohelm", str(len(summary.replayed.breaches))),
         ]
     )
-    charts = _Charts(site, series)
-    yield from (Heading("Is the twin right?"), wording.twin_answer(site, summary))
-    if site.network.tanks:
-        yield stacked_figure(list(charts.twin()), site.tzinfo)
-    yield wording.error_table(site, summary)
+    yield from (Heading("Is the twin right?"), _twin_answer(site, summary))
+    if results and site.network.tanks:
+        yield PageOnly(lambda: [stacked_figure(list(_Charts(site, results).twin()), site.tzinfo)])
+    if summary.twin.signals:
+        yield _error_table(site, summary)
     if wear := summary.twin.pump_wear:
         heads = ", ".join(f"{pump} {factor:.1%}" for pump, factor in wear.items())
         yield f"Pump heads, as a share of the model's, learned from the days before: {heads}."
-    yield from (Heading("What would we have saved?"), wording.saving_answer(site, summary))
-    yield wording.cost_table(site, summary)
+    yield from (Heading("What would we have saved?"), _saving_answer(site, summary))
+    yield _cost_table(site, summary)
+    if results:
+        yield PageOnly(lambda: _saving_charts(site, results))
+    yield from _limits(site, summary)
+    if columns := summary.columns:
+        yield Heading("Columns read")
+        briefly = [each.text(_MOST_COLUMNS) for each in columns]
+        yield PageOnly(lambda: [each.text() for each in columns], instead=briefly)
+    yield PageOnly(lambda: [Heading("Method"), *_method(summary)])
+
+
+def _saving_charts(site: Site, results: Sequence[SpanResult]) -> Iterator[PageBlock]:
+    days = day_pairs(results)
     costs = {"Recorded": [a.cost for a, _ in days], "Hydrohelm": [b.cost for _, b in days]}
     yield bars_figure([f"{a.day}" for a, _ in days], costs, f"Cost a day {site.currency}")
-    yield stacked_figure(list(charts.closed_loop()), site.tzinfo)
-    yield from _limits(site, summary)
-    yield Heading("Method")
-    yield from wording.columns_read(summary)
-    yield from _method(summary)
+    yield stacked_figure(list(_Charts(site, results).closed_loop()), site.tzinfo)
 
 
-def _limits(site: Site, summary: Summary) -> Iterator[PageBlock]:
+def _limits(site: Site, summary: ReplaySummary) -> Iterator[Block]:
     yield Heading("Limits and starts")
-    breaches = wording.breach_table(site, summary)
+    breaches = _breach_table(site, summary)
     yield breaches if breaches.rows else "Both sides kept every limit."
     sides = summary.recorded, summary.replayed
     starts = [
@@ -101,7 +97,7 @@ def _limits(site: Site, summary: Summary) -> Iterator[PageBlock]:
         yield Table(["Why local control had the plant", "Hours"], rows)
 
 
-def _method(summary: Summary) -> Iterator[str]:
+def _method(summary: ReplaySummary) -> Iterator[str]:
     options = summary.options
     yield (
         "Each zone's demand is derived, hour by hour, from its meters and the change in its tanks. "
@@ -123,9 +119,9 @@ def _method(summary: Summary) -> Iterator[str]:
 
 
 class _Charts:
-    def __init__(self, site: Site, series: pd.DataFrame) -> None:
+    def __init__(self, site: Site, results: Sequence[SpanResult]) -> None:
         self._site, self._units = site, Units.of(site)
-        self._series = series
+        self._series = series_of(results)
 
     def twin(self) -> Iterator[Panel]:
         for tank in self._site.network.tanks:
@@ -166,3 +162,110 @@ class _Charts:
 
 def _thinned(values: pd.Series) -> pd.Series:
     return values.iloc[:: 1 + len(values) // _MOST_POINTS]
+
+
+def _period(site: Site, summary: ReplaySummary) -> str:
+    first, last = (
+        at.astimezone(site.tzinfo) for at in (summary.start, summary.end - timedelta(hours=1))
+    )
+    return f"{first:%a %d %b %Y} to {last:%a %d %b %Y}"
+
+
+def _cautions(summary: ReplaySummary) -> Iterator[str]:
+    if summary.options.perfect_foresight:
+        yield (
+            "PERFECT FORESIGHT: the planner knew the demand and the prices to come. "
+            "No real controller can; use this only to see what better forecasts could add."
+        )
+    if summary.measured_share < _ENOUGH_MEASURED:
+        yield (
+            f"Levels are missing for {1 - summary.measured_share:.0%} of the hours. "
+            "There the twin stands in for what was recorded."
+        )
+    if not summary.recorded.cost and not summary.replayed.cost:
+        yield "Nothing has a price, so nothing can be saved. Add a tariff to the site file."
+
+
+def _twin_answer(site: Site, summary: ReplaySummary) -> str:
+    twin, level = summary.twin, Units.of(site).level
+    if not (twin.signals or twin.verdict):
+        return f"{_ADVICE[None]}: it has no six hours in a row with all that is needed."
+    parts = [_ADVICE[twin.verdict], *twin.unchecked]
+    if twin.meters_wanted:
+        parts.append(f"A record of {' and '.join(twin.meters_wanted)} would settle the most")
+    parts += [finding.text for finding in twin.findings]
+    for verdict in ("poor", "fair"):
+        if names := [each.signal for each in twin.signals if each.verdict == verdict]:
+            parts.append(f"{verdict.capitalize()}: {some(names)}")
+    if twin.level_rms_m is not None:
+        words = f"Six hours ahead its levels are off by {level.text(twin.level_rms_m)} RMS"
+        words += " on the demand derived from them"
+        if twin.level_rms_on_forecast_m is not None:
+            words += f", and by {level.text(twin.level_rms_on_forecast_m)} on the forecast"
+        parts.append(words)
+    if site.network.pumps and not summary.twin.is_energy_metered:
+        parts.append("No power was recorded, so the pumps' efficiency is the model's")
+    return ". ".join(parts) + "."
+
+
+def _saving_answer(site: Site, summary: ReplaySummary) -> str:
+    saving, control = summary.saving, summary.control
+    amount = money(site, abs(saving.total))
+    outcome = f"saved {amount}" if saving.total >= 0 else f"cost {amount} more"
+    share = "" if saving.percent is None else f", or {abs(saving.percent):.1f}%"
+    words = f"Hydrohelm would have {outcome}{share}."
+    words = " ".join([words, *account_lines(site, saving, "in the record")])
+    if saving.why_invalid:
+        words = no_saving_text(saving.why_invalid)
+    words += f" It was in control for {control.controlled_share:.0%} of the time,"
+    words += f" and made {control.plans} plans."
+    envelopes, unfit = envelopes_of(site)
+    if envelopes:
+        words += f" It worked {some(list(envelopes))} by start and stop levels alone."
+    words += "".join(f" It left {name} on its own levels: {why}." for name, why in unfit.items())
+    if control.infeasible_plans:
+        words += f" It rejected {control.infeasible_plans} of its plans for breaking a limit."
+    return words
+
+
+def _cost_table(site: Site, summary: ReplaySummary) -> Table:
+    sides, volume = (summary.recorded, summary.replayed), Units.of(site).volume
+    costs = {"Energy": "energy_cost", "Demand charges": "demand_cost", "Water": "water_cost"}
+    rows = [["Energy used", *(f"{side.energy_kwh:,.0f} kWh" for side in sides)]]
+    rows += [
+        [label, *(money(site, getattr(side, key)) for side in sides)]
+        for label, key in {**costs, "Total": "cost"}.items()
+        if key == "cost" or any(getattr(side, key) for side in sides)
+    ]
+    rows.append(["Change in storage", *(volume.text(side.stored_m3) for side in sides)])
+    means_m3 = summary.saving.baseline_mean_stored_m3, summary.saving.mean_stored_m3
+    rows.append(["Mean storage", *(volume.text(each or 0) for each in means_m3)])
+    rows.append(["Pump starts", *(str(side.pump_starts) for side in sides)])
+    rows.append(["Limits broken", *(str(len(side.breaches)) for side in sides)])
+    return Table(["", "Recorded", "Hydrohelm"], rows)
+
+
+def _breach_table(site: Site, summary: ReplaySummary) -> Table:
+    def cell(breach: Breach | None) -> str:
+        if breach is None:
+            return "kept"
+        amount = f"{breach.amount:.2f} h" if breach.unit == "h" else f"{breach.amount:.0f} x"
+        return f"{amount}, first {breach.first_at.astimezone(site.tzinfo):%d %b %H:%M}"
+
+    sides = [
+        {(b.limit, b.place): b for b in s.breaches} for s in (summary.recorded, summary.replayed)
+    ]
+    rows = [[*key, *(cell(side.get(key)) for side in sides)] for key in sorted(sides[0] | sides[1])]
+    return Table(["Limit", "Where", "Recorded", "Hydrohelm"], rows, left=2)
+
+
+def _error_table(site: Site, summary: ReplaySummary) -> Table:
+    units = Units.of(site)
+    by_quantity = {"level": units.level, "flow": units.flow, "pressure": units.pressure}
+    rows = []
+    for each in summary.twin.signals:
+        unit = by_quantity.get(split(each.signal)[1], Unit("kW"))
+        rows.append(
+            [each.signal, each.verdict, *map(unit.text, (each.rms, each.bias, each.largest))]
+        )
+    return Table(["Signal", "Verdict", "RMS", "Bias", "Largest"], rows, left=2)

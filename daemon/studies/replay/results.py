@@ -15,7 +15,7 @@ from twin.savings.saving import Saving
 
 
 @dataclass(frozen=True)
-class Errors:
+class ErrorSums:
     """Sums over predicted less measured, which add up across spans."""
 
     count: int = 0
@@ -25,13 +25,13 @@ class Errors:
     measured: float = 0.0
 
     @classmethod
-    def of(cls, measured: ArrayLike, predicted: ArrayLike) -> Errors:
+    def of(cls, measured: ArrayLike, predicted: ArrayLike) -> ErrorSums:
         errors = np.atleast_1d(np.subtract(predicted, measured))
         sums = errors.sum(), errors @ errors, np.abs(errors).max(), np.abs(measured).sum()
         return cls(len(errors), *map(float, sums))
 
-    def __add__(self, other: Errors) -> Errors:
-        return Errors(
+    def __add__(self, other: ErrorSums) -> ErrorSums:
+        return ErrorSums(
             self.count + other.count,
             self.total + other.total,
             self.squares + other.squares,
@@ -45,11 +45,11 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class TwinEvidence:
     """On the twin, beside its errors: what the derived demand would otherwise hide."""
 
     responses: tuple[StepResponse, ...]
-    demands: Mapping[str, Demand]  # by zone
+    demands: Mapping[str, DemandBalance]  # by zone
     unit_factors: Mapping[str, float]  # by unit: metered energy as a multiple of the twin's
     energy_kwh: Mapping[str, float]  # by pump, as recorded
     unsized_pumps: tuple[str, ...]  # of which no meter shows how much they lift
@@ -57,7 +57,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Demand:
+class DemandBalance:
     derived_m3: float
     modelled_m3: float
     impossible_m3: float  # derived beyond the bounds of a demand
@@ -101,7 +101,7 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Control:
+class ControlSummary:
     plans: int
     infeasible_plans: int
     controlled_share: float
@@ -115,12 +115,12 @@ class SpanResult:
     end: datetime
     measured_share: float
     pump_wear: Mapping[str, float]
-    errors: Mapping[str, Errors]
-    errors_on_forecast: Mapping[str, Errors]
-    evidence: Evidence
+    errors: Mapping[str, ErrorSums]
+    errors_on_forecast: Mapping[str, ErrorSums]
+    evidence: TwinEvidence
     recorded: Side
     replayed: Side
     saving: Saving
-    control: Control
+    control: ControlSummary
     times: tuple[datetime, ...]
     series: Mapping[str, tuple[float | None, ...]]  # "SIGNAL kind", at `times`

@@ -8,13 +8,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
+import pandas as pd
+
 from daemon.control.journal.database import encode
 from daemon.reports.files import to_json
 from daemon.site.model import Site
-from daemon.studies.replay.columns import ColumnUse
-from daemon.studies.replay.results import Breach, Side, SpanResult
+from daemon.studies.history.columns import ColumnUse
+from daemon.studies.replay.results import Breach, Day, Side, SpanResult
 from daemon.studies.replay.spans import Options
-from daemon.studies.replay.verdict import Twin, judge_twin
+from daemon.studies.replay.verdict import TwinVerdict, judge_twin
 from twin.savings.saving import Saving, total_of
 
 VERSION = 1
@@ -43,14 +45,14 @@ class ControlTotals:
 
 
 @dataclass(frozen=True)
-class Summary:
+class ReplaySummary:
     version: int
     site: str
     start: datetime
     end: datetime
     options: Options
     measured_share: float
-    twin: Twin
+    twin: TwinVerdict
     recorded: Totals
     replayed: Totals
     saving: Saving
@@ -62,7 +64,7 @@ def indented(record: object) -> str:
     return to_json(json.loads(encode(record)))
 
 
-def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> Summary:
+def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> ReplaySummary:
     recorded, replayed = (
         _totals([r.recorded for r in results]),
         _totals([r.replayed for r in results]),
@@ -77,7 +79,7 @@ def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> S
 
     saving = total_of([r.saving for r in results], [len(r.times) for r in results])
     controlled_share = mean(result.control.controlled_share for result in results)
-    return Summary(
+    return ReplaySummary(
         VERSION,
         site.name,
         results[0].start,
@@ -95,6 +97,16 @@ def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> S
             dict(reasons.most_common()),
         ),
     )
+
+
+def series_of(results: Sequence[SpanResult]) -> pd.DataFrame:
+    """Join the spans' sampled series into one frame, indexed by time."""
+    return pd.concat([pd.DataFrame(dict(r.series), r.times, dtype=float) for r in results])
+
+
+def day_pairs(results: Sequence[SpanResult]) -> list[tuple[Day, Day]]:
+    """Pair each recorded day with the same day as replayed."""
+    return [pair for r in results for pair in zip(r.recorded.days, r.replayed.days, strict=True)]
 
 
 def _totals(sides: Sequence[Side]) -> Totals:

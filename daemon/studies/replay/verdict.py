@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from adapters.signals import split
-from daemon.studies.replay.results import Errors, SpanResult
+from daemon.studies.replay.results import ErrorSums, SpanResult
 from twin.estimation.monitors import HIGHEST, LOWEST
 from twin.estimation.response import StepResponse
 from twin.hydraulics.network import Network
@@ -29,7 +29,7 @@ _MOST_METERS = 2
 
 
 @dataclass(frozen=True)
-class SignalError:
+class PredictionError:
     """Predicted less measured, in SI units."""
 
     signal: str
@@ -41,26 +41,26 @@ class SignalError:
 
 
 @dataclass(frozen=True)
-class Finding:
+class TwinFinding:
     verdict: Verdict
     text: str
 
 
 @dataclass(frozen=True)
-class Twin:
+class TwinVerdict:
     verdict: Verdict | None  # None: the record cannot tell
     level_rms_m: float | None
     level_rms_on_forecast_m: float | None
-    signals: tuple[SignalError, ...]
+    signals: tuple[PredictionError, ...]
     pump_wear: Mapping[str, float]
-    findings: tuple[Finding, ...] = ()
+    findings: tuple[TwinFinding, ...] = ()
     unchecked: tuple[str, ...] = ()  # what the record cannot tell
     meters_wanted: tuple[str, ...] = ()  # the signals that would settle most of it
     is_energy_metered: bool = False
 
 
-def judge_twin(network: Network, results: Sequence[SpanResult]) -> Twin:
-    errors: dict[str, Errors] = defaultdict(Errors)
+def judge_twin(network: Network, results: Sequence[SpanResult]) -> TwinVerdict:
+    errors: dict[str, ErrorSums] = defaultdict(ErrorSums)
     responses: dict[tuple[str, str], StepResponse] = {}
     for result in results:
         for signal, each in result.errors.items():
@@ -68,17 +68,19 @@ def judge_twin(network: Network, results: Sequence[SpanResult]) -> Twin:
         for new in result.evidence.responses:
             key = new.zone, new.link
             responses[key] = responses[key] + new if key in responses else new
-    levels = sum((e for signal, e in errors.items() if signal.endswith(".level")), Errors())
-    forecast = sum((e for result in results for e in result.errors_on_forecast.values()), Errors())
+    levels = sum((e for signal, e in errors.items() if signal.endswith(".level")), ErrorSums())
+    forecast = sum(
+        (e for result in results for e in result.errors_on_forecast.values()), ErrorSums()
+    )
     signals = tuple(
-        SignalError(signal, e.count, e.total / e.count, e.rms, e.largest, _of_signal(signal, e))
+        PredictionError(signal, e.count, e.total / e.count, e.rms, e.largest, _of_signal(signal, e))
         for signal, e in errors.items()
     )
     findings = (*_of_responses([*responses.values()]), *_of_factors(results))
     gaps = [*_unsized_pumps(results), *_untried_tanks(network, results, [*responses.values()])]
     verdicts: list[Verdict] = [each.verdict for each in signals] + [f.verdict for f in findings]
     worst = max(verdicts, key=VERDICTS.index, default=None)
-    return Twin(
+    return TwinVerdict(
         worst if worst == "poor" or (signals and not gaps) else None,
         levels.rms if levels.count else None,
         forecast.rms if forecast.count else None,
@@ -95,7 +97,7 @@ def _graded(size: float, limits: tuple[float, float]) -> Verdict:
     return VERDICTS[sum(size > limit for limit in limits)]
 
 
-def _of_signal(signal: str, errors: Errors) -> Verdict:
+def _of_signal(signal: str, errors: ErrorSums) -> Verdict:
     if (quantity := split(signal)[1]) in _METRES:
         return _graded(errors.rms, _METRES[quantity])
     usual = errors.measured / errors.count
@@ -106,28 +108,28 @@ def _of_signal(signal: str, errors: Errors) -> Verdict:
     )
 
 
-def _of_responses(responses: Sequence[StepResponse]) -> Iterator[Finding]:
+def _of_responses(responses: Sequence[StepResponse]) -> Iterator[TwinFinding]:
     for each in responses:
         # A large doubt is itself doubtful: it comes of few or small steps.
         surely = abs(each.error) - each.doubt * (1 + each.doubt)
         if (verdict := _graded(surely, _RESPONSE)) != "good":
-            yield Finding(
+            yield TwinFinding(
                 verdict,
                 f"When {each.link} switches, the levels in the zone of {each.zone} answer with "
                 f"{1 - each.error:z.0%} of what the twin expects: its flow or a tank is off",
             )
 
 
-def _of_factors(results: Sequence[SpanResult]) -> Iterator[Finding]:
+def _of_factors(results: Sequence[SpanResult]) -> Iterator[TwinFinding]:
     """What is fitted to the record can hide an error only as far as its bounds."""
     wear = {p: f for r in results for p, f in r.pump_wear.items() if not LOWEST < f < HIGHEST}
     for pump, factor in wear.items():
-        yield Finding(
+        yield TwinFinding(
             "fair", f"The head of {pump} was fitted to its bound, {factor:.0%} of the model's"
         )
     for unit, factor in results[-1].evidence.unit_factors.items():
         if (verdict := _graded(abs(factor - 1), _SHARES)) != "good":
-            yield Finding(verdict, f"The meter {unit} shows {factor:.0%} of the twin's energy")
+            yield TwinFinding(verdict, f"The meter {unit} shows {factor:.0%} of the twin's energy")
     for zone in results[-1].evidence.demands:
         parts = [r.evidence.demands[zone] for r in results if zone in r.evidence.demands]
         derived_m3, modelled_m3 = (
@@ -137,11 +139,11 @@ def _of_factors(results: Sequence[SpanResult]) -> Iterator[Finding]:
         share = sum(p.impossible_m3 for p in parts) / max(derived_m3, modelled_m3, 1e-9)
         if (verdict := _graded(share, _IMPOSSIBLE_DEMAND)) != "good":
             text = f"{share:.0%} of the water in the zone of {zone} fits no demand that is possible"
-            yield Finding(verdict, text)
+            yield TwinFinding(verdict, text)
         elif modelled_m3 and not 1 / _ODD_DEMAND <= derived_m3 / modelled_m3 <= _ODD_DEMAND:
             text = f"The zone of {zone} seems to use {derived_m3 / modelled_m3:.0%}"
             text += " of the model's demand"
-            yield Finding("good", text)
+            yield TwinFinding("good", text)
 
 
 def _unsized_pumps(results: Sequence[SpanResult]) -> Iterator[tuple[str, list[str]]]:

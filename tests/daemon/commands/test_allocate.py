@@ -11,7 +11,7 @@ from tests.towns.examples import RINGS_INP, RINGS_TOML
 def test_the_table_has_a_column_for_each_scenario_of_the_site(capsys):
     assert main(["allocate", str(RINGS_TOML), "--evaluations", "200"]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert lines[0].split("  ")[-1].strip() == "A dearest"
+    assert lines[3].split("  ")[-1].strip() == "A dearest"
     for title in ("Setting, m", "Inflow, m³/h", "Cost an hour, PLN", "Critical node", "Time, s"):
         assert any(line.startswith(title) for line in lines)
 

@@ -6,7 +6,7 @@ import pytest
 
 import hydrohelm
 from daemon.cli import main
-from daemon.studies.fixed_levels.problem import rules_brief
+from daemon.studies.fixed_levels.problem import study_of
 from tests.towns.build import Town, site_file, site_of
 from tests.towns.tower import IN_SERIES, RULES, TOGETHER, TOWER, VARIANTS, varied
 from twin.level_control import writing
@@ -29,7 +29,7 @@ def command(capsys, site, *words):
 
 
 def brief_of(folder, town, *changes, start=DAY):
-    return rules_brief(site_of(folder, town, *changes), start, 10)
+    return study_of(site_of(folder, town, *changes), start, 10)
 
 
 def test_levels_follow_the_tariff_keep_an_outage_and_come_again_with_the_seed(tmp_path, capsys):

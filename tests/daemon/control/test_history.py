@@ -11,7 +11,7 @@ from daemon.control.journal.store import Journal
 from daemon.control.planning.forecast_provider import HistoryWithFallback
 from daemon.control.records.cycle import Snapshot
 from daemon.site.derived.paths import journal_path
-from daemon.studies.replay.sources import read_past
+from daemon.studies.history.sources import read_past
 from tests.servers.asyncua_server import AsyncuaServer
 from tests.servers.influx import Influxd
 from tests.towns.build import site_of

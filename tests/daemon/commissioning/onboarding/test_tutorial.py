@@ -12,7 +12,7 @@ from daemon.cli import build_parser, main
 from daemon.commissioning.demo.replay import FIRST_DAY, FOLDER
 from daemon.site.derived.tags import locate
 from daemon.site.loading import load_site
-from daemon.studies.replay.columns import read_files
+from daemon.studies.history.columns import read_files
 from tests import ROOT
 from tests.servers.process import free_port, is_listening, wait_until
 from tests.towns.build import site_of

@@ -5,7 +5,7 @@ from datetime import timedelta
 import pandas as pd
 
 from daemon.site.derived.conditions import midnight
-from daemon.studies.replay.sources import read_past
+from daemon.studies.history.sources import read_past
 from daemon.studies.replay.spans import Options, spans_of
 from tests.towns.build import site_of
 from tests.towns.two_zones import MONDAY, TWO_ZONES

@@ -9,13 +9,14 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+from daemon.reports.text import as_text
 from daemon.site.derived.conditions import midnight
 from daemon.studies.replay.accuracy import measure_accuracy
 from daemon.studies.replay.days import replay_days
 from daemon.studies.replay.one_span import replay_span
 from daemon.studies.replay.reconstruction import reconstruct
+from daemon.studies.replay.report import replay_report
 from daemon.studies.replay.running import replay_spans
-from daemon.studies.replay.wording import cautions, replay_text
 from tests.daemon.studies.replay.recorded import (
     FIRST,
     QUICK,
@@ -67,7 +68,7 @@ def test_the_twin_is_found_right_and_control_saves_without_breaking_a_limit(done
     assert summary.saving.percent > 10
     assert summary.control.controlled_share > 0.9
     assert not summary.replayed.breaches
-    assert "Hydrohelm would have saved" in replay_text(done.site, summary)
+    assert "Hydrohelm would have saved" in as_text(replay_report(done.site, summary))
 
 
 def test_the_recorded_side_is_billed_for_what_the_pumps_really_did(done, recording):
@@ -188,9 +189,9 @@ def test_with_perfect_foresight_the_same_change_does(done, recording, tmp_path):
 
 
 def test_perfect_foresight_is_labelled(done):
-    assert not list(cautions(done.summary))
+    assert "PERFECT FORESIGHT" not in as_text(replay_report(done.site, done.summary))
     knowing = replace(done.summary, options=replace(QUICK, perfect_foresight=True))
-    assert "PERFECT FORESIGHT" in replay_text(done.site, knowing)
+    assert "PERFECT FORESIGHT" in as_text(replay_report(done.site, knowing))
 
 
 def test_a_wrong_model_shows_in_the_level_error(recording, tmp_path):

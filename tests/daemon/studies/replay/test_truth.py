@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 
 from adapters.simulated_plc.logic import Plc
+from daemon.reports.text import as_text
 from daemon.studies.replay.days import replay_days
+from daemon.studies.replay.report import replay_report
 from daemon.studies.replay.spans import Options
-from daemon.studies.replay.wording import replay_text
 from tests.towns.build import network_file, site_of, swapped
 from tests.towns.hill import HILL
 from twin.estimation.sizing import unsized_pumps
@@ -54,7 +55,7 @@ def replayed(folder, record, *swaps, days=1, replan_min=720, more=""):
     site = site_of(folder, swapped(HILL, *swaps), SITE, more)
     options = Options(replan_min, evaluations=500)
     summary = replay_days(site, DAY, DAY + timedelta(days=days - 1), options, folder, workers=1)
-    return summary, replay_text(site, summary)
+    return summary, as_text(replay_report(site, summary))
 
 
 def test_one_price_saves_little_and_the_tank_is_refilled_every_day(tmp_path, record):

@@ -6,7 +6,7 @@ from asyncua import ua
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Snapshot
 from daemon.site.derived.paths import journal_path
-from daemon.studies.replay.sources import read_past, read_past_and_columns
+from daemon.studies.history.sources import read_past, read_past_and_columns
 from daemon.studies.replay.spans import spans_of
 from tests.daemon.studies.replay.recorded import FIRST, QUICK, dear_days, recorded_site
 from tests.servers.asyncua_server import AsyncuaServer

@@ -4,29 +4,52 @@ from __future__ import annotations
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from datetime import datetime, timedelta
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date, datetime, timedelta
+from pathlib import Path
 from typing import Literal
 
 import pandas as pd
 
+from adapters.files.layout import Layout
 from adapters.ports import History
 from adapters.samples import has_samples_from
 from daemon.control.journal.store import Journal
+from daemon.site.derived.conditions import midnight
 from daemon.site.derived.paths import journal_path
 from daemon.site.derived.required import missing_timezone, missing_units, require
 from daemon.site.derived.signals import promised_signals, recorded_signals
 from daemon.site.derived.tags import listed_signals, locate_history
 from daemon.site.model import Site
-from daemon.studies.replay.columns import ColumnUse, read_files
+from daemon.site.sections.history import History as HistoryKeys
+from daemon.site.sections.history import HistoryFile
+from daemon.studies.history.columns import ColumnUse, read_files
 from twin.errors import InputError
 from twin.estimation.measurements import Measurements
 
 Source = Literal["files", "servers", "journal"]
 Past = dict[str, pd.Series]
 
+_MOST_DAYS = 3660
 _DAY = timedelta(days=1)
 _RUNNING_SHARE = 0.05  # of a pump's usual flow or power; less is a meter's noise
+
+
+def with_history(site: Site, paths: Sequence[Path], layout: Layout) -> Site:
+    """Other files are read like the site's first, unless `layout` says otherwise."""
+    files, given = site.history.files, {k: v for k, v in vars(layout).items() if v is not None}
+    if paths:
+        usual = files[0] if files else HistoryFile(file=paths[0])
+        files = tuple(usual.model_copy(update={"file": path}) for path in paths)
+    history = HistoryKeys(files=tuple(file.model_copy(update=given) for file in files))
+    return site.model_copy(update={"history": history})
+
+
+def whole_days(site: Site, first: date, last: date) -> tuple[datetime, datetime]:
+    """Give the site's midnights before the day `first` and after the day `last`."""
+    if not 0 <= (last - first).days < _MOST_DAYS:
+        raise InputError(f"--to must lie on or after --from, by less than {_MOST_DAYS} days")
+    return midnight(site, first), midnight(site, last + _DAY)
 
 
 def read_past(site: Site, start: datetime, end: datetime, source: Source | None) -> Measurements:

@@ -5,54 +5,51 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from daemon.problems.breaches import number_text
+from daemon.reports.blocks import Block, Heading, Items, Notice, Report, Table
 from daemon.reports.saving import account_lines, amount_text, no_saving_text
-from daemon.reports.text import text_table
 from daemon.reports.units import Unit, Units
 from daemon.site.model import Site
-from daemon.studies.fixed_levels.answer import FixedLevelsAnswer
-from daemon.studies.fixed_levels.tables import Levels, Row, Table
+from daemon.studies.fixed_levels.answer import FixedLevelsAnswer, LevelRow, LevelTable, SwitchLevels
 
-MOST_BREACHES = 8
-
-
-def rules_text(site: Site, answer: FixedLevelsAnswer) -> str:
-    parts = [
-        _verdict(site, answer),
-        *(_table(site, table) for table in answer.tables),
-        "\n".join(_reading(site, answer)),
-        "\n".join(_costs(site, answer)),
-        "\n".join(f"Note: {note}" for note in answer.notes),
-        f"The rules are in {answer.written}." if answer.written else "",
-    ]
-    return "\n\n".join(filter(None, parts))
+_MOST_BREACHES = 8
 
 
-def _verdict(site: Site, answer: FixedLevelsAnswer) -> str:
-    check, breaches = answer.check, answer.fixed_levels.breaches
-    days = (
-        f"{check.days} days that the search never saw, from {check.first_day}, with daily demand "
-        f"within {check.spread_percent:g}% of the model's and a step of "
-        f"{number_text(check.step_s / 60)} min"
+def rules_report(site: Site, answer: FixedLevelsAnswer) -> Report:
+    """Build the report of fixed levels: the verdict, the tables to type in, and the costs."""
+    check = answer.check
+    subtitle = (
+        f"EPANET ran them at a step of {number_text(check.step_s / 60)} min on {check.days} days "
+        f"that the search never saw, from {check.first_day}. Daily demand was within "
+        f"{check.spread_percent:g}% of the model's."
     )
-    lines = [f"{site.name}: fixed start and stop levels", f"EPANET ran them on {days}."]
-    if answer.feasible and answer.allowances:
-        lines.append(
-            f"Feasible ONLY WITHIN ALLOWANCES: {', '.join(answer.allowances)}. See the notes."
+    blocks = [
+        *_verdict(answer),
+        *(block for table in answer.tables for block in _table(site, table)),
+        "\n".join(_how_to_read(site, answer)),
+        _costs(site, answer),
+        "\n".join(_saving_lines(site, answer)),
+    ]
+    if answer.notes:
+        blocks += [Heading("Notes"), Items(answer.notes)]
+    if answer.written:
+        blocks.append(f"The rules are in {answer.written}.")
+    return Report(f"{site.name}: fixed start and stop levels", subtitle, blocks)
+
+
+def _verdict(answer: FixedLevelsAnswer) -> Iterator[Block]:
+    if not answer.feasible:
+        yield Notice(
+            "NOT FEASIBLE, so nothing is written. Do not use the levels below. They break:"
         )
-    elif answer.feasible:
-        lines.append("Feasible: every limit holds.")
+        yield Items.first(answer.fixed_levels.breaches, _MOST_BREACHES)
+        yield "A longer search, a smaller spread or wider limits may help."
+    elif allowances := ", ".join(answer.allowances):
+        yield Notice(f"Feasible ONLY WITHIN ALLOWANCES: {allowances}. See the notes.")
     else:
-        rest = len(breaches) - MOST_BREACHES
-        lines += [
-            "NOT FEASIBLE, so nothing is written. Do not use the levels below. They break:",
-            *(f"  {breach}" for breach in breaches[:MOST_BREACHES]),
-            *[f"  and {rest} more"] * (rest > 0),
-            "A longer search, a smaller spread or wider limits may help.",
-        ]
-    return "\n".join(lines)
+        yield "Feasible: every limit holds."
 
 
-def _table(site: Site, table: Table) -> str:
+def _table(site: Site, table: LevelTable) -> Iterator[Block]:
     unit = Units.of(site).level
     days = "every day" if len(table.days) == 7 else ", ".join(map(str.title, table.days))
     header = ["From", "Band", *table.rows[0].levels]
@@ -60,28 +57,34 @@ def _table(site: Site, table: Table) -> str:
         [row.at, _band(row, row is table.rows[0]), *(_pair(x, unit) for x in row.levels.values())]
         for row in table.rows
     ]
-    title = f"{table.tank}, {days}: start / stop, in {unit.symbol} above its floor"
-    return f"{title}\n{text_table(header, rows, left=2)}"
+    yield Heading(f"{table.tank}, {days}: start / stop, in {unit.symbol} above its floor")
+    yield Table(header, rows, left=2)
 
 
-def _band(row: Row, is_first: bool) -> str:
+def _band(row: LevelRow, is_first: bool) -> str:
     if not (row.begins_band or (is_first and row.at == "00:00")):
         return ""
     price = "" if row.price_per_kwh is None else f"{row.price_per_kwh:z.4g}/kWh"
     return f"{row.band} {price}".strip() or "new band"
 
 
-def _pair(levels: Levels, unit: Unit) -> str:
+def _pair(levels: SwitchLevels, unit: Unit) -> str:
     if levels.held:
         return f"held {levels.held}"
     ends = levels.start_m, levels.stop_m
     return " / ".join("never" if x is None else f"{x * unit.per_si:.{unit.digits}f}" for x in ends)
 
 
-def _reading(site: Site, answer: FixedLevelsAnswer) -> Iterator[str]:
-    yield "Each starts, or opens, as its tank falls to the first level, and stops at the second."
+def _how_to_read(site: Site, answer: FixedLevelsAnswer) -> Iterator[str]:
+    yield (
+        "A pump starts, or a valve opens, when its tank falls to the first level. It stops, or "
+        "shuts, when the tank rises to the second."
+    )
     if any(not row.begins_band for table in answer.tables for row in table.rows[1:]):
-        yield "Type in the rows that name no band too: they keep shortest runs, rests and windows."
+        yield (
+            "Also type in the rows that name no band. They are needed to keep the minimum runs, "
+            "the minimum rests and the windows."
+        )
     for name, value in answer.settings.items():
         kind = site.network.links[name].kind
         if kind != "pump":
@@ -94,9 +97,9 @@ def _reading(site: Site, answer: FixedLevelsAnswer) -> Iterator[str]:
         yield f"{name} stays on its own rules, since no tank's level can switch it: {why}."
 
 
-def _costs(site: Site, answer: FixedLevelsAnswer) -> Iterator[str]:
+def _costs(site: Site, answer: FixedLevelsAnswer) -> Table:
     sides = answer.own_rules, answer.fixed_levels
-    saving, rows = answer.saving, []
+    rows = []
     for what, key in (("Energy", "energy"), ("Demand charges", "demand"), ("Water", "water")):
         if any(costs := [getattr(side, f"{key}_cost") for side in sides]):
             rows.append([what, *(f"{cost:,.2f}" for cost in costs)])
@@ -110,7 +113,11 @@ def _costs(site: Site, answer: FixedLevelsAnswer) -> Iterator[str]:
         ]
     rows.append(["Limits broken", *(str(len(side.breaches)) for side in sides)])
     title = f"{answer.check.days} days, {site.currency}".rstrip(", ")
-    yield text_table([title, "Own rules", "Fixed levels"], rows)
+    return Table([title, "Own rules", "Fixed levels"], rows)
+
+
+def _saving_lines(site: Site, answer: FixedLevelsAnswer) -> Iterator[str]:
+    saving = answer.saving
     if breaches := answer.own_rules.breaches:
         yield f"The network's own rules break limits. The first, in {breaches[0]}."
     if not saving.valid:

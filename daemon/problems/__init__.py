@@ -1,10 +1,6 @@
-"""The problems. Each folder has the same files, in the order in which they are used:
+"""Scheduling, allocation and rationing for a site. Each folder has these modules:
 
-problem   a site, as the twin's problem
-solve     the search
-answer    what it found, as a typed value
-notes     what a reader should know of it
-document  the answer as JSON
-text      the answer for a terminal
-report    the answer as a page, if it has one
+problem   builds the twin's problem from the site file
+answer    holds what the search found as a typed value, and gives it as JSON
+report    gives the answer as blocks, which the terminal and the HTML page both render
 """

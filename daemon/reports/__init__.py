@@ -1,1 +1,1 @@
-"""Charts, tables and units, written once for the terminal, the console and every report."""
+"""Blocks, charts, units and renderers that the terminal, the console and every report share."""

@@ -1,7 +1,4 @@
-"""Charts without a time axis.
-
-A cost over two settings, and the path that a search took across it.
-"""
+"""Charts that have no time axis: curves, bars and a cost surface."""
 
 from __future__ import annotations
 
@@ -20,7 +17,7 @@ def curves_figure(
     steps: bool = False,
     log_y: bool = False,
 ) -> Figure:
-    """Named (x, y) curves."""
+    """Draw named (x, y) curves on one pair of axes."""
     data = [
         {
             "name": label(name),
@@ -52,7 +49,7 @@ def bars_figure(
     *,
     stacked: bool = False,
 ) -> Figure:
-    """A named series of bars has a value for each category."""
+    """Draw a bar chart, in which each named series has a value for each category."""
     data = [
         {
             "type": "bar",
@@ -83,9 +80,10 @@ def bars_figure(
 def surface_figure(
     axes: Sequence[Floats], values: Floats, path: Floats, titles: Sequence[str]
 ) -> Figure:
-    """`values[i, j]` is at the first axis's i and the second's j. `path` ends at the answer.
+    """Draw a cost over two settings as a heat map, with the path that a search took.
 
-    The titles are of the two axes and of the values.
+    `values[i, j]` belongs to point i of the first axis and point j of the second. `path` ends at
+    the answer. `titles` name the two axes and then the values.
     """
     data: list[Figure] = [
         {

@@ -1,6 +1,6 @@
-"""The network at one instant. Links share a few traces, which keeps thousands of them quick.
+"""Draw a map of the network at one instant, even if its file gives no coordinates.
 
-Where each node is drawn, also when the network file gives it no coordinates.
+Links share a few Plotly traces, so that thousands of them are still quick to draw.
 """
 
 from __future__ import annotations
@@ -38,7 +38,10 @@ _PIVOTS = 30
 
 @dataclass(frozen=True)
 class MapState:
-    """All in SI, by node or link. Whatever is left out is drawn plain."""
+    """The values to show on a map, in SI units, by node or link.
+
+    A node or link that is left out is drawn plain.
+    """
 
     pressures_m: Mapping[str, float] = field(default_factory=dict)
     flows_m3s: Mapping[str, float] = field(default_factory=dict)
@@ -52,6 +55,7 @@ class MapState:
 
 
 def network_figure(network: Network, state: MapState, units: Units, height_px: int = 640) -> Figure:
+    """Draw the network, with its pressures, flows, equipment and alerts."""
     drawing = _Drawing(network, state, units)
     data = [*drawing.pipes(), *drawing.junctions(), *drawing.equipment(), *drawing.attention()]
     return theme.figure(
@@ -83,7 +87,10 @@ class _Drawing:
         return [-_SPARE, float(self.places[:, axis].max()) + _SPARE]
 
     def pipes(self) -> Iterator[Trace]:
-        """A large network shows pressure on its pipes: a dot at every node is slow to draw."""
+        """Draw the pipes, wider where they carry more water.
+
+        A large network also shows pressure on its pipes, since a dot at every node is slow to draw.
+        """
         links = list(self.network.links.values())
         flows = np.abs([self.state.flows_m3s.get(link.id, 0.0) for link in links])
         widths = np.take(
@@ -186,7 +193,7 @@ class _Drawing:
             }
 
     def flags(self) -> Iterator[dict[str, Any]]:
-        """The critical node's label must stay readable over a dense network."""
+        """Label the critical node in a box, which stays readable over a dense network."""
         if (node := self.state.critical) is not None:
             [[x, y]] = self._at([node]).tolist()
             arrow = {"ax": -40, "ay": -45, "standoff": 12, "arrowwidth": 1, "arrowhead": 0}
@@ -215,7 +222,7 @@ class _Drawing:
         return self._at(link.start for link in listed), self._at(link.end for link in listed)
 
     def _middles(self, links: list[Link]) -> Floats:
-        """Pumps in parallel would hide each other, so they are fanned out."""
+        """Place each link's symbol at its middle, fanning out links that are in parallel."""
         starts, ends = self._ends(links)
         middles = (starts + ends) / 2
         for k, link in enumerate(links):
@@ -256,7 +263,7 @@ def _points(places: Floats, texts: list[str], marker: Trace) -> Trace:
 
 @lru_cache(maxsize=2)
 def positions(network: Network) -> Floats:
-    """By node, x and y."""
+    """Give each node's x and y, from the network file or else from the network's topology."""
     nowhere = (np.nan, np.nan)
     places = np.array([network.coordinates.get(name, nowhere) for name in network.node_ids])
     ends = np.array(
@@ -274,7 +281,7 @@ def positions(network: Network) -> Floats:
 
 
 def _from_topology(ends: Floats, count: int) -> Floats:
-    """Pivot MDS: distances on the page follow the number of links between nodes."""
+    """Lay out nodes by pivot MDS, so that distance follows the number of links between them."""
     graph = coo_array((np.ones(len(ends)), ends.T), shape=(count, count)).tocsr()
     pivots = np.unique(np.linspace(0, count - 1, _PIVOTS).astype(int))
     hops = shortest_path(graph, directed=False, unweighted=True, indices=pivots).T
@@ -285,7 +292,10 @@ def _from_topology(ends: Floats, count: int) -> Floats:
 
 
 def trails(links: Iterable[Link]) -> Iterator[list[str]]:
-    """Walks from node to node that use each link once. A browser pays by the stroke."""
+    """Join links into walks from node to node that use each link once.
+
+    A browser draws a few long strokes much faster than many short ones.
+    """
     neighbours = defaultdict(list)
     for link in links:
         neighbours[link.start].append(link.end)

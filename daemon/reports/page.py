@@ -1,4 +1,4 @@
-"""A report as one HTML file that needs no network."""
+"""Render a report as one HTML file that opens without a network connection."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ ASSETS = Path(__file__).with_name("assets")
 
 
 def templates(*folders: Path) -> Environment:
-    """Every value is escaped on its way into a page."""
+    """Load HTML templates from these folders and the shared one, escaping every value."""
     return Environment(
         loader=FileSystemLoader([*folders, ASSETS]),
         autoescape=True,
@@ -26,6 +26,7 @@ def templates(*folders: Path) -> Environment:
 
 @cache
 def plotly_script() -> str:
+    """Return the source of plotly.js, to embed in a page or to serve."""
     from plotly.offline import get_plotlyjs  # slow to import
 
     return str(get_plotlyjs())

@@ -1,4 +1,4 @@
-"""A saving in words, the same wherever one is shown."""
+"""Put a saving into words, in the same way wherever it is shown."""
 
 from __future__ import annotations
 
@@ -13,16 +13,18 @@ if TYPE_CHECKING:
 
 
 def no_saving_text(why: str) -> str:
+    """Say that no saving is given, and why."""
     return f"No saving is given: {why}."
 
 
 def amount_text(site: Site, saving: Saving) -> str:
+    """Give a saving as money, with its percentage if that is known."""
     share = "" if saving.percent is None else f" ({saving.percent:z.1f}%)"
     return money(site, saving.total) + share
 
 
 def range_text(site: Site, saving: Saving) -> str:
-    """Empty if it needs none."""
+    """Give the range within which a saving lies, or "" if it needs none."""
     if saving.low is None or saving.high is None or not saving.needs_range:
         return ""
     words = f"{saving.low:z,.2f} to {money(site, saving.high)}"
@@ -32,7 +34,10 @@ def range_text(site: Site, saving: Saving) -> str:
 
 
 def account_lines(site: Site, saving: Saving, baseline: str) -> Iterator[str]:
-    """What follows the amount. `baseline` is such as "under the own rules"."""
+    """Explain what a saving is made of, in the sentences that follow its amount.
+
+    `baseline` names what it is compared with, such as "under the own rules".
+    """
     volume = Units.of(site).volume
     if site.network.tanks:
         more = "more" if saving.extra_stored_m3 >= 0 else "less"

@@ -1,4 +1,4 @@
-"""Panels of lines, bands and bars, stacked on one time axis."""
+"""Draw panels of lines, bands and bars, stacked on one time axis."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ _LONGEST_LEGEND = 6
 
 @dataclass(frozen=True)
 class Line:
-    """NaN is a gap. With the shape "steps", a value holds until the next time."""
+    """One series over time, in which NaN is a gap.
+
+    With the shape "steps", each value holds until the next time.
+    """
 
     name: str
     times: Iterable[datetime]
@@ -35,7 +38,9 @@ class Line:
 
 
 @dataclass(frozen=True)
-class ShadedBand:
+class Band:
+    """A shaded area between two series, such as the allowed levels of a tank."""
+
     name: str
     times: Sequence[datetime]
     low: Iterable[float]
@@ -43,8 +48,8 @@ class ShadedBand:
 
 
 @dataclass(frozen=True)
-class TimeBar:
-    """A bar in a row of its own name, such as one run of a pump."""
+class Span:
+    """A bar from one time to another in a named row, such as one run of a pump."""
 
     row: str
     start: datetime
@@ -55,25 +60,29 @@ class TimeBar:
 
 @dataclass(frozen=True)
 class Panel:
-    """Either lines and bands, or `rows` of spans."""
+    """One chart of a stack, which holds either lines and bands, or named rows of bars."""
 
     title: str
     unit: str = ""
     lines: Sequence[Line] = ()
-    bands: Sequence[ShadedBand] = ()
+    bands: Sequence[Band] = ()
     rows: Sequence[str] = ()
-    spans: Sequence[TimeBar] = ()
+    spans: Sequence[Span] = ()
     height_px: int = 130
     from_zero: bool = False
 
     @property
     def plot_px(self) -> int:
+        """The height of the plot, which grows with the number of rows if there are any."""
         has_text = any(span.text for span in self.spans)
         return (_ROW_PX + 6 * has_text) * len(self.rows) or self.height_px
 
 
 def stacked_figure(panels: Sequence[Panel], zone: tzinfo, now: datetime | None = None) -> Figure:
-    """Times are aware, and are shown on the clock of `zone`."""
+    """Draw panels one above another, on the clock of `zone`.
+
+    All times must have a time zone. If `now` is given, a line marks it.
+    """
     total_px = (
         max(1, sum(panel.plot_px + _GAP_PX for panel in panels)) + (now is not None) * _FLAG_PX
     )
@@ -108,7 +117,10 @@ def stacked_figure(panels: Sequence[Panel], zone: tzinfo, now: datetime | None =
 
 
 def wall_clock(at: datetime, zone: tzinfo) -> datetime:
-    """Plotly knows no time zones. The hour that comes twice is drawn at double speed."""
+    """Convert a time to what the clock reads in `zone`, since Plotly knows no time zones.
+
+    When summer time ends, both passes of the repeated hour are squeezed into one hour.
+    """
     local = at.astimezone(zone)
     clock = local.replace(tzinfo=None, fold=0)
     first, second = (local.replace(fold=fold).utcoffset() for fold in (0, 1))

@@ -32,20 +32,22 @@ FONT = "system-ui, 'Segoe UI', Roboto, 'DejaVu Sans', sans-serif"
 
 
 def label(text: object) -> str:
-    """Plotly reads tags and %{templates} in its labels; users' names must stay text."""
+    """Escape text for Plotly, which would otherwise read tags and %{templates} in it."""
     return html.escape(str(text), quote=False).replace("%{", "&#37;{")
 
 
 def numbers(values: Iterable[float | None]) -> list[float | None]:
-    """Six significant digits, and a gap for whatever JSON cannot hold."""
+    """Round values to six significant digits, with None for those that JSON cannot hold."""
     return [float(f"{v:.6g}") if v is not None and math.isfinite(v) else None for v in values]
 
 
 def axis(**more: Any) -> dict[str, Any]:
+    """Give the layout of an axis in the house style, with `more` keys added."""
     return {"gridcolor": GRID, "linecolor": FAINT, "zeroline": False, "automargin": True, **more}
 
 
 def figure(data: list[dict[str, Any]], height: int, **layout: Any) -> Figure:
+    """Build a Plotly figure in the house style from its traces and extra layout keys."""
     base = {
         "height": height,
         "paper_bgcolor": PAPER,

@@ -1,7 +1,4 @@
-"""The units that a site's operators read.
-
-Numbers and headings for the cells of a table.
-"""
+"""Show SI values in the units that a site's operators use."""
 
 from __future__ import annotations
 
@@ -17,14 +14,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Unit:
+    """A unit for display: its symbol, how many of it make one SI unit, and its decimals."""
+
     symbol: str
     per_si: float = 1.0
     digits: int = 1
 
     def shown(self, values_si: Iterable[float]) -> list[float]:
+        """Convert values from SI to this unit."""
         return [value * self.per_si for value in values_si]
 
     def text(self, value_si: float) -> str:
+        """Write one SI value in this unit, with its symbol."""
         return f"{value_si * self.per_si:z,.{self.digits}f} {self.symbol}".rstrip()
 
 
@@ -46,6 +47,8 @@ _FLOWS = {
 
 @dataclass(frozen=True)
 class Units:
+    """The units in which a site shows flow, level, pressure and volume."""
+
     flow: Unit = _FLOWS["LPS"]
     level: Unit = Unit("m", 1, 2)
     pressure: Unit = Unit("m")
@@ -53,7 +56,7 @@ class Units:
 
     @classmethod
     def of(cls, site: Site) -> Units:
-        """Those of the network file, unless the site file chooses a system."""
+        """Take the units of the network file, unless the site file chooses a system."""
         flow, system = site.network.flow_units, site.console.units
         is_us = flow in US_FLOW_UNITS if system == "network" else system == "us"
         if is_us != (flow in US_FLOW_UNITS):
@@ -64,19 +67,22 @@ class Units:
         return cls(_FLOWS[flow], Unit("ft", 1 / 0.3048), Unit("psi", 1.42233), gallons)
 
     def of_setting(self, kind: str) -> Unit:
-        """For the speed of a pump, or the setting of a valve of this kind."""
+        """Give the unit of a pump's speed, or of the setting of this kind of valve."""
         by_kind = {"pump": Unit("%", 100, 0), "FCV": self.flow, "PCV": Unit("% open")}
         by_kind |= dict.fromkeys(("PRV", "PSV", "PBV"), self.pressure)
         return by_kind.get(kind, Unit("K-value", 1, 0))
 
 
 def money(site: Site, amount: float) -> str:
+    """Write an amount with two decimals and the site's currency."""
     return f"{amount:z,.2f} {site.currency}".rstrip()
 
 
 def figure_text(unit: Unit, value_si: float) -> str:
+    """Write one SI value for a table's cell, with at least two decimals and no symbol."""
     return f"{value_si * unit.per_si:z,.{max(2, unit.digits)}f}"
 
 
 def titled(what: str, symbol: str) -> str:
+    """Write the heading of a column or an axis, with its unit if it has one."""
     return f"{what}, {symbol}" if symbol else what

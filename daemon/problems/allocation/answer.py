@@ -1,11 +1,4 @@
-"""The cheapest mix under each set of prices.
-
-One offline allocation for each scenario.
-
-What a reader should know of an allocation.
-
-An allocation as JSON. Settings are in the site file's units.
-"""
+"""Solve an allocation for each price scenario, and give the answer in words and as JSON."""
 
 from __future__ import annotations
 
@@ -29,38 +22,42 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class AllocationAnswer:
+    """The cheapest mix of sources that was found under each scenario's prices."""
+
     method: str
     scenarios: Mapping[str, Allocation]
 
     @property
     def feasible(self) -> bool:
+        """Whether every scenario keeps every limit."""
         return all(each.outcome.feasible for each in self.scenarios.values())
 
     @property
     def problem(self) -> AllocationProblem:
-        """The first scenario's. The others differ only in their prices."""
+        """The first scenario's problem, from which the others differ only in prices."""
         return next(iter(self.scenarios.values())).outcome.problem
 
     @property
     def balanced(self) -> dict[str, Allocation]:
-        """The others have no figures to show."""
+        """The scenarios that EPANET could balance, which alone have figures to show."""
         return {name: each for name, each in self.scenarios.items() if each.outcome.balanced}
 
 
 def allocate_offline(
     scenarios: Mapping[str, AllocationProblem], method: Method, budget: Budget | None, seed: int
 ) -> AllocationAnswer:
-    """The budget is for each scenario."""
+    """Find the cheapest valve settings for each scenario, with `budget` for each."""
     for name, problem in scenarios.items():
         if free := [
             source for source in problem.network.reservoirs if source not in problem.sources
         ]:
-            raise InputError(f"{name}: {some(free)} has no price; state one, also if it is 0")
+            raise InputError(f"{name}: {some(free)} has no price; state one, even if it is 0")
     found = {name: allocate(problem, method, budget, seed) for name, problem in scenarios.items()}
     return AllocationAnswer(method, found)
 
 
 def breaches_of(outcome: AllocationOutcome) -> list[str]:
+    """Put each broken limit into a sentence, or say that EPANET could not balance."""
     if not outcome.balanced:
         when = clock_text(outcome.problem.conditions, outcome.breaches[0].at_s)
         words = f"EPANET cannot balance the network at {when}, even with more trials."
@@ -69,13 +66,14 @@ def breaches_of(outcome: AllocationOutcome) -> list[str]:
 
 
 def source_shares(outcome: AllocationOutcome) -> dict[str, str]:
-    """Words for each source's part of the first period's supply."""
+    """Say, for each source, what share of the first period's supply it gives."""
     shares = outcome.taken_m3[0] / (outcome.taken_m3[0].sum() or 1)
     sources = zip(outcome.problem.every_source, shares, strict=True)
     return {name: f"{share:.0%} of supply" for name, share in sources}
 
 
 def notes_on(outcome: AllocationOutcome) -> Iterator[str]:
+    """List what a reader should know of an allocation, whether or not it keeps its limits."""
     problem = outcome.problem
     if problem.inserted:
         places = ", ".join(f"{valve} at {source}" for source, valve in problem.inserted.items())
@@ -97,6 +95,7 @@ def notes_on(outcome: AllocationOutcome) -> Iterator[str]:
 
 
 def allocation_document(answer: AllocationAnswer) -> dict[str, Any]:
+    """Give an allocation as JSON, with valve settings in the site file's units."""
     problem = answer.problem
     keys = {
         "method": answer.method,

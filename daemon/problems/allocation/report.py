@@ -1,7 +1,4 @@
-"""The report of `hydrohelm allocate`.
-
-An allocation in words and tables, which the terminal and the report share.
-"""
+"""The report of an allocation: settings, inflows and costs by scenario, and their charts."""
 
 from __future__ import annotations
 

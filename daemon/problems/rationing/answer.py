@@ -1,11 +1,4 @@
-"""The fairest settings for one shortage, or for each of a range of inlet pressures.
-
-One offline rationing, or a sweep of them.
-
-What a reader should know of a rationing.
-
-Rationing as JSON. Settings are in the site file's units.
-"""
+"""Solve a rationing, and give the answer in words and as JSON."""
 
 from __future__ import annotations
 
@@ -33,12 +26,17 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class RationingAnswer:
+    """The fairest settings for one shortage, or for each inlet pressure of a sweep."""
+
     method: str
     found: Rationing | Sweep
 
     @property
     def feasible(self) -> bool:
-        """Whether everyone gets the minimum share; in a sweep, at some pressure."""
+        """Whether every consumer gets the minimum share.
+
+        For a sweep, it is enough that they do at one of its pressures.
+        """
         if isinstance(self.found, Sweep):
             return self.found.lowest_rationed_m is not None
         return self.found.after.serves_all
@@ -51,6 +49,7 @@ def ration_offline(
     seed: int,
     grid_step: float = GRID_STEP,
 ) -> RationingAnswer:
+    """Find the fairest valve settings for one shortage."""
     return RationingAnswer(method, ration(problem, method, budget, seed, grid_step=grid_step))
 
 
@@ -62,7 +61,10 @@ def sweep_offline(
     budget: Budget | None,
     seed: int,
 ) -> RationingAnswer:
-    """The budget is for each pressure. A network's only source need not be named."""
+    """Find the fairest settings at each inlet pressure of a source, with `budget` for each.
+
+    `source` may be left out if the network has only one.
+    """
     sources = list(problem.network.reservoirs)
     if not source and len(sources) != 1:
         known = ", ".join(sources) or "the reservoirs"
@@ -73,12 +75,13 @@ def sweep_offline(
 
 
 def some_of(names: Sequence[str]) -> str:
+    """List the first few names, and say how many more there are."""
     more = len(names) - MOST_NAMES
     return ", ".join(names[:MOST_NAMES]) + f" and {more} more" * (more > 0)
 
 
 def who_is_short(service: Service) -> dict[str, str]:
-    """Words for the consumers who get the least of their demand."""
+    """Say what share of their demand the worst served consumers get, to mark on a map."""
     if not service.balanced:
         return {}
     least = sorted(service.shares.items(), key=lambda pair: pair[1])[:MOST_MARKS]
@@ -86,7 +89,11 @@ def who_is_short(service: Service) -> dict[str, str]:
 
 
 def trouble_text(answer: Rationing) -> str | None:
-    """The search starts from open valves, so if its best does not balance, they do not either."""
+    """Say why EPANET could not balance the network, or return None if it could.
+
+    Only the case of open valves is tested. The search starts there, so if its best settings do not
+    balance, open valves did not either.
+    """
     if answer.before.balanced:
         return None
     case = "with the valves open" if answer.after.balanced else "in this shortage"
@@ -97,6 +104,7 @@ def trouble_text(answer: Rationing) -> str | None:
 
 
 def notes_on(service: Service) -> Iterator[str]:
+    """List what a reader should know of the supply under one set of valve settings."""
     if not service.balanced:
         return
     if service.problem.network.tanks:
@@ -106,6 +114,7 @@ def notes_on(service: Service) -> Iterator[str]:
 
 
 def rationing_document(answer: RationingAnswer) -> dict[str, Any]:
+    """Give a rationing as JSON, with valve settings in the site file's units."""
     found = answer.found
     first = next(iter(found.points.values())) if isinstance(found, Sweep) else found
     conditions = first.after.problem.conditions
@@ -127,6 +136,7 @@ def _sweep(sweep: Sweep) -> dict[str, Any]:
 
 
 def valve_document(valve: Throttling) -> dict[str, Any]:
+    """Give one valve's setting, flow, head loss and Kv as JSON."""
     return {
         "kind": valve.kind,
         "opening": valve.opening,

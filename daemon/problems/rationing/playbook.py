@@ -1,4 +1,4 @@
-"""A sweep, saved so that the settings for each inlet pressure are ready before they are needed."""
+"""Save a sweep as a playbook, so that settings are ready before a shortage comes."""
 
 from __future__ import annotations
 
@@ -26,12 +26,16 @@ class _Versioned(_Stored):
 
 
 class ValveSetting(_Stored):
+    """One valve's setting, and the flow coefficient that it amounts to."""
+
     kind: str
     setting: float  # in the site file's units
     kv_m3h: float | None
 
 
 class PlaybookStep(_Stored):
+    """The valve settings for one inlet pressure, and the supply that they give."""
+
     inlet_pressure_m: float
     head_m: float
     valves: dict[str, ValveSetting]
@@ -40,12 +44,15 @@ class PlaybookStep(_Stored):
 
 
 class Playbook(_Versioned):
+    """The valve settings to use at each inlet pressure of one source."""
+
     kind: Literal["playbook"]
     source: str
     steps: list[PlaybookStep] = Field(min_length=1)
 
     @classmethod
     def of(cls, sweep: Sweep) -> Playbook:
+        """Make a playbook from the points of a sweep that EPANET could balance."""
         steps = [
             PlaybookStep(
                 inlet_pressure_m=pressure_m,
@@ -66,12 +73,16 @@ class Playbook(_Versioned):
         return cls(version=VERSION, kind="playbook", source=sweep.source, steps=steps)
 
     def settings_at(self, head_m: float) -> dict[str, float]:
-        """In SI, from the highest step that is not above `head_m`; or else from the lowest."""
+        """Give the settings, in SI units, of the highest step at or below `head_m`.
+
+        If every step is above it, the lowest step is used.
+        """
         step = min(self.steps, key=lambda each: (each.head_m > head_m, abs(each.head_m - head_m)))
         return {n: each.setting * si_per_setting_unit(each.kind) for n, each in step.valves.items()}
 
 
 def read_playbook(path: Path) -> Playbook:
+    """Read a playbook file, and refuse one that is malformed or from a later release."""
     text = read_text(path, LIMIT_MB)
     try:
         if (version := _Versioned.model_validate_json(text).version) > VERSION:

@@ -1,4 +1,4 @@
-"""A site as a rationing problem."""
+"""Build a rationing problem from a site file."""
 
 from __future__ import annotations
 
@@ -19,7 +19,10 @@ MOST_CONSUMER_VALVES = 30  # beyond this, a site that names no valve is rationed
 
 
 def rationing_problem(site: Site, at: datetime | None = None) -> RationProblem:
-    """The site's own shortage. By default at the hardest moment of the network file's day."""
+    """Build the problem of the shortage that the site file states.
+
+    Without `at`, it is set at the hardest moment of the network file's day.
+    """
     require(site, missing_for_a_start(site, at))
     conditions = offline_conditions(site, at)
     conditions = conditions if at else hardest_moment(site.network, conditions)
@@ -35,17 +38,22 @@ def rationing_problem(site: Site, at: datetime | None = None) -> RationProblem:
 def given_shortage(
     site: Site, heads_m: Mapping[str, float], capacities_m3h: Mapping[str, float]
 ) -> Shortage:
-    """In place of the site's own. The other sources keep their usual capacity."""
+    """Build a shortage from given heads and capacities, to replace the site file's.
+
+    Sources that are not named keep their usual capacity.
+    """
     given_m3s = {name: flow_m3h / HOUR_S for name, flow_m3h in capacities_m3h.items()}
     return Shortage(dict(heads_m), usual_capacities_m3s(site) | given_m3s)
 
 
 def usual_capacities_m3s(site: Site) -> dict[str, float]:
+    """Give the capacity of each source for which the site file states one."""
     sources = site.sources.items()
     return {n: each.capacity_m3h / HOUR_S for n, each in sources if each.capacity_m3h is not None}
 
 
 def problem_in(site: Site, conditions: Conditions, shortage: Shortage) -> RationProblem:
+    """Build the rationing problem for a given shortage under given conditions."""
     keys, network = site.rationing or Rationing(), site.network
     consumers = tuple(network.consumers) if keys.at_consumers == "all" else keys.at_consumers
     sectors, valves = dict(keys.sectors), {}
@@ -76,7 +84,7 @@ def problem_in(site: Site, conditions: Conditions, shortage: Shortage) -> Ration
 
 
 def with_valves_by(problem: RationProblem, by: str) -> RationProblem:
-    """With an inserted valve at each "consumer", or behind each "sector"'s inlet, and no other."""
+    """Replace a problem's valves by one inserted at each "consumer" or "sector"."""
     if by == "sector":
         return replace(problem, at_consumers=(), sectors=sectors_of(problem.network), valves={})
     return replace(problem, at_consumers=tuple(problem.network.consumers), sectors={}, valves={})

@@ -1,7 +1,4 @@
-"""The reports of `hydrohelm ration`.
-
-Rationing in words and tables, which the terminal and the report share.
-"""
+"""The report of a rationing: who gets how much, and how each valve is to be set."""
 
 from __future__ import annotations
 
@@ -159,7 +156,7 @@ def _valves(units: Units, service: Service) -> Table:
 
 
 def _worst_served(answer: Rationing) -> list[str]:
-    """The consumers, or as many as a table can hold: those with the least, before or after."""
+    """List every consumer or, if there are too many, those who get least before or after."""
     after = answer.after.shares
     before = answer.before.shares if answer.before.balanced else after
     ranked = sorted(after, key=lambda name: (min(before[name], after[name]), after[name]))

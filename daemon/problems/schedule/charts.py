@@ -16,7 +16,7 @@ import numpy as np
 from daemon.problems.schedule.answer import PlanTrajectory, ScheduleAnswer
 from daemon.problems.schedule.duty_points import DutyPoints
 from daemon.reports import theme
-from daemon.reports.series import Line, Panel, ShadedBand, TimeBar, stacked_figure
+from daemon.reports.series import Band, Line, Panel, Span, stacked_figure
 from daemon.reports.theme import Figure, label, numbers
 from daemon.reports.units import Units
 from twin.hydraulics.network import Pump
@@ -137,28 +137,26 @@ class _PlanChart:
             levels = [(level_m - zero_m) * scale for _, level_m in targets]
             yield Line(f"{prefix}target", times, levels, "dots", "limit")
 
-    def _band(self, low: float, high: float) -> ShadedBand:
+    def _band(self, low: float, high: float) -> Band:
         firsts = [points[0][0] for points in self.recent.levels_m.values() if points]
-        return ShadedBand(
-            "allowed band", [min([self.start, *firsts]), self.end], [low] * 2, [high] * 2
-        )
+        return Band("allowed band", [min([self.start, *firsts]), self.end], [low] * 2, [high] * 2)
 
-    def _runs(self, asset: str) -> Iterator[TimeBar]:
+    def _runs(self, asset: str) -> Iterator[Span]:
         events = self.course.schedule[asset]
         starts = self._times(second for second, _ in events)
         drawn_from = self.recent.now if self.recent.running.get(asset) else self.start
         for start, until, (_, value) in zip(starts, [*starts[1:], self.end], events, strict=True):
             text = setting_text(self.site, self.course, asset, value)
             if text is not None and until > drawn_from:
-                yield TimeBar(asset, max(start, drawn_from), until, text)
+                yield Span(asset, max(start, drawn_from), until, text)
 
-    def _ran(self, asset: str) -> Iterator[TimeBar]:
+    def _ran(self, asset: str) -> Iterator[Span]:
         since = None
         for at, running in [*self.recent.running.get(asset, ()), (self.recent.now, 0)]:
             if running:
                 since = since or at
             elif since:
-                yield TimeBar(asset, since, at, past=True)
+                yield Span(asset, since, at, past=True)
                 since = None
 
     def _steps(self, name: str, events: Sequence[tuple[float, float]]) -> Line:

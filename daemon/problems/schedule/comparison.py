@@ -1,4 +1,4 @@
-"""The paper's comparison: every search from the same start, at equal evaluations."""
+"""Compare the paper's searches with the default one, from one start and at equal evaluations."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ FOOTNOTE = (
 
 @dataclass(frozen=True)
 class ComparedSearch:
+    """What one search found, what it spent, and how its best result improved."""
+
     search: str
     evaluations: int
     epanet_runs: int
@@ -43,6 +45,7 @@ class ComparedSearch:
 
 
 def compare(site: Site, problem: Problem, evaluations: int, seed: int) -> Iterator[ComparedSearch]:
+    """Run each search in turn on the same problem, and yield its result as it ends."""
     if not problem.assets:
         raise InputError(f"{site.path}: schedules no pump or valve; add a [pumps.ID] table")
     budget = Budget(evaluations=evaluations)

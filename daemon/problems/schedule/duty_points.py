@@ -1,4 +1,4 @@
-"""Where on its curve each pump runs, in few enough points to journal with every plan."""
+"""Find where on its curve each pump runs, in few enough points to journal with every plan."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ POINTS_A_PUMP = 8  # or two for each speed, if that is more
 
 @dataclass(frozen=True)
 class DutyPoints:
-    """Of one pump at one speed."""
+    """The flows and heads at which one pump runs at one speed, and for how long."""
 
     speed: float
     points: Sequence[tuple[float, float, float]]  # m3/s, m and minutes
@@ -26,7 +26,7 @@ class DutyPoints:
 
 
 def duty_points(outcome: Outcome) -> dict[str, list[DutyPoints]]:
-    """By pump that runs, an entry for each of its speeds."""
+    """Give the duty points of each pump that runs, with an entry for each of its speeds."""
     found = {pump: _of_pump(outcome, pump) for pump in outcome.run.network.pumps}
     return {pump: entries for pump, entries in found.items() if entries}
 
@@ -49,7 +49,10 @@ def _of_pump(outcome: Outcome, pump: str) -> list[DutyPoints]:
 
 
 def _thinned(rows: Floats, count: int) -> list[tuple[float, float, float]]:
-    """A true point for each band of flow, with the band's minutes. The two extremes are kept."""
+    """Keep one real point for each band of flow, and give it the minutes of the whole band.
+
+    The lowest and the highest flow are always kept.
+    """
     flows = rows[:, 0]
     shares = (flows - flows.min()) / max(float(np.ptp(flows)), 1e-9)
     bands, points = np.minimum(shares * count, count - 1).astype(int), []

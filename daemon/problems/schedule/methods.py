@@ -36,6 +36,7 @@ def solve(
     seed: int,
     on_progress: OnProgress | None = None,
 ) -> Plan:
+    """Search for a schedule with the search, encoding and starting rule that `[method]` names."""
     keys = site.method
 
     def search(problem: Problem, budget: Budget) -> Plan:
@@ -50,7 +51,10 @@ def solve(
 
 
 def seeded(site: Site, problem: Problem) -> Problem:
-    """With the operator's rule, in which the assets that it leaves out follow their controls."""
+    """Add the operator's rule, if the site has one, to the schedules that the search starts from.
+
+    Assets that the rule leaves out follow the network file's controls.
+    """
     if site.method.rule is None:
         return problem
     rule = verify(problem, read_rule(site.method.rule, site, problem)).schedule
@@ -58,11 +62,14 @@ def seeded(site: Site, problem: Problem) -> Problem:
 
 
 def score_of(site: Site, outcome: Outcome) -> Score:
+    """Score an evaluated schedule with the paper's penalties."""
     with Simulator(site.network) as simulator:
         return paper_method(site.method).penalties(outcome.problem, simulator).score(outcome)
 
 
 def paper_method(keys: MethodKeys) -> Method:
+    """Set up the paper's search, encoding and penalties from the `[method]` keys."""
+
     def preset(problem: Problem, simulator: Simulator) -> Preset:
         chosen = (paper_preset if keys.preset == "paper" else limits_preset)(problem, simulator)
         coefficients = replace(

@@ -1,4 +1,4 @@
-"""A schedule that an operator wrote: a plan's JSON, or a table of times and values."""
+"""Read a schedule that an operator wrote, as a plan's JSON or a table of times and values."""
 
 from __future__ import annotations
 
@@ -39,7 +39,11 @@ class _PlanJson(BaseModel):
 
 @dataclass(frozen=True)
 class GivenSchedule:
-    """Seconds count from `start`; without one, from midnight if `daily`, else from the plan's."""
+    """A schedule as it was read from a file, before it is fitted to a plan's horizon.
+
+    Its seconds count from `start`. Without a start they count from midnight if it is `daily`, and
+    otherwise from the start of the plan.
+    """
 
     path: Path
     events: Mapping[str, Events]
@@ -48,6 +52,7 @@ class GivenSchedule:
     daily: bool = False
 
     def over(self, site: Site, conditions: Conditions) -> Schedule:
+        """Check the names and values, and lay the schedule over the horizon of `conditions`."""
         known = [*site.pumps, *site.valves]
         for name in self.events.keys() - known:
             hint = suggestion(name, known)
@@ -55,7 +60,7 @@ class GivenSchedule:
         return {name: self._steps(site, conditions, name) for name in self.events}
 
     def every_day(self, site: Site) -> GivenSchedule:
-        """Its first 24 hours, by the clock."""
+        """Turn the first 24 hours into a schedule that repeats daily by the clock."""
         if self.start is None:
             return self
         local = self.start.astimezone(site.tzinfo)
@@ -96,13 +101,14 @@ class GivenSchedule:
 
 
 def read_schedule(path: Path, site: Site, layout: Layout | None = None) -> GivenSchedule:
+    """Read a schedule from a JSON file, or from a CSV or Excel table."""
     if path.suffix.lower() == ".json":
         return _from_json(path, site)
     return _from_table(path, site, layout or Layout())
 
 
 def read_rule(path: Path, site: Site, problem: Problem) -> Schedule:
-    """As a daily rule, for the assets that the problem decides."""
+    """Read a schedule as a daily rule, for those assets that the problem schedules."""
     rule = read_schedule(path, site).every_day(site).over(site, problem.conditions)
     return {asset.id: rule[asset.id] for asset in problem.assets if asset.id in rule}
 

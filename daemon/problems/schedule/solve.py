@@ -1,6 +1,6 @@
-"""One offline plan for a site, made or given.
+"""Make or evaluate one offline plan for a site.
 
-Short searches that put a plan's saving in context. Neither changes the plan.
+Two short extra searches put the plan's saving in context. Neither changes the plan.
 """
 
 from __future__ import annotations
@@ -53,6 +53,7 @@ def plan_offline(
     water_age: bool,
     on_progress: OnProgress | None = None,
 ) -> ScheduleAnswer:
+    """Search for a site's cheapest schedule, and diagnose the day if none is feasible."""
     if not (site.pumps or site.valves):
         raise InputError(f"{site.path}: has no pump or valve to schedule")
     own = own_rules(offline_problem(site, start))
@@ -78,6 +79,7 @@ def plan_offline(
 
 
 def evaluated(site: Site, outcome: Outcome, own: Outcome) -> ScheduleAnswer:
+    """Summarise a schedule that was given, and explain it if it breaks a limit."""
     diagnosis = None if outcome.feasible else explained(prove(own, outcome), own)
     return replace(_answer(site, outcome, own), diagnosis=diagnosis)
 

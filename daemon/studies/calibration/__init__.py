@@ -1,1 +1,1 @@
-"""Calibrating a site: `problem`, then the twin's method, then `answer`, `text` and `report`."""
+"""Calibrate a site's network model to its history: `solve`, then `answer` and `report`."""

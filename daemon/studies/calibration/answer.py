@@ -20,19 +20,25 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class SampledPeriod:
+    """The first and last of the instants that were used, and their number."""
+
     first: datetime
     last: datetime
     instants: int
 
     @classmethod
     def of(cls, times_s: Floats) -> SampledPeriod:
+        """Describe a rising series of Unix times."""
         first, last = (datetime.fromtimestamp(round(at_s), UTC) for at_s in times_s[[0, -1]])
         return cls(first, last, len(times_s))
 
 
 @dataclass(frozen=True)
 class HeldOutError:
-    """RMS, on the days held out: in m, or for flow and power as a share of what was measured."""
+    """One signal's RMS error on the days held out, before and after calibration.
+
+    It is in metres or, for flow and power, a share of what was measured.
+    """
 
     signal: str
     quantity: str
@@ -43,6 +49,8 @@ class HeldOutError:
 
 @dataclass(frozen=True)
 class CalibrationAnswer:
+    """What a calibration changed, confirmed and left open, and how well it fits."""
+
     outcome: CalibrationOutcome
     failure: str | None
     has_settled: bool
@@ -62,6 +70,7 @@ class CalibrationAnswer:
 def answer_of(
     history: History, made: Calibration, written: Path | None, columns: Sequence[ColumnUse]
 ) -> CalibrationAnswer:
+    """Summarise a calibration, sorting its estimates into changed, confirmed and undetermined."""
     kept = [each for each in made.findings if not each.is_changed]
     assumed = [f"{link}.running" for link in history.without_state]
     return CalibrationAnswer(
@@ -86,4 +95,5 @@ def answer_of(
 
 
 def calibration_document(answer: CalibrationAnswer) -> dict[str, Any]:
+    """Give a calibration as JSON."""
     return as_document(answer, VERSION)

@@ -1,9 +1,4 @@
-"""A calibration as a page.
-
-A calibration in words and tables, for the terminal and for the report.
-
-A finding's name and numbers, in the site's units.
-"""
+"""The report of a calibration: its verdict, errors, changes and faulty sensors."""
 
 from __future__ import annotations
 
@@ -217,7 +212,7 @@ def _details(site: Site, answer: CalibrationAnswer) -> Iterator[Block]:
 
 
 def _error_table(site: Site, answer: CalibrationAnswer) -> Table:
-    """A row for each kind of signal."""
+    """Tabulate the RMS errors, with a row for each kind of signal."""
     rows = []
     for quantity in ("level", "flow", "pressure", "power"):
         if each := [error for error in answer.errors if error.quantity == quantity]:
@@ -268,7 +263,7 @@ def _fault(site: Site, each: SensorFault) -> str:
 def _undetermined(
     wording: _EstimateText, estimates: Sequence[ParameterEstimate]
 ) -> Iterator[list[str]]:
-    """Those that lack the same kind of thing share a row."""
+    """Say what would determine each value, in one row for those that need the same thing."""
     shared: dict[tuple[str, str], list[str]] = defaultdict(list)
     slight = [each for each in estimates if each.doubt == "slight"]
     for each in estimates:
@@ -287,6 +282,8 @@ def _undetermined(
 
 
 class _EstimateText:
+    """Writes the name and the numbers of a fitted parameter, in the site's units."""
+
     def __init__(self, site: Site) -> None:
         self._units = Units.of(site)
         self._bore = (
@@ -311,7 +308,7 @@ class _EstimateText:
         return f"{what} of {estimate.name}"
 
     def change(self, estimate: ParameterEstimate) -> list[str]:
-        """Before, after and the range."""
+        """Give the value before, the value after, and its 95% range."""
         four = [
             each or 0.0 for each in (estimate.before, estimate.after, estimate.low, estimate.high)
         ]

@@ -1,7 +1,4 @@
-"""A whole calibration, from a site and two dates to a model and a report.
-
-A site and its past, as the history that the twin is calibrated to.
-"""
+"""Run a whole calibration, from a site and two dates to a model and a report."""
 
 from __future__ import annotations
 
@@ -40,7 +37,10 @@ def calibrate_site(
     source: Source | None = None,
     on_progress: OnProgress = lambda _: None,
 ) -> CalibrationAnswer:
-    """A fit that failed, or that does worse than the file, is reported and not written."""
+    """Fit the network model to the recorded days, and write the model and the report.
+
+    If the fit fails, or does worse than the file, it is reported but no model is written.
+    """
     check_outputs(site, (out, "the calibrated model"), (report, "the report"))
     original = network_bytes(site)
     on_progress("Reading the history")
@@ -61,7 +61,7 @@ def calibrate_site(
 def read_history(
     site: Site, first: date, last: date, source: Source | None = None
 ) -> tuple[History, tuple[ColumnUse, ...]]:
-    """`last` is included."""
+    """Read and check the record from the day `first` to the day `last`, both included."""
     start, end = whole_days(site, first, last)
     measured, columns = read_past_and_columns(site, start - EARLIER, end, source)
     history = History(

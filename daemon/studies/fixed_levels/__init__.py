@@ -1,1 +1,1 @@
-"""Fixed start and stop levels for each band of the tariff, which need no daemon."""
+"""Find start and stop levels for each band of the tariff, which work without the daemon."""

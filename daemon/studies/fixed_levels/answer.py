@@ -1,9 +1,4 @@
-"""Fixed levels, with what their check showed.
-
-Timetables as an operator reads them: a table for each tank and kind of day.
-
-Fixed levels as JSON.
-"""
+"""Fixed levels as tables that an operator can type in, with the results of their validation."""
 
 from __future__ import annotations
 
@@ -38,7 +33,10 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class SwitchLevels:
-    """With no start level it does not start, and with no stop level it does not stop."""
+    """The levels at which one asset starts and stops.
+
+    Without a start level it never starts, and without a stop level it never stops.
+    """
 
     start_m: float | None
     stop_m: float | None
@@ -47,6 +45,8 @@ class SwitchLevels:
 
 @dataclass(frozen=True)
 class LevelRow:
+    """The levels that apply from one time of day until the next row."""
+
     at: str  # such as "22:00". It holds until the next
     begins_band: bool  # the others lead in to a band, or belong to a window
     band: str
@@ -56,12 +56,15 @@ class LevelRow:
 
 @dataclass(frozen=True)
 class LevelTable:
+    """The rows for one tank, on those days of the week that share them."""
+
     tank: str
     days: Sequence[str]
     rows: Sequence[LevelRow]
 
 
 def tables_of(study: FixedLevelsStudy, timetables: Sequence[Timetable]) -> Iterator[LevelTable]:
+    """Turn weekly timetables into a table for each tank and kind of day."""
     for tank in dict.fromkeys(each.switch.tank for each in timetables):
         own = [each for each in timetables if each.switch.tank == tank]
         by_day = [list(_rows(study, own, day)) for day in range(7)]
@@ -107,7 +110,7 @@ def _levels(pair: Pair) -> SwitchLevels:
 
 @dataclass
 class ValidationTotals:
-    """All the days of the check, under the fixed levels or under the own rules."""
+    """Totals over all validation days, under the fixed levels or under the own rules."""
 
     cost: float = 0.0
     energy_kwh: float = 0.0
@@ -119,6 +122,7 @@ class ValidationTotals:
     complete: bool = True  # the bill of a run that broke off is not that of its days
 
     def add(self, week: int, outcome: Outcome) -> None:
+        """Add one week's costs, starts and broken limits to the totals."""
         problem, meters = outcome.problem, outcome.bill.meters.values()
         self.cost += outcome.cost
         self.energy_kwh += sum(meter.energy_kwh for meter in meters)
@@ -136,6 +140,8 @@ class ValidationTotals:
 
 @dataclass(frozen=True)
 class ValidationPeriod:
+    """The days on which the levels were validated, their demand spread and their step."""
+
     first_day: str
     days: int
     spread_percent: float
@@ -144,6 +150,8 @@ class ValidationPeriod:
 
 @dataclass(frozen=True)
 class LevelSearchEffort:
+    """How long the search ran, how many tables it tried, and its seed."""
+
     seconds: float
     evaluations: int
     seed: int
@@ -151,6 +159,8 @@ class LevelSearchEffort:
 
 @dataclass(frozen=True, kw_only=True)
 class FixedLevelsAnswer:
+    """The levels that were found, and how they compare with the own rules."""
+
     feasible: bool
     tables: Sequence[LevelTable]
     settings: Mapping[str, float]  # the one speed, or setting in SI units, at which an asset runs
@@ -174,6 +184,10 @@ def answer_of(
     weeks: Iterable[tuple[Outcome, Outcome]],
     seed: int,
 ) -> FixedLevelsAnswer:
+    """Summarise the levels and their validation.
+
+    Each of `weeks` pairs the outcome under the fixed levels with that under the own rules.
+    """
     ours, theirs, savings, why = ValidationTotals(), ValidationTotals(), [], ""
     allowances: dict[str, str] = {}
     for week, (outcome, own) in enumerate(weeks, 1):
@@ -208,4 +222,5 @@ def answer_of(
 
 
 def rules_document(answer: FixedLevelsAnswer) -> dict[str, Any]:
+    """Give fixed levels as JSON."""
     return as_document(answer, VERSION)

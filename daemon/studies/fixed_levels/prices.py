@@ -1,4 +1,4 @@
-"""A site's price series, as they were on each day and as a typical day of the weeks before."""
+"""A site's price series, as they were on each day and as a typical day of earlier weeks."""
 
 from __future__ import annotations
 
@@ -20,21 +20,28 @@ TYPICAL_DAYS, FEWEST_DAYS = 28, 7
 
 @dataclass(frozen=True)
 class Markets:
-    """By tariff. Times are what the site's clock read, as if that were UTC."""
+    """The price series of each tariff, and the first and last day that they all cover.
+
+    Times are what the site's clock read, stored as if that were UTC.
+    """
 
     series: Mapping[str, PriceSeries]
     first: date
     last: date
 
     def typical_span(self, start: date) -> tuple[date, date]:
-        """The days before `start`; or, where the prices have too few of those, their first."""
+        """Choose the first and last day from which typical prices are taken.
+
+        They are the four weeks before `start` or, if the prices cover less than a week of those,
+        the first four weeks of the prices.
+        """
         last = min(start - timedelta(days=1), self.last)
         if (last - self.first).days + 1 < FEWEST_DAYS:
             last = min(self.first + timedelta(days=TYPICAL_DAYS - 1), self.last)
         return max(self.first, last - timedelta(days=TYPICAL_DAYS - 1)), last
 
     def typical(self, start: date) -> dict[str, list[float]]:
-        """The mean price of each hour."""
+        """Give each tariff's mean price for each hour of the day."""
         first, last = self.typical_span(start)
         span = Conditions(_midnight(first), ((last - first).days + 1) * DAY_S)
         edges_s = np.arange(0, span.duration_s + 1, HOUR_S)
@@ -45,6 +52,7 @@ class Markets:
 
 
 def markets_of(site: Site) -> Markets | None:
+    """Gather the price series that the site uses, or return None if it uses none."""
     used = dict.fromkeys(tariff for tariff, _ in contracts_of(site).values())
     filed = {name: each for name in used if (each := tariff_of(site, name).series)}
     for name, each in filed.items():
@@ -66,12 +74,16 @@ def markets_of(site: Site) -> Markets | None:
 
 
 def every_day(hourly: list[float], first: date, days: int) -> PriceSeries:
+    """Build a price series that repeats the same 24 hourly prices each day."""
     hours = range(24 * days)
     return PriceSeries.of((_midnight(first) + timedelta(hours=h), hourly[h % 24]) for h in hours)
 
 
 def _by_the_clock(site: Site, series: PriceSeries) -> PriceSeries:
-    """The hour that summer time skips is given the price before it."""
+    """Restate a series by the site's clock.
+
+    The hour that summer time skips is given the price of the hour before it.
+    """
     clocks = (datetime.fromtimestamp(s, site.tzinfo).replace(tzinfo=UTC) for s in series.seconds)
     points = dict(zip(clocks, series.prices, strict=True))
     for at, price in list(points.items()):

@@ -1,7 +1,4 @@
-"""A site, from a day on, as a problem of fixed levels.
-
-Which of a site's assets a tank's level can switch, and which go by the same levels.
-"""
+"""Build the problem of fixed levels from a site: which tank switches what, and on which days."""
 
 from __future__ import annotations
 
@@ -43,12 +40,15 @@ _Keys = TypeVar("_Keys", bound=Switched)
 
 @dataclass(frozen=True)
 class Switching:
+    """Which assets each tank's level switches, and which assets no level can switch."""
+
     switches: tuple[LevelSwitch, ...]
     guessed: Mapping[str, str]  # assets whose tank was found by trial
     left_alone: Mapping[str, str]  # and why
 
 
 def switching_of(site: Site, week: Problem) -> Switching:
+    """Find the tank that switches each asset, and the assets that share a pair of levels."""
     never_shut = [n for n, valve in site.valves.items() if valve.regulated and not valve.may_close]
     names = [name for name in (*site.pumps, *site.valves) if name not in never_shut]
     pumps_of = {name: pump for name in site.valves if (pump := _bypassed_pump(site, name))}
@@ -70,7 +70,7 @@ def switching_of(site: Site, week: Problem) -> Switching:
 
 
 def _groups(site: Site, names: list[str]) -> list[tuple[str, ...]]:
-    """Assets that must run together share one pair of levels."""
+    """Group the assets that must run together, since they share one pair of levels."""
     groups = {name: {name} for name in names}
     for interlock in (interlock for interlock in site.interlocks.values() if interlock.together):
         joined = set[str]().union(*(groups.get(name, ()) for name in interlock.assets))
@@ -79,7 +79,11 @@ def _groups(site: Site, names: list[str]) -> list[tuple[str, ...]]:
 
 
 def _bypassed_pump(site: Site, valve: str) -> str | None:
-    """One with which it may not be open, or at whose stop level the file's controls open it."""
+    """Find the pump that a valve bypasses, if there is one.
+
+    That is a pump with which an interlock forbids the valve to be open, or at whose stop level the
+    file's controls open the valve.
+    """
     if watched_tank(site, valve) or site.valves[valve].regulated:
         return None
     for interlock in (each for each in site.interlocks.values() if each.max_running == 1):
@@ -99,7 +103,7 @@ def _bypassed_pump(site: Site, valve: str) -> str | None:
 
 @dataclass(frozen=True)
 class FixedLevelsStudy:
-    """The problem, and what is to be said of how it was made."""
+    """The problem of fixed levels, with the choices that were made in building it."""
 
     problem: FixedLevelsProblem
     site: Site  # as `_any_week` sees it
@@ -110,6 +114,7 @@ class FixedLevelsStudy:
 
 
 def study_of(site: Site, start: date | None, spread_percent: float) -> FixedLevelsStudy:
+    """Build the training and validation runs for levels that are to apply from `start`."""
     if not 0 <= spread_percent <= MOST_SPREAD_PERCENT:
         raise InputError(
             f"the spread must be from 0 to {MOST_SPREAD_PERCENT:g}%, not {spread_percent:g}"
@@ -146,7 +151,7 @@ def study_of(site: Site, start: date | None, spread_percent: float) -> FixedLeve
 
 
 def lasts_throughout(site: Site, window: Window, start: date) -> bool:
-    """Whether one with dates holds on all the days of the check."""
+    """Tell whether a window that has dates covers all the validation days."""
     days = (
         site.instant(datetime.combine(start + timedelta(days=n), time()))
         for n in (1, VALIDATION_DAYS)
@@ -169,7 +174,10 @@ def _first_day(site: Site, start: date | None, markets: Markets | None) -> date:
 
 
 def _any_week(site: Site, start: date) -> Site:
-    """As a timetable sees it: one season, and no holiday, date or change of the clock."""
+    """Reduce a site to what a weekly timetable can express.
+
+    The result has one season, and no holidays, dated windows or changes of the clock.
+    """
 
     def undated(keys: _Keys) -> _Keys:
         whole_day = {"start": "00:00", "until": "24:00"}

@@ -1,4 +1,4 @@
-"""Fixed levels for the terminal."""
+"""The report of fixed levels: the tables to type into SCADA, and what they would cost."""
 
 from __future__ import annotations
 

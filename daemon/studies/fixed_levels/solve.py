@@ -1,7 +1,4 @@
-"""Fixed levels for a site: found, written into a copy of its network file, and checked there.
-
-What a reader should know of how the levels were found.
-"""
+"""Find a site's fixed levels, write them into a copy of its network file, and validate that."""
 
 from __future__ import annotations
 
@@ -42,7 +39,10 @@ def rules_offline(
     seed: int = 0,
     on_progress: Callable[[str], None] = lambda _: None,
 ) -> FixedLevelsAnswer:
-    """Rules that break a limit are reported, and not written."""
+    """Find and validate fixed levels, and write the network file with them to `out`.
+
+    Levels that break a limit are reported, but are not written.
+    """
     check_outputs(site, (out, "the model with the rules"))
     original = network_bytes(site)
     study = study_of(site, start, SPREAD_PERCENT if spread_percent is None else spread_percent)
@@ -63,6 +63,7 @@ def rules_offline(
 
 
 def _notes_on(site: Site, study: FixedLevelsStudy) -> list[str]:
+    """List what a reader should know of how the levels were found."""
     kinds = _bands, _calendar, _tanks, _windows
     return [note for kind in kinds for note in kind(site, study)]
 

@@ -1,1 +1,1 @@
-"""Read a site's recorded history from files, servers or its journal, for replay and calibration."""
+"""Read a site's recorded history, for replay and calibration."""

@@ -1,7 +1,4 @@
-"""Which columns of a historian's exports hold which signals.
-
-From a recorded column's own numbers to its signal's, in SI units.
-"""
+"""Match the columns of a historian's exports to signals, and convert them to SI units."""
 
 import re
 from collections import Counter
@@ -31,7 +28,7 @@ _MOST_STATE_CODE = 15
 
 @dataclass(frozen=True)
 class ColumnUse:
-    """What became of one file's columns."""
+    """Which columns of one file were used for which signals, and which were left."""
 
     file: str
     used: Mapping[str, str]  # headings by signal
@@ -51,7 +48,7 @@ class ColumnUse:
 
 
 def read_files(site: Site) -> list[tuple[dict[str, pd.Series], ColumnUse]]:
-    """For each of the site's files, its signals in SI units."""
+    """Read each of the site's history files into signals in SI units."""
     files = site.history.files
     sought = [list(_sought(site, file)) for file in files]
     tables = [
@@ -92,7 +89,10 @@ def read_files(site: Site) -> list[tuple[dict[str, pd.Series], ColumnUse]]:
 
 
 def _sought(site: Site, file: HistoryFile) -> Iterator[tuple[str, str, str]]:
-    """A key of `columns` or "", a signal, and a heading for it. Of two that fit the later holds."""
+    """Yield (key of `columns` or "", signal, heading) for each heading that a signal may have.
+
+    If a file has two headings for one signal, the later one is used.
+    """
     for quantity in RECORDED_UNITS:
         for owner in owners(site, quantity):
             signal = f"{owner}.{quantity}"
@@ -121,7 +121,7 @@ def _no_column(
 
 
 def _patterns(headings: Sequence[str], ids: set[str]) -> list[str]:
-    """What would fit these headings, the commonest first."""
+    """Suggest the `{id}` patterns that would fit these headings, the commonest first."""
     patterns: Counter[str] = Counter()
     for heading in headings[:200]:
         for name in (name for name in ids if name in heading):
@@ -131,7 +131,7 @@ def _patterns(headings: Sequence[str], ids: set[str]) -> list[str]:
 
 
 def _in_si(site: Site, file: HistoryFile, signal: str, table: SeriesTable, name: str) -> pd.Series:
-    """Without gaps, and without the values outside the entry's own range."""
+    """Convert a column to SI units, dropping gaps and values outside the entry's own range."""
     owner, quantity = split(signal)
     entry = file.columns.get(signal) or file.columns.get(quantity) or Column()
     raw = table.column(name).dropna()
@@ -175,7 +175,10 @@ def _in_si(site: Site, file: HistoryFile, signal: str, table: SeriesTable, name:
 
 
 def _state_codes(raw: pd.Series) -> list[str]:
-    """Its numbers, unless zero plainly means off and the rest on, as with a speed or a flag."""
+    """List a column's codes if it is unclear which of them mean running.
+
+    The list is empty if zero plainly means off and the rest on, as with a speed or a flag.
+    """
     codes = set(raw.unique())
     are_small = len(codes) > 1 and codes <= set(range(_MOST_STATE_CODE + 1))
     never_off = 1 < len(codes) < _MOST_STATE_CODE and min(codes) >= 1
@@ -202,7 +205,7 @@ def _needs_unit(site: Site, owner: str, quantity: str) -> bool:
 
 
 def _doubt(site: Site, signal: str, values: pd.Series) -> tuple[str, str] | None:
-    """Why these cannot be the signal's values, and the keys that would mend them."""
+    """Say why these cannot be the signal's values, and which keys would mend them."""
     owner, quantity = split(signal)
     if quantity == "level":
         tank, usual = site.network.tanks[owner], values.median()

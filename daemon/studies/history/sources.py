@@ -1,4 +1,4 @@
-"""A site's past, from files, from its servers or from its journal."""
+"""Read a site's history from its files, its servers or its journal."""
 
 from __future__ import annotations
 
@@ -36,7 +36,10 @@ _RUNNING_SHARE = 0.05  # of a pump's usual flow or power; less is a meter's nois
 
 
 def with_history(site: Site, paths: Sequence[Path], layout: Layout) -> Site:
-    """Other files are read like the site's first, unless `layout` says otherwise."""
+    """Replace the site's history files by `paths`, if any are given, and apply `layout`.
+
+    New files are read like the site's first file, except where `layout` says otherwise.
+    """
     files, given = site.history.files, {k: v for k, v in vars(layout).items() if v is not None}
     if paths:
         usual = files[0] if files else HistoryFile(file=paths[0])
@@ -53,14 +56,18 @@ def whole_days(site: Site, first: date, last: date) -> tuple[datetime, datetime]
 
 
 def read_past(site: Site, start: datetime, end: datetime, source: Source | None) -> Measurements:
-    """By default from the files if there are any, or else the servers and then the journal."""
+    """Read the site's measurements from `source`.
+
+    With no source, the files are used if there are any. Otherwise the servers are read first, and
+    the journal supplies what they lack.
+    """
     return read_past_and_columns(site, start, end, source)[0]
 
 
 def read_past_and_columns(
     site: Site, start: datetime, end: datetime, source: Source | None
 ) -> tuple[Measurements, tuple[ColumnUse, ...]]:
-    """The same, with what became of each file's columns."""
+    """Read the site's measurements, and say which columns of each file were used."""
     files = []
     if source == "files" or (source is None and site.history.files):
         if not site.history.files:
@@ -73,6 +80,7 @@ def read_past_and_columns(
 
 
 def open_journal(site: Site) -> Journal:
+    """Open the site's journal, which must exist already."""
     if not journal_path(site).is_file():
         raise InputError(f"{journal_path(site)}: there is no journal; `hydrohelm run` keeps one")
     return Journal(journal_path(site))
@@ -115,7 +123,7 @@ async def _by_the_day(history: History, signals: list[str], start: datetime, end
 
 
 def _thinned(signal: str, series: pd.Series) -> pd.Series:
-    """A sample a minute is plenty, but every start and stop is kept."""
+    """Keep one sample a minute, and every start and stop."""
     if series.empty:
         return series
     switched = series.diff().ne(0) & signal.endswith(".running")
@@ -133,7 +141,7 @@ def _joined(parts: Iterable[Mapping[str, pd.Series]]) -> Past:
 
 
 def _states_by_meter(site: Site, past: Past) -> Past:
-    """Where a pump's state was not recorded, its speed, flow or power shows it."""
+    """Infer whether each pump ran from its speed, flow or power."""
     states = {}
     for pump in site.network.pumps:
         for quantity in ("power", "flow", "setting"):

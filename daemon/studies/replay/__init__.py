@@ -1,6 +1,6 @@
-"""Replaying history: is the twin right, and what would the daemon have saved?
+"""Replay a site's history, to see if the twin is right and what the daemon would have saved.
 
-    sources -> spans -> reconstruction -> accuracy, and closed_loop -> summary -> report
+    history -> spans -> reconstruction -> accuracy, and closed_loop -> summary -> report
 
 Nothing here holds a writer for a real PLC.
 """

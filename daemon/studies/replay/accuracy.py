@@ -1,7 +1,4 @@
-"""Is the twin right? It starts from measured levels, and runs six hours on the recorded actions.
-
-What a span shows of the twin that the derived demand cannot absorb.
-"""
+"""Measure how well the twin follows the record of one span."""
 
 from __future__ import annotations
 
@@ -33,13 +30,19 @@ _FORECAST_EVERY_H = 5  # not a divisor of 24, so that every time of day gets its
 
 @dataclass
 class Accuracy:
+    """The twin's errors by signal, and the levels that it predicted six hours ahead."""
+
     errors: dict[str, ErrorSums] = field(default_factory=lambda: defaultdict(ErrorSums))
     errors_on_forecast: dict[str, ErrorSums] = field(default_factory=lambda: defaultdict(ErrorSums))
     levels_m: dict[datetime, dict[str, float]] = field(default_factory=dict)  # as predicted
 
 
 def measure_accuracy(span: Span, past: Reconstruction) -> Accuracy:
-    """On the derived demand, which tests the hydraulics, and on the demand forecast at the time."""
+    """Run the twin for six hours from each hour's measured levels, on the recorded actions.
+
+    It runs on the derived demand, which tests the hydraulics, and every few hours also on the
+    demand that would have been forecast at the time.
+    """
     site, accuracy = span.site, Accuracy()
     history = DemandHistory(site, past.zones)
     history.add_hours(past.demand_m3s)
@@ -86,6 +89,7 @@ def _add_levels(errors: dict[str, ErrorSums], run: Run, span: Span) -> None:
 def evidence_of(
     span: Span, past: Reconstruction, departure: Departure, record: Ledger
 ) -> TwinEvidence:
+    """Gather the signs of model error that the derived demand cannot absorb."""
     site, measured, factors = span.site, span.measured, departure.power_factors
     whole = joined([hour.run for hour in past.hours])
     # Cut at no meter, so that a zone keeps both its tanks and the pumps that fill them.

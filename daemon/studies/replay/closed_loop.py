@@ -1,6 +1,7 @@
-"""What would we have saved? The daemon's own cycle, on a plant with the recorded demand.
+"""Run the daemon's own control cycle on a simulated plant that has the recorded demand.
 
-What the replayed daemon may know: demand so far, and prices once they are published.
+The replayed daemon knows only the demand so far and the prices published by then, unless perfect
+foresight is asked for.
 """
 
 from __future__ import annotations
@@ -53,7 +54,10 @@ async def close_the_loop(
     on_hour: Callable[[int], None],
     plant: Plant | None = None,
 ) -> ControlSummary:
-    """`plant` replaces the twin as the thing that is controlled."""
+    """Control the simulated plant through the span, and add each hour's run to `trace`.
+
+    If `plant` is given, it is controlled in place of the twin.
+    """
     site, plant = _in_control(span).as_simulated(), plant or plant_of(span, past)
     record, clock, tally = plant.record, SteppedClock(span.start), _ControlTally()
     assert record is not None
@@ -102,7 +106,10 @@ def _finish(span: Span, past: Reconstruction) -> Finish:
 
 
 def _in_control(span: Span) -> Site:
-    """As the replayed daemon sees it: in control, reading what was recorded, with no server."""
+    """Give the site as the replayed daemon sees it: in control, and with no server.
+
+    It can read those meters and gauges that the record has.
+    """
     site, replan_min = unpriced(span.site), span.options.replan_min
     tick_s = min(tick_s for tick_s in _TICKS_S if tick_s >= site.live.dispatch_s)
     pace = {
@@ -129,6 +136,7 @@ def _in_control(span: Span) -> Site:
 
 
 def plant_of(span: Span, past: Reconstruction) -> Plant:
+    """Build a simulated plant that starts as recorded and meets the derived demand."""
     first, links = past.hours[0], span.site.network.links
     conditions = first.run.conditions
     factors: list[dict[str, float]] = list(past.factors.to_dict("index").values())
@@ -154,7 +162,7 @@ def _follow_the_sources(span: Span, plant: Plant) -> None:
 
 
 def _usage(span: Span, plant: Plant) -> dict[str, Usage]:
-    """The recorded starts and stops before the span count toward the limits in it."""
+    """Count the recorded starts and stops before the span toward the limits within it."""
     usage = {}
     for name in asset_ids(span.site):
         switches = span.measured.switches.get(name, [])
@@ -192,7 +200,7 @@ class _PerfectForesight:
         self._past = past
 
     def observe(self, snapshot: Snapshot) -> None:
-        """It has nothing to learn."""
+        """Ignore the snapshot, since the demand to come is known already."""
 
     async def outlook(self, snapshot: Snapshot, history: History) -> Outlook:
         past, now = self._past, snapshot.at
@@ -202,7 +210,7 @@ class _PerfectForesight:
 
 
 class PublishedPricePlanner(InlinePlanner):
-    """Hands each plan the prices that were published by its time, and no later ones."""
+    """A planner that gives each plan only the prices published by its time."""
 
     def __init__(self, maker: PlanMaker, span: Span) -> None:
         super().__init__(maker)
@@ -210,6 +218,7 @@ class PublishedPricePlanner(InlinePlanner):
         self.plans = self.infeasible = 0
 
     async def plan(self, request: PlanRequest) -> LivePlan:
+        """Plan on the prices known at the request's time, and count the plan."""
         prices = {tariff: self._known(tariff, request.snapshot.at) for tariff in self._span.prices}
         plan = await super().plan(with_series(request, prices))
         self.plans += 1

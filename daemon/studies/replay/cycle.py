@@ -18,6 +18,8 @@ from twin.errors import InputError
 
 @dataclass(frozen=True)
 class Rerun:
+    """A journaled plan with its inputs, and the plan that the same inputs give now."""
+
     request: PlanRequest
     journaled: LivePlan
     again: LivePlan
@@ -26,7 +28,10 @@ class Rerun:
 
 
 def rerun(site: Site, which: int | datetime, evaluations: int) -> Rerun:
-    """`which` is a plan's number, or a time: then the last plan made by that time."""
+    """Plan again from the inputs of a journaled plan.
+
+    `which` is the plan's number, or a time, which means the last plan made by then.
+    """
     with open_journal(site) as journal:
         if isinstance(which, datetime):
             until = site.instant(which) + timedelta(seconds=1)

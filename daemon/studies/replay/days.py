@@ -1,7 +1,4 @@
-"""A whole replay, from a site and two dates to a folder of results.
-
-How far a replay has come, on standard error.
-"""
+"""Run a whole replay, from a site and two dates to a folder of results."""
 
 from __future__ import annotations
 
@@ -44,6 +41,10 @@ def replay_days(
     dask: str | None = None,
     on_progress: OnProgress = lambda *_: None,
 ) -> ReplaySummary:
+    """Replay the days from `first` to `last`, both included, and write `FILES` to `folder`.
+
+    Spans that an earlier run left in the folder are not replayed again.
+    """
     start, end = whole_days(site, first, last)
     if not (0 < options.span_days <= MAX_SPAN_DAYS and 0 < options.replan_min <= 1440):
         raise InputError(
@@ -85,6 +86,8 @@ def _write_files(
 
 
 class ProgressLines:
+    """Prints how far a replay has come, every few seconds, on standard error."""
+
     def __init__(self) -> None:
         self._shown: tuple[float, int] | None = None
 

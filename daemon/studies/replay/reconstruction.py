@@ -1,4 +1,4 @@
-"""What happened, hour by hour: the demand, and the twin's account of what was done."""
+"""Work out from the record, hour by hour, what the demand was and what the plant did."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from twin.steps import HOUR_S
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
+    """The demand and pump wear derived from the record, and the twin's run of each hour."""
+
     zones: Sequence[Zone]
     wear: Mapping[str, float]
     """As learned before the span. Both sides of the comparison have these pumps."""
@@ -33,7 +35,7 @@ class Reconstruction:
 
 
 def reconstruct(span: Span) -> Reconstruction:
-    """Each hour is worked out from what was measured up to its end."""
+    """Follow the record with the observer, using for each hour only what was known by its end."""
     site, measured, wear = span.site, span.measured, Wear()
     zones = zones_of(site, measured.signals)
     oldest_s = min(samples.times_s[0] for samples in measured.signals.values())

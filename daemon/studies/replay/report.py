@@ -1,7 +1,4 @@
-"""A replay's files: the report, the tables and the JSON.
-
-A replay's answers in words and tables, the same in the terminal and in the report.
-"""
+"""The report of a replay: whether the twin is right, and what the daemon would have saved."""
 
 from __future__ import annotations
 

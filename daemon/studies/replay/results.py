@@ -1,4 +1,4 @@
-"""What the replay of one span gives. It is kept as JSON, so that a long replay can resume."""
+"""The results of replaying one span, which are kept as JSON so that a long replay can resume."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from twin.savings.saving import Saving
 
 @dataclass(frozen=True)
 class ErrorSums:
-    """Sums over predicted less measured, which add up across spans."""
+    """Sums over the errors, predicted minus measured, which can be added across spans."""
 
     count: int = 0
     total: float = 0.0
@@ -26,6 +26,7 @@ class ErrorSums:
 
     @classmethod
     def of(cls, measured: ArrayLike, predicted: ArrayLike) -> ErrorSums:
+        """Sum the errors between measured and predicted values."""
         errors = np.atleast_1d(np.subtract(predicted, measured))
         sums = errors.sum(), errors @ errors, np.abs(errors).max(), np.abs(measured).sum()
         return cls(len(errors), *map(float, sums))
@@ -41,12 +42,13 @@ class ErrorSums:
 
     @property
     def rms(self) -> float:
+        """The root mean square error."""
         return math.sqrt(self.squares / self.count)
 
 
 @dataclass(frozen=True)
 class TwinEvidence:
-    """On the twin, beside its errors: what the derived demand would otherwise hide."""
+    """Signs of model error that the derived demand would otherwise hide."""
 
     responses: tuple[StepResponse, ...]
     demands: Mapping[str, DemandBalance]  # by zone
@@ -58,6 +60,8 @@ class TwinEvidence:
 
 @dataclass(frozen=True)
 class DemandBalance:
+    """One zone's demand over a span, as derived from the record and as modelled."""
+
     derived_m3: float
     modelled_m3: float
     impossible_m3: float  # derived beyond the bounds of a demand
@@ -65,6 +69,8 @@ class DemandBalance:
 
 @dataclass(frozen=True)
 class Day:
+    """One day's energy, costs and pump starts."""
+
     day: date
     energy_kwh: float
     energy_cost: float
@@ -74,11 +80,14 @@ class Day:
 
     @property
     def cost(self) -> float:
+        """The day's whole bill, for energy, demand charges and water."""
         return self.energy_cost + self.demand_cost + self.water_cost
 
 
 @dataclass(frozen=True)
 class Breach:
+    """A limit that was broken at one place: when first, and for how long or how often."""
+
     limit: str
     place: str
     first_at: datetime
@@ -88,7 +97,7 @@ class Breach:
 
 @dataclass(frozen=True)
 class Side:
-    """What was recorded, or what the daemon did in its place."""
+    """The costs, storage, starts and breaches of one span, as recorded or as replayed."""
 
     days: tuple[Day, ...]
     stored_m3: float
@@ -97,11 +106,14 @@ class Side:
 
     @property
     def cost(self) -> float:
+        """The bill for all the days of the span."""
         return sum(day.cost for day in self.days)
 
 
 @dataclass(frozen=True)
 class ControlSummary:
+    """How the replayed daemon fared: its plans, its time in control and its switches."""
+
     plans: int
     infeasible_plans: int
     controlled_share: float
@@ -111,6 +123,8 @@ class ControlSummary:
 
 @dataclass(frozen=True)
 class SpanResult:
+    """All that one span shows of the twin's accuracy and of the saving."""
+
     start: datetime
     end: datetime
     measured_share: float

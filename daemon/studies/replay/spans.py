@@ -1,4 +1,4 @@
-"""A replay cut into spans of days. Each carries all that it needs, and can run anywhere."""
+"""Cut a replay into spans of days, each of which carries all it needs to run on any machine."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ _FEW_HOURS_S = 2 * HOUR_S
 
 @dataclass(frozen=True)
 class Options:
+    """How often the replayed daemon plans, how hard it searches, and what it may know."""
+
     replan_min: int = 60
     evaluations: int = 30_000
     span_days: int = 7
@@ -38,6 +40,8 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Span:
+    """Some days to replay, with the measurements and prices that they need."""
+
     site: Site
     start: datetime
     end: datetime
@@ -47,10 +51,11 @@ class Span:
 
     @property
     def duration_s(self) -> int:
+        """The length of the span."""
         return round((self.end - self.start).total_seconds())
 
     def fingerprint(self) -> str:
-        """The same for spans that give the same result."""
+        """Hash all that the result depends on, so that a stored result can be reused."""
         keys = self.site.model_dump_json(exclude={"network_file", "history"})
         settings = version("hydrohelm"), keys, self.site.network.text, self.options, self.prices
         digest = hashlib.sha256(repr((settings, self.start, self.end)).encode())
@@ -60,7 +65,7 @@ class Span:
 
 
 def needed_time(site: Site, start: datetime, end: datetime) -> tuple[datetime, datetime]:
-    """From the forecast's first day of history to the end of the last plan's prices."""
+    """Widen a period back to the forecast's history, and on to the last plan's prices."""
     before = max(timedelta(days=site.forecast.history_days), LEAST_HISTORY)
     return start - before, end + timedelta(hours=site.planner.horizon_hours + 3)
 
@@ -68,7 +73,10 @@ def needed_time(site: Site, start: datetime, end: datetime) -> tuple[datetime, d
 def spans_of(
     site: Site, measured: Measurements, first: date, last: date, options: Options
 ) -> list[Span]:
-    """`last` is included."""
+    """Cut the days from `first` to `last`, both included, into spans.
+
+    Days for which the record lacks levels, states or prices are refused.
+    """
     whole = midnight(site, first), midnight(site, last + timedelta(days=1))
     prices, spans = _prices(site, measured, *whole), []
     for days in range(0, (last - first).days + 1, options.span_days):
@@ -119,7 +127,7 @@ def _cut(site: Site, name: str, series: PriceSeries, start: datetime, end: datet
         lack = f"tariffs.{name}: {lacking_s / HOUR_S:.0f} hours {extent} have no price"
         if lacking_s > MOST_GUESSED * (days.until_s - days.from_s):
             raise InputError(f"{lack}, so the days cannot be billed")
-        logging.getLogger(__name__).warning("%s; an earlier day's stand in", lack)
+        logging.getLogger(__name__).warning("%s; the prices of an earlier day are used", lack)
     first, last = (bisect_left(seconds, edge.timestamp()) for edge in needed_time(site, start, end))
     return PriceSeries.of_periods(series.periods[max(first - 1, 0) : last + 1])
 

@@ -1,4 +1,4 @@
-"""The spans' results joined into the two answers. This is what replay.json holds."""
+"""Join the results of the spans into the summary that replay.json holds."""
 
 from __future__ import annotations
 
@@ -25,6 +25,8 @@ _NEVER_IN_CONTROL = "Hydrohelm never had control, so the two sides differ only b
 
 @dataclass(frozen=True)
 class Totals:
+    """The energy, costs, starts and breaches of the whole replay, as recorded or as replayed."""
+
     energy_kwh: float
     energy_cost: float
     demand_cost: float
@@ -38,6 +40,8 @@ class Totals:
 
 @dataclass(frozen=True)
 class ControlTotals:
+    """How many plans the replayed daemon made, and how much of the time it had control."""
+
     plans: int
     infeasible_plans: int
     controlled_share: float
@@ -46,6 +50,8 @@ class ControlTotals:
 
 @dataclass(frozen=True)
 class ReplaySummary:
+    """The answers of a replay: whether the twin is right, and what would have been saved."""
+
     version: int
     site: str
     start: datetime
@@ -61,10 +67,12 @@ class ReplaySummary:
 
 
 def indented(record: object) -> str:
+    """Write a record as indented JSON, in the encoding that the journal uses."""
     return to_json(json.loads(encode(record)))
 
 
 def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> ReplaySummary:
+    """Add up the spans' results, and judge the twin on them."""
     recorded, replayed = (
         _totals([r.recorded for r in results]),
         _totals([r.replayed for r in results]),

@@ -1,4 +1,8 @@
-"""Is the twin right? The worst of all that was measured decides, and silence is no yes."""
+"""Judge whether the twin is right.
+
+The worst of all the measured signals decides. A record that shows too little gives no verdict,
+rather than a good one.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +34,7 @@ _MOST_METERS = 2
 
 @dataclass(frozen=True)
 class PredictionError:
-    """Predicted less measured, in SI units."""
+    """One signal's error, predicted minus measured, in SI units, and its grade."""
 
     signal: str
     samples: int
@@ -42,12 +46,16 @@ class PredictionError:
 
 @dataclass(frozen=True)
 class TwinFinding:
+    """A sign of model error, in words, and its grade."""
+
     verdict: Verdict
     text: str
 
 
 @dataclass(frozen=True)
 class TwinVerdict:
+    """The overall grade of the twin, with its grounds and what could not be checked."""
+
     verdict: Verdict | None  # None: the record cannot tell
     level_rms_m: float | None
     level_rms_on_forecast_m: float | None
@@ -60,6 +68,7 @@ class TwinVerdict:
 
 
 def judge_twin(network: Network, results: Sequence[SpanResult]) -> TwinVerdict:
+    """Grade each signal and each finding over all the spans, and take the worst grade."""
     errors: dict[str, ErrorSums] = defaultdict(ErrorSums)
     responses: dict[tuple[str, str], StepResponse] = {}
     for result in results:
@@ -121,7 +130,7 @@ def _of_responses(responses: Sequence[StepResponse]) -> Iterator[TwinFinding]:
 
 
 def _of_factors(results: Sequence[SpanResult]) -> Iterator[TwinFinding]:
-    """What is fitted to the record can hide an error only as far as its bounds."""
+    """Report fitted factors that are at their bounds or far from the model, as signs of error."""
     wear = {p: f for r in results for p, f in r.pump_wear.items() if not LOWEST < f < HIGHEST}
     for pump, factor in wear.items():
         yield TwinFinding(
@@ -138,7 +147,7 @@ def _of_factors(results: Sequence[SpanResult]) -> Iterator[TwinFinding]:
         )
         share = sum(p.impossible_m3 for p in parts) / max(derived_m3, modelled_m3, 1e-9)
         if (verdict := _graded(share, _IMPOSSIBLE_DEMAND)) != "good":
-            text = f"{share:.0%} of the water in the zone of {zone} fits no demand that is possible"
+            text = f"{share:.0%} of the water in the zone of {zone} fits no possible demand"
             yield TwinFinding(verdict, text)
         elif modelled_m3 and not 1 / _ODD_DEMAND <= derived_m3 / modelled_m3 <= _ODD_DEMAND:
             text = f"The zone of {zone} seems to use {derived_m3 / modelled_m3:.0%}"
@@ -176,7 +185,7 @@ def _untried_tanks(
         ]
         yield (
             f"No switch shows clearly how large {_listed([tank.id for tank in tanks])} "
-            f"{'is' if len(tanks) == 1 else 'are'}; more days may",
+            f"{'is' if len(tanks) == 1 else 'are'}. A longer record may show it",
             [f"{link}.flow" for link in links],
         )
 

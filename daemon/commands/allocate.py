@@ -35,30 +35,39 @@ Prices = list[float] | dict[str, float]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the prices, the pressure limit, the valves to insert and the method."""
     add = parser.add_argument
     add(
         "--prices",
         type=_prices,
         action="append",
         metavar="LIST",
-        help="per m3: one for each reservoir in the file's order, or some as B=1.5,C=3;"
+        help="prices per m3: one for each reservoir in the file's order, or some as B=1.5,C=3;"
         " repeat the flag to compare scenarios",
     )
-    add("--min-pressure", type=valve_flags.number, metavar="M", help="in m, for [pressure] min_m")
+    add(
+        "--min-pressure",
+        type=valve_flags.number,
+        metavar="M",
+        help="the lowest pressure, in m, in place of [pressure] min_m",
+    )
     add(
         "--insert-at",
         type=_sources,
         default=(),
         metavar="SOURCES",
-        help="insert an inlet valve into the twin at A,B; or at all that have none",
+        help="insert an inlet valve into the twin at sources A,B, or at 'all' that have none",
     )
     add("--day", action="store_true", help="plan each period of a day, not one moment")
     add("--method", choices=("default", "paper", "grid"), default="default")
-    add("--step", type=common.positive_number, metavar="X", help="of the grid (default: 0.05 m)")
+    add(
+        "--step", type=common.positive_number, metavar="X", help="the grid's step (default: 0.05 m)"
+    )
     valve_flags.add_shared_flags(parser)
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Find the cheapest valve settings for each scenario of prices, and print or write them."""
     from daemon.problems.allocation.answer import allocate_offline, allocation_document
     from daemon.problems.allocation.problem import allocation_problem, on_grid
     from daemon.problems.allocation.report import allocation_report

@@ -16,6 +16,7 @@ from twin.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, the copy to write, and which journal to copy."""
     parser.add_argument("site", type=Path, metavar="SITE", help="the daemon's site file")
     parser.add_argument("backup", type=output_file, metavar="FILE", help="the copy to write")
     parser.add_argument(
@@ -24,6 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Copy the plant's journal, or that of its simulated runs, and say how large the copy is."""
     from daemon.control.journal.integrity import back_up
     from daemon.site.derived.paths import journal_path, simulated_journal_path
     from daemon.site.loading import load_site

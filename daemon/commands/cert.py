@@ -34,6 +34,7 @@ _MOST_DAYS = 36500
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the actions `make`, `fetch` and `show`, each with its flags."""
     actions = parser.add_subparsers(metavar="ACTION", required=True)
     make = actions.add_parser("make", help="write our certificate and its key")
     make.add_argument("--out", type=Path, default=Path("pki"), help="the folder (default: pki)")
@@ -54,6 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Carry out the chosen action."""
     return Exit(args.action(args))
 
 
@@ -95,7 +97,9 @@ def _fetch(args: argparse.Namespace) -> Exit:
     except ValueError as error:
         raise InputError(str(error)) from error
     if args.out and not args.thumbprint:
-        raise InputError("--out needs --thumbprint: whoever is on the line could answer instead")
+        raise InputError(
+            "--out needs --thumbprint: without it, an impostor's certificate could be saved"
+        )
     certificate = asyncio.run(offered_certificate(endpoint))
     expected = re.sub(r"[\s:-]", "", args.thumbprint or "").upper()
     if args.thumbprint and expected not in (thumbprint(certificate), fingerprint(certificate)):
@@ -120,6 +124,7 @@ def _show(args: argparse.Namespace) -> Exit:
 
 
 def _report(certificate: Certificate, args: argparse.Namespace, advice: str) -> None:
+    """Print a certificate's facts as JSON, or as text with the `advice` after them."""
     from adapters.opcua.certificates import application_uri, fingerprint, thumbprint
 
     facts = {

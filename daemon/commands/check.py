@@ -32,12 +32,14 @@ _WIDTH = 100
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the file to check, and whether to connect to its servers."""
     parser.add_argument("file", type=Path, metavar="SITE_OR_INP", help="a site file or a network")
     parser.add_argument("--connect", action="store_true", help="test the tags and the feeds")
     add_json_flag(parser)
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Run every check that applies, and print the summary and the findings."""
     from daemon.commissioning.onboarding.model_checks import (
         file_findings,
         missing_key_findings,

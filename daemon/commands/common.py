@@ -8,6 +8,8 @@ from pathlib import Path
 
 
 class Exit(IntEnum):
+    """The exit codes of every command. NO means that the work was done, and the answer is no."""
+
     DONE = 0
     NO = 1
     BAD_INPUT = 2
@@ -16,6 +18,7 @@ class Exit(IntEnum):
 
 
 def positive_number(text: str) -> float:
+    """Parse an argument as a finite number above 0."""
     try:
         if 0 < float(text) < math.inf:
             return float(text)
@@ -25,19 +28,24 @@ def positive_number(text: str) -> float:
 
 
 def whole_number(text: str) -> int:
+    """Parse an argument as a whole number, 0 or more."""
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
     return int(text)
 
 
 def positive_whole_number(text: str) -> int:
+    """Parse an argument as a whole number above 0."""
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
 
 
 def moment(text: str) -> datetime:
-    """A time without an offset is for the caller to put on the site's clock."""
+    """Parse an argument as an ISO time.
+
+    The caller puts one without an offset on the site's clock.
+    """
     try:
         given = datetime.fromisoformat(text)
     except ValueError:
@@ -48,6 +56,7 @@ def moment(text: str) -> datetime:
 
 
 def day(text: str) -> date:
+    """Parse an argument as an ISO date."""
     when = moment(text)
     if when.hour or when.minute:
         raise argparse.ArgumentTypeError(f"{text!r} is not a date like 2026-07-01")
@@ -55,7 +64,7 @@ def day(text: str) -> date:
 
 
 def output_file(text: str) -> Path:
-    """Refuse a place that cannot be written before the work is done, not after."""
+    """Parse the path of a file to write, so that a wrong one is refused before the work is done."""
     path = Path(text)
     if path.is_dir():
         raise argparse.ArgumentTypeError(f"{text} is a folder; name a file")
@@ -65,4 +74,5 @@ def output_file(text: str) -> Path:
 
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:
+    """Add the flag --json."""
     parser.add_argument("--json", action="store_true", help="print the result as JSON")

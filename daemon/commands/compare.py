@@ -17,6 +17,7 @@ from daemon.reports.files import to_json, write_output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, the budget of each search, and the paper's settings."""
     add = parser.add_argument
     add("site", type=Path, metavar="SITE", help="a site file, or an EPANET .inp file")
     add(
@@ -24,9 +25,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=common.positive_whole_number,
         default=10_000,
         metavar="N",
-        help="for each search (default: 10000, as in the paper)",
+        help="schedules that each search scores (default: 10000, as in the paper)",
     )
-    add("--seed", type=common.whole_number, default=0, metavar="N", help="of the random numbers")
+    add(
+        "--seed",
+        type=common.whole_number,
+        default=0,
+        metavar="N",
+        help="the seed of the random numbers",
+    )
     add("--start", type=common.moment, metavar="TIME", help="such as 2026-07-01T06:00")
     add("--report", type=common.output_file, metavar="FILE.html", help="write the curves")
     common.add_json_flag(parser)
@@ -34,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Run each search in turn on one problem, and print the comparison."""
     from daemon.control.prices.gathering import priced
     from daemon.problems.schedule import comparison
     from daemon.problems.schedule.problem import offline_problem, starting_at

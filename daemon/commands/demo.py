@@ -23,6 +23,7 @@ LONGEST_H = 24 * 31
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the scenario, its seed and its length."""
     parser.add_argument("--scenario", choices=SCENARIOS, default="day", help="default: day")
     parser.add_argument(
         "--seed",
@@ -45,6 +46,7 @@ def _hours(text: str) -> float:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Run the chosen scenario. The exit code is 1 if it went badly."""
     from daemon.commissioning.demo.show import Showing
 
     scenario = import_module(f"daemon.commissioning.demo.{args.scenario}")

@@ -40,6 +40,7 @@ _TERMS = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, the schedule and the paper's penalties."""
     add = parser.add_argument
     add("site", type=Path, metavar="SITE", help="a site file, or an EPANET .inp file")
     add("plan", type=Path, metavar="PLAN", help="the schedule")
@@ -51,6 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Simulate the given schedule, and print its bill, its breaches and its score."""
     from daemon.control.prices.gathering import priced
     from daemon.problems.schedule.answer import plan_document
     from daemon.problems.schedule.methods import score_of

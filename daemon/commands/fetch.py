@@ -34,14 +34,22 @@ _MOST_DAYS = 3660
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, the folder to write to and the days."""
     add = parser.add_argument
     add("site", type=Path, metavar="SITE", help="the site file")
     add("--out", type=Path, metavar="FOLDER", help="default: where the daemon looks")
-    add("--from", dest="first", type=day, metavar="DATE", help="of prices (default: yesterday)")
+    add(
+        "--from",
+        dest="first",
+        type=day,
+        metavar="DATE",
+        help="the first day of prices (default: yesterday)",
+    )
     add("--to", dest="last", type=day, metavar="DATE", help="the last day (default: tomorrow)")
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Call each feed and write its file. One that fails does not stop the others."""
     from adapters.feeds.service import FeedError
     from adapters.files.table import NotPublishedError
     from daemon.site.derived.conditions import midnight
@@ -92,7 +100,7 @@ def _has_content(path: Path) -> bool:
 
 
 def _earlier(feed: SiteFeed, path: Path, new: Page) -> Page | None:
-    """What the file has that can be joined to `new`. If that is not all, a copy of it is kept."""
+    """Return what the file has that can be joined to `new`. If that is not all, keep a copy."""
     from adapters.feeds.saved import read_what_is_sound
 
     old, cause = read_what_is_sound(path)

@@ -1,7 +1,7 @@
 """Forecast hourly demand from its history, for each column of a CSV or Excel file.
 
 Only history before --at is used. The weather file should run on through the forecast's hours.
-Each flag that settles how a file is read has a twin for the weather, as in --weather-separator.
+Each flag that settles how a file is read also exists for the weather, as --weather-separator.
 
 examples:
   hydrohelm forecast inflow.csv --timezone Europe/Rome --hours 48 --out next.csv
@@ -38,11 +38,22 @@ _SHARED_SETTINGS = ("day_first", "decimal", "encoding", "stamps")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the history, the hours to forecast, the weather and the holidays."""
     add = parser.add_argument
     add("history", type=Path, metavar="HISTORY", help="measured demand, a column for each zone")
-    add("--at", type=moment, metavar="TIME", help="its first hour (default: after the history)")
+    add(
+        "--at",
+        type=moment,
+        metavar="TIME",
+        help="the first hour to forecast (default: after the history)",
+    )
     add("--hours", type=positive_whole_number, default=48, metavar="N", help="default: 48")
-    add("--timezone", required=True, metavar="ZONE", help="the consumers', such as Europe/Rome")
+    add(
+        "--timezone",
+        required=True,
+        metavar="ZONE",
+        help="the consumers' time zone, such as Europe/Rome",
+    )
     add("--weather", type=Path, metavar="FILE", help="any measured and forecast quantities")
     add("--holidays", metavar="CODE", help="such as IT, DE-BY or none (default: by time zone)")
     add("--out", type=output_file, metavar="FILE", help="the CSV to write (default: print it)")
@@ -53,6 +64,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Read the history, make the forecast, and print or write it."""
     from adapters.files.series import read_series
     from adapters.files.time_axis import time_zone
     from twin.forecast.demand import forecast_demand
@@ -70,7 +82,7 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def _weather(args: argparse.Namespace, history: Layout, zone: ZoneInfo) -> pd.DataFrame:
-    """It is spelled as the history is, and in the same zone unless it names its own."""
+    """Read the weather file like the history, and in the same zone unless it names its own."""
     from adapters.files.series import read_series
     from adapters.files.time_axis import given_zone
 

@@ -19,6 +19,7 @@ from twin.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the network, the site file to write and its time zone."""
     parser.add_argument("network", type=Path, metavar="NETWORK.inp", help="the EPANET file")
     parser.add_argument(
         "--out", type=output_file, metavar="SITE", help="default: NETWORK.toml, in this folder"
@@ -31,6 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Write the site file once it is known to load, and list what was assumed."""
     import tomllib
 
     from tzlocal import get_localzone_name
@@ -67,7 +69,10 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def _seen_from(site: Path, network: Path) -> str:
-    """Relative, so that the two can be moved together, unless they have nothing in common."""
+    """Return the network's path for the site file.
+
+    It is relative, so that the two can be moved together, unless they share no folder.
+    """
     folder, file = (
         site.absolute().parent.resolve(),
         network.absolute().parent.resolve() / network.name,

@@ -15,24 +15,41 @@ _KEYS = ("search", "encoding", "rule", "skeleton", "penalty", "preset", "from_ow
 
 
 def add_method_flags(parser: argparse.ArgumentParser, *, one_search: bool = True) -> None:
+    """Add the flags that choose and set up the paper's searches.
+
+    A command that runs every search passes `one_search=False`, and gets no flag to choose one.
+    """
     group = parser.add_argument_group("the paper's methods (see docs/paper-methods.md)")
     switch = argparse.BooleanOptionalAction
     if one_search:
         searches = ["default", "ga", "dds", "de"]
         group.add_argument("--search", choices=searches, help="ga, dds and de are the paper's")
         group.add_argument("--skeleton", action=switch, help="search on a reduced model first")
-    group.add_argument("--encoding", choices=["hourly", "switch-times"], help="what a gene is")
+    group.add_argument(
+        "--encoding", choices=["hourly", "switch-times"], help="how a schedule is written as genes"
+    )
     group.add_argument("--rule", type=Path, metavar="FILE", help="a schedule to start from")
     group.add_argument("--from-own-rules", action=switch, help="start from the file's controls")
     add_penalty_flags(group)
 
 
 def add_penalty_flags(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--penalty", choices=["fuzzy", "death"], help="graded, or one constant")
-    parser.add_argument("--preset", choices=["site", "paper"], help="whose thresholds they take")
+    """Add the flags that choose the paper's penalties and their thresholds."""
+    parser.add_argument(
+        "--penalty",
+        choices=["fuzzy", "death"],
+        help="fuzzy grows with a breach; death is one constant",
+    )
+    parser.add_argument(
+        "--preset", choices=["site", "paper"], help="whose thresholds the penalties use"
+    )
 
 
 def with_method_flags(site: Site, args: argparse.Namespace) -> Site:
+    """Return a copy of the site with the given flags in its [method] table.
+
+    A flag that the chosen search would ignore is refused.
+    """
     given = {key: value for key in _KEYS if (value := getattr(args, key, None)) is not None}
     method = site.method.model_copy(update=given)
     unused = [key for key in method.unused_keys() if key in given]

@@ -1,4 +1,4 @@
-"""Who runs a command. A secret file that root makes must go to the daemon's user."""
+"""Find out who runs a command, and who should own a secret file that root makes."""
 
 import argparse
 import getpass
@@ -12,13 +12,18 @@ _SERVICE_USER = "hydrohelm"  # the systemd unit's
 
 
 def add_owner_flag(parser: argparse.ArgumentParser) -> None:
+    """Add the flag --owner."""
     parser.add_argument(
         "--owner", metavar="USER", help="as root: the daemon's user, by name or number"
     )
 
 
 def daemons_user(named: str | None, *its_files: Path) -> int | None:
-    """The one named, else whose `its_files` are, else the unit's. None unless we are root."""
+    """Return the id of the user who should own a file that root makes, or None to leave it.
+
+    That is the user `named`, or else the first owner of `its_files` who is not root, or else the
+    systemd unit's user. For anyone but root it is None.
+    """
     if not _is_root():
         if named:
             raise InputError("--owner: only root can give a file away")
@@ -32,6 +37,7 @@ def daemons_user(named: str | None, *its_files: Path) -> int | None:
 
 
 def warn_if_only_root_reads(path: Path) -> None:
+    """Warn root that a file it has made cannot be read by the daemon's user."""
     found = path.stat()
     if _is_root() and found.st_uid == 0 and not found.st_mode & 0o044:
         print(
@@ -41,7 +47,7 @@ def warn_if_only_root_reads(path: Path) -> None:
 
 
 def user_name() -> str:
-    """Of whoever runs this, for the audit. In a container a user may have only a number."""
+    """Return the name of whoever runs this, for the audit. In a container it may be a number."""
     try:
         return getpass.getuser()
     except (KeyError, OSError):

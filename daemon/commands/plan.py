@@ -27,6 +27,7 @@ PROGRESS_EVERY_S = 1.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, the search's budget, the start and the files to write."""
     add = parser.add_argument
     add("site", type=Path, metavar="SITE", help="a site file, or an EPANET .inp on stated defaults")
     add("--seconds", type=common.positive_number, metavar="N", help="how long to search")
@@ -47,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Search for the cheapest schedule, with progress on standard error, and print it."""
     from daemon.control.prices.gathering import priced
     from daemon.problems.schedule.answer import plan_document
     from daemon.problems.schedule.problem import starting_at

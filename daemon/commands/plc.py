@@ -17,12 +17,16 @@ FASTEST = 3600
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, the speed of the simulation and where to listen."""
     parser.add_argument("site", type=Path, metavar="SITE", help="the site file")
     parser.add_argument(
         "--speed", type=_speed, default=1.0, metavar="N", help="N times as fast as real time"
     )
     parser.add_argument(
-        "--seed", type=whole_number, metavar="S", help="another plant error than the site's"
+        "--seed",
+        type=whole_number,
+        metavar="S",
+        help="the seed of how the plant differs from its twin, in place of the site's",
     )
     parser.add_argument(
         "--listen", metavar="HOST", help="listen on this address, not on the site file's"
@@ -36,6 +40,7 @@ def _speed(text: str) -> float:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Serve the simulated PLC until it is interrupted."""
     import asyncio
 
     from daemon.simulation.standalone import serve_plc

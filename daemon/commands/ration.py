@@ -36,21 +36,44 @@ MOST_SWEEP_POINTS = 500
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the shortage, the valves to use, the sweep and the method."""
     add, named = parser.add_argument, valve_flags.named_number
     add("--head", type=named, action="append", metavar="SOURCE=M", help="a source's lowered head")
-    add("--capacity", type=named, action="append", metavar="SOURCE=M3H", help="the most it gives")
+    add(
+        "--capacity",
+        type=named,
+        action="append",
+        metavar="SOURCE=M3H",
+        help="the most that a source gives, in m3/h",
+    )
     add("--lost", action="append", metavar="SOURCE", help="a source that gives nothing")
-    add("--min-share", type=_share, metavar="X", help="from 0 to 1, for [rationing] min_share")
+    add(
+        "--min-share",
+        type=_share,
+        metavar="X",
+        help="the least share of demand, from 0 to 1, in place of [rationing] min_share",
+    )
     add("--by", choices=("consumer", "sector"), help="insert these valves in place of the site's")
-    add("--sweep", type=_pressures, metavar="LOW:HIGH:STEP", help="over inlet pressure, in m")
+    add(
+        "--sweep",
+        type=_pressures,
+        metavar="LOW:HIGH:STEP",
+        help="solve for each of these inlet pressures, in m",
+    )
     add("--source", metavar="ID", help="whose pressure to sweep, if there are several")
     add("--playbook", type=common.output_file, metavar="FILE", help="save the sweep's settings")
     add("--method", choices=("default", "ga", "de", "grid"), default="default")
-    add("--step", type=_share, metavar="X", help="of the grid, in openings from 0 to 1 (0.005)")
+    add(
+        "--step",
+        type=_share,
+        metavar="X",
+        help="the grid's step, in openings from 0 to 1 (default: 0.005)",
+    )
     valve_flags.add_shared_flags(parser)
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Share out one shortage, or each of a sweep, and print or write the result."""
     from daemon.problems.rationing.answer import ration_offline, rationing_document, sweep_offline
     from daemon.problems.rationing.playbook import Playbook
     from daemon.problems.rationing.report import rationing_report

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, and for an advisory or a simulated run."""
     parser.add_argument("site", type=Path, metavar="SITE", help="the site file")
     parser.add_argument(
         "--advisory", action="store_true", help="only advise, whatever the site file's mode"
@@ -34,6 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Run the daemon until a signal ends it."""
     with Signals() as signals:  # before the imports, which take seconds
         _serve(args, signals)
     return Exit.DONE

@@ -1,4 +1,4 @@
-"""A flag for each setting of the series reader."""
+"""The flags that say how to read a file of time series, one for each setting of the reader."""
 
 from __future__ import annotations
 
@@ -15,8 +15,13 @@ _METAVARS = _LISTS | {"separator": "CHARACTER"}
 
 
 def add_series_flags(parser: argparse.ArgumentParser, prefix: str = "") -> None:
-    """With a `prefix`, such as "weather-", they are for a second file and left out of the help."""
-    group = parser.add_argument_group(None if prefix else "if a message asks for them")
+    """Add a flag for each setting of `Layout`.
+
+    With a `prefix`, such as "weather-", they are for a second file, and are left out of the help.
+    """
+    group = parser.add_argument_group(
+        None if prefix else "how to read a file (needed only if a message asks for them)"
+    )
     order = group.add_mutually_exclusive_group()
     for flag, value, month in (("day-first", True, "February"), ("month-first", False, "January")):
         order.add_argument(
@@ -33,6 +38,7 @@ def add_series_flags(parser: argparse.ArgumentParser, prefix: str = "") -> None:
 
 
 def layout_from(args: argparse.Namespace, prefix: str = "") -> Layout:
+    """Collect the flags that `add_series_flags` added with this prefix into a `Layout`."""
     given = {key: getattr(args, _dest(prefix, key)) for key in vars(Layout())}
     for key in _LISTS:
         if given[key] is not None:

@@ -1,8 +1,8 @@
 """Show the console's first page: who is in control, the alarms, and the next actions.
 
 It reads the daemon's journal, so it works with the console switched off.
-Runs against `hydrohelm plc` have a journal of their own. That one is shown while only such
-a daemon runs, or if the plant has no journal.
+Runs against `hydrohelm plc` have a journal of their own. It is shown if only the simulated
+daemon is running, or if the plant has no journal.
 The exit code is 3 if the daemon is not running.
 
 examples:
@@ -19,6 +19,7 @@ from daemon.reports.files import to_json
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, and for showing its simulated run."""
     parser.add_argument("site", type=Path, metavar="SITE", help="the daemon's site file")
     parser.add_argument(
         "--simulated", action="store_true", help="show the simulated run in any case"
@@ -27,6 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Print the console's first page from the journal."""
     from adapters.ports import UnreachableError
     from daemon.console.views.now import now_view
     from daemon.console.views.studies import Studies

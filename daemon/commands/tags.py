@@ -29,8 +29,11 @@ _WIDEST_VALUE = 24
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the server, and the filters for its variables."""
     parser.add_argument("target", metavar="URL_OR_SITE", help="opc.tcp://HOST:PORT, or a site file")
-    parser.add_argument("--server", metavar="NAME", help="which of the site's (default: the first)")
+    parser.add_argument(
+        "--server", metavar="NAME", help="which of the site's servers (default: the first)"
+    )
     parser.add_argument("--under", metavar="NODE", help="start at this node")
     parser.add_argument("--find", metavar="TEXT", default="", help="only paths and ids with TEXT")
     parser.add_argument(
@@ -40,6 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Browse the server, and print its variables. The exit code is 1 if it hid some."""
     import asyncio
 
     from adapters.opcua.browse import browse

@@ -33,6 +33,7 @@ _ACTIONS = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the actions on logins, each with its arguments."""
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
     each = {name: actions.add_parser(name, help=summary) for name, summary in _ACTIONS.items()}
     for name, action in each.items():
@@ -46,6 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """List the logins, or change one and write the file."""
     from daemon.console.users import User, check_name, read_users, write_users
     from daemon.site.derived.paths import journal_path, users_path
     from daemon.site.loading import load_site

@@ -20,6 +20,7 @@ LONGEST_UNASKED_GRID_S = 900
 
 
 def add_shared_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the site, the moment, the search's budget and the files to write."""
     add = parser.add_argument
     add("site", type=Path, metavar="SITE", help="a site file, or an EPANET .inp")
     add("--at", type=common.moment, metavar="TIME", help="such as 2026-07-01T18:00, site time")
@@ -42,6 +43,7 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def number(text: str) -> float:
+    """Parse an argument as a number of any sign, smaller than 1e12."""
     try:
         if abs(float(text)) < 1e12:
             return float(text)
@@ -51,6 +53,7 @@ def number(text: str) -> float:
 
 
 def named_number(text: str) -> tuple[str, float]:
+    """Parse an argument of the form NAME=NUMBER."""
     name, _, value = text.rpartition("=")
     if not name.strip():
         raise argparse.ArgumentTypeError(f"{text!r} is not like NAME=NUMBER")
@@ -58,6 +61,7 @@ def named_number(text: str) -> tuple[str, float]:
 
 
 def site_or_network(path: Path) -> Site:
+    """Load a site file, or wrap an .inp file in a site that states nothing else."""
     from daemon.site.loading import load_site, site_from_document
 
     if path.suffix.lower() != ".inp":
@@ -66,13 +70,14 @@ def site_or_network(path: Path) -> Site:
 
 
 def budget_from(args: argparse.Namespace) -> Budget:
+    """Return the budget that --seconds and --evaluations give, or the usual one with neither."""
     from twin.optimisers.budget import Budget
 
     return Budget(args.seconds or (None if args.evaluations else USUAL_SECONDS), args.evaluations)
 
 
 def announce_grid(args: argparse.Namespace, points: int, seconds: float) -> None:
-    """Say what the grid will cost. A long one runs only if the user allows it the time."""
+    """Say how long a grid search will take, and refuse one that exceeds its budget."""
     size = f"The grid has {points:,} points, and will take about {_duration(seconds)}"
     if seconds > (args.seconds or LONGEST_UNASKED_GRID_S) or points > (
         args.evaluations or math.inf

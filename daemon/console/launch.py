@@ -22,7 +22,7 @@ from twin.errors import InputError
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
-    from daemon.site.sections.console import Console
+    from daemon.site.sections.service import Console
 
 ONE_OFF_USER = "demo"
 _RESTART_S = 2.0

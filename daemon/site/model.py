@@ -16,15 +16,13 @@ from daemon.site.sections.allocation import Allocation
 from daemon.site.sections.assets import Pump, Valve
 from daemon.site.sections.calendar import Holidays
 from daemon.site.sections.connections import Influx, OpcUa
-from daemon.site.sections.console import Console
 from daemon.site.sections.history import History
 from daemon.site.sections.interlocks import Interlock
 from daemon.site.sections.live import Live
-from daemon.site.sections.method import Method
-from daemon.site.sections.planner import Planner
+from daemon.site.sections.planner import Method, Planner
 from daemon.site.sections.rationing import Rationing
 from daemon.site.sections.section import Section, SitePath
-from daemon.site.sections.service import Service
+from daemon.site.sections.service import Console, Service
 from daemon.site.sections.simulation import Simulation
 from daemon.site.sections.tags import Tags, TagUnits
 from daemon.site.sections.tariffs import Meter, Tariff

@@ -13,8 +13,7 @@ from twin.allocation.inlets import Inserted, fall_m, insert_inlets, sources_with
 from twin.errors import InputError, require_known
 from twin.formulation.problem import VolumeLimit
 from twin.hydraulics.conditions import Conditions
-from twin.hydraulics.network import Network
-from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES, SETTABLE_KINDS
+from twin.hydraulics.network import OPENS_AS_SETTING_RISES, SETTABLE_KINDS, Network
 from twin.steps import HOUR_S, Steps
 
 USUAL_PBV_RANGE_M = 0.0, 50.0

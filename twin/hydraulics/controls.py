@@ -1,15 +1,27 @@
-"""The file's own controls and rules: moved to another start time, and taken off some links."""
+"""Read the network file's controls and rules, and load them for a given start time."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from twin.hydraulics.codes import MISSING, Clause, Count, LinkValue, Relation, Trigger
+from twin.hydraulics.codes import (
+    LINK_KINDS,
+    MISSING,
+    SET_CLOSED,
+    SET_OPEN,
+    Clause,
+    Count,
+    Joint,
+    LinkValue,
+    Relation,
+    RuleStatus,
+    Trigger,
+)
 from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.inp_file import data_lines, words_of
 from twin.hydraulics.network import LevelRule, Network
-from twin.hydraulics.orders import Control, Rule, read_controls, read_rules
-from twin.hydraulics.past_orders import past_orders
 from twin.hydraulics.toolkit import Project
 from twin.steps import DAY_S, WEEK_S
 
@@ -23,7 +35,163 @@ _SLACK_SIGNS: dict[int, int] = {
 }
 
 
-class OwnControls:
+@dataclass(frozen=True)
+class SimpleControl:
+    trigger: int
+    link: int
+    setting: float  # or SET_OPEN, or SET_CLOSED
+    node: int
+    level: float  # or the time
+
+
+@dataclass(frozen=True)
+class RuleAction:
+    branch: str
+    rule: int
+    number: int
+    link: int
+    status: int
+    setting: float
+
+    @property
+    def order(self) -> float:
+        """As a control's setting."""
+        by_status: dict[int, float] = {RuleStatus.OPEN: SET_OPEN, RuleStatus.CLOSED: SET_CLOSED}
+        return by_status.get(self.status, self.setting)
+
+    @property
+    def is_idle(self) -> bool:
+        """EPANET accepts `STATUS IS ACTIVE`, and does nothing."""
+        return self.status == RuleStatus.ACTIVE and self.setting == MISSING
+
+
+@dataclass(frozen=True)
+class Premise:
+    joint: int
+    subject: int
+    index: int  # of the node or link
+    clause: int
+    relation: int
+    status: int
+    value: float
+
+
+@dataclass(frozen=True)
+class Rule:
+    index: int
+    premises: tuple[Premise, ...]
+    actions: tuple[RuleAction, ...]
+    priority: float
+
+
+def read_controls(project: Project) -> Iterator[SimpleControl]:
+    lines: list[str] = []
+    for index in project.indexes(Count.CONTROLS):
+        control = SimpleControl(*project.call("getcontrol", index))
+        if LINK_KINDS[project.call("getlinktype", control.link)] == "GPV":
+            # EPANET gives the valve's curve for a setting, so only the text says which way it goes.
+            lines = lines or [x for _, part, x in data_lines(project.text) if part == "[CONTROLS]"]
+            opens = words_of(lines[index - 1])[2].upper().startswith("OPEN")
+            control = replace(control, setting=SET_OPEN if opens else SET_CLOSED)
+        yield control
+
+
+def read_rules(project: Project) -> Iterator[Rule]:
+    for rule in project.indexes(Count.RULES):
+        if not project.call("getruleenabled", rule):
+            continue
+        count, thens, elses, priority = project.call("getrule", rule)
+        premises = (Premise(*project.call("getpremise", rule, k)) for k in range(1, count + 1))
+        actions = (
+            RuleAction(branch, rule, number, *project.action(branch, rule, number))
+            for branch, last in (("then", thens), ("else", elses))
+            for number in range(1, last + 1)
+        )
+        yield Rule(rule, tuple(premises), tuple(actions), priority)
+
+
+def read_actions(project: Project) -> Iterator[RuleAction]:
+    return (action for rule in read_rules(project) for action in rule.actions)
+
+
+def past_orders(
+    network: Network, controls: Sequence[SimpleControl], rules: Sequence[Rule], model_s: int
+) -> dict[int, float]:
+    """By link, the setting that the file's own run has been left with by `model_s`."""
+    clock_s, links = network.times.start_clock_s, list(network.links.values())
+    # At one moment rules act first, and controls after them.
+    events = [(s, False, a.link, a.order) for s, a in _rule_events(rules, model_s, clock_s)]
+    events += [
+        (second, True, each.link, each.setting)
+        for each in controls
+        if each.trigger in (Trigger.TIMER, Trigger.CLOCK)
+        for second in _moments(each.level, each.trigger == Trigger.CLOCK, model_s, clock_s)
+        if second < model_s
+    ]
+    given: dict[int, float] = {}
+    for _, is_control, link, order in sorted(events, key=lambda event: event[:2]):
+        is_open = links[link - 1].initial.open
+        if link in given:
+            is_open = (
+                given[link] > 0 if links[link - 1].kind == "pump" else given[link] != SET_CLOSED
+            )
+        # A rule opens only what is shut: it leaves a speed or a setting as it is.
+        if is_control or order != SET_OPEN or not is_open:
+            given[link] = order
+    return given
+
+
+def _moments(time_s: float, is_clock: bool, model_s: int, clock_s: int) -> range:
+    """When the file's own run meets a time, up to `model_s`."""
+    if is_clock:
+        return range((int(time_s) - clock_s) % DAY_S, model_s + 1, DAY_S)
+    return range(int(time_s), min(int(time_s), model_s) + 1)
+
+
+def _rule_events(
+    rules: Sequence[Rule], model_s: int, clock_s: int
+) -> Iterator[tuple[int, RuleAction]]:
+    timed = [r for r in rules if all(p.clause in (Clause.TIME, Clause.CLOCK) for p in r.premises)]
+    if not timed:
+        return
+    times = {(p.value, p.clause == Clause.CLOCK) for rule in timed for p in rule.premises}
+    edges = [
+        s for each in (*times, (0, True), (0, False)) for s in _moments(*each, model_s, clock_s)
+    ]
+    ranked = sorted(timed, key=lambda rule: -rule.priority)
+    for second in sorted({s for edge in edges for s in (edge, edge + 1) if 0 < s <= model_s}):
+        winners: dict[int, RuleAction] = {}
+        for rule in ranked:
+            branch = "then" if _applies(rule, second, (second + clock_s) % DAY_S) else "else"
+            for action in rule.actions:
+                if action.branch == branch:
+                    winners.setdefault(action.link, action)
+        yield from ((second, action) for action in winners.values() if not action.is_idle)
+
+
+def _applies(rule: Rule, second: int, clock_s: int) -> bool:
+    """In EPANET, OR binds more tightly than AND."""
+    groups: list[bool] = []
+    for premise in rule.premises:
+        holds = _holds(premise, clock_s if premise.clause == Clause.CLOCK else second)
+        groups.append((groups.pop() or holds) if premise.joint == Joint.OR and groups else holds)
+    return all(groups)
+
+
+def _holds(premise: Premise, now_s: int) -> bool:
+    time_s = int(premise.value)
+    by_relation: dict[int, bool] = {
+        Relation.EQUAL: now_s == time_s,
+        Relation.UNEQUAL: now_s != time_s,
+        Relation.AT_MOST: now_s <= time_s,
+        Relation.AT_LEAST: now_s >= time_s,
+        Relation.BELOW: now_s < time_s,
+        Relation.ABOVE: now_s > time_s,
+    }
+    return by_relation[premise.relation]
+
+
+class FileControls:
     """Timers and `SYSTEM TIME` repeat after the file's duration, rounded up to whole days.
 
     EPANET knows no weekdays, so the rules that we write for them repeat after a week instead.
@@ -109,7 +277,7 @@ class OwnControls:
                     value = premise.value + shift_m * _SLACK_SIGNS.get(premise.relation, 0)
                     self._project.set_premise_value(rule.index, number, value)
 
-    def _add(self, control: Control, duration_s: int) -> None:
+    def _add(self, control: SimpleControl, duration_s: int) -> None:
         if control.trigger != Trigger.TIMER:
             fields = control.trigger, control.link, control.setting, control.node, control.level
             self._project.call("addcontrol", *fields)

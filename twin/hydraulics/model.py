@@ -18,9 +18,8 @@ from twin.hydraulics.codes import (
     Time,
 )
 from twin.hydraulics.conditions import Conditions
-from twin.hydraulics.controls import OwnControls
-from twin.hydraulics.demand_model import DemandModel
-from twin.hydraulics.demands import Demands
+from twin.hydraulics.controls import FileControls
+from twin.hydraulics.demands import DemandModel, Demands
 from twin.hydraulics.network import LinkState, Network
 from twin.hydraulics.toolkit import FIRST_ERROR_CODE, Project
 from twin.steps import DAY_S
@@ -45,7 +44,7 @@ class OpenModel:
         _wear_pumps(self.project, network)
         _roughen_pipes(self.project, network.roughness_factor)
         self._level_limits: dict[str, tuple[float, float]] = {}
-        self._controls = OwnControls(self.project, network)
+        self._controls = FileControls(self.project, network)
         self._demands = Demands(self.project, network)
         self._demand_model = DemandModel(self.project)
         self._leak = _first_leak(self.project)

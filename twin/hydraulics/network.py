@@ -1,4 +1,4 @@
-"""What we know of a network, in SI units. `reading.load_network` makes one."""
+"""The description of a network, in SI units. `reading.load_network` makes one."""
 
 from __future__ import annotations
 
@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from twin.steps import Floats, Ints
+
+SETTABLE_KINDS = ("PBV", "PRV", "FCV", "TCV")
+OPENS_AS_SETTING_RISES = ("PRV", "FCV")
 
 
 @dataclass(frozen=True)

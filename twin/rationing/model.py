@@ -17,9 +17,8 @@ import numpy as np
 from twin.errors import InputError
 from twin.hydraulics.codes import NodeValue
 from twin.hydraulics.editing import Editor
-from twin.hydraulics.network import Link, LinkState, Network
+from twin.hydraulics.network import OPENS_AS_SETTING_RISES, Link, LinkState, Network
 from twin.hydraulics.trouble import why_unbalanced
-from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES
 from twin.hydraulics.valve_solver import ValveSolver
 from twin.optimisers.minimise import Assessment
 from twin.rationing.problem import RationProblem

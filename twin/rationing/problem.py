@@ -10,10 +10,9 @@ from datetime import timedelta
 from twin.errors import InputError, require_known
 from twin.hydraulics.codes import NodeValue
 from twin.hydraulics.conditions import Conditions, PressureDriven
-from twin.hydraulics.network import Network
+from twin.hydraulics.network import SETTABLE_KINDS, Network
 from twin.hydraulics.steady import SteadySolver
 from twin.hydraulics.topology import Zones
-from twin.hydraulics.valve_kinds import SETTABLE_KINDS
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,7 @@ from daemon.site.sections.allocation import Allocation
 from twin.allocation.outcome import AllocationOutcome, verify
 from twin.allocation.problem import AllocationProblem
 from twin.allocation.solve import allocate
-from twin.hydraulics.network import Network
-from twin.hydraulics.valve_kinds import OPENS_AS_SETTING_RISES
+from twin.hydraulics.network import OPENS_AS_SETTING_RISES, Network
 from twin.optimisers.budget import Budget
 from twin.steps import DAY_S, HOUR_S, Schedule, Steps
 

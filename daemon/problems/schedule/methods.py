@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from daemon.problems.schedule.schedule_file import read_rule
 from daemon.site.model import Site
-from daemon.site.sections.method import Method as MethodKeys
+from daemon.site.sections.planner import Method as MethodKeys
 from twin.formulation.evaluate import Outcome, verify
 from twin.formulation.problem import Problem
 from twin.hydraulics.simulator import Simulator

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from daemon.site.defaults import proposals, relaxations
-from daemon.site.defaults.proposals import Proposal
+from daemon.site.defaults.proposals import ProposedInterlock
 from daemon.site.defaults.relaxations import MIN_PRESSURE_M, Relaxation
 from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M
 from daemon.site.loading import load_site, site_from_document
@@ -29,7 +29,7 @@ class Defaults:
     document: dict[str, Any]  # as a site file would hold it
     general: dict[str, str]  # what is assumed, by table
     particular: dict[tuple[str, str], list[str]] = field(default_factory=dict)  # and by name in it
-    station_limits: list[Proposal] = field(default_factory=list)  # not in the document
+    station_limits: list[ProposedInterlock] = field(default_factory=list)  # not in the document
 
     @property
     def assumptions(self) -> list[str]:
@@ -41,7 +41,7 @@ class Defaults:
             ]
         return stated
 
-    def add(self, table: str, name: str, change: Relaxation | Proposal) -> None:
+    def add(self, table: str, name: str, change: Relaxation | ProposedInterlock) -> None:
         self.document.setdefault(table, {}).setdefault(name, {}).update(change.keys)
         self.particular.setdefault((table, name), []).append(change.reason)
 

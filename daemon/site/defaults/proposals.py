@@ -17,13 +17,13 @@ OVERLAP_MINUTES = 5  # rules that change over at slightly different levels still
 
 
 @dataclass(frozen=True)
-class Proposal:
+class ProposedInterlock:
     name: str
     keys: dict[str, Any]
     reason: str
 
 
-def ties(problem: Problem, own: Schedule) -> Iterator[Proposal]:
+def ties(problem: Problem, own: Schedule) -> Iterator[ProposedInterlock]:
     """Those that the hydraulics call for, and that the file's own rules keep."""
     with SteadySolver(problem.network) as solver:
         implied = [tie for tie in implied_interlocks(problem, solver) if _keeps(problem, own, tie)]
@@ -34,7 +34,7 @@ def ties(problem: Problem, own: Schedule) -> Iterator[Proposal]:
         else:
             pump, bypass = tie.assets
             keys: dict[str, Any] = {"assets": [pump, bypass], "max_running": 1}
-            yield Proposal(
+            yield ProposedInterlock(
                 f"bypass {bypass} of {pump}",
                 keys,
                 f"{pump} never runs with its bypass {bypass} open.",
@@ -47,11 +47,13 @@ def ties(problem: Problem, own: Schedule) -> Iterator[Proposal]:
                     f"{pumps[0]} and {needed[0]}",
                     {"assets": [*pumps, *needed], "together": True},
                 )
-                yield Proposal(name, keys, f"{name} are in series, and run together.")
+                yield ProposedInterlock(name, keys, f"{name} are in series, and run together.")
             paired.update(needed)
         else:
             reason = f"{', '.join(pumps)} can move water only with {' or '.join(needed)}."
-            yield Proposal(f"flow of {pumps[0]}", {"assets": pumps, "needs": list(needed)}, reason)
+            yield ProposedInterlock(
+                f"flow of {pumps[0]}", {"assets": pumps, "needs": list(needed)}, reason
+            )
 
 
 def unswitchable(problem: Problem) -> Iterator[tuple[str, str]]:
@@ -74,14 +76,16 @@ def unswitchable(problem: Problem) -> Iterator[tuple[str, str]]:
             )
 
 
-def station_limits(problem: Problem, own: Schedule) -> Iterator[Proposal]:
+def station_limits(problem: Problem, own: Schedule) -> Iterator[ProposedInterlock]:
     """Where the file's rules leave a pump on standby. Only the utility knows if that is a limit."""
     for pumps in stations(problem):
         seconds = {second for pump in pumps for second in own[pump].times_s}
         most = max(sum(own[pump].at(second) > 0 for pump in pumps) for second in seconds)
         if 0 < most < len(pumps):
             reason = f"The file's rules run at most {most} of {', '.join(pumps)} at once."
-            yield Proposal(f"station {pumps[0]}", {"assets": pumps, "max_running": most}, reason)
+            yield ProposedInterlock(
+                f"station {pumps[0]}", {"assets": pumps, "max_running": most}, reason
+            )
 
 
 def _keeps(problem: Problem, own: Schedule, tie: Interlock) -> bool:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
+from daemon.site.sections.assets import SettingRange
 from daemon.site.sections.section import Fault, NonNegative, Positive, Section, unknown
-from daemon.site.sections.setting_range import SettingRange
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network

@@ -1,4 +1,7 @@
-"""The pumps and valves that Hydrohelm may work, and their limits."""
+"""The pumps and valves that Hydrohelm may work, and their limits.
+
+A valve that allocation or rationing sets.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +13,7 @@ from pydantic import BeforeValidator, Field
 
 from daemon.site.sections.calendar import ClockTime, DayName
 from daemon.site.sections.section import Fault, NonNegative, Positive, Section, unknown
+from twin.hydraulics.network import SETTABLE_KINDS
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
@@ -150,3 +154,24 @@ class Valve(Switched):
 def si_per_setting_unit(kind: str) -> float:
     """From a setting in the site file to one in a schedule."""
     return 1 / 3600 if kind == "FCV" else 1.0
+
+
+class SettingRange(Section):
+    min_setting: NonNegative
+    """In m for a PBV or PRV, in m3/h for an FCV, and as a loss coefficient for a TCV."""
+    max_setting: Positive
+    """Likewise."""
+    max_change_per_minute: Positive | None = None
+    """Live only: how fast the guard lets the setting move."""
+
+    def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        links = network.links
+        if name in links and links[name].kind not in SETTABLE_KINDS:
+            yield (
+                "",
+                f"{name} is a {links[name].kind}; it must be one of {', '.join(SETTABLE_KINDS)}",
+            )
+        elif name not in links:
+            yield from unknown("", "valve", [name], network.valves)
+        if self.min_setting >= self.max_setting:
+            yield "min_setting", f"must be below max_setting ({self.max_setting:g})"

@@ -6,14 +6,11 @@ import re
 from collections.abc import Container
 from dataclasses import dataclass
 from datetime import date, time
-from typing import TYPE_CHECKING, Annotated, Literal, Self, get_args
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from daemon.site.sections.section import Section
-
-if TYPE_CHECKING:
-    pass
 
 DayName = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "holiday"]
 DAY_NAMES: tuple[DayName, ...] = get_args(DayName)

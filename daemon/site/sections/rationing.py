@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
+from daemon.site.sections.assets import SettingRange
 from daemon.site.sections.section import (
     Fault,
     NonNegative,
@@ -17,7 +18,6 @@ from daemon.site.sections.section import (
     SitePath,
     unknown,
 )
-from daemon.site.sections.setting_range import SettingRange
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network

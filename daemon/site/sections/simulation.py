@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pydantic import Field
 
 from daemon.site.sections.section import NonNegative, Positive, Section
-
-if TYPE_CHECKING:
-    pass
 
 Spread = Annotated[float, Field(ge=0, le=0.5)]
 

@@ -21,7 +21,7 @@ EXAMPLE_TARIFF = {
 }
 
 
-class Band(Section):
+class TariffBand(Section):
     """Hours with a price or a demand charge of their own. The first band that fits a time holds."""
 
     name: str = "band"
@@ -54,7 +54,7 @@ class Tariff(Section):
     or there is a series."""
     demand_charge_per_kw: NonNegative = 0.0
     """A charge each billing period on the peak outside bands with a charge of their own."""
-    bands: list[Band] = []
+    bands: list[TariffBand] = []
     """Time-of-use bands."""
     prices: PriceFile | None = None
     """A price series in a file."""

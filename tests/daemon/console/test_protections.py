@@ -15,7 +15,7 @@ from daemon.cli import main
 from daemon.console.launch import console_process
 from daemon.console.users import read_users, write_users
 from daemon.console.web.logins import Logins
-from daemon.site.sections.console import Console
+from daemon.site.sections.service import Console
 from tests.daemon.console.conftest import log_in
 from tests.daemon.console.town import PASSWORD, USERS
 from tests.towns.build import site_of

@@ -12,7 +12,7 @@ from daemon.problems.schedule.problem import offline_problem
 from daemon.problems.schedule.report import plan_report
 from daemon.reports.page import as_html
 from daemon.reports.text import as_text
-from daemon.site.sections.console import Console
+from daemon.site.sections.service import Console
 from tests.towns.build import WEDNESDAY, site_of
 from tests.towns.hill import HILL
 from twin.formulation.evaluate import own_rules, verify

@@ -17,7 +17,7 @@ from daemon.reports.series import Line, Panel, stacked_figure, wall_clock
 from daemon.reports.units import Units
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site
-from daemon.site.sections.console import Console
+from daemon.site.sections.service import Console
 from tests.towns.gravity import line_of
 from twin.formulation.evaluate import own_rules
 from twin.hydraulics.reading import network_from_text

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from daemon.site.model import Site
-from daemon.site.sections.assets import Switched
-from daemon.site.sections.setting_range import SettingRange
+from daemon.site.sections.assets import SettingRange, Switched
 from daemon.site.sections.water import NodePressure, Tank
 from twin.hydraulics.lowest import lowest_under_own_rules
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from daemon.problems.schedule.methods import paper_method, solve
-from daemon.site.sections.method import Method
+from daemon.site.sections.planner import Method
 from twin.formulation.evaluate import own_rules, verify
 from twin.optimisers.budget import Budget
 from twin.schedule.paper.method import search_schedule

@@ -42,7 +42,7 @@ _OWNERS = {
 
 
 def faults_of(site: Site) -> Iterator[Fault]:
-    """With each key spelled from the top of the file."""
+    """Yield every contradiction in a site, with its key spelled from the top of the file."""
     if len(site.tariffs) > 1 and (pumps := site.unmetered_pumps):
         yield "meters", f"with several tariffs each pump needs a meter; add {', '.join(pumps)}"
     for place, table in _tables(site, ()):
@@ -66,7 +66,7 @@ def _tables(value: object, place: Place) -> Iterator[tuple[Place, Section]]:
 
 
 def _disagreements(site: Site, name: str, table: Section) -> Iterator[Fault]:
-    """Those with other tables, which a table cannot see by itself."""
+    """Yield a table's contradictions with other tables, which it cannot see by itself."""
     match table:
         case Window(start=datetime() as start, until=datetime() as until):
             if site.instant(until) <= site.instant(start):
@@ -111,10 +111,10 @@ def _of_interlock(site: Site, tie: Interlock) -> Iterator[Fault]:
 def _of_source(site: Site, source: Source) -> Iterator[Fault]:
     for key in ("min_take_m3h", "fixed_charge_per_day", "running_charge_per_hour"):
         if getattr(source, key) and site.allocation is None:
-            yield key, "is heeded only with an [allocation] table, not by a pump schedule"
+            yield key, "applies only with an [allocation] table, and not to a pump schedule"
     for key in ("max_change_m3h", "max_changes"):
         if getattr(source, key) is not None and not (site.pumps or site.valves):
-            yield key, "is heeded only by a pump schedule, and the site has no pump or valve"
+            yield key, "applies only to a pump schedule, and the site has no pump or valve"
 
 
 def _of_meter(site: Site, name: str, meter: Meter) -> Iterator[Fault]:
@@ -163,6 +163,7 @@ def _of_live(site: Site, live: Live) -> Iterator[Fault]:
 
 
 def tags_faults(site: Site, name: str, tags: Tags) -> Iterator[Fault]:
+    """Yield the faults of one `[tags.ID]` table: in its id, servers, units and scaling."""
     yield from unknown("server", "OPC UA server", filter(None, [tags.server]), site.opcua)
     if not tags.given():
         yield from _strangers(site, name, "")
@@ -200,7 +201,7 @@ def _contradictions(site: Site, name: str, quantity: str, tag: Tag) -> Iterator[
 
 
 def _unit_faults(unit: str, quantity: str, known: list[str]) -> Iterator[Fault]:
-    """No near miss is suggested: "m3/s" is close to "m3/h" in spelling only."""
+    """Refuse an unknown unit. None is suggested, as "m3/s" is near "m3/h" in spelling only."""
     if unit not in known:
         choice = (
             f"choose from {', '.join(known)}, or use scale"
@@ -211,7 +212,7 @@ def _unit_faults(unit: str, quantity: str, known: list[str]) -> Iterator[Fault]:
 
 
 def _strangers(site: Site, name: str, quantity: str) -> Iterator[Fault]:
-    """A fault if nothing of this name can have the quantity; with "", any quantity."""
+    """Yield a fault if nothing of this name can have the quantity, or with "" any quantity."""
     quantities = [quantity] if quantity else list(_OWNERS)
     kinds = dict.fromkeys(kind for each in quantities for kind in _OWNERS.get(each, (_ASSET,)))
     if not any(name in _ids(site, kind) for kind in kinds):

@@ -29,7 +29,7 @@ def load_site(path: str | Path) -> Site:
 
 
 def load_feeds(path: Path) -> Site:
-    """Only what fetching takes. The network and all other files and secrets may be elsewhere."""
+    """Read only the keys that fetching needs. The network and other files may be missing."""
     document = _document_at(path)
     _check_form(document, path)
     tariffs = _only(document.get("tariffs"))
@@ -48,7 +48,7 @@ def load_feeds(path: Path) -> Site:
 
 
 def _only(table: Any, *keys: str) -> dict[str, Any]:
-    """Those of its keys, or all. Nothing, if it is no table."""
+    """The given keys of a table, or all if none is given. Anything but a table gives nothing."""
     return {k: v for k, v in table.items() if k in keys or not keys} if type(table) is dict else {}
 
 
@@ -67,7 +67,7 @@ def _document_at(path: Path) -> dict[str, Any]:
 
 
 def site_from_document(document: Mapping[str, Any], path: Path) -> Site:
-    """Check what a site file at `path` would hold."""
+    """Check a parsed document and make a site of it, as if it had been read from `path`."""
     _check_form(document, path)
     site, faults = _validate(_migrated(document), path.absolute().parent)
     if site is not None:
@@ -109,7 +109,7 @@ def _refusal(path: Path, faults: list[Fault]) -> InputError:
 
 
 def _follows_from(fault: Fault, malformed: list[Fault]) -> bool:
-    """A table may seem to lack something only because its malformed key was dropped."""
+    """Whether a fault arises only because a malformed key of its table was dropped."""
     key, cause = fault
     is_touched = any(other == key or other.startswith(f"{key}.") for other, _ in malformed)
     return is_touched and not cause.startswith("there is no")
@@ -184,10 +184,12 @@ def _cause(place: Place, error: ErrorDetails) -> str:
 
 
 def keys_of(section: type[Section]) -> dict[str, Any]:
+    """The keys of a table as the file spells them, each with its type."""
     return {field.alias or name: field.annotation for name, field in section.model_fields.items()}
 
 
 def section_in(annotation: Any) -> type[Section] | None:
+    """Find the kind of table that a key's type holds, if it holds one."""
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return annotation
     return next(filter(None, map(section_in, get_args(annotation))), None)

@@ -1,4 +1,4 @@
-"""The whole site file."""
+"""The `Site` class, which holds all the tables of a site file."""
 
 from __future__ import annotations
 
@@ -37,22 +37,24 @@ VERSION = 1
 
 
 class Site(Section):
-    """One water network, and how Hydrohelm may run it."""
+    """A site file describes one water network, and how Hydrohelm may run it."""
 
     version: Literal[1] = 1
-    """The version of this file's format."""
+    """This is the version of the site file's format."""
     name: str = "Water network"
-    """Shown in reports and on the console."""
+    """Reports and the console show this name."""
     network_file: SitePath = Field(alias="network")
-    """The EPANET .inp file. Paths are relative to the site file."""
+    """The network is read from this EPANET .inp file. All paths are relative to the site file."""
     timezone: str = "UTC"
-    """Such as "Europe/Berlin". Tariffs, demand patterns and displays follow its clock. It must be
-    stated for the daemon, for a price series, and for any time that comes with a zone."""
+    """Tariffs, demand patterns and displays follow the clock of this zone, such as "Europe/Berlin".
+    It must be stated for the daemon, for a price series, and for any time that is given with a
+    zone."""
     currency: str = ""
-    """Shown beside costs."""
+    """This is shown beside costs."""
     first_day: date | None = None
-    """A date on which the network file's first day falls, for patterns longer than a day.
-    The default is a Monday; an offline plan without a start then takes the file's first day."""
+    """The network file's first day falls on this date, which matters for patterns longer than a
+    day. The default is a Monday, and an offline plan without a start time then uses the file's
+    first day."""
     holidays: Holidays = Holidays()
     pumps: dict[str, Pump] = {}
     valves: dict[str, Valve] = {}
@@ -101,51 +103,60 @@ class Site(Section):
 
     @property
     def assumptions(self) -> list[str]:
-        """What was assumed, if there is only a network file."""
+        """What was assumed in making this site from a bare network file; empty for a site file."""
         return list(self._assumptions)
 
     @property
     def gathered_prices(self) -> Mapping[str, PriceSeries]:
-        """By tariff: a series that takes the place of its files."""
+        """The price series, by tariff, that take the place of the tariffs' files."""
         return self._series
 
     def with_prices(self, series: Mapping[str, PriceSeries]) -> Site:
+        """Return a copy whose tariffs use these price series in place of their files."""
         site = self.model_copy()
         site._series = series
         return site
 
     @property
     def is_simulated(self) -> bool:
-        """Whether every server is known to be our own simulated PLC. No site file can say so."""
+        """Whether every server is known to be our own simulated PLC.
+
+        A site file cannot set this.
+        """
         return self._is_simulated
 
     def as_simulated(self) -> Site:
+        """Return a copy that is marked as running against the simulated PLC."""
         site = self.model_copy()
         site._is_simulated = True
         return site
 
     @cached_property
     def network(self) -> Network:
+        """The network, which is read from its file on first use."""
         return load_network(self.network_file)
 
     @property
     def tzinfo(self) -> ZoneInfo:
+        """The site's time zone."""
         return ZoneInfo(self.timezone)
 
     def instant(self, moment: datetime) -> datetime:
-        """In UTC. A time without a zone is on the site's clock."""
+        """Convert a time to UTC. A time without a zone is taken to be on the site's clock."""
         return (moment if moment.tzinfo else moment.replace(tzinfo=self.tzinfo)).astimezone(UTC)
 
     def digest(self) -> str:
-        """It changes with any key, and with the network file."""
+        """A short hash that changes with any key, and with the network file."""
         return hashlib.sha256((self.model_dump_json() + self.network.text).encode()).hexdigest()[
             :16
         ]
 
     def top_speed(self, pump: str) -> float:
+        """The highest speed at which a scheduled pump may run."""
         return self.pumps[pump].top_speed(self.network.pumps[pump])
 
     @property
     def unmetered_pumps(self) -> list[str]:
+        """The network's pumps that no `[meters]` table lists."""
         metered = {pump for meter in self.meters.values() for pump in meter.pumps}
         return [pump for pump in self.network.pumps if pump not in metered]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,24 +17,31 @@ Schema = dict[str, Any]
 
 
 def site_schema() -> Schema:
+    """The JSON Schema of the site file."""
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return dialect | Site.model_json_schema()
 
 
 def reference() -> str:
+    """Describe every key in Markdown, table by table, after an index of the tables."""
     schema = site_schema()
     tables = _Tables(schema["$defs"])
-    return "\n".join([BEGINS, *tables.describe("", schema)]) + "\n"
+    described = list(tables.describe("", schema))
+    return "\n".join(
+        [BEGINS, "", "| Table | Purpose |", "|---|---|", *tables.index, *described, ""]
+    )
 
 
 class _Tables:
     def __init__(self, definitions: Schema) -> None:
         self._definitions = definitions
         self._homes: dict[str, str] = {}  # where a table that is used twice was first described
+        self.index: list[str] = []  # a row for each table that has been described
 
     def describe(self, path: str, table: Schema) -> Iterator[str]:
-        yield from ("", f"### `[{path}]`" if path else "### Top level", "")
-        yield from (_one_line(table.get("description", "")), "")
+        about = _one_line(table["description"])
+        self.index.append(f"| {_link(path)} | {re.split(r'(?<=[.]) ', about)[0]} |")
+        yield from ("", f"### {_title(path)}", "", about, "")
         yield from ("| Key | Value | Default | Meaning |", "|---|---|---|---|")
         below: list[tuple[str, Schema]] = []
         required = table.get("required", ())
@@ -55,7 +63,7 @@ class _Tables:
             if name not in self._homes:
                 self._homes[name] = path
                 below.append((path, target))
-            return f"{'table' if self._homes[name] == path else 'as'} `[{self._homes[name]}]`"
+            return f"{'table' if self._homes[name] == path else 'as'} {_link(self._homes[name])}"
         if choices := field.get("enum") or ([field["const"]] if "const" in field else []):
             return ", ".join(f"`{json.dumps(choice)}`" for choice in choices)
         if field.get("type") == "array":
@@ -65,6 +73,16 @@ class _Tables:
         word = field.get("format") or _WORDS.get(field.get("type", ""), field.get("type", "value"))
         bounds = [f"{sign} {field[bound]:g}" for bound, sign in _BOUNDS.items() if bound in field]
         return f"{word} {', '.join(bounds)}".strip()
+
+
+def _title(path: str) -> str:
+    return f"`[{path}]`" if path else "Top level"
+
+
+def _link(path: str) -> str:
+    """Link to a table's heading, by the anchor that GitHub gives it."""
+    anchor = re.sub(r"[^\w -]", "", _title(path)).lower().replace(" ", "-")
+    return f"[{_title(path)}](#{anchor})"
 
 
 def _default(field: Schema) -> str:

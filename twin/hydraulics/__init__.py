@@ -1,1 +1,1 @@
-"""The network, and EPANET held in memory to simulate it."""
+"""The description of a network, and its simulation on EPANET."""

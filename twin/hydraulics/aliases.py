@@ -1,7 +1,7 @@
-"""Stand-ins for ids that EPANET cannot hold. The text lists them in comments at its end.
+"""Replace the ids that EPANET cannot hold with aliases, which comments at the text's end list.
 
-EPANET allows 31 bytes, and an accented id that fitted in its own code page may not in UTF-8.
-It also reads past the end of a line that has a quoted id with a space.
+EPANET allows 31 bytes, and an accented id that fitted in its own code page may be longer in UTF-8.
+EPANET also reads past the end of a line that has a quoted id with a space.
 """
 
 import re
@@ -16,6 +16,7 @@ _ALIAS = r"~[0-9a-f]{16}"
 
 
 def with_aliases(text: str) -> str:
+    """Return a network's text with an alias for each id that EPANET cannot hold."""
     originals: dict[str, str] = {}
 
     def replace(found: re.Match[str]) -> str:
@@ -34,11 +35,11 @@ def with_aliases(text: str) -> str:
 
 
 def original_ids(text: str) -> dict[str, str]:
-    """The user's id for each stand-in of a text from `with_aliases`."""
+    """Map each alias in a text from `with_aliases` to the user's id."""
     return dict(re.findall(rf"^;({_ALIAS}) is (.+)$", text, re.MULTILINE))
 
 
 def without_aliases(words: str, text: str) -> str:
-    """`words`, with the user's ids for the stand-ins of `text`."""
+    """Put the user's ids back into `words`, in place of the aliases that `text` lists."""
     originals = original_ids(text)
     return re.sub(_ALIAS, lambda found: originals.get(found[0], found[0]), words)

@@ -1,4 +1,4 @@
-"""EPANET's numbers for the things we ask of it."""
+"""The numeric codes and unit factors of EPANET's toolkit."""
 
 from enum import IntEnum
 
@@ -32,6 +32,8 @@ US_FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
 
 
 class Count(IntEnum):
+    """The kinds of object that EPANET can count."""
+
     NODES = 0
     LINKS = 2
     PATTERNS = 3
@@ -41,6 +43,8 @@ class Count(IntEnum):
 
 
 class NodeValue(IntEnum):
+    """The properties and results of a node."""
+
     ELEVATION = 0
     PATTERN = 2
     INITIAL_QUALITY = 4
@@ -62,6 +66,8 @@ class NodeValue(IntEnum):
 
 
 class LinkValue(IntEnum):
+    """The properties and results of a link."""
+
     DIAMETER = 0
     LENGTH = 1
     ROUGHNESS = 2
@@ -84,7 +90,10 @@ class LinkValue(IntEnum):
 
 
 class State(IntEnum):
-    """Below CLOSED a link is shut by the hydraulics; above OPEN a valve holds a setting."""
+    """A link's computed status.
+
+    Below CLOSED the hydraulics shut it; above OPEN it holds a setting.
+    """
 
     CANNOT_LIFT = 0
     CLOSED = 2
@@ -93,6 +102,8 @@ class State(IntEnum):
 
 
 class Time(IntEnum):
+    """The time parameters of a simulation."""
+
     DURATION = 0
     HYDRAULIC_STEP = 1
     QUALITY_STEP = 2
@@ -105,6 +116,8 @@ class Time(IntEnum):
 
 
 class Option(IntEnum):
+    """The analysis options."""
+
     TRIALS = 0
     ACCURACY = 1
     EMITTER_EXPONENT = 3
@@ -123,6 +136,8 @@ class Option(IntEnum):
 
 
 class Trigger(IntEnum):
+    """What sets off a simple control."""
+
     BELOW = 0
     ABOVE = 1
     TIMER = 2
@@ -130,7 +145,7 @@ class Trigger(IntEnum):
 
 
 class Clause(IntEnum):
-    """What a rule's premise tests."""
+    """The quantity that a rule's premise tests."""
 
     LEVEL = 3
     PRESSURE = 4
@@ -139,6 +154,8 @@ class Clause(IntEnum):
 
 
 class Relation(IntEnum):
+    """The comparison in a rule's premise."""
+
     EQUAL = 0
     UNEQUAL = 1
     AT_MOST = 2
@@ -148,12 +165,14 @@ class Relation(IntEnum):
 
 
 class Joint(IntEnum):
-    """How a premise follows the one before."""
+    """The logical operator that joins a premise to the one before it."""
 
     OR = 3
 
 
 class RuleStatus(IntEnum):
+    """The status that a rule's action gives a link."""
+
     OPEN = 1
     CLOSED = 2
     ACTIVE = 3

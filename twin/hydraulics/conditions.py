@@ -1,4 +1,4 @@
-"""When a simulation starts, and in what state."""
+"""When a simulation starts, how long it lasts, and the state that it starts from."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ A_MONDAY = date(2024, 1, 1)
 
 @dataclass(frozen=True)
 class PressureDriven:
-    """Consumers get nothing at `min_m`, and all they want from `required_m`."""
+    """Pressure-driven demand: consumers get nothing at `min_m`, and everything at `required_m`."""
 
     min_m: float = 0.0
     required_m: float = 20.0
@@ -24,7 +24,10 @@ class PressureDriven:
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Whatever is left out is as in the network file. Patterns follow the site's wall clock."""
+    """The horizon, initial state and demand of one simulation.
+
+    Whatever is left out stays as in the network file. Patterns follow the site's wall clock.
+    """
 
     start: datetime
     duration_s: int = DAY_S
@@ -43,26 +46,27 @@ class Conditions:
 
     @classmethod
     def of_model(cls, network: Network, day: date = A_MONDAY, timezone: str = "UTC") -> Conditions:
-        """The model's own first 24 hours, set on `day`."""
+        """The conditions of the network file's own first 24 hours, placed on `day`."""
         clock = datetime.combine(day, time(), ZoneInfo(timezone))
         start = clock + timedelta(seconds=network.times.start_clock_s)
         return cls(start.astimezone(UTC), timezone=timezone, first_day=day)
 
     def local(self, second: float = 0) -> datetime:
+        """The site's wall-clock time at `second` after the start."""
         instant = self.start.astimezone(UTC) + timedelta(seconds=second)
         return instant.astimezone(ZoneInfo(self.timezone))
 
     def model_time_s(self, network: Network, second: float = 0) -> int:
-        """The time in the network file that reads the same on a wall clock."""
+        """The time in the network file whose clock reads the same as ours does at `second`."""
         local = self.local(second)
         days = (local.date() - self.first_day).days
         clock_s = local.hour * 3600 + local.minute * 60 + local.second
         return days * DAY_S + clock_s - network.times.start_clock_s
 
     def pattern_periods(self, network: Network) -> tuple[list[int], list[int]]:
-        """When each pattern period of the horizon begins, and its number in the file.
+        """List when each pattern period of the horizon begins, and its number in the file.
 
-        The first may begin before 0. The last holds the horizon's final instant.
+        The first period may begin before 0. The last holds the horizon's final instant.
         """
         step_s, offset_s = network.times.pattern_step_s, network.times.pattern_start_s
         phase_s = (self.model_time_s(network) + offset_s) % step_s
@@ -71,17 +75,18 @@ class Conditions:
         return begins, numbers
 
     def pattern(self, network: Network, index: int, scale: float = 1.0) -> Steps:
-        """One of the network's patterns over this horizon."""
+        """One of the network's patterns over this horizon, multiplied by `scale`."""
         factors = network.patterns[index]
         periods = zip(*self.pattern_periods(network), strict=True)
         return Steps.of((s, scale * factors[number % len(factors)]) for s, number in periods)
 
     def level_m(self, network: Network, tank: str) -> float:
-        """The starting level, inside the tank: real sensors read a little beyond it."""
+        """A tank's starting level, clipped to the tank because sensors read a little beyond it."""
         shape = network.tanks[tank]
         level = self.levels_m.get(tank, shape.initial_level_m)
         return min(max(level, shape.min_level_m), shape.max_level_m)
 
     def hydraulic_step_s(self, network: Network) -> int:
+        """The hydraulic step in force, which is never longer than the pattern or report step."""
         times = network.times
         return min(self.step_s or times.hydraulic_step_s, times.pattern_step_s, times.report_step_s)

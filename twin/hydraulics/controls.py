@@ -37,6 +37,8 @@ _SLACK_SIGNS: dict[int, int] = {
 
 @dataclass(frozen=True)
 class SimpleControl:
+    """One line of [CONTROLS], with EPANET's indexes and in the file's units."""
+
     trigger: int
     link: int
     setting: float  # or SET_OPEN, or SET_CLOSED
@@ -46,6 +48,8 @@ class SimpleControl:
 
 @dataclass(frozen=True)
 class RuleAction:
+    """One THEN or ELSE action of a rule."""
+
     branch: str
     rule: int
     number: int
@@ -55,18 +59,20 @@ class RuleAction:
 
     @property
     def order(self) -> float:
-        """As a control's setting."""
+        """The action, expressed as the setting of a simple control."""
         by_status: dict[int, float] = {RuleStatus.OPEN: SET_OPEN, RuleStatus.CLOSED: SET_CLOSED}
         return by_status.get(self.status, self.setting)
 
     @property
     def is_idle(self) -> bool:
-        """EPANET accepts `STATUS IS ACTIVE`, and does nothing."""
+        """Whether the action is `STATUS IS ACTIVE`, which EPANET accepts and ignores."""
         return self.status == RuleStatus.ACTIVE and self.setting == MISSING
 
 
 @dataclass(frozen=True)
 class Premise:
+    """One condition of a rule."""
+
     joint: int
     subject: int
     index: int  # of the node or link
@@ -78,6 +84,8 @@ class Premise:
 
 @dataclass(frozen=True)
 class Rule:
+    """One rule of [RULES], with its conditions and actions."""
+
     index: int
     premises: tuple[Premise, ...]
     actions: tuple[RuleAction, ...]
@@ -85,6 +93,7 @@ class Rule:
 
 
 def read_controls(project: Project) -> Iterator[SimpleControl]:
+    """Yield the simple controls, as EPANET has read them."""
     lines: list[str] = []
     for index in project.indexes(Count.CONTROLS):
         control = SimpleControl(*project.call("getcontrol", index))
@@ -97,6 +106,7 @@ def read_controls(project: Project) -> Iterator[SimpleControl]:
 
 
 def read_rules(project: Project) -> Iterator[Rule]:
+    """Yield the rules that are enabled."""
     for rule in project.indexes(Count.RULES):
         if not project.call("getruleenabled", rule):
             continue
@@ -111,13 +121,17 @@ def read_rules(project: Project) -> Iterator[Rule]:
 
 
 def read_actions(project: Project) -> Iterator[RuleAction]:
+    """Yield the actions of all the rules that are enabled."""
     return (action for rule in read_rules(project) for action in rule.actions)
 
 
 def past_orders(
     network: Network, controls: Sequence[SimpleControl], rules: Sequence[Rule], model_s: int
 ) -> dict[int, float]:
-    """By link, the setting that the file's own run has been left with by `model_s`."""
+    """Find the setting that each link is left with at `model_s` by timed controls and rules.
+
+    A simulation that starts later than the file does would otherwise miss what they had done.
+    """
     clock_s, links = network.times.start_clock_s, list(network.links.values())
     # At one moment rules act first, and controls after them.
     events = [(s, False, a.link, a.order) for s, a in _rule_events(rules, model_s, clock_s)]
@@ -142,7 +156,7 @@ def past_orders(
 
 
 def _moments(time_s: float, is_clock: bool, model_s: int, clock_s: int) -> range:
-    """When the file's own run meets a time, up to `model_s`."""
+    """The seconds, up to `model_s`, at which the file's own run reaches a time or clock time."""
     if is_clock:
         return range((int(time_s) - clock_s) % DAY_S, model_s + 1, DAY_S)
     return range(int(time_s), min(int(time_s), model_s) + 1)
@@ -170,7 +184,7 @@ def _rule_events(
 
 
 def _applies(rule: Rule, second: int, clock_s: int) -> bool:
-    """In EPANET, OR binds more tightly than AND."""
+    """Whether a timed rule's premises hold. In EPANET, OR binds more tightly than AND."""
     groups: list[bool] = []
     for premise in rule.premises:
         holds = _holds(premise, clock_s if premise.clause == Clause.CLOCK else second)
@@ -192,9 +206,10 @@ def _holds(premise: Premise, now_s: int) -> bool:
 
 
 class FileControls:
-    """Timers and `SYSTEM TIME` repeat after the file's duration, rounded up to whole days.
+    """Loads the file's controls and rules for a horizon, and adds controls of our own.
 
-    EPANET knows no weekdays, so the rules that we write for them repeat after a week instead.
+    Timers and `SYSTEM TIME` repeat after the file's duration, rounded up to whole days. EPANET
+    knows no weekdays, so the rules that we write for weekdays repeat after a week instead.
     """
 
     def __init__(self, project: Project, network: Network) -> None:
@@ -215,6 +230,7 @@ class FileControls:
         self._keep_pressure_thresholds()
 
     def load(self, conditions: Conditions, released: Collection[str]) -> None:
+        """Shift the controls and rules to the start time, and take them off `released` links."""
         project, network = self._project, self._network
         free = {network.link_index[name] + 1 for name in released}
         self._model_s = conditions.model_time_s(network)
@@ -240,7 +256,7 @@ class FileControls:
             project.call("setlinkvalue", index, LinkValue.PATTERN, pattern)
 
     def time_rules(self, second: int) -> int | None:
-        """Set `SYSTEM TIME` for the cycle that `second` is in, and say when that cycle ends."""
+        """Set the `SYSTEM TIME` premises for the cycle that holds `second`, and return its end."""
         ends_s = []
         for cycle_s, premises in self._timed:
             began_s = second - (self._model_s + second) % cycle_s
@@ -250,12 +266,15 @@ class FileControls:
         return min(ends_s, default=None)
 
     def add_timer(self, link: int, setting: float, second: float) -> None:
+        """Add a control that gives a link a setting at `second`."""
         self._project.call("addcontrol", Trigger.TIMER, link, setting, 0, second)
 
     def add_level_rule(self, rule: LevelRule, setting: float) -> int:
+        """Add a control on a tank's level, and return its index."""
         return int(self._project.call("addcontrol", *self._level_control(rule, setting)))
 
     def change_level_rule(self, index: int, rule: LevelRule, setting: float) -> None:
+        """Replace a control that `add_level_rule` added."""
         self._project.call("setcontrol", index, *self._level_control(rule, setting))
 
     def _level_control(self, rule: LevelRule, setting: float) -> tuple[float, ...]:
@@ -264,12 +283,12 @@ class FileControls:
         return trigger, link, setting, tank, rule.level_m / self._project.m_per_unit
 
     def drop_added(self) -> None:
-        """Remove what was added since `load`."""
+        """Remove the controls that were added since `load`."""
         for index in range(self._project.count(Count.CONTROLS), self._count, -1):
             self._project.call("deletecontrol", index)
 
     def _keep_pressure_thresholds(self) -> None:
-        """Where they lie in the file's own unit, though we work in metres."""
+        """Keep rules' pressure thresholds where the file's unit puts them, though we use metres."""
         shift_m = RULE_SLACK * (self._project.m_per_own_pressure_unit - 1)
         for rule in self._rules:
             for number, premise in enumerate(rule.premises, 1):

@@ -27,6 +27,8 @@ LEAST_EXPONENT = 1e-12
 
 
 class Demands:
+    """Rewrites the file's patterns for one horizon: by the wall clock, and scaled zone by zone."""
+
     def __init__(self, project: Project, network: Network) -> None:
         self._project, self._network = project, network
         self._zones: Mapping[str, tuple[str, ...]] = {}
@@ -37,6 +39,7 @@ class Demands:
         self._head_patterns: dict[str, float] = {}  # the file's, for each reservoir we have moved
 
     def load(self, conditions: Conditions) -> None:
+        """Set the patterns, the extra demands and the reservoirs' heads from the conditions."""
         network = self._network
         if conditions.zones != self._zones:
             self._divide(conditions.zones)
@@ -111,18 +114,21 @@ class Demands:
 
 
 class DemandModel:
+    """Switches EPANET between the file's demand model and a pressure-driven one."""
+
     def __init__(self, project: Project) -> None:
         self._project = project
         self._own = project.call("getdemandmodel")
         self._loaded: PressureDriven | None = None
 
     def load(self, driven: PressureDriven | None) -> None:
+        """Make demand pressure-driven, or for None restore the file's own model."""
         if driven != self._loaded:
             self._set(*((PRESSURE_DRIVEN, *astuple(driven)) if driven else self._own))
             self._loaded = driven
 
     def _set(self, model: int, min_m: float, required_m: float, exponent: float) -> None:
-        """By way of EPANET's smallest unit, as a gap that it took in psi is too small in metres."""
+        """Set the model in kPa, since a gap that EPANET accepted in psi may be too small in m."""
         project = self._project
         project.call("setdemandmodel", DEMAND_DRIVEN, min_m, required_m, exponent)
         project.call("setoption", Option.PRESSURE_UNITS, KILOPASCALS)

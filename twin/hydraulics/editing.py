@@ -1,6 +1,6 @@
 """Insert junctions, pipes and valves into a network.
 
-It edits the text, since a file that EPANET saves has rounded numbers.
+The network's text is edited, because a file that EPANET saves has rounded numbers.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _SMOOTH = 130, 0.001, 0.01  # a roughness, by head-loss formula
 
 
 class Editor:
-    """All the network's own ids stand, and keep their meaning."""
+    """Collects insertions into a network. All its own ids remain, and keep their meaning."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -37,18 +37,22 @@ class Editor:
             self._roughness = _SMOOTH[int(project.call("getoption", Option.HEAD_LOSS_FORMULA))]
 
     def add_inlet(self, source: str, kind: str) -> str:
-        """A valve for all that a source gives, behind a check valve so that nothing runs back."""
+        """Add a valve through which all of a source's water passes, and return its id.
+
+        A check valve before it keeps water from running back.
+        """
         outlet, inlet = self.take_links_of(source), self._add_junction(source)
         self.add_pipe(source, inlet, "CV")
         return self.add_valve(kind, inlet, outlet, WIDE_M, f"{source}-inlet")
 
     def add_valve_after(self, link: str, kind: str, diameter_m: float) -> str:
+        """Add a valve in series at the end of a link, and return its id."""
         end = self._ends[link][1]
         self._ends[link][1] = before = self._add_junction(end)
         return self.add_valve(kind, before, end, diameter_m)
 
     def take_links_of(self, node: str) -> str:
-        """A new junction, to which every link of `node` has been moved."""
+        """Move every link of `node` to a new junction, and return that junction's id."""
         new = self._add_junction(node)
         for ends in self._ends.values():
             if node in ends:
@@ -56,18 +60,19 @@ class Editor:
         return new
 
     def add_pipe(self, start: str, end: str, status: str) -> str:
+        """Add a short, wide pipe that loses almost no head, and return its id."""
         sizes = f"1 {self._bore(WIDE_M)} {self._roughness} 0 {status}"
         return self._add_link("[PIPES]", start, end, sizes)
 
     def add_valve(self, kind: str, start: str, end: str, diameter_m: float, name: str = "") -> str:
-        """With a setting of 0. It gets `name` if that is free, and short enough."""
+        """Add a valve with a setting of 0. Its id is `name` if that is free and short enough."""
         return self._add_link("[VALVES]", start, end, f"{self._bore(diameter_m)} {kind} 0 0", name)
 
     def extend_pump_curves(self) -> None:
-        """Carry each curve of straight pieces on to zero flow, as EPANET does for the head.
+        """Extend each piecewise-linear pump curve to zero flow, as EPANET does for the head.
 
-        It takes the first point's head for the most that a pump can lift, and so would shut and
-        open for ever a pump that is throttled below that point's flow.
+        EPANET takes the first point's head as the most that a pump can lift. It would therefore
+        shut and open for ever a pump that is throttled below that point's flow.
         """
         with Project(self._network.text) as project:
             for curve in set(project.links(LinkValue.HEAD_CURVE).astype(int).tolist()) - {0}:
@@ -82,6 +87,7 @@ class Editor:
                     )
 
     def edited(self) -> Network:
+        """Return the network with all the insertions made."""
         network, lines = self._network, self._network.text.split("\n")
         names = {self._aliases.get(name, name): name for name in network.links}
         places, first_points = [], dict(self._first_points)

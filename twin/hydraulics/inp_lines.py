@@ -1,4 +1,4 @@
-"""An .inp file as lines in which single words are changed, and every other byte is kept."""
+"""Change single words and add lines in an .inp file, and keep every other byte."""
 
 from __future__ import annotations
 
@@ -19,7 +19,11 @@ _LINE_END = re.compile(r"(\r*\n|\r)")
 
 
 class InpLines:
-    """`understood` is a network's text. `written` is the same file as its author spelled it."""
+    """The lines of an .inp file, open for editing.
+
+    `understood` is the network's text as EPANET gets it. `written` is the same file as its author
+    spelled it, and is what gets edited.
+    """
 
     def __init__(self, understood: str, written: str) -> None:
         parts = _LINE_END.split(written)
@@ -33,25 +37,29 @@ class InpLines:
             self._rows[section][index] = [originals.get(word, word) for word in words_of(data)]
 
     def rows(self, section: str) -> Mapping[int, Sequence[str]]:
-        """The words of each line of data, by the line's index."""
+        """The words of each data line of a section, by the line's index."""
         return self._rows[section]
 
     def spelling(self, line: int, place: int) -> str:
+        """One word of a line, exactly as the author wrote it."""
         return str(_WORD.findall(self._lines[line])[place])
 
     def change(self, line: int, words: Mapping[int, str]) -> None:
+        """Replace words of a line, which are given by their positions."""
         self._lines[line] = _with_words(self._lines[line], words)
 
     def add_copy(self, line: int, words: Mapping[int, str], after: int) -> None:
+        """Insert a copy of a line after another, with some words replaced and no comment."""
         self._added[after].append(_with_words(self._lines[line].partition(";")[0], words).rstrip())
 
     def add(self, section: str, text: str, not_before: int = 0) -> None:
-        """At the end of the section, which is begun if the file has none from that line on."""
+        """Add a line to a section, which is begun anew if it ends before line `not_before`."""
         headings = (k for k, x in enumerate(self._understood) if x.upper().split()[:1] == [section])
         last = max([*self._rows[section], *headings], default=-1)
         (self._added[last] if last >= not_before else self._new_sections[section]).append(text)
 
     def text(self) -> str:
+        """The file's text with all the edits made."""
         newline, parts = self._ends[0] or "\n", []
         added = {index: list(lines) for index, lines in self._added.items()}
         last = max(index for rows in self._rows.values() for index in rows)
@@ -63,11 +71,12 @@ class InpLines:
 
 
 def number_text(value: float, digits: int = DIGITS) -> str:
+    """Write a number with so many significant digits, and without an exponent."""
     return np.format_float_positional(value, digits, fractional=False, trim="-")
 
 
 def edited_bytes(data: bytes, edit: Callable[[str], str]) -> bytes:
-    """A file with its text edited, in the encoding that it has."""
+    """Apply `edit` to a file's text, and keep the file's encoding."""
     encoding = _lossless_encoding(data)
     whole = len(data) - len(data) % len(" ".encode(encoding))
     text = edit(data[:whole].decode(encoding, "surrogatepass"))

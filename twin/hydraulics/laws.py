@@ -1,4 +1,4 @@
-"""EPANET's laws for pipes and pumps, as far as their slopes and their description need them."""
+"""EPANET's head-loss formulas and pump curves, for computing slopes and describing a network."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ Curve = tuple[tuple[float, float], ...]
 
 @dataclass(frozen=True, eq=False)
 class Laws:
-    """Arrays are by link, and mean something only for pipes."""
+    """The parameters of a network's head loss, pump efficiency and pressure-dependent outflow.
+
+    The arrays have an entry for each link, which means something only for a pipe.
+    """
 
     formula: str
     roughness: Floats  # as the file gives it
@@ -39,6 +42,7 @@ class Laws:
 
     @classmethod
     def of(cls, project: Project, network: Network) -> Laws:
+        """Read the parameters from an open EPANET project."""
         is_pipe = np.array([link.kind in ("pipe", "check") for link in network.links.values()])
         diameters_m = [link.diameter_m for link in network.links.values()]
         _, no_supply_m, _, supply_exponent = project.call("getdemandmodel")
@@ -56,7 +60,7 @@ class Laws:
         )
 
     def friction(self, flows_m3s: Floats) -> tuple[Floats, Floats | float, Floats | float]:
-        """The loss in m, and the powers of flow and of roughness with which it grows."""
+        """Each pipe's friction loss in m, and its exponents in flow and in roughness."""
         length, bore, rough = self.length_m, self.diameter_m, self.roughness
         if self.formula == "Hazen-Williams":
             return 10.667 * length / rough**1.852 / bore**4.871 * flows_m3s**1.852, 1.852, -1.852
@@ -70,10 +74,11 @@ class Laws:
         return loss_m, 2 - 0.9 * fluid * growth, wall * growth
 
     def minor_loss_m(self, flows_m3s: Floats) -> Floats:
+        """Each pipe's minor loss at these flows."""
         return self.minor_loss * self._velocity_head_m(flows_m3s)
 
     def efficiency(self, pump: str, flows_m3s: ArrayLike) -> Floats:
-        """At full speed."""
+        """A pump's efficiency at full speed and at these flows, as a share of 1."""
         flows, shares = zip(*self.efficiency_curves[pump], strict=True)
         return np.asarray(np.clip(np.interp(np.asarray(flows_m3s), flows, shares), 0.01, 1))
 
@@ -82,7 +87,7 @@ class Laws:
 
 
 def pump_head(curve: Curve, flows_m3s: ArrayLike) -> tuple[Floats, Floats]:
-    """The head at full speed, and how steeply it falls with flow."""
+    """A pump's head at full speed and at these flows, and how steeply it falls with flow."""
     flow = np.asarray(flows_m3s, dtype=float)
     if len(curve) == 1:
         ((rated, head),) = curve

@@ -24,18 +24,19 @@ _REACHED_M = 0.005
 
 @dataclass(frozen=True)
 class Lowest:
+    """The lowest level of each tank, and the lowest pressure of each junction that has water."""
+
     levels_m: Mapping[str, float]
-    """By tank."""
     pressures_m: Mapping[str, float]
-    """By junction that ever has water."""
 
 
 @lru_cache(maxsize=8)
 def lowest_under_own_rules(network: Network) -> Lowest:
-    """Over the file's own duration, but at least a day and at most a week.
+    """Simulate the file's own rules, and find the lowest levels and pressures.
 
-    A large tank may take longer than that to fall to the level at which its supply starts. That
-    level counts too, if the tank reaches it within a week.
+    The run lasts for the file's duration, but at least a day and at most a week. A large tank may
+    take longer than that to fall to the level at which its supply starts. That level counts too, if
+    the tank reaches it within a week.
     """
     duration_s = min(max(network.times.duration_s, DAY_S), _LONGEST_S)
     conditions = replace(Conditions.of_model(network), duration_s=duration_s)
@@ -52,7 +53,7 @@ def lowest_under_own_rules(network: Network) -> Lowest:
 
 
 def lowest_level_m(run: Run, tank: str) -> float:
-    """The lowest level in a run, but for the first day's climb from a low initial level."""
+    """A tank's lowest level in a run, leaving out the first day's climb from a low start."""
     levels_m = run.level_m(tank)
     is_normal = (levels_m >= _start_level_m(run.network, tank)) & (run.times_s < DAY_S)
     return float(levels_m[is_normal.argmax() :].min())

@@ -1,4 +1,4 @@
-"""A network open in EPANET and set to given conditions: what every kind of solve starts from."""
+"""A network that is open in EPANET, from which every kind of solver starts."""
 
 from __future__ import annotations
 
@@ -38,6 +38,8 @@ FLICKER_M = 0.05
 
 
 class OpenModel:
+    """Holds a network open in EPANET, and sets it to given conditions."""
+
     def __init__(self, network: Network) -> None:
         self.network = network
         self.project = Project(network.text)
@@ -54,7 +56,7 @@ class OpenModel:
         self.project.call("openH")
 
     def load(self, conditions: Conditions, released: Collection[str]) -> None:
-        """Set everything but the first state, and take the file's controls off `released`."""
+        """Set all but the initial state, and take the file's controls off `released` links."""
         wanted = conditions, frozenset(released)
         if wanted == self._loaded:
             return
@@ -69,7 +71,7 @@ class OpenModel:
         self._loaded = wanted
 
     def restart(self, conditions: Conditions) -> None:
-        """Go to the first state. Flows are reset, or results would depend on the run before."""
+        """Go to the initial state. Flows are reset, so that no result depends on the last run."""
         for tank in self.network.tanks:
             # An untouched tank keeps the file's exact numbers: some networks feel the last digit.
             if tank in conditions.levels_m or tank in self._level_limits:
@@ -83,6 +85,7 @@ class OpenModel:
             self.set_state(link, state)
 
     def set_level(self, tank: str, level_m: float) -> None:
+        """Set a tank's level, clipped to the tank's limits."""
         if tank not in self._level_limits:
             self._level_limits[tank] = _pin_limits(self.project, self.network, tank)
         low, high = self._level_limits[tank]
@@ -91,6 +94,7 @@ class OpenModel:
         self.project.call("setnodevalue", self.network.node_index[tank] + 1, NodeValue.LEVEL, level)
 
     def set_state(self, link: str, state: LinkState) -> None:
+        """Open, close or set a link. A pipe with a check valve is left as it is."""
         kind, index = self.network.links[link].kind, self.network.link_index[link] + 1
         if kind == "check":
             return
@@ -128,7 +132,7 @@ class OpenModel:
             return epanet.EN_runH(self.project.handle)[0] <= FIRST_ERROR_CODE and self.is_balanced
 
     def flickers_harmlessly(self) -> bool:
-        """Whether the statuses that EPANET would change next make no odds to any consumer."""
+        """Whether the statuses that EPANET keeps changing hardly move any consumer's pressure."""
         nodes = [self.network.node_index[name] for name in self.network.consumers]
         pressures_m = [self.project.nodes(NodeValue.PRESSURE)[nodes]]
         # A check comes only once the flows have settled, which may take more than one trial.
@@ -143,14 +147,16 @@ class OpenModel:
         return float(epanet.EN_getoption(self.project.handle, option)[1])
 
     def shortfall_m3s(self) -> float:
-        """What consumers lack for want of pressure, in the last solve."""
+        """The demand that low pressure left unmet in the last solve."""
         lacking = self.project.nodes(NodeValue.DEFICIT)[: len(self.network.junctions)]
         return float(np.maximum(lacking, 0).sum()) * self.project.m3s_per_unit
 
     def setting_unit(self, link: str) -> float:
+        """The factor from a link's setting in EPANET to the same setting in SI units."""
         return self.project.m3s_per_unit if self.network.links[link].kind == "FCV" else 1.0
 
     def close(self) -> None:
+        """Free the EPANET project."""
         self.project.close()
 
     def __enter__(self) -> Self:

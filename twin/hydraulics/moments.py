@@ -1,4 +1,4 @@
-"""Many unrelated steady solves, each at its own levels, link states and demand."""
+"""Solve many unrelated steady states, each with its own levels, link states and demand."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Draw:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """A row for each moment."""
+    """The inputs of many steady solves, with a row for each moment."""
 
     periods: Ints  # of the file's patterns
     levels_m: Floats  # by tank
@@ -46,7 +46,7 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
-    """A row for each moment. The rows that did not balance hold zeros."""
+    """The results of many steady solves, with a row for each moment. Unbalanced rows are zero."""
 
     balanced: Flags
     heads_m: Floats  # by node
@@ -60,7 +60,7 @@ class Solutions:
 
 
 def read_draws(network: Network) -> list[Draw]:
-    """Inflows that are given as negative demand are left out."""
+    """List the consumers' demand categories, leaving out inflows given as negative demand."""
     draws = []
     with Project(network.text) as project:
         default = int(project.call("getoption", Option.DEMAND_PATTERN))
@@ -75,7 +75,10 @@ def read_draws(network: Network) -> list[Draw]:
 
 
 class MomentSolver(SteadySolver):
-    """No control or rule acts. Each moment is one period of patterns that are written for it."""
+    """Solves many moments, with the demand of each group of draws scaled separately.
+
+    No control or rule acts. Each moment is one period of patterns that are written for the purpose.
+    """
 
     def __init__(self, network: Network, groups: Sequence[Sequence[Draw]]) -> None:
         super().__init__(network)
@@ -91,6 +94,7 @@ class MomentSolver(SteadySolver):
         self._states: Mapping[str, LinkState] = {}
 
     def solve_each(self, moments: Moments) -> Solutions:
+        """Solve every moment, and return the results in SI units."""
         project, count = self.project, len(moments.periods)
         own = (np.take(each, moments.periods, mode="wrap") for each in self.network.patterns[1:])
         for index, factors in (

@@ -19,7 +19,7 @@ OPENS_AS_SETTING_RISES = ("PRV", "FCV")
 
 @dataclass(frozen=True)
 class LinkState:
-    """`setting` is a pump's speed or a valve's setting; None is full speed, or fully open."""
+    """Whether a link is open, and its speed or setting. None means full speed, or fully open."""
 
     open: bool
     setting: float | None = None
@@ -27,6 +27,8 @@ class LinkState:
 
 @dataclass(frozen=True)
 class Link:
+    """A pipe, pump or valve, with its two nodes and its initial state."""
+
     id: str
     kind: str  # "pipe", "check", "pump", or a valve's type such as "PRV"
     start: str
@@ -36,11 +38,14 @@ class Link:
 
     @property
     def is_valve(self) -> bool:
+        """Whether the link is a valve. A pipe with a check valve is not one."""
         return self.kind not in ("pipe", "check", "pump")
 
 
 @dataclass(frozen=True)
 class Pump:
+    """A pump's curve, its speeds and the price of its energy, as the network file gives them."""
+
     id: str
     head_curve: tuple[tuple[float, float], ...]  # (m3/s, m); empty at constant power
     price_per_kwh: float
@@ -50,7 +55,7 @@ class Pump:
 
     @property
     def curve_end_m3s(self) -> float:
-        """The largest flow that its curve describes, at speed 1."""
+        """The largest flow that the pump's curve describes, at speed 1."""
         if not self.head_curve:
             return math.inf
         # From a single point, EPANET draws a curve out to twice its flow.
@@ -59,6 +64,8 @@ class Pump:
 
 @dataclass(frozen=True)
 class Tank:
+    """A tank's limits, initial level and volume curve. Levels are measured from its floor."""
+
     id: str
     min_level_m: float
     max_level_m: float
@@ -68,20 +75,24 @@ class Tank:
     can_overflow: bool  # at its top it spills; otherwise its inlets shut
 
     def volume_m3(self, level_m: ArrayLike) -> Floats:
+        """The volume that the tank holds at a level."""
         return np.asarray(
             np.interp(np.asarray(level_m), self.curve_levels_m, self.curve_volumes_m3)
         )
 
     def level_m(self, volume_m3: ArrayLike) -> Floats:
+        """The level at which the tank holds a volume."""
         volume = np.asarray(volume_m3)
         return np.asarray(np.interp(volume, self.curve_volumes_m3, self.curve_levels_m))
 
     @property
     def range_m(self) -> float:
+        """The height between the tank's lowest and highest level."""
         return self.max_level_m - self.min_level_m
 
     @property
     def capacity_m3(self) -> float:
+        """The volume between the tank's lowest and highest level."""
         return float(self.volume_m3(self.max_level_m) - self.volume_m3(self.min_level_m))
 
 
@@ -98,6 +109,8 @@ class LevelRule:
 
 @dataclass(frozen=True)
 class Times:
+    """The [TIMES] section of a network file."""
+
     duration_s: int
     hydraulic_step_s: int
     pattern_step_s: int
@@ -108,7 +121,10 @@ class Times:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """Nodes and links are in EPANET's order, which is the order of a run's columns."""
+    """A water network, as its .inp file describes it.
+
+    Nodes and links are in EPANET's order, which is also the order of a run's columns.
+    """
 
     name: str
     text: str  # the .inp as EPANET gets it
@@ -134,17 +150,19 @@ class Network:
     def adjusted(
         self, pump_head_factors: Mapping[str, float] | None = None, roughness_factor: float = 1.0
     ) -> Network:
-        """The file's network with worn pumps (factors under 1) and rougher pipes (over 1)."""
+        """Return the file's network with worn pumps (factors under 1) or rougher pipes (over 1)."""
         return replace(
             self, pump_head_factors=dict(pump_head_factors or {}), roughness_factor=roughness_factor
         )
 
     @cached_property
     def node_index(self) -> dict[str, int]:
+        """The position of each node, from 0. EPANET's own index is one more."""
         return {name: k for k, name in enumerate(self.node_ids)}
 
     @cached_property
     def link_index(self) -> dict[str, int]:
+        """The position of each link, from 0. EPANET's own index is one more."""
         return {name: k for k, name in enumerate(self.links)}
 
     @cached_property
@@ -155,19 +173,22 @@ class Network:
 
     @cached_property
     def ruled_links(self) -> frozenset[str]:
+        """The links that the file's controls, rules or speed patterns work."""
         return frozenset(self.ruled_states)
 
     @cached_property
     def valves(self) -> dict[str, Link]:
+        """The links that are valves, by id."""
         return {name: link for name, link in self.links.items() if link.is_valve}
 
     @cached_property
     def junctions(self) -> tuple[str, ...]:
+        """The ids of the nodes that are neither tanks nor reservoirs."""
         return self.node_ids[: len(self.node_ids) - len(self.tanks) - len(self.reservoirs)]
 
     @cached_property
     def identity(self) -> int:
-        """Equal for networks that simulate alike."""
+        """A hash of the text and the adjustments. Networks with the same hash simulate alike."""
         adjustments = repr((sorted(self.pump_head_factors.items()), self.roughness_factor))
         return int.from_bytes(hashlib.sha256((self.text + adjustments).encode()).digest()[:8])
 

@@ -61,6 +61,7 @@ def load_network(path: str | Path) -> Network:
 
 
 def network_from_text(text: str, name: str) -> Network:
+    """Read a network from the text of an .inp file. Error messages call it `name`."""
     text = with_aliases(harmless(text))
     try:
         with Project(text) as project:
@@ -150,7 +151,7 @@ def _coordinates(
 
 
 def _head_m(project: Project, reservoir: int) -> float:
-    """A tank of no width counts as a reservoir, and has a level."""
+    """A reservoir's head. EPANET counts a tank of no width as a reservoir that has a level."""
     parts = (project.node(reservoir, what) for what in (NodeValue.ELEVATION, NodeValue.LEVEL))
     return sum(parts) * project.m_per_unit
 
@@ -246,6 +247,7 @@ def _level_rules(project: Project, links: list[Link], tanks: dict[int, str]) -> 
 
 
 def refusal(text: str) -> str:
+    """Explain why EPANET refuses a file, in its own words and with the line numbers added."""
     if not any(section == "[JUNCTIONS]" for _, section, _ in data_lines(text)):
         return "is not an EPANET network: it has no [JUNCTIONS]"
     causes = list(_causes(_report(text), text))

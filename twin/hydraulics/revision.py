@@ -1,4 +1,4 @@
-"""Other pump curves, efficiencies, tank areas and roughness, written into a network's own file."""
+"""Write revised pump curves, efficiencies, tank areas and roughness into a network's own file."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _Stretch = tuple[float, float]  # factors on a curve's x and y
 
 @dataclass(frozen=True)
 class Revision:
-    """Factors on what the file says, by the id of a pump, tank or pipe."""
+    """Factors by which to multiply the file's values, by the id of a pump, tank or pipe."""
 
     heads: Mapping[str, float] = field(default_factory=dict)
     flows: Mapping[str, float] = field(default_factory=dict)
@@ -31,16 +31,17 @@ class Revision:
 
 
 def revised(network: Network, revision: Revision) -> Network:
+    """Return the network with the revision applied."""
     return network_from_text(_Reviser(network, network.text, revision).text(), network.name)
 
 
 def revised_file(data: bytes, network: Network, revision: Revision) -> bytes:
-    """`data` is the file that `network` was read from."""
+    """Apply the revision to `data`, the file that `network` was read from, and keep all else."""
     return edited_bytes(data, lambda written: _Reviser(network, written, revision).text())
 
 
 def pipes_with_roughness(network: Network) -> set[str]:
-    """EPANET lets a line end before it."""
+    """The pipes whose lines state a roughness. EPANET lets a line end before it."""
     rows = InpLines(network.text, network.text).rows("[PIPES]").values()
     return {words[0] for words in rows if len(words) > ROUGHNESS}
 
@@ -97,7 +98,7 @@ class _Reviser:
                     self._scale(words, (line, place), head * flow)
 
     def _efficiencies(self) -> None:
-        """Pumps without a curve share one figure. One that must differ gets a flat curve."""
+        """Scale the efficiencies. A pump that must differ from the global one gets a flat curve."""
         factors = {pump: self._revision.efficiencies.get(pump, 1) for pump in self._network.pumps}
         plain, stated, percent = dict(factors), None, DEFAULT_EFFICIENCY
         for line, words in self._lines.rows("[ENERGY]").items():
@@ -126,7 +127,7 @@ class _Reviser:
         lines.add("[ENERGY]", f" Pump {lines.spelling(line, 0)} Efficiency {name}", not_before=line)
 
     def _stretch(self, curve: str, uses: Mapping[_Stretch, Sequence[_Word]]) -> None:
-        """Users of one curve that no longer agree get a copy each."""
+        """Scale a curve. If its users need different factors, each factor gets its own copy."""
         lines, points = self._lines, self._points[curve]
         in_place = (1, 1) if (1, 1) in uses else next(iter(uses))
 
@@ -165,6 +166,6 @@ def _scaled(
 
 
 def _digits_to_part(values: Sequence[float]) -> int:
-    """Rounding must not join two points of a curve."""
+    """The number of digits that keeps neighbouring points of a curve apart after rounding."""
     gaps = (abs(b - a) / max(abs(a), abs(b)) for a, b in pairwise(values) if a != b)
     return max(DIGITS, 3 - math.floor(math.log10(min(gaps, default=1))))

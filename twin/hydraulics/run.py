@@ -18,7 +18,10 @@ _TABLES = "heads_m", "demands_m3s", "flows_m3s", "powers_kw", "shortfalls_m3s"
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A row for each hydraulic step, which holds until the next; the last row is the end."""
+    """The result of a simulation, with a row for each hydraulic step.
+
+    Each row holds until the next one. The last row is the state at the end.
+    """
 
     network: Network
     conditions: Conditions
@@ -36,56 +39,65 @@ class Run:
 
     @property
     def complete(self) -> bool:
+        """Whether the simulation reached the end of its horizon."""
         return bool(self.times_s[-1] >= self.conditions.duration_s)
 
     @property
     def lengths_s(self) -> Ints:
-        """How long each row holds."""
+        """How long each row holds. The last holds for 0 s."""
         return np.append(self.times_s[1:] - self.times_s[:-1], 0)
 
     @property
     def pressures_m(self) -> Floats:
+        """The pressures, by row and node."""
         return self.heads_m - self.network.elevation_m
 
     @property
     def shortfall_m3(self) -> float:
+        """The volume of demand that low pressure left unmet over the whole run."""
         return float(self.shortfalls_m3s @ self.lengths_s)
 
     def row_at(self, second: float) -> int:
+        """The index of the row that holds at `second`."""
         return max(0, int(np.searchsorted(self.times_s, second, side="right")) - 1)
 
     def pressure_m(self, node: str) -> Floats:
+        """A node's pressure in each row."""
         index = self.network.node_index[node]
         return np.asarray(self.heads_m[:, index] - self.network.elevation_m[index])
 
     def level_m(self, tank: str) -> Floats:
+        """A tank's level above its floor in each row."""
         return self.pressure_m(tank)
 
     def level_at_m(self, tank: str, second: float) -> float:
+        """A tank's level at `second`, interpolated between rows."""
         return float(np.interp(second, self.times_s, self.level_m(tank)))
 
     def flow_m3s(self, link: str) -> Floats:
+        """A link's flow in each row, positive from its start to its end."""
         return self.flows_m3s[:, self.network.link_index[link]]
 
     def supply_m3s(self, source: str) -> Floats:
-        """What a source gives to the network; negative for backflow."""
+        """The flow that a source gives to the network in each row, negative for backflow."""
         return -self.demands_m3s[:, self.network.node_index[source]]
 
     def volume_m3(self, source: str, from_s: int = 0, until_s: int | None = None) -> float:
-        """What was taken from a source, not counting backflow."""
+        """The volume that was taken from a source between two times, not counting backflow."""
         lengths_s = np.diff(np.clip(self.times_s, from_s, until_s))
         return float(np.maximum(self.supply_m3s(source)[:-1], 0) @ lengths_s)
 
     def power_kw(self, pump: str) -> Floats:
+        """A pump's electrical power in each row."""
         return self.powers_kw[:, list(self.network.pumps).index(pump)]
 
     def speeds(self, pump: str) -> Floats:
-        """What the pump was told to run at, even if the hydraulics shut it; 0 is off."""
+        """A pump's commanded speed in each row, even where the hydraulics shut it. 0 is off."""
         column = self.worked.index(pump)
         return np.asarray(self.settings[:, column] * (self.state_codes[:, column] != State.CLOSED))
 
     def state(self, link: str, row: int) -> LinkState:
-        """What the link was told to do, even if the hydraulics shut it."""
+        """A link's commanded state in one row, even if the hydraulics shut it."""
         column = self.worked.index(link)
         code, setting = self.state_codes[row, column], float(self.settings[row, column])
         kind = self.network.links[link].kind
@@ -98,7 +110,7 @@ class Run:
         return LinkState(bool(code != State.CLOSED))
 
     def followed(self, link: str) -> Steps:
-        """What the link did, in the values of a schedule."""
+        """A link's commanded states over the run, as the steps of a schedule."""
         column = self.worked.index(link)
         changes = np.diff(self.state_codes[:-1, column]) != 0
         rows = [0, *1 + np.flatnonzero(changes | (np.diff(self.settings[:-1, column]) != 0))]
@@ -110,15 +122,17 @@ class Run:
 
     @property
     def final_levels_m(self) -> dict[str, float]:
+        """Each tank's level at the end of the run."""
         return {tank: float(self.level_m(tank)[-1]) for tank in self.network.tanks}
 
     @property
     def final_states(self) -> dict[str, LinkState]:
+        """Each worked link's commanded state at the end of the run."""
         return {link: self.state(link, -1) for link in self.worked}
 
 
 def joined(runs: Sequence[Run]) -> Run:
-    """Runs that follow one another, as one. A last row gives way to the next run's first."""
+    """Join consecutive runs into one. Each run's last row gives way to the next run's first."""
     first = runs[0]
 
     def rows(parts: list[Any]) -> Any:
@@ -137,7 +151,7 @@ def joined(runs: Sequence[Run]) -> Run:
 
 
 def value_of(state: LinkState, kind: str, regulated: bool) -> float:
-    """A link's state as a value of a schedule."""
+    """Convert a link's state to a value of a schedule."""
     if regulated:
         return (state.setting or 0.0) if state.open else SHUT
     if kind == "pump" and state.open and state.setting is not None:
@@ -146,7 +160,7 @@ def value_of(state: LinkState, kind: str, regulated: bool) -> float:
 
 
 def state_of(value: float, kind: str, regulated: bool) -> LinkState:
-    """A value of a schedule as a link's state."""
+    """Convert a value of a schedule to a link's state."""
     if regulated:
         return LinkState(False) if value < 0 else LinkState(True, value)
     return LinkState(True, value) if kind == "pump" and value > 0 else LinkState(value > 0)

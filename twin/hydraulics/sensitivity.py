@@ -1,7 +1,7 @@
-"""What meters read in solved moments, and how that would change with the network.
+"""Compute what meters read in solved moments, and how that changes with the network's parameters.
 
-The network is linearised about EPANET's solution and solved backwards from each meter, so one
-factorisation gives the slopes for every pipe, pump and consumer.
+This is the adjoint method. The network is linearised about EPANET's solution and solved backwards
+from each meter, so one factorisation gives the slopes for every pipe, pump and consumer.
 """
 
 from __future__ import annotations
@@ -29,7 +29,10 @@ CUT_OFF_M = -200.0  # EPANET gives consumers with no supply absurd pressures
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """By moment, meter and cause. Causes that are factors are taken by their logarithm."""
+    """The derivatives of the readings, by moment, meter and parameter.
+
+    For a parameter that is a factor, the derivative is taken with respect to its logarithm.
+    """
 
     demand: Floats  # for each m3/s that a junction wants
     level: Floats  # by tank
@@ -40,12 +43,13 @@ class Slopes:
 
 
 class Meters:
+    """Computes the readings of a set of meters, and their slopes, from solved moments."""
+
     def __init__(self, network: Network, laws: Laws, meters: Sequence[Meter]) -> None:
         self._network, self._laws = network, laws
         links, node = list(network.links.values()), network.node_index
         self._kinds = np.array([link.kind for link in links])
-        self._starts = np.array([node[link.start] for link in links])
-        self._ends = np.array([node[link.end] for link in links])
+        self._starts, self._ends = network.link_ends
         self._pumps = [network.link_index[name] for name in network.pumps]
         self._of_flows = np.zeros((len(meters), len(links)))
         self._of_heads = np.zeros((len(meters), len(node)))
@@ -61,7 +65,7 @@ class Meters:
                 self._of_flows[row] = self._inward(name) * (1 if quantity == "inflow" else -1)
 
     def read(self, solved: Solutions) -> Floats:
-        """By moment and meter; NaN where the moment did not balance or a meter is cut off."""
+        """The readings by moment and meter. They are NaN if unbalanced or cut off from supply."""
         pressures_m = (solved.heads_m - self._network.elevation_m) @ self._of_heads.T
         values = pressures_m + solved.flows_m3s @ self._of_flows.T
         for row, pump in self._powers.items():
@@ -69,11 +73,15 @@ class Meters:
         return np.where(solved.balanced[:, None] & (pressures_m > CUT_OFF_M), values, np.nan)
 
     def drops_m(self, solved: Solutions) -> Floats:
-        """By link: the head at its start less that at its end."""
+        """The head at each link's start less that at its end, by moment and link."""
         return solved.heads_m[:, self._starts] - solved.heads_m[:, self._ends]
 
     def slopes(self, solved: Solutions, stalled: Collection[str] = ()) -> Slopes:
-        """`stalled` pumps have a slope even where they cannot lift, so that a fit can free them."""
+        """Compute the derivatives of every reading.
+
+        The `stalled` pumps get a slope even where they cannot lift, so that a fit can get them
+        running.
+        """
         network, count = self._network, len(solved.balanced)
         conductance, by_roughness, by_head, by_flow = self._links(solved, stalled)
         is_active = solved.state_codes == State.ACTIVE

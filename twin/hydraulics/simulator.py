@@ -1,4 +1,4 @@
-"""Extended-period simulation on EPANET held in memory. Open once, run often."""
+"""Extended-period simulation on EPANET, which is opened once and then run many times."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ MAX_EXTRA_STEPS_AN_HOUR = 150
 
 
 class Simulator(OpenModel):
-    """Links in the schedule follow it. All others follow the file's controls and rules."""
+    """Simulates a horizon. Scheduled links follow the schedule, and others the file's controls."""
 
     unbalanced_at_s: int | None  # of the latest run
     more_trials_at_s: int | None
@@ -35,9 +35,11 @@ class Simulator(OpenModel):
         level_rules: Sequence[LevelRule] = (),
         level_changes: Sequence[tuple[int, LevelRule]] = (),
     ) -> Run:
-        """`level_rules` take the place of the file's controls on their links.
+        """Simulate the horizon, or at most `max_steps` steps of it, and record every step.
 
-        Each of `level_changes`, in order of time, replaces the one of its link and side from then.
+        `level_rules` replace the file's controls on their links. `level_changes` must be in order
+        of time. From its time on, each replaces the level rule that has the same link and the same
+        side.
         """
         schedule = schedule or {}
         if max_steps is None:
@@ -57,7 +59,11 @@ class Simulator(OpenModel):
     def begin(
         self, conditions: Conditions, schedule: Schedule, by_hand: Collection[str] = ()
     ) -> None:
-        """Links worked `by_hand`, between solutions, lose the file's controls too."""
+        """Load the conditions and the schedule, and go to the initial state.
+
+        The caller may switch the `by_hand` links between solutions. They lose the file's controls
+        too.
+        """
         self.load(conditions, {*schedule, *by_hand})
         self._controls.drop_added()
         for name, steps in schedule.items():
@@ -71,7 +77,7 @@ class Simulator(OpenModel):
     def _follow_levels(
         self, rules: Sequence[LevelRule], changes: Sequence[tuple[int, LevelRule]]
     ) -> Callable[[], None]:
-        """Add the rules, and give what makes the changes that are due."""
+        """Add the level rules, and return a function that applies the changes that are due."""
         controls, handle, due = self._controls, self.project.handle, deque(changes)
         places = {
             (r.link, r.above): controls.add_level_rule(r, self._as_setting(r.link, r.state))
@@ -96,7 +102,7 @@ class Simulator(OpenModel):
     def solutions(
         self, conditions: Conditions, after_step: Callable[[], None] | None = None
     ) -> Iterator[int]:
-        """Solve step after step, pausing at each with its time. Stops early if EPANET does."""
+        """Solve step after step, and yield the time of each. It stops early if EPANET does."""
         handle, end_s = self.project.handle, conditions.duration_s
         step_s = conditions.hydraulic_step_s(self.network)
         period_s = self.network.times.pattern_step_s
@@ -130,7 +136,7 @@ class Simulator(OpenModel):
 
 
 def _last_looks_s(network: Network, conditions: Conditions, schedule: Schedule) -> list[int]:
-    """Pressures and flows drift until something changes, so their extremes come just before."""
+    """The extra solves just before each change, where drifting pressures and flows peak."""
     if not conditions.last_look_s:
         return []
     changes_s = {second for steps in schedule.values() for second in steps.times_s}
@@ -140,7 +146,7 @@ def _last_looks_s(network: Network, conditions: Conditions, schedule: Schedule) 
 
 
 class _Recording:
-    """EPANET writes straight into the rows. Those that stay unused cost no memory."""
+    """Collects a run's rows, which EPANET writes into directly. Unused rows cost no memory."""
 
     def __init__(
         self, model: Simulator, ours: Collection[str], conditions: Conditions, most_rows: int

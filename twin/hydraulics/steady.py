@@ -15,11 +15,12 @@ from twin.steps import Floats
 
 
 class SteadySolver(OpenModel):
-    """Each solve starts from the flows of the last, which is quick; `begin` starts afresh."""
+    """Solves single instants. For speed, each solve starts from the flows of the last one."""
 
     def begin(
         self, conditions: Conditions, released: Collection[str], accuracy: float | None = None
     ) -> None:
+        """Load the conditions and start afresh. The `released` links lose the file's controls."""
         self.load(conditions, released)
         if accuracy is not None:
             self.project.call("setoption", Option.ACCURACY, accuracy)
@@ -31,7 +32,7 @@ class SteadySolver(OpenModel):
         states: Mapping[str, LinkState] | None = None,
         levels_m: Mapping[str, float] | None = None,
     ) -> bool:
-        """Change what is given, keep the rest, and say whether the solution balanced."""
+        """Apply the given states and levels, keep the rest, solve, and say whether it balanced."""
         for link, state in (states or {}).items():
             self.set_state(link, state)
         for tank, level_m in (levels_m or {}).items():
@@ -49,15 +50,17 @@ class SteadySolver(OpenModel):
             return is_near and (self.flickers_harmlessly() or self.solve_again())
 
     def pressures_m(self) -> Floats:
+        """The pressure at each node in the last solve."""
         return self.project.nodes(NodeValue.PRESSURE)
 
     def demands_m3s(self) -> Floats:
-        """By node: what leaves the network or enters a tank, and minus what a source gives."""
+        """The flow that leaves the network or enters a tank at each node. A supply is negative."""
         return self.project.nodes(NodeValue.DEMAND) * self.project.m3s_per_unit
 
     def flows_m3s(self) -> Floats:
+        """The flow in each link in the last solve."""
         return self.project.links(LinkValue.FLOW) * self.project.m3s_per_unit
 
     def powers_kw(self) -> Floats:
-        """By link; only the entries of pumps mean anything."""
+        """The power of each link in the last solve. Only the entries of pumps mean anything."""
         return self.project.links(LinkValue.POWER)

@@ -1,4 +1,4 @@
-"""Strike the controls of some links from a network's own file. Their lines stay, as comments."""
+"""Comment out the controls of some links in a network's own file."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _OPPOSITES |= {"IS": "NOT", "NOT": "IS", "BELOW": ">=", "ABOVE": "<="}
 
 @dataclass
 class _Rule:
-    """The lines of each part."""
+    """The line numbers of each part of a rule."""
 
     name: int
     premises: list[int] = field(default_factory=list)
@@ -28,7 +28,10 @@ class _Rule:
 
 
 def strike_controls(lines: InpLines, links: Collection[str]) -> None:
-    """Controls, rules' actions and speed patterns. What a rule does to other links is kept."""
+    """Remove the links' controls, rule actions and speed patterns.
+
+    Whatever a rule does to other links is kept.
+    """
     for line, words in lines.rows("[CONTROLS]").items():
         if words[1] in links:
             _strike(lines, line)
@@ -42,6 +45,7 @@ def strike_controls(lines: InpLines, links: Collection[str]) -> None:
 
 
 def free_rule_ids(lines: InpLines, stem: str) -> Iterator[str]:
+    """Yield rule ids that begin with `stem` and that the file does not use."""
     taken = {lines.rows("[RULES]")[rule.name][1] for rule in _rules(lines)}
     return (name for number in count(1) if (name := f"{stem}{number}") not in taken)
 
@@ -80,7 +84,7 @@ def _strike_actions(
 
 
 def _add_opposites(lines: InpLines, rule: _Rule, actions: list[int], names: Iterator[str]) -> None:
-    """A rule needs a THEN. So its ELSE becomes a rule for each way in which its premises fail."""
+    """Turn a rule's ELSE into one rule for each way its premises fail, as a rule needs a THEN."""
     rows, last = lines.rows("[RULES]"), rule.lines[-1]
     ways: list[list[int]] = []
     for line in rule.premises:  # OR binds more tightly than AND

@@ -1,4 +1,4 @@
-"""One EPANET project in memory: checked calls, bulk reads, and the factors to SI."""
+"""A thin wrapper of EPANET's toolkit, with checked calls, bulk reads and the factors to SI."""
 
 from __future__ import annotations
 
@@ -43,6 +43,8 @@ read_nodes_into.argtypes = read_links_into.argtypes = (
 
 
 class EpanetError(RuntimeError):
+    """A call of the toolkit returned an error code."""
+
     def __init__(self, code: int, call: str, report: str = "") -> None:
         super().__init__(code, call, report)
         self.code, self.call, self.report = code, call, report
@@ -52,7 +54,11 @@ class EpanetError(RuntimeError):
 
 
 class Project:
-    """Indexes count from 1, as in EPANET. Pressures are metres; the rest is in the file's units."""
+    """One EPANET project in memory.
+
+    Indexes count from 1, as in EPANET. Pressures are in metres, and all else is in the file's
+    units.
+    """
 
     def __init__(self, text: str, report: str = os.devnull) -> None:
         self.text = text
@@ -94,7 +100,7 @@ class Project:
 
     @contextmanager
     def options(self, values: Mapping[Option, float]) -> Iterator[None]:
-        """Other options, for a while."""
+        """Set options for the duration of a `with` block."""
         own = {option: self.call("getoption", option) for option in values}
         for option, value in values.items():
             self.call("setoption", option, value)
@@ -105,32 +111,39 @@ class Project:
                 self.call("setoption", option, value)
 
     def count(self, what: Count) -> int:
+        """The number of objects of one kind."""
         return int(self.call("getcount", what))
 
     def indexes(self, what: Count) -> range:
+        """The indexes of all objects of one kind."""
         return range(1, self.count(what) + 1)
 
     def node(self, index: int, what: NodeValue) -> float:
+        """Read one value of one node."""
         return float(self.call("getnodevalue", index, what))
 
     def link(self, index: int, what: LinkValue) -> float:
+        """Read one value of one link."""
         return float(self.call("getlinkvalue", index, what))
 
     def nodes(self, what: NodeValue) -> Floats:
+        """Read one value of every node."""
         values = np.empty(self._nodes)
         read_nodes_into(self.handle, what, values.ctypes.data)
         return values
 
     def links(self, what: LinkValue) -> Floats:
+        """Read one value of every link."""
         values = np.empty(self._links)
         read_links_into(self.handle, what, values.ctypes.data)
         return values
 
     def relative_error(self) -> float:
-        """Of the last solve. It balanced if this is within the accuracy option."""
+        """The last solve's relative change of flow. It converged if this is within ACCURACY."""
         return self._statistic(RELATIVE_ERROR)
 
     def trials_used(self) -> int:
+        """The number of trials that the last solve took."""
         return int(self._statistic(TRIALS_USED))
 
     def _statistic(self, what: int) -> float:
@@ -148,11 +161,13 @@ class Project:
         return link.value, status.value, setting.value
 
     def set_premise_value(self, rule: int, premise: int, value: float) -> None:
+        """Change the value that a rule's premise compares with."""
         _LIBRARY.EN_setpremisevalue(
             ctypes.c_void_p(self.handle), rule, premise, ctypes.c_double(value)
         )
 
     def close(self) -> None:
+        """Free the project. Closing it twice is harmless."""
         self._finalizer()
         self.handle = 0
 

@@ -1,4 +1,4 @@
-"""Why EPANET cannot solve a network, and what to do about it, in words."""
+"""Explain in words why EPANET cannot solve a network, and what to do about it."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ AT_LIMIT_M = 0.01
 
 
 def trouble_in(run: Run, schedule: Schedule | None = None) -> str | None:
-    """The cause and remedy, if a run did not balance or broke off. `schedule` is the run's."""
+    """Give the cause and remedy if a run of `schedule` did not balance or broke off, else None."""
     if run.complete and run.unbalanced_at_s is None:
         return None
     at_s = run.times_s[-1] if run.unbalanced_at_s is None else run.unbalanced_at_s
@@ -38,7 +38,10 @@ def trouble_in(run: Run, schedule: Schedule | None = None) -> str | None:
 
 
 def why_unbalanced(model: OpenModel, known: Container[str]) -> str:
-    """Of the model's last solve, which is spoilt by asking. It names only `known` links."""
+    """Explain why the model's last solve did not balance, naming only `known` links.
+
+    It solves again to find out, so the last solve's results are lost.
+    """
     if islands := _islands(model.network):
         return f"No link joins {some(islands)} to a tank or reservoir. Connect or remove them."
     if _fails(model):

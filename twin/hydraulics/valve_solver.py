@@ -21,6 +21,8 @@ ACCURACY = 1e-4
 
 
 class ValveSolver(SteadySolver):
+    """Solves one instant again and again, with other settings of a few valves."""
+
     def __init__(self, network: Network, valves: Sequence[str]) -> None:
         super().__init__(network)
         self._valves = tuple(valves)
@@ -43,13 +45,16 @@ class ValveSolver(SteadySolver):
         second: int = 0,
         states: Mapping[str, LinkState] | None = None,
     ) -> bool:
-        """Settings are in SI. Says whether the solution balanced, with more trials if need be."""
+        """Solve with these settings, in SI units, and say whether it balanced.
+
+        It retries if not.
+        """
         return self._attempt(settings, second, states) or any(
             self._attempt_afresh(options, settings, second, states) for options in OTHER_WAYS
         )
 
     def supplies_m3s(self) -> Floats:
-        """By reservoir; negative for backflow."""
+        """The flow that each reservoir gives in the last solve, negative for backflow."""
         handle, demand = self.project.handle, NodeValue.DEMAND
         demands = [epanet.EN_getnodevalue(handle, node, demand)[1] for node in self._sources]
         return np.asarray(np.multiply(demands, -self.project.m3s_per_unit))

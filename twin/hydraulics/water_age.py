@@ -1,4 +1,4 @@
-"""How old the water gets when one day's schedule is repeated."""
+"""Simulate how old the water gets when one day's schedule is repeated."""
 
 from dataclasses import replace
 

@@ -1,6 +1,6 @@
-"""The network as a WNTR model, and back.
+"""Convert a network to a WNTR model, and back.
 
-WNTR refuses or misreads much that EPANET accepts, so it only ever reads what EPANET saved.
+WNTR refuses or misreads much that EPANET accepts, so it is only ever given what EPANET saved.
 """
 
 from __future__ import annotations
@@ -26,7 +26,10 @@ Line = tuple[str, list[str]]  # its section and its words
 
 
 def to_wntr(network: Network) -> Any:
-    """A `wntr.network.WaterNetworkModel`. It carries pipe leakage along, but cannot simulate it."""
+    """Convert a network to a `wntr.network.WaterNetworkModel`.
+
+    The model keeps any pipe leakage for `from_wntr`, but WNTR cannot simulate it.
+    """
     import wntr
 
     _refuse_what_wntr_lacks(network)
@@ -43,6 +46,7 @@ def to_wntr(network: Network) -> Any:
 
 
 def from_wntr(model: Any, name: str = "WNTR model") -> Network:
+    """Convert a WNTR model to a network, with whatever `to_wntr` kept for it."""
     import wntr
 
     with tempfile.TemporaryDirectory(prefix="hydrohelm-") as folder:

@@ -36,7 +36,7 @@ Tables = dict[str, dict[str, Any]]
 
 
 def site_text(site: Site, defaults: Defaults, timezone: str | None) -> str:
-    """`site` is what the `defaults` make of the network."""
+    """Write the text of a site file. `site` is the site that the `defaults` describe."""
     network, document, assumed = site.network, defaults.document, defaults.general
     parts = [
         _comment(
@@ -131,7 +131,7 @@ def _tariffs(
     advice = "" if tables else " A table such as [tariffs.grid] replaces them."
     free = [name for name, pump in network.pumps.items() if not pump.price_per_kwh]
     if free and tables and "tariffs" not in document:
-        advice = f" It has none for {some(free)}, so the dearest of the others stands in."
+        advice = f" It has none for {some(free)}, so the dearest of the others is used."
     yield "\n" + _assumption(assumed["tariffs"] + advice)
     for table, entries in zip(("tariffs", "meters"), tables or ({}, {}), strict=True):
         for name, entry in entries.items():
@@ -143,7 +143,7 @@ def _tag_units(network: Network) -> str:
     units = ("ft", "ft", "psi", "gpm") if is_us else ("m", "m", "m", "L/s")
     return (
         "\n"
-        + _assumption("Tags that state no unit have these. Hold each against your SCADA.")
+        + _assumption("Tags that state no unit have these. Check each against your SCADA.")
         + "[tag_units]\n"
         + _pairs(dict(zip(("level", "head", "pressure", "flow"), units, strict=True), power="kW"))
     )
@@ -189,9 +189,10 @@ def _value(value: object) -> str:
 
 
 def tariffs_of_model(network: Network) -> tuple[Tables, Tables] | None:
-    """None if a tariff cannot say the same, as for prices that differ from day to day.
+    """Convert the prices of the network file's [ENERGY] section to tariffs and meters.
 
-    A pump with no price is given the dearest of the others.
+    The result is None if a tariff cannot express them, as when they differ from day to day. A pump
+    with no price is given the dearest prices of the others.
     """
     days = {name: _daily_prices(network, name) for name in network.pumps}
     if None in days.values() or network.demand_charge_per_kw:
@@ -211,7 +212,7 @@ def tariffs_of_model(network: Network) -> tuple[Tables, Tables] | None:
 
 
 def _daily_prices(network: Network, name: str) -> tuple[float, ...] | None:
-    """By minute of the clock."""
+    """A pump's price in each minute of the day, or None if the days differ."""
     pump, times = network.pumps[name], network.times
     factors, step_s = network.patterns[pump.price_pattern], times.pattern_step_s
     offset_s = times.pattern_start_s - times.start_clock_s

@@ -1,4 +1,4 @@
-"""The usual limits, and the site that they make of a bare network."""
+"""Make a site from a bare network file, with the usual limits."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ from twin.schedule.runnable import runnable_copy
 
 @dataclass
 class Defaults:
+    """The site document that is assumed for a network, with the reason for each assumption."""
+
     document: dict[str, Any]  # as a site file would hold it
     general: dict[str, str]  # what is assumed, by table
     particular: dict[tuple[str, str], list[str]] = field(default_factory=dict)  # and by name in it
@@ -33,6 +35,7 @@ class Defaults:
 
     @property
     def assumptions(self) -> list[str]:
+        """Every assumption in words, in the order of the site file's tables."""
         stated = []
         for table in ("timezone", "pumps", "valves", "interlocks", "tanks", "pressure", "tariffs"):
             stated += [self.general[table]] if table in self.general else []
@@ -42,12 +45,13 @@ class Defaults:
         return stated
 
     def add(self, table: str, name: str, change: Relaxation | ProposedInterlock) -> None:
+        """Put a change's keys into the table `[table.name]`, and keep its reason."""
         self.document.setdefault(table, {}).setdefault(name, {}).update(change.keys)
         self.particular.setdefault((table, name), []).append(change.reason)
 
 
 def open_site(path: Path) -> tuple[Site, list[str]]:
-    """A site file; or a network on defaults, with what was assumed."""
+    """Open a site file, or a network file with default limits. Also return what was assumed."""
     if path.suffix.lower() != ".inp":
         return load_site(path), []
     site = _site_of(defaults_for(load_network(path), path.name), path)
@@ -55,7 +59,7 @@ def open_site(path: Path) -> tuple[Site, list[str]]:
 
 
 def for_day(site: Site, day: Conditions) -> Site:
-    """A bare network's defaults, worked out again if the day does not begin as the file's does."""
+    """Work out a bare network's defaults again, if `day` does not begin when the file does."""
     if not site.assumptions or not day.model_time_s(site.network):
         return site
     anew = _site_of(defaults_for(site.network, site.path.name, day), site.path)
@@ -69,7 +73,11 @@ def _site_of(defaults: Defaults, path: Path) -> Site:
 
 
 def defaults_for(network: Network, file: str, day: Conditions | None = None) -> Defaults:
-    """They never ask for more than the file's own rules achieve, at the step that judges a plan."""
+    """Work out the default limits for a network, which the site will name as `file`.
+
+    They never ask for more than the file's own rules achieve at the step at which plans are
+    verified.
+    """
     gates = _gates(network)
     assets = (*map(_asset_of, network.pumps.values()), *map(Asset, gates))
     conditions = replace(day or Conditions.of_model(network), step_s=STEP_S if assets else None)
@@ -114,7 +122,7 @@ def _usual(network: Network, file: str, gates: list[str], filling: list[str]) ->
     }
     assumptions = {
         "pumps": "Every pump is scheduled, with at most 4 starts a day and 30 min of run and rest.",
-        "valves": f"So are the links that tank levels open and close: {', '.join(gates)}.",
+        "valves": f"These links are scheduled too, as tank levels switch them: {', '.join(gates)}.",
         "tanks": "Each tank keeps the lowest level that the file's own rules keep, and ends no "
         "lower than it starts."
         + f" These may fill, as under the file's own rules: {', '.join(filling)}."
@@ -134,7 +142,7 @@ def _usual(network: Network, file: str, gates: list[str], filling: list[str]) ->
     if network.pumps and not any(pump.price_per_kwh for pump in network.pumps.values()):
         document["tariffs"] = {"example": EXAMPLE_TARIFF}
         assumptions["tariffs"] = (
-            "The file has no prices, so an example stands in: "
+            "The file has no prices, so an example tariff is used: "
             "0.16 a kWh, and 0.08 from 23:00 to 07:00."
         )
     return Defaults(document, assumptions)
@@ -159,7 +167,7 @@ def _gates(network: Network) -> list[str]:
 
 
 def _filling_tanks(own: Run) -> list[str]:
-    """Those that reach their top, where their inlet shuts."""
+    """The tanks that reach their top, where their inlet shuts."""
     return [
         name
         for name, tank in own.network.tanks.items()

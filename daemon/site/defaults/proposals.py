@@ -1,4 +1,4 @@
-"""What a network's layout suggests: interlocks, and pumps to leave alone."""
+"""Propose interlocks, and pumps to leave unscheduled, from a network's layout."""
 
 from __future__ import annotations
 
@@ -18,13 +18,15 @@ OVERLAP_MINUTES = 5  # rules that change over at slightly different levels still
 
 @dataclass(frozen=True)
 class ProposedInterlock:
+    """An `[interlocks.NAME]` table that is proposed, with the reason for it."""
+
     name: str
     keys: dict[str, Any]
     reason: str
 
 
 def ties(problem: Problem, own: Schedule) -> Iterator[ProposedInterlock]:
-    """Those that the hydraulics call for, and that the file's own rules keep."""
+    """Propose the interlocks that the hydraulics call for and that the file's own rules keep."""
     with SteadySolver(problem.network) as solver:
         implied = [tie for tie in implied_interlocks(problem, solver) if _keeps(problem, own, tie)]
     needing: dict[tuple[str, ...], list[str]] = {}
@@ -57,9 +59,9 @@ def ties(problem: Problem, own: Schedule) -> Iterator[ProposedInterlock]:
 
 
 def unswitchable(problem: Problem) -> Iterator[tuple[str, str]]:
-    """Pumps that are best left on their own rules, and why.
+    """Yield the pumps that are best left on their own rules, each with the reason.
 
-    One that supplies consumers directly cannot stop, though their demand may leave it no flow.
+    A pump that supplies consumers directly cannot stop, even when their demand leaves it no flow.
     """
     assert problem.baseline is not None
     network, dry_s = problem.network, problem.baseline.dry_s
@@ -77,7 +79,10 @@ def unswitchable(problem: Problem) -> Iterator[tuple[str, str]]:
 
 
 def station_limits(problem: Problem, own: Schedule) -> Iterator[ProposedInterlock]:
-    """Where the file's rules leave a pump on standby. Only the utility knows if that is a limit."""
+    """Propose a cap on each station in which the file's rules never run all pumps at once.
+
+    Only the utility knows whether the standby pump reflects a real limit.
+    """
     for pumps in stations(problem):
         seconds = {second for pump in pumps for second in own[pump].times_s}
         most = max(sum(own[pump].at(second) > 0 for pump in pumps) for second in seconds)

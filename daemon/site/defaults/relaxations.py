@@ -1,4 +1,4 @@
-"""Where the usual limits ask more than a file's own rules achieve, and what stands instead."""
+"""Relax the usual limits where they ask for more than a network file's own rules achieve."""
 
 from __future__ import annotations
 
@@ -35,12 +35,18 @@ MOST_CUTS = 50  # that are looked into; a tank that hovers at its bottom makes h
 
 @dataclass(frozen=True)
 class Relaxation:
+    """Keys that replace a usual limit, with the reason for them."""
+
     keys: dict[str, Any]  # as a site file would hold them
     reason: str
 
 
 def of_asset(problem: Problem, asset: Asset, own: Steps, runnable: Steps) -> Iterator[Relaxation]:
-    """`runnable` is what the own rules do, less any time without flow or spilling."""
+    """Relax an asset's limits on starts, runs, rests and speed changes to what the rules need.
+
+    `own` is what the file's rules do. `runnable` is the same without any time of no flow or of
+    spilling.
+    """
     usual, name = Switched(), asset.id
     own_starts, needed = (len(start_times_s(problem, asset, steps)) for steps in (own, runnable))
     if (starts := min(max(own_starts, needed), MOST_SWITCHES)) > usual.max_starts:
@@ -75,7 +81,11 @@ def _shortest_s(problem: Problem, asset: Asset, steps: Steps, running: bool) -> 
 
 
 def of_tank(own: Run, protected: Run, name: str, cuts_off: bool) -> Iterator[Relaxation]:
-    """`protected` is the same day with pumps that stop when they move no water or would spill."""
+    """Relax a tank's limits on its reserve, end level, spill and time empty.
+
+    `protected` is the same day as `own`, but with pumps that stop when they move no water or would
+    spill a tank. `cuts_off` says that consumers lose their supply when this tank empties.
+    """
     spill_m3 = spilled_m3(own, name) and spilled_m3(protected, name)
     tank, levels_m = own.network.tanks[name], own.level_m(name)
     reserve_m = reserve_under_m(tank, lowest_under_own_rules(own.network).levels_m[name])
@@ -114,12 +124,12 @@ def of_tank(own: Run, protected: Run, name: str, cuts_off: bool) -> Iterator[Rel
         end_m = just_under(levels_m[-1])
         yield Relaxation(
             {"end_level_m": end_m},
-            f"{name} may end at {end_m:.2f} m, from {levels_m[0]:.2f} m, as by the file's rules.",
+            f"{name} may end at {end_m:.2f} m, from {levels_m[0]:.2f} m, as the file's rules do.",
         )
 
 
 def cut_off(own: Run, scheduled: Collection[str]) -> tuple[list[str], set[str]]:
-    """The consumers whom no plan could supply, and the tanks whose emptying cuts off others."""
+    """Find the consumers that no plan could supply, and the empty tanks that cut off others."""
     network = own.network
     columns = [network.node_index[name] for name in network.consumers]
     is_cut_off = own.heads_m[:, columns] - network.elevation_m[columns] < CUT_OFF_M
@@ -146,7 +156,7 @@ def cut_off(own: Run, scheduled: Collection[str]) -> tuple[list[str], set[str]]:
 
 
 def of_pressures(own: Run, unreachable: list[str]) -> Iterator[Relaxation]:
-    """A minimum that the network can meet: what its own rules give, less an allowance."""
+    """Exempt the `unreachable` consumers, and lower the minimum where the rules come near it."""
     if unreachable:
         yield Relaxation(
             {name: {"exempt": True} for name in unreachable},

@@ -1,4 +1,4 @@
-"""The pumps and valves that a site lets the daemon work, with their limits and its tanks'."""
+"""The pumps and valves that a site lets the daemon work, and the guard's limits for the site."""
 
 from __future__ import annotations
 
@@ -24,11 +24,12 @@ _LEAST_CLEARANCE = 0.03  # of a tank's height, kept from its floor and its top w
 
 
 def asset_ids(site: Site) -> list[str]:
+    """The ids of all pumps and valves that the daemon may work."""
     return list(dict.fromkeys([*site.pumps, *site.valves, *duty_assets(site)]))
 
 
 def duty_assets(site: Site) -> dict[str, Asset]:
-    """The valves that allocation and rationing set."""
+    """The valves that allocation and rationing set, with their ranges in SI units."""
     assets, links = {}, site.network.links
     for table in (site.allocation, site.rationing):
         for name, keys in table.valves.items() if table else ():
@@ -44,7 +45,7 @@ def duty_assets(site: Site) -> dict[str, Asset]:
 
 
 def pressure_limits_m(site: Site) -> tuple[dict[str, float], dict[str, float]]:
-    """The least and the most, by junction that has one."""
+    """The minimum and the maximum pressures, each for the junctions that have one."""
     general, nodes = site.pressure, site.pressure.nodes.items()
     exempt = {name for name, each in nodes if each.exempt}
     consumers = [name for name in site.network.consumers if name not in exempt]
@@ -55,6 +56,7 @@ def pressure_limits_m(site: Site) -> tuple[dict[str, float], dict[str, float]]:
 
 
 def limits_of(site: Site) -> Limits:
+    """Build the limits that the guard enforces for a site."""
     served = served_tanks(site.network, site.valves)
     given: dict[str, Pump | Valve] = {**site.pumps, **site.valves}
     assets = {name: _asset(site, name, keys, served[name]) for name, keys in given.items()}
@@ -97,7 +99,7 @@ def _asset(site: Site, name: str, keys: Pump | Valve, served: ServedTanks) -> As
 
 
 def _filling(asset: Asset, tank: str | None) -> Asset:
-    """The layout may leave in doubt what the PLC's own levels do not."""
+    """Add the tank that the PLC switches the asset by, which the layout may leave in doubt."""
     known = [tank] if tank else []
     fills, touches = (
         tuple(dict.fromkeys([*each, *known])) for each in (asset.fills, asset.touches)
@@ -106,6 +108,7 @@ def _filling(asset: Asset, tank: str | None) -> Asset:
 
 
 def interlock_rules(interlocks: Mapping[str, Interlock]) -> Iterator[Need | Cap]:
+    """Convert the site's interlocks to the rules that the guard checks."""
     for name, keys in interlocks.items():
         if keys.max_running:
             yield Cap(name, keys.assets, keys.max_running)
@@ -117,7 +120,7 @@ def interlock_rules(interlocks: Mapping[str, Interlock]) -> Iterator[Need | Cap]
 
 
 def _tank_limits(site: Site, name: str, low_m: float, high_m: float) -> TankLimits:
-    """The guard steps in a third of the plan's margin inside the band, so the band still holds."""
+    """Set the guard's levels a third of the plan's margin inside the band, so the band holds."""
     tank = site.network.tanks[name]
     inset_m = site.planner.tank_margin * (high_m - low_m) / 3
     clearance_m = _LEAST_CLEARANCE * tank.range_m

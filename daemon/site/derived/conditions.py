@@ -1,4 +1,4 @@
-"""A site's clock: its days, and the twin's horizon from an instant."""
+"""A site's days, and the conditions of a simulation that starts at a given instant."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ def midnight(site: Site, day: date) -> datetime:
 
 
 def conditions_at(site: Site, start: datetime) -> Conditions:
-    """The horizon from `start`, with the network file's levels and states."""
+    """The conditions of the horizon from `start`, with the network file's levels and states."""
     minutes = site.planner.hydraulic_step_minutes
     return Conditions(
         start=site.instant(start),
@@ -29,7 +29,10 @@ def conditions_at(site: Site, start: datetime) -> Conditions:
 
 
 def offline_conditions(site: Site, start: datetime | None = None) -> Conditions:
-    """Without `start`, today from the network file's own starting time."""
+    """The conditions of an offline plan, with the site's initial levels.
+
+    Without `start`, the plan begins today at the network file's own starting time.
+    """
     if start is None:
         model = Conditions.of_model(site.network, datetime.now(site.tzinfo).date(), site.timezone)
         conditions = conditions_at(site, model.start)

@@ -1,4 +1,4 @@
-"""A site's feeds, and what each is asked for."""
+"""A site's price and weather feeds, and the span of time that each is asked for."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from daemon.site.sections.feeds import PriceFeed, WeatherFeed
 
 
 class SiteFeed:
-    """That of a tariff or, with None for it, of the weather."""
+    """The price feed of one tariff, or the weather feed if `tariff` is None."""
 
     def __init__(self, site: Site, tariff: str | None, keys: PriceFeed | WeatherFeed) -> None:
         self.tariff, self.keys, self._site = tariff, keys, site
@@ -25,7 +25,11 @@ class SiteFeed:
         self.name = self._service.name
 
     def usual_time(self, now: datetime) -> tuple[datetime, datetime]:
-        """Prices from yesterday to the horizon's last day; weather for all that is learnt from."""
+        """The span to fetch by default.
+
+        Prices run from yesterday to the horizon's last day. Weather covers all the days that the
+        forecast learns from, and those ahead.
+        """
         site = self._site
         if self.tariff is None:
             return now - timedelta(days=site.forecast.history_days + 1), now + WEATHER_AHEAD
@@ -34,12 +38,19 @@ class SiteFeed:
         return midnight(site, today - timedelta(days=1)), midnight(site, today + ahead)
 
     def refuse_cleartext(self) -> None:
-        """The ready-made services are all https, and no redirect leads back from that to http."""
+        """Raise InputError if the token would be sent unencrypted without consent.
+
+        The known services all use https, and no redirect is followed from https to http.
+        """
         if self.keys.token and self.keys.url:
             self.keys.token.refuse_cleartext(f"{self.place}.token", self.keys.url)
 
     async def fetch(self, start: datetime, end: datetime) -> Page:
-        """Raises FeedError; NotPublishedError if it has nothing; InputError with no secret."""
+        """Fetch the series for a span, with the prices multiplied by the feed's factor.
+
+        It raises FeedError if the call fails, NotPublishedError if the service has nothing for the
+        span, and InputError if the token cannot be read.
+        """
         from adapters.feeds.fetching import fetch  # httpx and pandas are slow to import
 
         self.refuse_cleartext()
@@ -50,12 +61,14 @@ class SiteFeed:
         return page if factor == 1 else Page(page.frame * factor, trouble=page.trouble)
 
     def fetch_and_wait(self, start: datetime, end: datetime) -> Page:
+        """Fetch from synchronous code, even if an event loop is already running."""
         if not _is_in_an_event_loop():
             return asyncio.run(self.fetch(start, end))
         with ThreadPoolExecutor(1) as apart:  # as in a notebook
             return apart.submit(asyncio.run, self.fetch(start, end)).result()
 
     def summary(self, page: Page) -> str:
+        """Describe in one line what a fetch gave."""
         times = page.frame.index.tz_convert(self._site.tzinfo)
         first, last = (f"{at:%a %d %b %Y %H:%M}" for at in times[[0, -1]])
         what = ", ".join(page.frame)
@@ -73,11 +86,13 @@ def _is_in_an_event_loop() -> bool:
 
 
 def feeds_of(site: Site) -> list[SiteFeed]:
+    """List the site's price feeds, and then its weather feed."""
     keys = [*((name, each.feed) for name, each in site.tariffs.items()), (None, site.forecast.feed)]
     return [SiteFeed(site, tariff, feed) for tariff, feed in keys if feed]
 
 
 def without_feeds(site: Site) -> Site:
+    """Return a copy of the site that has no feeds."""
     off = {"feed": None}
     tariffs = {name: keys.model_copy(update=off) for name, keys in site.tariffs.items()}
     return site.model_copy(

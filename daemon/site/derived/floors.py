@@ -1,6 +1,6 @@
-"""The tank reserves and pressures that plans keep: those stated, or else the plant's own.
+"""The tank reserves and pressures that plans keep: those stated, or else those kept today.
 
-A saving that spends what the plant keeps today must be asked for in the site file.
+A plan saves money by giving up reserve or pressure only if the site file asks for that.
 """
 
 from __future__ import annotations
@@ -24,10 +24,12 @@ _VACUUM_ALLOWANCE_M = 0.3
 
 
 def bands_m(site: Site) -> dict[str, tuple[float, float]]:
+    """The lowest and highest level that plans allow, for every tank."""
     return {name: band_m(site, name) for name in site.network.tanks}
 
 
 def band_m(site: Site, tank: str) -> tuple[float, float]:
+    """The lowest and highest level that plans allow a tank."""
     keys, shape = site.tanks.get(tank, Tank()), site.network.tanks[tank]
     high_m = keys.max_level_m or shape.max_level_m
     if keys.min_level_m is not None:
@@ -40,29 +42,32 @@ def band_m(site: Site, tank: str) -> tuple[float, float]:
 
 
 def own_reserve_m(site: Site, tank: str) -> float:
-    """The lowest level that the own rules keep, but at least a tenth, and under the band's top."""
+    """The reserve that the file's own rules keep: at least a tenth, and under the band's top."""
     shape, lowest_m = site.network.tanks[tank], lowest_under_own_rules(site.network).levels_m[tank]
     high_m = site.tanks.get(tank, Tank()).max_level_m or shape.max_level_m
     return min(reserve_under_m(shape, lowest_m), high_m - _NARROWEST_BAND * shape.range_m)
 
 
 def reserve_under_m(shape: Shape, lowest_m: float) -> float:
+    """A reserve just under `lowest_m`, but not under the least reserve."""
     return max(just_under_m(shape, lowest_m), least_reserve_m(shape))
 
 
 def least_reserve_m(shape: Shape) -> float:
+    """The lowest default reserve, which is a tenth of the tank's range."""
     return shape.min_level_m + LEAST_RESERVE * shape.range_m
 
 
 def just_under_m(shape: Shape, level_m: float) -> float:
+    """A level 1 to 2 cm under `level_m`, in whole centimetres, but not under the tank's bottom."""
     return max(math.floor(100 * (level_m - LEVEL_ALLOWANCE_M)) / 100, shape.min_level_m)
 
 
 def own_pressures_m(site: Site) -> dict[str, float]:
-    """The floors of the junctions for which the site states none.
+    """The minimum pressures of the junctions for which the site states none.
 
-    A consumer keeps what the own rules give it, less an allowance and less any storage that the
-    site's reserves give up. Any other junction keeps 0 m, or what the own rules give if that is
+    A consumer keeps what the file's own rules give it, less an allowance and less any storage that
+    the site's reserves give up. Any other junction keeps 0 m, or what those rules give if that is
     less.
     """
     general, network = site.pressure, site.network

@@ -1,4 +1,4 @@
-"""What the site's interlocks allow. It shares no logic with the planner, which the guard checks."""
+"""Interlocks as the guard checks them. This shares no logic with the planner, on purpose."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Need:
-    """`asset` runs only while one of `suppliers` does."""
+    """A rule that `asset` runs only while at least one of `suppliers` does."""
 
     name: str
     asset: str
@@ -16,44 +16,50 @@ class Need:
 
     @property
     def members(self) -> tuple[str, ...]:
+        """The asset and its suppliers."""
         return self.asset, *self.suppliers
 
     def is_broken(self, running: Collection[str]) -> bool:
+        """Whether the asset is among the `running` while none of its suppliers is."""
         return self.asset in running and not any(name in running for name in self.suppliers)
 
 
 @dataclass(frozen=True)
 class Cap:
-    """At most `most` of `members` run at once."""
+    """A rule that at most `most` of `members` run at once."""
 
     name: str
     members: tuple[str, ...]
     most: int
 
     def room(self, running: Collection[str]) -> int:
+        """How many more members may start. It is negative if too many are running."""
         return self.most - sum(name in running for name in self.members)
 
     def is_broken(self, running: Collection[str]) -> bool:
+        """Whether too many members are running."""
         return self.room(running) < 0
 
 
 @dataclass(frozen=True)
 class Group:
-    """Assets that interlocks join, directly or through others. One in none is its own group."""
+    """Assets that interlocks join, directly or through others. A lone asset is its own group."""
 
     members: tuple[str, ...]
     rules: tuple[Need | Cap, ...] = ()
 
     @property
     def needs(self) -> list[Need]:
+        """The group's rules that make one asset depend on others."""
         return [rule for rule in self.rules if isinstance(rule, Need)]
 
     @property
     def caps(self) -> list[Cap]:
+        """The group's rules that limit how many assets run."""
         return [rule for rule in self.rules if isinstance(rule, Cap)]
 
     def allows(self, given: Mapping[str, bool]) -> bool:
-        """Whether the other members can be switched so that every rule holds."""
+        """Whether every rule can hold with the `given` states, if the other members are free."""
         running = {name for name, on in given.items() if on}
         if any(cap.is_broken(running) for cap in self.caps):
             return False
@@ -63,7 +69,7 @@ class Group:
         )
 
     def in_the_way(self, given: Mapping[str, bool]) -> str:
-        """In words, the interlocks that do not allow `given`, and none that could be left out."""
+        """Name a set of interlocks that forbids the `given` states, and has none to spare."""
         rules = self.rules
         for name in dict.fromkeys(rule.name for rule in self.rules):
             others = tuple(rule for rule in rules if rule.name != name)
@@ -85,6 +91,7 @@ class Group:
 
 
 def groups_of(rules: Iterable[Need | Cap]) -> tuple[Group, ...]:
+    """Gather the rules that share assets into groups."""
     groups: list[Group] = []
     for rule in rules:
         joined = [group for group in groups if set(group.members) & set(rule.members)]

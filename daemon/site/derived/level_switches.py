@@ -1,4 +1,4 @@
-"""The tank by whose level a PLC switches each asset, and the levels that the model gives it."""
+"""The tank by whose level a PLC switches each asset, and the levels that it uses."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 def watched_tank(site: Site, name: str) -> str | None:
-    """By the site file, else by the network file's controls, else by the layout."""
+    """The tank whose level switches an asset, or None if there is not exactly one.
+
+    The site file decides, or else the network file's controls, or else the layout.
+    """
     keys = site.pumps[name] if name in site.pumps else site.valves[name]
     started_by = {rule.tank for rule in _filling_rules(site, name) if rule.state.open}
     tanks = started_by or served_tanks(site.network, site.valves)[name].fills
@@ -23,6 +26,7 @@ def watched_tank(site: Site, name: str) -> str | None:
 
 
 def pair_in_model(site: Site, name: str) -> Pair | None:
+    """The asset's start and stop levels in the network file, or None if either is missing."""
     tank = watched_tank(site, name)
     rules = [rule for rule in _filling_rules(site, name) if rule.tank == tank]
     starts_m, stops_m = ([r.level_m for r in rules if r.above == above] for above in (False, True))
@@ -32,24 +36,25 @@ def pair_in_model(site: Site, name: str) -> Pair | None:
 
 
 def level_step_m(site: Site, name: str) -> float:
-    """Where the PLC holds an asset's levels as scaled integers."""
+    """The step of an asset's levels if the PLC holds them as scaled integers, and else 0."""
     return max(resolution(site, name, quantity) for quantity in LEVELS)
 
 
 def level_tolerance_m(site: Site, name: str) -> float:
-    """How far one may read back from what was written."""
+    """How far a level that is read back may differ from the level that was written."""
     return max(0.51 * level_step_m(site, name), 0.001)
 
 
 def why_not_by_levels(site: Site, name: str) -> str:
+    """Explain why an asset cannot be worked by its levels, or return "" if it can."""
     is_pump = name in site.pumps
     if site.pumps[name].min_speed if is_pump else site.valves[name].regulated:
         return "has a range of speeds or settings, and levels can only switch it; remove the range"
     if tie := next((t for t, k in site.interlocks.items() if name in (*k.assets, *k.needs)), None):
-        return f"is in the interlock {tie!r}, which levels that are left alone would not keep"
+        return f"is in the interlock {tie!r}, which start and stop levels alone cannot keep"
     if watched_tank(site, name) is None:
         key = f"{'pumps' if is_pump else 'valves'}.{name}.level_tank"
-        return f"fills no one tank; if its PLC fills one by level, name that in {key}"
+        return f"does not fill exactly one tank; if a tank's level switches it, name it in {key}"
     return ""
 
 

@@ -1,4 +1,7 @@
-"""When the site file forbids an asset to run. The planner reads the same keys by its own code."""
+"""The times at which the site file forbids an asset to run.
+
+The planner reads the same keys by its own code, so that the guard can catch its mistakes.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +13,8 @@ from daemon.site.sections.calendar import DAY_NAMES, minute_of_day
 
 
 class Outages:
+    """Tells which assets are inside one of their "off" windows."""
+
     def __init__(self, site: Site) -> None:
         self._site, self._holidays = site, site.holidays.calendar()
         assets: dict[str, Pump | Valve] = {**site.pumps, **site.valves}
@@ -18,6 +23,7 @@ class Outages:
         ]
 
     def at(self, now: datetime) -> frozenset[str]:
+        """The assets that must be off at an instant."""
         return frozenset(name for name, window in self._windows if self._holds(window, now))
 
     def _holds(self, window: Window, now: datetime) -> bool:

@@ -1,4 +1,4 @@
-"""The files that a site is read from: its network as written, and none to be overwritten."""
+"""Keep outputs from overwriting the files that a site is read from, or that its daemon keeps."""
 
 from __future__ import annotations
 
@@ -40,6 +40,7 @@ _HEAD_BYTES = 65_536
 
 
 def network_bytes(site: Site) -> bytes:
+    """Read the network file as it is written. Refuse it if it changed since the site was loaded."""
     data, name = read_bytes(site.network_file, LIMIT_MB), str(site.network_file)
     if network_from_text(decode_inp(data, name)[0], name).text != site.network.text:
         raise InputError(f"{name}: has changed since the site was loaded; load it again")
@@ -47,11 +48,12 @@ def network_bytes(site: Site) -> bytes:
 
 
 def check_outputs(site: Site, *outputs: tuple[Path | None, str]) -> None:
+    """Refuse any output that would overwrite one of the site's files. A None path is skipped."""
     check_overwriting([(path, what) for path, what in outputs if path], files_of(site))
 
 
 def check_overwriting(outputs: Iterable[Named], inputs: Iterable[Named]) -> None:
-    """No output may be an input, another output, a database, a file of logins or a key."""
+    """Refuse an output that is an input, another output, a database, a file of logins or a key."""
     taken = list(inputs)
     for path, what in outputs:
         if path.is_dir() or not path.parent.is_dir():
@@ -66,7 +68,7 @@ def check_overwriting(outputs: Iterable[Named], inputs: Iterable[Named]) -> None
 
 
 def files_of(site: Site) -> Iterator[Named]:
-    """All that the site is read from, and all that its daemon keeps."""
+    """Yield every file that the site is read from, and every file that its daemon keeps."""
     yield site.network_file, "the network file itself, which is never overwritten"
     yield site.path, "the site file"
     for journal in (journal_path(site), simulated_journal_path(site)):
@@ -109,7 +111,7 @@ def _kept_kind(path: Path, what: str) -> str | None:
 
 
 def _is_same(one: Path, other: Path) -> bool:
-    """Also through a link of either kind, or another spelling."""
+    """Whether two paths lead to one file, even through a link or by another spelling."""
     if one.exists() and other.exists():
         return one.samefile(other)
     return os.path.realpath(one) == os.path.realpath(other)

@@ -12,57 +12,64 @@ from daemon.site.model import Site
 
 @dataclass(frozen=True)
 class JournalFiles:
-    """A journal's own file, and those that go with it."""
+    """The paths of a journal's database, and of the files that go with it."""
 
     main: Path
 
     @classmethod
     def of(cls, journal: Path) -> JournalFiles:
-        """SQLite keeps its files beside the one that a link leads to, and so do we."""
+        """The files of a journal. As in SQLite, they lie beside the target of a symbolic link."""
         return cls(Path(os.path.realpath(journal)))
 
     @property
     def wal(self) -> Path:
+        """SQLite's write-ahead log."""
         return Path(f"{self.main}-wal")
 
     @property
     def shm(self) -> Path:
+        """SQLite's shared-memory file."""
         return Path(f"{self.main}-shm")
 
     @property
     def lock(self) -> Path:
+        """The lock file that keeps a second daemon off the journal."""
         return Path(f"{self.main}-lock")
 
     @property
     def state(self) -> Path:
-        """Named so that `rm SITE.sqlite*` spares it."""
+        """The file with a copy of the retained state, named so that `rm SITE.sqlite*` spares it."""
         return Path(f"{str(self.main).removesuffix('.sqlite')}.state.json")
 
     @property
     def all(self) -> tuple[Path, ...]:
+        """The database, and all the files that go with it."""
         return self.main, self.wal, self.shm, self.lock, self.state
 
 
 def journal_path(site: Site) -> Path:
+    """The path of the site's journal."""
     return site.live.journal or site.path.with_suffix(".sqlite")
 
 
 def simulated_journal_path(site: Site) -> Path:
-    """Of runs against `hydrohelm plc`, which must never mix with the plant's."""
+    """The journal of runs against `hydrohelm plc`, which must never mix with the plant's."""
     plants = journal_path(site)
     return plants.with_suffix(f".simulated{plants.suffix or '.sqlite'}")
 
 
 def spool_path(site: Site) -> Path:
+    """The file in which records wait while InfluxDB is down."""
     return journal_path(site).with_suffix(".spool.sqlite")
 
 
 def users_path(site: Site) -> Path:
+    """The file that holds the console's logins."""
     return site.console.users_file or site.path.with_suffix(".users.json")
 
 
 def fetched_path(site: Site, tariff: str | None) -> Path:
-    """Where `hydrohelm fetch` leaves a tariff's prices or, for None, the weather."""
+    """The file to which `hydrohelm fetch` writes a tariff's prices, or for None the weather."""
     feed = site.forecast.feed if tariff is None else site.tariffs[tariff].feed
     kind = "weather" if tariff is None else f"prices.{quote(tariff, safe='')}"
     return (feed and feed.file) or site.path.with_suffix(f".{kind}.csv")

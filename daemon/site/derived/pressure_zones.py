@@ -1,4 +1,4 @@
-"""Which assets move the pressure where, and whose consumers have no tank to fall back on."""
+"""Which assets affect the pressure at a node, and which consumers have no tank to fall back on."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from twin.hydraulics.topology import Zones, is_one_way
 
 
 class PressureZones:
-    """A zone ends at every pump, one-way valve, scheduled valve and link that stays shut."""
+    """Answers questions about a site's pressure zones.
+
+    A zone ends at every one-way link, at every scheduled valve, and at every link that stays shut.
+    """
 
     def __init__(self, site: Site) -> None:
         self._site, self._floors_m = site, pressure_limits_m(site)[0]
@@ -21,12 +24,12 @@ class PressureZones:
         self._zones = Zones.between_one_way_links(network, site.valves, shut)
 
     def nodes_beside(self, node: str) -> list[str]:
-        """Those that only pipes, with check valves or without, part from it."""
+        """The nodes that are joined to `node` by pipes alone, with or without check valves."""
         zones = self._zones.walk(self._zones[node], lambda link, *_: link.kind == "check")
         return [each for zone in zones for each in self._zones.nodes[zone]]
 
     def assets_about(self, node: str) -> tuple[str, ...]:
-        """Those that feed or draw on its zone; and, where that has no tank, the zones upstream."""
+        """The assets at the edge of a node's zone, and of those upstream if it has no tank."""
         site = self._site
         sources = self._zones.of(site.network.reservoirs) - self._zones.of(site.network.tanks)
 
@@ -45,7 +48,7 @@ class PressureZones:
         )
 
     def relying_on(self, pump: str) -> list[str]:
-        """The nodes beyond it, if consumers among them have no tank; else none."""
+        """The nodes beyond a pump that have no tank, or none if no consumer is among them."""
 
         def passes(link: Link, here: int, there: int) -> bool:
             is_onward = not is_one_way(link) or self._zones[link.start] == here
@@ -58,13 +61,13 @@ class PressureZones:
         return [node for zone in exposed for node in self._zones.nodes[zone]] if is_exposed else []
 
     def least_at_outlet_m(self, pump: str) -> float:
-        """The pressure there without which a consumer beside it cannot have its minimum."""
+        """The pressure at a pump's outlet below which a consumer beside it lacks its minimum."""
         outlet = self._site.network.links[pump].end
         zones = self._zones.of(self.nodes_beside(outlet))
         return max(map(self._need_m, zones)) - self._ground_m(outlet)
 
     def _has_tank(self, zone: int) -> bool:
-        """Its own; or one that reaches it by gravity, and stands high enough for its consumers."""
+        """Whether a zone has storage, or is fed by gravity from storage that is high enough."""
         network, need_m = self._site.network, self._need_m(zone)
         if zone in self._zones.with_storage or need_m == -math.inf:
             return zone in self._zones.with_storage
@@ -78,7 +81,7 @@ class PressureZones:
         return any(self._zones[name] in above and m >= need_m for name, m in heads_m.items())
 
     def _need_m(self, zone: int) -> float:
-        """The highest head that one of its consumers needs."""
+        """The highest head that any consumer of a zone needs."""
         consumers = (n for n in self._zones.nodes[zone] if n in self._site.network.consumers)
         heads_m = (self._ground_m(n) + self._floors_m[n] for n in consumers if n in self._floors_m)
         return max(heads_m, default=-math.inf)

@@ -1,4 +1,4 @@
-"""The prices in a tariff's files: its own, and the one that `hydrohelm fetch` writes."""
+"""Read a tariff's price files: the user's own, and the one that `hydrohelm fetch` writes."""
 
 from __future__ import annotations
 
@@ -29,23 +29,24 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 
 @dataclass(frozen=True)
 class Offer:
-    """What a source has to say."""
+    """The prices that one source gives."""
 
     kind: Kind
     source: str
-    """Its name, for people."""
+    """The source's name, as it is shown to people."""
     periods: Periods
     currency: str = ""
     looks_cut: bool = False
-    """Whether digits seem to be missing."""
+    """Whether the file seems to end before the last digits of a price."""
 
     @classmethod
     def of_page(cls, kind: Kind, source: str, page: Page) -> Offer:
+        """Make an offer from the prices that a feed returned."""
         return cls(kind, source, PriceSeries.of(page.frame[PRICE].items()).periods, page.currency)
 
 
 def stamp_of(path: Path) -> object:
-    """It changes with the file, even with a copy that keeps its date. None if there is no file."""
+    """A value that changes whenever the file does, even if its date is kept. None for no file."""
     with suppress(OSError):
         stat = path.stat()
         return stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
@@ -53,7 +54,10 @@ def stamp_of(path: Path) -> object:
 
 
 def files_of(site: Site, tariff: str) -> Iterator[tuple[Path, Callable[[], list[Offer]]]]:
-    """Each with what reads it, or raises InputError. The weakest comes first."""
+    """Yield a tariff's price files, weakest first, each with a function that reads it.
+
+    That function raises InputError if the file is bad.
+    """
     keys = site.tariffs[tariff]
     if keys.prices:
         yield keys.prices.file, partial(_own_offers, keys.prices, site.tzinfo)
@@ -62,6 +66,7 @@ def files_of(site: Site, tariff: str) -> Iterator[tuple[Path, Callable[[], list[
 
 
 def fetched_offers(path: Path) -> list[Offer]:
+    """Read the prices in a file that `hydrohelm fetch` wrote."""
     from adapters.feeds.saved import read_saved  # pandas is slow to import
 
     page = read_saved(path)
@@ -71,7 +76,7 @@ def fetched_offers(path: Path) -> list[Offer]:
 
 
 def _own_offers(file: PriceFile, zone: tzinfo) -> list[Offer]:
-    """A file that ends in the middle of a line may have lost some digits of its last price."""
+    """Read the user's file. If it ends in mid-line, its last price is marked as unsure."""
     data = read_bytes(file.file, MAX_FILE_MB)
     whole = _offer_in(file, zone, data)
     sure, looks_cut = whole.periods, False

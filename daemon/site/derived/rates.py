@@ -1,4 +1,4 @@
-"""A site's contracts, as rates over one horizon."""
+"""Turn a site's tariffs, meters and water prices into rates over one horizon."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ OTHER_PUMPS = "other pumps"
 
 
 def contracts_of(site: Site) -> dict[str, tuple[str, list[str]]]:
-    """By meter: its tariff's name and its pumps. Pumps at the network file's prices are on none."""
+    """The tariff's name and the pumps of each meter.
+
+    Pumps that keep the network file's prices are on no meter.
+    """
     only = next(iter(site.tariffs), "")
     contracts = {name: (meter.tariff or only, meter.pumps) for name, meter in site.meters.items()}
     if site.tariffs and site.unmetered_pumps:
@@ -35,7 +38,11 @@ def contracts_of(site: Site) -> dict[str, tuple[str, list[str]]]:
 def tariff_of(
     site: Site, name: str, series: PriceSeries | None = None, known_at: datetime | None = None
 ) -> Tariff:
-    """`series` replaces the tariff's own. With `known_at`, later publications are left out."""
+    """Build a tariff for billing, with its price series.
+
+    `series` replaces the tariff's own. With `known_at`, prices published after that time are left
+    out.
+    """
     given = site.tariffs[name]
     series = series or site.gathered_prices.get(name) or _filed_prices(site, name)
     if series and known_at:
@@ -72,7 +79,11 @@ def rates_for(
     water_per_m3: Mapping[str, Steps] | None = None,
     known_at: datetime | None = None,
 ) -> Rates:
-    """Live, give `peaks_kw` by meter (even if empty), `series` by tariff and prices by source."""
+    """Build the rates of energy and water over a horizon.
+
+    A live plan gives `peaks_kw` by meter (even if it is empty), `series` by tariff, and
+    `water_per_m3` by source.
+    """
     meters = tuple(
         meter_on_tariff(
             name,
@@ -106,14 +117,14 @@ def _filed_prices(site: Site, name: str) -> PriceSeries | None:
 def to_hold_back(
     site: Site, tariff: str, new: Periods, known: Periods, currency: str
 ) -> list[Period]:
-    """Those of the `new` prices that cannot be believed."""
+    """Pick out the `new` prices that are not believable."""
     if bounds := site.tariffs[tariff].plausible_per_kwh:
         return [period for period in new if not bounds[0] <= period.price <= bounds[1]]
     return implausible(new, known, site.tzinfo, site.currency or currency)
 
 
 def published_until(site: Site, tariff: str, now: datetime) -> datetime:
-    """The end of the last day whose prices should be out."""
+    """The end of the last day whose prices should have been published by `now`."""
     local = now.astimezone(site.tzinfo)
     is_out = local.hour * 60 + local.minute >= site.tariffs[tariff].published_minute
     return midnight(site, local.date() + timedelta(days=1 + is_out))
@@ -128,7 +139,7 @@ def _published(site: Site, name: str, series: PriceSeries, now: datetime) -> Pri
 
 
 def tariffs_with_series(site: Site) -> list[str]:
-    """Those in use that have a file, a feed or a tag."""
+    """The tariffs in use that have a price series from a file, a feed or a tag."""
     used, listed = {tariff for tariff, _ in contracts_of(site).values()}, listed_signals(site)
     return [
         name
@@ -138,14 +149,14 @@ def tariffs_with_series(site: Site) -> list[str]:
 
 
 def unpriced(site: Site) -> Site:
-    """For work that needs its meters, and no price file or feed, which may be out of order."""
+    """Return a copy without price files and feeds, for work that must go on if they fail."""
     without = {"prices": None, "feed": None}
     tariffs = {name: keys.model_copy(update=without) for name, keys in site.tariffs.items()}
     return site.model_copy(update={"tariffs": tariffs})
 
 
 def charged_meters(site: Site) -> dict[str, tuple[Tariff, list[str]]]:
-    """Those with a demand charge, each with its tariff and its pumps."""
+    """The meters that have a demand charge, each with its tariff and its pumps."""
     tariffs = {name: tariff_of(unpriced(site), name) for name in site.tariffs}
     return {
         meter: (tariffs[name], pumps)
@@ -155,5 +166,6 @@ def charged_meters(site: Site) -> dict[str, tuple[Tariff, list[str]]]:
 
 
 def charged_bands(tariff: Tariff) -> list[str]:
+    """The names of a tariff's bands that have a demand charge, the standard one included."""
     own = (band.name for band in tariff.bands if band.demand_charge_per_kw)
     return list(dict.fromkeys([*[STANDARD] * bool(tariff.demand_charge_per_kw), *own]))

@@ -1,5 +1,7 @@
-"""The keys that a network file cannot stand in for. A site opens without them, and the work
-that needs one names it."""
+"""The keys for which a network file gives no default.
+
+A site opens without them. Work that needs one of them is refused, with a message that names it.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +24,17 @@ _SAY_ZERO = "state it, also if it is 0"
 
 
 def require(site: Site, faults: Iterable[Fault]) -> None:
-    """Refuse the work, and name every key that it lacks."""
+    """Raise InputError, naming every missing key, if there are any `faults`."""
     if lines := [f"{key}: {cause}" for key, cause in dict.fromkeys(faults)]:
         between = "\n  " if len(lines) > 1 else " "
         raise InputError(between.join([f"{site.path}:", *lines]))
 
 
 def missing_for_a_plan(site: Site, start: datetime | None) -> Iterator[Fault]:
-    """Times without a zone are all on the site's clock, whichever that is."""
+    """Yield the keys that an offline plan lacks.
+
+    It needs no time zone as long as no time has one, since all times are then on the same clock.
+    """
     windows = (w for keys in (*site.pumps.values(), *site.valves.values()) for w in keys.windows)
     dated = [at for w in windows for at in (w.start, w.until) if isinstance(at, datetime)]
     if faults := list(missing_for_a_start(site, start)):
@@ -42,12 +47,16 @@ def missing_for_a_plan(site: Site, start: datetime | None) -> Iterator[Fault]:
 
 
 def missing_for_a_start(site: Site, start: datetime | None) -> Iterator[Fault]:
-    """A start in UTC passes, since that is how a stored plan of such a site gives its own."""
+    """Yield a fault if `start` has a UTC offset and the site has no time zone.
+
+    A start in UTC is accepted, because a stored plan of such a site gives its start that way.
+    """
     if start and start.utcoffset():
         yield from missing_timezone(site, "a time with a UTC offset")
 
 
 def missing_for_the_daemon(site: Site) -> Iterator[Fault]:
+    """Yield the keys that the daemon lacks, such as the time zone and real prices."""
     if not site.is_simulated:
         yield from missing_timezone(site, "the plant's own time")
         for name, keys in site.tariffs.items():
@@ -60,7 +69,7 @@ def missing_for_the_daemon(site: Site) -> Iterator[Fault]:
 
 
 def missing_units(site: Site, signals: Iterable[str]) -> Iterator[Fault]:
-    """One fault for each kind of measured value whose tags state no unit."""
+    """Yield one fault for each kind of measured value whose tags state no unit."""
     lacking = defaultdict(list)
     for signal in signals:
         if (tag := locate(site, signal)) and tag.scaling.fault:
@@ -70,7 +79,7 @@ def missing_units(site: Site, signals: Iterable[str]) -> Iterator[Fault]:
 
 
 def has_clock_times(site: Site) -> bool:
-    """Whether the site file itself says anything by the time of day."""
+    """Whether anything in the site file itself depends on the time of day."""
     return (
         any(keys.bands for keys in site.tariffs.values())
         or any(keys.windows for keys in (*site.pumps.values(), *site.valves.values()))
@@ -80,14 +89,14 @@ def has_clock_times(site: Site) -> bool:
 
 
 def missing_timezone(site: Site, what: str) -> Iterator[Fault]:
-    """`what` brings real instants, which must be placed on the clock of tariffs and patterns."""
+    """Yield a fault if the site states no time zone, which `what` needs."""
     if "timezone" not in site.model_fields_set:
         how = "write a site file with `hydrohelm init --timezone`" if site.assumptions else "add it"
         yield "timezone", f"is missing, so {what} cannot be put on the site's clock; {how}"
 
 
 def missing_prices(site: Site) -> Iterator[Fault]:
-    """A search would move all pumping to whatever is free."""
+    """Yield a fault for each missing price. A search would move all pumping to what is free."""
     with_series, pumps = tariffs_with_series(site), site.network.pumps
     for name in dict.fromkeys(tariff for tariff, _ in contracts_of(site).values()):
         keys = site.tariffs[name]
@@ -103,7 +112,7 @@ def missing_prices(site: Site) -> Iterator[Fault]:
 
 
 def missing_water_prices(site: Site) -> Iterator[Fault]:
-    """Water may be left out of the bill as a whole, but not source by source."""
+    """Yield a fault for each source without a price, unless no source has one."""
     priced = {n for n, keys in site.sources.items() if "price_per_m3" in keys.model_fields_set}
     priced |= {n for n, quantity in map(split, listed_signals(site)) if quantity == "price"}
     if priced & site.network.reservoirs.keys():
@@ -113,7 +122,7 @@ def missing_water_prices(site: Site) -> Iterator[Fault]:
 
 
 def _first_unpriced(site: Site, keys: Tariff) -> str:
-    """A time of day that no band prices on some day of the year, or ""."""
+    """Find a time of day that no band prices on some day of the year, or return "" if none."""
     days = EVERY_DAY if site.holidays.country or site.holidays.dates else EVERY_DAY - {HOLIDAY}
     spans = [(minute_of_day(b.start), minute_of_day(b.until), b) for b in keys.bands]
     edges = sorted({0, *(m % MINUTES_A_DAY for first, last, _ in spans for m in (first, last))})

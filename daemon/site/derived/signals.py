@@ -30,6 +30,8 @@ _FASTEST_SPEED = 3.0  # a speed in Hz or percent is far beyond
 
 @dataclass(frozen=True)
 class Check:
+    """The range and the rate of change within which a signal's reading is believable."""
+
     low: float = -math.inf
     high: float = math.inf
     max_change_per_min: float = math.inf
@@ -38,7 +40,7 @@ class Check:
 
 
 def signals_of(site: Site) -> tuple[list[str], list[str]]:
-    """The signals that the site's mode needs, and those that are used if they are there."""
+    """List the signals that the site's mode needs, and those that are used if they exist."""
     live, assets = site.live, limits_of(site).assets
     required = [f"{tank}.level" for tank in site.network.tanks]
     optional = [f"{pump}.{each}" for pump in site.network.pumps for each in ("running", "power")]
@@ -60,13 +62,13 @@ def signals_of(site: Site) -> tuple[list[str], list[str]]:
 
 
 def recorded_signals(site: Site) -> list[str]:
-    """All that shows the site's past, if it was recorded."""
+    """List the signals that show the site's past, if they were recorded."""
     required, optional = signals_of(site)
     return [s for s in (*required, *optional) if split(s)[1] in OBSERVED - {"held"}]
 
 
 def promised_signals(site: Site) -> list[str]:
-    """Those of them that a server must have. Asking for one that it lacks is an error."""
+    """List the recorded signals that a server must have. It is an error if it lacks one."""
     promised = {*signals_of(site)[0], *listed_signals(site)}
     return [signal for signal in recorded_signals(site) if signal in promised]
 
@@ -87,12 +89,14 @@ def owners(site: Site, quantity: str) -> Collection[str]:
 
 
 def zones_of(site: Site, signals: Iterable[str]) -> list[Zone]:
+    """Find the site's demand zones, given the signals that are measured."""
     meters = {name for name, quantity in map(split, signals) if quantity == "flow"}
     named = {name: zone.nodes for name, zone in site.zones.items()}
     return find_zones(site.network, meters, site.valves, named)
 
 
 def checks_of(site: Site) -> dict[str, Check]:
+    """The believable readings of each signal, from the network and from `live.sensors`."""
     checks = {
         f"{name}.level": Check(
             low=tank.min_level_m - 0.05 * tank.range_m - 0.05,
@@ -120,6 +124,7 @@ def checks_of(site: Site) -> dict[str, Check]:
 
 
 def is_written(site: Site, signal: str) -> bool:
+    """Whether the daemon writes this signal, when it commands its asset."""
     (name, quantity), live = split(signal), site.live
     if name in live.by_levels or quantity in LEVELS:
         return name in live.by_levels and quantity in LEVELS
@@ -127,14 +132,14 @@ def is_written(site: Site, signal: str) -> bool:
 
 
 def watchdog_s(site: Site) -> float:
-    """The soonest that a PLC may give up on a silent daemon."""
+    """The shortest time after which a PLC may take control back from a silent daemon."""
     timeout_s = max((server.timeout_s for server in site.opcua.values()), default=0)
     stated_s = site.live.watchdog_s or site.simulation.watchdog_s
     return stated_s or 3 * site.live.dispatch_s + timeout_s
 
 
 def _possible(site: Site, name: str, quantity: str) -> Check | None:
-    """What the network could give at all, so that a wrong unit or scale shows."""
+    """The range that the network could give at all, so that a wrong unit or scale shows."""
     network = site.network
     if quantity in ("pressure", "head") and name in network.node_index:
         elevation_m = network.elevation_m[network.node_index[name]] * (quantity == "pressure")
@@ -150,7 +155,7 @@ def _possible(site: Site, name: str, quantity: str) -> Check | None:
 
 
 def _highest_head_m(site: Site) -> float:
-    """Well above the highest free surface with the two strongest pumps in series."""
+    """A head well above the highest water surface plus the two strongest pumps in series."""
     network = site.network
     tops_m = (
         network.elevation_m[network.node_index[n]] + t.max_level_m for n, t in network.tanks.items()

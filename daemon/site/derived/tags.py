@@ -35,7 +35,7 @@ _KINDS_OF_SETTINGS = {
 
 
 def locate(site: Site, signal: str) -> OpcTag | InfluxTag | None:
-    """Where a signal's current value is, if anywhere."""
+    """Find where a signal's current value is read, or return None if it has no place."""
     name, quantity = split(signal)
     tags = site.tags.get(name, _UNLISTED)
     tag: Tag = getattr(tags, quantity, None) or _PLAIN
@@ -53,7 +53,7 @@ def locate(site: Site, signal: str) -> OpcTag | InfluxTag | None:
 
 
 def locate_history(site: Site, signal: str) -> OpcTag | InfluxTag | None:
-    """Where a signal's past and future values are, if anywhere."""
+    """Find where a signal's past and future values are read, or return None."""
     name, quantity = split(signal)
     tag: Tag = getattr(site.tags.get(name), quantity, None) or _PLAIN
     if tag.measurement:
@@ -63,7 +63,7 @@ def locate_history(site: Site, signal: str) -> OpcTag | InfluxTag | None:
 
 
 def kind_of_unit(site: Site, name: str, quantity: str) -> str:
-    """A key of `[tag_units]`, another dimension, or "" for a plain number."""
+    """The kind of a signal's unit: a key of `[tag_units]`, another dimension, or "" for none."""
     if quantity == "price":
         return "energy_price" if name in site.tariffs else "water_price"
     if quantity in ("setting", "setpoint"):
@@ -73,7 +73,11 @@ def kind_of_unit(site: Site, name: str, quantity: str) -> str:
 
 
 def scaling_of(site: Site, signal: str) -> Scaling:
-    """A measured value with no unit is never good. The simulated PLC is known to give SI."""
+    """The conversion between a signal's raw values and SI units.
+
+    A measured value with no stated unit is never good, except from the simulated PLC, which gives
+    SI.
+    """
     name, quantity = split(signal)
     scaling = (getattr(site.tags.get(name), quantity, None) or _PLAIN).scaling(quantity)
     kind = kind_of_unit(site, name, quantity)
@@ -95,7 +99,10 @@ def read_lag_s(site: Site, signal: str) -> float:
 
 
 def resolution(site: Site, asset: str, quantity: str) -> float:
-    """A tag of no stated type is taken to be an integer if it is scaled, or in a small unit."""
+    """The step between the values that a tag can hold, in SI units, or 0 if it is a float.
+
+    A tag with no stated type is taken to be an integer if it is scaled, or is in mm, cm or inches.
+    """
     tag: Tag = getattr(site.tags.get(asset), quantity, None) or _PLAIN
     scaling = scaling_of(site, f"{asset}.{quantity}")
     is_fine = tag.scale == 1 and scaling.unit not in ("mm", "cm", "in")
@@ -105,7 +112,7 @@ def resolution(site: Site, asset: str, quantity: str) -> float:
 
 
 def reports_s(site: Site) -> dict[str, float]:
-    """The time between reports, of the signals whose tags state it."""
+    """The time between reports, for each signal whose tag states it."""
     return {
         f"{name}.{quantity}": tag.report_s
         for name, tags in site.tags.items()

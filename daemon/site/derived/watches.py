@@ -1,4 +1,4 @@
-"""The measured pressures and pump flows that the daemon holds against their limits."""
+"""The measured pressures and pump flows that the daemon checks against their limits."""
 
 from __future__ import annotations
 
@@ -20,19 +20,22 @@ _METER_ERROR = 0.1
 
 @dataclass(frozen=True)
 class Watch:
+    """A measured signal, its limits, and the assets that are handed back if it leaves them."""
+
     kind: Literal["pressure", "suction", "flow"]
     signal: str
     low: float
     high: float
     assets: tuple[str, ...]
-    """Those that go back to local control while it is outside its limits."""
+    """The assets that go back to local control while the signal is outside its limits."""
     pump: str = ""
     """If given, the limits hold only while this pump runs."""
     delay_s: float = 0.0
-    """And only once it has run for so long."""
+    """The limits hold only once that pump has run for this long."""
 
 
 def watches_of(site: Site) -> list[Watch]:
+    """List the pressures, suction pressures and pump flows that have both a tag and a limit."""
     listed, zones = listed_signals(site), PressureZones(site)
     floors_m, ceilings_m = _limits_m(site, zones)
     nodes = [name for name, quantity in map(split, listed) if quantity == "pressure"]
@@ -66,7 +69,7 @@ def watches_of(site: Site) -> list[Watch]:
 
 
 def needing_pressure(site: Site) -> dict[str, list[str]]:
-    """Pumps whose consumers have no tank, each with the signals of which one must be live."""
+    """The pumps whose consumers have no tank, each with the signals of which one must be good."""
     listed, zones = set(listed_signals(site)), PressureZones(site)
     floors_m = _limits_m(site, zones)[0]
     return {
@@ -77,7 +80,7 @@ def needing_pressure(site: Site) -> dict[str, list[str]]:
 
 
 def _limits_m(site: Site, zones: PressureZones) -> tuple[dict[str, float], dict[str, float]]:
-    """A booster's outlet often has the zone's only gauge, and no limit of its own."""
+    """The pressure limits, with one added at a booster's outlet, often its zone's only gauge."""
     floors_m, ceilings_m = pressure_limits_m(site)
     outlets_m = {
         site.network.links[pump].end: zones.least_at_outlet_m(pump)

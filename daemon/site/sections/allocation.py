@@ -1,4 +1,4 @@
-"""The [allocation] table: which valves choose between the sources."""
+"""The `[allocation]` table, which names the valves that choose between the sources."""
 
 from __future__ import annotations
 
@@ -15,14 +15,16 @@ if TYPE_CHECKING:
 
 
 class InletValve(SettingRange):
-    """A PBV, PRV, FCV or TCV at a source."""
+    """This table describes a PBV, PRV, FCV or TCV at a source, which allocation sets."""
 
     resolution: Positive | None = None
-    """Settings are `min_setting` plus a multiple of this. The default is any setting."""
+    """Each setting is `min_setting` plus a multiple of this step. By default any setting is
+    allowed."""
     max_move: Positive | None = None
-    """The largest change from one period to the next."""
+    """The setting changes by at most this much from one period to the next."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check the range, and that the resolution and `max_move` let the valve move."""
         yield from super().faults(network, name)
         if (self.resolution or 0) > self.max_setting - self.min_setting > 0:
             yield "resolution", "is wider than the range of settings; lower it"
@@ -31,24 +33,31 @@ class InletValve(SettingRange):
 
 
 class Allocation(Section):
-    """The cheapest mix of sources. Prices and limits are those of [sources] and [pressure]."""
+    """This table asks for the cheapest mix of sources.
+
+    The prices and limits are those of `[sources]` and `[pressure]`.
+    """
 
     valves: dict[str, InletValve] = {}
-    """The valves to set. With none, `allocate` takes every PBV from 0 to 50 m, and the daemon
-    sets nothing."""
+    """Allocation sets these valves. If none is listed, `hydrohelm allocate` sets every PBV between
+    0 and 50 m, and the daemon sets nothing."""
     insert_at: Literal["all"] | tuple[str, ...] = ()
-    """Offline only: the sources at which a PBV and a check valve are inserted into the twin.
-    "all" is each that has no valve to set, and is the default if there is none at all."""
+    """Offline only: a PBV and a check valve are inserted into the model at each of these sources.
+    "all" means every source that has no valve to set, and is the default if no source has one."""
     period_minutes: Literal[15, 20, 30, 60, 120, 180, 240, 360, 480, 720] = 60
-    """Over a day, the valves move only at multiples of this on the clock."""
+    """In a plan for a day, the valves move only at clock times that are multiples of this."""
     max_moves: int | None = Field(None, ge=0, le=96)
-    """At how many moments in 24 hours they may move."""
+    """The valves may move at no more than this many moments in 24 hours. Valves that move together
+    count as one move."""
     scenarios: dict[str, dict[str, float]] = {}
-    """Other prices for `allocate` to compare: by scenario, a price per m3 by source."""
+    """`hydrohelm allocate` also compares these other prices. Each scenario gives a price per m3 for
+    each source that it names."""
     pressure_margin_m: NonNegative = 2.0
-    """Live only: pressure kept above the minimum, where possible, against error in the twin."""
+    """Live only: where possible, pressures are kept this far above their minimum, to allow for
+    error in the model."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the network has no tanks, and has every source that is named."""
         if network.tanks:
             yield (
                 "",

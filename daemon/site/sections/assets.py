@@ -31,18 +31,20 @@ Moment = Annotated[Annotated[datetime, Field(strict=True)] | ClockTime, BeforeVa
 
 
 class Window(Section):
-    """An outage, a forbidden time or a forced run: once, or on every chosen day."""
+    """A window is an outage, a forbidden time or a forced run. It holds once, or on chosen days."""
 
     state: Literal["off", "on"]
-    """What the asset must be. For a valve, "on" is open."""
+    """The pump or valve must be in this state during the window. For a valve, "on" means open."""
     start: Moment = Field(alias="from")
-    """A time of day such as "17:00", or a date and time such as 2026-07-01T08:00:00."""
+    """The window begins at this time of day, such as "17:00", or at this date and time, such as
+    2026-07-01T08:00:00."""
     until: Moment
-    """Likewise."""
+    """The window ends at this time, which is written in the same way as `from`."""
     days: list[DayName] | None = Field(None, min_length=1)
-    """The days on which a daily window begins; every day if left out."""
+    """A daily window begins only on these days. By default it begins on every day."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that `from` and `until` are of one kind, and that dates come without `days`."""
         if isinstance(self.start, datetime) and isinstance(self.until, datetime):
             if self.days:
                 yield "days", "has no meaning beside dates; remove it"
@@ -53,55 +55,68 @@ class Window(Section):
 
 
 class Switched(Section):
+    """The keys that scheduled pumps and valves share."""
+
     max_starts: int = Field(4, ge=0, le=MOST_SWITCHES)
-    """The most starts, or openings, in any 24 hours."""
+    """It may start, or open, at most this many times in any 24 hours."""
     max_starts_per_hour: int | None = Field(None, ge=1)
-    """The most in any hour."""
+    """It may start, or open, at most this many times in any hour."""
     min_run_minutes: float = Field(30, ge=0, le=MINUTES_A_DAY)
-    """The shortest run, or time open."""
+    """Once it has started or opened, it stays so for at least this long."""
     min_rest_minutes: float = Field(30, ge=0, le=MINUTES_A_DAY)
-    """The shortest rest, or time closed."""
+    """Once it has stopped or closed, it stays so for at least this long."""
     start_cost: NonNegative = 0.0
-    """The wear of one start, in money. It steers the plan and is not part of the bill."""
+    """Each start is taken to cost this much money in wear. The cost steers the plan, but is not
+    part of the bill."""
     windows: list[Window] = []
-    """Outages, forbidden times and forced runs."""
+    """It must be off, or on, during these outages, forbidden times and forced runs."""
     steps: int = Field(4, ge=2, le=12)
-    """How many evenly spaced speeds or settings a search begins with, if there is a range."""
+    """If it has a range of speeds or settings, the search begins with this many evenly spaced
+    values."""
     continuous: bool = True
-    """Whether a plan may use values between those steps. Not so for a two-speed motor."""
+    """If true, a plan may also use values between those steps. Set it to false for a two-speed
+    motor."""
     max_changes: int = Field(8, ge=0, le=MOST_SWITCHES)
-    """The most changes of speed or setting in any 24 hours."""
+    """Its speed or setting may change at most this many times in any 24 hours."""
     max_change: Positive | None = None
-    """The largest such change."""
+    """Its speed or setting may change by at most this much at a time."""
     max_change_per_minute: Positive | None = None
-    """How fast the guard lets a speed or setting move."""
+    """The guard lets its speed or setting move by at most this much in a minute."""
     level_tank: str | None = None
-    """The tank by whose level its PLC starts and stops it. The default is the one that the network
-    file's controls name, or else the only one that it fills."""
+    """Its PLC starts and stops it by the level of this tank. The default is the tank that the
+    network file's controls name, or else the only tank that it fills."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that `level_tank` exists, and that a run and a rest fit into a day."""
         yield from unknown("level_tank", "tank", filter(None, [self.level_tank]), network.tanks)
         if self.min_run_minutes + self.min_rest_minutes > MINUTES_A_DAY:
             yield "min_rest_minutes", "and min_run_minutes together exceed a day; shorten one"
 
 
 class Pump(Switched):
-    """A pump to schedule. Pumps that are not listed keep the network file's controls."""
+    """This table lets Hydrohelm schedule a pump.
+
+    Pumps that are not listed keep the network file's controls.
+    """
 
     min_speed: Positive | None = None
-    """For a variable-speed pump, its lowest speed, where 1 is that of its curve."""
+    """A variable-speed pump may run as slowly as this, where 1 is the speed of its curve."""
     max_speed: Positive = 1.0
-    """Its highest speed, or its only one. With neither key, it keeps the network file's speed."""
+    """This is the pump's highest speed, or its only speed if `min_speed` is left out. If both keys
+    are left out, the pump keeps the speed that the network file gives it."""
     min_flow_m3h: Positive | None = None
-    """The least that it may move while it runs. The default is 2.5% of its curve's last flow."""
+    """The pump must move at least this flow while it runs. The default is 2.5% of the last flow on
+    its curve."""
     max_flow_m3h: Positive | None = None
-    """The most. The default is its curve's last flow, or what the file's own rules reach."""
+    """The pump may move at most this flow. The default is the last flow on its curve, or the flow
+    that it reaches under the network file's own rules."""
     min_suction_m: float | None = None
-    """The least pressure at its inlet while it runs."""
+    """The pressure at the pump's inlet must be at least this while it runs."""
     station: str | None = None
-    """Identical pumps that name the same station share their running time evenly."""
+    """Identical pumps that name the same station here share their running time evenly."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the pump exists, that its ranges are valid, and that suction has a node."""
         yield from super().faults(network, name)
         yield from unknown("", "pump", [name], network.pumps)
         if self.min_speed is not None and self.min_speed >= self.max_speed:
@@ -114,25 +129,32 @@ class Pump(Switched):
             yield "min_suction_m", f"{cause}; put a junction at its inlet, or remove the key"
 
     def top_speed(self, in_file: PumpInFile) -> float:
+        """The pump's highest speed, from the site file or else from the network file."""
         is_given = self.min_speed is not None or "max_speed" in self.model_fields_set
         return self.max_speed if is_given else in_file.speeds[-1]
 
 
 class Valve(Switched):
-    """A valve, or a pipe with a gate: fully open or closed, unless it has a range of settings."""
+    """This table lets Hydrohelm schedule a valve, or a pipe with a gate.
+
+    It is either fully open or closed, unless it has a range of settings.
+    """
 
     min_setting: NonNegative | None = None
-    """In m for a PRV, PSV or PBV, m3/h for an FCV, loss coefficient for a TCV, % for a PCV."""
+    """This is the lowest setting of a regulated valve. The unit is m for a PRV, PSV or PBV, m3/h
+    for an FCV, the loss coefficient for a TCV, and % for a PCV."""
     max_setting: NonNegative | None = None
-    """Likewise."""
+    """This is the highest setting, in the same unit as `min_setting`."""
     may_close: bool = False
-    """Whether a valve with a range of settings may also be shut."""
+    """If true, a valve with a range of settings may also be shut."""
 
     @property
     def regulated(self) -> bool:
+        """Whether the valve has a range of settings."""
         return self.max_setting is not None
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the link can be worked as a valve, and that its range suits it."""
         yield from super().faults(network, name)
         links = network.links
         gates = [each for each, link in links.items() if link.kind == "pipe"]
@@ -152,19 +174,23 @@ class Valve(Switched):
 
 
 def si_per_setting_unit(kind: str) -> float:
-    """From a setting in the site file to one in a schedule."""
+    """The factor from a setting in the site file to the same setting in SI units."""
     return 1 / 3600 if kind == "FCV" else 1.0
 
 
 class SettingRange(Section):
+    """The range of a valve that allocation or rationing sets."""
+
     min_setting: NonNegative
-    """In m for a PBV or PRV, in m3/h for an FCV, and as a loss coefficient for a TCV."""
+    """This is the valve's lowest setting. The unit is m for a PBV or PRV, m3/h for an FCV, and the
+    loss coefficient for a TCV."""
     max_setting: Positive
-    """Likewise."""
+    """This is the highest setting, in the same unit as `min_setting`."""
     max_change_per_minute: Positive | None = None
-    """Live only: how fast the guard lets the setting move."""
+    """Live only: the guard lets the setting move by at most this much in a minute."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the valve exists, is of a kind that can be set, and has a range."""
         links = network.links
         if name in links and links[name].kind not in SETTABLE_KINDS:
             yield (

@@ -1,4 +1,4 @@
-"""Hours, weekdays and holidays, as the site file spells them."""
+"""Times of day, weekdays and holidays, as the site file spells them."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ DAY_NAMES: tuple[DayName, ...] = get_args(DayName)
 
 
 def minute_of_day(clock: str) -> int:
+    """Convert a time such as "07:30" to minutes after midnight."""
     hours, minutes = clock.split(":")
     return int(hours) * 60 + int(minutes)
 
@@ -35,6 +36,7 @@ ClockTime = Annotated[str, BeforeValidator(_spelled), AfterValidator(_on_the_clo
 
 
 def day_numbers(names: list[DayName] | None) -> frozenset[int]:
+    """Convert day names to numbers: 0 is Monday and 7 a holiday. None means every day."""
     return frozenset(DAY_NAMES.index(name) for name in (DAY_NAMES if names is None else names))
 
 
@@ -47,14 +49,14 @@ class _AnyOf:
 
 
 class Holidays(Section):
-    """Days that count as "holiday", and not as their weekday."""
+    """This table lists the days that count as "holiday", and not as their weekday."""
 
     country: str | None = None
-    """A country code such as "DE", for its public holidays."""
+    """The public holidays of this country count. Give its code, such as "DE"."""
     region: str | None = None
-    """A state or province of it, such as "BY"."""
+    """The public holidays of this state or province count too. Give its code, such as "BY"."""
     dates: list[date] = []
-    """More days, such as 2026-12-24."""
+    """These dates also count as holidays. Write each like 2026-12-24."""
 
     @model_validator(mode="after")
     def _is_a_known_place(self) -> Self:
@@ -67,6 +69,7 @@ class Holidays(Section):
         return self
 
     def calendar(self) -> Container[date]:
+        """All the holidays, as a container that can be asked whether it holds a date."""
         if self.country is None:
             return frozenset(self.dates)
         import holidays

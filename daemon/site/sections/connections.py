@@ -21,66 +21,73 @@ READ_LAG_S = 30.0
 
 
 def fill_template(template: str, name: str, quantity: str) -> str:
+    """Put a signal's id and quantity into a `node_template`."""
     words = {"signal": f"{name}.{quantity}", "id": name, "quantity": quantity}
     return re.sub(r"\{(signal|id|quantity)\}", lambda found: words[found[1]], template)
 
 
 def _checked_template(template: str) -> str:
     if "{signal}" not in template and not ("{id}" in template and "{quantity}" in template):
-        raise ValueError("it needs {signal}, or {id} and {quantity}, to tell the signals apart")
+        raise ValueError(
+            "must contain {signal}, or both {id} and {quantity}, to tell signals apart"
+        )
     NodeAddress.parse(template)
     return template
 
 
 def checked_http_url(url: str) -> str:
+    """Return `url`, or raise ValueError if it is not an http(s) address without a login."""
     try:
         parts = urlsplit(url)
         is_http = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
     except ValueError:
         is_http = False
     if not is_http or not url.isprintable():
-        raise ValueError("an address looks like https://HOST:PORT")
+        raise ValueError("is not a web address; write it like https://HOST:PORT")
     if "@" in parts.netloc:
         raise ValueError("keep the login out of the address")
     return url
 
 
 class OpcUa(Section):
-    """An OPC UA server: a PLC, or a gateway in front of several."""
+    """This table describes an OPC UA server, which is a PLC or a gateway in front of several."""
 
     url: Annotated[str, AfterValidator(checked_url)]
-    """Such as "opc.tcp://scada:4840"."""
+    """This is the server's address, such as "opc.tcp://scada:4840"."""
     node_template: Annotated[str, AfterValidator(_checked_template)] | None = None
-    """The node of every signal that `[tags]` gives none, such as "nsu=urn:plant;s={signal}".
-    `{signal}` stands for `{id}.{quantity}`."""
+    """Every signal that has no node under `[tags]` is found at this node, such as
+    "nsu=urn:plant;s={signal}". `{signal}` stands for `{id}.{quantity}`."""
     security: Security | None = None
-    """By default "sign-and-encrypt" if there is a certificate, and "none" otherwise."""
+    """This says how messages are protected. The default is "sign-and-encrypt" if there is a
+    `certificate`, and "none" otherwise."""
     policy: Policy = "Basic256Sha256"
-    """The algorithms that sign and encrypt."""
+    """This names the algorithms that sign and encrypt messages."""
     certificate: SitePath | None = None
-    """Our certificate, as `hydrohelm cert make` writes it."""
+    """Hydrohelm presents this certificate to the server. `hydrohelm cert make` writes one."""
     private_key: SitePath | None = None
-    """The key of our certificate."""
+    """This file holds the private key of `certificate`."""
     server_certificate: SitePath | None = None
-    """The one certificate that this server may present."""
+    """The server must present exactly this certificate."""
     trust_list: SitePath | None = None
-    """Instead, a folder of trusted certificates and authorities, with any revocation lists."""
+    """The server is checked against this folder of trusted certificates, authorities and revocation
+    lists. Give it in place of `server_certificate`."""
     user: str | None = None
-    """The login, if the server needs one."""
+    """Hydrohelm logs in under this name, if the server needs a login."""
     password: Secret | None = None
-    """The user's password."""
+    """This says where the user's password is kept."""
     allow_unsecured_control: bool = False
-    """Allow writes to another machine although `security` is "none"."""
+    """If true, Hydrohelm may write to a server on another machine although `security` is "none"."""
     history: bool = False
-    """Whether past values are read from this server."""
+    """If true, past values are read from this server."""
     timeout_s: Positive = 4.0
-    """How long the answer to one request may take."""
+    """The server may take this long to answer one request."""
     read_lag_s: Annotated[float, Field(gt=0, le=7200)] = READ_LAG_S
-    """How long reads may take to show a write, as behind a gateway's cache. Until then the write
-    is not sent again, and after that it has failed."""
+    """A written value may take this long to show in reads, as it does behind a gateway's cache. The
+    write is not repeated during this time, and counts as failed after it."""
 
     @property
     def is_secured(self) -> bool:
+        """Whether the link's messages are at least signed."""
         return self._security != "none"
 
     @property
@@ -88,11 +95,16 @@ class OpcUa(Section):
         return self.security or ("sign-and-encrypt" if self.certificate else "none")
 
     def refuse_cleartext(self) -> None:
-        """A server's offer to encrypt the password counts for nothing while anyone can make it."""
+        """Raise InputError if the password would cross an unsecured link without consent.
+
+        A server's offer to encrypt the password does not count, because anyone could make that
+        offer.
+        """
         if self.password and not self.is_secured:
             self.password.refuse_cleartext(f"the OPC UA password of {self.user!r}", self.url)
 
     def endpoint(self) -> Endpoint:
+        """Build the adapter's settings for this server. This reads the password."""
         self.refuse_cleartext()
         return Endpoint(
             self.url,
@@ -109,56 +121,68 @@ class OpcUa(Section):
         )
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the certificates suit the security, and that a user has a password."""
         trust = [key for key in ("server_certificate", "trust_list") if getattr(self, key)]
         if self.is_secured:
             for key in ("certificate", "private_key"):
                 if not getattr(self, key):
-                    yield key, "a secured link needs it; `hydrohelm cert make` writes one"
+                    yield (
+                        key,
+                        "is missing, and a secured link needs it; `hydrohelm cert make` writes one",
+                    )
             if len(trust) != 1:
-                yield "", "give either server_certificate or trust_list, to know the server by"
+                yield "", "give either server_certificate or trust_list, to verify the server"
         elif trust:
             yield trust[0], "it has no effect without security; give certificate and private_key"
         if (self.user is None) != (self.password is None):
-            yield "", "user and password go together"
+            yield "", "give both user and password, or neither"
 
 
 class Influx(Section):
-    """An InfluxDB server, to read tags from and to record to."""
+    """This table describes an InfluxDB server, which Hydrohelm reads tags from and records to."""
 
     url: Annotated[str, AfterValidator(checked_http_url)]
-    """Such as "https://historian:8086"."""
+    """This is the server's address, such as "https://historian:8086"."""
     database: Annotated[str, Field(min_length=1)]
-    """The database; in version 2, the bucket. In 1 and 2 it may be "database/retention-policy"."""
+    """This names the database, or in version 2 the bucket. Versions 1 and 2 also accept
+    "database/retention-policy"."""
     version: Literal[1, 2, 3]
-    """The server's major version."""
+    """This is the server's major version."""
     org: str = ""
-    """The organisation, in version 2."""
+    """This names the organisation, in version 2."""
     token: Secret | None = None
-    """The API token, in versions 2 and 3."""
+    """This says where the API token is kept, in versions 2 and 3."""
     user: str | None = None
-    """The login, in version 1."""
+    """Hydrohelm logs in under this name, in version 1."""
     password: Secret | None = None
-    """The user's password."""
+    """This says where the user's password is kept."""
     ca_certificate: SitePath | None = None
-    """The authority behind an https address, in PEM form, if the system does not know it."""
+    """This PEM file holds the authority that signed the server's https certificate. It is needed
+    only if the system does not know that authority."""
     record: bool = True
-    """Whether the daemon stores its plans, setpoints, predictions and savings here."""
+    """If true, the daemon stores its plans, setpoints, predictions and savings here."""
     record_simulated: bool = False
-    """Whether it also does so beside `hydrohelm plc`. Only for a database that no plant uses."""
+    """If true, the daemon also records while it runs against `hydrohelm plc`. Set it only for a
+    database that no real plant uses."""
     record_ahead: bool | None = None
-    """Whether a plan's future is stored at once, or each point when its time comes. By default at
-    once, but not in version 3, whose write-ahead log backs up behind points in the future."""
+    """If true, a plan's future points are stored at once. If false, each is stored when its time
+    comes. The default is true, except in version 3, where future points hold up the write-ahead
+    log."""
     spool_limit_mb: Annotated[float, Field(ge=0.1)] = 100.0
-    """During an outage records wait in a file beside the journal. Beyond this, the oldest go."""
+    """While the server is down, records wait in a file beside the journal. When that file reaches
+    this size, the oldest records are dropped."""
     timeout_s: Positive = 2.0
-    """How long a query for current values may take, and a dispatch waits for them."""
+    """A query for current values may take this long, and a dispatch cycle waits this long for
+    them."""
 
     def refuse_cleartext(self) -> None:
+        """Raise InputError if the token or password would travel unencrypted without consent."""
         for key, secret in ("token", self.token), ("password", self.password):
             if secret:
                 secret.refuse_cleartext(f"influx.{key}", self.url)
 
     def address(self) -> Database:
+        """Build the adapter's settings for this database. This reads the secrets."""
         if "?" in self.url:  # messages quote the address
             raise InputError("influx.url ends before any '?'; give a login as user and password")
         self.refuse_cleartext()
@@ -178,11 +202,12 @@ class Influx(Section):
         )
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the login and the organisation suit the server's version."""
         if (self.user is None) != (self.password is None):
-            yield "", "user and password go together"
+            yield "", "give both user and password, or neither"
         if self.version == 1 and self.token:
-            yield "token", "version 1 takes user and password"
+            yield "token", "is not used by version 1; give user and password instead"
         if self.version > 1 and self.user:
-            yield "user", f"version {self.version} takes a token"
+            yield "user", f"is not used by version {self.version}; give a token instead"
         if self.version == 2 and self.record and not self.org:
-            yield "org", "version 2 needs it to record"
+            yield "org", "is missing; version 2 needs it for recording"

@@ -1,4 +1,4 @@
-"""Web services that a tariff's prices, or the forecast's weather, are fetched from."""
+"""The tables of the web services from which prices and weather are fetched."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _SECRET_NAME = r"[\w-]*(token|api[-_]?key|secret|password|authorization)"
 def _checked_address(url: str) -> str:
     general.blanks_in(url)
     if "{" in checked_http_url(url).split("/")[2].partition("?")[0]:
-        raise ValueError("the host cannot be a blank")
+        raise ValueError("the host name cannot contain a placeholder; write it out")
     if re.search(rf"[?&]{_SECRET_NAME}=(?!\{{token\}})[^&]", url, re.IGNORECASE):
         raise ValueError("keep secrets out of this file: write {token} there, and give token")
     return url
@@ -33,13 +33,15 @@ def _checked_address(url: str) -> str:
 def _checked_headers(headers: dict[str, str]) -> dict[str, str]:
     for name, text in headers.items():
         if not (re.fullmatch(r"[\w-]+", name, re.ASCII) and re.fullmatch("[ -~]*", text)):
-            raise ValueError("a header has a plain name, and one line of ASCII")
+            raise ValueError("each header needs a plain name, and one line of ASCII as its value")
         if re.fullmatch(_SECRET_NAME, name, re.IGNORECASE) and "{token}" not in text:
             raise ValueError("keep secrets out of this file: write {token} there, and give token")
     return headers
 
 
 class Feed(Section, Layout):
+    """The keys that price feeds and weather feeds share."""
+
     model_config = ConfigDict(json_schema_extra=describe_layout)
 
     KEYS: ClassVar[dict[str | None, tuple[set[str], set[str]]]]
@@ -47,23 +49,29 @@ class Feed(Section, Layout):
 
     service: str | None = None
     url: Annotated[str, AfterValidator(_checked_address)] | None = None
-    """The address, with blanks such as `{start}`. With a `service`, that of a mirror of it."""
+    """The data is fetched from this address, which may hold placeholders such as `{start}`. If a
+    `service` is named, this is the address of a mirror of that service."""
     token: Secret | None = None
-    """The service's key. It fills `{token}` in `url` and `headers`."""
+    """This says where the service's key is kept. The key replaces `{token}` in `url` and
+    `headers`."""
     headers: Annotated[dict[str, str], AfterValidator(_checked_headers)] = {}
-    """Such as `Authorization = "Bearer {token}"`."""
+    """These HTTP headers are sent with each request, such as `Authorization = "Bearer {token}"`."""
     next_page: str | None = None
-    """Where a JSON reply has the address of its next page, such as "links.next"."""
+    """A JSON reply gives the address of its next page at this path, such as "links.next"."""
     offline: bool = False
-    """Only `hydrohelm fetch` calls the service, as on another machine. All else reads `file`."""
+    """If true, only `hydrohelm fetch` calls the service, perhaps on another machine. Everything
+    else reads `file`."""
     file: SitePath | None = None
-    """What `hydrohelm fetch` writes. Default: named after the site file, and beside it."""
+    """`hydrohelm fetch` writes the data to this file. By default it lies beside the site file and
+    is named after it."""
     every_min: Annotated[float, Field(ge=1, le=1440)] = 60
-    """Time between the daemon's calls. It is at most 5 after a failure, or while prices are due."""
+    """The daemon calls the service at this interval. After a failure, or while prices are due, it
+    waits at most 5 minutes."""
     timeout_s: Annotated[float, Field(gt=0, le=600)] = 60
-    """How long one fetch may take, with all its pages and pauses."""
+    """One fetch may take this long, with all its pages and pauses."""
     ca_certificate: SitePath | None = None
-    """The authority behind an https address or a proxy, in PEM form, if the system lacks it."""
+    """This PEM file holds the authority that signed the https certificate of the service or of a
+    proxy. It is needed only if the system does not know that authority."""
 
     @model_validator(mode="after")
     def _suits_its_service(self) -> Self:
@@ -78,12 +86,15 @@ class Feed(Section, Layout):
             raise ValueError(f"{whose} fills in the dates and the token itself; give a plain url")
         is_used = "token" in blanks or any("{token}" in text for text in self.headers.values())
         if not self.service and is_used != (self.token is not None):
-            raise ValueError("token, and {token} in url or headers, go together")
+            raise ValueError("give token and write {token} in url or headers, or do neither")
         return self
 
 
 class PriceFeed(Feed):
-    """Prices from a web service: a ready-made one, or any `url` that gives CSV or JSON."""
+    """This table fetches prices from a web service.
+
+    That is a service that Hydrohelm knows, or any `url` that gives CSV or JSON.
+    """
 
     KEYS = {
         "entsoe": ({"area", "token"}, {"column", "factor"}),
@@ -93,28 +104,30 @@ class PriceFeed(Feed):
     }
 
     service: Literal["entsoe", "energy-charts", "octopus"] | None = None
-    """Left out for any other."""
+    """This names a service that Hydrohelm knows. For any other, leave it out and give `url`."""
     area: str | None = None
-    """The bidding zone, such as "DE-LU" or "DK1". ENTSO-E also takes its EIC code."""
+    """This names the bidding zone, such as "DE-LU" or "DK1". ENTSO-E also accepts the zone's EIC
+    code."""
     tariff_code: str | None = None
-    """Octopus's, such as "E-1R-AGILE-24-10-01-C"."""
+    """This is the code of an Octopus tariff, such as "E-1R-AGILE-24-10-01-C"."""
     column: str | None = None
-    """The heading of the prices, if the reply holds several series."""
+    """If the reply holds several series, the prices are those under this heading."""
     unit: Literal["per_kWh", "per_MWh", "cents_per_kWh"] | None = None
-    """What the prices are quoted in, if the reply does not say."""
+    """The prices are in this unit. It is needed only if the reply does not state one."""
     factor: Positive = 1.0
-    """Multiplies each price: a rate of exchange, or VAT."""
+    """Each price is multiplied by this factor, such as a rate of exchange or VAT."""
 
     @model_validator(mode="after")
     def _names_a_market(self) -> Self:
         if self.service == "entsoe" and not entsoe.code_of(area := self.area or ""):
             hint = suggestion(area, entsoe.AREAS)
-            raise ValueError(f"area {area!r} is no EIC code, and no zone that is known{hint}")
+            raise ValueError(f"area {area!r} is neither an EIC code nor a known zone{hint}")
         if self.tariff_code is not None and not octopus.product_of(self.tariff_code):
-            raise ValueError('tariff_code is one of a single rate, like "E-1R-AGILE-24-10-01-C"')
+            raise ValueError('tariff_code must be single-rate, like "E-1R-AGILE-24-10-01-C"')
         return self
 
     def adapter(self, zone: tzinfo) -> Service:
+        """Build the adapter that calls this service. `zone` is the site's time zone."""
         if self.service == "entsoe":
             return entsoe.Entsoe(self.area or "", self.column, self.url)
         if self.service == "energy-charts":
@@ -128,7 +141,10 @@ class PriceFeed(Feed):
 
 
 class WeatherFeed(Feed):
-    """Past and forecast weather from Open-Meteo, or from any `url` that gives CSV or JSON."""
+    """This table fetches past and forecast weather.
+
+    It comes from Open-Meteo, or from any `url` that gives CSV or JSON.
+    """
 
     KEYS = {
         "open-meteo": ({"latitude", "longitude"}, {"token", "quantities"}),
@@ -136,15 +152,17 @@ class WeatherFeed(Feed):
     }
 
     service: Literal["open-meteo"] | None = None
-    """Left out for any other."""
+    """This names a service that Hydrohelm knows. For any other, leave it out and give `url`."""
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
-    """Of the town, in degrees north."""
+    """The town lies at this latitude, in degrees north."""
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
-    """In degrees east."""
+    """The town lies at this longitude, in degrees east."""
     quantities: Annotated[tuple[str, ...], Field(max_length=16)] = ()
-    """The columns to use. Default: all, or Open-Meteo's `temperature_2m` and `precipitation`."""
+    """The forecast uses these columns. The default is all columns, or for Open-Meteo
+    `temperature_2m` and `precipitation`."""
 
     def adapter(self, zone: tzinfo) -> Service:
+        """Build the adapter that calls this service. `zone` is the site's time zone."""
         if self.latitude is not None and self.longitude is not None:
             quantities = self.quantities or open_meteo.USUAL_QUANTITIES
             return open_meteo.OpenMeteo(self.latitude, self.longitude, quantities, self.url)

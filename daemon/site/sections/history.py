@@ -1,4 +1,4 @@
-"""Files of time series, and where replay finds a site's past."""
+"""The tables that name files of time series, such as the history that replay reads."""
 
 from __future__ import annotations
 
@@ -32,64 +32,76 @@ RECORDED_UNITS: dict[str, dict[str, float]] = {
 
 
 def describe_layout(schema: dict[str, Any]) -> None:
+    """Copy the descriptions of the `Layout` keys into a table's JSON Schema."""
     for key in fields(Layout):
         schema["properties"][key.name]["description"] = key.metadata["description"]
 
 
 class SeriesFile(Section, Layout):
-    """A time series in a file. Only `file` is needed, unless a message asks for more."""
+    """This table names a file with a time series.
+
+    Only `file` is needed, unless a message asks for more.
+    """
 
     model_config = ConfigDict(json_schema_extra=describe_layout)
 
     file: SitePath
-    """A CSV, JSON or Excel file, or a market's own document."""
+    """The series is read from this file, which may be CSV, JSON, Excel or a market's own
+    document."""
 
     def __hash__(self) -> int:
         return hash(self.model_dump_json())  # `states` is a dictionary
 
     def table(self, site_zone: tzinfo, wanted: Collection[str] | None = None) -> SeriesTable:
+        """Read the file, or only the `wanted` series in it."""
         from adapters.files.series import read_series  # pandas is slow to import
 
         return read_series(self.file, self, site_zone, wanted=wanted)
 
 
 class PriceFile(SeriesFile):
-    """Electricity prices in a file, such as a day-ahead export."""
+    """This table names a file of electricity prices, such as a day-ahead export."""
 
     column: str | None = None
-    """The heading of the prices, if the file holds several series."""
+    """If the file holds several series, the prices are those under this heading."""
     unit: Literal["per_kWh", "per_MWh", "cents_per_kWh"] | None = None
-    """What the prices are quoted in, if the file does not say."""
+    """The prices are in this unit. It is needed only if the file does not state one."""
 
 
 class Column(Section):
-    """A recorded signal's column, scaled as a tag is. A plain string stands for its `column`."""
+    """This table says which column holds a recorded signal, and how it is scaled.
+
+    A plain string is short for its `column`.
+    """
 
     column: str | None = None
-    """Its heading, or its name in a long table. By default the signal's own name."""
+    """The signal has this heading, or this name in a long table. The default is the signal's own
+    name."""
     unit: str | None = None
-    """The unit after scaling. A level in "%" is a share of the tank's top level."""
+    """The value is in this unit after scaling. A level in "%" is a share of the tank's top
+    level."""
     scale: float = 1.0
     """The value is the raw number times `scale`, plus `offset`."""
     offset: float = 0.0
-    """See `scale`."""
+    """This is added to the raw number after it has been multiplied by `scale`."""
     min: float | None = None
-    """In `unit`. A lower value is a gap."""
+    """A value below this, in `unit`, counts as missing."""
     max: float | None = None
-    """In `unit`. A higher value is a gap."""
+    """A value above this, in `unit`, counts as missing."""
     invert: bool = False
-    """For a `running` whose column says the opposite."""
+    """Set this for a `running` signal whose column is true while the asset is stopped."""
     bit: Annotated[int, Field(ge=0, le=31)] | None = None
-    """For a `running` that is one bit of a status word; 0 is the lowest."""
+    """A `running` signal is read from this bit of a status word. Bit 0 is the lowest."""
     on: tuple[int, ...] | None = Field(None, min_length=1)
-    """For a `running` that is a state's code: the codes that mean running."""
+    """If a `running` signal is recorded as a state code, these codes mean that the asset runs."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the keys suit the signal's quantity, and agree with each other."""
         owner, quantity = split(name)
         if quantity not in RECORDED_UNITS:
             return
         if self.column and not owner and "{id}" not in self.column:
-            yield "", f"stands for many signals, so {self.column!r} needs {{id}} in it"
+            yield "", f"applies to many signals, so {self.column!r} needs {{id}} in it"
         of_states = {"invert", "bit", "on"}
         for key in sorted(self.model_fields_set - {"column"}):
             if (key in of_states) != (quantity == "running"):
@@ -112,14 +124,20 @@ ColumnEntry = Annotated[Column, BeforeValidator(_as_table, json_schema_input_typ
 
 
 class HistoryFile(SeriesFile):
-    """A historian's export. A column headed like a signal, "North.level (m)", needs no entry."""
+    """This table names an export from a historian.
+
+    A column that is headed like a signal, such as "North.level (m)", needs no entry in `columns`.
+    """
 
     columns: dict[str, ColumnEntry] = Field(default_factory=dict)
-    """Headings by signal, `"North.level" = "LT101"`, or by quantity, `level = "L_{id}"`."""
+    """This gives the heading for a signal, as in `"North.level" = "LT101"`, or for a whole
+    quantity, as in `level = "L_{id}"`."""
     units: dict[str, str] = Field(default_factory=dict)
-    """Units that the headings lack, by signal or by quantity, such as `flow = "L/s"`."""
+    """This gives the units that the headings lack, for a signal or for a whole quantity, as in
+    `flow = "L/s"`."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that `columns` and `units` name only known quantities and units."""
         for table, entries in (("columns", self.columns), ("units", self.units)):
             yield from unknown(table, "quantity", (split(k)[1] for k in entries), RECORDED_UNITS)
         for key, unit in self.units.items():
@@ -128,7 +146,11 @@ class HistoryFile(SeriesFile):
 
 
 class History(Section):
-    """Where replay finds the past. Without files it asks the servers, and then the journal."""
+    """This table says where replay finds the site's past.
+
+    Without files, replay asks the servers, and then the journal.
+    """
 
     files: tuple[HistoryFile, ...] = ()
-    """Exports, each with some of the signals or some of the time."""
+    """Replay reads these exports. Each may hold only some of the signals, or only part of the
+    time."""

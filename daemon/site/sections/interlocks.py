@@ -1,4 +1,4 @@
-"""Pumps and valves that must run together, or must not."""
+"""The `[interlocks.NAME]` tables, for pumps and valves that must run together or must not."""
 
 from __future__ import annotations
 
@@ -15,25 +15,31 @@ if TYPE_CHECKING:
 
 
 class Interlock(Section):
-    """A tie between scheduled assets, which plans keep and the guard enforces. A valve runs while
-    it is open. Give one of `together`, `max_running` and `needs`."""
+    """An interlock says which scheduled assets must run together, or must not.
+
+    Plans keep it, and the guard enforces it. A valve counts as running while it is open. Give
+    exactly one of `together`, `max_running` and `needs`.
+    """
 
     assets: tuple[str, ...] = Field(min_length=1)
-    """Names from `[pumps]` and `[valves]`."""
+    """The interlock applies to these names from `[pumps]` and `[valves]`."""
     together: bool = False
-    """They all run, or none does: a pump and its booster."""
+    """If true, either all of the assets run or none does, as with a pump and its booster."""
     max_running: int | None = Field(None, ge=1)
-    """At most this many run at once: a station's limit, or 1 for a pump and its bypass."""
+    """At most this many of the assets run at once. Use it for a station's limit, or give 1 for a
+    pump and its bypass."""
     needs: tuple[str, ...] = ()
-    """They run only while at least one of these does: a booster behind a station."""
+    """The assets run only while at least one of these runs, as with a booster behind a station."""
 
     def rules(self, name: str) -> list[problem.Interlock]:
+        """Convert the table to the planner's interlocks."""
         if self.together:  # each needs the next, round the ring
             pairs = zip(self.assets, (*self.assets[1:], self.assets[0]), strict=True)
             return [problem.Interlock(name, (each,), 0, (other,)) for each, other in pairs]
         return [problem.Interlock(name, self.assets, self.max_running or 0, self.needs)]
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that exactly one kind of interlock is given, and that it limits something."""
         named = [*self.assets, *self.needs]
         if twice := [each for each in dict.fromkeys(named) if named.count(each) > 1]:
             yield "", f"names {twice[0]} twice; keep one"

@@ -1,4 +1,4 @@
-"""The `[live]` table: how the daemon runs beside SCADA."""
+"""The `[live]` table, which says how the daemon runs beside SCADA."""
 
 from __future__ import annotations
 
@@ -18,86 +18,104 @@ MODES: tuple[Mode, ...] = get_args(Mode)  # from the least authority to the most
 
 
 class Sensor(Section):
-    """What a believable reading of one signal looks like, in SI units."""
+    """This table says which readings of one signal are believable, in SI units."""
 
     min: float | None = None
-    """The lowest. For a level, the default is a little under the tank's floor."""
+    """A lower reading is bad. For a level, the default is a little under the tank's floor."""
     max: float | None = None
-    """The highest. For a level, the default is a little over the tank's top."""
+    """A higher reading is bad. For a level, the default is a little over the tank's top."""
     max_change_per_min: Positive | None = None
-    """A faster change is a spike. For a level, the default is 5% of the tank's height."""
+    """A faster change counts as a spike. For a level, the default is 5% of the tank's height."""
 
 
 class Live(Section):
-    """How the daemon runs."""
+    """This table sets the daemon's authority, its timing and its journal."""
 
     mode: Mode = "advisory"
-    """`advisory` cannot write. `supervised` follows approved plans, and `control` every plan."""
+    """In `advisory` mode the daemon cannot write. In `supervised` mode it follows the plans that an
+    operator approves, and in `control` mode it follows every plan."""
     control: tuple[str, ...] | None = None
-    """The assets that may be commanded. Default: all. The others stay on their own rules."""
+    """The daemon may command only these assets, and the others stay under local control. By default
+    it may command all of them."""
     by_levels: tuple[str, ...] = ()
-    """The assets that are worked by moving their start and stop levels, and need no contract."""
+    """The daemon works these assets by moving their start and stop levels, so their PLCs need not
+    follow the PLC contract."""
     max_level_writes: Annotated[int, Field(ge=4, le=1000)] = 24
-    """The most writes to any one start or stop level in 24 hours. One is kept for the hand-back."""
+    """Each start or stop level is written at most this many times in 24 hours. One of these writes
+    is reserved for handing control back."""
     plcs: dict[str, tuple[str, ...]] = Field(default_factory=dict)
-    """The assets of each PLC that has its own heartbeat. The rest belong to the one named `plc`."""
+    """This lists the assets of each PLC that has its own heartbeat. All other assets belong to the
+    PLC named `plc`."""
     contract: Literal[1, 2] = 2
-    """Leave it out. A 1 marks PLCs that follow a former contract, and they are only advised."""
+    """Leave this key out. A 1 marks PLCs that follow a former contract, for which the daemon only
+    advises."""
     watchdog_s: Positive | None = None
-    """The PLCs' watchdog time. No decision is sent that is older than 80% of it. Default: the
-    least that the contract allows, three dispatches plus the link's time-out."""
+    """This is the time after which the PLCs' watchdog trips. No decision is sent that is older than
+    80% of it. The default is the least that the contract allows: three times `dispatch_s` plus the
+    link's time-out."""
     without_pressure_tag: tuple[str, ...] = ()
-    """Pumps to command although their zone has neither a tank nor a live pressure tag. A fire or
-    a burst there goes unseen, and they are not started for it."""
+    """The daemon may command these pumps although their zone has neither a tank nor a live pressure
+    tag. A fire or a burst in that zone goes unseen, and the pumps are not started for it."""
     dispatch_s: Annotated[float, Field(ge=0.1, le=300)] = 5
-    """Time between two rounds of reading, guarding, writing and heartbeat."""
+    """At this interval the daemon reads the signals, runs the guard, and writes its commands and
+    the heartbeat."""
     replan_min: Annotated[float, Field(ge=1, le=1440)] = 15
-    """Time between plans. A trip, an override or a tank off its course replans at once."""
+    """A new plan is made at this interval. A trip, an override or a tank that departs from its
+    predicted level causes one at once."""
     plan_life_min: Annotated[float, Field(ge=2, le=2880)] = 120
     """A plan older than this is no longer followed, and its approval lapses."""
     planner_timeout_s: Positive | None = None
-    """A planner that takes longer is killed. Default: twice its search time, plus two minutes."""
+    """A planner that takes longer than this is killed. The default is twice its search time, plus
+    two minutes."""
     off_course_m: Positive = 0.3
-    """A tank this far from its predicted level asks for a new plan; twice as far ends the old."""
+    """A new plan is requested when a tank is this far from its predicted level. At twice this
+    distance the old plan is no longer followed."""
     stagger_s: Annotated[float, Field(ge=0, le=3600)] = 30
-    """The least time between the starts of two pumps."""
+    """At least this much time passes between the starts of two pumps."""
     follow_s: Annotated[float, Field(gt=0, le=3600)] = 120
-    """How long equipment may take to follow a command before it is handed back."""
+    """An asset that has not followed a command within this time is handed back to its PLC."""
     retry_min: Annotated[float, Field(gt=0, le=10080)] = 30
-    """How long an asset that did not follow stays with the PLC."""
+    """An asset that did not follow a command stays with its PLC for this long."""
     retake_min: Annotated[float, Field(ge=0, le=240)] = 5
-    """How long an asset that was lost must be healthy before it is taken over again. It doubles
-    with each loss in 24 hours, up to 4 hours."""
+    """After the daemon has lost control of an asset, the asset must be healthy for this long before
+    it is taken over again. The wait doubles with each loss in 24 hours, up to 4 hours."""
     spare_starts: Annotated[int, Field(ge=0, le=24)] = 1
-    """Of each asset's `max_starts`, how many are kept for local control and for a low tank, unless
-    there is then no plan. Two are always left to the plan."""
+    """This many of each asset's `max_starts` are reserved for local control and for a low tank,
+    unless no plan is possible without them. The plan always gets at least two starts."""
     stand_in_min: NonNegative = 30
-    """How long the twin's prediction may stand in for a bad tank level."""
+    """The model's prediction may replace a bad tank level for this long."""
     frozen_m: Positive = 0.15
-    """A level is frozen when it has not changed at all while the twin expected this much change."""
+    """A level counts as frozen if it has not changed at all while the model expected it to change
+    by this much."""
     sensors: dict[str, Sensor] = Field(default_factory=dict)
-    """Checks by signal, such as `"Works.pressure"`."""
+    """This sets the believable readings of single signals, such as `"Works.pressure"`."""
     journal: SitePath | None = None
-    """The SQLite journal. Default: the site file's name with `.sqlite`, beside it."""
+    """The journal is kept in this SQLite file. By default it lies beside the site file, with the
+    same name and the ending `.sqlite`."""
     record_min: Annotated[float, Field(ge=0.1, le=60)] = 5
-    """Time between the readings kept in the journal. Every start and stop is kept too."""
+    """The journal stores the readings at this interval. It also stores every start and stop."""
     retention_days: Annotated[float, Field(ge=1, le=36500)] = 90
-    """How long the journal keeps readings, prices and cleared alarms."""
+    """The journal keeps readings, prices and cleared alarms for this long."""
     plan_retention_days: Annotated[float, Field(ge=1, le=36500)] = 14
-    """How long it keeps plans and heartbeats, which take the most room."""
+    """The journal keeps plans and heartbeats for this long. They take the most space."""
     audit_retention_days: Annotated[float, Field(ge=1, le=36500)] | None = None
-    """How long it keeps writes to PLCs and operators' actions. Default: for ever."""
+    """The journal keeps writes to PLCs and operators' actions for this long. By default it keeps
+    them for ever."""
 
     def may_command(self, asset: str) -> bool:
+        """Whether the mode and `control` let the daemon command an asset."""
         return self.mode != "advisory" and (self.control is None or asset in self.control)
 
     def is_under_contract(self, asset: str) -> bool:
+        """Whether the daemon commands an asset through the PLC contract, and not by its levels."""
         return self.may_command(asset) and asset not in self.by_levels
 
     def plc_of(self, asset: str) -> str:
+        """The name of the PLC that an asset belongs to."""
         return next((plc for plc, assets in self.plcs.items() if asset in assets), "plc")
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that each asset has one PLC, and that the times and ranges agree."""
         homes = Counter(asset for assets in self.plcs.values() for asset in assets)
         for asset in (asset for asset, count in homes.items() if count > 1):
             yield "plcs", f"{asset!r} is listed more than once"

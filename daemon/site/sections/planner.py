@@ -16,74 +16,90 @@ _FOR_ANY_SEARCH = ("search", "encoding", "rule", "skeleton")
 
 
 class Planner(Section):
-    """The horizon and effort of a pump schedule."""
+    """This table sets the horizon of a pump schedule, and the effort of its search."""
 
     seconds: Positive = 10.0
-    """How long one search takes."""
+    """One search takes this long."""
     workers: int | None = Field(None, ge=1, le=256)
-    """How many cores it uses; all of them if left out."""
+    """The search uses this many cores. By default it uses all of them."""
     horizon_hours: int = Field(24, ge=1, le=168)
-    """How far ahead it looks."""
+    """A plan looks this far ahead."""
     repeating_day: bool = False
-    """Offline only: count starts, runs and rests round the clock, as if the day repeated."""
+    """Offline only: if true, starts, runs and rests are counted across the end of the plan, as if
+    the day repeated."""
     switch_grid_minutes: Literal[1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60] = 1
-    """Switch times are multiples of this, from the start of the plan."""
+    """Pumps and valves switch only at multiples of this time from the start of the plan."""
     hydraulic_step_minutes: int | None = Field(None, ge=1, le=60)
-    """Replaces the network file's step. Live plans never use more than 5."""
+    """Pump schedules are simulated and verified at this hydraulic step. The default is 1 minute,
+    whatever hydraulic step the network file gives. Live plans never use more than 5 minutes."""
     tank_margin: float = Field(0.03, ge=0, le=0.25)
-    """Live only: the share of each tank's band that a plan keeps clear of at either edge."""
+    """Live only: a plan keeps this share of each tank's band clear, both at its bottom and at its
+    top."""
     pressure_margin_m: float = Field(2.0, ge=0, le=50)
-    """Live only: pressure that a plan keeps in hand, as far as the network's own rules do."""
+    """Live only: a plan keeps pressures this far inside their limits, but no further than the
+    network's own rules do."""
     steady_hours: float = Field(3.0, ge=0, le=24)
-    """Live only: how far ahead a new plan keeps to the last one."""
+    """Live only: over this many hours ahead, a new plan keeps to the last one unless a change saves
+    at least `steady_gain`."""
     steady_gain: float = Field(0.003, ge=0, le=1)
-    """Live only: the share of the cost that it must save to depart from it."""
+    """Live only: a new plan must save this share of the cost to depart from the last one within
+    `steady_hours`."""
 
 
 class Method(Section):
-    """The default search, or one of the pump-scheduling paper's."""
+    """This table chooses the search: the default one, or one from the pump-scheduling paper."""
 
     search: Literal["default", "ga", "dds", "de"] = "default"
-    """The default planner; or a genetic algorithm, DDS or classic DE with EPANET in the loop."""
+    """"default" is Hydrohelm's own planner. The others run EPANET for every candidate: "ga" is a
+    genetic algorithm, "dds" is dynamically dimensioned search, and "de" is classic differential
+    evolution."""
     encoding: Literal["hourly", "switch-times"] | None = None
-    """If left out, switch times for the default search and hourly for the others."""
+    """This says how the search represents a schedule. The default is "switch-times" for the default
+    search, and "hourly" for the others."""
     rule: SitePath | None = None
-    """An operator's schedule (JSON or CSV) that the search starts from, repeated daily."""
+    """The search starts from the operator's schedule in this JSON or CSV file, repeated daily."""
     skeleton: bool = False
-    """Search on a reduced model first. The plan is always verified on the full one."""
+    """If true, the search runs on a reduced model first. The plan is always verified on the full
+    model."""
     penalty: Literal["fuzzy", "death"] = "fuzzy"
-    """For ga, dds and de, like all keys below: graded penalties, or one constant."""
+    """"fuzzy" grades each penalty by the size of the breach, and "death" gives one constant penalty
+    for any breach. This key and all those below apply only to "ga", "dds" and "de"."""
     preset: Literal["site", "paper"] = "site"
-    """Whether the penalties begin at this site's limits or at the paper's thresholds."""
+    """With "site" the penalties begin at this site's limits, and with "paper" at the paper's
+    thresholds."""
     from_own_rules: bool = True
-    """Also start from what the network's own controls would do."""
+    """If true, the search also starts from what the network file's own controls would do."""
     population: int = Field(10, ge=4, le=1000)
-    """Of ga and de."""
+    """The population of "ga" and "de" has this many members."""
     crossover: Share | None = None
-    """The chance of crossover: 0.7 in ga and 0.8 in de if left out."""
+    """This is the probability of crossover. The default is 0.7 for "ga" and 0.8 for "de"."""
     mutation: Share | None = None
-    """In ga the chance for each gene (0.004 if hourly, else one gene a child); in de, F (0.6)."""
+    """For "ga" this is the probability that a gene mutates. Its default is 0.004 with hourly
+    encoding, and otherwise one gene in each child. For "de" it is the scale factor F, with a
+    default of 0.6."""
     perturbation: Positive = 0.3
-    """The r of dds."""
+    """This is the neighbourhood size r of "dds"."""
     level_coefficient: NonNegative = 10_000
-    """Of penalty 1, for each tank and hour."""
+    """This weights penalty 1, on tank levels, for each tank and hour."""
     pressure_coefficient: NonNegative = 100
-    """Of penalty 2, for each L/s of demand and hour."""
+    """This weights penalty 2, on pressures, for each L/s of demand and each hour."""
     start_coefficients: list[NonNegative] = Field(
         [10_000, 10_000, 2_000, 1_000], min_length=4, max_length=4
     )
-    """Of penalty 3, for the four equipment groups, largest pumps first."""
+    """These weight penalty 3, on starts, for the four groups of equipment. The group of the largest
+    pumps comes first."""
     stop_factor: NonNegative = 1.5
     """A stop counts as this many times the pump's energy cost in the hour before it."""
     end_level_coefficient: NonNegative = 10_000
-    """Of penalty 4, for each tank."""
+    """This weights penalty 4, on the levels at the end of the plan, for each tank."""
 
     def unused_keys(self) -> Iterator[str]:
-        """Those that are set, and mean nothing to the default search."""
+        """If the search is the default one, yield the keys that are set and that it ignores."""
         if self.search == "default":
             changed = self.model_dump(exclude_defaults=True)
             yield from (key for key in changed if key not in _FOR_ANY_SEARCH)
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the file of `rule` exists."""
         if self.rule is not None and not self.rule.is_file():
             yield "rule", f"there is no file {self.rule}"

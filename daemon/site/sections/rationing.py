@@ -1,4 +1,4 @@
-"""The [rationing] table: how a shortage is shared out."""
+"""The `[rationing]` table, which says how a shortage is shared out."""
 
 from __future__ import annotations
 
@@ -24,66 +24,80 @@ if TYPE_CHECKING:
 
 
 class SectorValve(SettingRange):
-    """A PBV, PRV, FCV or TCV of the network file. Its range ends at how it stands when open."""
+    """This table describes a PBV, PRV, FCV or TCV that rationing sets.
+
+    One end of its range must be the setting that it has when it is open.
+    """
 
 
 class Priority(Section):
-    """A consumer that comes before the others, such as a hospital."""
+    """This table puts a consumer, such as a hospital, before the others."""
 
     min_share: Share | None = None
-    """Replaces the general minimum share."""
+    """This consumer must get at least this share of its demand. It replaces the general
+    `min_share`."""
     weight: float = Field(1.0, ge=0.001, le=10_000)
-    """Multiplies its squared shortfall. If some must go unserved, it counts as this many."""
+    """This consumer's squared shortfall is multiplied by this weight. If some consumers must go
+    unserved, it counts as this many."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the junction exists and has demand."""
         yield from unknown("", "junction with demand", [name], network.consumers)
 
 
 class ShortSource(Section):
-    """Offline only: what has become of a source."""
+    """This table says what has happened to a source that is short. It is used only offline."""
 
     head_m: float | None = None
-    """Its lowered head."""
+    """The source's head has fallen to this value."""
     capacity_m3h: NonNegative | None = None
-    """The most that it still gives."""
+    """The source can still give at most this flow."""
     lost: bool = False
-    """Whether it gives nothing."""
+    """If true, the source gives nothing."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the source exists, and that a lost one has no head or capacity."""
         yield from unknown("", "reservoir", [name], network.reservoirs)
         if self.lost and (self.head_m is not None or self.capacity_m3h):
-            yield "lost", "leaves no head or capacity to give; remove one of them"
+            yield "lost", "contradicts head_m and capacity_m3h; remove either it or them"
 
 
 class Rationing(Section):
-    """Sharing out a shortage, under pressure-driven hydraulics."""
+    """This table says how a shortage is shared out, under pressure-driven hydraulics."""
 
     min_share: Share = 0.05
-    """The share of its demand that every consumer must get."""
+    """Every consumer must get at least this share of its demand."""
     no_water_m: NonNegative = 0.0
-    """At this pressure a consumer gets nothing."""
+    """A consumer gets no water at this pressure or below."""
     full_supply_m: Positive = 20.0
-    """From this pressure on it gets all that it wants. Between the two, by the square root."""
+    """A consumer gets its whole demand at this pressure or above. Between `no_water_m` and this
+    pressure, its supply follows a square-root law."""
     at_consumers: Literal["all"] | tuple[str, ...] = ()
-    """Offline only: the consumers at which a valve is inserted into the twin."""
+    """Offline only: a valve is inserted into the model at each of these consumers."""
     sectors: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = {}
-    """Offline only: by sector, the pipes or pumps that feed it, on which a valve is inserted."""
+    """Offline only: this lists the pipes or pumps that feed each sector. A valve is inserted into
+    the model on each of them."""
     valves: dict[str, SectorValve] = {}
-    """The valves that exist. Only these can be set by the daemon."""
+    """These valves exist in the real network. The daemon can set only these."""
     priority: dict[str, Priority] = {}
+    """These consumers come before the others."""
     shortage: dict[str, ShortSource] = {}
+    """Offline only: this says what has happened to each source that is short."""
     automatic: bool = False
-    """Whether the daemon may ration without an operator's approval."""
+    """If true, the daemon may ration without an operator's approval."""
     look_ahead_hours: int = Field(6, ge=1, le=24)
-    """How far ahead the daemon looks for a shortage."""
+    """The daemon looks this far ahead for a shortage."""
     reopen_minutes: float = Field(60, ge=1, le=720)
-    """How long the daemon takes to open a valve from its tightest."""
+    """The daemon takes this long to open a valve fully from its tightest setting."""
     pressure_margin_m: NonNegative = 2.0
-    """Live only: pressure kept in hand, where possible, against error in the twin."""
+    """Live only: where possible, this much extra pressure is kept, to allow for error in the
+    model."""
     playbook: SitePath | None = None
-    """A file from `ration --playbook`. The daemon's search starts from its settings."""
+    """The daemon's search starts from the settings in this file, which `hydrohelm ration
+    --playbook` writes."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check the two pressures, and that every name is known and is used once."""
         if self.full_supply_m < self.no_water_m + 0.1:
             yield "full_supply_m", f"must be at least 0.1 m above no_water_m ({self.no_water_m:g})"
         chosen = network.consumers if self.at_consumers == "all" else self.at_consumers

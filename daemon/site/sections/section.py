@@ -1,4 +1,4 @@
-"""What every table of the site file has in common."""
+"""The base class, value types and fault reporting that all tables of the site file share."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ Place = Sequence[str | int]
 
 
 class Section(BaseModel):
-    """A docstring under a key describes it in the JSON Schema and in the reference."""
+    """A table of the site file. The docstring under a key describes it in the schema and manual."""
 
     model_config = ConfigDict(
         extra="forbid",
@@ -54,12 +54,12 @@ class Section(BaseModel):
         return given
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
-        """What contradicts the network or another of its keys. `name` is the table's own key."""
+        """Yield what contradicts the network or another key. `name` is the table's own key."""
         return iter(())
 
 
 def unknown(key: str, kind: str, names: Iterable[str], known: Iterable[str]) -> Iterator[Fault]:
-    """A fault for each of `names` that is not a known `kind`."""
+    """Yield a fault for each of `names` that is not among the `known` names of this `kind`."""
     choices = dict.fromkeys(known)
     for name in names:
         if name not in choices:
@@ -78,14 +78,15 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Secret(Section):
-    """Where a secret is kept. It never stands in the site file."""
+    """This table says where a secret is kept. The secret itself never stands in the site file."""
 
     env: str | None = None
-    """The environment variable that holds it."""
+    """The secret is read from this environment variable."""
     file: SitePath | None = None
-    """The file that holds it."""
+    """The secret is read from this file."""
     allow_cleartext: bool = False
-    """Allow it to be sent to another machine unencrypted, where anyone on the way can read it."""
+    """If true, the secret may be sent to another machine unencrypted, where anyone on the way can
+    read it."""
 
     @model_validator(mode="before")
     @classmethod
@@ -97,11 +98,11 @@ class Secret(Section):
     @model_validator(mode="after")
     def _has_one_home(self) -> Self:
         if (self.env is None) == (self.file is None):
-            raise ValueError("give either env or file")
+            raise ValueError("give either env or file, but not both")
         return self
 
     def reveal(self) -> str:
-        """Without the line end that an editor or a shell may have left. No message quotes it."""
+        """Read the secret, without a trailing line end. No error message quotes it."""
         home = self.file or f"the environment variable {self.env}"
         if self.file is not None:
             try:
@@ -116,16 +117,17 @@ class Secret(Section):
         return secret
 
     def reveal_token(self) -> str:
-        """For a header or an address, where spaces around it can only be a slip."""
+        """Read the secret for a header or an address, without any spaces around it."""
         return self.reveal().strip()
 
     def may_be_cleartext(self, url: str) -> bool:
+        """Whether the secret may be sent to `url` unencrypted."""
         return self.allow_cleartext or is_on_this_machine(url)
 
     def refuse_cleartext(self, key: str, url: str) -> None:
-        """Raises InputError if sending it to `url` needs the consent that it lacks.
+        """Raise InputError if the secret would reach `url` unencrypted without the user's consent.
 
-        An OPC UA address is given only for a link that is not secured.
+        Call it with an OPC UA address only if that link is not secured.
         """
         parts = urlsplit(url)
         if parts.scheme != "https" and not self.may_be_cleartext(url):
@@ -137,7 +139,7 @@ class Secret(Section):
 
 
 def key_of(place: Place) -> str:
-    """As TOML spells it; entries of a list count from 1."""
+    """Spell a place as a dotted TOML key. Entries of a list count from 1."""
     parts = (
         f"[{step + 1}]"
         if isinstance(step, int)

@@ -15,45 +15,51 @@ if TYPE_CHECKING:
 
 
 class Service(Section):
-    """How the daemon is watched from outside."""
+    """This table sets how the daemon is monitored: its health checks, metrics, log and webhook."""
 
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
-    """Serve /healthz, /readyz and /metrics on this port. By default they are not served."""
+    """/healthz, /readyz and /metrics are served on this port. By default they are not served."""
     host: str = "127.0.0.1"
-    """The address to serve them on. They need no login."""
+    """They are served on this address, and need no login."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
-    """The least that is logged."""
+    """Messages of this level and above are logged."""
     webhook: Secret | None = None
-    """The URL that alarms are posted to. It is a secret, as such URLs usually hold a token."""
+    """This says where the URL is kept to which alarms are posted. The URL is treated as a secret,
+    because it usually holds a token."""
 
 
 class Console(Section):
-    """The web console and its JSON API."""
+    """This table sets up the web console and its JSON API."""
 
     enabled: bool = True
-    """Whether the daemon serves them."""
+    """If true, the daemon serves the console and its API."""
     host: str = Field("127.0.0.1", min_length=1)
-    """The address to listen on. Any but loopback needs a `certificate`, and a login to view."""
+    """The console listens on this address. Any address but loopback needs a `certificate`, and a
+    login even for viewing."""
     port: int = Field(8750, ge=0, le=65535)
-    """The port to listen on; 0 takes a free one."""
+    """The console listens on this port. With 0 it takes any free port."""
     names: tuple[str, ...] = ()
-    """The host names or addresses by which browsers reach it, beside `host` and localhost.
-    Requests for any other are refused. With names, viewing always needs a login."""
+    """Browsers may reach the console by these host names or addresses, as well as by `host` and
+    localhost. Requests for any other name are refused. If names are given, viewing always needs a
+    login."""
     certificate: SitePath | None = None
-    """A PEM certificate chain. With `private_key`, the console speaks HTTPS."""
+    """This PEM file holds a certificate chain. With it and `private_key`, the console uses
+    HTTPS."""
     private_key: SitePath | None = None
-    """The certificate's PEM key, without a passphrase."""
+    """This PEM file holds the certificate's private key, without a passphrase."""
     allow_cleartext: bool = False
-    """Accept that passwords cross the network unencrypted, when there is no `certificate`."""
+    """If true, the console is served without a `certificate`, although passwords then cross the
+    network unencrypted."""
     users_file: SitePath | None = None
-    """Where `hydrohelm user` keeps the logins. The default is beside the site file."""
+    """`hydrohelm user` keeps the logins in this file. By default it lies beside the site file."""
     session_hours: float = Field(12.0, gt=0, le=24 * 366)
-    """How long a login lasts."""
+    """A login lasts this long."""
     units: Literal["network", "metric", "us"] = "network"
-    """The units of the console and of reports. "network" follows the network file."""
+    """The console and the reports show these units. "network" means those of the network file."""
 
     @property
     def is_on_loopback(self) -> bool:
+        """Whether the console listens only on a loopback address."""
         try:
             return ip_address(self.host).is_loopback
         except ValueError:
@@ -61,10 +67,11 @@ class Console(Section):
 
     @property
     def is_local(self) -> bool:
-        """Whether only this machine can reach it. Names on loopback mean a proxy in front."""
+        """Whether only this machine can reach the console. With `names`, a proxy is assumed."""
         return self.is_on_loopback and not self.names
 
     def why_not_served(self) -> str:
+        """Explain why the console would expose passwords, or return "" if it would not."""
         if not self.enabled or self.is_on_loopback or self.certificate or self.allow_cleartext:
             return ""
         return (
@@ -73,6 +80,7 @@ class Console(Section):
         )
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that a certificate has its key, and that `names` holds plain host names."""
         if (self.certificate is None) != (self.private_key is None):
             yield "", "give both certificate and private_key, or neither"
         for each in self.names:

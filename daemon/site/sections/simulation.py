@@ -1,4 +1,4 @@
-"""The `[simulation]` table: how the simulated plant differs from the twin."""
+"""The `[simulation]` table, which says how the simulated plant differs from the model."""
 
 from __future__ import annotations
 
@@ -12,24 +12,28 @@ Spread = Annotated[float, Field(ge=0, le=0.5)]
 
 
 class Simulation(Section):
-    """The simulated PLC of `plc`, `demo` and `drill`. Each error is drawn from the seed."""
+    """This table says how the simulated plant differs from the model.
+
+    `hydrohelm plc`, `demo` and `drill` use it.
+    """
 
     seed: Annotated[int, Field(ge=0)] = 0
-    """Another seed is another plant."""
+    """The random errors are drawn from this seed, so another seed gives another plant."""
     demand_bias: Spread = 0.06
-    """Each zone's demand is off by up to this share, for good."""
+    """Each zone's demand differs permanently from the model's by up to this share."""
     demand_noise: Spread = 0.05
-    """On top of that it wanders, over about an hour, with this standard deviation."""
+    """Demand also wanders, over about an hour, with this standard deviation as a share of it."""
     roughness: Spread = 0.08
-    """The pipes' roughness is off by up to this share."""
+    """The pipes' roughness differs from the model's by up to this share."""
     pump_wear: Spread = 0.04
     """Each pump has lost up to this share of its head."""
     level_noise_m: NonNegative = 0.005
-    """The standard deviation of a level reading."""
+    """The noise of a level reading has this standard deviation."""
     meter_noise: Spread = 0.005
-    """The standard deviation of a flow, pressure or power reading, as a share of it."""
+    """The noise of a flow, pressure or power reading has this standard deviation, as a share of the
+    reading."""
     watchdog_s: Positive | None = None
-    """The PLC takes over after this long with no heartbeat. Default: `live.watchdog_s`, or else
-    the longer of 60 s and that key's default."""
+    """The simulated PLC takes over after this long without a heartbeat. The default is
+    `live.watchdog_s`. If that is left out too, it is the longer of 60 s and that key's default."""
     start_s: Annotated[float, Field(ge=0, le=600)] = 0
-    """How long a pump takes to report that it has started, or stopped."""
+    """A pump takes this long to report that it has started or stopped."""

@@ -1,4 +1,4 @@
-"""The `[tags.ID]` tables: where each signal is, and in which unit."""
+"""The `[tags.ID]` and `[tag_units]` tables, which say where each signal is and in which unit."""
 
 from __future__ import annotations
 
@@ -23,42 +23,51 @@ def _checked_node(text: str) -> str:
 
 
 class Tag(Section):
-    """One signal's tag. A plain string stands for `{node = "..."}`."""
+    """This table says where one signal is, and how it is scaled.
+
+    A plain string is short for `{node = "..."}`.
+    """
 
     node: Annotated[str, AfterValidator(_checked_node)] | None = None
-    """The OPC UA node, such as "nsu=urn:plant;s=North.level"."""
+    """The signal is at this OPC UA node, such as "nsu=urn:plant;s=North.level"."""
     server: str | None = None
-    """Its `[opcua]` server, if not that of the other tags of this id."""
+    """The node is on this `[opcua]` server. It is needed only if that differs from the server of
+    this id's other tags."""
     type: TypeName | None = None
-    """The type that the node must have. By default, any kind of number."""
+    """The node must have this data type. By default any numeric type is accepted."""
     measurement: str | None = None
-    """The InfluxDB measurement. Beside `node`, it serves only for history."""
+    """The signal is in this InfluxDB measurement. If `node` is also given, the measurement is used
+    only for history."""
     field: str = "value"
-    """The field of the measurement."""
+    """The signal is in this field of the measurement."""
     where: dict[str, str] = Field(default_factory=dict)
-    """The InfluxDB labels that single out the series, such as `{tank = "North"}`."""
+    """These InfluxDB tags select the series within the measurement, such as `{tank = "North"}`."""
     max_age_s: Annotated[Positive, Field(le=1e9)] | None = None
-    """An InfluxDB value older than this is stale. By default one and a half times `report_s`, or
-    else 1350, and 3600 for a price."""
+    """An InfluxDB value older than this is stale. The default is 1.5 times `report_s`. Without that
+    key it is 1350 s, or 3600 s for a price."""
     report_s: Annotated[Positive, Field(le=86_400)] | None = None
-    """The time between an outstation's reports. A level needs it only if that is over 900."""
+    """The outstation reports this signal at this interval. A level needs the key only if the
+    interval is over 900 s."""
     unit: str | None = None
-    """The unit after scaling. A measured value must have one, here or in `[tag_units]`. `held` is
-    in seconds, and a pump's speed is a share of 1, unless it says otherwise."""
+    """The value is in this unit after scaling. A measured value must have a unit, here or in
+    `[tag_units]`. Unless a unit is given, `held` is in seconds and a pump's speed is a share of
+    1."""
     scale: float = 1.0
     """The value is the raw number times `scale`, plus `offset`."""
     offset: float = 0.0
-    """See `scale`."""
+    """This is added to the raw number after it has been multiplied by `scale`."""
     min: float | None = None
-    """In `unit`. A lower reading is bad, and a lower value is never written."""
+    """A reading below this, in `unit`, is bad, and a lower value is never written."""
     max: float | None = None
-    """In `unit`. A higher reading is bad, and a higher value is never written."""
+    """A reading above this, in `unit`, is bad, and a higher value is never written."""
     invert: bool = False
-    """For a true-or-false signal whose tag says the opposite, such as a fault for `available`."""
+    """Set this for a true-or-false signal whose tag says the opposite, such as a fault bit that
+    serves as `available`."""
     bit: Annotated[int, Field(ge=0, le=31)] | None = None
-    """For a true-or-false signal that is read from one bit of a status word; 0 is the lowest."""
+    """A true-or-false signal is read from this bit of a status word. Bit 0 is the lowest."""
 
     def scaling(self, quantity: str) -> Scaling:
+        """Build the conversion between this tag's raw values and those of its `quantity`."""
         low = -math.inf if self.min is None else self.min
         high = math.inf if self.max is None else self.max
         is_flag = quantity in FLAGS
@@ -74,84 +83,91 @@ Entry = Annotated[Tag | None, BeforeValidator(_as_table, json_schema_input_type=
 
 
 class TagUnits(Section):
-    """The unit of every tag of a kind that states none, such as those of a `node_template`."""
+    """This table gives the units of tags that state none, such as those of a `node_template`."""
 
     level: str | None = None
-    """Of tanks' levels, and of start and stop levels."""
+    """Tank levels, and start and stop levels, are in this unit."""
     head: str | None = None
-    """Of sources' heads."""
+    """The heads of sources are in this unit."""
     pressure: str | None = None
-    """Of pressures, and of the settings of pressure valves."""
+    """Pressures, and the settings of pressure valves, are in this unit."""
     flow: str | None = None
-    """Of flows, demands and capacities, and of the settings of flow valves."""
+    """Flows, demands, capacities and the settings of flow valves are in this unit."""
     power: str | None = None
-    """Of electrical power."""
+    """Electrical power is in this unit."""
     energy_price: str | None = None
-    """Of tariffs' prices."""
+    """The prices of tariffs are in this unit."""
     water_price: str | None = None
-    """Of sources' prices."""
+    """The prices of sources are in this unit."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that each unit is known for its kind of quantity."""
         for kind, unit in self:
             if unit is not None and unit not in (known := units_of(kind)):
                 yield kind, f"{unit!r} is not one of its units; choose from {', '.join(known)}"
 
 
 def units_of(kind: str) -> list[str]:
-    """The units of a key of `[tag_units]`, or of another dimension."""
+    """List the units that are known for a key of `[tag_units]`, or for another dimension."""
     dimensions = ("length", "pressure") if kind in ("level", "head") else (kind.replace("_", " "),)
     return list(dict.fromkeys(unit for each in dimensions for unit in UNITS.get(each, ())))
 
 
 class Tags(Section):
-    """The tags of one tank, node, link, source, zone, tariff, meter or PLC."""
+    """This table lists the tags of one tank, node, link, source, zone, tariff, meter or PLC."""
 
     server: str | None = None
-    """Their `[opcua]` server. By default the one named like this id, or else the first."""
+    """These tags are on this `[opcua]` server. The default is the server with the same name as this
+    id, or else the first server."""
     level: Entry = None
-    """A tank's level above its floor."""
+    """This tag gives a tank's level above its floor."""
     pressure: Entry = None
-    """The pressure at a junction."""
+    """This tag gives the pressure at a junction."""
     demand: Entry = None
-    """The water delivered at a junction."""
+    """This tag gives the flow that is delivered at a junction."""
     flow: Entry = None
-    """The flow through a link, or out of a source."""
+    """This tag gives the flow through a link, or out of a source."""
     power: Entry = None
-    """The electrical power of a pump or a metered unit."""
+    """This tag gives the electrical power of a pump or of a meter."""
     head: Entry = None
-    """A source's head."""
+    """This tag gives a source's head."""
     capacity: Entry = None
-    """The most that a source can give at present."""
+    """This tag gives the largest flow that a source can deliver at present."""
     price: Entry = None
-    """A tariff's price of energy, or a source's price of water."""
+    """This tag gives a tariff's price of energy, or a source's price of water."""
     running: Entry = None
-    """Whether a pump runs, or a valve is open."""
+    """This tag says whether a pump runs, or a valve is open."""
     remote: Entry = None
-    """Whether the PLC lets the asset be commanded."""
+    """This tag says whether the PLC lets the asset be commanded."""
     available: Entry = None
-    """Whether the asset is free of faults."""
+    """This tag says whether the asset is free of faults."""
     setting: Entry = None
-    """A pump's actual speed as a share of its nominal one, or a valve's actual setting."""
+    """This tag gives a pump's actual speed as a share of its nominal speed, or a valve's actual
+    setting."""
     starts: Entry = None
-    """The PLC's count of starts."""
+    """This tag gives the PLC's count of the asset's starts."""
     held: Entry = None
-    """How long the asset has been in its present state."""
+    """This tag says how long the asset has been in its present state."""
     claim: Entry = None
-    """Written: the daemon asks for the asset."""
+    """The daemon writes this tag to ask for control of the asset."""
     command: Entry = None
-    """The run or stop that the PLC has in force."""
+    """This tag gives the run or stop command that the PLC has in force."""
     order: Entry = None
-    """Written: the command, with the token of its sender."""
+    """The daemon writes its command to this tag, together with the token that identifies it."""
     setpoint: Entry = None
-    """Written: the speed or setting wanted."""
+    """The daemon writes the wanted speed or setting to this tag."""
     start_level: Entry = None
-    """Written, for an asset in `live.by_levels`: the level at which its PLC starts or opens it."""
+    """For an asset in `live.by_levels`, the daemon writes to this tag the level at which the PLC
+    starts or opens it."""
     stop_level: Entry = None
-    """Likewise, the level at which its PLC stops or closes it."""
+    """For an asset in `live.by_levels`, the daemon writes to this tag the level at which the PLC
+    stops or closes it."""
     heartbeat: Entry = None
-    """Written: the counter that a PLC's watchdog times."""
+    """The daemon writes a counter to this tag, and the PLC's watchdog checks that it keeps
+    changing."""
     owner: Entry = None
-    """Written: which daemon commands a PLC."""
+    """The daemon writes this tag to say which daemon commands the PLC."""
 
     def given(self) -> dict[str, Tag]:
+        """The tags that the table states, by quantity."""
         return {quantity: tag for quantity, tag in self if isinstance(tag, Tag)}

@@ -1,4 +1,4 @@
-"""Limits on tanks, pressures and sources."""
+"""The tables of limits on tanks, pressures and sources."""
 
 from __future__ import annotations
 
@@ -15,41 +15,45 @@ if TYPE_CHECKING:
 
 
 class Target(Section):
-    """A level that a tank must have reached by a time of day."""
+    """A target is a level that a tank must have reached by a time of day."""
 
     at: ClockTime
-    """Such as "07:00"."""
+    """The level is due at this time of day, such as "07:00"."""
     level_m: NonNegative
-    """The least level at that time."""
+    """The tank must hold at least this level at that time."""
     days: list[DayName] | None = Field(None, min_length=1)
-    """Every day if left out."""
+    """The target applies on these days, and by default on every day."""
 
 
 class Tank(Section):
-    """A tank's band. Levels are metres above its floor, whatever the network file's units."""
+    """This table sets the limits on a tank's level.
+
+    Levels are in metres above its floor, whatever units the network file uses.
+    """
 
     min_level_m: NonNegative | None = None
-    """Its reserve. The default is the lowest level that the network file's own rules keep, but at
-    least a tenth of its range."""
+    """Plans keep at least this level as a reserve. The default is the lowest level that the network
+    file's own rules keep, but at least a tenth of the tank's range."""
     max_level_m: Positive | None = None
-    """The default is its top."""
+    """Plans keep the tank at or below this level. The default is the tank's top."""
     initial_level_m: NonNegative | None = None
-    """Where an offline plan starts. The default is the network file's."""
+    """An offline plan starts at this level. The default is the network file's initial level."""
     end_level_m: NonNegative | None = None
-    """The lowest level at the end of a plan. The default is the level at its start."""
+    """A plan must end at this level or above. The default is the level at which it starts."""
     may_fill: bool = False
-    """Whether it may reach its very top, because a valve of its own then shuts the inlet."""
+    """If true, the tank may reach its very top, because a valve of its own then shuts the inlet."""
     min_turnover: float = Field(0.0, ge=0, le=10)
-    """The share of its capacity that must be drawn from it each day."""
+    """At least this share of the tank's capacity must be drawn from it each day."""
     targets: list[Target] = []
-    """Levels to reach by a time of day."""
+    """The tank must reach these levels by given times of day."""
     max_empty_minutes: float = Field(0.0, ge=0, le=1440)
-    """For a model whose pumps cannot keep it: how long it may stand empty in a day. It then
-    keeps a reserve only where it can."""
+    """The tank may stand empty for this long in a day, and then keeps a reserve only where it can.
+    Use it for a model whose pumps cannot keep water in the tank."""
     max_spill_m3: NonNegative = 0.0
-    """For one that overflows whatever the plan: how much it may spill in a day."""
+    """The tank may spill this much in a day. Use it for a tank that overflows under any plan."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the tank exists, and that its levels lie inside it and agree."""
         yield from unknown("", "tank", [name], network.tanks)
         if (shape := network.tanks.get(name)) is None:
             return
@@ -76,36 +80,40 @@ class Tank(Section):
 
 
 class NodePressure(Section):
-    """One junction's own limits."""
+    """This table gives one junction pressure limits of its own."""
 
     min_m: float | None = None
-    """Replaces the general minimum."""
+    """This replaces the general minimum pressure at this junction."""
     max_m: Positive | None = None
-    """Replaces the general maximum."""
+    """This replaces the general maximum pressure at this junction."""
     exempt: bool = False
-    """No limit holds here: for a consumer whom valves that no plan works cut off."""
+    """If true, no pressure limit applies here. Use it for a consumer that is cut off by valves that
+    no plan works."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the junction exists, and that an exempt one has no limits."""
         yield from unknown("", "junction", [name], network.junctions)
         if self.exempt and (self.min_m is not None or self.max_m):
-            yield "exempt", "leaves no room for min_m or max_m; remove one or the other"
+            yield "exempt", "contradicts min_m and max_m; remove either it or them"
 
 
 class Pressure(Section):
-    """Pressure limits, in metres of water."""
+    """This table sets the pressure limits, in metres of water."""
 
     min_m: float = 10.0
-    """At every junction with demand. If it is left out, pump schedules also keep each consumer
-    within 2 m of the lowest pressure that the network file's own rules give it."""
+    """Every junction with demand must have at least this pressure. If the key is left out, pump
+    schedules also keep each consumer within 2 m of the lowest pressure that the network file's own
+    rules give it."""
     max_m: Positive | None = None
-    """The most at any junction with demand."""
+    """No junction with demand may have more than this pressure."""
     allow_vacuum: bool = False
-    """Whether pump schedules may take a junction without demand under 0 m, further than the
+    """If true, pump schedules may take a junction without demand below 0 m, and lower than the
     network file's own rules do."""
     nodes: dict[str, NodePressure] = {}
-    """Limits for single junctions, with demand or without."""
+    """These junctions have limits of their own, whether they have demand or not."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that each minimum lies below its maximum."""
         if self.max_m is not None and self.min_m >= self.max_m:
             yield "min_m", f"is not below max_m ({self.max_m:g} m); lower it"
         for node, own in self.nodes.items():
@@ -116,29 +124,33 @@ class Pressure(Section):
 
 
 class Source(Section):
-    """A reservoir of the network file, as a source of water."""
+    """This table gives the price and the limits of a source, which is a reservoir of the network
+    file.
+    """
 
     price_per_m3: float | Annotated[list[float], Field(min_length=24, max_length=24)] = 0.0
-    """One price, or one for each hour of the day. Backflow earns nothing. If one source has a
-    price, each must have one."""
+    """This is the price of the water, or a list of one price for each hour of the day. Backflow
+    earns nothing. If one source has a price, every source must have one."""
     capacity_m3h: NonNegative | None = None
-    """The most it can give at any moment."""
+    """The source can give at most this flow at any moment."""
     max_daily_m3: NonNegative | None = None
-    """The most to take in a day."""
+    """At most this volume may be taken in a day."""
     min_daily_m3: NonNegative = 0.0
-    """The least to take in a day."""
+    """At least this volume must be taken in a day."""
     max_change_m3h: Positive | None = None
-    """Pump schedules only: the most that its output may change within any hour."""
+    """Pump schedules only: the source's output may change by at most this much within any hour."""
     max_changes: int | None = Field(None, ge=0, le=96)
-    """Pump schedules only: how often in any 24 hours its output may jump by over a tenth."""
+    """Pump schedules only: the source's output may jump by more than a tenth at most this many
+    times in any 24 hours."""
     min_take_m3h: NonNegative = 0.0
-    """Allocation only: the least to take at any moment."""
+    """Allocation only: at least this flow must be taken at every moment."""
     fixed_charge_per_day: NonNegative = 0.0
-    """Allocation only: due whether or not water is taken."""
+    """Allocation only: this is charged whether or not any water is taken."""
     running_charge_per_hour: NonNegative = 0.0
-    """Allocation only: due for the time in which any water is taken."""
+    """Allocation only: this is charged for the time in which any water is taken."""
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
+        """Check that the reservoir exists, and that its flows and daily volumes agree."""
         yield from unknown("", "reservoir", [name], network.reservoirs)
         if self.max_daily_m3 is not None and self.min_daily_m3 > self.max_daily_m3:
             yield "min_daily_m3", f"is above max_daily_m3 ({self.max_daily_m3:g}); lower it"

@@ -194,10 +194,10 @@ def test_check_calls_a_feed_only_when_told_to(tmp_path, web, capsys):
         ('service = "octopus", tariff_code = "AGILE"', "like .E-1R-"),
         ('url = "http://127.0.0.1/?d={date}"', "is no blank"),
         ('url = "http://127.0.0.1/?d={day:YYYY}"', "or like %Y"),
-        ('url = "http://127.0.0.1/?k={token}"', "go together"),
+        ('url = "http://127.0.0.1/?k={token}"', "or do neither"),
         ('url = "http://127.0.0.1/?api_key=hunter2"', "keep secrets out"),
         ('url = "http://127.0.0.1/", headers.Authorization = "hunter2"', "keep secrets out"),
-        ('url = "file:///prices.csv"', "an address looks like"),
+        ('url = "file:///prices.csv"', "is not a web address"),
     ],
 )
 def test_a_feed_that_cannot_work_is_refused_by_key(tmp_path, keys, cause):

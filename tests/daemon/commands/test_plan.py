@@ -41,7 +41,7 @@ def test_net3_needs_no_site_file_and_the_defaults_are_stated(capsys):
     net3 = wntr.library.ModelLibrary().get_filepath("Net3")
     assert main(["plan", net3, "--json", *QUICK]) == 0
     shown = capsys.readouterr()
-    assert "an example stands in" in shown.err
+    assert "an example tariff is used" in shown.err
     assert json.loads(shown.out)["saving"]["total"] > 0
 
 

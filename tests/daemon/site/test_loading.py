@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -142,6 +143,12 @@ def test_the_schema_knows_the_keys_as_the_file_spells_them(capsys):
     schema = json.loads(capsys.readouterr().out)
     assert schema["required"] == ["network"]
     assert schema["properties"].keys() == keys_of(Site).keys()
+
+
+def test_the_reference_begins_with_an_index_of_every_table():
+    index, *tables = reference().split("\n### ")
+    assert re.findall(r"^\| \[(.*)\]\(#", index, re.MULTILINE) == [t.split("\n")[0] for t in tables]
+    assert "| [`[pumps.NAME]`](#pumpsname) | This table lets Hydrohelm schedule a pump. |" in index
 
 
 def test_the_reference_in_the_manual_matches_the_schema():

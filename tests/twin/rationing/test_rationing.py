@@ -197,7 +197,7 @@ def test_rationing_lowers_the_inlet_pressure_that_serves_all_eleven():
         ('rationing.sectors.Low = ["P44"]', "no link 'P44'"),
         ('rationing.sectors.QuayValve = ["P4"]', "named twice"),
         ("rationing.priority.Clinic = {}", "no junction with demand 'Clinic'"),
-        ("rationing.shortage.Works.lost = true", "leaves no head"),
+        ("rationing.shortage.Works.lost = true", "contradicts head_m"),
         ("rationing.no_water_m = 25", "above no_water_m"),
         ("rationing.min_share = 5", "less than or equal to 1"),
     ],

@@ -1,4 +1,4 @@
-"""Text without the secrets in it, however they are spelled there."""
+"""Remove secrets from text, however they are spelled there."""
 
 import html
 import json
@@ -14,7 +14,7 @@ _LONGEST_REPLY = 2000
 
 
 def spellings(secret: str) -> set[str]:
-    """As it is, and as addresses, Python, JSON, HTML and a Basic login write it."""
+    """Return a secret as it is, and as URLs, Python, JSON, HTML and a Basic login write it."""
     data = secret.encode(errors="replace")
     quoted = (repr(secret), ascii(secret), repr(data)[1:], json.dumps(secret))
     return {
@@ -27,16 +27,19 @@ def spellings(secret: str) -> set[str]:
 
 
 def secrets_pattern(secrets: Iterable[str]) -> re.Pattern[str]:
-    """Matches each whole secret. Our own words may share a part with one, and must stay legible."""
+    """Return a pattern that matches each whole secret in any spelling.
+
+    Parts are not matched, since our own words may share one with a secret and must stay legible.
+    """
     forms = sorted({form for each in secrets for form in spellings(each)}, key=len, reverse=True)
     return re.compile("|".join(map(re.escape, forms)) or "(?!)")
 
 
 def masked_reply(text: str, secrets: Iterable[str]) -> str:
-    """What a server or a library said, made safe to show.
+    """Make the words of a server or a library safe to show.
 
-    It may quote a secret cut short or in another case, so every part of one is masked. It must not
-    steer a terminal either.
+    They may quote a secret cut short or in another case, so every part of one is masked. Characters
+    that could steer a terminal are replaced.
     """
     text, hidden = text[:_LONGEST_REPLY], set[int]()
     for form in {form.lower() for each in secrets for form in spellings(each)}:

@@ -1,4 +1,7 @@
-"""Several servers as one. They are asked at the same time, so a dead one delays no other."""
+"""Present several servers as one, by routing each signal to its own.
+
+Reads and writes go to all servers at the same time, so a dead one delays no other.
+"""
 
 from __future__ import annotations
 
@@ -35,9 +38,12 @@ _NOT_WRITABLE = WriteResult(WriteStatus.REFUSED, "not sent: it is not a signal t
 
 @dataclass(frozen=True)
 class RoutedReader:
+    """A Reader that gets each signal from the server that `routes` gives for it."""
+
     routes: Mapping[str, Reader]
 
     async def read(self, signals: Sequence[str], now: datetime) -> dict[str, Reading]:
+        """Read from all servers at once. A signal with no route reads as bad."""
         readings = dict.fromkeys(signals, _NO_TAG)
         asked = (port.read(names, now) for port, names in _grouped(self.routes, signals))
         for answer in await asyncio.gather(*asked):
@@ -47,11 +53,14 @@ class RoutedReader:
 
 @dataclass(frozen=True)
 class RoutedWriter:
+    """A Writer that sends each signal to the server that `routes` gives for it."""
+
     routes: Mapping[str, Writer]
 
     async def write(
         self, values: Mapping[str, float], is_current: Callable[[], bool] = lambda: True
     ) -> dict[str, WriteResult]:
+        """Write to all servers at once. A signal with no route is refused."""
         results = dict.fromkeys(values, _NOT_WRITABLE)
         asked = (
             port.write({name: values[name] for name in names}, is_current)
@@ -64,6 +73,8 @@ class RoutedWriter:
 
 @dataclass(frozen=True)
 class RoutedHistory:
+    """A History that gets each signal from the server that `routes` gives for it."""
+
     routes: Mapping[str, History]
     troubles: dict[str, float] = field(default_factory=dict)
     """Each reason why history was missing, and when it was first met, by the monotonic clock."""
@@ -71,7 +82,10 @@ class RoutedHistory:
     async def history(
         self, signals: Sequence[str], start: datetime, end: datetime
     ) -> dict[str, pd.Series]:
-        """A signal that no server keeps gets an empty series. A server that gives none raises."""
+        """Return each signal's history, or an empty series if no server keeps it.
+
+        Raises PartialHistoryError if a server gives none of its signals.
+        """
         found, failures = dict.fromkeys(signals, good_series((), Scaling())), []
         for port, names in _grouped(self.routes, signals):
             try:

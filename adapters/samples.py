@@ -1,4 +1,4 @@
-"""Stored samples of one tag as the series that `History` promises."""
+"""Turn a tag's stored samples into the series that `History` promises."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _ZERO_AT_REST = ("flow", "power")
 
 
 def good_series(samples: Iterable[tuple[datetime, object]], scaling: Scaling) -> pd.Series:
-    """SI values in time order, without those that the tag's own range rules out."""
+    """Return the samples as SI values in order of time, without those outside the tag's range."""
     import pandas as pd  # slow, and browsing or checking tags never needs it
 
     readings = ((at, scaling.reading(raw)) for at, raw in samples)
@@ -27,7 +27,7 @@ def good_series(samples: Iterable[tuple[datetime, object]], scaling: Scaling) ->
 
 
 def standing_from(signal: str, series: pd.Series, start: datetime) -> pd.Series:
-    """Keeps the value before `start` only if it can stand unchanged for weeks.
+    """Drop the value before `start`, unless it is one that can stay unchanged for weeks.
 
     A pump's state can, and so can its flow of zero. An old level shows only that its logging ended.
     """
@@ -38,4 +38,5 @@ def standing_from(signal: str, series: pd.Series, start: datetime) -> pd.Series:
 
 
 def has_samples_from(series: pd.Series | None, start: datetime) -> bool:
+    """Tell whether the series has a sample at or after `start`."""
     return series is not None and not series.empty and bool(series.index[-1] >= start)

@@ -1,4 +1,4 @@
-"""Between a tag's raw number and the SI value of its signal."""
+"""Convert between a tag's raw number and the SI value of its signal."""
 
 import math
 from collections.abc import Iterable
@@ -59,7 +59,7 @@ _OTHER_SPELLINGS = {
 
 
 def spelled_unit(text: str, units: Iterable[str]) -> str | None:
-    """Which of `units` an export means by this text."""
+    """Return the one of `units` that an export means by this text, if any."""
     bare = text.casefold().translate(str.maketrans("³₂", "32", " ^"))
     for unit in units:
         if bare in (unit.casefold().replace(" ", ""), *_OTHER_SPELLINGS.get(unit, ())):
@@ -69,7 +69,10 @@ def spelled_unit(text: str, units: Iterable[str]) -> str | None:
 
 @dataclass(frozen=True)
 class Scaling:
-    """raw * scale + offset is the value in `unit`, which lies between `low` and `high`."""
+    """How a tag's raw number stands for a value.
+
+    raw * scale + offset is the value in `unit`, which must lie between `low` and `high`.
+    """
 
     scale: float = 1.0
     offset: float = 0.0
@@ -87,21 +90,24 @@ class Scaling:
     """Why no value can be read or written, if the site file leaves its meaning open."""
 
     def to_si(self, raw: float) -> float:
+        """Convert a raw number to SI. A flag becomes 1.0 or 0.0."""
         if self.is_flag:
             state = int(raw) >> self.bit & 1 if self.bit is not None else raw
             return float(bool(state) != self.inverted)
         return (raw * self.scale + self.offset) * self._unit_size
 
     def to_raw(self, value: float) -> float:
+        """Convert an SI value to the number that the tag holds, without rounding it."""
         if self.is_flag:
             return float((bool(value) != self.inverted) << (self.bit or 0))
         return (value / self._unit_size - self.offset) / self.scale
 
     def range_si(self) -> tuple[float, float]:
+        """Return the lowest and the highest valid value, in SI."""
         return self.low * self._unit_size, self.high * self._unit_size
 
     def objection(self, value: float) -> str:
-        """Why an SI value cannot be this tag's, or "" if it can."""
+        """Say why an SI value is not valid for this tag, or return "" if it is."""
         if self.fault:
             return self.fault
         if not math.isfinite(value):
@@ -116,7 +122,7 @@ class Scaling:
         return f"{amount} is outside the tag's range, {self.low:g} to {self.high:g}"
 
     def reading(self, raw: object) -> Reading:
-        """Judge whatever a server sent as good."""
+        """Convert what a server sent as good. The reading is bad if that is no valid value."""
         if not isinstance(raw, int | float):
             held = "nothing" if raw is None else "text" if isinstance(raw, str) else "no number"
             return Reading(math.nan, Quality.BAD, f"the tag holds {held}")

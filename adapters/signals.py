@@ -10,11 +10,15 @@ NO_OWNER = 0
 
 
 def split(signal: str) -> tuple[str, str]:
-    """The id and the quantity. An EPANET id may itself hold a dot."""
+    """Split a signal's name into its id and its quantity. An EPANET id may itself hold a dot."""
     name, _, quantity = signal.rpartition(".")
     return name, quantity
 
 
 def order_word(token: int, count: int, run: bool) -> int:
-    """A command that names its sender. In decimal: the token, three digits of count, 0 or 1."""
+    """Encode a command together with its sender.
+
+    In decimal, the word is the sender's token, three digits of `count`, and then 1 to run or 0 to
+    stop.
+    """
     return token * 10_000 + count % 1000 * 10 + run

@@ -1,4 +1,4 @@
-"""What feeds, InfluxDB and the webhook share: whom to trust, and a reply's reason in words."""
+"""HTTP helpers that feeds, InfluxDB and the webhook share: TLS trust, and a reply's reason."""
 
 import html
 import json
@@ -20,7 +20,10 @@ _MARKUP = re.compile(r"<(script|style)\b.*?(?:</\1>|$)|<[^<>]*>?", re.IGNORECASE
 
 
 def tls_context(url: str, authority: Path | None = None) -> ssl.SSLContext:
-    """Trusts `authority`, or else the system's, by the same rules on every version of Python."""
+    """Return a TLS context that trusts `authority`, or else the system's authorities.
+
+    Its rules are the same on every version of Python.
+    """
     if not url.lower().startswith("https"):
         return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # spares loading the system's authorities
     try:
@@ -35,7 +38,10 @@ def tls_context(url: str, authority: Path | None = None) -> ssl.SSLContext:
 
 
 def stated_reason(body: bytes) -> str:
-    """What a reply in JSON, XML, HTML or plain text says is wrong. It may quote a secret."""
+    """Extract what a reply in JSON, XML, HTML or plain text says is wrong.
+
+    The result may quote a secret, so mask it before it is shown.
+    """
     text = body[:REASON_BYTES].decode("utf-8-sig", errors="replace").strip()
     if text.startswith("<"):
         words = html.unescape("; ".join(_REASON_ELEMENT.findall(text)) or _MARKUP.sub(" ", text))

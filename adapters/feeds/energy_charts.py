@@ -21,20 +21,25 @@ class _Prices(Reply):
 
 @dataclass(frozen=True)
 class EnergyCharts:
+    """The day-ahead prices of one bidding zone at Energy-Charts, which needs no token."""
+
     area: str
     url: str | None = None
 
     @property
     def name(self) -> str:
+        """The service and the bidding zone, for messages."""
         return f"Energy-Charts {self.area}"
 
     def queries(self, start: datetime, end: datetime, token: str) -> Iterator[Query]:
-        for first, last in service.stretches(start, end, _DAYS):
+        """Yield one request for each year of the span."""
+        for first, last in service.spans(start, end, _DAYS):
             times = {"start": f"{first:%Y-%m-%dT%H:%MZ}", "end": f"{last:%Y-%m-%dT%H:%MZ}"}
             url = service.with_parameters(self.url or URL, {"bzn": self.area, **times})
-            yield Query(url, first, last, told_by_status=(404,))
+            yield Query(url, first, last, unpublished_statuses=(404,))
 
     def read(self, body: bytes, query: Query) -> Page:
+        """Read a reply's prices, in EUR per kWh."""
         reply = service.reply_in(_Prices, self.name, body)
         frame = service.frame_of(self.name, reply.unix_seconds or (), {PRICE: reply.price or ()})
         return Page(frame / 1000, "EUR")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from adapters.feeds.general import price_page
-from adapters.feeds.service import Page, Query, stretches, with_parameters
+from adapters.feeds.service import Page, Query, spans, with_parameters
 from adapters.files.layout import Layout
 from twin.decoding import decode_text
 
@@ -56,22 +56,26 @@ _DAYS = 20  # a reply holds at most 100 series, and an area may have several a d
 
 
 def code_of(area: str) -> str | None:
-    """A bidding zone's EIC code, from its name or from the code itself."""
+    """Return a bidding zone's EIC code from its name or the code itself, or None if unknown."""
     return AREAS.get(area, area if re.fullmatch(r"\d\d[A-Z][A-Z\d-]{13}", area) else None)
 
 
 @dataclass(frozen=True)
 class Entsoe:
+    """The day-ahead prices of one bidding zone at ENTSO-E, which needs a token."""
+
     area: str
     column: str | None = None
     url: str | None = None
 
     @property
     def name(self) -> str:
+        """The service and the bidding zone, for messages."""
         return f"ENTSO-E {self.area}"
 
     def queries(self, start: datetime, end: datetime, token: str) -> Iterator[Query]:
-        for first, last in stretches(start, end, _DAYS):
+        """Yield one request for each 20 days of the span, widened to whole hours."""
+        for first, last in spans(start, end, _DAYS):
             parameters = {
                 "documentType": "A44",
                 "in_Domain": code_of(self.area),
@@ -81,9 +85,10 @@ class Entsoe:
                 "securityToken": token,
             }
             url = with_parameters(self.url or URL, parameters)
-            yield Query(url, first, last, told_in_body=(400,))
+            yield Query(url, first, last, explained_statuses=(400,))
 
     def read(self, body: bytes, query: Query) -> Page:
+        """Read the prices per kWh from a reply's XML."""
         from adapters.files.markets.entsoe import read_xml  # pandas is slow to import
 
         table = read_xml(self.name, decode_text(body, self.name).text, Layout())

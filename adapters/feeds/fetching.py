@@ -22,7 +22,7 @@ from urllib.request import getproxies, proxy_bypass
 import httpx
 import pandas as pd
 
-from adapters.feeds.service import FeedError, Page, Query, Service
+from adapters.feeds.service import MAX_WAIT_S, FeedError, FeedService, Page, Query
 from adapters.files.table import NotPublishedError
 from adapters.masking import masked_reply
 from adapters.opcua.address import is_on_this_machine
@@ -32,16 +32,16 @@ from twin.errors import InputError
 
 MAX_MB = 8
 MAX_REQUESTS = 100
-MAX_WAIT_S = 86_400
 
-_REDIRECTS = (301, 302, 303, 307, 308)
 _TOO_MANY, _UNAVAILABLE = 429, 503
 _USUAL_WAIT_S = 60  # after a 429 that names no time
 
 _MONTH = timedelta(days=31)
 
 
-class Answer(NamedTuple):
+class HttpReply(NamedTuple):
+    """A whole HTTP reply, with the address that gave it and that of any next page."""
+
     url: httpx.URL
     status: int
     body: bytes
@@ -49,13 +49,17 @@ class Answer(NamedTuple):
 
     @property
     def words(self) -> str:
-        """Its status, with the service's own reason."""
+        """The status in words, followed by the service's own reason."""
         phrase = f"HTTP {self.status} {httpx.codes.get_reason_phrase(self.status)}".strip()
         return ": ".join(filter(None, [phrase, stated_reason(self.body)]))
 
 
 class Download:
-    """Its bounds hold for all of its requests together. `ends_s` is by `time.monotonic`."""
+    """Makes the requests of one fetch, and bounds their total number, size and time.
+
+    `ends_s` is the deadline by `time.monotonic`. `allowance` multiplies the bounds on number and
+    size.
+    """
 
     def __init__(
         self, name: str, ends_s: float, authority: Path | None, allowance: int, has_secret: bool
@@ -65,24 +69,31 @@ class Download:
         self._most_mb, self._most_requests = allowance * MAX_MB, allowance * MAX_REQUESTS
         self._bytes = self._requests = 0
 
-    async def get(self, url: httpx.URL, headers: Mapping[str, str]) -> Answer:
+    async def get(self, url: httpx.URL, headers: Mapping[str, str]) -> HttpReply:
+        """Request an address, following redirects and keeping the pauses that the service asks for.
+
+        Raises FeedError if a pause would outlast the deadline.
+        """
         while True:
             response, body = await self._exchange(url, headers)
             status, wait_s = response.status_code, _wait_s(response)
-            if status in _REDIRECTS and "location" in response.headers:
+            if response.has_redirect_location:
                 url = self.onward(url, response.headers["location"])
             elif wait_s is None:
-                return Answer(url, status, body, response.links.get("next", {}).get("url", ""))
+                return HttpReply(url, status, body, response.links.get("next", {}).get("url", ""))
             elif time.monotonic() + wait_s < self._ends_s:
                 await asyncio.sleep(wait_s)
             else:
-                words = f"{self._name}: {Answer(url, status, body).words}"
+                words = f"{self._name}: {HttpReply(url, status, body).words}"
                 if "retry-after" in response.headers:
                     words = f"{words.rstrip('.')}; it asks for a pause of {wait_s:.0f} s"
                 raise FeedError(words, wait_s)
 
     def onward(self, url: httpx.URL, target: str) -> httpx.URL:
-        """No reply may send us, and the secret, to a host that the site file does not name."""
+        """Resolve the address that a reply points to, and refuse one on another server.
+
+        No reply may send us, and the secret, to a host that the site file does not name.
+        """
         new = url.join(target)
         is_secured = (url.scheme, new.scheme, new.port) == ("http", "https", None)
         is_same_door = (new.scheme, new.port) == (url.scheme, url.port)
@@ -137,7 +148,7 @@ class Download:
 
 
 def _wait_s(response: httpx.Response) -> float | None:
-    """The pause that the reply asks for, if it does."""
+    """Return the pause that the reply asks for, if it asks for one."""
     if response.status_code not in (_TOO_MANY, _UNAVAILABLE):
         return None
     text, wait_s = response.headers.get("retry-after", "").strip(), None
@@ -160,14 +171,18 @@ def _date(text: str) -> datetime | None:
 
 
 async def fetch(
-    service: Service,
+    service: FeedService,
     start: datetime,
     end: datetime,
     token: str = "",
     timeout_s: float = 60.0,
     authority: Path | None = None,
 ) -> Page:
-    """Raises FeedError, or NotPublishedError if it has nothing. The bounds are for each month."""
+    """Fetch all that a service has from `start` to `end`.
+
+    The bounds on time and size are for each month of that span. Raises FeedError, or
+    NotPublishedError if the service has nothing. No error quotes the token.
+    """
     months = max(1, (end - start) // _MONTH)
     timeout_s *= months
     download = Download(service.name, time.monotonic() + timeout_s, authority, months, bool(token))
@@ -188,7 +203,7 @@ async def fetch(
 
 
 async def _all_pages(
-    service: Service, download: Download, queries: list[Query], token: str
+    service: FeedService, download: Download, queries: list[Query], token: str
 ) -> Page:
     pages, lack, trouble = list[Page](), None, None
     for query in queries:
@@ -213,15 +228,15 @@ async def _all_pages(
     return Page(frame, pages[0].currency, trouble=trouble)
 
 
-async def _pages(service: Service, download: Download, query: Query) -> AsyncIterator[Page]:
+async def _pages(service: FeedService, download: Download, query: Query) -> AsyncIterator[Page]:
     url, asked = httpx.URL(query.url), set()
     while url not in asked:
         asked.add(url)
         url, status, body, linked = answer = await download.get(url, query.headers)
         is_good = httpx.codes.is_success(status)
-        if status in query.told_by_status or (is_good and not body.strip()):
+        if status in query.unpublished_statuses or (is_good and not body.strip()):
             raise NotPublishedError(f"{service.name}: has nothing yet ({answer.words})")
-        if not (is_good or (status in query.told_in_body and body.lstrip().startswith(b"<"))):
+        if not (is_good or (status in query.explained_statuses and body.lstrip().startswith(b"<"))):
             raise FeedError(f"{service.name}: {answer.words}")
         yield (page := await asyncio.to_thread(service.read, body, query))
         if not (page.next_url or linked):

@@ -1,4 +1,4 @@
-"""Any service whose reply the reader of time series can read, at an address with blanks in it."""
+"""A feed from any service that sends a time series as CSV, JSON or ENTSO-E's XML."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from datetime import UTC, datetime, time, timedelta, tzinfo
 from typing import TYPE_CHECKING
 from urllib.parse import quote, urlsplit
 
-from adapters.feeds.service import PRICE, Page, Query, stretches
+from adapters.feeds.service import PRICE, Page, Query, spans
 from adapters.files.layout import Layout
 from adapters.web import stated_reason
 from twin.decoding import decode_text
@@ -27,7 +27,7 @@ _DAYS = 30
 
 
 def blanks_in(template: str) -> set[str]:
-    """Raises ValueError for one that cannot be filled."""
+    """Return the names of a template's blanks. Raises ValueError for one that cannot be filled."""
     for name, form in _BLANK.findall(template):
         if name not in (*_OF_TIME, "token"):
             raise ValueError(f"{{{name}}} is no blank; choose from {', '.join(_OF_TIME)}, token")
@@ -37,6 +37,7 @@ def blanks_in(template: str) -> set[str]:
 
 
 def price_page(table: SeriesTable, column: str | None, unit: PriceUnit | None) -> Page:
+    """Return one column of a table as prices per kWh, with their currency."""
     from adapters.files.prices import prices_per_kwh, stated_currency  # pandas is slow to import
 
     return Page(prices_per_kwh(table, column, unit).to_frame(PRICE), stated_currency(table, column))
@@ -44,6 +45,8 @@ def price_page(table: SeriesTable, column: str | None, unit: PriceUnit | None) -
 
 @dataclass(frozen=True)
 class General:
+    """A service at an address with blanks such as {start}, {day} and {token}."""
+
     url: str
     zone: tzinfo
     layout: Layout
@@ -55,9 +58,15 @@ class General:
 
     @property
     def name(self) -> str:
+        """The service's host, for messages."""
         return urlsplit(self.url).hostname or ""
 
     def queries(self, start: datetime, end: datetime, token: str) -> Iterator[Query]:
+        """Yield the requests for the span, with their blanks filled.
+
+        An address with {day} is asked for each day, one with a start and an end for each 30 days,
+        and any other once.
+        """
         blanks = blanks_in(self.url)
         headers = {name: text.replace("{token}", token) for name, text in self.headers.items()}
         if "day" in blanks:  # the address of a day to come does not exist yet
@@ -65,10 +74,11 @@ class General:
                 yield Query(self._filled(first, last, token), first, last, headers, (404,))
             return
         has_both_ends = blanks & {"start", "local_start"} and blanks & {"end", "local_end"}
-        for first, last in stretches(start, end, _DAYS) if has_both_ends else [(start, end)]:
+        for first, last in spans(start, end, _DAYS) if has_both_ends else [(start, end)]:
             yield Query(self._filled(first, last, token), first, last, headers)
 
     def read(self, body: bytes, query: Query) -> Page:
+        """Read a reply as a time series, with the address of its next page if it has one."""
         from adapters.files.grid import is_workbook
         from adapters.files.json_table import at_path, parsed
         from adapters.files.series import Content, read_series

@@ -32,30 +32,38 @@ class _Rates(Reply):
 
 
 def product_of(tariff_code: str) -> str | None:
+    """Return the product that a single-rate tariff code belongs to, or None for any other code."""
     found = re.fullmatch(r"E-1R-([A-Z\d-]+)-[A-P]", tariff_code)
     return found[1] if found else None
 
 
 @dataclass(frozen=True)
 class Octopus:
+    """The unit rates of one Octopus Energy tariff, which need no token."""
+
     tariff_code: str
     url: str | None = None
 
     @property
     def name(self) -> str:
+        """The supplier and the tariff's code, for messages."""
         return f"Octopus {self.tariff_code}"
 
     def queries(self, start: datetime, end: datetime, token: str) -> Iterator[Query]:
+        """Yield one request for each 90 days of the span."""
         rates = (
             f"{(self.url or URL).rstrip('/')}/products/{product_of(self.tariff_code)}"
             f"/electricity-tariffs/{self.tariff_code}/standard-unit-rates/"
         )
-        for first, last in service.stretches(start, end, _DAYS):
+        for first, last in service.spans(start, end, _DAYS):
             times = {"period_from": f"{first:%FT%H:%MZ}", "period_to": f"{last:%FT%H:%MZ}"}
             yield Query(service.with_parameters(rates, times | {"page_size": _PAGE}), first, last)
 
     def read(self, body: bytes, query: Query) -> Page:
-        """A rate may last for hours or have no end, so each is spread over its half hours."""
+        """Read a reply's rates in GBP per kWh, for each half hour.
+
+        A rate may last for hours or have no end, so each is spread over its half hours.
+        """
         reply = service.reply_in(_Rates, self.name, body)
         pence: dict[int, float] = {}
         rates = (rate for rate in reply.results if rate.payment_method != "NON_DIRECT_DEBIT")

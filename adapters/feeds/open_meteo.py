@@ -23,6 +23,8 @@ class _Weather(Reply):
 
 @dataclass(frozen=True)
 class OpenMeteo:
+    """The hourly weather at one place. With a token, the address for customers is asked."""
+
     latitude: float
     longitude: float
     quantities: tuple[str, ...] = USUAL_QUANTITIES
@@ -30,10 +32,15 @@ class OpenMeteo:
 
     @property
     def name(self) -> str:
+        """The service's name, for messages."""
         return "Open-Meteo"
 
     def queries(self, start: datetime, end: datetime, token: str) -> Iterator[Query]:
-        """The service counts days from its own now, which is taken to be `WEATHER_AHEAD` early."""
+        """Yield the one request that covers the span.
+
+        The service counts days from its own present, which is taken to be `WEATHER_AHEAD` before
+        `end`.
+        """
         parameters = {
             "latitude": self.latitude,
             "longitude": self.longitude,
@@ -47,6 +54,7 @@ class OpenMeteo:
         yield Query(service.with_parameters(url, parameters), start, end)
 
     def read(self, body: bytes, query: Query) -> Page:
+        """Read a reply's hourly values, with a column for each quantity."""
         hourly = service.reply_in(_Weather, self.name, body).hourly
         if lacking := [name for name in ("time", *self.quantities) if name not in hourly]:
             raise InputError(f"{self.name}: the reply has no {', '.join(lacking)}")

@@ -1,4 +1,4 @@
-"""The file that carries what was fetched to another machine: CSV between two marking lines."""
+"""Write and read the file of `hydrohelm fetch`, which is CSV between two marking lines."""
 
 from __future__ import annotations
 
@@ -29,17 +29,19 @@ _LAYOUT = Layout(
 
 
 def saved_text(page: Page) -> str:
+    """Return the text of the file that holds these values."""
     first = f"# hydrohelm fetch, version {VERSION}" + f", in {page.currency}" * bool(page.currency)
     return f"{first}\n{csv_text(['time', *page.frame], page.frame.itertuples())}{_LAST}\n"
 
 
 def is_saved(path: Path) -> bool:
-    """Whether `saved_text` made the file, be it whole or not."""
+    """Tell whether `saved_text` made the file, whether or not it is still whole."""
     first = _FIRST.match(read_bytes(path, MAX_FILE_MB))
     return first is not None and int(first[1]) <= VERSION
 
 
 def read_saved(path: Path) -> Page:
+    """Read a saved file. Raises InputError if it is of another kind, newer, or cut short."""
     data = read_bytes(path, MAX_FILE_MB).rstrip()
     if not (first := _FIRST.match(data)):
         raise InputError(f"{path}: was not written by `hydrohelm fetch`")
@@ -52,7 +54,7 @@ def read_saved(path: Path) -> Page:
 
 
 def read_what_is_sound(path: Path) -> tuple[Page, str]:
-    """The rows of a saved file that can still be read, and what is wrong with the rest."""
+    """Return the rows of a saved file that can still be read, and what is wrong with it."""
     data = read_bytes(path, MAX_FILE_MB)
     if not (first := _FIRST.match(data)):
         raise InputError(f"{path}: was not written by `hydrohelm fetch`")

@@ -1,4 +1,4 @@
-"""What every service has in common."""
+"""The interface of a price or weather service, and helpers for reading its replies."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ if TYPE_CHECKING:
 
 PRICE = "price per kWh"
 WEATHER_AHEAD = timedelta(days=7)
+MAX_WAIT_S = 86_400  # the longest pause that a service may ask for
 
 _FIRST_S, _LAST_S = 0, 7_258_118_400  # 1970 to 2200
 
 
 class FeedError(UnreachableError):
-    """No usable reply came. `wait_s` is how long the service asked to be left alone."""
+    """A service gave no usable reply. `wait_s` is the pause that it asked for."""
 
     def __init__(self, message: str, wait_s: float = 0.0) -> None:
         super().__init__(message)
@@ -33,17 +34,21 @@ class FeedError(UnreachableError):
 
 @dataclass(frozen=True)
 class Query:
+    """One request to a service, and the span of time that it covers."""
+
     url: str = field(repr=False)  # it may hold a secret, as may the headers
     start: datetime
     end: datetime
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
-    told_by_status: tuple[int, ...] = ()
+    unpublished_statuses: tuple[int, ...] = ()
     """Error statuses that mean "not there yet"."""
-    told_in_body: tuple[int, ...] = ()
-    """Those whose body is to be read like any other, as it says what is wrong."""
+    explained_statuses: tuple[int, ...] = ()
+    """Error statuses whose body is read like any other, since it says what is wrong."""
 
 
 class Page(NamedTuple):
+    """The values of one reply, or of a whole fetch."""
+
     frame: pd.DataFrame
     """By rising UTC time. Prices are in one column, `PRICE`."""
     currency: str = ""
@@ -52,20 +57,25 @@ class Page(NamedTuple):
     """Why later days are lacking, if they failed after these had come."""
 
 
-class Service(Protocol):
+class FeedService(Protocol):
+    """A web service for prices or weather: what to ask it, and how to read its replies."""
+
     @property
     def name(self) -> str:
-        """For people. It holds no secret."""
+        """The service's name in messages. It holds no secret."""
 
     def queries(self, start: datetime, end: datetime, token: str) -> Iterator[Query]:
-        """Those that together cover that time."""
+        """Yield the requests that together cover the time from `start` to `end`."""
 
     def read(self, body: bytes, query: Query) -> Page:
-        """Raises InputError, which is NotPublishedError if the reply is sound but empty."""
+        """Read the values in a reply's body.
+
+        Raises InputError, or its subclass NotPublishedError if the reply is sound but empty.
+        """
 
 
 class Reply(BaseModel):
-    """The part of a service's JSON that is used."""
+    """The base of the models that describe the used part of a service's JSON."""
 
     model_config = ConfigDict(allow_inf_nan=False, hide_input_in_errors=True)
 
@@ -74,6 +84,7 @@ R = TypeVar("R", bound=Reply)
 
 
 def reply_in(kind: type[R], name: str, body: bytes) -> R:
+    """Parse a JSON reply as `kind`. Raises InputError if it is not as documented."""
     try:
         return kind.model_validate_json(body)
     except ValidationError as error:
@@ -86,6 +97,10 @@ def reply_in(kind: type[R], name: str, body: bytes) -> R:
 def frame_of(
     name: str, seconds: Sequence[float], columns: Mapping[str, Sequence[float | None]]
 ) -> pd.DataFrame:
+    """Build a frame by UTC time from Unix seconds and columns of values.
+
+    Raises NotPublishedError if it has no values.
+    """
     import pandas as pd  # slow to import, and every site file is checked against this package
 
     from adapters.files.table import NotPublishedError
@@ -102,10 +117,12 @@ def frame_of(
 
 
 def with_parameters(url: str, parameters: Mapping[str, object]) -> str:
+    """Return the URL with these query parameters added."""
     return f"{url}{'&' if '?' in url else '?'}{urlencode(parameters, safe=':,')}"
 
 
-def stretches(start: datetime, end: datetime, days: int) -> Iterable[tuple[datetime, datetime]]:
+def spans(start: datetime, end: datetime, days: int) -> Iterable[tuple[datetime, datetime]]:
+    """Split the time from `start` to `end` into spans of at most `days`."""
     while start < end:
         yield start, min(start + timedelta(days=days), end)
         start += timedelta(days=days)

@@ -1,4 +1,4 @@
-"""CSV that is safe to open in a spreadsheet."""
+"""Write CSV that is safe to open in a spreadsheet."""
 
 import csv
 import io
@@ -10,7 +10,10 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Numbers stay numbers, times become ISO 8601, None and NaN stay empty, and text stays text."""
+    """Return a table as CSV, with a quote before any text that a spreadsheet would run.
+
+    Numbers stay numbers, times become ISO 8601, and None and NaN become empty cells.
+    """
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(map(_cell, header))

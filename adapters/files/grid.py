@@ -1,4 +1,4 @@
-"""A CSV file or an Excel sheet as rows of text, within the size limits."""
+"""Read a CSV file or an Excel sheet as rows of text, within the size limits."""
 
 import csv
 import io
@@ -30,17 +30,20 @@ _WRAPPED = re.compile(r'"[^"]*[,;](?:[^"]|"")*"')
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
+    """The cells of one row as text, with its line in the file."""
+
     line: int
     cells: list[str]
 
 
 def is_workbook(data: bytes) -> bool:
+    """Tell whether the bytes begin like an Excel workbook, old or new."""
     return data.startswith((b"PK\x03\x04", _OLD_WORKBOOK))
 
 
-def csv_rows(source: str, text: str, separator: str | None) -> list[Row]:
-    """The rows that hold anything, with their cells trimmed."""
+def csv_rows(source: str, text: str, separator: str | None) -> list[TextRow]:
+    """Split CSV into trimmed cells, without empty rows. The separator is found if it is None."""
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     text = _unwrapped(text)
@@ -62,7 +65,7 @@ def csv_rows(source: str, text: str, separator: str | None) -> list[Row]:
 
 
 def _unwrapped(text: str) -> str:
-    """A spreadsheet that took each line for one cell saves it in quotes."""
+    """Remove the quotes that a spreadsheet adds when it took each line for one cell."""
     head = [line for line in text[:MEGABYTE].split("\n")[:3] if line]
     if len(head) < 2 or not all(_WRAPPED.fullmatch(line) for line in head):
         return text
@@ -91,14 +94,14 @@ def _holds_time(cells: list[str]) -> bool:
     return any(looks_like_time(cell.strip()) for cell in cells[:50])
 
 
-def _kept(source: str, rows: Iterable[tuple[int, list[str]]]) -> list[Row]:
+def _kept(source: str, rows: Iterable[tuple[int, list[str]]]) -> list[TextRow]:
     kept, count = [], 0
     for line, cells in rows:
         count += len(cells)
         _check_size(source, rows=line, columns=len(cells), cells=count)
         trimmed = [cell if type(cell) is ExcelNumber else cell.strip() for cell in cells]
         if any(trimmed):
-            kept.append(Row(line, trimmed))
+            kept.append(TextRow(line, trimmed))
     return kept
 
 
@@ -110,7 +113,8 @@ def _check_size(source: str, rows: int, cells: int, columns: int = 0) -> None:
         )
 
 
-def excel_rows(source: str, data: bytes, wanted: str | None) -> list[Row]:
+def excel_rows(source: str, data: bytes, wanted: str | None) -> list[TextRow]:
+    """Read the sheet `wanted` of a workbook, or else its only sheet with times in it."""
     if data.startswith(_OLD_WORKBOOK):
         raise InputError(f"{source}: is an old or a locked Excel file; save it as .xlsx or CSV")
     try:
@@ -127,7 +131,7 @@ def excel_rows(source: str, data: bytes, wanted: str | None) -> list[Row]:
         raise InputError(f"{source}: is not a readable Excel workbook: {error}") from error
 
 
-def _chosen_sheet(source: str, data: bytes, wanted: str | None) -> list[Row]:
+def _chosen_sheet(source: str, data: bytes, wanted: str | None) -> list[TextRow]:
     from openpyxl import load_workbook  # slow to import, and most files are CSV
 
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)

@@ -1,4 +1,4 @@
-"""What a column's heading says that it is for."""
+"""Tell from a column's heading what the column is for, and find columns by name."""
 
 import re
 from collections.abc import Iterable
@@ -49,41 +49,47 @@ _OWNED_QUALITY = {
 
 
 def words_of(heading: str) -> list[str]:
-    """The same for "TimeUTC", "time_utc" and "Time (UTC)"."""
+    """Split a heading into folded words, alike for "TimeUTC", "time_utc" and "Time (UTC)"."""
     return [word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+", heading)]
 
 
 def without_unit(heading: str) -> str:
+    """Return a heading without the brackets at its end."""
     return re.sub(r"\s*[\[(][^\[(]*[\])]$", "", heading)
 
 
 def unit_in(heading: str) -> str:
+    """Return what stands in brackets at the end of a heading, or ""."""
     return heading.removeprefix(without_unit(heading)).strip(" []()")
 
 
 def tag_in(heading: str) -> str:
-    """The tag alone, of "LT101 (m)" or WinCC's "LT101 ValueY"."""
+    """Return the tag's name alone, from a heading such as "LT101 (m)" or WinCC's "LT101 ValueY"."""
     return _VALUE_ENDING.sub("", without_unit(heading))
 
 
 def is_value_heading(heading: str) -> bool:
-    """Whether it says only that here are the values, and not of what."""
+    """Tell whether a heading only says "value", and not of what."""
     return bool(_PLAIN_VALUE.fullmatch(heading) or _OTHER_VALUE.fullmatch(without_unit(heading)))
 
 
 def value_headings(headings: Iterable[str]) -> list[str]:
+    """Return the headings that only say "value". Those with that very word are preferred."""
     found = list(filter(is_value_heading, headings))
     return list(filter(_PLAIN_VALUE.fullmatch, found)) or found
 
 
 def quality_kind(heading: str) -> Kind | None:
-    """For a heading that names no series beside the quality."""
+    """Return the kind of quality that a heading names, if it names nothing else."""
     bare = re.sub(r" ?\((code|text|opc)\)$", "", heading, flags=re.I)
     return next((kind for kind, form in _BARE_QUALITY.items() if form.fullmatch(bare)), None)
 
 
 def quality_and_owner(heading: str) -> tuple[Kind | None, str]:
-    """The kind of quality that it may be, and whose: "LT101" of "LT101 Quality" or "LT101_Q"."""
+    """Return the kind of quality that a heading may name, and the tag that it is of.
+
+    The tag is "LT101" for both "LT101 Quality" and "LT101_Q".
+    """
     if kind := quality_kind(heading):
         return kind, ""
     for kind, form in _OWNED_QUALITY.items():
@@ -94,12 +100,12 @@ def quality_and_owner(heading: str) -> tuple[Kind | None, str]:
 
 
 def folded(name: str) -> str:
-    """The same in any letter case, and for both ways to spell an accent."""
+    """Return a name in a form that ignores letter case and the two ways to spell an accent."""
     return normalize("NFC", name).strip().casefold()
 
 
 def spellings(names: Iterable[str]) -> dict[str, list[str]]:
-    """By each case-folded way to ask for a column, the columns that it may mean."""
+    """Map each folded way to ask for a column to the columns that it may mean."""
     names = list(names)
     meant: dict[str, list[str]] = {}
     for shorten in (tag_in, without_unit, str):  # the fuller spelling holds
@@ -111,7 +117,10 @@ def spellings(names: Iterable[str]) -> dict[str, list[str]]:
 
 
 def find_name(source: str, wanted: str, names: list[str]) -> str:
-    """A column by its heading, in any case, with or without the unit in brackets."""
+    """Find a column by its heading, in any case and with or without its unit.
+
+    Raises InputError unless exactly one column fits.
+    """
     alike = [wanted] if wanted in names else spellings(names).get(folded(wanted), [])
     if len(alike) != 1:
         raise no_column(source, wanted, names)
@@ -119,9 +128,11 @@ def find_name(source: str, wanted: str, names: list[str]) -> str:
 
 
 def no_column(source: str, wanted: str, names: Iterable[str]) -> InputError:
+    """Build the error for a missing column, with a suggestion."""
     return InputError(f"{source}: there is no column {wanted!r}{suggestion(wanted, names)}")
 
 
 def choices(names: Iterable[str]) -> str:
+    """Quote up to 30 names for a message."""
     listed = list(names)
     return ", ".join(repr(name[:80]) for name in listed[:30]) + ", ..." * (len(listed) > 30)

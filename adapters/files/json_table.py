@@ -1,4 +1,4 @@
-"""The table inside a JSON document, as rows of text."""
+"""Find the table inside a JSON document, and turn it into rows of text."""
 
 import json
 import re
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
-from adapters.files.grid import MAX_CELLS, MAX_COLUMNS, Row
+from adapters.files.grid import MAX_CELLS, MAX_COLUMNS, TextRow
 from adapters.files.layout import Layout, setting
 from adapters.files.numbers import ExcelNumber
 from adapters.files.stamps import split_stamp
@@ -23,11 +23,12 @@ Record = dict[str, Any]
 
 
 def is_json(text: str) -> bool:
+    """Tell whether text begins like a JSON object, or like a list of objects or lists."""
     return bool(re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text))
 
 
 def parsed(source: str, text: str) -> Any:
-    """Numbers stay as they are spelled."""
+    """Parse JSON within the size limit. Numbers stay text, as they are spelled."""
     if len(text) > MAX_MB * MEGABYTE:
         raise InputError(f"{source}: is beyond the limit for JSON of {MAX_MB} MB")
     try:
@@ -39,7 +40,7 @@ def parsed(source: str, text: str) -> Any:
 
 
 def at_path(document: Any, path: str) -> Any:
-    """What keys and positions such as "data.0.prices" lead to, or None."""
+    """Return what a path of keys and positions such as "data.0.prices" leads to, or None."""
     for step in filter(None, path.split(".")):
         if isinstance(document, list) and re.fullmatch("[0-9]{1,9}", step):
             document = document[int(step)] if int(step) < len(document) else None
@@ -48,8 +49,8 @@ def at_path(document: Any, path: str) -> Any:
     return document
 
 
-def json_rows(source: str, text: str, layout: Layout) -> list[Row]:
-    """A heading, and a row for each record. A record's number stands for its line."""
+def json_rows(source: str, text: str, layout: Layout) -> list[TextRow]:
+    """Return a row of headings, and a row for each record. A record's number serves as its line."""
     document, path = parsed(source, text), layout.json_path
     table = _only_table(source, document) if path is None else at_path(document, path)
     if not _is_table(table) and table != {}:
@@ -64,12 +65,14 @@ def json_rows(source: str, text: str, layout: Layout) -> list[Row]:
             f"{source}: is beyond the limit of {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
         )
     _spell_unix_times(records, [layout.time_column] if layout.time_column else headings)
-    rows = (Row(k, [each.get(name, "") for name in headings]) for k, each in enumerate(records, 1))
-    return [Row(0, headings), *(row for row in rows if any(row.cells))]
+    rows = (
+        TextRow(k, [each.get(name, "") for name in headings]) for k, each in enumerate(records, 1)
+    )
+    return [TextRow(0, headings), *(row for row in rows if any(row.cells))]
 
 
 def _spell_unix_times(records: list[dict[str, str]], headings: list[str]) -> None:
-    """With no time in words, the first column that can be Unix time is, whatever its heading."""
+    """Write the first column that can be Unix time as dates, unless one has dates already."""
     if any(split_stamp(records[0].get(heading, "")) for heading in headings):
         return
     for heading in headings:
@@ -144,7 +147,7 @@ def _cells(source: str, record: Record, prefix: str, depth: int = 0) -> Iterator
 
 
 def _text(value: object) -> str:
-    """JSON can spell half of a character, which nothing could print or store."""
+    """Return a value as text. JSON can spell half of a character, which is replaced."""
     return "" if value is None else str(value).encode(errors="replace").decode().strip()
 
 

@@ -1,4 +1,4 @@
-"""What a user can tell the reader of time series where a file leaves it open."""
+"""The settings with which a user settles what a series file leaves open."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -13,7 +13,10 @@ def _about(description: str) -> Any:
 
 @dataclass(frozen=True)
 class Layout:
-    """A key of the site file and a flag for each. None: find out, or refuse if nothing tells."""
+    """How to read one series file. Each field is a key of the site file, and a flag.
+
+    Where a field is None, the reader finds it out, or refuses the file if nothing tells.
+    """
 
     timezone: str | None = _about(
         'The zone of its times, such as "Europe/Rome" or "UTC+1". It overrules a heading.'
@@ -44,16 +47,17 @@ class Layout:
     json_path: str | None = _about('Where the table is in JSON, such as "data.0.prices".')
 
     def given(self) -> dict[str, Any]:
-        """The settings that are not left open."""
+        """Return the settings that are not None, by name."""
         values = ((key.name, getattr(self, key.name)) for key in fields(Layout))
         return {name: value for name, value in values if value is not None}
 
 
 def flag_name(key: str) -> str:
+    """Return a setting's name on the command line, without the dashes in front."""
     # --timezone is that of the site, or of the consumers.
     return "file-timezone" if key == "timezone" else key.replace("_", "-")
 
 
 def setting(key: str) -> str:
-    """A setting as a message names it: in the site file and on the command line."""
+    """Name a setting for a message, both as a key of the site file and as a flag."""
     return f"{key} (--{flag_name(key)})"

@@ -39,48 +39,55 @@ _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def is_gap(cell: str) -> bool:
+    """Tell whether a cell stands for a missing or flagged value, as "", "n/a" and "I/O Timeout" do."""
     return cell.casefold() in GAPS or ("[" in cell and bool(_FLAGGED.fullmatch(cell)))
 
 
 def is_motor_state(cell: str) -> bool:
+    """Tell whether a cell says that a motor runs or is stopped."""
     return cell.casefold() in _OF_A_MOTOR
 
 
 def own_words(layout: Layout) -> dict[str, float]:
-    """The site's own, case-folded. They overrule ours; NaN is a gap."""
+    """Return the numbers for the user's own words, folded. They overrule ours, and NaN is a gap."""
     words = {word.strip().casefold(): number for word, number in (layout.states or {}).items()}
     return words | {str(word).strip().casefold(): math.nan for word in layout.gaps or ()}
 
 
 def words_for(cells: Iterable[str], layout: Layout) -> dict[str, float]:
-    """For one series. A faulted motor stands still, but a faulted valve or gauge is anywhere."""
+    """Return the numbers for the further words that one series may hold.
+
+    "Fault" counts as 0 only among a motor's states. A faulted motor stands still, but a faulted
+    valve or gauge may be anywhere.
+    """
     return (_MOTOR_FAULTS if any(map(is_motor_state, cells)) else {}) | own_words(layout)
 
 
 def gap_numbers(layout: Layout) -> Collection[float]:
+    """Return the numbers, such as -9999, that the user says stand for no value."""
     spelled = (str(gap).replace(",", ".") for gap in layout.gaps or ())
     return [float(gap) for gap in spelled if re.fullmatch(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?", gap)]
 
 
 class ExcelNumber(str):
-    """A number, not text, in a workbook or in JSON: its point is surely a decimal mark."""
+    """A cell that was a number in a workbook or in JSON, so its point is a decimal mark."""
 
     __slots__ = ()
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """Tell whether a cell is a number with either decimal mark."""
     bare = _bare(cell)
     return any(form.fullmatch(bare) for form in _SPELLING.values())
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell is a number, or a state such as "on"."""
+    """Tell whether a cell is a number, or a state such as "on"."""
     return cell.casefold() in STATES or is_number(cell)
 
 
 def evident_decimal_mark(cells: Iterable[str]) -> Literal[".", ","] | None:
-    """The mark of the first cell that can be read in only one way."""
+    """Return the decimal mark of the first cell that can be read in only one way."""
     for cell in cells:
         if type(cell) is not ExcelNumber and ("." in cell or "," in cell):
             bare = _bare(cell)
@@ -93,7 +100,7 @@ def evident_decimal_mark(cells: Iterable[str]) -> Literal[".", ","] | None:
 
 
 def to_number(cell: str, decimal: str) -> float:
-    """NaN for a gap. Raises ValueError for anything else that is not a value."""
+    """Convert a cell to a number, or to NaN for a gap. Raises ValueError for anything else."""
     if type(cell) is ExcelNumber:
         return float(cell)
     if not _SPELLING[decimal].fullmatch(cell):

@@ -1,4 +1,4 @@
-"""Electricity prices from a time series, whatever they are quoted per."""
+"""Take electricity prices from a time series, in whatever unit they are quoted."""
 
 import re
 from typing import Literal
@@ -16,7 +16,10 @@ _CURRENCY = r"((?<![A-Za-z])[A-Z]{3}|[€£])[ _]*(?:/|per)[ _]*(?i:[mk]wh)"
 
 
 def prices_per_kwh(table: SeriesTable, column: str | None, unit: PriceUnit | None) -> pd.Series:
-    """Each price holds from its time to the next. NaN is a gap."""
+    """Return a column's prices per kWh. Each holds until the next, and NaN is a gap.
+
+    If `unit` is None, the file must state it.
+    """
     prices = table.column(column)
     if prices.isna().all():
         raise NotPublishedError(f"{table.source}: the column {prices.name!r} holds no prices")
@@ -31,7 +34,7 @@ def prices_per_kwh(table: SeriesTable, column: str | None, unit: PriceUnit | Non
 
 
 def stated_currency(table: SeriesTable, column: str | None) -> str:
-    """Such as "EUR", where it stands in a unit like EUR/MWh; else ""."""
+    """Return the currency of a unit such as EUR/MWh, or "" if the file states none."""
     name = table.column(column).name
     found = re.search(_CURRENCY, f"{name} {table.unit_of(name)} {table.caption}")
     return {"€": "EUR", "£": "GBP"}.get(found[1], found[1]) if found else ""

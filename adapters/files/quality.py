@@ -60,6 +60,7 @@ _TRUTHS = ("true", "false", "yes", "no")
 
 
 def code_of(mark: str) -> int | None:
+    """Return a quality mark's number, if it is a whole one in decimal or hexadecimal."""
     if whole := re.fullmatch(r"([-+]?[0-9]{1,12})(?:[.,]0*)?", mark):
         return int(whole[1])
     hexadecimal = re.fullmatch(r"(?:0x|16#)([0-9a-f]{1,8})", mark, re.I)
@@ -67,13 +68,17 @@ def code_of(mark: str) -> int | None:
 
 
 def mark_key(mark: str) -> int | str:
-    """The same for two spellings of a mark."""
+    """Return a key that is the same for every spelling of a quality mark."""
     code = code_of(mark)
     return mark.strip().casefold() if code is None else code
 
 
 def are_marks(cells: Sequence[str], by_code: bool, by_any_word: bool) -> bool:
-    """Whether cells are qualities: by "Good" and "Bad", and if allowed by 192 or other words."""
+    """Tell whether cells hold quality marks.
+
+    "Good" and "Bad" always count. OPC's code 192 counts if `by_code`, and other words for good if
+    `by_any_word`.
+    """
     sample = [cell for cell in cells[:200] if cell]
     if by_any_word and 2 * sum(bool(_GOOD.fullmatch(c.casefold())) for c in sample) > len(sample):
         return True
@@ -86,7 +91,7 @@ def are_marks(cells: Sequence[str], by_code: bool, by_any_word: bool) -> bool:
 
 
 def judged(marks: Collection[str], kind: Kind, wonderware: bool) -> dict[str, bool | None]:
-    """For each mark whether it is good, or None if that is not known. An empty one is good."""
+    """Tell for each mark whether it is good, with None if that is unknown. An empty one is good."""
     if kind in ("good", "bad"):
         return {mark: _by_truth(str(mark_key(mark)), kind) for mark in marks}
     codes = {mark: code for mark in marks if (code := code_of(mark)) is not None}
@@ -110,7 +115,7 @@ def _by_word(mark: str) -> bool | None:
 
 
 def _by_code(codes: set[int], kind: Kind, wonderware: bool) -> dict[int, bool]:
-    """0 is good in some systems and bad in others, so the codes beside it must tell which."""
+    """Tell which codes are good. 0 is good in some systems only, so the others must tell which."""
     if kind == "detail":  # 44 is the first good value after a break, and 249 not a number
         return {code: code == 44 or (code & 0xFF >= 128 and code != 249) for code in codes}
     if kind == "quality" and codes <= _WONDERWARE_CODES.keys() and (wonderware or 133 in codes):
@@ -130,38 +135,45 @@ def _opc_byte(code: int) -> int:
     return code & 0xFF if 0 <= code < 256 or 1024 <= code < 1 << 24 else 0
 
 
-class _Judge(NamedTuple):
+class _QualityColumn(NamedTuple):
     column: str
     kind: Kind
     of: list[str] | None  # None: the whole row
 
 
 def screened(sheet: Sheet, others: list[str], layout: Layout, wanted: Collection[str]) -> Sheet:
-    """Without its quality columns, and with every value that they flag made empty.
+    """Return the sheet without its quality columns, and with every flagged value made empty.
 
     `others` are the columns that are not times. Those `wanted` are series, whatever their heading.
     """
     if layout.quality_column == NO_COLUMN:
         return sheet
     if layout.quality_column is None:
-        judges = list(_judges(sheet, others, layout, {name.casefold() for name in wanted}))
+        quality_columns = list(
+            _quality_columns(sheet, others, layout, {name.casefold() for name in wanted})
+        )
     else:
         name = find_name(sheet.source, layout.quality_column, others)
-        judges = [_Judge(name, quality_kind(name) or "quality", None)]
+        quality_columns = [_QualityColumn(name, quality_kind(name) or "quality", None)]
     columns, of_rows = dict(sheet.columns), value_headings(others)
-    for judge in judges:
-        if flagged := _flagged(sheet, judge, judges, layout):
-            marks = sheet.columns[judge.column]
-            for name in judge.of or of_rows or [n for n in others if _has_values(sheet, n, layout)]:
+    for quality in quality_columns:
+        if flagged := _flagged(sheet, quality, quality_columns, layout):
+            marks = sheet.columns[quality.column]
+            for name in (
+                quality.of or of_rows or [n for n in others if _has_values(sheet, n, layout)]
+            ):
                 pairs = zip(columns[name], marks, strict=True)
                 columns[name] = ["" if mark in flagged else cell for cell, mark in pairs]
-    for judge in judges:
-        del columns[judge.column]
+    for quality in quality_columns:
+        del columns[quality.column]
     return replace(sheet, columns=columns)
 
 
 def refuse_hidden_marks(sheet: Sheet, names: str, ignored: list[str]) -> None:
-    """A long table's other columns are never seen, so none of them may look like a quality."""
+    """Raise InputError if one of a long table's ignored columns may hold quality marks.
+
+    Nobody sees those columns, so bad values would otherwise pass as good.
+    """
     tags = sheet.columns[names]
     for name in (n for n in ignored if not (UNIT.fullmatch(n) or NOTE.fullmatch(n))):
         marks = Counter(sheet.columns[name])
@@ -180,7 +192,9 @@ def _has_values(sheet: Sheet, name: str, layout: Layout) -> bool:
     return not (NAME.fullmatch(name) or is_text(name, sheet.columns[name], layout))
 
 
-def _judges(sheet: Sheet, others: list[str], layout: Layout, wanted: set[str]) -> Iterator[_Judge]:
+def _quality_columns(
+    sheet: Sheet, others: list[str], layout: Layout, wanted: set[str]
+) -> Iterator[_QualityColumn]:
     by_tag: dict[str, list[str]] = {}
     for name in others:
         by_tag.setdefault(tag_in(name).casefold(), []).append(name)
@@ -193,7 +207,7 @@ def _judges(sheet: Sheet, others: list[str], layout: Layout, wanted: set[str]) -
         if is_value_heading(name) and not kind:
             continue
         if kind in _SURE and not owner:
-            yield _Judge(name, kind or "quality", None)
+            yield _QualityColumn(name, kind or "quality", None)
             continue
         by_code = is_long or bool(kind) or owner.casefold() in by_tag
         marked = are_marks(cells, by_code, by_any_word=bool(kind))
@@ -204,10 +218,10 @@ def _judges(sheet: Sheet, others: list[str], layout: Layout, wanted: set[str]) -
             begins = re.compile(rf"{re.escape(owner)}[\W_]", re.I)
             named = [each for each in others if begins.match(each) and each != name]
         if named := [each for each in named if _has_values(sheet, each, layout)]:
-            yield _Judge(name, kind or "quality", named)
+            yield _QualityColumn(name, kind or "quality", named)
         elif not (kind and owner) or (is_long and (marked or kind in _SURE)):
             if any(_has_values(sheet, each, layout) for each in others if each != name):
-                yield _Judge(name, kind or "quality", None)
+                yield _QualityColumn(name, kind or "quality", None)
         elif marked or (kind in _SURE and "0" in cells and len(set(cells)) < 5):
             raise sheet.fault(
                 0,
@@ -226,23 +240,25 @@ def _are_readings(cells: Collection[str], layout: Layout) -> bool:
     )
 
 
-def _flagged(sheet: Sheet, judge: _Judge, judges: list[_Judge], layout: Layout) -> set[str]:
-    cells = sheet.columns[judge.column]
+def _flagged(
+    sheet: Sheet, quality: _QualityColumn, quality_columns: list[_QualityColumn], layout: Layout
+) -> set[str]:
+    cells = sheet.columns[quality.column]
     marks = Counter(cells)
-    verdicts = judged(marks, judge.kind, _is_wonderware(sheet, marks))
+    verdicts = judged(marks, quality.kind, _is_wonderware(sheet, marks))
     unknown = [mark for mark in marks if verdicts[mark] is None]
     # Beside other columns that judge the same values, `good` answers only for one in doubt.
-    is_alone = sum(other.of == judge.of for other in judges) == 1
+    is_alone = sum(other.of == quality.of for other in quality_columns) == 1
     if layout.good is not None and (unknown or is_alone):
         good = {"", *(mark_key(str(mark)) for mark in layout.good)}
         verdicts = {mark: mark_key(mark) in good for mark in marks}
     elif unknown:
         are_codes = all(code_of(mark) is not None for mark in unknown)
-        if judge.kind == "status" and are_codes and any(j.kind in _SURE for j in judges):
+        if quality.kind == "status" and are_codes and any(j.kind in _SURE for j in quality_columns):
             return set()  # such as WinCC's Flags, beside its Quality
-        raise sheet.fault(cells.index(unknown[0]), _question(judge.column, marks))
-    if judge.of is None and not any(verdicts.values()):
-        raise sheet.fault(0, f"no row is good: {_question(judge.column, marks)}")
+        raise sheet.fault(cells.index(unknown[0]), _question(quality.column, marks))
+    if quality.of is None and not any(verdicts.values()):
+        raise sheet.fault(0, f"no row is good: {_question(quality.column, marks)}")
     return {mark for mark, is_good in verdicts.items() if not is_good}
 
 

@@ -1,4 +1,4 @@
-"""The one reader of time series: prices, demand, history and schedules, however they come."""
+"""The one reader of time series, for prices, demand, history and schedules in any format."""
 
 from collections.abc import Collection
 from datetime import UTC, date, tzinfo
@@ -19,7 +19,7 @@ _NAME_IT = f"set {setting('encoding')} to its code page, such as cp1250, cp1251 
 
 
 class Content(NamedTuple):
-    """Bytes that are not in a file, such as a reply, and what messages should call them."""
+    """Bytes that are not in a file, such as a reply, with a name for them in messages."""
 
     name: str
     data: bytes
@@ -32,10 +32,11 @@ def read_series(
     first_day: date | None = None,
     wanted: Collection[str] | None = None,
 ) -> SeriesTable:
-    """`local_zone` is for times whose zone nothing else gives.
+    """Read a CSV, JSON, Excel or market file as series by UTC time.
 
-    `first_day` is for a schedule that gives only times of day. `wanted` are the headings that the
-    caller may ask for: with them, a series that cannot be read fails only when it is asked for.
+    `local_zone` is for times whose zone nothing else gives. `first_day` is for a schedule that
+    gives only times of day. `wanted` are the headings that the caller may ask for; with them, a
+    series that cannot be read fails only when it is asked for.
     """
     layout = layout or Layout()
     name, data = (

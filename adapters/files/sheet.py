@@ -12,7 +12,7 @@ from itertools import accumulate, pairwise, zip_longest
 from typing import NamedTuple
 
 from adapters.files.csv_output import FORMULA_STARTS
-from adapters.files.grid import HEAD_ROWS, Row
+from adapters.files.grid import HEAD_ROWS, TextRow
 from adapters.files.headings import (
     NAME,
     TIME_WORDS,
@@ -51,15 +51,15 @@ _BOOKKEEPING = re.compile(r"\$RT_\w+\$|Number of Values:?", re.I)  # WinCC's and
 
 
 def is_comment(cells: list[str]) -> bool:
-    """In a long table, a tag's name may start with # too."""
+    """Tell whether a row is a comment. A long table's row whose tag begins with # is not."""
     if not cells[0].startswith("#"):
         return False
     is_named = re.fullmatch(r"#[^\W\d]\S*(?<!:)", cells[0]) and any(map(is_value, cells[1:]))
     return not (is_named and any(map(split_stamp, cells[1:4])))
 
 
-def first_data_row(source: str, rows: list[Row]) -> tuple[int, int]:
-    """The first row of data, and which of its cells holds the time."""
+def first_data_row(source: str, rows: list[TextRow]) -> tuple[int, int]:
+    """Return the index of the first row of data, and of its cell that holds the time."""
     head = [row.cells for row in rows[:HEAD_ROWS]]
     timed = list(map(_time_position, head))
     if positions := Counter(position for position in timed if position is not None):
@@ -87,7 +87,7 @@ def _is_timed(cells: list[str], position: int) -> bool:
 
 
 def _is_data_too(above: list[str], below: list[str], position: int) -> bool:
-    """It may have a bad time, which is to be reported, or only another tag's."""
+    """Tell whether the row above is data with a bad time, or with only another tag's time."""
     other = _time_position(above)
     return any(map(is_value, above)) and (
         "".join(above[position : position + 1])[:1].isdigit()
@@ -107,8 +107,8 @@ def _is_header(cells: list[str], position: int) -> bool:
     return len(filled) > 1 and len(cells) > position and _time_position(cells) is None
 
 
-def header_of(above: list[Row], position: int) -> tuple[str, list[str]]:
-    """The title's text and the header's cells, with a row of units or tags joined to the names."""
+def header_of(above: list[TextRow], position: int) -> tuple[str, list[str]]:
+    """Return the title's text and the headings, with any row of units or tags joined to them."""
     rows = [row.cells for row in above if not re.fullmatch(r"[-=+|: ]+", "".join(row.cells))]
     wide = [k for k, cells in enumerate(rows) if any(cells[1:]) and len(cells) > position]
     plain = [k for k in wide if not rows[k][0].startswith("#")] or wide
@@ -135,12 +135,14 @@ def header_of(above: list[Row], position: int) -> tuple[str, list[str]]:
 
 
 def text_of(rows: list[list[str]]) -> str:
-    """Of a great deal, only the beginning and the end."""
+    """Join rows into text. Of very many rows, only the first and the last are kept."""
     kept = rows if len(rows) <= 2 * HEAD_ROWS else rows[:HEAD_ROWS] + rows[-HEAD_ROWS:]
     return "\n".join(" ".join(filter(None, cells))[:MAX_HEADING] for cells in kept)
 
 
 class Block(NamedTuple):
+    """The adjacent columns of one tag, in an export that gives each tag a time column."""
+
     cells: slice
     heading: list[str]
     position: int  # of the time, within the block
@@ -149,7 +151,10 @@ class Block(NamedTuple):
 def tag_blocks(
     source: str, heading: list[str], columns: Sequence[Sequence[str]], position: int
 ) -> list[Block]:
-    """None if one time serves each row. `columns` hold the first rows; one is at `position`."""
+    """Split the columns into a block for each tag, or into none if one time serves each row.
+
+    `columns` hold the first rows of data, and the one at `position` holds times.
+    """
     width = max(len(heading), len(columns))
     names = heading + [""] * (width - len(heading))
     filled = [[cell for cell in cells if not is_gap(cell)][:5] for cells in columns]
@@ -206,7 +211,7 @@ def _holds_times(names: list[str], filled: list[list[str]], k: int, position: in
 
 
 def _is_of_the_row(names: list[str], k: int, first: int) -> bool:
-    """Such as the end of the row's period, or when it was stored."""
+    """Tell whether a further time is the whole row's, as the end of its period is."""
     words = set(words_of(names[k])) - TIME_WORDS
     return (
         bool(words) and words <= _OF_THE_ROW and words != set(words_of(names[first])) - TIME_WORDS
@@ -231,7 +236,7 @@ def _are_alike(names: list[str], first: int, other: int) -> bool:
 
 
 def _named(block: Block, offset: int) -> Block:
-    """A tag's name belongs over its values. Over its times it could be taken for a zone."""
+    """Move a tag's name over its values, since over its times it could be taken for a zone."""
     heading, over_time = list(block.heading), block.heading[block.position]
     if split := _TAG_THEN_TIME.fullmatch(over_time):
         tag, time = split[1], split[2]
@@ -250,7 +255,7 @@ def _named(block: Block, offset: int) -> Block:
 
 @dataclass(frozen=True)
 class Sheet:
-    """The series that share a time column."""
+    """The columns of text that share one time column, with the prose around them."""
 
     source: str
     title: str
@@ -261,11 +266,12 @@ class Sheet:
     """The rest of the file's prose: comments and the footer."""
 
     def fault(self, row: int, cause: str) -> InputError:
+        """Build an error that names the file and the line of this row."""
         return InputError(f"{self.source}, line {self.lines[row]}: {cause}")
 
 
-def to_sheets(source: str, rows: list[Row], layout: Layout) -> list[Sheet]:
-    """One, or one for each tag if each has a time column."""
+def to_sheets(source: str, rows: list[TextRow], layout: Layout) -> list[Sheet]:
+    """Arrange rows as one sheet, or as a sheet for each tag if each has a time column."""
     rows = [row for row in rows if not _BOOKKEEPING.fullmatch(row.cells[0])]
     if not rows:
         raise InputError(f"{source}: is empty")
@@ -286,14 +292,21 @@ def to_sheets(source: str, rows: list[Row], layout: Layout) -> list[Sheet]:
     comments.append(sorted({b.heading[b.position] for b in blocks}))  # one may name the zone
     for block in blocks:
         cells = block.cells if block is not blocks[-1] else slice(block.cells.start, None)
-        own = [Row(line, part) for line, all_ in data if not all(map(is_gap, part := all_[cells]))]
+        own = [
+            TextRow(line, part) for line, all_ in data if not all(map(is_gap, part := all_[cells]))
+        ]
         if own:
             sheets.append(_sheet(source, title, comments, own, block, layout))
     return sheets
 
 
 def _sheet(
-    source: str, title: str, notes: list[list[str]], rows: list[Row], block: Block, layout: Layout
+    source: str,
+    title: str,
+    notes: list[list[str]],
+    rows: list[TextRow],
+    block: Block,
+    layout: Layout,
 ) -> Sheet:
     count = len(rows)
     while count and _is_footer(rows[count - 1].cells, block.position):

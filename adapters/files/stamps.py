@@ -36,14 +36,16 @@ _INTERVAL = re.compile(r"\s+(?:-|to)\s+|\s*\u2013\s*|/(?=\d{4}-)")
 _BRACKETS = str.maketrans("([\u2212", "  -", ")]")
 
 
-class Clock(NamedTuple):
+class TimeOfDay(NamedTuple):
+    """A time of day in seconds from midnight, with its zone as the cell spells it."""
+
     seconds: float
     zone: str = ""
     end_zone: str = ""  # that of an interval's end
 
 
 def split_stamp(cell: str) -> tuple[str, str] | None:
-    """The date and whatever follows it, or None if the cell does not start with a date."""
+    """Split a cell into its date and what follows, or return None if no date begins it."""
     if found := _DATE.fullmatch(cell if cell.isascii() else " ".join(cell.split())):
         return found[1], found[2]
     found = _YEAR_LAST.fullmatch(cell)
@@ -51,6 +53,7 @@ def split_stamp(cell: str) -> tuple[str, str] | None:
 
 
 def looks_like_time(cell: str) -> bool:
+    """Tell whether a cell holds a date, a time of day, or both."""
     parts = split_stamp(cell)
     if parts is None:
         return ":" in cell and to_clock(cell, alone=True) is not None
@@ -58,8 +61,8 @@ def looks_like_time(cell: str) -> bool:
 
 
 @lru_cache(maxsize=1 << 17)
-def to_clock(text: str, alone: bool = False) -> Clock | None:
-    """A time of day, or the start of an interval. `alone` is for a cell without a date."""
+def to_clock(text: str, alone: bool = False) -> TimeOfDay | None:
+    """Read a time of day, or the start of an interval. `alone` is for a cell without a date."""
     start, *ends = _INTERVAL.split(" ".join(text.translate(_BRACKETS).split()), maxsplit=1)
     if split_stamp(start):  # an interval of days
         start, ends = "", [start]
@@ -74,9 +77,9 @@ def to_clock(text: str, alone: bool = False) -> Clock | None:
     return end and clock._replace(end_zone=end.zone)
 
 
-def _clock(text: str) -> Clock | None:
+def _clock(text: str) -> TimeOfDay | None:
     if not text or text in ("Z", "UTC", "GMT"):
-        return Clock(0, text)
+        return TimeOfDay(0, text)
     found = _CLOCK.fullmatch(text)
     if not found:
         return None
@@ -89,17 +92,17 @@ def _clock(text: str) -> Clock | None:
     seconds = hour * 3600 + minute * 60 + second
     if minute > 59 or second >= 61 or seconds > 86400:
         return None
-    return Clock(seconds, text[found.start("zone") :] if found["zone"] else "")
+    return TimeOfDay(seconds, text[found.start("zone") :] if found["zone"] else "")
 
 
 def open_order(text: str) -> tuple[int, int, int] | None:
-    """The three numbers of a date such as 01/02/2024, whose order the date does not show."""
+    """Return the numbers of a date such as 01/02/2024, which does not show which is the day."""
     found = re.fullmatch(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d+)", text)
     return (int(found[1]), int(found[2]), int(found[3])) if found else None
 
 
 def to_date(text: str, day_first: bool) -> date:
-    """Raises ValueError for a day that the calendar lacks."""
+    """Read a date. Raises ValueError for a day that the calendar lacks."""
     numbers = [int(digits) for digits in re.findall(r"\d+", text)]
     if named := re.search("|".join(_MONTHS), text.lower()):
         (day, year), month = numbers, _MONTHS.index(named[0]) + 1
@@ -117,9 +120,10 @@ def to_date(text: str, day_first: bool) -> date:
 
 
 def midnight(day: date, zone: tzinfo) -> datetime:
-    """In UTC."""
+    """Return the instant, in UTC, at which a day begins in a zone."""
     return datetime.combine(day, time(), zone).astimezone(UTC)
 
 
 def day_length_s(day: date, zone: tzinfo) -> int:
+    """Return a day's length in a zone, which is not 24 hours when the clocks change."""
     return round((midnight(day + timedelta(days=1), zone) - midnight(day, zone)).total_seconds())

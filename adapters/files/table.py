@@ -1,4 +1,4 @@
-"""What the readers of time series give."""
+"""The table of series that the readers return."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,18 +11,20 @@ from twin.errors import InputError
 
 
 class NotPublishedError(InputError):
-    """A market's document is sound, but lacks the prices: they may yet come."""
+    """A file or a reply is sound, but lacks the values. They may still come."""
 
 
 @dataclass(frozen=True)
 class SeriesTable:
+    """The series of one file, with what the file says about them."""
+
     source: str
     frame: pd.DataFrame
     """Floats by rising UTC time, in the file's units; NaN is a gap."""
     caption: str = ""
     """What else the file says of its values, where a unit may stand: titles and unit cells."""
     units: Mapping[str, str] = field(default_factory=dict)
-    """Those that stand in a column of their own."""
+    """The units that stand in a column of their own, by series."""
     unread: Mapping[str, str] = field(default_factory=dict)
     """The columns that are not in `frame`, each with what to tell whoever asks for it."""
     usual: tuple[str, ...] | None = None
@@ -32,6 +34,7 @@ class SeriesTable:
 
     @property
     def names(self) -> list[str]:
+        """The names of all columns, including those that could not be read."""
         return [*self.frame, *self.unread]
 
     @cached_property
@@ -39,20 +42,25 @@ class SeriesTable:
         return {alias: [name] for alias, name in self.aliases.items()} | spellings(self.names)
 
     def find(self, heading: str) -> str | None:
-        """A column's name from its heading in any case, with or without the unit in brackets."""
+        """Return the column that a heading means, in any case and with or without its unit.
+
+        Returns None if there is none, and raises InputError if there are several.
+        """
         alike = self._spellings.get(folded(heading), [])
         if len(alike) > 1 and heading not in alike:
             raise InputError(f"{self.source}: {heading!r} could be any of {choices(alike)}")
         return heading if heading in alike else next(iter(alike), None)
 
     def missing(self, heading: str) -> InputError:
+        """Build the error for a heading that the table lacks."""
         return no_column(self.source, heading, self.names)
 
     def unit_of(self, name: str) -> str:
+        """Return a column's unit as the file spells it, or ""."""
         return self.units.get(name) or unit_in(name)
 
     def column(self, heading: str | None = None) -> pd.Series:
-        """The column with this heading, or else the only one that could be meant."""
+        """Return the series with this heading, or else the only one that could be meant."""
         name = self._only() if heading is None else self.find(heading)
         if name is None:
             raise self.missing(heading or "")

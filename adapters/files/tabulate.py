@@ -70,7 +70,10 @@ def tabulate(
     first_day: date | None = None,
     wanted: Collection[str] | None = None,
 ) -> SeriesTable:
-    """The arguments are those of `read_series`."""
+    """Read the series of a file's sheets into one table.
+
+    The arguments are those of `read_series`.
+    """
     parts = [_part(sheet, layout, local_zone, first_day, wanted or ()) for sheet in sheets]
     decimal = decimal_mark([(part.sheet, part.numeric) for part in parts], layout)
     found, source = _Found(), sheets[0].source
@@ -91,6 +94,7 @@ def tabulate(
 
 
 def side_by_side(source: str, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join frames on all of their times. Raises InputError if two columns share a name."""
     names = Counter(name for frame in frames for name in frame)
     if len(frames) == 1:
         return frames[0]
@@ -157,7 +161,7 @@ def _read(
 
 
 def _merged(sheet: Sheet, columns: list[str]) -> tuple[Sheet, list[str]]:
-    """Ignition keeps whole numbers in one column and fractions in another."""
+    """Join value columns that never overlap, as Ignition's for whole numbers and fractions."""
     if len(columns) > 1 and all(name.casefold().endswith("value") for name in columns):
         rows = zip(*(sheet.columns[name] for name in columns), strict=True)
         filled = [[cell for cell in cells if not is_gap(cell)] for cells in rows]
@@ -191,7 +195,10 @@ def _caption(part: _Part) -> list[str]:
 def name_column(
     sheet: Sheet, layout: Layout, axis: TimeAxis, others: list[str], texts: list[str]
 ) -> str | None:
-    """The column that says which series a row belongs to. `texts` are some of the `others`."""
+    """Return the column that names each row's series, or None if the table is wide.
+
+    `others` are the columns that are not times, and `texts` are those of them that hold words.
+    """
     if layout.name_column == NO_COLUMN or len(others) < 2:
         return None
     if layout.name_column is not None:
@@ -244,13 +251,13 @@ def _is_even(axis: TimeAxis) -> bool:
 
 
 def _take_turns(sheet: Sheet, labels: list[str]) -> bool:
-    """A tariff's band or a weekday lasts, while tags alternate."""
+    """Tell whether labels alternate, as tags do. A tariff's band or a weekday lasts."""
     changes = (np.mean([a != b for a, b in pairwise(sheet.columns[name])]) for name in labels)
     return any(share > 0.5 for share in changes)
 
 
 def _part_alike(some: Sequence[str], others: Sequence[str]) -> bool:
-    """As a tag's path and its number do."""
+    """Tell whether two columns group the rows alike, as a tag's path and its number do."""
     return len(set(zip(some, others, strict=True))) == len(set(some)) == len(set(others))
 
 
@@ -264,7 +271,10 @@ def _which_column(sheet: Sheet, names: list[str], more: str = "") -> InputError:
 def by_time(
     sheet: Sheet, axis: TimeAxis, values: pd.DataFrame, rows: NDArray[np.intp], layout: Layout
 ) -> pd.DataFrame:
-    """`values` are those of `rows`: one series of a long table, or all of a wide one."""
+    """Index values by UTC time, in order and with each time once.
+
+    `values` belong to `rows`, which are one series of a long table, or all of a wide one.
+    """
     frame = values.set_axis(axis.instants(rows))
     skipped = rows[frame.index.isna() & frame.notna().any(axis=1).to_numpy()]
     if len(skipped):

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from adapters.files.layout import Layout, setting
 from adapters.files.sheet import Sheet
 from adapters.files.stamps import (
-    Clock,
+    TimeOfDay,
     day_length_s,
     midnight,
     open_order,
@@ -48,7 +48,11 @@ _EXCEL_DAYS_TO_1970 = 25569
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """Each row's time. An hour that the clock repeats has two readings; one it skips has none."""
+    """The instant of each row.
+
+    In an hour that the clocks repeat, `earlier` and `later` differ. In one that they skip, both are
+    NaT.
+    """
 
     earlier: pd.DatetimeIndex
     later: pd.DatetimeIndex
@@ -58,10 +62,11 @@ class TimeAxis:
     shows_seconds: bool
 
     def is_newest_first(self, rows: NDArray[np.intp]) -> bool:
+        """Tell whether time mostly runs backwards over these rows."""
         return bool(np.sign(np.diff(self.wall_s[rows])).sum() < 0)
 
     def instants(self, rows: NDArray[np.intp]) -> pd.DatetimeIndex:
-        """For the rows of one series, whose order tells the two repeated hours apart."""
+        """Return the instants of one series' rows, whose order tells repeated hours apart."""
         earlier, later, wall_s = self.earlier[rows], self.later[rows], self.wall_s[rows]
         repeated = np.flatnonzero((earlier != later) & earlier.notna())
         if self.is_newest_first(rows):
@@ -83,6 +88,7 @@ def _in_second_hour(steps_s: NDArray[np.float64]) -> NDArray[np.bool_]:
 
 
 def time_zone(name: str) -> ZoneInfo:
+    """Return the zone with this IANA name. Raises InputError if there is none."""
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError) as error:
@@ -90,6 +96,7 @@ def time_zone(name: str) -> ZoneInfo:
 
 
 def read_axis(sheet: Sheet, layout: Layout, local_zone: tzinfo, first_day: date | None) -> TimeAxis:
+    """Read the time of each row of a sheet. Raises InputError where it is in doubt."""
     own = [sheet.time_column]
     if not (layout.time_column or layout.timezone) and (in_utc := utc_column(sheet)):
         sheet = replace(sheet, time_column=in_utc)
@@ -135,7 +142,7 @@ def read_axis(sheet: Sheet, layout: Layout, local_zone: tzinfo, first_day: date 
 
 
 def given_zone(name: str) -> tzinfo:
-    """That of the `timezone` setting, which may be an offset."""
+    """Return the zone of the `timezone` setting, which is a name or an offset."""
     offset = re.fullmatch(r"(utc|gmt)? ?[-+]\d\d?(:?\d\d)?", name, re.I)
     return (offset and exact_zone(name, UTC)) or time_zone(name)
 
@@ -147,8 +154,11 @@ def _spelled_out(cell: str) -> str:
 
 def _days_and_clocks(
     sheet: Sheet, layout: Layout, first_day: date | None
-) -> tuple[NDArray[np.float64], list[Clock], str | None]:
-    """With the column of the hours, if they have their own. Numbered periods are left at 0."""
+) -> tuple[NDArray[np.float64], list[TimeOfDay], str | None]:
+    """Return each row's day and time of day, and the hours' column if they have one.
+
+    Numbered periods are left at midnight.
+    """
     cells = sheet.columns[sheet.time_column]
     if split_stamp(cells[0]) or split_stamp(cells[-1]):
         days_s, clocks = dates_and_clocks(sheet, layout)
@@ -163,7 +173,9 @@ def _days_and_clocks(
         raise sheet.fault(0, f"{cells[0]!r} has no date; add one")
     numbers = period_numbers(cells) or [0]
     clocks = (
-        clocks_in(sheet, sheet.time_column) if max(numbers) < 25 else [Clock(n) for n in numbers]
+        clocks_in(sheet, sheet.time_column)
+        if max(numbers) < 25
+        else [TimeOfDay(n) for n in numbers]
     )
     days_s = (first_day - UNIX_DAY).total_seconds() + past_midnight(sheet, clocks)
     return days_s, clocks, None
@@ -190,7 +202,7 @@ def _localised(wall_s: NDArray[np.float64], zones: list[tzinfo], summer: bool) -
     return pd.DatetimeIndex(instants, tz="UTC")
 
 
-def _marks_ends(sheet: Sheet, layout: Layout, column: str, clocks: list[Clock]) -> bool:
+def _marks_ends(sheet: Sheet, layout: Layout, column: str, clocks: list[TimeOfDay]) -> bool:
     seconds = {clock.seconds for clock in clocks}
     if layout.stamps is not None:
         return layout.stamps == "end"
@@ -204,7 +216,8 @@ def _marks_ends(sheet: Sheet, layout: Layout, column: str, clocks: list[Clock]) 
     return False
 
 
-def dates_and_clocks(sheet: Sheet, layout: Layout) -> tuple[NDArray[np.float64], list[Clock]]:
+def dates_and_clocks(sheet: Sheet, layout: Layout) -> tuple[NDArray[np.float64], list[TimeOfDay]]:
+    """Read the time column as each row's day, in seconds from 1970, and its time of day."""
     dates, clocks = [], []
     for row, cell in enumerate(sheet.columns[sheet.time_column]):
         parts = split_stamp(cell)
@@ -215,7 +228,9 @@ def dates_and_clocks(sheet: Sheet, layout: Layout) -> tuple[NDArray[np.float64],
         clocks.append(clock)
     zones = {clock.zone for clock in clocks}
     if len(zones) > 2 and all(re.fullmatch(r"-\d\d:\d\d", zone) for zone in zones):
-        clocks = [Clock(clock.seconds) for clock in clocks]  # intervals after all: "13:00-14:00"
+        clocks = [
+            TimeOfDay(clock.seconds) for clock in clocks
+        ]  # intervals after all: "13:00-14:00"
     distinct = list(dict.fromkeys(dates))
     day_first = _day_first(sheet, distinct) if layout.day_first is None else layout.day_first
     days_s = {}
@@ -251,8 +266,8 @@ def _day_first(sheet: Sheet, dates: Sequence[str]) -> bool:
     return True
 
 
-def serial_times(sheet: Sheet) -> tuple[NDArray[np.float64], list[Clock]]:
-    """Excel's count of local days, or Unix time in seconds, ms, us or ns."""
+def serial_times(sheet: Sheet) -> tuple[NDArray[np.float64], list[TimeOfDay]]:
+    """Read the time column as Excel's count of local days, or as Unix time in s, ms, us or ns."""
     seconds, clocks = [], []
     for row, cell in enumerate(sheet.columns[sheet.time_column]):
         number = float(cell.replace(",", ".")) if re.fullmatch(r"\d+([.,]\d+)?", cell) else 0.0
@@ -260,11 +275,12 @@ def serial_times(sheet: Sheet) -> tuple[NDArray[np.float64], list[Clock]]:
         if not unix and not _EXCEL_DAYS_TO_1970 < number < 80_000:
             raise sheet.fault(row, f"{cell!r} is neither Unix time nor an Excel date")
         seconds.append(unix[0] if unix else round((number - _EXCEL_DAYS_TO_1970) * DAY_S))
-        clocks.append(Clock(0, "Z" if unix else ""))
+        clocks.append(TimeOfDay(0, "Z" if unix else ""))
     return np.array(seconds, dtype=float), clocks
 
 
-def clocks_in(sheet: Sheet, column: str) -> list[Clock]:
+def clocks_in(sheet: Sheet, column: str) -> list[TimeOfDay]:
+    """Read a column that holds only times of day."""
     clocks = []
     for row, cell in enumerate(sheet.columns[column]):
         fraction = re.fullmatch(r"\d\d?[.,](\d|\d{3,})", cell)
@@ -276,7 +292,10 @@ def clocks_in(sheet: Sheet, column: str) -> list[Clock]:
 
 
 def period_numbers(cells: Sequence[str]) -> list[int] | None:
-    """Those of a column that may count a day's hours, half hours or quarter hours from 1."""
+    """Return a column's numbers if they may count a day's periods from 1, and else None.
+
+    A period is an hour, a half hour or a quarter hour.
+    """
     if not all(re.fullmatch("[0-9]{1,3}", cell) for cell in cells):
         return None
     numbers = [int(cell) for cell in cells]
@@ -289,8 +308,11 @@ def _step_s(count: int) -> int | None:
 
 def numbered_clocks(
     sheet: Sheet, numbers: list[int], days_s: NDArray[np.float64], zone: tzinfo
-) -> list[Clock] | None:
-    """None if they are clock hours that happen to start at 1."""
+) -> list[TimeOfDay] | None:
+    """Return the time of day at which each numbered period starts.
+
+    Returns None if the numbers are clock hours that happen to start at 1.
+    """
     step_s, last = _step_s(max(numbers)) or 3600, pd.Series(numbers).groupby(days_s).max()
     days = {day_s: UNIX_DAY + timedelta(seconds=day_s) for day_s in last.index}
     lengths_s = {day_s: day_length_s(day, zone) for day_s, day in days.items()}
@@ -307,13 +329,13 @@ def numbered_clocks(
         if count * step_s != DAY_S:  # they count on from midnight, whatever the clocks do
             offsets[day_s] = f"{midnight(days[day_s], zone).astimezone(zone):%z}"
     return [
-        Clock((number - 1) * step_s, offsets.get(day_s, ""))
+        TimeOfDay((number - 1) * step_s, offsets.get(day_s, ""))
         for number, day_s in zip(numbers, days_s, strict=True)
     ]
 
 
-def past_midnight(sheet: Sheet, clocks: list[Clock]) -> NDArray[np.float64]:
-    """For rows without dates, the seconds to add: a day passes where the clock falls back."""
+def past_midnight(sheet: Sheet, clocks: list[TimeOfDay]) -> NDArray[np.float64]:
+    """Return the seconds to add to rows without dates: a day each time the clock falls back."""
     steps_s = np.diff([clock.seconds for clock in clocks], prepend=0)
     restarts, same_day = steps_s < 0, np.zeros(len(clocks))
     if 2 * restarts.sum() > len(clocks):

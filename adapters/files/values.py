@@ -1,4 +1,4 @@
-"""From the cells of a series to its numbers."""
+"""Turn the cells of a series into its numbers."""
 
 from collections.abc import Sequence
 from itertools import chain, islice
@@ -25,7 +25,7 @@ _SAMPLE = 200
 
 
 def is_text(heading: str, cells: Sequence[str], layout: Layout) -> bool:
-    """Text beside the values, such as a currency, a tag's name or a comment."""
+    """Tell whether a column holds words, such as a currency, a tag's name or a comment."""
     sample = _sample(cells)
     words = words_for(sample, layout)
     known = sum(cell.casefold() in words or is_value(cell) for cell in sample)
@@ -33,7 +33,7 @@ def is_text(heading: str, cells: Sequence[str], layout: Layout) -> bool:
 
 
 def hides_numbers(heading: str, cells: Sequence[str]) -> bool:
-    """Whether text has so many numbers in it that it may be a series with unknown gaps."""
+    """Tell whether a column of words has so many numbers that it may be a series with gaps."""
     sample = _sample(cells)
     return 10 * sum(map(is_number, sample)) >= len(sample) and not NOTE.fullmatch(heading)
 
@@ -43,7 +43,10 @@ def _sample(cells: Sequence[str]) -> list[str]:
 
 
 def decimal_mark(sheets: Sequence[tuple[Sheet, list[str]]], layout: Layout) -> str:
-    """That of a whole file, from these columns of each of its parts."""
+    """Find the decimal mark of a whole file from these columns of each sheet.
+
+    Raises InputError if a mark could also separate thousands.
+    """
     columns = [(sheet, sheet.columns[name]) for sheet, names in sheets for name in names]
     if mark := layout.decimal or evident_decimal_mark(chain(*(cells for _, cells in columns))):
         return mark
@@ -64,7 +67,7 @@ def decimal_mark(sheets: Sequence[tuple[Sheet, list[str]]], layout: Layout) -> s
 def numbers_in(
     sheet: Sheet, column: str, rows: Sequence[int], name: str, decimal: str, layout: Layout
 ) -> NDArray[np.float64]:
-    """Those of the series `name`, which has these rows of a column."""
+    """Convert the series `name`, which has these rows of a column, to numbers. NaN is a gap."""
     whole = sheet.columns[column]
     cells = whole if len(rows) == len(whole) else [whole[row] for row in rows]
     distinct = dict.fromkeys(cells)
@@ -85,6 +88,7 @@ def numbers_in(
 
 
 def not_a_number(name: str, cells: Sequence[str], decimal: str) -> str:
+    """Say that these cells are not numbers, and which setting would make them so."""
     first = cells[0][:40]
     cause = f"{first!r} in {name!r} is not a number"
     if is_value(cells[0]):

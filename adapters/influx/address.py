@@ -1,4 +1,4 @@
-"""Where an InfluxDB server and its series are."""
+"""The addresses of an InfluxDB server and of its series."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +9,8 @@ from adapters.scaling import Scaling
 
 @dataclass(frozen=True)
 class Database:
+    """An InfluxDB database or bucket, with its server's address and login."""
+
     url: str
     name: str
     version: int = 1
@@ -21,19 +23,24 @@ class Database:
 
     @property
     def secrets(self) -> list[str]:
-        """The last is what a Basic login encodes."""
+        """The texts that no message may show, including the one that a Basic login encodes."""
         login = self.password and f"{self.user}:{self.password}"
         return list(filter(None, [self.token, self.password, login]))
 
     @property
     def in_version_1(self) -> dict[str, str]:
-        """As `/query` and `/write` take it. Version 2 maps a bucket `db/rp` to its two parts."""
+        """The parameters that name the database to `/query` and `/write`.
+
+        Version 2 maps a bucket `db/rp` to its two parts.
+        """
         database, _, policy = self.name.partition("/")
         return {"db": database, "rp": policy} if policy and self.version < 3 else {"db": self.name}
 
 
 @dataclass(frozen=True)
 class InfluxTag:
+    """The field that holds a signal, with its scaling and the age at which a value is stale."""
+
     measurement: str
     field: str
     where: Mapping[str, str]

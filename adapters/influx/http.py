@@ -1,4 +1,4 @@
-"""What reading and writing share: the HTTP client's settings and the wording of failures."""
+"""The HTTP settings and the wording of failures that reading and writing InfluxDB share."""
 
 from typing import Any
 
@@ -10,7 +10,10 @@ from adapters.web import stated_reason, tls_context
 
 
 def client_settings(database: Database) -> dict[str, Any]:
-    """Credentials travel in a header, as URLs end up in logs."""
+    """Return the arguments for an httpx client.
+
+    Credentials travel in a header, since URLs end up in logs.
+    """
     return {
         "base_url": database.url,
         "headers": {"Authorization": f"Token {database.token}"} if database.token else {},
@@ -21,11 +24,13 @@ def client_settings(database: Database) -> dict[str, Any]:
 
 
 def explain(database: Database, error: Exception) -> str:
+    """Say why a request failed, without any secret."""
     if isinstance(error, TimeoutError | httpx.TimeoutException):
         return "no answer in time"
     return masked_reply(str(error), database.secrets) or type(error).__name__
 
 
 def refusal(database: Database, response: httpx.Response) -> str:
+    """Give a reply's status and reason in words, without any secret."""
     reason = masked_reply(stated_reason(response.content), database.secrets)
     return f"HTTP {response.status_code}: {reason}".rstrip(": ")

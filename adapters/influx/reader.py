@@ -1,4 +1,4 @@
-"""Current, past and future values by InfluxQL, which every version answers."""
+"""Read current, past and future values by InfluxQL, which every version of InfluxDB answers."""
 
 from __future__ import annotations
 
@@ -35,6 +35,8 @@ _AMBIGUOUS = "several series match; add labels to `where` until one is left"
 
 
 class InfluxReader:
+    """The Reader and History of the signals in one InfluxDB database."""
+
     def __init__(self, database: Database, tags: Mapping[str, InfluxTag]) -> None:
         self._database, self._tags = database, tags
         self._client = httpx.AsyncClient(**client_settings(database))
@@ -42,14 +44,18 @@ class InfluxReader:
         self._round: asyncio.Task[None] | None = None
 
     async def close(self) -> None:
+        """Cancel the queries that are under way, and close the connections."""
         if self._round:
             self._round.cancel()
             await asyncio.wait([self._round])
         await self._client.aclose()
 
     async def read(self, signals: Sequence[str], now: datetime) -> dict[str, Reading]:
-        """Only the first round of queries is waited out. If a later one is slow, it goes on while
-        the last answers serve, each for as long as its point is fresh."""
+        """Return each signal's latest value, if that is fresh.
+
+        Only the first round of queries is waited out. If a later round is slow, it goes on in the
+        background, and the previous answers serve for as long as they are fresh.
+        """
         while True:
             is_known = self._answers.keys() >= set(signals)
             if self._round is None or self._round.done():
@@ -65,6 +71,10 @@ class InfluxReader:
     async def history(
         self, signals: Sequence[str], start: datetime, end: datetime
     ) -> dict[str, pd.Series]:
+        """Return each signal's good values in [start, end), after the last one before.
+
+        Raises PartialHistoryError if several series match a signal.
+        """
         found = {signal: await self._history(signal, start, end) for signal in signals}
         series = {signal: each for signal, each in found.items() if each is not None}
         if unclear := [signal for signal in signals if signal not in series]:
@@ -73,7 +83,7 @@ class InfluxReader:
         return series
 
     async def _ask_for(self, signals: Sequence[str], now: datetime) -> None:
-        """Bounded on both sides, as the last point may be years old, or tomorrow's price."""
+        """Query the latest values, within a window: the last may be years old, or tomorrow's."""
         size = 1 if self._database.version == 3 else _STATEMENTS_PER_REQUEST
         waiting = deque(signals[start : start + size] for start in range(0, len(signals), size))
         after = now + timedelta(microseconds=1)
@@ -97,7 +107,7 @@ class InfluxReader:
         await asyncio.gather(*(ask_in_turn() for _ in range(_REQUESTS_AT_ONCE)))
 
     async def _history(self, signal: str, start: datetime, end: datetime) -> pd.Series | None:
-        """None if several series match."""
+        """Return one signal's history, or None if several series match."""
         tag, timeout_s = self._tags[signal], max(self._database.timeout_s, _HISTORY_TIMEOUT_S)
         first, samples = start, Samples()
         while start < end:
@@ -117,7 +127,7 @@ class InfluxReader:
     async def _last_before(
         self, tag: InfluxTag, start: datetime, timeout_s: float
     ) -> Samples | None:
-        """At most one sample. None if several series match."""
+        """Return at most one sample before `start`, or None if several series match."""
         edges = [start, _EPOCH]
         if self._database.version == 3:
             edges = [start - k * _LOOK_BACK_STEP for k in range(_LOOK_BACK_STEPS + 1)]
@@ -149,7 +159,7 @@ class InfluxReader:
 
 
 def _select(tag: InfluxTag, start: datetime, end: datetime) -> str:
-    """Labels are quoted, and not bound: InfluxDB 3 long ignored parameters on this route."""
+    """Build a query. Labels are quoted, since InfluxDB 3 long ignored parameters on this route."""
     conditions = [f"time >= '{_instant(start)}'", f"time < '{_instant(end)}'"]
     conditions += (f"{_quoted(name)} = {_quoted(text, _TEXT)}" for name, text in tag.where.items())
     source = f"{_quoted(tag.field)} FROM {_quoted(tag.measurement)}"
@@ -157,7 +167,7 @@ def _select(tag: InfluxTag, start: datetime, end: datetime) -> str:
 
 
 def _quoted(text: str, mark: str = '"') -> str:
-    """With the three escapes that the parsers of all versions know."""
+    """Quote text with the three escapes that the parsers of all versions know."""
     return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark).replace("\n", "\\n") + mark
 
 

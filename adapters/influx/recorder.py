@@ -42,7 +42,10 @@ _LAST_CHANCE_S = 2.0
 
 
 def to_line(point: Point) -> str:
-    """Empty if no value can be stored. All numbers go as floats, as a field has one type."""
+    """Encode a point in line protocol, or return "" if it has no value that can be stored.
+
+    All numbers are sent as floats, since a field has one type.
+    """
     line = Line(point.measurement).time(round(1000 * point.at.timestamp()), _PRECISION)
     for label, text in point.labels.items():
         line.tag(label, text.replace("\\", "/"))  # the protocol has no safe escape for it
@@ -52,7 +55,10 @@ def to_line(point: Point) -> str:
 
 
 class Sender:
-    """Writes at once and raises. InfluxDB's own client would not tell HTTP 200 from 204."""
+    """Writes lines to the server, with no queue and no retry.
+
+    InfluxDB's own client is not used for this, since it would not tell HTTP 200 from 204.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -60,10 +66,14 @@ class Sender:
         self._client = httpx.Client(**client_settings(database), timeout=timeout_s)
 
     def close(self) -> None:
+        """Close the connections to the server."""
         self._client.close()
 
     def send(self, lines: list[str]) -> str:
-        """Why lines were refused for good, if any were. The rest are stored."""
+        """Store the lines. Return why some were refused for good, or "" if none was.
+
+        Raises UnreachableError if they should be sent again later.
+        """
         database = self._database
         try:
             response = self._post("\n".join(lines).encode())
@@ -105,7 +115,10 @@ class Sender:
 
 
 class Spool:
-    """Every method may raise sqlite3.Error. Use it from one thread."""
+    """A queue of lines on disk, oldest first, up to a size.
+
+    Every method may raise sqlite3.Error. Use it from one thread.
+    """
 
     def __init__(self, path: Path, limit_bytes: int) -> None:
         self._limit_bytes = limit_bytes
@@ -125,10 +138,11 @@ class Spool:
             raise
 
     def close(self) -> None:
+        """Close the file. The lines that wait stay in it."""
         self._db.close()
 
     def push(self, lines: Sequence[str]) -> int:
-        """Returns how many of the oldest records had to make room."""
+        """Append lines, and return how many of the oldest were dropped to make room."""
         dropped = 0
         with self._db:
             self._db.executemany("INSERT INTO lines (line) VALUES (?)", zip(lines))
@@ -138,14 +152,17 @@ class Spool:
         return dropped
 
     def oldest(self, count: int) -> dict[int, str]:
+        """Return up to `count` of the oldest lines by their ids, without removing them."""
         sql = "SELECT id, coalesce(CAST(line AS TEXT), '') FROM lines ORDER BY id LIMIT ?"
         return dict(self._db.execute(sql, (count,)))
 
     def forget_up_to(self, last: int) -> None:
+        """Remove the lines up to and including the id `last`."""
         with self._db:
             self._db.execute("DELETE FROM lines WHERE id <= ?", (last,))
 
     def waiting(self) -> int:
+        """Count the lines in the queue."""
         # Ids have no gaps, and this reads two pages where count(*) reads all.
         span = "SELECT (SELECT max(id) FROM lines) - (SELECT min(id) FROM lines) + 1"
         return int(self._db.execute(span).fetchone()[0] or 0)
@@ -159,7 +176,10 @@ class Spool:
 
 
 def set_aside_if_damaged(path: Path, error: Exception) -> Path | None:
-    """Its new name, if it was. It takes the place of the last one that was set aside."""
+    """Rename the spool if the error shows that it is damaged, and return its new path.
+
+    It takes the place of the last one that was set aside.
+    """
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     with suppress(OSError):
         if code in _DAMAGE or isinstance(error, UnicodeError):
@@ -168,7 +188,10 @@ def set_aside_if_damaged(path: Path, error: Exception) -> Path | None:
 
 
 def refuse_foreign_spool(path: Path) -> None:
-    """Trouble with the disk must not stop control, but we never write over what is not ours."""
+    """Raise InputError if the file is another program's database, or a newer spool.
+
+    Trouble with the disk raises nothing, since it must not stop control.
+    """
     if not path.is_file():
         return
     with suppress(sqlite3.Error, UnicodeError), closing(sqlite3.connect(path)) as db:
@@ -180,10 +203,16 @@ def refuse_foreign_spool(path: Path) -> None:
 
 
 class InfluxRecorder:
+    """The Recorder for InfluxDB. A thread of its own spools the points and sends them."""
+
     def __init__(
         self, database: Database, spool: Path, limit_bytes: int, ahead: bool = True
     ) -> None:
-        """Unless it writes `ahead`, a point waits in memory until its time, or is replaced."""
+        """Start the thread.
+
+        Unless it writes `ahead`, a point in the future waits in memory until its time, or is
+        replaced.
+        """
         refuse_foreign_spool(spool)
         self.waiting = 0
         self.lost = 0
@@ -201,16 +230,18 @@ class InfluxRecorder:
 
     @property
     def trouble(self) -> str:
+        """What is wrong with the server or the disk, and any recent loss; or else ""."""
         loss = self._loss if time.monotonic() < self._loss_shown_until else ""
         return "; ".join(filter(None, (self._server_trouble, self._disk_trouble, loss)))
 
     def record(self, points: Sequence[Point]) -> None:
+        """Queue points in memory. If that is full, the oldest are dropped and counted."""
         self._dropped(max(0, len(self._fresh) + len(points) - _IN_MEMORY))
         self._fresh.extend(points)
         self._wake.set()
 
     def close(self) -> None:
-        """What the server does not take at once stays in the spool for the next start."""
+        """Stop the thread. What the server does not take at once stays in the spool."""
         self._stop.set()
         self._wake.set()
         self._thread.join(_LAST_CHANCE_S)
@@ -248,7 +279,7 @@ class InfluxRecorder:
         return due
 
     def _pass_on(self, lines: list[str], is_first_try: bool = True) -> bool:
-        """Returns whether more can be sent at once."""
+        """Spool the lines and send one batch. Return whether more can be sent at once."""
         try:
             if self._spool and not (self._path.exists() and self._path.stat().st_size):
                 self._close_spool()
@@ -272,7 +303,7 @@ class InfluxRecorder:
         return True
 
     def _give_up_spool(self, error: Exception) -> bool:
-        """The next pass opens it again. Returns whether that will be a new one."""
+        """Close the spool until the next pass. Return whether that begins a new one."""
         self._close_spool()
         if aside := set_aside_if_damaged(self._path, error):
             self._show_loss(f"the spool was damaged, so a new one is begun; the old is {aside}")
@@ -305,5 +336,5 @@ class InfluxRecorder:
             self._show_loss("records were dropped for lack of room")
 
     def _show_loss(self, cause: str) -> None:
-        """For a while, or the next success would hide it before anyone has looked."""
+        """Report a loss for an hour, so that the next success does not hide it."""
         self._loss, self._loss_shown_until = cause, time.monotonic() + _LOSS_SHOWN_S

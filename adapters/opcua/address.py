@@ -1,4 +1,4 @@
-"""Where an OPC UA server and its variables are."""
+"""The addresses of an OPC UA server and of its variables."""
 
 import re
 from base64 import b64decode, b64encode
@@ -24,13 +24,14 @@ _DEFAULT_PORT = 4840
 
 @dataclass(frozen=True)
 class NodeAddress:
-    """A node by its namespace URI. An index would name another node after a restart."""
+    """A node's id with its namespace's URI, since an index may change with a restart."""
 
     namespace: str
     identifier: str | int | UUID | bytes
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Read an id such as "nsu=urn:plant;s=North.level". Raises ValueError for any other."""
         if text.startswith("ns="):
             raise ValueError(
                 "a namespace index can change when the server restarts; write nsu=URI;s=NAME, "
@@ -64,6 +65,8 @@ def _identifier(kind: str, text: str) -> str | int | UUID | bytes:
 
 @dataclass(frozen=True)
 class OpcTag:
+    """The variable that holds a signal on a named server, with its scaling and type."""
+
     server: str
     node: NodeAddress
     scaling: Scaling = field(default_factory=Scaling)
@@ -72,6 +75,8 @@ class OpcTag:
 
 @dataclass(frozen=True)
 class Endpoint:
+    """An OPC UA server's address, with the security and the login to use there."""
+
     url: str
     timeout_s: float = 4.0
     security: Security = "none"
@@ -86,7 +91,10 @@ class Endpoint:
 
 
 def checked_url(url: str) -> str:
-    """The URL with its port. The message never repeats it, as it may hold a password."""
+    """Check a server's URL, and return it with its port.
+
+    The ValueError never repeats the URL, which may hold a password.
+    """
     try:
         parts = urlsplit(url)
         port = parts.port
@@ -102,6 +110,7 @@ def checked_url(url: str) -> str:
 
 
 def is_on_this_machine(url: str) -> bool:
+    """Tell whether a URL's host is localhost or a loopback address."""
     host = urlsplit(url).hostname or ""
     try:
         return ip_address(host).is_loopback

@@ -1,4 +1,4 @@
-"""The variables that a server offers."""
+"""List the variables that an OPC UA server offers."""
 
 from collections.abc import Sequence
 from contextlib import aclosing
@@ -18,9 +18,10 @@ _DANGLING = "BadNodeIdUnknown"
 async def browse(
     endpoint: Endpoint, under: NodeAddress | None, wanted: str, limit: int
 ) -> tuple[list[tuple[str, Variable]], dict[str, str]]:
-    """At most `limit` variables with their paths, if the path or the id contains `wanted`.
+    """Return up to `limit` variables whose path or id contains `wanted`, with their paths.
 
-    With them come the paths below which the server would not show everything, and why.
+    The second result has the paths below which the server would not show everything, with the
+    reason.
     """
     async with aclosing(Link(endpoint)) as link, link.session() as session:
         paths, hidden = await _walk(session, await _root(session, under), wanted.casefold(), limit)

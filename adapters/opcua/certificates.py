@@ -1,4 +1,4 @@
-"""Our application certificate, and which servers we trust.
+"""Make and load our application certificate, and decide which servers to trust.
 
 A certificate is only ever made on request. One that renewed itself would lock us out of every
 server that trusted the old one.
@@ -30,11 +30,17 @@ _CERTIFICATES = (".der", ".pem", ".crt")
 
 @dataclass(frozen=True)
 class Identity:
+    """Our application certificate with its private key."""
+
     certificate: x509.Certificate
     key: RSAPrivateKey
 
 
 def make_certificate(certificate_file: Path, key_file: Path, host: str, days: int) -> None:
+    """Write a new self-signed certificate, and a key that only its owner can read.
+
+    An existing key file is never overwritten.
+    """
     key = generate_private_key()
     names = [x509.UniformResourceIdentifier(f"urn:{host}:hydrohelm"), x509.DNSName(host)]
     uses = [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
@@ -49,16 +55,19 @@ def make_certificate(certificate_file: Path, key_file: Path, host: str, days: in
 
 
 def save_certificate(certificate: x509.Certificate, path: Path) -> None:
+    """Write a certificate in the form that the file's suffix calls for."""
     path.write_bytes(encoded_for(path, certificate))
 
 
 def encoded_for(path: Path, certificate: x509.Certificate) -> bytes:
+    """Encode a certificate as PEM for a path that ends in .pem, and as DER for any other."""
     is_pem = path.suffix.lower() == ".pem"
     encoding = serialization.Encoding.PEM if is_pem else serialization.Encoding.DER
     return certificate.public_bytes(encoding)
 
 
 def load_certificate(path: Path) -> x509.Certificate:
+    """Read a certificate in DER or PEM form. Raises InputError for anything else."""
     content = _content(path)
     load = x509.load_pem_x509_certificate if _PEM in content else x509.load_der_x509_certificate
     try:
@@ -68,6 +77,7 @@ def load_certificate(path: Path) -> x509.Certificate:
 
 
 def load_identity(certificate_file: Path, key_file: Path) -> Identity:
+    """Read our certificate and key. Raises InputError unless they match and suit OPC UA."""
     certificate, content = load_certificate(certificate_file), _content(key_file)
     is_pem = _PEM in content
     load = serialization.load_pem_private_key if is_pem else serialization.load_der_private_key
@@ -83,6 +93,7 @@ def load_identity(certificate_file: Path, key_file: Path) -> Identity:
 
 
 def application_uri(certificate: x509.Certificate) -> str:
+    """Return the URI among a certificate's alternative names, or ""."""
     names = _alternative_names(certificate)
     return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), "")
 
@@ -95,15 +106,17 @@ def _alternative_names(certificate: x509.Certificate) -> x509.SubjectAlternative
 
 
 def thumbprint(certificate: x509.Certificate) -> str:
-    """SHA-1, which is what OPC UA servers display."""
+    """Return a certificate's SHA-1 hash, which is what OPC UA servers display."""
     return certificate.fingerprint(hashes.SHA1()).hex().upper()
 
 
 def fingerprint(certificate: x509.Certificate) -> str:
+    """Return a certificate's SHA-256 hash."""
     return certificate.fingerprint(hashes.SHA256()).hex().upper()
 
 
 def expiry_warning(certificate: x509.Certificate, now: datetime) -> str:
+    """Say when a certificate expires or expired, or return "" if over 60 days are left."""
     end = certificate.not_valid_after_utc
     if end - now > WARNING_BEFORE_EXPIRY:
         return ""
@@ -111,7 +124,7 @@ def expiry_warning(certificate: x509.Certificate, now: datetime) -> str:
 
 
 def distrust(certificate: x509.Certificate, endpoint: Endpoint) -> str:
-    """Why a server's certificate is not accepted, or "" if it is."""
+    """Say why a server's certificate is not accepted, or return "" if it is."""
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     if not start <= datetime.now(UTC) <= end:
         return f"is only valid from {start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M} UTC"
@@ -133,7 +146,7 @@ def distrust(certificate: x509.Certificate, endpoint: Endpoint) -> str:
 
 
 def known(endpoint: Endpoint) -> list[x509.Certificate]:
-    """The certificates that the server may have, as far as we hold them ourselves."""
+    """Return the pinned certificate, or else the servers' valid certificates in the trust list."""
     if endpoint.server_certificate:
         return [load_certificate(endpoint.server_certificate)]
     files = _files(endpoint.trust_list, *_CERTIFICATES) if endpoint.trust_list else ()
@@ -142,7 +155,10 @@ def known(endpoint: Endpoint) -> list[x509.Certificate]:
 
 
 def _other_host(certificate: x509.Certificate, host: str) -> str:
-    """An authority signs for many machines, and any of them could otherwise pose as this one."""
+    """Say why a certificate is not this host's, or return "" if it is.
+
+    An authority signs for many machines, and any of them could otherwise pose as this one.
+    """
     names = _alternative_names(certificate)
     hosts = [*names.get_values_for_type(x509.DNSName), *names.get_values_for_type(x509.IPAddress)]
     with suppress(ValueError):

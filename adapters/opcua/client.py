@@ -1,4 +1,4 @@
-"""asyncua's client, made to spare a server's sessions.
+"""asyncua's client, extended to use as few of a server's sessions as it can.
 
 A PLC has few, and keeps one whose line was cut until it times out. So we go back to the session
 that we left (Part 4, ActivateSession), and count those that we can neither resume nor close.
@@ -34,8 +34,8 @@ _RESET = struct.pack("ii", 1, 0)
 
 
 @dataclass(frozen=True)
-class Left:
-    """What it takes to go back to a session."""
+class ResumableSession:
+    """What is needed to resume a session."""
 
     token: ua.NodeId
     nonce: bytes | None
@@ -45,20 +45,24 @@ class Left:
 
 
 @dataclass
-class Leftovers:
+class AbandonedSessions:
     """The sessions that one link may still have on its server."""
 
-    last: Left | None = None
+    last: ResumableSession | None = None
     ending_s: list[float] = field(default_factory=list)
     """When the others time out, by the monotonic clock."""
 
 
-class SparingClient(Client):  # type: ignore[misc]
+class ResumingClient(Client):  # type: ignore[misc]
+    """A client that resumes its last session if it can, and bounds those that it abandons."""
+
     _server_nonce: bytes | None
     _policy_ids: list[ua.UserTokenPolicy]
     session_timeout: float
 
-    def __init__(self, url: str, endpoint: Endpoint, leftovers: Leftovers | None = None) -> None:
+    def __init__(
+        self, url: str, endpoint: Endpoint, leftovers: AbandonedSessions | None = None
+    ) -> None:
         patience_s = max(_KEEP_ALIVE_S, endpoint.timeout_s)
         super().__init__(url, endpoint.timeout_s, watchdog_intervall=patience_s)
         self.name = self.description = "Hydrohelm"
@@ -68,9 +72,10 @@ class SparingClient(Client):  # type: ignore[misc]
             self.set_user(endpoint.user)
             self.set_password(endpoint.password or "")
         self.is_cut = False
-        self._endpoint, self._leftovers = endpoint, leftovers or Leftovers()
+        self._endpoint, self._leftovers = endpoint, leftovers or AbandonedSessions()
 
     async def create_session(self) -> None:
+        """Resume the last session, or else create one, and log in."""
         if left := self._leftovers.last:
             self.uaclient.session.restore_authentication_token(left.token)
             self._server_nonce, self._policy_ids = left.nonce, left.logins
@@ -94,9 +99,13 @@ class SparingClient(Client):  # type: ignore[misc]
             raise
 
     async def activate_session(self, *_: Any, **__: Any) -> None:
-        """`create_session` has, as only the answer tells whether a new session is needed."""
+        """Do nothing, since `create_session` has logged in already.
+
+        Only the answer to a login tells whether a new session is needed.
+        """
 
     async def close_session(self) -> None:
+        """Close the session, and forget it if the server could still be asked."""
         protocol = self.uaclient.protocol
         can_ask = protocol and not protocol.is_closed and self.uaclient.has_session
         await super().close_session()
@@ -104,7 +113,10 @@ class SparingClient(Client):  # type: ignore[misc]
             self._leftovers.last = None
 
     def cut(self) -> None:
-        """Unsent bytes are thrown away, the kernel's too: a write must not arrive late."""
+        """Reset the connection at once.
+
+        Unsent bytes are thrown away, the kernel's too, since a write must not arrive late.
+        """
         self.is_cut = True
         if transport := self.uaclient.protocol and self.uaclient.protocol.transport:
             with suppress(OSError):
@@ -113,7 +125,7 @@ class SparingClient(Client):  # type: ignore[misc]
             transport.abort()
 
     async def hang_up(self) -> None:
-        """Closes the session, if the server still listens."""
+        """Close the session if the server still listens, and then the connection."""
         await asyncio.sleep(0)  # lets asyncua see a cut, so that it waits for no answer
         impatience = asyncio.get_running_loop().call_later(_GOODBYE_S, self.cut)
         try:
@@ -157,7 +169,7 @@ class SparingClient(Client):  # type: ignore[misc]
         return policy.endswith("#None")
 
     def _remember(self) -> None:
-        self._leftovers.last = Left(
+        self._leftovers.last = ResumableSession(
             self.uaclient.session.authentication_token,
             self._server_nonce,
             self._policy_ids,

@@ -1,4 +1,4 @@
-"""Finding a server's endpoint, connecting to it, and saying in plain words why that failed."""
+"""Find a server's endpoint, connect to it, and say in plain words why that failed."""
 
 import os
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from cryptography import x509
 from adapters.masking import masked_reply
 from adapters.opcua import certificates
 from adapters.opcua.address import Endpoint
-from adapters.opcua.client import Leftovers, SparingClient
+from adapters.opcua.client import AbandonedSessions, ResumingClient
 from adapters.ports import UnreachableError
 
 _MODES = {
@@ -31,10 +31,11 @@ class LoginError(UnreachableError):
     """The server refused the user. Trying again at once could lock the account."""
 
 
-async def open_client(endpoint: Endpoint, leftovers: Leftovers) -> SparingClient:
+async def open_client(endpoint: Endpoint, leftovers: AbandonedSessions) -> ResumingClient:
+    """Connect and log in with the endpoint's security. Raises UnreachableError if that fails."""
     chosen = _choose(await _discover(endpoint), endpoint)
     # The host that a server calls itself by may be unknown here, and is not ours to follow.
-    client = SparingClient(_at(endpoint.url, _path(chosen.EndpointUrl)), endpoint, leftovers)
+    client = ResumingClient(_at(endpoint.url, _path(chosen.EndpointUrl)), endpoint, leftovers)
     try:
         if endpoint.security != "none":
             _secure(client, endpoint, uacrypto.x509_from_der(chosen.ServerCertificate))
@@ -48,7 +49,7 @@ async def open_client(endpoint: Endpoint, leftovers: Leftovers) -> SparingClient
 
 
 async def offered_certificate(endpoint: Endpoint) -> x509.Certificate:
-    """The certificate that a server presents. Nothing here says that it is genuine."""
+    """Fetch the certificate that a server presents, without checking that it is genuine."""
     offered = await _discover(endpoint)
     try:
         presented = [uacrypto.x509_from_der(each.ServerCertificate) for each in offered]
@@ -61,6 +62,7 @@ async def offered_certificate(endpoint: Endpoint) -> x509.Certificate:
 
 
 def explain(error: BaseException, endpoint: Endpoint) -> str:
+    """Put a failure into words, without the password."""
     if isinstance(error, TimeoutError):
         return f"no answer within {endpoint.timeout_s:g} s"
     if isinstance(error, ua.UaStatusCodeError):
@@ -93,13 +95,17 @@ async def _discover(endpoint: Endpoint) -> list[ua.EndpointDescription]:
     )
 
 
-def _ways_to_ask(endpoint: Endpoint) -> Iterator[tuple[SparingClient, bool]]:
-    """Openly, as the standard has it. A server with no open door is asked as one that we know."""
+def _ways_to_ask(endpoint: Endpoint) -> Iterator[tuple[ResumingClient, bool]]:
+    """Yield clients for discovery, each with whether it is secured.
+
+    Unsecured ones come first, as the standard has it. Then comes one for each server certificate
+    that we hold.
+    """
     base = _path(endpoint.url).removesuffix(_DISCOVERY)
     for path in dict.fromkeys([_path(endpoint.url), base + _DISCOVERY]):
-        yield SparingClient(_at(endpoint.url, path), endpoint), False
+        yield ResumingClient(_at(endpoint.url, path), endpoint), False
     for theirs in certificates.known(endpoint) if endpoint.security != "none" else ():
-        _secure(client := SparingClient(_at(endpoint.url, base), endpoint), endpoint, theirs)
+        _secure(client := ResumingClient(_at(endpoint.url, base), endpoint), endpoint, theirs)
         yield client, True
 
 
@@ -134,8 +140,11 @@ def _choose(offered: list[ua.EndpointDescription], endpoint: Endpoint) -> ua.End
     return choices[wanted]
 
 
-def _secure(client: SparingClient, endpoint: Endpoint, theirs: x509.Certificate) -> None:
-    """Left to itself, asyncua accepts any server."""
+def _secure(client: ResumingClient, endpoint: Endpoint, theirs: x509.Certificate) -> None:
+    """Check the server's certificate and secure the client.
+
+    By itself, asyncua accepts any server.
+    """
     if reason := certificates.distrust(theirs, endpoint):
         raise UnreachableError(
             f"{endpoint.url}: the server's certificate {certificates.thumbprint(theirs)} {reason}; "

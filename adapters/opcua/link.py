@@ -9,7 +9,7 @@ from cryptography import x509
 
 from adapters.opcua.address import Endpoint
 from adapters.opcua.certificates import expiry_warning, load_certificate, load_identity
-from adapters.opcua.client import Leftovers
+from adapters.opcua.client import AbandonedSessions
 from adapters.opcua.handshake import LoginError, explain
 from adapters.opcua.session import Session
 from adapters.ports import UnreachableError
@@ -22,19 +22,25 @@ SIMULATION = "urn:hydrohelm:simulation"
 
 
 def is_simulator(session: Session) -> bool:
+    """Tell whether the server is the simulated PLC."""
     return SIMULATION in session.namespaces
 
 
 class Link:
+    """A connection to one server that is made when needed, and made again after a failure."""
+
     def __init__(self, endpoint: Endpoint, simulated: bool | None = None) -> None:
-        """`simulated` says whether the server must be the simulated PLC, or must not be."""
+        """Prepare a link.
+
+        `simulated` says whether the server must be the simulated PLC, or must not be.
+        """
         self.endpoint, self._simulated = endpoint, simulated
         self.is_other_kind = False
-        """Whether the server that answered last was refused for that."""
+        """Whether the server that answered last was refused as being of the other kind."""
         self._session: Session | None = None
         self._attempt: asyncio.Task[None] | None = None
         self._failure: UnreachableError | None = None
-        self._leftovers = Leftovers()
+        self._leftovers = AbandonedSessions()
         self._silent = self._is_late = self._is_broken = False
         self._login_tried: datetime | None = None
         self._certificates: dict[str, x509.Certificate] = {}
@@ -46,9 +52,9 @@ class Link:
 
     @asynccontextmanager
     async def session(self, now: datetime | None = None) -> AsyncIterator[Session]:
-        """Any failure inside becomes an UnreachableError.
+        """Provide an open session. Any failure but an InputError becomes an UnreachableError.
 
-        The connection outlives one late answer, as a slow link takes long to make another.
+        The connection outlives one late answer, since a slow link takes long to make another.
         """
         session = await self._connected(now)
         try:
@@ -64,6 +70,9 @@ class Link:
         self._is_late = False
 
     def expiries(self, now: datetime) -> list[str]:
+        """Return a warning for each certificate, ours or the server's, that is near or past its
+        end.
+        """
         return [
             f"{whose} certificate {warning}"
             for whose, certificate in self._certificates.items()
@@ -71,7 +80,7 @@ class Link:
         ]
 
     async def aclose(self) -> None:
-        """Gives the session back. The link can be used again."""
+        """Close the session. The link can be used again."""
         if attempt := self._attempt:
             attempt.cancel()
             await asyncio.wait([attempt])
@@ -80,6 +89,7 @@ class Link:
 
     @property
     def sound_session(self) -> Session | None:
+        """The present session if it is open and has not failed, or else None."""
         is_sound = self._session and self._session.is_open and not self._is_broken
         return self._session if is_sound else None
 

@@ -28,12 +28,16 @@ _Stamped = list[tuple[datetime, ua.DataValue]]
 
 
 class OpcReader:
-    """Timestamps are not judged: they stand still on a healthy value that does not change."""
+    """The Reader of one server's tags.
+
+    Timestamps are not checked, since they stand still on a healthy value that does not change.
+    """
 
     def __init__(self, link: Link, tags: Mapping[str, OpcTag]) -> None:
         self._link, self._tags = link, tags
 
     async def read(self, signals: Sequence[str], now: datetime) -> dict[str, Reading]:
+        """Read the signals' current values. All are unreachable if the server is out of service."""
         tags = [self._tags[signal] for signal in signals]
         try:
             async with self._link.session(now) as session:
@@ -51,7 +55,7 @@ class OpcReader:
 
 
 class OpcHistory:
-    """It holds a session only while it reads."""
+    """The History of one server's tags. It holds a session only while it reads."""
 
     def __init__(self, link: Link, tags: Mapping[str, OpcTag]) -> None:
         self._link, self._tags = link, tags
@@ -59,6 +63,10 @@ class OpcHistory:
     async def history(
         self, signals: Sequence[str], start: datetime, end: datetime
     ) -> dict[str, pd.Series]:
+        """Return each signal's good values in [start, end), after the last one before.
+
+        Raises PartialHistoryError if the server refuses the history of some.
+        """
         series, lacking = {}, {}
         async with aclosing(self._link), self._link.session(datetime.now(UTC)) as session:
             for signal in signals:
@@ -99,7 +107,7 @@ async def _stored(
 
 
 async def _last_before(session: Session, tag: OpcTag, start: datetime) -> _Stamped:
-    """For a server that gives no bounds. With the end before the start, it reads backwards."""
+    """Read backwards for the last value before `start`, on a server that gives no bounds."""
     details = ua.ReadRawModifiedDetails(False, start, _LONG_AGO, 1, False)
     result = await _page(session, tag, details, None)
     if result.ContinuationPoint:  # a server has few of these

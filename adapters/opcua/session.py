@@ -1,4 +1,4 @@
-"""One open connection: namespaces by URI, and requests cut to the server's limits."""
+"""One open OPC UA session, and the meaning of the statuses that it returns."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ from asyncua import ua
 from asyncua.client.ua_client import UaClientState
 
 from adapters.opcua.address import Endpoint, NodeAddress
-from adapters.opcua.client import Leftovers, SparingClient
+from adapters.opcua.client import AbandonedSessions, ResumingClient
 from adapters.opcua.handshake import open_client
 
 T = TypeVar("T")
@@ -33,20 +33,23 @@ _FORCED = "GoodLocalOverride"
 
 @dataclass
 class Session:
-    client: SparingClient
+    """An open session that finds namespaces by URI and splits requests to the server's limits."""
+
+    client: ResumingClient
     namespaces: list[str]
     per_read: int = 1
     per_write: int = 1
     per_browse: int = 1
     round_trip_s: float = 0.0
-    """Of the last read request."""
+    """How long the last read request took."""
     namespaces_read_s: float = 0.0
-    """By the monotonic clock."""
+    """When the namespaces were last confirmed, by the monotonic clock."""
     outage: str = ""
     """How the server said, with the last read, that it has no current values."""
 
     @classmethod
-    async def open(cls, endpoint: Endpoint, leftovers: Leftovers) -> Self:
+    async def open(cls, endpoint: Endpoint, leftovers: AbandonedSessions) -> Self:
+        """Connect, and read the server's namespaces and its limits on requests."""
         session = cls(await open_client(endpoint, leftovers), [])
         try:
             *limits, table = await session.read_raw(list(map(_standard, (*_LIMITS, _NAMESPACES))))
@@ -61,28 +64,31 @@ class Session:
 
     @property
     def is_open(self) -> bool:
+        """Whether the client is still connected."""
         return self.client.state is UaClientState.CONNECTED and not self.client.is_cut
 
     def allow(self, timeout_s: float) -> None:
-        """For each request. A limit on the whole would fail a slow link that does answer."""
+        """Set the time-out of each request. One on the whole would fail a slow link that works."""
         self.client.uaclient.protocol.timeout = timeout_s
 
     def node_id(self, address: NodeAddress) -> ua.NodeId:
-        """The null id, which no server knows, if the server lacks the namespace."""
+        """Return an address's node id, or the null id if the server lacks its namespace."""
         if address.namespace not in self.namespaces:
             return ua.NodeId()
         return ua.NodeId(address.identifier, self.namespaces.index(address.namespace))
 
     def address(self, node: ua.NodeId) -> NodeAddress:
+        """Return the address of a node id, with its namespace's URI in place of the index."""
         return NodeAddress(self.namespaces[node.NamespaceIndex], node.Identifier)
 
     async def read(
         self, addresses: Sequence[NodeAddress], *attributes: ua.AttributeIds
     ) -> list[list[ua.DataValue]]:
-        """For each address, its attributes with their status.
+        """Read these attributes of each address, with their statuses.
 
-        The namespace table comes along, since a server may renumber it without hanging up. So
-        does its own state, since it may go on giving its last values as good.
+        The namespace table is read too, since a server may renumber it without disconnecting. So is
+        the server's state, since a server that is out of service may go on giving its last values
+        as good.
         """
         for _ in range(2):
             nodes = map(self.node_id, addresses)
@@ -97,6 +103,7 @@ class Session:
         raise ConnectionError("the server keeps changing its namespaces")
 
     async def read_raw(self, asked: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
+        """Read by node id, in as many requests as the server's limit calls for."""
         values: list[ua.DataValue] = []
         for batch in batches(asked, self.per_read):
             request = ua.ReadParameters(0, ua.TimestampsToReturn.Neither, batch)
@@ -109,25 +116,29 @@ class Session:
 
 
 def batches(items: Sequence[T], size: int) -> Iterator[list[T]]:
+    """Split items into lists of at most `size`."""
     return (list(items[start : start + size]) for start in range(0, len(items), size))
 
 
 def is_good(value: ua.DataValue) -> bool:
-    """Uncertain is not good, and nor is a value that someone has forced. A status left out is."""
+    """Tell whether a value's status is good or absent. An uncertain or forced value is not good."""
     status = value.StatusCode
     return status is None or (status.is_good() and status_name(status) != _FORCED)
 
 
 def status_name(status: ua.StatusCode | None) -> str:
+    """Return the standard name of a status, ignoring its flag bits."""
     return "Good" if status is None else str(ua.StatusCode(status.value & _CODE_BITS).name)
 
 
 def status_words(value: ua.DataValue) -> str:
+    """Return a value's status for a message."""
     name = status_name(value.StatusCode)
     return f"{name} (the value is forced)" if name == _FORCED else name
 
 
 def content(value: ua.DataValue) -> Any:
+    """Return what a value holds if it is good, and else None."""
     return value.Value.Value if value.Value is not None and is_good(value) else None
 
 

@@ -1,4 +1,4 @@
-"""What a server says about a variable, and the exact value to write to it."""
+"""Describe a server's variables, and encode values in their exact types."""
 
 import math
 from collections.abc import Sequence
@@ -20,6 +20,8 @@ _ATTRIBUTES = (ua.AttributeIds.Value, ua.AttributeIds.DataType, ua.AttributeIds.
 
 @dataclass(frozen=True)
 class Variable:
+    """What a server says about one variable: its type, value, status and access rights."""
+
     node: NodeAddress
     type: str  # "" if the server has no such variable
     value: object
@@ -28,7 +30,7 @@ class Variable:
     historised: bool
 
     def mismatch(self, tag: OpcTag) -> str:
-        """Why this variable cannot serve as the tag, or "" if it can."""
+        """Say why this variable cannot serve as the tag, or return "" if it can."""
         if not self.type:
             return f"{self.node}: {self.status}"
         if tag.type and tag.type != self.type:
@@ -42,7 +44,11 @@ class Variable:
         return ""
 
     def variant(self, tag: OpcTag, value: float) -> ua.Variant:
-        """Raises ValueError for what a server would accept wrongly, such as NaN."""
+        """Encode an SI value in this variable's type.
+
+        Raises ValueError for what a server would wrongly accept, such as NaN or a value out of
+        range.
+        """
         if objection := self.mismatch(tag) or tag.scaling.objection(value):
             raise ValueError(objection)
         raw, kind = tag.scaling.to_raw(value), ua.VariantType[self.type]
@@ -58,6 +64,7 @@ class Variable:
 
 
 async def describe(session: Session, nodes: Sequence[NodeAddress]) -> list[Variable]:
+    """Ask the server for each node's type, value and access rights."""
     answers = await session.read(nodes, *_ATTRIBUTES)
     return [
         Variable(
@@ -73,6 +80,7 @@ async def describe(session: Session, nodes: Sequence[NodeAddress]) -> list[Varia
 
 
 def trouble(session: Session, node: NodeAddress, value: ua.DataValue) -> str:
+    """Return a value's status in words, or say that the server lacks the node's namespace."""
     if node.namespace not in session.namespaces:
         return f"the server has no namespace {node.namespace}"
     return status_words(value)

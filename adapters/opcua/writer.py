@@ -20,6 +20,8 @@ _FRESH_ROUND_TRIPS = 3  # the writes that may follow one dispatch's read
 
 
 class OpcWriter:
+    """The Writer of one server's tags."""
+
     def __init__(self, link: Link, tags: Mapping[str, OpcTag]) -> None:
         self._link, self._tags = link, tags
         self._known: dict[NodeAddress, Variable] = {}
@@ -28,7 +30,10 @@ class OpcWriter:
     async def write(
         self, values: Mapping[str, float], is_current: Callable[[], bool] = lambda: True
     ) -> dict[str, WriteResult]:
-        """Never retried: only the caller knows whether a value is still right."""
+        """Write each value once, in the type that the server declares.
+
+        Nothing is retried, since only the caller knows whether a value is still right.
+        """
         results: dict[str, WriteResult] = {}
         sent: set[str] = set()
         try:

@@ -18,6 +18,8 @@ _INTERLOCK, _INTERLOCK_ENDS = 0.02, 0.03  # of a tank's height, from its floor o
 
 
 class Plc:
+    """A simulated PLC that runs a plant on local control, or on the orders of the lease's owner."""
+
     def __init__(
         self,
         plant: Plant,
@@ -44,7 +46,7 @@ class Plc:
         self._scan()
 
     def advance(self, seconds: float) -> None:
-        """Let time pass, in whole seconds."""
+        """Run the plant for this many seconds, rounded, with a scan at least every minute."""
         left_s = round(seconds)
         while left_s > 0:
             self._scan()
@@ -58,10 +60,11 @@ class Plc:
         self._scan()
 
     def read(self, signal: str) -> Reading:
+        """Return a signal as its sensor reports it, with noise and faults."""
         return self.sensors.read(signal, self.value(signal))
 
     def value(self, signal: str) -> float | None:
-        """The true value of a signal, or None if there is no such signal."""
+        """Return the true value of a signal, or None if there is no such signal."""
         name, quantity = split(signal)
         if name in self.watchdogs and quantity in ("owner", "heartbeat"):
             return float(getattr(self.watchdogs[name], quantity))
@@ -73,7 +76,7 @@ class Plc:
         return self.plant.measure(signal)
 
     def write(self, signal: str, value: float) -> bool:
-        """Whether the write was taken. The scan that follows may still overwrite it."""
+        """Write a signal, and tell whether that was accepted. The next scan may overwrite it."""
         name, quantity = split(signal)
         old = self.value(signal)
         if old is None or self.refuses(signal) or not math.isfinite(value):
@@ -101,7 +104,10 @@ class Plc:
         if quantity == "order":
             is_new, station.order = round(value) != station.order, round(value)
             if is_new and station.claim and station.order // 10_000 == owner:
-                station.command, station.lent_setpoint = station.order % 10 == 1, station.setpoint
+                station.command, station.ordered_setpoint = (
+                    station.order % 10 == 1,
+                    station.setpoint,
+                )
         elif quantity == "claim":
             is_owners = station.claim or station.order // 10_000 == owner
             station.claim = bool(value) and is_owners
@@ -140,7 +146,7 @@ class Plc:
             self._note_switch(station, station.id == by_a_level)
             if not station.claim:  # so that the next takeover changes nothing
                 station.command = station.output
-                station.setpoint = station.lent_setpoint = self._setting(station)
+                station.setpoint = station.ordered_setpoint = self._setting(station)
 
     def _are_levels_safe(self, station: Station) -> bool:
         def fullness(name: str) -> float:
@@ -164,7 +170,7 @@ class Plc:
         if station.stuck or not station.available:
             return present
         if station.claim:
-            setting = station.lent_setpoint if station.has_setting else station.fixed_speed
+            setting = station.ordered_setpoint if station.has_setting else station.fixed_speed
             return LinkState(station.command, setting if station.command else None)
         if not station.output and self._seconds_since(station.output_since) < station.min_rest_s:
             return present

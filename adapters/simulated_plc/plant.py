@@ -30,9 +30,10 @@ SensorFault = Callable[[float], Reading]
 
 
 class Plant:
-    """`start` gives the first instant, levels and states, and the zones.
+    """A hydraulic simulation that stands for the real network, and moves on a step at a time.
 
-    Script an event by changing `heads_m`, `prices`, `bursts_m3s` or `pressure_driven`.
+    `start` gives the first instant, levels and states, and the zones. Script an event by changing
+    `heads_m`, `prices`, `bursts_m3s` or `pressure_driven`.
     """
 
     def __init__(
@@ -59,16 +60,19 @@ class Plant:
         self._solved_for = self._events()
 
     def close(self) -> None:
+        """Release the hydraulic solver."""
         self._simulator.close()
 
     def state(self, link: str) -> LinkState:
+        """Return a link's present status and setting."""
         return self._states.get(link, self.network.links[link].initial)
 
     def set_state(self, link: str, state: LinkState) -> None:
+        """Set a link's status and setting, as of now."""
         self._states[link] = state
 
     def advance(self, seconds: int, held: Mapping[str, LinkState]) -> None:
-        """Links that are not `held` follow the network file's own controls."""
+        """Simulate the next `seconds`. Links that are not `held` follow the file's own controls."""
         self._latest = self._run(seconds, held)
         if self.record is not None:
             self.record.add(self._latest)
@@ -78,7 +82,7 @@ class Plant:
         self._solved_for = self._events()
 
     def measure(self, signal: str) -> float | None:
-        """The true value, or None if the plant has no such thing."""
+        """Return a signal's true value, or None if the plant has no such thing."""
         if self._solved_for != self._events():
             self._latest, self._solved_for = self._run(1, self._states), self._events()
         name, quantity = split(signal)
@@ -132,15 +136,19 @@ class Plant:
 
 
 def worn(network: Network, pump_wear: float, roughness: float, seed: int) -> Network:
+    """Return the network with a random loss of head at each pump, and one random error in
+    roughness.
+    """
     random = np.random.default_rng([seed, 0])
     heads = {pump: 1 - random.uniform(0, pump_wear) for pump in network.pumps}
     return network.adjusted(heads, 1 + random.uniform(-roughness, roughness))
 
 
 class WanderingDemand:
-    """A bias for each zone, and noise that depends on the instant alone.
+    """Demand factors with a bias for each zone, and noise that varies smoothly in time.
 
-    So two plants of one seed meet the same demand, however they are stepped and controlled.
+    The noise depends on the instant alone, so two plants of one seed meet the same demand, however
+    they are stepped and controlled.
     """
 
     def __init__(self, zones: Iterable[str], bias: float, noise: float, seed: int) -> None:
@@ -165,6 +173,8 @@ class WanderingDemand:
 
 
 class Sensors:
+    """The instruments between the plant and its PLC. They are noisy, and `faults` breaks them."""
+
     def __init__(self, level_noise_m: float = 0.0, meter_noise: float = 0.0, seed: int = 0) -> None:
         self.faults: dict[str, SensorFault] = {}
         self._level_noise_m = level_noise_m
@@ -172,6 +182,7 @@ class Sensors:
         self._random = Random(seed)
 
     def read(self, signal: str, true_value: float | None) -> Reading:
+        """Return what the instrument reports for a true value."""
         if true_value is None:
             return Reading(float("nan"), Quality.BAD, "the plant has no such signal")
         value, quantity = true_value, split(signal)[1]

@@ -12,17 +12,19 @@ from twin.hydraulics.run import Run, joined
 
 @dataclass(frozen=True)
 class Switch:
-    """Of an asset's output."""
+    """One change of an asset's output."""
 
     at: datetime
     asset: str
     running: bool
     commanded: bool
-    """By the daemon, not by local control or a trip."""
+    """Whether the daemon caused it, and not local control or a trip."""
 
 
 @dataclass(frozen=True)
 class Write:
+    """One write that the PLC accepted, with the value that it replaced."""
+
     at: datetime
     signal: str
     old: float
@@ -30,10 +32,12 @@ class Write:
     running: bool = False
     """Whether the signal's asset ran at the time."""
     levels: LevelControl | None = None
-    """As this write left them, if it is of a start or stop level."""
+    """The asset's start and stop levels after this write, if it has any."""
 
 
 class Record:
+    """The hydraulics, switches and writes that really happened in a simulated plant."""
+
     def __init__(self, start: Conditions) -> None:
         self.switches: list[Switch] = []
         self.writes: list[Write] = []
@@ -41,10 +45,11 @@ class Record:
         self._runs: list[Run] = []
 
     def add(self, run: Run) -> None:
+        """Append the hydraulics of the latest step."""
         self._runs.append(run)
 
     def run(self) -> Run:
-        """All the hydraulics so far, as one run that can be billed and judged."""
+        """Return all the hydraulics so far, as one run that can be billed and checked."""
         whole = joined(self._runs)
         since = whole.conditions
         conditions = replace(
@@ -53,6 +58,6 @@ class Record:
         return replace(whole, conditions=conditions)
 
     def forget(self, switches_before: datetime) -> None:
-        """Start afresh, but for the recent switches, so that a long run needs no more memory."""
+        """Drop everything but the recent switches, so that a long run needs no more memory."""
         self._runs, self.writes = [], []
         self.switches = [switch for switch in self.switches if switch.at >= switches_before]

@@ -33,7 +33,10 @@ _STATUS_OF = {
 
 
 class PlcServer:
-    """Serves `tags` at their own nodes, in their own types and units. Port 0 takes a free one."""
+    """An OPC UA server for `tags`, each at its own node and in its own type and unit.
+
+    Port 0 in `url` takes a free port.
+    """
 
     def __init__(self, plc: Plc, tags: Mapping[str, OpcTag], url: str) -> None:
         self.plc = plc
@@ -75,12 +78,14 @@ class PlcServer:
         await self.go_down()
 
     async def go_down(self) -> None:
+        """Stop the server, as if it had crashed. The PLC behind it keeps its state."""
         if self._is_up:
             self._is_up = False
             await self._server.stop()
             await asyncio.sleep(0)  # the listening socket closes on the next turn of the loop
 
     async def heal(self) -> None:
+        """End any stall, and start the server if it is down."""
         self.answers.set()
         self.confirms.set()
         if not self._is_up:

@@ -1,4 +1,4 @@
-"""What the simulated PLC keeps for each pump and valve, and for each lease."""
+"""The state that the simulated PLC keeps for each pump and valve, and for each lease."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from twin.hydraulics.level_pairs import Pair
 
 @dataclass(frozen=True)
 class LevelControl:
-    """All that a PLC offers if it was never programmed to the contract."""
+    """A pump's start and stop levels: the PLC's `own`, and the `pair` now in force.
+
+    They are all that a PLC offers if it was never programmed to the contract.
+    """
 
     tank: str
     own: Pair
@@ -19,15 +22,19 @@ class LevelControl:
 
     @property
     def is_moved(self) -> bool:
+        """Whether either level differs from the PLC's own."""
         return not all(map(self.is_own, LEVELS))
 
     def value(self, quantity: str) -> float | None:
+        """Return the start or stop level in force, or None for any other quantity."""
         return _by_quantity(self.pair).get(quantity)
 
     def is_own(self, quantity: str) -> bool:
+        """Tell whether a level is within 5 mm of the PLC's own."""
         return abs(_by_quantity(self.pair)[quantity] - _by_quantity(self.own)[quantity]) <= 0.005
 
     def with_level(self, quantity: str, level_m: float) -> LevelControl:
+        """Return a copy with the start or the stop level changed."""
         return replace(self, pair=Pair(*(_by_quantity(self.pair) | {quantity: level_m}).values()))
 
 
@@ -66,13 +73,15 @@ class Station:
     starts: int = 0
     since: datetime | None = None
     output_since: datetime | None = None
-    lent_setpoint: float = 0.0
-    """What it runs at while it is lent. Only an order changes that."""
+    ordered_setpoint: float = 0.0
+    """What it runs at while it is claimed. Only an order changes that."""
     levels_safe: bool = True
 
 
 @dataclass
 class Watchdog:
+    """One PLC's lease: its owner, the last heartbeat, and when either last renewed it."""
+
     owner: int = NO_OWNER
     heartbeat: int = 0
     fed_at: datetime | None = None

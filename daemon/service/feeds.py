@@ -10,8 +10,7 @@ from datetime import datetime, timedelta
 
 from structlog.typing import FilteringBoundLogger
 
-from adapters.feeds.fetching import MAX_WAIT_S
-from adapters.feeds.service import FeedError
+from adapters.feeds.service import MAX_WAIT_S, FeedError
 from adapters.files.table import NotPublishedError
 from daemon.control.clock import Clock
 from daemon.control.estimation.weather import WeatherStore

@@ -1,4 +1,4 @@
-"""Alarms posted to a URL, in order, without ever holding up dispatch."""
+"""Post alarms to a URL, in order, without ever holding up dispatch."""
 
 import asyncio
 import itertools
@@ -29,6 +29,8 @@ Post = dict[str, object]
 
 
 class Webhook:
+    """Posts each alarm as JSON from a background task, and retries it for up to a day."""
+
     def __init__(self, url: str, site_name: str, log: FilteringBoundLogger) -> None:
         self._url, self._site_name, self._log = url, site_name, log
         # An address on this machine may be unencrypted, so it must not go out to a proxy.
@@ -41,16 +43,21 @@ class Webhook:
         self._task = asyncio.create_task(self._run())
 
     def keep_in(self, journal: Journal) -> None:
-        """So that no post is lost with a restart. Those that the last daemon left go first."""
+        """Keep the waiting posts in the journal, so that a restart loses none.
+
+        Posts that the previous daemon left there are sent first.
+        """
         self._journal = journal
         self._waiting.extendleft(reversed(journal.load(_DOCUMENT, list[Post]) or []))
         self._changed()
 
     def warnings(self) -> dict[str, str]:
+        """Return a warning, by its alarm key, for as long as posts fail."""
         words = f"Alarms do not reach the webhook: {self._failure}. Check service.webhook"
         return {"webhook": words} if self._failure else {}
 
     def post(self, alarm: Alarm, raised: bool, at: datetime) -> None:
+        """Queue the news that an alarm was raised or cleared. A full queue drops an old post."""
         state = "raised" if raised else "cleared"
         if len(self._waiting) >= _WAITING:
             self._give_up(self._waiting[1], "too many alarms are waiting")
@@ -70,6 +77,7 @@ class Webhook:
         self._changed()
 
     async def close(self) -> None:
+        """Stop posting, after giving the waiting posts two more seconds."""
         with suppress(TimeoutError):
             await asyncio.wait_for(self._is_idle.wait(), _LAST_CHANCE_S)
         self._task.cancel()
@@ -98,7 +106,10 @@ class Webhook:
             await self._has_work.wait()
 
     async def _deliver(self, event: Post) -> str:
-        """The last failure, or "" once delivered. It never quotes the URL."""
+        """Post one event, with retries. Return "" once delivered, or else the last failure.
+
+        The failure never quotes the URL, which may be a secret.
+        """
         failure, until_s = "", time.monotonic() + _PATIENCE_S
         for tries, pause_s in enumerate(
             itertools.chain([0], _PAUSES_S, itertools.repeat(_PAUSES_S[-1]))
@@ -128,7 +139,7 @@ class Webhook:
 
 
 async def _reason(response: httpx.Response) -> str:
-    """From the start of the reply only, so that one with no end holds up no other alarm."""
+    """Read the reason from the start of a reply, so that an endless one holds up no alarm."""
     body = b""
     with suppress(TimeoutError, httpx.HTTPError):
         async with asyncio.timeout(_LAST_CHANCE_S):

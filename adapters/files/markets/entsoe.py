@@ -48,10 +48,15 @@ class _Period(NamedTuple):
 
 
 def is_markup(text: str) -> bool:
+    """Tell whether text begins like XML or HTML."""
     return bool(re.match(r"\s*<(\?xml|!|html|\w[\w:.-]*(\s+xmlns|>\s*<))", text, re.I))
 
 
 def read_xml(source: str, text: str, layout: Layout) -> SeriesTable:
+    """Read a price document as a series for each area and auction.
+
+    Raises NotPublishedError if it holds no prices, or says that there are none.
+    """
     periods = list(_periods(source, _root(source, text)))
     if not periods:
         raise NotPublishedError(f"{source}: holds no prices")
@@ -176,7 +181,7 @@ def _add(
 
 
 def _coupled(by_step: dict[int, dict[int, float]]) -> dict[int, float]:
-    """One series from several resolutions, which may follow one another or overlap."""
+    """Join several resolutions, which may follow one another or overlap, into one series."""
     merged: dict[int, float] = {}
     for _, prices in sorted(by_step.items()):  # the finest first
         for second, price in prices.items():
@@ -187,11 +192,15 @@ def _coupled(by_step: dict[int, dict[int, float]]) -> dict[int, float]:
 
 
 def is_csv_export(sheet: Sheet) -> bool:
+    """Tell whether a sheet is the export of prices that has a row for each area and auction."""
     return sheet.time_column.startswith("MTU") and "Area" in sheet.columns and bool(_price(sheet))
 
 
 def read_csv(sheet: Sheet, layout: Layout, local_zone: tzinfo) -> SeriesTable:
-    """Sequence 1 is the coupled European auction. Austria and Germany also have a second."""
+    """Read that export as a series for each area and auction.
+
+    Sequence 1 is the coupled European auction. Austria and Germany also have a second.
+    """
     price, areas = _price(sheet), sheet.columns["Area"]
     if all(map(is_gap, sheet.columns[price])):
         raise NotPublishedError(f"{sheet.source}: has times but no prices")

@@ -1,4 +1,4 @@
-"""The Iberian market's two files: MARGINALPDBC, and the report with a column for each period."""
+"""Read the Iberian market's two files: MARGINALPDBC, and the report with a column a period."""
 
 import re
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from itertools import groupby
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from adapters.files.grid import Row
+from adapters.files.grid import TextRow
 from adapters.files.layout import Layout
 from adapters.files.numbers import evident_decimal_mark
 from adapters.files.sheet import Sheet
@@ -41,13 +41,18 @@ class _Day(NamedTuple):
     cells: dict[str, list[str]]
 
 
-def recognises(rows: list[Row]) -> bool:
+def recognises(rows: list[TextRow]) -> bool:
+    """Tell whether the rows are one of OMIE's two files."""
     head = [row.cells for row in rows[:10]]
     is_report = any(map(_period_count, head)) and any(_IBERIAN.search(cells[0]) for cells in head)
     return bool(head) and (_is_marginal(head[0]) or is_report)
 
 
-def read(source: str, rows: list[Row], layout: Layout, local_zone: tzinfo) -> SeriesTable:
+def read(source: str, rows: list[TextRow], layout: Layout, local_zone: tzinfo) -> SeriesTable:
+    """Read either file, whose periods count from midnight in Madrid.
+
+    By default the prices are those of the country whose time zone is `local_zone`.
+    """
     is_marginal = _is_marginal(rows[0].cells)
     days = list((_marginal_days if is_marginal else _report_days)(source, rows))
     if not days:
@@ -69,7 +74,7 @@ def _is_marginal(cells: list[str]) -> bool:
     return cells[0].upper().startswith("MARGINALPDBC")
 
 
-def _marginal_days(source: str, rows: list[Row]) -> Iterator[_Day]:
+def _marginal_days(source: str, rows: list[TextRow]) -> Iterator[_Day]:
     """Each row has the year, month, day, period, Portugal's price and Spain's. A star ends it."""
     data = [row for row in rows if not _is_marginal(row.cells) and row.cells[0] != "*"]
     for line, cells in data:
@@ -90,7 +95,7 @@ def _marginal_days(source: str, rows: list[Row]) -> Iterator[_Day]:
         yield _Day(day, [row.line for row in own], cells_by_name)
 
 
-def _report_days(source: str, rows: list[Row]) -> Iterator[_Day]:
+def _report_days(source: str, rows: list[TextRow]) -> Iterator[_Day]:
     """A title with the day in a cell of its own, the periods' numbers, and a row a series."""
     headers = [k for k, row in enumerate(rows) if _period_count(row.cells)]
     for before, k, after in zip([0, *headers], headers, [*headers[1:], len(rows)], strict=False):

@@ -9,7 +9,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from adapters.feeds import energy_charts, entsoe, general, octopus, open_meteo
-from adapters.feeds.service import Service
+from adapters.feeds.service import FeedService
 from adapters.files.layout import Layout
 from daemon.site.sections.connections import checked_http_url
 from daemon.site.sections.history import describe_layout
@@ -126,7 +126,7 @@ class PriceFeed(Feed):
             raise ValueError('tariff_code must be single-rate, like "E-1R-AGILE-24-10-01-C"')
         return self
 
-    def adapter(self, zone: tzinfo) -> Service:
+    def adapter(self, zone: tzinfo) -> FeedService:
         """Build the adapter that calls this service. `zone` is the site's time zone."""
         if self.service == "entsoe":
             return entsoe.Entsoe(self.area or "", self.column, self.url)
@@ -161,7 +161,7 @@ class WeatherFeed(Feed):
     """The forecast uses these columns. The default is all columns, or for Open-Meteo
     `temperature_2m` and `precipitation`."""
 
-    def adapter(self, zone: tzinfo) -> Service:
+    def adapter(self, zone: tzinfo) -> FeedService:
         """Build the adapter that calls this service. `zone` is the site's time zone."""
         if self.latitude is not None and self.longitude is not None:
             quantities = self.quantities or open_meteo.USUAL_QUANTITIES

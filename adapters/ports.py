@@ -52,12 +52,12 @@ class WriteResult:
     reason: str = ""
 
 
-TOO_OLD = WriteResult(WriteStatus.REFUSED, "not sent: the decision had aged")
+TOO_OLD = WriteResult(WriteStatus.REFUSED, "not sent: the decision was too old by then")
 
 
 @dataclass(frozen=True)
 class Point:
-    """One record for a time-series database: values at an instant, under a measurement and labels."""
+    """One record for a time-series database: a measurement's labelled values at an instant."""
 
     measurement: str
     at: datetime

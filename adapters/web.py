@@ -29,7 +29,7 @@ def tls_context(url: str, authority: Path | None = None) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=authority)
     except OSError as error:
-        raise InputError(f"{authority}: no PEM certificate: {error}") from error
+        raise InputError(f"{authority}: cannot be read as a PEM certificate: {error}") from error
     # Python 3.13 turns both on. The first refuses an authority with no keyUsage, which is how
     # `openssl req -x509` makes one. The chain, its dates and the host's name are checked as ever.
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT

@@ -99,7 +99,10 @@ class Download:
         is_same_door = (new.scheme, new.port) == (url.scheme, url.port)
         if new.host != url.host or not (is_secured or is_same_door):
             there = f"{new.scheme}://{new.netloc.decode()}"[:100]
-            raise FeedError(f"{self._name}: points on to {there}; if that is right, use it as url")
+            raise FeedError(
+                f"{self._name}: the reply points to another server, {there}; "
+                "if you trust that server, set url to it"
+            )
         return new
 
     async def _exchange(
@@ -107,7 +110,9 @@ class Download:
     ) -> tuple[httpx.Response, bytes]:
         self._requests += 1
         if self._requests > self._most_requests:
-            raise FeedError(f"{self._name}: takes more than {self._most_requests} requests")
+            raise FeedError(
+                f"{self._name}: the fetch needs more than {self._most_requests} requests"
+            )
         usual = {"user-agent": f"hydrohelm/{version('hydrohelm')}", "accept": "*/*"}
         given = {name.lower(): value for name, value in headers.items()}
         request = httpx.Request("GET", url, headers=usual | given | {"accept-encoding": "gzip"})
@@ -133,7 +138,7 @@ class Download:
     async def _body(self, response: httpx.Response) -> bytes:
         coding = response.headers.get("content-encoding", "identity").lower()
         if coding not in ("identity", "gzip"):
-            raise FeedError(f"{self._name}: the reply is packed as {coding[:20]!r}, unasked")
+            raise FeedError(f"{self._name}: the reply is packed as {coding[:20]!r}, not as gzip")
         unpacker = zlib.decompressobj(zlib.MAX_WBITS | 16) if coding == "gzip" else None
         body, limit = bytearray(), self._most_mb * MEGABYTE
         async for chunk in response.aiter_raw():
@@ -192,7 +197,7 @@ async def fetch(
             queries = list(service.queries(start, end, token))
             return await _all_pages(service, download, queries, token)
     except TimeoutError:
-        failure = FeedError(f"{service.name}: no whole answer within {timeout_s:g} s")
+        failure = FeedError(f"{service.name}: gave no whole answer within {timeout_s:g} s")
     except NotPublishedError as error:
         failure = NotPublishedError(_masked(error, token))
     except (FeedError, InputError) as error:
@@ -220,7 +225,7 @@ async def _all_pages(
             trouble = _told(error, token)
             break
     if not pages:
-        raise lack or NotPublishedError(f"{service.name}: was asked for nothing")
+        raise lack or NotPublishedError(f"{service.name}: the span of time to fetch is empty")
     frame = pd.concat([page.frame.dropna(how="all") for page in pages])
     if frame.empty:
         raise NotPublishedError(f"{service.name}: the reply holds no values")
@@ -242,7 +247,7 @@ async def _pages(service: FeedService, download: Download, query: Query) -> Asyn
         if not (page.next_url or linked):
             return
         url = download.onward(url, page.next_url or linked)
-    raise FeedError(f"{service.name}: its pages go round in a circle")
+    raise FeedError(f"{service.name}: its link to the next page leads to an earlier one")
 
 
 def _told(error: FeedError | InputError, token: str) -> FeedError:

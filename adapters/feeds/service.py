@@ -106,7 +106,7 @@ def frame_of(
     from adapters.files.table import NotPublishedError
 
     if any(len(values) != len(seconds) for values in columns.values()):
-        raise InputError(f"{name}: the reply has not as many values as times")
+        raise InputError(f"{name}: the reply has different numbers of values and times")
     if not all(_FIRST_S < second < _LAST_S for second in seconds):
         raise InputError(f"{name}: the reply has a time that is not in Unix seconds")
     times = pd.to_datetime(list(map(round, seconds)), unit="s", utc=True).as_unit("us")

@@ -52,7 +52,7 @@ def csv_rows(source: str, text: str, separator: str | None) -> list[TextRow]:
         separator = max(_SEPARATORS, key=lambda candidate: _fitness(head, candidate))
     separator = _SEPARATOR_NAMES.get(separator, separator)
     if len(separator) != 1 or separator in '"\r\n':
-        raise InputError(f"{source}: {setting('separator')} is one character, or tab or space")
+        raise InputError(f"{source}: set {setting('separator')} to one character, tab or space")
     last = text.rstrip("\n").rpartition("\n")[2]
     if last.count('"') % 2 and last.rpartition(separator)[2].startswith('"'):
         raise InputError(f"{source}: ends inside a quote; it seems to be cut short")
@@ -152,7 +152,10 @@ def _chosen_sheet(source: str, data: bytes, wanted: str | None) -> list[TextRow]
         if sum(_holds_time(cells) for _, cells in islice(rows(name), HEAD_ROWS)) > 1
     ]
     if len(timed) > 1:
-        raise InputError(f"{source}: set {setting('sheet')} to one of {', '.join(timed)}")
+        raise InputError(
+            f"{source}: several sheets hold times; "
+            f"set {setting('sheet')} to one of {', '.join(timed)}"
+        )
     return _kept(source, rows((timed or names)[0]))
 
 

@@ -89,7 +89,9 @@ def _only_table(source: str, document: Any) -> Any:
         raise InputError(f"{source}: is JSON with no table in it: {_excerpt(document)}")
     filled = [path for path, table in tables.items() if table] or [*tables][:1]
     if len(filled) > 1:
-        raise InputError(f"{source}: set {setting('json_path')} to one of {some(filled)}")
+        raise InputError(
+            f"{source}: has several tables; set {setting('json_path')} to one of {some(filled)}"
+        )
     return tables[filled[0]]
 
 

@@ -39,7 +39,7 @@ _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def is_gap(cell: str) -> bool:
-    """Tell whether a cell stands for a missing or flagged value, as "", "n/a" and "I/O Timeout" do."""
+    """Tell whether a cell stands for a missing or flagged value, as "" and "I/O Timeout" do."""
     return cell.casefold() in GAPS or ("[" in cell and bool(_FLAGGED.fullmatch(cell)))
 
 

@@ -27,7 +27,7 @@ def prices_per_kwh(table: SeriesTable, column: str | None, unit: PriceUnit | Non
     unit = unit or next(filter(None, map(_stated_unit, stating)), None)
     if unit is None:
         raise InputError(
-            f"{table.source}: does not say what {prices.name!r} is a price of; "
+            f"{table.source}: does not say whether {prices.name!r} is per kWh or per MWh; "
             f"set unit to one of {', '.join(_DIVISORS)}"
         )
     return prices / _DIVISORS[unit]

@@ -77,5 +77,7 @@ class SeriesTable:
                 f"set column to one of {choices(filled)}"
             )
         if len(likely) > 1:
-            raise InputError(f"{self.source}: set column to one of {choices(likely)}")
+            raise InputError(
+                f"{self.source}: has several series; set column to one of {choices(likely)}"
+            )
         return likely[0]

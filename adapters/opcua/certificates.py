@@ -131,7 +131,7 @@ def distrust(certificate: x509.Certificate, endpoint: Endpoint) -> str:
     if pinned := endpoint.server_certificate:
         return "" if load_certificate(pinned) == certificate else f"is not the one in {pinned}"
     if not (folder := endpoint.trust_list):
-        return "is unknown, as none is pinned and there is no trust list"
+        return "is unknown, since none is pinned with server_certificate and there is no trust list"
     if _is_revoked(certificate, folder):
         return "has been revoked"
     store = TrustStore([], [])

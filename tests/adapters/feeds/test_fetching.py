@@ -132,7 +132,7 @@ def test_a_packed_reply_is_read_but_never_unpacked_beyond_the_limit(web, monkeyp
         (Reply(TABLE[:-2], content_length=len(TABLE)), "without sending complete"),
         (Reply("", 302, location="/again"), "more than 5 requests"),
         (lambda asked: Reply(TABLE, link=f'<{asked.target}0>; rel="next"'), "more than 5 requests"),
-        (Reply(TABLE, link='</2>; rel="next"'), "round in a circle"),
+        (Reply(TABLE, link='</2>; rel="next"'), "leads to an earlier one"),
     ],
 )
 def test_a_reply_without_end_or_with_a_part_missing_is_refused(web, monkeypatch, answer, cause):
@@ -151,7 +151,7 @@ def test_redirects_and_pages_are_followed_only_on_the_same_server(web):
             Reply(TABLE, link=f'<{other.url}>; rel="next"'),
         ):
             web.answer = reply
-            with pytest.raises(FeedError, match=f"points on to {other.url}"):
+            with pytest.raises(FeedError, match=f"points to another server, {other.url}"):
                 prices(web.url)
         assert not other.asked
 

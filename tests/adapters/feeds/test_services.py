@@ -169,7 +169,11 @@ def test_a_sound_reply_with_nothing_in_it_means_not_yet(web, name, reply):
         ("entsoe", Reply(NOTHING_YET.replace("No matching", "Too much"), 400), "Too much data"),
         ("entsoe", Reply(WEB_PAGE, 401), "HTTP 401 Unauthorized: a web page"),
         ("entsoe", Reply(replies.entsoe((START, [1, 2]))[:-40]), "cut short"),
-        ("energy-charts", Reply({"unix_seconds": [1e9], "price": [1, 2]}), "not as many values"),
+        (
+            "energy-charts",
+            Reply({"unix_seconds": [1e9], "price": [1, 2]}),
+            "different numbers of values",
+        ),
         ("energy-charts", Reply({"unix_seconds": [1e12], "price": [1]}), "not in Unix seconds"),
         ("octopus", Reply({"detail": "No product matches"}, 404), "404.*No product matches"),
         ("octopus", Reply({"results": [octopus_rate(START, END, p) for p in (1, 2)]}), "two rates"),

@@ -179,7 +179,7 @@ def test_any_other_separator_can_be_named():
     with pytest.raises(InputError, match="set separator"):
         read("time~A\n2024-01-13 13:00~1,5")
     assert read("time~A\n2024-01-13 13:00~1,5", separator="~").column().to_dict() == {NOON: 1.5}
-    with pytest.raises(InputError, match="is one character"):
+    with pytest.raises(InputError, match="to one character"):
         read("time,A", separator="comma")
 
 

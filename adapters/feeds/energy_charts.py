@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from adapters.feeds import service
-from adapters.feeds.service import PRICE, Page, Query, Reply
+from adapters.feeds.service import PRICE, FeedData, Query, Reply
 
 URL = "https://api.energy-charts.info/price"
 
@@ -38,8 +38,8 @@ class EnergyCharts:
             url = service.with_parameters(self.url or URL, {"bzn": self.area, **times})
             yield Query(url, first, last, unpublished_statuses=(404,))
 
-    def read(self, body: bytes, query: Query) -> Page:
+    def read(self, body: bytes, query: Query) -> FeedData:
         """Read a reply's prices, in EUR per kWh."""
         reply = service.reply_in(_Prices, self.name, body)
         frame = service.frame_of(self.name, reply.unix_seconds or (), {PRICE: reply.price or ()})
-        return Page(frame / 1000, "EUR")
+        return FeedData(frame / 1000, "EUR")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from adapters.feeds.general import price_page
-from adapters.feeds.service import Page, Query, spans, with_parameters
+from adapters.feeds.service import FeedData, Query, spans, with_parameters
 from adapters.files.layout import Layout
 from twin.decoding import decode_text
 
@@ -87,7 +87,7 @@ class Entsoe:
             url = with_parameters(self.url or URL, parameters)
             yield Query(url, first, last, explained_statuses=(400,))
 
-    def read(self, body: bytes, query: Query) -> Page:
+    def read(self, body: bytes, query: Query) -> FeedData:
         """Read the prices per kWh from a reply's XML."""
         from adapters.files.markets.entsoe import read_xml  # pandas is slow to import
 

@@ -22,7 +22,7 @@ from urllib.request import getproxies, proxy_bypass
 import httpx
 import pandas as pd
 
-from adapters.feeds.service import MAX_WAIT_S, FeedError, FeedService, Page, Query
+from adapters.feeds.service import MAX_WAIT_S, FeedData, FeedError, FeedService, Query
 from adapters.files.table import NotPublishedError
 from adapters.masking import masked_reply
 from adapters.opcua.address import is_on_this_machine
@@ -182,7 +182,7 @@ async def fetch(
     token: str = "",
     timeout_s: float = 60.0,
     authority: Path | None = None,
-) -> Page:
+) -> FeedData:
     """Fetch all that a service has from `start` to `end`.
 
     The bounds on time and size are for each month of that span. Raises FeedError, or
@@ -209,8 +209,8 @@ async def fetch(
 
 async def _all_pages(
     service: FeedService, download: Download, queries: list[Query], token: str
-) -> Page:
-    pages, lack, trouble = list[Page](), None, None
+) -> FeedData:
+    pages, lack, trouble = list[FeedData](), None, None
     for query in queries:
         earlier = len(pages)
         try:
@@ -230,10 +230,10 @@ async def _all_pages(
     if frame.empty:
         raise NotPublishedError(f"{service.name}: the reply holds no values")
     frame = frame[~frame.index.duplicated(keep="last")].sort_index()
-    return Page(frame, pages[0].currency, trouble=trouble)
+    return FeedData(frame, pages[0].currency, trouble=trouble)
 
 
-async def _pages(service: FeedService, download: Download, query: Query) -> AsyncIterator[Page]:
+async def _pages(service: FeedService, download: Download, query: Query) -> AsyncIterator[FeedData]:
     url, asked = httpx.URL(query.url), set()
     while url not in asked:
         asked.add(url)

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, time, timedelta, tzinfo
 from typing import TYPE_CHECKING
 from urllib.parse import quote, urlsplit
 
-from adapters.feeds.service import PRICE, Page, Query, spans
+from adapters.feeds.service import PRICE, FeedData, Query, spans
 from adapters.files.layout import Layout
 from adapters.web import stated_reason
 from twin.decoding import decode_text
@@ -36,11 +36,13 @@ def blanks_in(template: str) -> set[str]:
     return {name for name, _ in _BLANK.findall(template)}
 
 
-def price_page(table: SeriesTable, column: str | None, unit: PriceUnit | None) -> Page:
+def price_page(table: SeriesTable, column: str | None, unit: PriceUnit | None) -> FeedData:
     """Return one column of a table as prices per kWh, with their currency."""
     from adapters.files.prices import prices_per_kwh, stated_currency  # pandas is slow to import
 
-    return Page(prices_per_kwh(table, column, unit).to_frame(PRICE), stated_currency(table, column))
+    return FeedData(
+        prices_per_kwh(table, column, unit).to_frame(PRICE), stated_currency(table, column)
+    )
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class General:
         for first, last in spans(start, end, _DAYS) if has_both_ends else [(start, end)]:
             yield Query(self._filled(first, last, token), first, last, headers)
 
-    def read(self, body: bytes, query: Query) -> Page:
+    def read(self, body: bytes, query: Query) -> FeedData:
         """Read a reply as a time series, with the address of its next page if it has one."""
         from adapters.files.grid import is_workbook
         from adapters.files.json_table import at_path, parsed
@@ -95,7 +97,7 @@ class General:
         if self.is_of_prices:
             page = price_page(table, next(iter(self.columns), None), self.unit)
         else:
-            page = Page(table.frame[[table.column(c).name for c in wanted or table.frame]])
+            page = FeedData(table.frame[[table.column(c).name for c in wanted or table.frame]])
         if not self.next_page:
             return page
         text = decode_text(body, self.name, self.layout.encoding).text

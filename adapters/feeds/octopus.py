@@ -10,7 +10,7 @@ from datetime import datetime
 from pydantic import AwareDatetime
 
 from adapters.feeds import service
-from adapters.feeds.service import PRICE, Page, Query, Reply
+from adapters.feeds.service import PRICE, FeedData, Query, Reply
 from twin.errors import InputError
 
 URL = "https://api.octopus.energy/v1"
@@ -59,7 +59,7 @@ class Octopus:
             times = {"period_from": f"{first:%FT%H:%MZ}", "period_to": f"{last:%FT%H:%MZ}"}
             yield Query(service.with_parameters(rates, times | {"page_size": _PAGE}), first, last)
 
-    def read(self, body: bytes, query: Query) -> Page:
+    def read(self, body: bytes, query: Query) -> FeedData:
         """Read a reply's rates in GBP per kWh, for each half hour.
 
         A rate may last for hours or have no end, so each is spread over its half hours.
@@ -75,4 +75,4 @@ class Octopus:
                     raise InputError(f"{self.name}: has two rates from {rate.valid_from:%F %R}")
                 pence[second] = rate.value_exc_vat
         frame = service.frame_of(self.name, list(pence), {PRICE: list(pence.values())})
-        return Page(frame / 100, "GBP", reply.next or "")
+        return FeedData(frame / 100, "GBP", reply.next or "")

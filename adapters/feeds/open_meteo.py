@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from adapters.feeds import service
-from adapters.feeds.service import WEATHER_AHEAD, Page, Query, Reply
+from adapters.feeds.service import WEATHER_AHEAD, FeedData, Query, Reply
 from twin.errors import InputError
 
 URL = "https://api.open-meteo.com/v1/forecast"
@@ -53,10 +53,12 @@ class OpenMeteo:
         url = self.url or (CUSTOMERS_URL if token else URL)
         yield Query(service.with_parameters(url, parameters), start, end)
 
-    def read(self, body: bytes, query: Query) -> Page:
+    def read(self, body: bytes, query: Query) -> FeedData:
         """Read a reply's hourly values, with a column for each quantity."""
         hourly = service.reply_in(_Weather, self.name, body).hourly
         if lacking := [name for name in ("time", *self.quantities) if name not in hourly]:
             raise InputError(f"{self.name}: the reply has no {', '.join(lacking)}")
         seconds = [second or 0 for second in hourly["time"]]
-        return Page(service.frame_of(self.name, seconds, {q: hourly[q] for q in self.quantities}))
+        return FeedData(
+            service.frame_of(self.name, seconds, {q: hourly[q] for q in self.quantities})
+        )

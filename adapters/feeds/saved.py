@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from adapters.feeds.service import Page
+from adapters.feeds.service import FeedData
 from adapters.files.csv_output import FORMULA_STARTS, csv_text
 from adapters.files.grid import MAX_FILE_MB
 from adapters.files.layout import NO_COLUMN, Layout
@@ -28,7 +28,7 @@ _LAYOUT = Layout(
 )
 
 
-def saved_text(page: Page) -> str:
+def saved_text(page: FeedData) -> str:
     """Return the text of the file that holds these values."""
     first = f"# hydrohelm fetch, version {VERSION}" + f", in {page.currency}" * bool(page.currency)
     return f"{first}\n{csv_text(['time', *page.frame], page.frame.itertuples())}{_LAST}\n"
@@ -40,7 +40,7 @@ def is_saved(path: Path) -> bool:
     return first is not None and int(first[1]) <= VERSION
 
 
-def read_saved(path: Path) -> Page:
+def read_saved(path: Path) -> FeedData:
     """Read a saved file. Raises InputError if it is of another kind, newer, or cut short."""
     data = read_bytes(path, MAX_FILE_MB).rstrip()
     if not (first := _FIRST.match(data)):
@@ -50,10 +50,10 @@ def read_saved(path: Path) -> Page:
     if not data.endswith(_LAST.encode()):
         raise InputError(f"{path}: is cut short")
     table = read_series(Content(str(path), b"\n" + data[first.end() : -len(_LAST)]), _LAYOUT)
-    return Page(table.frame, (first[2] or b"").decode())
+    return FeedData(table.frame, (first[2] or b"").decode())
 
 
-def read_what_is_sound(path: Path) -> tuple[Page, str]:
+def read_what_is_sound(path: Path) -> tuple[FeedData, str]:
     """Return the rows of a saved file that can still be read, and what is wrong with it."""
     data = read_bytes(path, MAX_FILE_MB)
     if not (first := _FIRST.match(data)):
@@ -69,7 +69,7 @@ def read_what_is_sound(path: Path) -> tuple[Page, str]:
         damage = "is cut short"
     elif len(sound) < len(rows) or not frame.index.is_monotonic_increasing:
         damage = "has damaged rows"
-    return Page(frame.sort_index(), (first[2] or b"").decode()), damage
+    return FeedData(frame.sort_index(), (first[2] or b"").decode()), damage
 
 
 def _names_in(header: str) -> list[str]:

@@ -46,7 +46,7 @@ class Query:
     """Error statuses whose body is read like any other, since it says what is wrong."""
 
 
-class Page(NamedTuple):
+class FeedData(NamedTuple):
     """The values of one reply, or of a whole fetch."""
 
     frame: pd.DataFrame
@@ -67,7 +67,7 @@ class FeedService(Protocol):
     def queries(self, start: datetime, end: datetime, token: str) -> Iterator[Query]:
         """Yield the requests that together cover the time from `start` to `end`."""
 
-    def read(self, body: bytes, query: Query) -> Page:
+    def read(self, body: bytes, query: Query) -> FeedData:
         """Read the values in a reply's body.
 
         Raises InputError, or its subclass NotPublishedError if the reply is sound but empty.

@@ -27,7 +27,7 @@ from daemon.reports.files import write_output
 from twin.errors import InputError
 
 if TYPE_CHECKING:
-    from adapters.feeds.service import Page
+    from adapters.feeds.service import FeedData
     from daemon.site.derived.feeds import SiteFeed
 
 _MOST_DAYS = 3660
@@ -99,7 +99,7 @@ def _has_content(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
 
 
-def _earlier(feed: SiteFeed, path: Path, new: Page) -> Page | None:
+def _earlier(feed: SiteFeed, path: Path, new: FeedData) -> FeedData | None:
     """Return what the file has that can be joined to `new`. If that is not all, keep a copy."""
     from adapters.feeds.saved import read_what_is_sound
 
@@ -119,7 +119,7 @@ def _earlier(feed: SiteFeed, path: Path, new: Page) -> Page | None:
     return None if kept.empty else old._replace(frame=kept)
 
 
-def _joined(feed: SiteFeed, old: Page, new: Page) -> Page:
+def _joined(feed: SiteFeed, old: FeedData, new: FeedData) -> FeedData:
     from adapters.feeds.service import PRICE, frame_of
     from daemon.control.estimation.weather import joined
     from daemon.site.derived.price_files import Offer

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
-from adapters.feeds.service import FeedError, Page
+from adapters.feeds.service import FeedData, FeedError
 from daemon.control.journal.prices import STAND_IN_S
 from daemon.control.journal.store import Journal
 from daemon.control.prices.intake import stronger_than
@@ -144,7 +144,7 @@ def _with_the_kept(
     return layers
 
 
-def _fetched(site: Site, feed: SiteFeed, lacking: Periods) -> Page:
+def _fetched(site: Site, feed: SiteFeed, lacking: Periods) -> FeedData:
     """Whole days, with one before to stand in, and one after for the last plans of a replay."""
     first, last = (
         datetime.fromtimestamp(second, UTC).astimezone(site.tzinfo).date()

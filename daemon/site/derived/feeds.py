@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import datetime, timedelta
 
-from adapters.feeds.service import PRICE, WEATHER_AHEAD, Page
+from adapters.feeds.service import PRICE, WEATHER_AHEAD, FeedData
 from daemon.site.derived.conditions import midnight
 from daemon.site.derived.paths import fetched_path
 from daemon.site.model import Site
@@ -45,7 +45,7 @@ class SiteFeed:
         if self.keys.token and self.keys.url:
             self.keys.token.refuse_cleartext(f"{self.place}.token", self.keys.url)
 
-    async def fetch(self, start: datetime, end: datetime) -> Page:
+    async def fetch(self, start: datetime, end: datetime) -> FeedData:
         """Fetch the series for a span, with the prices multiplied by the feed's factor.
 
         It raises FeedError if the call fails, NotPublishedError if the service has nothing for the
@@ -58,16 +58,16 @@ class SiteFeed:
         token = keys.token.reveal_token() if keys.token else ""
         page = await fetch(self._service, start, end, token, keys.timeout_s, keys.ca_certificate)
         factor = keys.factor if isinstance(keys, PriceFeed) else 1
-        return page if factor == 1 else Page(page.frame * factor, trouble=page.trouble)
+        return page if factor == 1 else FeedData(page.frame * factor, trouble=page.trouble)
 
-    def fetch_and_wait(self, start: datetime, end: datetime) -> Page:
+    def fetch_and_wait(self, start: datetime, end: datetime) -> FeedData:
         """Fetch from synchronous code, even if an event loop is already running."""
         if not _is_in_an_event_loop():
             return asyncio.run(self.fetch(start, end))
         with ThreadPoolExecutor(1) as apart:  # as in a notebook
             return apart.submit(asyncio.run, self.fetch(start, end)).result()
 
-    def summary(self, page: Page) -> str:
+    def summary(self, page: FeedData) -> str:
         """Describe in one line what a fetch gave."""
         times = page.frame.index.tz_convert(self._site.tzinfo)
         first, last = (f"{at:%a %d %b %Y %H:%M}" for at in times[[0, -1]])

@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Literal, get_args
 
-from adapters.feeds.service import PRICE, Page
+from adapters.feeds.service import PRICE, FeedData
 from adapters.files.grid import MAX_FILE_MB
 from daemon.site.derived.paths import fetched_path
 from daemon.site.model import Site
@@ -40,7 +40,7 @@ class Offer:
     """Whether the file seems to end before the last digits of a price."""
 
     @classmethod
-    def of_page(cls, kind: Kind, source: str, page: Page) -> Offer:
+    def of_page(cls, kind: Kind, source: str, page: FeedData) -> Offer:
         """Make an offer from the prices that a feed returned."""
         return cls(kind, source, PriceSeries.of(page.frame[PRICE].items()).periods, page.currency)
 

@@ -16,7 +16,7 @@ from adapters.feeds.general import General
 from adapters.feeds.octopus import Octopus
 from adapters.feeds.open_meteo import OpenMeteo
 from adapters.feeds.saved import read_saved, saved_text
-from adapters.feeds.service import PRICE, FeedError, Page, Query
+from adapters.feeds.service import PRICE, FeedData, FeedError, Query
 from adapters.files.layout import Layout
 from adapters.files.table import NotPublishedError
 from tests.adapters.feeds import replies
@@ -218,7 +218,7 @@ def test_a_damaged_reply_gives_finite_numbers_or_a_message(name, place, length, 
 @given(st.lists(st.floats(-9, 999).map(lambda x: round(x, 7)), min_size=1, max_size=5), st.data())
 def test_a_saved_file_is_read_back_whole_or_not_at_all(tmp_path_factory, prices, data):
     frame = pd.DataFrame({PRICE: prices}, pd.date_range(START, periods=len(prices), freq="15min"))
-    path, text = tmp_path_factory.getbasetemp() / "saved.csv", saved_text(Page(frame, "EUR"))
+    path, text = tmp_path_factory.getbasetemp() / "saved.csv", saved_text(FeedData(frame, "EUR"))
     path.write_bytes(text.replace("\n", "\r\n").encode())
     page = read_saved(path)
     assert (page.frame[PRICE].to_dict(), page.currency) == (frame[PRICE].to_dict(), "EUR")

@@ -8,7 +8,7 @@ from adapters.scaling import Scaling
 
 
 @dataclass(frozen=True)
-class Database:
+class InfluxDatabase:
     """An InfluxDB database or bucket, with its server's address and login."""
 
     url: str

@@ -4,12 +4,12 @@ from typing import Any
 
 import httpx
 
-from adapters.influx.address import Database
+from adapters.influx.address import InfluxDatabase
 from adapters.masking import masked_reply
 from adapters.web import stated_reason, tls_context
 
 
-def client_settings(database: Database) -> dict[str, Any]:
+def client_settings(database: InfluxDatabase) -> dict[str, Any]:
     """Return the arguments for an httpx client.
 
     Credentials travel in a header, since URLs end up in logs.
@@ -23,14 +23,14 @@ def client_settings(database: Database) -> dict[str, Any]:
     }
 
 
-def explain(database: Database, error: Exception) -> str:
+def explain(database: InfluxDatabase, error: Exception) -> str:
     """Say why a request failed, without any secret."""
     if isinstance(error, TimeoutError | httpx.TimeoutException):
         return "no answer in time"
     return masked_reply(str(error), database.secrets) or type(error).__name__
 
 
-def refusal(database: Database, response: httpx.Response) -> str:
+def refusal(database: InfluxDatabase, response: httpx.Response) -> str:
     """Give a reply's status and reason in words, without any secret."""
     reason = masked_reply(stated_reason(response.content), database.secrets)
     return f"HTTP {response.status_code}: {reason}".rstrip(": ")

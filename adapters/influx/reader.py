@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import httpx
 
-from adapters.influx.address import Database, InfluxTag
+from adapters.influx.address import InfluxDatabase, InfluxTag
 from adapters.influx.http import client_settings, explain, refusal
 from adapters.masking import masked_reply
 from adapters.ports import PartialHistoryError, Quality, Reading, UnreachableError
@@ -37,7 +37,7 @@ _AMBIGUOUS = "several series match; add labels to `where` until one is left"
 class InfluxReader:
     """The Reader and History of the signals in one InfluxDB database."""
 
-    def __init__(self, database: Database, tags: Mapping[str, InfluxTag]) -> None:
+    def __init__(self, database: InfluxDatabase, tags: Mapping[str, InfluxTag]) -> None:
         self._database, self._tags = database, tags
         self._client = httpx.AsyncClient(**client_settings(database))
         self._answers: dict[str, list[Samples] | UnreachableError] = {}
@@ -175,7 +175,9 @@ def _instant(at: datetime) -> str:
     return f"{at.astimezone(UTC):%Y-%m-%dT%H:%M:%S.%fZ}"
 
 
-def _parse(database: Database, response: httpx.Response, statements: int) -> list[list[Samples]]:
+def _parse(
+    database: InfluxDatabase, response: httpx.Response, statements: int
+) -> list[list[Samples]]:
     if not response.is_success:
         raise UnreachableError(refusal(database, response))
     found: list[list[Samples]] = [[] for _ in range(statements)]

@@ -16,7 +16,7 @@ from pathlib import Path
 import httpx
 from influxdb_client import Point as Line
 
-from adapters.influx.address import Database
+from adapters.influx.address import InfluxDatabase
 from adapters.influx.http import client_settings, explain, refusal
 from adapters.ports import Point, UnreachableError
 from twin.errors import InputError
@@ -60,7 +60,7 @@ class Sender:
     InfluxDB's own client is not used for this, since it would not tell HTTP 200 from 204.
     """
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: InfluxDatabase) -> None:
         self._database = database
         timeout_s = max(database.timeout_s, _TIMEOUT_S)
         self._client = httpx.Client(**client_settings(database), timeout=timeout_s)
@@ -206,7 +206,7 @@ class InfluxRecorder:
     """The Recorder for InfluxDB. A thread of its own spools the points and sends them."""
 
     def __init__(
-        self, database: Database, spool: Path, limit_bytes: int, ahead: bool = True
+        self, database: InfluxDatabase, spool: Path, limit_bytes: int, ahead: bool = True
     ) -> None:
         """Start the thread.
 

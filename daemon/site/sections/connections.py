@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
-from adapters.influx.address import Database
+from adapters.influx.address import InfluxDatabase
 from adapters.opcua.address import Endpoint, NodeAddress, Policy, Security, checked_url
 from daemon.site.sections.section import Fault, Positive, Secret, Section, SitePath
 from twin.errors import InputError
@@ -181,7 +181,7 @@ class Influx(Section):
             if secret:
                 secret.refuse_cleartext(f"influx.{key}", self.url)
 
-    def address(self) -> Database:
+    def address(self) -> InfluxDatabase:
         """Build the adapter's settings for this database. This reads the secrets."""
         if "?" in self.url:  # messages quote the address
             raise InputError("influx.url ends before any '?'; give a login as user and password")
@@ -189,7 +189,7 @@ class Influx(Section):
         token = self.token.reveal_token() if self.token else None
         if token and not token.isascii():
             raise InputError("influx.token has a character that is not ASCII; copy it again")
-        return Database(
+        return InfluxDatabase(
             self.url.rstrip("/"),
             self.database,
             self.version,

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.influx.address import Database, InfluxTag
+from adapters.influx.address import InfluxDatabase, InfluxTag
 from adapters.influx.reader import InfluxReader
 from adapters.influx.recorder import InfluxRecorder, Sender, to_line
 from adapters.ports import Point, Quality, Reading, UnreachableError
@@ -37,7 +37,9 @@ def influxd(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def database(influxd):
-    return Database(influxd.url, "plant", user="admin", password="sesame", timeout_s=PATIENCE_S)
+    return InfluxDatabase(
+        influxd.url, "plant", user="admin", password="sesame", timeout_s=PATIENCE_S
+    )
 
 
 def series(measurement, field="value", where=None, **scaling):
@@ -64,7 +66,7 @@ def points(measurement, values):
 
 
 def nowhere():
-    return Database(f"http://127.0.0.1:{free_port()}", "plant")
+    return InfluxDatabase(f"http://127.0.0.1:{free_port()}", "plant")
 
 
 def test_the_current_value_is_neither_stale_nor_from_the_future(influxd, database):
@@ -132,7 +134,9 @@ def test_a_token_goes_in_a_header_and_history_is_asked_for_by_the_day():
     async def fetch():
         async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
             url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-            reader = InfluxReader(Database(url, "plant", 3, token="sesame"), {"it": series("m")})
+            reader = InfluxReader(
+                InfluxDatabase(url, "plant", 3, token="sesame"), {"it": series("m")}
+            )
             await reader.history(["it"], NOW, NOW + timedelta(hours=100))
             await reader.close()
 
@@ -145,7 +149,9 @@ def test_a_token_goes_in_a_header_and_history_is_asked_for_by_the_day():
 
 def test_a_silent_server_is_given_up_on():
     with silent_listener() as listener:
-        silent = Database(f"http://127.0.0.1:{listener.getsockname()[1]}", "plant", timeout_s=0.1)
+        silent = InfluxDatabase(
+            f"http://127.0.0.1:{listener.getsockname()[1]}", "plant", timeout_s=0.1
+        )
         assert reading(silent, series("any")).reason.endswith("no answer in time")
 
 
@@ -232,7 +238,7 @@ def test_a_spool_from_a_newer_release_is_left_alone(tmp_path):
 
 
 def test_the_wrong_version_is_an_outage_that_loses_nothing(database, tmp_path):
-    mistaken = Database(database.url, "plant", version=2, token="t")
+    mistaken = InfluxDatabase(database.url, "plant", version=2, token="t")
     with closing(InfluxRecorder(mistaken, tmp_path / "spool", MEGABYTE)) as recorder:
         recorder.record(points("mistaken", [1]))
         wait_until(lambda: "HTTP 404" in recorder.trouble)
@@ -242,23 +248,28 @@ def test_the_wrong_version_is_an_outage_that_loses_nothing(database, tmp_path):
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_answer_of_200_stores_nothing_and_loses_nothing(tmp_path, version):
     with LikeVersion3() as server:
-        mistaken = Database(f"{server.url}/api/v2", "plant", version)
+        mistaken = InfluxDatabase(f"{server.url}/api/v2", "plant", version)
         with closing(InfluxRecorder(mistaken, tmp_path / "spool", MEGABYTE)) as recorder:
             recorder.record(points("kept", range(3)))
             wait_until(lambda: "nothing was stored" in recorder.trouble)
-        with closing(InfluxRecorder(Database(server.url, "plant", 3), tmp_path / "spool", 10**6)):
+        with closing(
+            InfluxRecorder(InfluxDatabase(server.url, "plant", 3), tmp_path / "spool", 10**6)
+        ):
             wait_until(lambda: len(server.stored) == 3)
 
 
 def test_a_proxys_error_page_is_an_outage_and_no_refusal_of_a_record(web):
     web.answer = Reply("<html><p>A request header field is too large</p></html>", 400)
-    with closing(Sender(Database(web.url, "plant"))) as sender, pytest.raises(UnreachableError):
+    with (
+        closing(Sender(InfluxDatabase(web.url, "plant"))) as sender,
+        pytest.raises(UnreachableError),
+    ):
         sender.send(["m value=1 1"])
 
 
 def test_versions_2_and_3_are_written_through_the_v2_api(tmp_path):
     with VictoriaMetrics(tmp_path) as server:
-        database = Database(server.url, "plant", version=2, org="water", token="sesame")
+        database = InfluxDatabase(server.url, "plant", version=2, org="water", token="sesame")
         with closing(InfluxRecorder(database, tmp_path / "spool", MEGABYTE)) as recorder:
             recorder.record([Point("plan", NOW, {"pump": "P 1"}, {"kw": 55})])
             (stored,) = wait_until(lambda: server.export("plan_kw"))
@@ -269,13 +280,13 @@ def test_versions_2_and_3_are_written_through_the_v2_api(tmp_path):
 def test_labels_are_found_by_a_server_that_ignores_parameters(influxd):
     influxd.write([f"bound,id=it's value=4 {SECOND}"])
     with LikeVersion3(influxd) as server:
-        database = Database(server.url, "plant", 3, timeout_s=PATIENCE_S)
+        database = InfluxDatabase(server.url, "plant", 3, timeout_s=PATIENCE_S)
         assert reading(database, series("bound", where={"id": "it's"})) == Reading(4)
 
 
 def test_one_bad_line_or_a_full_buffer_loses_no_other_record(tmp_path):
     with LikeVersion3() as server:
-        server.is_full, database = True, Database(server.url, "plant", 3)
+        server.is_full, database = True, InfluxDatabase(server.url, "plant", 3)
         with closing(InfluxRecorder(database, tmp_path / "spool", MEGABYTE)) as recorder:
             recorder.record(
                 [*points("a", range(50)), *points("typed", [1]), *points("z", range(50))]
@@ -291,7 +302,7 @@ def test_waiting_for_our_own_turn_is_no_time_out_and_holds_up_only_the_first_rea
     tags = {k: series("slow", where={"id": str(k)}) for k in range(48)}
 
     async def read_twice(server):
-        reader = InfluxReader(Database(server.url, "plant", 3, timeout_s=2.4), tags)
+        reader = InfluxReader(InfluxDatabase(server.url, "plant", 3, timeout_s=2.4), tags)
         readings = [await reader.read(list(tags), NOW) for _ in range(2)]
         assert not reader._round.done()
         await reader.close()
@@ -307,7 +318,7 @@ def test_a_silent_server_costs_one_time_out_however_many_tags_it_has():
     with silent_listener() as listener:
         url, asked = f"http://127.0.0.1:{listener.getsockname()[1]}", []
         tags = {k: series("any") for k in range(80)}
-        readings = ask(Database(url, "plant", 3, timeout_s=0.1), tags, "read", NOW)
+        readings = ask(InfluxDatabase(url, "plant", 3, timeout_s=0.1), tags, "read", NOW)
         listener.setblocking(False)
         with suppress(BlockingIOError):
             while True:

@@ -7,7 +7,7 @@ from asyncua import ua
 
 from adapters.opcua.address import Endpoint, NodeAddress
 from adapters.opcua.link import Link
-from adapters.opcua.session import Session, is_good
+from adapters.opcua.session import OpcSession, is_good
 from adapters.opcua.variables import Variable, describe, trouble
 from twin.errors import InputError
 
@@ -30,7 +30,7 @@ async def browse(
     return sorted(found, key=lambda pair: pair[0]), hidden
 
 
-async def _root(session: Session, under: NodeAddress | None) -> ua.NodeId:
+async def _root(session: OpcSession, under: NodeAddress | None) -> ua.NodeId:
     if under is None:
         return ua.NodeId(ua.ObjectIds.ObjectsFolder)
     ((node_class,),) = await session.read([under], ua.AttributeIds.NodeClass)
@@ -40,7 +40,7 @@ async def _root(session: Session, under: NodeAddress | None) -> ua.NodeId:
 
 
 async def _walk(
-    session: Session, root: ua.NodeId, wanted: str, limit: int
+    session: OpcSession, root: ua.NodeId, wanted: str, limit: int
 ) -> tuple[dict[NodeAddress, str], dict[str, str]]:
     paths, frontier, found = {root: ""}, [root], dict[NodeAddress, str]()
     hidden = {}
@@ -64,7 +64,7 @@ async def _walk(
     return found, hidden
 
 
-def _belongs_to_plant(session: Session, child: ua.ReferenceDescription) -> bool:
+def _belongs_to_plant(session: OpcSession, child: ua.ReferenceDescription) -> bool:
     """Leaves out the server's own diagnostics, other servers, and properties such as ranges."""
     return (
         0 < child.NodeId.NamespaceIndex < len(session.namespaces)
@@ -74,7 +74,7 @@ def _belongs_to_plant(session: Session, child: ua.ReferenceDescription) -> bool:
 
 
 async def _children(
-    session: Session, parents: Sequence[ua.NodeId]
+    session: OpcSession, parents: Sequence[ua.NodeId]
 ) -> list[tuple[list[ua.ReferenceDescription], ua.StatusCode]]:
     asked = [
         ua.BrowseDescription(

@@ -11,7 +11,7 @@ from adapters.opcua.address import Endpoint
 from adapters.opcua.certificates import expiry_warning, load_certificate, load_identity
 from adapters.opcua.client import AbandonedSessions
 from adapters.opcua.handshake import LoginError, explain
-from adapters.opcua.session import Session
+from adapters.opcua.session import OpcSession
 from adapters.ports import UnreachableError
 from twin.errors import InputError
 
@@ -21,7 +21,7 @@ SIMULATION = "urn:hydrohelm:simulation"
 """A namespace that only the simulated PLC has."""
 
 
-def is_simulator(session: Session) -> bool:
+def is_simulator(session: OpcSession) -> bool:
     """Tell whether the server is the simulated PLC."""
     return SIMULATION in session.namespaces
 
@@ -37,7 +37,7 @@ class Link:
         self.endpoint, self._simulated = endpoint, simulated
         self.is_other_kind = False
         """Whether the server that answered last was refused as being of the other kind."""
-        self._session: Session | None = None
+        self._session: OpcSession | None = None
         self._attempt: asyncio.Task[None] | None = None
         self._failure: UnreachableError | None = None
         self._leftovers = AbandonedSessions()
@@ -51,7 +51,7 @@ class Link:
             self._certificates["the server's"] = load_certificate(endpoint.server_certificate)
 
     @asynccontextmanager
-    async def session(self, now: datetime | None = None) -> AsyncIterator[Session]:
+    async def session(self, now: datetime | None = None) -> AsyncIterator[OpcSession]:
         """Provide an open session. Any failure but an InputError becomes an UnreachableError.
 
         The connection outlives one late answer, since a slow link takes long to make another.
@@ -88,12 +88,12 @@ class Link:
         await self._hang_up()
 
     @property
-    def sound_session(self) -> Session | None:
+    def sound_session(self) -> OpcSession | None:
         """The present session if it is open and has not failed, or else None."""
         is_sound = self._session and self._session.is_open and not self._is_broken
         return self._session if is_sound else None
 
-    async def _connected(self, now: datetime | None) -> Session:
+    async def _connected(self, now: datetime | None) -> OpcSession:
         if session := self.sound_session:
             return session
         is_first = self._attempt is None
@@ -139,8 +139,8 @@ class Link:
             theirs = self._session.client.security_policy.peer_certificate
             self._certificates["the server's"] = x509.load_der_x509_certificate(theirs)
 
-    async def _open(self) -> Session:
-        session = await Session.open(self.endpoint, self._leftovers)
+    async def _open(self) -> OpcSession:
+        session = await OpcSession.open(self.endpoint, self._leftovers)
         self.is_other_kind = self._simulated not in (None, is_simulator(session))
         if self.is_other_kind:
             await session.client.hang_up()

@@ -12,7 +12,7 @@ from asyncua import ua
 
 from adapters.opcua.address import OpcTag
 from adapters.opcua.link import Link
-from adapters.opcua.session import Session, content, is_good, status_name
+from adapters.opcua.session import OpcSession, content, is_good, status_name
 from adapters.opcua.variables import trouble
 from adapters.ports import PartialHistoryError, Quality, Reading, UnreachableError
 from adapters.samples import good_series
@@ -87,7 +87,7 @@ class OpcHistory:
 
 
 async def _stored(
-    session: Session, tag: OpcTag, start: datetime, end: datetime, with_bounds: bool
+    session: OpcSession, tag: OpcTag, start: datetime, end: datetime, with_bounds: bool
 ) -> tuple[_Stamped, ua.StatusCode]:
     await session.read([], ua.AttributeIds.Value)  # refreshes the namespaces
     details = ua.ReadRawModifiedDetails(False, start, end, _VALUES_PER_REQUEST, with_bounds)
@@ -106,7 +106,7 @@ async def _stored(
         details.StartTime, details.ReturnBounds = last, False
 
 
-async def _last_before(session: Session, tag: OpcTag, start: datetime) -> _Stamped:
+async def _last_before(session: OpcSession, tag: OpcTag, start: datetime) -> _Stamped:
     """Read backwards for the last value before `start`, on a server that gives no bounds."""
     details = ua.ReadRawModifiedDetails(False, start, _LONG_AGO, 1, False)
     result = await _page(session, tag, details, None)
@@ -117,7 +117,7 @@ async def _last_before(session: Session, tag: OpcTag, start: datetime) -> _Stamp
 
 
 async def _page(
-    session: Session,
+    session: OpcSession,
     tag: OpcTag,
     details: ua.ReadRawModifiedDetails,
     resume: bytes | None,

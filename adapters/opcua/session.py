@@ -32,7 +32,7 @@ _FORCED = "GoodLocalOverride"
 
 
 @dataclass
-class Session:
+class OpcSession:
     """An open session that finds namespaces by URI and splits requests to the server's limits."""
 
     client: ResumingClient

@@ -8,7 +8,7 @@ import numpy as np
 from asyncua import ua
 
 from adapters.opcua.address import NodeAddress, OpcTag
-from adapters.opcua.session import Session, content, status_words
+from adapters.opcua.session import OpcSession, content, status_words
 
 _WHOLE = {
     "SByte": "i1", "Byte": "u1", "Int16": "i2", "UInt16": "u2",
@@ -63,7 +63,7 @@ class Variable:
         raise ValueError(f"{raw:g} does not fit in {self.type}")
 
 
-async def describe(session: Session, nodes: Sequence[NodeAddress]) -> list[Variable]:
+async def describe(session: OpcSession, nodes: Sequence[NodeAddress]) -> list[Variable]:
     """Ask the server for each node's type, value and access rights."""
     answers = await session.read(nodes, *_ATTRIBUTES)
     return [
@@ -79,7 +79,7 @@ async def describe(session: Session, nodes: Sequence[NodeAddress]) -> list[Varia
     ]
 
 
-def trouble(session: Session, node: NodeAddress, value: ua.DataValue) -> str:
+def trouble(session: OpcSession, node: NodeAddress, value: ua.DataValue) -> str:
     """Return a value's status in words, or say that the server lacks the node's namespace."""
     if node.namespace not in session.namespaces:
         return f"the server has no namespace {node.namespace}"

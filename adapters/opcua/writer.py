@@ -7,7 +7,7 @@ from asyncua import ua
 
 from adapters.opcua.address import NodeAddress, OpcTag
 from adapters.opcua.link import Link
-from adapters.opcua.session import Session, batches, status_name
+from adapters.opcua.session import OpcSession, batches, status_name
 from adapters.opcua.variables import Variable, describe
 from adapters.ports import TOO_OLD, UnreachableError, WriteResult, WriteStatus
 
@@ -59,7 +59,7 @@ class OpcWriter:
         return results
 
     async def _prepare(
-        self, session: Session, values: Mapping[str, float], refusals: dict[str, WriteResult]
+        self, session: OpcSession, values: Mapping[str, float], refusals: dict[str, WriteResult]
     ) -> dict[str, ua.WriteValue]:
         tags = [self._tags[signal] for signal in values]
         variables = await self._variables(session, [tag.node for tag in tags])
@@ -75,7 +75,7 @@ class OpcWriter:
                 ready[signal] = ua.WriteValue(node, ua.AttributeIds.Value, Value=bare)
         return ready
 
-    async def _variables(self, session: Session, nodes: Sequence[NodeAddress]) -> list[Variable]:
+    async def _variables(self, session: OpcSession, nodes: Sequence[NodeAddress]) -> list[Variable]:
         """Namespaces and types are asked for anew, so that neither can be out of date.
 
         A slow link has no time for that, and the answer would be little newer than the last read's.

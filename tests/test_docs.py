@@ -4,7 +4,9 @@ import pytest
 
 from tests import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(DOCS.rglob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
 def anchors(page):
@@ -12,7 +14,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@each_page
 def test_every_link_leads_somewhere(page):
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text(encoding="utf-8")):
         file, _, anchor = link.partition("#")
@@ -21,6 +23,20 @@ def test_every_link_leads_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[2:] if f"docs/{page.name}" not in readme] == []
+@each_page
+def test_every_path_of_the_repository_exists(page):
+    folders = "adapters|benchmarks|config|daemon|hydrohelm|networks|tests|twin"
+    paths = re.findall(rf"[` ]((?:{folders})/[\w./]*[\w/])", page.read_text(encoding="utf-8"))
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("index", "folder"),
+    [(ROOT / "README.md", DOCS), (DOCS / "benchmarks.md", DOCS / "measurements")],
+    ids=["manual", "measurements"],
+)
+def test_every_page_is_listed(index, folder):
+    text = index.read_text(encoding="utf-8")
+    links = [page.relative_to(index.parent).as_posix() for page in folder.glob("*.md")]
+    assert links
+    assert [link for link in links if f"({link})" not in text] == []

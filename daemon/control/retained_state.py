@@ -35,7 +35,7 @@ T = TypeVar("T")
 
 
 class RetainedState:
-    """docs/control.md lists what a restart does to each part of the loop's state."""
+    """docs/journal.md lists what a restart does to each part of the loop's state."""
 
     def __init__(self, site: Site, journal: Journal, clock: Clock) -> None:
         self._live, self._journal, self._clock = site.live, journal, clock

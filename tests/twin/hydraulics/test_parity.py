@@ -1,4 +1,7 @@
-"""What EPANET runs, we run alike. PARITY_SEEDS=2000 searches further; see docs/networks.md."""
+"""What EPANET runs, we run alike.
+
+PARITY_SEEDS=2000 searches further; see docs/measurements/networks.md.
+"""
 
 import os
 from dataclasses import replace

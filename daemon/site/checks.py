@@ -78,7 +78,7 @@ def _disagreements(site: Site, name: str, table: Section) -> Iterator[Fault]:
         case Meter():
             yield from _of_meter(site, name, table)
         case SettingRange():
-            yield from _of_duty_valve(site, name, table)
+            yield from _of_setting_range(site, name, table)
         case Zone():
             for other in takewhile(name.__ne__, site.zones):
                 for node in sorted(set(site.zones[other].nodes) & set(table.nodes)):
@@ -93,16 +93,16 @@ def _disagreements(site: Site, name: str, table: Section) -> Iterator[Fault]:
             yield "watchdog_s", "must be at least twice live.dispatch_s"
 
 
-def _of_interlock(site: Site, tie: Interlock) -> Iterator[Fault]:
-    scheduled, most = [*site.pumps, *site.valves], tie.max_running
-    yield from unknown("assets", "scheduled pump or valve", tie.assets, scheduled)
-    yield from unknown("needs", "scheduled pump or valve", tie.needs, scheduled)
-    if not most or most >= len(tie.assets) or tie.together or tie.needs:
+def _of_interlock(site: Site, interlock: Interlock) -> Iterator[Fault]:
+    scheduled, most = [*site.pumps, *site.valves], interlock.max_running
+    yield from unknown("assets", "scheduled pump or valve", interlock.assets, scheduled)
+    yield from unknown("needs", "scheduled pump or valve", interlock.needs, scheduled)
+    if not most or most >= len(interlock.assets) or interlock.together or interlock.needs:
         return
     for name, other in site.interlocks.items():
-        if other.together and len(set(other.assets) & set(tie.assets)) > most:
+        if other.together and len(set(other.assets) & set(interlock.assets)) > most:
             yield "max_running", f"forbids what interlock {name!r} runs together; raise it"
-    valves = ((name, site.valves[name]) for name in tie.assets if name in site.valves)
+    valves = ((name, site.valves[name]) for name in interlock.assets if name in site.valves)
     always = [name for name, valve in valves if valve.regulated and not valve.may_close]
     if len(always) >= most:
         yield "assets", f"{always[0]} never shuts, so no other could run; set its may_close = true"
@@ -127,7 +127,7 @@ def _of_meter(site: Site, name: str, meter: Meter) -> Iterator[Fault]:
             yield "pumps", f"{pump} is already on meter {other!r}; keep it on one"
 
 
-def _of_duty_valve(site: Site, name: str, valve: SettingRange) -> Iterator[Fault]:
+def _of_setting_range(site: Site, name: str, valve: SettingRange) -> Iterator[Fault]:
     if name in site.valves:
         yield "", f"{name} is also scheduled under [valves]; keep one of the two"
     if isinstance(valve, SectorValve) and site.allocation and name in site.allocation.valves:
@@ -166,9 +166,9 @@ def tags_faults(site: Site, name: str, tags: Tags) -> Iterator[Fault]:
     """Yield the faults of one `[tags.ID]` table: in its id, servers, units and scaling."""
     yield from unknown("server", "OPC UA server", filter(None, [tags.server]), site.opcua)
     if not tags.given():
-        yield from _strangers(site, name, "")
+        yield from _unknown_owner(site, name, "")
     for quantity, tag in tags.given().items():
-        yield from _strangers(site, name, quantity)
+        yield from _unknown_owner(site, name, quantity)
         for key, cause in _contradictions(site, name, quantity, tag):
             yield f"{quantity}.{key}", cause
         if not locate(site, f"{name}.{quantity}") and not tag.measurement:
@@ -211,7 +211,7 @@ def _unit_faults(unit: str, quantity: str, known: list[str]) -> Iterator[Fault]:
         yield "unit", f"{unit!r} is not a unit of this {quantity}; {choice}"
 
 
-def _strangers(site: Site, name: str, quantity: str) -> Iterator[Fault]:
+def _unknown_owner(site: Site, name: str, quantity: str) -> Iterator[Fault]:
     """Yield a fault if nothing of this name can have the quantity, or with "" any quantity."""
     quantities = [quantity] if quantity else list(_OWNERS)
     kinds = dict.fromkeys(kind for each in quantities for kind in _OWNERS.get(each, (_ASSET,)))

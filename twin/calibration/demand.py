@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.calibration.record import SampledRecord
-from twin.hydraulics.moments import Draw, read_draws
+from twin.hydraulics.moments import DemandCategory, read_draws
 from twin.hydraulics.network import Network
 from twin.hydraulics.sensitivity import Meter
 from twin.hydraulics.topology import Zones
@@ -25,7 +25,7 @@ SHAPES = HOURS + 1  # the hours of the usual day, and how far the file's days di
 class DemandModel:
     """The file's demands, grouped into zones whose demand can vary apart from the others."""
 
-    groups: Sequence[Sequence[Draw]]  # each of one zone and one pattern
+    groups: Sequence[Sequence[DemandCategory]]  # each of one zone and one pattern
     zone_of_group: list[int]
     patterns: Sequence[Floats]  # by group
     mean_m3s: Floats  # by node and zone
@@ -90,7 +90,7 @@ def demand_of(network: Network, meters: Sequence[Meter]) -> DemandModel:
         for key in ((district[draw.node], draw.pattern), (district[draw.node], -1), (-1, -1)):
             sizes[key] += draw.base_m3s * means[draw.pattern]
 
-    def zone_key(draw: Draw) -> tuple[int, int]:
+    def zone_key(draw: DemandCategory) -> tuple[int, int]:
         place = district[draw.node]
         if sizes[place, -1] < OWN_DISTRICT * sizes[-1, -1]:
             return place if place in watched else -1, -1
@@ -98,7 +98,7 @@ def demand_of(network: Network, meters: Sequence[Meter]) -> DemandModel:
         return place, draw.pattern if is_large else -1
 
     number = {key: k for k, key in enumerate(dict.fromkeys(map(zone_key, draws)))}
-    groups: dict[tuple[int, int], list[Draw]] = defaultdict(list)
+    groups: dict[tuple[int, int], list[DemandCategory]] = defaultdict(list)
     mean_m3s, daily = np.zeros((len(network.node_ids), len(number))), np.zeros((HOURS, len(number)))
     days = [_mean_day(network, each) for each in patterns]
     for draw in draws:

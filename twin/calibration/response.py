@@ -13,7 +13,7 @@ from twin.calibration.sampling import typical_size
 from twin.calibration.unknowns import ROUGHNESS_POWER, Estimate, Unknowns, usual_shares
 from twin.hydraulics.codes import State
 from twin.hydraulics.laws import Laws
-from twin.hydraulics.moments import Flags, Moments, MomentSolver, Solutions
+from twin.hydraulics.moments import Flags, Moments, MomentSolver, SolvedMoments
 from twin.hydraulics.revision import revised
 from twin.hydraulics.sensitivity import Meters
 from twin.steps import HOUR_S, Floats
@@ -137,7 +137,7 @@ class CandidateModel:
             drops_m,
         )
 
-    def _duties(self, solved: Solutions, speeds: Floats) -> Floats:
+    def _duties(self, solved: SolvedMoments, speeds: Floats) -> Floats:
         pumps = [self._network.link_index[name] for name in self._network.pumps]
         flows_m3s = solved.flows_m3s[:, pumps] / speeds[:, pumps]
         lifts_m = -self._meters.drops_m(solved)[:, pumps] / speeds[:, pumps] ** 2
@@ -149,7 +149,7 @@ class CandidateModel:
 
     def _solve(
         self, record: SampledRecord, levels_m: Floats, shares: Floats
-    ) -> Iterator[tuple[slice, Solutions]]:
+    ) -> Iterator[tuple[slice, SolvedMoments]]:
         multipliers = self._unknowns.demand.multipliers(record, np.maximum(shares, LEAST_SHARE))
         levels_m = self._inside_m(record, levels_m)
         size = 1 + BATCH_CELLS // (len(self._network.links) * len(self._wanted))

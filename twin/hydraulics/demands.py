@@ -113,7 +113,7 @@ class Demands:
             project.call("setnodevalue", node, NodeValue.PATTERN, pattern)
 
 
-class DemandModel:
+class PressureDependence:
     """Switches EPANET between the file's demand model and a pressure-driven one."""
 
     def __init__(self, project: Project) -> None:

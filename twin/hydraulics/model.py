@@ -19,7 +19,7 @@ from twin.hydraulics.codes import (
 )
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.controls import FileControls
-from twin.hydraulics.demands import DemandModel, Demands
+from twin.hydraulics.demands import Demands, PressureDependence
 from twin.hydraulics.network import LinkState, Network
 from twin.hydraulics.toolkit import FIRST_ERROR_CODE, Project
 from twin.steps import DAY_S
@@ -48,7 +48,7 @@ class OpenModel:
         self._level_limits: dict[str, tuple[float, float]] = {}
         self._controls = FileControls(self.project, network)
         self._demands = Demands(self.project, network)
-        self._demand_model = DemandModel(self.project)
+        self._demand_model = PressureDependence(self.project)
         self._leak = _first_leak(self.project)
         if network.stops_if_unbalanced:  # `solve_again` needs the chance
             self.project.call("setoption", Option.UNBALANCED, CONTINUE_IF_UNBALANCED)

@@ -24,7 +24,7 @@ ABSURD = 1e10  # as a flow, in any unit
 
 
 @dataclass(frozen=True)
-class Draw:
+class DemandCategory:
     """One demand category of one junction."""
 
     node: str
@@ -45,7 +45,7 @@ class Moments:
 
 
 @dataclass(frozen=True, eq=False)
-class Solutions:
+class SolvedMoments:
     """The results of many steady solves, with a row for each moment. Unbalanced rows are zero."""
 
     balanced: Flags
@@ -59,7 +59,7 @@ class Solutions:
     settings: Floats
 
 
-def read_draws(network: Network) -> list[Draw]:
+def read_draws(network: Network) -> list[DemandCategory]:
     """List the consumers' demand categories, leaving out inflows given as negative demand."""
     draws = []
     with Project(network.text) as project:
@@ -70,7 +70,7 @@ def read_draws(network: Network) -> list[Draw]:
             for category in range(1, project.call("getnumdemands", node) + 1):
                 if (base := project.call("getbasedemand", node, category)) > 0:
                     pattern = project.call("getdemandpattern", node, category) or default
-                    draws.append(Draw(name, category, pattern, base * unit))
+                    draws.append(DemandCategory(name, category, pattern, base * unit))
     return draws
 
 
@@ -80,7 +80,7 @@ class MomentSolver(SteadySolver):
     No control or rule acts. Each moment is one period of patterns that are written for the purpose.
     """
 
-    def __init__(self, network: Network, groups: Sequence[Sequence[Draw]]) -> None:
+    def __init__(self, network: Network, groups: Sequence[Sequence[DemandCategory]]) -> None:
         super().__init__(network)
         project, self._blank = self.project, Conditions.of_model(network)
         self.begin(self._blank, network.links, ACCURACY)
@@ -93,7 +93,7 @@ class MomentSolver(SteadySolver):
                 project.call("setdemandpattern", node, draw.category, pattern)
         self._states: Mapping[str, LinkState] = {}
 
-    def solve_each(self, moments: Moments) -> Solutions:
+    def solve_each(self, moments: Moments) -> SolvedMoments:
         """Solve every moment, and return the results in SI units."""
         project, count = self.project, len(moments.periods)
         own = (np.take(each, moments.periods, mode="wrap") for each in self.network.patterns[1:])
@@ -115,7 +115,7 @@ class MomentSolver(SteadySolver):
         flows, powers_kw, codes, settings = np.where(is_sound[:, None], by_link, 0)
         rates = (q * project.m3s_per_unit for q in (wanted, delivered, emitted + leaked, flows))
         wanted_m3s, delivered_m3s, escaping_m3s, flows_m3s = rates
-        return Solutions(
+        return SolvedMoments(
             is_sound,
             heads * project.m_per_unit,
             wanted_m3s,

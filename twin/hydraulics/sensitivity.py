@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from twin.hydraulics.codes import State
 from twin.hydraulics.laws import Laws, pump_head
-from twin.hydraulics.moments import Solutions
+from twin.hydraulics.moments import SolvedMoments
 from twin.hydraulics.network import Network
 from twin.steps import Floats
 
@@ -64,7 +64,7 @@ class Meters:
             else:
                 self._of_flows[row] = self._inward(name) * (1 if quantity == "inflow" else -1)
 
-    def read(self, solved: Solutions) -> Floats:
+    def read(self, solved: SolvedMoments) -> Floats:
         """The readings by moment and meter. They are NaN if unbalanced or cut off from supply."""
         pressures_m = (solved.heads_m - self._network.elevation_m) @ self._of_heads.T
         values = pressures_m + solved.flows_m3s @ self._of_flows.T
@@ -72,11 +72,11 @@ class Meters:
             values[:, row] = solved.powers_kw[:, self._network.link_index[pump]]
         return np.where(solved.balanced[:, None] & (pressures_m > CUT_OFF_M), values, np.nan)
 
-    def drops_m(self, solved: Solutions) -> Floats:
+    def drops_m(self, solved: SolvedMoments) -> Floats:
         """The head at each link's start less that at its end, by moment and link."""
         return solved.heads_m[:, self._starts] - solved.heads_m[:, self._ends]
 
-    def slopes(self, solved: Solutions, stalled: Collection[str] = ()) -> Slopes:
+    def slopes(self, solved: SolvedMoments, stalled: Collection[str] = ()) -> Slopes:
         """Compute the derivatives of every reading.
 
         The `stalled` pumps get a slope even where they cannot lift, so that a fit can get them
@@ -134,7 +134,7 @@ class Meters:
         return sparse.csr_array((values, columns, rows), shape=(count * links, count * nodes))
 
     def _links(
-        self, solved: Solutions, stalled: Collection[str]
+        self, solved: SolvedMoments, stalled: Collection[str]
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """Conductances, and the head that is gained by each kind of factor."""
         flows = np.maximum(np.abs(solved.flows_m3s), TRICKLE_M3S)
@@ -142,7 +142,10 @@ class Meters:
         friction_m, with_flow, with_roughness = self._laws.friction(flows)
         in_pipes = with_flow * friction_m + 2 * self._laws.minor_loss_m(flows)
         resistance = np.where(np.isin(kinds, ("pipe", "check")), in_pipes, 2 * abs(drops_m)) / flows
-        is_active, is_shut = solved.state_codes == State.ACTIVE, solved.state_codes <= State.CLOSED
+        is_active, is_shut = (
+            solved.state_codes == State.ACTIVE,
+            solved.state_codes <= State.CLOSED,
+        )
         resistance[is_active & np.isin(kinds, ("PRV", "PSV", "PBV"))] = 0
         lifts_m = np.clip(-drops_m[:, self._pumps], CUT_OFF_M, -10 * CUT_OFF_M)
         for column, (name, pump) in enumerate(self._network.pumps.items()):
@@ -162,7 +165,7 @@ class Meters:
         by_roughness = -np.sign(solved.flows_m3s) * friction_m * with_roughness
         return conductance, by_roughness, lifts_m, (resistance * flows)[:, self._pumps]
 
-    def _outflows(self, solved: Solutions) -> tuple[Floats, Floats]:
+    def _outflows(self, solved: SolvedMoments) -> tuple[Floats, Floats]:
         """By node: how its outflow grows with head, and the share of its demand that it gets."""
         laws, wanted = self._laws, solved.wanted_m3s
         pressures_m = solved.heads_m - self._network.elevation_m
@@ -173,7 +176,7 @@ class Meters:
         slope += laws.supply_exponent * got / np.maximum(pressures_m - laws.no_supply_m, 0.1)
         return slope + SHUT / 100, np.divide(got, wanted, np.ones_like(got), where=is_short)
 
-    def _weights(self, solved: Solutions) -> tuple[Floats, Floats]:
+    def _weights(self, solved: SolvedMoments) -> tuple[Floats, Floats]:
         """Each meter as a sum over flows and heads, with a block of rows for each moment."""
         count, meters = len(solved.balanced), len(self._of_flows)
         of_flows = np.tile(self._of_flows.T, (count, 1, 1))

@@ -1,6 +1,5 @@
 """The parts that a network falls into when some links are cut."""
 
-from collections import defaultdict
 from collections.abc import Collection
 
 import numpy as np
@@ -18,12 +17,3 @@ def zone_of_nodes(network: Network, cut: Collection[str]) -> dict[str, int]:
     graph = coo_array((np.ones(len(kept)), ends), shape=(len(index), len(index)))
     labels = connected_components(graph, directed=False)[1]
     return dict(zip(network.node_ids, labels.tolist(), strict=True))
-
-
-def pressure_zones(network: Network) -> dict[str, tuple[str, ...]]:
-    """The consumers between pumps and valves, each group under the name of its first."""
-    numbers = zone_of_nodes(network, [*network.pumps, *network.valves])
-    groups = defaultdict(list)
-    for consumer in network.consumers:
-        groups[numbers[consumer]].append(consumer)
-    return {group[0]: tuple(group) for group in groups.values()}

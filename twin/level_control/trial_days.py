@@ -11,7 +11,7 @@ import numpy as np
 
 from twin.formulation.constraints.tanks import band_m
 from twin.formulation.problem import Problem
-from twin.hydraulics.zones import pressure_zones
+from twin.hydraulics.topology import consumer_groups
 from twin.level_control.problem import FixedLevelsProblem
 from twin.level_control.slack import clearances_m
 from twin.steps import DAY_S, HOUR_S, Floats, Steps
@@ -47,7 +47,7 @@ def training_days(problem: FixedLevelsProblem, seed: int) -> Iterator[Problem]:
     """
     rng, spread = np.random.default_rng([seed, _TRAINING]), HARDER * problem.spread
     extremes = {0: (1, LOWEST), 1: (-1, HIGHEST), len(problem.training) - 1: (1, LOWEST)}
-    zones = pressure_zones(problem.week.network)
+    zones = consumer_groups(problem.week.network)
     for number, scenario in enumerate(cycle(problem.training)):
         days, fill = rng.uniform(-1, 1, scenario.horizon_s // DAY_S), rng.uniform(LOWEST, HIGHEST)
         if number in extremes:
@@ -66,7 +66,7 @@ def validation_days(problem: FixedLevelsProblem, seed: int) -> Iterator[Problem]
     ones. The others have no starting levels, and go on from the week before.
     """
     rng, spread = np.random.default_rng([seed, _VALIDATION]), problem.spread
-    zones = pressure_zones(problem.week.network)
+    zones = consumer_groups(problem.week.network)
     for number, week in enumerate(problem.validation):
         days = rng.permutation(np.linspace(-1, 1, week.horizon_s // DAY_S))
         levels_m = _levels_m(week, (HIGHEST, LOWEST)[number]) if number < 2 else {}

@@ -11,7 +11,7 @@ from datetime import datetime
 from adapters.ports import Quality, Reading
 from adapters.signals import FLAGS, split
 from daemon.control.records.cycle import Snapshot
-from daemon.site.derived.signals import Check
+from daemon.site.derived.signals import PlausibleRange
 from daemon.site.derived.tags import LATE_REPORT, OUTSTATION_S
 
 _STANDSTILLS_KEPT = 3
@@ -51,13 +51,13 @@ class _Track:
         return self.believed_at_s - self.changed_at_s if self.changed_at_s > -math.inf else 0.0
 
 
-_ANY = Check()
+_ANY = PlausibleRange()
 
 
 class SignalValidator:
     def __init__(
         self,
-        checks: Mapping[str, Check],
+        checks: Mapping[str, PlausibleRange],
         stand_in_s: float,
         frozen_m: float,
         frozen: Mapping[str, float] | None = None,

@@ -50,8 +50,9 @@ def why_not_by_levels(site: Site, name: str) -> str:
     is_pump = name in site.pumps
     if site.pumps[name].min_speed if is_pump else site.valves[name].regulated:
         return "has a range of speeds or settings, and levels can only switch it; remove the range"
-    if tie := next((t for t, k in site.interlocks.items() if name in (*k.assets, *k.needs)), None):
-        return f"is in the interlock {tie!r}, which start and stop levels alone cannot keep"
+    for interlock, keys in site.interlocks.items():
+        if name in (*keys.assets, *keys.needs):
+            return f"is in the interlock {interlock!r}, which start and stop levels cannot keep"
     if watched_tank(site, name) is None:
         key = f"{'pumps' if is_pump else 'valves'}.{name}.level_tank"
         return f"does not fill exactly one tank; if a tank's level switches it, name it in {key}"

@@ -29,7 +29,7 @@ _FASTEST_SPEED = 3.0  # a speed in Hz or percent is far beyond
 
 
 @dataclass(frozen=True)
-class Check:
+class PlausibleRange:
     """The range and the rate of change within which a signal's reading is believable."""
 
     low: float = -math.inf
@@ -95,10 +95,10 @@ def zones_of(site: Site, signals: Iterable[str]) -> list[Zone]:
     return find_zones(site.network, meters, site.valves, named)
 
 
-def checks_of(site: Site) -> dict[str, Check]:
+def checks_of(site: Site) -> dict[str, PlausibleRange]:
     """The believable readings of each signal, from the network and from `live.sensors`."""
     checks = {
-        f"{name}.level": Check(
+        f"{name}.level": PlausibleRange(
             low=tank.min_level_m - 0.05 * tank.range_m - 0.05,
             high=tank.max_level_m + 0.05 * tank.range_m + 0.05,
             max_change_per_min=0.05 * tank.range_m,
@@ -108,12 +108,14 @@ def checks_of(site: Site) -> dict[str, Check]:
     }
     most_kw = {pump: _most_kw(site, pump) for pump in site.network.pumps}
     for unit, (_, pumps) in contracts_of(site).items():
-        checks[f"{unit}.power"] = Check(high=_OTHER_LOADS * sum(map(most_kw.__getitem__, pumps)))
-    checks |= {f"{pump}.power": Check(high=kw) for pump, kw in most_kw.items()}
-    checks |= {f"{pump}.setting": Check(0, _FASTEST_SPEED) for pump in site.network.pumps}
+        checks[f"{unit}.power"] = PlausibleRange(
+            high=_OTHER_LOADS * sum(map(most_kw.__getitem__, pumps))
+        )
+    checks |= {f"{pump}.power": PlausibleRange(high=kw) for pump, kw in most_kw.items()}
+    checks |= {f"{pump}.setting": PlausibleRange(0, _FASTEST_SPEED) for pump in site.network.pumps}
     checks |= {s: each for s in listed_signals(site) if (each := _possible(site, *split(s)))}
     for signal, sensor in site.live.sensors.items():
-        usual = checks.get(signal, Check())
+        usual = checks.get(signal, PlausibleRange())
         checks[signal] = replace(
             usual,
             low=usual.low if sensor.min is None else sensor.min,
@@ -138,19 +140,19 @@ def watchdog_s(site: Site) -> float:
     return stated_s or 3 * site.live.dispatch_s + timeout_s
 
 
-def _possible(site: Site, name: str, quantity: str) -> Check | None:
+def _possible(site: Site, name: str, quantity: str) -> PlausibleRange | None:
     """The range that the network could give at all, so that a wrong unit or scale shows."""
     network = site.network
     if quantity in ("pressure", "head") and name in network.node_index:
         elevation_m = network.elevation_m[network.node_index[name]] * (quantity == "pressure")
         lowest_m = _VACUUM_M if quantity == "pressure" else network.elevation_m.min() - _DEEPEST_M
-        return Check(float(lowest_m), float(_highest_head_m(site) - elevation_m))
+        return PlausibleRange(float(lowest_m), float(_highest_head_m(site) - elevation_m))
     if quantity in ("flow", "demand", "capacity"):
         at_node = [link for link in network.links.values() if name in (link.start, link.end)]
         is_link = quantity == "flow" and name in network.links
         links = [network.links[name]] if is_link else at_node
         most_m3s = sum(_most_m3s(site, link) for link in links) or math.inf
-        return Check(-most_m3s, most_m3s)
+        return PlausibleRange(-most_m3s, most_m3s)
     return None
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from adapters.ports import Quality, Reading
 from daemon.control.acquisition.validation import Expectation, SignalValidator
-from daemon.site.derived.signals import Check
+from daemon.site.derived.signals import PlausibleRange
 
 AT = datetime(2026, 1, 1, tzinfo=UTC)
 LEVEL = "T.level"
@@ -13,7 +13,9 @@ LEVEL = "T.level"
 
 def screened(readings, change=0.0, reliable=True, signal=LEVEL):
     """A snapshot a minute, while the twin expects `change` each minute."""
-    validator = SignalValidator({LEVEL: Check(0, 5, 0.2, 0.05)}, stand_in_s=180, frozen_m=0.15)
+    validator = SignalValidator(
+        {LEVEL: PlausibleRange(0, 5, 0.2, 0.05)}, stand_in_s=180, frozen_m=0.15
+    )
     expectation = Expectation({LEVEL: change}, frozenset([LEVEL] * reliable))
     return [
         validator.snapshot(
@@ -86,7 +88,9 @@ def test_an_outstations_spike_is_still_one():
 
 def test_an_hourly_report_must_be_stated():
     def faults(reports_s):
-        validator = SignalValidator({LEVEL: Check(0, 5, 0.2, 0.05)}, 180, 0.15, None, reports_s)
+        validator = SignalValidator(
+            {LEVEL: PlausibleRange(0, 5, 0.2, 0.05)}, 180, 0.15, None, reports_s
+        )
         expectation = Expectation({LEVEL: 0.02}, frozenset([LEVEL]))
         readings = enumerate(outstation(130, 0.02, every=60))
         return [

@@ -19,32 +19,40 @@ class Layout:
     """
 
     timezone: str | None = _about(
-        'The zone of its times, such as "Europe/Rome" or "UTC+1". It overrules a heading.'
+        'The times are in this zone, such as "Europe/Rome" or "UTC+1", whatever a heading says.'
     )
-    day_first: bool | None = _about("Whether 01/02/2024 is the first of February.")
-    decimal: Literal[".", ","] | None = _about("The decimal mark.")
-    separator: str | None = _about('The character between cells, or "tab" or "space".')
-    encoding: str | None = _about('The code page, such as "cp1250", if the file is not Unicode.')
-    sheet: str | None = _about("The sheet of an Excel workbook.")
-    time_column: str | None = _about("The heading of the one column with the time of each row.")
+    day_first: bool | None = _about("If true, 01/02/2024 is read as the first of February.")
+    decimal: Literal[".", ","] | None = _about("The numbers use this decimal mark.")
+    separator: str | None = _about(
+        'This character separates the cells. It may be "tab" or "space".'
+    )
+    encoding: str | None = _about(
+        'A file that is not Unicode is in this code page, such as "cp1250".'
+    )
+    sheet: str | None = _about("This sheet of an Excel workbook is read.")
+    time_column: str | None = _about("The time of each row is in the one column with this heading.")
     name_column: str | None = _about(
-        'In a long table, the heading of the column that names the series; or "none".'
+        'In a long table, the column with this heading names the series. Give "none" for none.'
     )
     quality_column: str | None = _about(
-        'The heading of the one column that says whether a row is good; or "none".'
+        'The column with this heading says whether a row is good. Give "none" for none.'
     )
     good: tuple[str | int, ...] | None = _about(
-        "The marks of a good row in the quality column. Any other makes a gap."
+        "These marks in the quality column mean a good row. Any other mark makes a gap."
     )
-    states: Mapping[str, float] | None = _about("The numbers that the file's own words stand for.")
-    gaps: tuple[str | float, ...] | None = _about("Words or numbers that stand for no value.")
+    states: Mapping[str, float] | None = _about(
+        "This gives the number that each of the file's own words stands for."
+    )
+    gaps: tuple[str | float, ...] | None = _about(
+        "These words or numbers mean that a value is missing."
+    )
     stamps: Literal["start", "end"] | None = _about(
-        "Whether a time marks the start of its period (the default) or the end."
+        "This says whether a time marks the start of its period (the default) or the end."
     )
     duplicates: Literal["first", "last"] | None = _about(
-        "Which row counts where a series has several for one time."
+        "If a series has several rows for one time, this one counts."
     )
-    json_path: str | None = _about('Where the table is in JSON, such as "data.0.prices".')
+    json_path: str | None = _about('In JSON, the table is at this path, such as "data.0.prices".')
 
     def given(self) -> dict[str, Any]:
         """Return the settings that are not None, by name."""

@@ -22,8 +22,8 @@ from tempfile import TemporaryDirectory
 
 from threadpoolctl import threadpool_limits
 
-from daemon.commissioning.demo.day import alone
 from daemon.commissioning.demo.rival import on_network, write_fixed_levels
+from daemon.commissioning.demo.script import under_local_control
 from daemon.commissioning.drills.judge.harm import breaches_in
 from daemon.control.planning.maker import InlinePlanner, PlanMaker
 from daemon.control.records.cycle import Finish
@@ -90,7 +90,10 @@ def span(args, seed, day):
         model = Path(folder, "fixed.inp")
         if why := write_fixed_levels(site, day, args.level_evaluations, model):
             sys.exit(f"{day}: no fixed levels were found: {why}")
-        records = [alone(each, start, seconds, seed) for each in (site, on_network(site, model))]
+        records = [
+            under_local_control(each, start, seconds, seed)
+            for each in (site, on_network(site, model))
+        ]
         records.append(
             asyncio.run(under_the_daemon(site, records[1].run(), seed, args.evaluations))
         )

@@ -31,12 +31,12 @@ import psutil
 
 from adapters.ports import Quality, Reading
 from adapters.simulated_plc.logic import Plc
-from daemon.commissioning.drills.misfit import Down
+from daemon.commissioning.drills.misfit import FailedPlanner
 from daemon.commissioning.drills.plant import switch
 from daemon.commissioning.drills.running import (
     DRILLS,
-    broken_promises,
-    open_ground,
+    broken_invariants,
+    open_runner,
     play,
     worse_than,
 )
@@ -62,9 +62,9 @@ class WithThirdPlant(Stage):
         self._third.advance((self.rig.plant.now - self._third.plant.now).total_seconds())
         return self._third
 
-    def befall(self, mishap) -> None:
-        super().befall(mishap)
-        mishap(third := self.third)
+    def inject(self, disturbance) -> None:
+        super().inject(disturbance)
+        disturbance(third := self.third)
         third.advance(0)
 
     def align_third(self) -> None:
@@ -78,7 +78,7 @@ class WithThirdPlant(Stage):
 def a_draw(stage: Stage, random: Random) -> None:
     consumers = stage.rig.plant.network.consumers
     node, m3s = random.choice(list(consumers)), random.uniform(0.05, 0.2) * sum(consumers.values())
-    stage.befall_for_now(
+    stage.inject_until_repair(
         lambda plc: plc.plant.bursts_m3s.update({node: m3s}),
         lambda plc: plc.plant.bursts_m3s.pop(node, None),
     )
@@ -94,7 +94,7 @@ def a_pump_at_local(stage: Stage, random: Random) -> None:
 
 
 def no_planner(stage: Stage, _: Random) -> None:
-    stage.change(stage.rig.loop, "planner", Down())
+    stage.change(stage.rig.loop, "planner", FailedPlanner())
 
 
 async def a_crash(stage: Stage, random: Random) -> None:
@@ -159,7 +159,7 @@ async def soak(stage: WithThirdPlant, days: int, random: Random) -> int:
         stored = [
             each for each in worse_than(stage, stage.alone) if subject(each) not in either_way
         ]
-        broken = [each for each in broken_promises(stage) if each not in stored]
+        broken = [each for each in broken_invariants(stage) if each not in stored]
         unmet += [f"STORAGE {each}" for each in stored]
         by_storage += bool(stored)
         for record in (rig.record, stage.alone.plant.record, stage.third.plant.record):
@@ -187,7 +187,7 @@ def soak_site(args: argparse.Namespace, path: Path) -> int:
     site = with_keys(site, "live", plan_life_min=life_min, **timing)
 
     async def run() -> int:
-        async with open_ground(site) as ground, ground.stage(START, fullness=0.7) as stage:
+        async with open_runner(site) as runner, runner.stage(START, fullness=0.7) as stage:
             with closing((third := build_plc(stage.rig.site, START)).plant):
                 random = Random(f"{args.seed} {path.stem}")
                 return await soak(WithThirdPlant(stage, third), args.days, random)

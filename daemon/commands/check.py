@@ -43,12 +43,12 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.commissioning.onboarding.model_checks import (
         file_findings,
         missing_key_findings,
+        plan_findings,
         price_findings,
+        water_findings,
     )
-    from daemon.commissioning.onboarding.plan_checks import plan_findings
     from daemon.commissioning.onboarding.price_checks import checked_series
     from daemon.commissioning.onboarding.summary import summary_of, summary_text
-    from daemon.commissioning.onboarding.water_checks import water_findings
     from daemon.problems.schedule.problem import offline_problem
     from daemon.site.defaults.assumed import open_site
     from daemon.site.derived.feeds import feeds_of

@@ -47,8 +47,8 @@ def _hours(text: str) -> float:
 
 def run(args: argparse.Namespace) -> Exit:
     """Run the chosen scenario. The exit code is 1 if it went badly."""
-    from daemon.commissioning.demo.show import Showing
+    from daemon.commissioning.demo.script import DemoOptions
 
     scenario = import_module(f"daemon.commissioning.demo.{args.scenario}")
-    went_well = scenario.run(Showing(args.seed, args.hours, args.keep, args.json))
+    went_well = scenario.run(DemoOptions(args.seed, args.hours, args.keep, args.json))
     return Exit.DONE if went_well else Exit.NO

@@ -38,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     import asyncio
 
-    from daemon.commissioning.drills.running import DRILLS, Result, open_ground
+    from daemon.commissioning.drills.running import DRILLS, DrillResult, open_runner
     from daemon.commissioning.drills.stage import Drill
     from daemon.site.loading import load_site
 
@@ -54,15 +54,15 @@ def run(args: argparse.Namespace) -> Exit:
     homes: dict[Path, list[Drill]] = {}
     for drill in chosen:
         homes.setdefault(args.site or example_site(drill.home), []).append(drill)
-    results: list[Result] = []
+    results: list[DrillResult] = []
 
     async def run_all() -> None:
         for path, drills in homes.items():
-            async with open_ground(site := load_site(path)) as ground:
+            async with open_runner(site := load_site(path)) as runner:
                 if len(homes) > 1 and not args.json:
                     print(f"On {site.name}:")
                 for drill in drills:
-                    results.append(result := await ground.run(drill))
+                    results.append(result := await runner.run(drill))
                     if not args.json:
                         print(f"{result.verdict:4}  {drill.name:20}  {drill.summary}", flush=True)
                         print("".join(f"{'':28}{each}\n" for each in result.findings), end="")

@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     import asyncio
 
-    from daemon.commissioning.onboarding.letting_go import contract_assets, longest_wait_s
+    from daemon.commissioning.onboarding.watchdog_check import contract_assets, longest_wait_s
     from daemon.control.records.plc_tests import UPGRADE
     from daemon.site.loading import load_site
 
@@ -81,7 +81,7 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
     from functools import partial
 
     from adapters.ports import Quality, UnreachableError
-    from daemon.commissioning.onboarding.letting_go import LettingGo, NotNowError
+    from daemon.commissioning.onboarding.watchdog_check import InconclusiveError, WatchdogCheck
     from daemon.control.clock import SystemClock
     from daemon.control.connections import connect
     from daemon.control.journal.lock import DaemonLock
@@ -103,10 +103,10 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
                 [first] = (await to.reader.read([f"{plc}.owner"], clock.now())).values()
                 if first.quality == Quality.UNREACHABLE:
                     raise UnreachableError(first.reason)
-                trial = LettingGo(site, plc, (to.reader, to.writer), journal, clock, pause)
+                trial = WatchdogCheck(site, plc, (to.reader, to.writer), journal, clock, pause)
                 try:
                     test = await trial.run(user_name())
-                except NotNowError as error:
+                except InconclusiveError as error:
                     print(f"{plc}: not tested: {error}.")
                 else:
                     print(f"{plc}: {_verdict(test)}")

@@ -1,4 +1,4 @@
-"""A trial aims to end where its baseline does, so that its saving owes little to stored water."""
+"""Make a trial end at its baseline's levels, so that its saving owes little to stored water."""
 
 from dataclasses import replace
 from datetime import timedelta
@@ -14,9 +14,10 @@ _TO_SPARE = 0.1  # of a tank: too much is quicker mended than too little
 
 
 class Finishing:
-    """Where the baseline ends tells of the demand to come, so it is learnt late.
+    """A planner that wraps another, and aims its plans at the levels where a baseline ends.
 
-    Until then, plans aim a little above the levels that both began with.
+    Those levels reveal the demand to come, so they are used only in the last ten hours. Until then,
+    plans aim a little above the levels at which both began.
     """
 
     def __init__(
@@ -30,10 +31,12 @@ class Finishing:
         self._guess = replace(finish, levels_m=levels_m)
 
     async def plan(self, request: PlanRequest) -> LivePlan:
+        """Make a plan that aims at the final levels, or at the guess while the end is far."""
         is_near = self._finish.at - request.snapshot.at <= _NOTICE
         return await self._planner.plan(
             replace(request, finish=self._finish if is_near else self._guess)
         )
 
     async def review(self, day: RecordedDay) -> DaySaving:
+        """Pass a day's review on to the wrapped planner."""
         return await self._planner.review(day)

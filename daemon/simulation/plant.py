@@ -36,7 +36,7 @@ _TEMPLATE = "nsu=urn:hydrohelm:plc;s={signal}"
 
 
 def build_plc(site: Site, start: datetime, seed: int | None = None, recorded: bool = True) -> Plc:
-    """A plant that differs from the twin as `[simulation]` says, under local control."""
+    """Build a PLC on local control, with a plant that differs from the twin by `[simulation]`."""
     errors = site.simulation
     seed = errors.seed if seed is None else seed
     zones = consumer_groups(site.network)
@@ -55,6 +55,7 @@ def build_plc(site: Site, start: datetime, seed: int | None = None, recorded: bo
 
 
 def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
+    """Build the site's PLC logic around a plant: its assets, interlocks and watchdog."""
     keys: dict[str, Switched] = {**site.pumps, **site.valves}
     stations = [
         Station(
@@ -76,7 +77,7 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
 
 
 def _level_control(site: Site, name: str) -> LevelControl:
-    """The network file's levels, or some that a utility might have chosen."""
+    """Use the network file's levels, or else some that a utility might have chosen."""
     low_m, high_m = bands_m(site)[tank := str(watched_tank(site, name))]
     usual = Pair(*(round(low_m + share * (high_m - low_m), 2) for share in (0.5, 0.9)))
     own = pair_in_model(site, name) or usual
@@ -84,7 +85,7 @@ def _level_control(site: Site, name: str) -> LevelControl:
 
 
 def _first_prices(site: Site, hour: int) -> dict[str, float]:
-    """A tariff's tag is added to its own prices, so it starts at nothing."""
+    """Return the first value of each price tag. A tariff's adds to its prices, so it is 0."""
     water = {name: source.price_per_m3 for name, source in site.sources.items()}
     prices = {name: each[hour] if isinstance(each, list) else each for name, each in water.items()}
     listed = listed_signals(site)
@@ -120,7 +121,7 @@ def _off_influx(tags: Tags) -> Tags:
 
 @asynccontextmanager
 async def serving(site: Site, plc: Plc) -> AsyncIterator[dict[str, PlcServer]]:
-    """One server for each `[opcua]` table, with all that the site would read in any mode."""
+    """Serve the PLC on one server for each `[opcua]` table, with the tags of every mode."""
     from adapters.simulated_plc.server import PlcServer
 
     in_control = site.live.model_copy(update={"mode": "control", "control": None})
@@ -136,6 +137,7 @@ async def serving(site: Site, plc: Plc) -> AsyncIterator[dict[str, PlcServer]]:
 
 
 def pointed_at(site: Site, urls: Mapping[str, str]) -> Site:
+    """Return the site with its OPC UA servers at these addresses."""
     servers = {
         name: keys.model_copy(update={"url": urls[name]}) for name, keys in site.opcua.items()
     }

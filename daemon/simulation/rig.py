@@ -29,8 +29,9 @@ if TYPE_CHECKING:
 
 
 class Rig:
-    """With `sockets`, over real OPC UA on loopback. It never calls the site's own servers.
+    """The daemon's loop and a simulated plant, stepped together on a simulated clock.
 
+    With `sockets` they talk real OPC UA on loopback. The site's own servers are never called.
     `servers` are running ones to use instead, at which `site` must already point.
     """
 
@@ -69,6 +70,7 @@ class Rig:
 
     @property
     def record(self) -> Record:
+        """The plant's own record of what it did and what was written to it."""
         assert self.plant.record is not None
         return self.plant.record
 
@@ -124,7 +126,7 @@ class Rig:
         await self._daemon.aclose()
 
     async def reload(self, site: Site | None = None) -> None:
-        """As on SIGHUP: hand back what has run or rested, and begin again on the same journal."""
+        """Restart on the same journal, as on SIGHUP, handing back what has run or rested enough."""
         site, stopped = site.as_simulated() if site else self.site, self.loop
         await stopped.stop("the site is reloading", next_site=site)
         await self.kill()
@@ -133,17 +135,19 @@ class Rig:
         self.loop.continue_from(stopped)
 
     async def tick(self) -> None:
+        """Run one step of the daemon, if it is up, and let the time of one dispatch pass."""
         if self.is_up:
             await self.loop.step()
         self.let_time_pass()
 
     def let_time_pass(self, seconds: int | None = None) -> None:
+        """Advance the plant and the clock, by one dispatch unless `seconds` is given."""
         seconds = seconds or max(1, round(self.site.live.dispatch_s))
         self.plc.advance(seconds)
         self.clock.advance(seconds)
 
     async def run(self, hours: float, until: Callable[[], object] = lambda: False) -> None:
-        """For `hours`, or until a tick leaves `until` true."""
+        """Tick for `hours`, or until a tick leaves `until` true."""
         end_s = self.clock.elapsed_s() + hours * 3600
         while self.clock.elapsed_s() < end_s - 1e-6:
             await self.tick()

@@ -24,7 +24,7 @@ _SHOW_EVERY_S = 900
 
 
 async def serve_plc(site: Site, speed: float, seed: int | None, listen: str | None) -> None:
-    """Until SIGTERM or Ctrl-C."""
+    """Serve the site's simulated PLC at `speed` times real time, until SIGTERM or Ctrl-C."""
     site = _listening_on(site, listen)
     plc = build_plc(site, datetime.now(UTC).replace(microsecond=0), seed, recorded=False)
     ended: list[int] = []
@@ -74,12 +74,15 @@ def _one_line(site: Site, plc: Plc) -> str:
     return (
         f"{plc.plant.now.astimezone(site.tzinfo):%a %H:%M}  {levels}  "
         f"{sum(each.running for each in stations)} on, "
-        f"{sum(each.claim for each in stations)} of {len(stations)} lent to the daemon"
+        f"{sum(each.claim for each in stations)} of {len(stations)} under the daemon's control"
     )
 
 
 async def clock_of_plc(site: Site) -> tuple[Clock, float]:
-    """The simulated PLC's time, and its speed. A real PLC has neither, so it is never sped up."""
+    """Read the simulated PLC's time and speed, and return a clock that follows it.
+
+    A real PLC has neither, and is refused, so it is never driven by a fast clock.
+    """
     if not site.opcua:
         raise InputError(f"{site.path}: --simulated needs an [opcua.NAME] table")
     # Each is asked: by a fast clock, a real PLC among them would get short runs and rests.

@@ -1,1 +1,1 @@
-"""The demo scenarios. Each has a `run(showing)` that says whether all went well."""
+"""The demo scenarios. Each has a `run(options)` that returns whether all went well."""

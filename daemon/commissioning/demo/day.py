@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import asyncio
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import closing, nullcontext
-from dataclasses import asdict, dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import partial
 
 from adapters.simulated_plc.record import Record
 from daemon.commissioning.demo.rival import searching
-from daemon.commissioning.demo.show import Showing, present
+from daemon.commissioning.demo.script import DemoOptions, Script, play, under_local_control
 from daemon.commissioning.drills.judge.harm import breaches_in
 from daemon.control.planning.process import ProcessPlanner
 from daemon.control.records.cycle import Finish
-from daemon.reports.files import to_json
 from daemon.reports.saving import account_lines, amount_text
 from daemon.reports.text import text_table
 from daemon.simulation.finishing import Finishing
-from daemon.simulation.plant import build_plc
-from daemon.simulation.rig import Rig
 from daemon.site.derived.rates import rates_for
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site
@@ -38,7 +35,9 @@ LEVEL_EVALUATIONS = 1200  # for the fixed levels, which are found while the day 
 
 
 @dataclass(frozen=True)
-class Side:
+class Operation:
+    """What the plant used, cost and broke under one kind of control."""
+
     energy_kwh: float
     energy_cost: float
     water_cost: float
@@ -47,65 +46,63 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Rival(Side):
+class FixedLevelsOperation(Operation):
+    """The plant's operation under fixed levels, with its saving."""
+
     account: Saving  # against local control
 
 
 @dataclass(frozen=True)
-class Result:
+class DayResult:
+    """The day under each kind of control, and what the daemon saved against local control."""
+
     hours: float
-    hydrohelm: Side
-    local_control: Side
+    hydrohelm: Operation
+    local_control: Operation
     extra_stored_m3: float
     stored_water_value: float
     saving: float
     saving_percent: float
     account: Saving
-    fixed_levels: Rival | None = None
+    fixed_levels: FixedLevelsOperation | None = None
+
+    @property
+    def passed(self) -> bool:
+        """Whether the plant kept every limit under the daemon."""
+        return not self.hydrohelm.breaches
 
 
-def run(showing: Showing) -> bool:
-    return play_day(load_site(example_site("demo")), showing)
+def run(options: DemoOptions) -> bool:
+    """Play the day on the demo town, through the PLC contract."""
+    return play_day(load_site(example_site("demo")), options)
 
 
-def play_day(site: Site, showing: Showing) -> bool:
-    hours, results = showing.hours or 24, list[Result]()
-    if not showing.json:
-        network = site.network
-        print(
-            f"{site.name}: {len(network.pumps)} pumps, {len(network.tanks)} tanks and "
-            f"{len(network.reservoirs)} sources behind a simulated PLC, on OPC UA.\n"
-            "The plant differs from the daemon's model in demand, roughness and pump wear.\n"
-            "The very first plan on a machine takes longer: the search is being compiled.",
-            flush=True,
-        )
-
-    async def show(rival: Callable[[], Site] | None) -> None:
-        with ProcessPlanner(site, EVALUATIONS, workers=0) as planner:
-            local = alone(site, START, round(hours * HOUR_S), showing.seed).run()
-            finish = Finish(START + timedelta(hours=hours), local.final_levels_m)
-            aiming = Finishing(planner, finish, site.network, local.conditions)
-            async with Rig(site, START, seed=showing.seed, sockets=True, planner=aiming) as rig:
-
-                def conclude() -> None:
-                    if not rig.record.writes:
-                        reason = rig.loop.status.reason
-                        print(f"The daemon never took control: {reason}", file=sys.stderr)
-                        return
-                    result = result_of(site, rig.record, showing.seed, _found(rival))
-                    results.append(result)
-                    print(
-                        to_json(asdict(result)) if showing.json else _text(site, result), flush=True
-                    )
-
-                await present(rig, showing, hours, conclude=conclude)
-
+def play_day(site: Site, options: DemoOptions) -> bool:
+    """Play a day on this site, while another process searches for its best fixed levels."""
+    hours, network = options.hours or 24, site.network
+    introduction = (
+        f"{site.name}: {len(network.pumps)} pumps, {len(network.tanks)} tanks and "
+        f"{len(network.reservoirs)} sources behind a simulated PLC, on OPC UA.\n"
+        "The plant differs from the daemon's model in demand, roughness and pump wear.\n"
+        "The very first plan on a machine takes longer: the search is being compiled."
+    )
     # Fixed levels cannot aim for the end of a shorter time, so its bill would mean little.
-    with (
-        searching(site, START.date(), LEVEL_EVALUATIONS) if hours >= 24 else nullcontext() as rival
-    ):
-        asyncio.run(show(rival))
-    return bool(results) and not results[0].hydrohelm.breaches
+    search = searching(site, START.date(), LEVEL_EVALUATIONS) if hours >= 24 else nullcontext()
+    with search as rival, ProcessPlanner(site, EVALUATIONS, workers=0) as planner:
+
+        def judge(record: Record, baseline: Record) -> DayResult:
+            result, fixed = result_of(site, record, baseline), _found(rival)
+            if fixed is None:
+                return result
+            return replace(result, fixed_levels=_under_fixed_levels(fixed, baseline, options.seed))
+
+        local = under_local_control(site, START, round(hours * HOUR_S), options.seed).run()
+        finish = Finish(START + timedelta(hours=hours), local.final_levels_m)
+        aiming, text = Finishing(planner, finish, network, local.conditions), partial(_text, site)
+        script = Script(
+            site, START, hours, introduction, judge, text, planner=aiming, must_command=True
+        )
+        return play(script, options)
 
 
 def _found(rival: Callable[[], Site] | None) -> Site | None:
@@ -116,47 +113,34 @@ def _found(rival: Callable[[], Site] | None) -> Site | None:
         return None
 
 
-def alone(site: Site, start: datetime, seconds: int, seed: int) -> Record:
-    """The same plant under its local control."""
-    plc = build_plc(site, start, seed)
-    with closing(plc.plant):
-        plc.advance(seconds)
-    assert plc.plant.record
-    return plc.plant.record
-
-
-def result_of(site: Site, record: Record, seed: int, fixed: Site | None = None) -> Result:
-    """Each side is billed from the plant's own record. `fixed` is the site under fixed levels."""
-    ours = record.run()
-    theirs = alone(site, ours.conditions.start, ours.conditions.duration_s, seed)
-    local = theirs.run()
+def result_of(site: Site, record: Record, baseline: Record) -> DayResult:
+    """Bill the plant's own records under the daemon and under local control, and compare them."""
+    ours, local = record.run(), baseline.run()
     saving = saving_between(ours, local, rates_for(site, ours.conditions))
-    return Result(
-        ours.conditions.duration_s / 3600,
-        _side(site, record, ours),
-        _side(site, theirs, local),
+    return DayResult(
+        ours.conditions.duration_s / HOUR_S,
+        _operation(site, record, ours),
+        _operation(site, baseline, local),
         saving.extra_stored_m3,
         saving.stored_value,
         saving.total,
         saving.percent or 0.0,
         saving,
-        rival_of(fixed, local, seed) if fixed else None,
     )
 
 
-def rival_of(fixed: Site, local: Run, seed: int) -> Rival:
-    record = alone(fixed, local.conditions.start, local.conditions.duration_s, seed)
-    run = record.run()
-    side, saving = (
-        _side(fixed, record, run),
-        saving_between(run, local, rates_for(fixed, run.conditions)),
-    )
-    return Rival(**vars(side), account=saving.void(BROKEN if side.breaches else ""))
+def _under_fixed_levels(fixed: Site, baseline: Record, seed: int) -> FixedLevelsOperation:
+    local = baseline.run()
+    record = under_local_control(fixed, local.conditions.start, local.conditions.duration_s, seed)
+    operation = _operation(fixed, record, run := record.run())
+    saving = saving_between(run, local, rates_for(fixed, run.conditions))
+    account = saving.void(BROKEN if operation.breaches else "")
+    return FixedLevelsOperation(**vars(operation), account=account)
 
 
-def _side(site: Site, record: Record, run: Run) -> Side:
+def _operation(site: Site, record: Record, run: Run) -> Operation:
     bill = bill_for(run, rates_for(site, run.conditions))
-    return Side(
+    return Operation(
         sum(meter.energy_kwh for meter in bill.meters.values()),
         sum(meter.cost for meter in bill.meters.values()),
         sum(source.cost for source in bill.sources.values()),
@@ -165,7 +149,7 @@ def _side(site: Site, record: Record, run: Run) -> Side:
     )
 
 
-def _text(site: Site, result: Result) -> str:
+def _text(site: Site, result: DayResult) -> str:
     money, rival = site.currency, result.fixed_levels
     named = {
         "Local control": result.local_control,
@@ -196,7 +180,7 @@ def _text(site: Site, result: Result) -> str:
     return "\n".join(lines)
 
 
-def _rival_lines(site: Site, rival: Rival) -> Iterator[str]:
+def _rival_lines(site: Site, rival: FixedLevelsOperation) -> Iterator[str]:
     yield "\nThe fixed levels are those of `hydrohelm rules`, and need no daemon."
     if rival.account.valid:
         yield f"They save {amount_text(site, rival.account)}."

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from adapters.simulated_plc.plant import Plant
-from daemon.commissioning.demo.script import Result, Script, play
-from daemon.commissioning.demo.show import Showing
+from adapters.simulated_plc.record import Record
+from daemon.commissioning.demo.script import DemoOptions, Script, play
 from daemon.problems.rationing.problem import rationing_problem
 from daemon.reports.text import text_table
 from daemon.simulation.rig import Rig
@@ -30,21 +30,29 @@ OPERATOR = "demo operator"
 
 @dataclass(frozen=True)
 class Served:
+    """The least share of its demand that a consumer got, and for how long it was too little."""
+
     lowest_share: float
     minutes_short: float
 
 
 @dataclass(frozen=True)
-class Shares(Result):
+class DroughtResult:
+    """How each consumer was served with rationing, and under local control."""
+
+    hours: float
+    passed: bool
     hydrohelm: Mapping[str, Served]
     local_control: Mapping[str, Served]
 
 
-def run(showing: Showing) -> bool:
-    return play(script(), showing)
+def run(options: DemoOptions) -> bool:
+    """Play the drought, and return whether every consumer kept its minimum share."""
+    return play(script(), options)
 
 
-def script() -> Script[Shares]:
+def script() -> Script[DroughtResult]:
+    """Make the scenario, in which the source's head follows `HEADS_M`."""
     site = load_site(example_site("drought"))
     introduction = (
         f"{site.name}: eleven consumers and two sector valves behind a simulated PLC, on OPC UA.\n"
@@ -53,9 +61,8 @@ def script() -> Script[Shares]:
     )
     hours = np.arange(0, max(HEADS_M) + 0.01, 1 / 12).tolist()
     events = {hour: partial(_set_head, site, hour) for hour in hours}
-    return Script(
-        site, START, HOURS, introduction, events, _line, partial(_judge, site), _text, _approve
-    )
+    judge = partial(_judge, site)
+    return Script(site, START, HOURS, introduction, judge, _text, events, _line, _approve)
 
 
 def _set_head(site: Site, hour: float, plant: Plant) -> None:
@@ -83,26 +90,26 @@ def _line(rig: Rig) -> str:
     )
 
 
-def _judge(site: Site, ours: Run, local: Run) -> Shares:
-    """A consumer's share follows from its pressure in the plant's own record."""
+def _judge(site: Site, record: Record, baseline: Record) -> DroughtResult:
+    """Derive each consumer's share from its pressure in the plant's own record."""
     problem = rationing_problem(site, START)
-    supply = problem.supply
+    supply, ours, local = problem.supply, record.run(), baseline.run()
 
     def side(run: Run) -> dict[str, Served]:
         consumers = {}
         for name in site.network.consumers:
-            reach = (run.pressure_m(name) - supply.min_m) / (supply.required_m - supply.min_m)
-            shares = np.clip(reach, 0, 1) ** supply.exponent
+            part = (run.pressure_m(name) - supply.min_m) / (supply.required_m - supply.min_m)
+            shares = np.clip(part, 0, 1) ** supply.exponent
             short_s = run.lengths_s @ (shares < problem.claim_of(name).min_share)
             consumers[name] = Served(float(shares.min()), float(short_s / 60))
         return consumers
 
     rationed = side(ours)
     passed = not any(each.minutes_short for each in rationed.values())
-    return Shares(ours.conditions.duration_s / HOUR_S, passed, rationed, side(local))
+    return DroughtResult(ours.conditions.duration_s / HOUR_S, passed, rationed, side(local))
 
 
-def _text(result: Shares) -> str:
+def _text(result: DroughtResult) -> str:
     sides = [result.local_control, result.hydrohelm]
     rows = [
         [

@@ -8,8 +8,8 @@ from datetime import datetime
 from functools import partial
 
 from adapters.simulated_plc.plant import Plant
-from daemon.commissioning.demo.script import Result, Script, play
-from daemon.commissioning.demo.show import Showing
+from adapters.simulated_plc.record import Record
+from daemon.commissioning.demo.script import DemoOptions, Script, play
 from daemon.reports.text import text_table
 from daemon.simulation.rig import Rig
 from daemon.site.derived.rates import rates_for
@@ -29,23 +29,31 @@ PRICES = Steps((0, 2 * HOUR_S), (1.5, 4.5))
 
 @dataclass(frozen=True)
 class Supply:
+    """The volume from each source, its cost, and the lowest pressure at a consumer."""
+
     volumes_m3: Mapping[str, float]
     cost: float
     lowest_pressure_m: float
 
 
 @dataclass(frozen=True)
-class Bills(Result):
+class PricesResult:
+    """The supply under the daemon and under fixed valves, and the saving."""
+
+    hours: float
+    passed: bool
     hydrohelm: Supply
     local_control: Supply
     saving: float
 
 
-def run(showing: Showing) -> bool:
-    return play(script(), showing)
+def run(options: DemoOptions) -> bool:
+    """Play the price jump, and return whether the minimum pressure was kept."""
+    return play(script(), options)
 
 
-def script() -> Script[Bills]:
+def script() -> Script[PricesResult]:
+    """Make the scenario, in which one supplier's price follows `PRICES`."""
     site = load_site(example_site("two_rings"))
     before, after = PRICES.values
     introduction = (
@@ -54,9 +62,8 @@ def script() -> Script[Bills]:
         f" {before:g} to {after:g} {site.currency} a m3."
     )
     events = {second / HOUR_S: partial(_set_price, price) for second, price in PRICES}
-    return Script(
-        site, START, HOURS, introduction, events, _line, partial(_judge, site), partial(_text, site)
-    )
+    judge, text = partial(_judge, site), partial(_text, site)
+    return Script(site, START, HOURS, introduction, judge, text, events, _line)
 
 
 def _set_price(price: float, plant: Plant) -> None:
@@ -71,8 +78,9 @@ def _line(rig: Rig) -> str:
     return f"{SUPPLIER} at {price:.2f}   m3/h: {'  '.join(flows)}   least pressure {lowest_m:.1f} m"
 
 
-def _judge(site: Site, ours: Run, local: Run) -> Bills:
-    """Both sides are billed from the plant's own record."""
+def _judge(site: Site, record: Record, baseline: Record) -> PricesResult:
+    """Bill both plants from their own records."""
+    ours, local = record.run(), baseline.run()
     rates = rates_for(site, ours.conditions, water_per_m3={SUPPLIER: PRICES})
 
     def side(run: Run) -> Supply:
@@ -85,10 +93,10 @@ def _judge(site: Site, ours: Run, local: Run) -> Bills:
 
     moved, hours = side(ours), ours.conditions.duration_s / HOUR_S
     passed = moved.lowest_pressure_m >= site.pressure.min_m
-    return Bills(hours, passed, moved, side(local), saving_between(ours, local, rates).total)
+    return PricesResult(hours, passed, moved, side(local), saving_between(ours, local, rates).total)
 
 
-def _text(site: Site, result: Bills) -> str:
+def _text(site: Site, result: PricesResult) -> str:
     sides, saving = [result.local_control, result.hydrohelm], result.saving
     rows = [
         *([f"From {n}, m3", *(f"{s.volumes_m3[n]:.0f}" for s in sides)] for n in site.sources),

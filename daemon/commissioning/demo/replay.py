@@ -8,7 +8,7 @@ from pathlib import Path
 
 from adapters.files.csv_output import csv_text
 from adapters.signals import split
-from daemon.commissioning.demo.show import Showing
+from daemon.commissioning.demo.script import DemoOptions
 from daemon.reports.files import write_output
 from daemon.reports.text import as_text
 from daemon.simulation.plant import build_plc
@@ -30,25 +30,26 @@ SAMPLE_S = 300
 _UNITS = {"level": " (m)", "flow": " (m3/s)", "pressure": " (m)", "power": " (kW)"}
 
 
-def run(showing: Showing) -> bool:
-    site, days = load_site(example_site("demo")), math.ceil((showing.hours or 168) / 24)
+def run(options: DemoOptions) -> bool:
+    """Record and replay the week, write the report, and return whether no limit was broken."""
+    site, days = load_site(example_site("demo")), math.ceil((options.hours or 168) / 24)
     print(f"Recording {days} days of {site.name} under local control.", file=sys.stderr)
     FOLDER.mkdir(exist_ok=True)
-    write_output(FOLDER / "history.csv", record_local_control(site, FIRST_DAY, days, showing.seed))
+    write_output(FOLDER / "history.csv", record_local_control(site, FIRST_DAY, days, options.seed))
     history = History(files=(HistoryFile(file=FOLDER / "history.csv"),))
     site, last = site.model_copy(update={"history": history}), FIRST_DAY + timedelta(days=days - 1)
     summary = replay_days(site, FIRST_DAY, last, OPTIONS, FOLDER, on_progress=ProgressLines())
     report = f"\n\nThe report is {FOLDER / 'report.html'}; the recording is history.csv beside it."
     print(
         indented(summary).rstrip()
-        if showing.json
+        if options.json
         else as_text(replay_report(site, summary)) + report
     )
     return not summary.replayed.breaches
 
 
 def record_local_control(site: Site, first: date, days: int, seed: int) -> str:
-    """CSV of what the simulated plant's noisy sensors read."""
+    """Return a CSV of what the simulated plant's noisy sensors read under local control."""
     signals, end = recorded_signals(site), midnight(site, first + timedelta(days=days))
     plc, rows = build_plc(site, midnight(site, first), seed, recorded=False), []
     with closing(plc.plant):

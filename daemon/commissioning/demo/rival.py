@@ -1,4 +1,4 @@
-"""The daemon's fair rival: the same site under the fixed levels that its twin suggests."""
+"""Find the best fixed levels for a demo's site, as a fair comparison for the daemon."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ from twin.optimisers.budget import Budget
 
 
 def write_fixed_levels(site: Site, day: date, evaluations: int, model: Path) -> str:
-    """Empty if `model` was written, and otherwise why not."""
+    """Search for fixed levels and write them to `model`. Return why not, or "" if it worked."""
     answer = rules_offline(site, model, start=day, budget=Budget(evaluations=evaluations))
     return "" if answer.written else f"on the twin, in {answer.fixed_levels.breaches[0]}"
 
 
 def on_network(site: Site, model: Path) -> Site:
+    """Return the same site on another network file."""
     other = site.model_copy(update={"network_file": model})
     vars(other).pop("network", None)
     return other
@@ -30,7 +31,10 @@ def on_network(site: Site, model: Path) -> Site:
 
 @contextmanager
 def searching(site: Site, day: date, evaluations: int) -> Iterator[Callable[[], Site]]:
-    """Search in another process. What it gives waits for the site under those levels."""
+    """Search in another process. Yields a function that waits for the site under those levels.
+
+    That function raises PlannerError if no levels were found.
+    """
     with TemporaryDirectory(prefix="hydrohelm-") as folder:
         model = Path(folder, "fixed.inp")
         with Worker("the search", _search, site, day, evaluations, model) as worker:

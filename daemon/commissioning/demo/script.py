@@ -1,86 +1,188 @@
-"""A scripted scenario: the same events meet the daemon's plant, and one under local control."""
+"""Play a demo scenario: the same events meet the daemon's plant and one under local control."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Mapping
-from contextlib import closing
-from dataclasses import asdict, dataclass
+import signal
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TextIO, TypeVar
 
 from adapters.simulated_plc.plant import Plant
-from daemon.commissioning.demo.show import Showing, present
+from adapters.simulated_plc.record import Record
+from daemon.console.launch import console_process
+from daemon.control.records.cycle import Alarm
+from daemon.control.records.hooks import Planning
 from daemon.reports.files import to_json
 from daemon.simulation.plant import build_plc
 from daemon.simulation.rig import Rig
+from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
-from twin.hydraulics.run import Run
 from twin.steps import HOUR_S
+
+_ACCOUNT_EVERY_H = 3
+_OPERATOR_EVERY_H = 0.25
+_KEPT_SPEED = 60
+_BAR = 8
 
 
 @dataclass(frozen=True)
-class Result:
-    hours: float
-    passed: bool
+class DemoOptions:
+    """The flags of `hydrohelm demo`."""
+
+    seed: int = 0
+    hours: float | None = None  # in place of the scenario's own
+    keep: bool = False
+    json: bool = False
 
 
-R = TypeVar("R", bound=Result)
+class Verdict(Protocol):
+    """What a scenario's result must be: a dataclass that says whether all went well."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def passed(self) -> bool:
+        """Whether the daemon kept the limits that the scenario is about."""
+
+
+R = TypeVar("R", bound=Verdict)
+Events = Mapping[float, Callable[[Plant], None]]  # by hour
 
 
 @dataclass(frozen=True)
 class Script(Generic[R]):
+    """A demo scenario: a site, what happens to its plant, and how the result is judged."""
+
     site: Site
     start: datetime
     hours: float
     introduction: str
-    events: Mapping[float, Callable[[Plant], None]]  # by hour
-    line: Callable[[Rig], str]  # for each hour
-    judge: Callable[[Run, Run], R]  # ours, and local control's
+    judge: Callable[[Record, Record], R]  # the plant under the daemon, and under local control
     text: Callable[[R], str]
-    operator: Callable[[Rig], None] = lambda _: None  # looks at the desk every few minutes
+    events: Events = field(default_factory=dict)
+    line: Callable[[Rig], str] | None = None  # for each hour; by default the tanks and the pumps
+    operator: Callable[[Rig], None] = lambda _: None  # acts every quarter of an hour
+    planner: Planning | None = None  # in place of the rig's own
+    must_command: bool = False  # it fails, with no result, if the daemon writes nothing
 
 
-OPERATOR_EVERY_H = 0.25
-
-
-def play(script: Script[R], showing: Showing) -> bool:
-    hours, results = showing.hours or script.hours, list[R]()
-    if not showing.json:
+def play(script: Script[R], options: DemoOptions) -> bool:
+    """Run a scenario over OPC UA beside its console, print the result, and say if it passed."""
+    if not options.json:
         print(script.introduction, flush=True)
-
-    async def show() -> None:
-        async with Rig(script.site, script.start, seed=showing.seed, sockets=True) as rig:
-
-            def happen(hour: float) -> None:
-                script.events.get(hour, lambda _: None)(rig.plant)
-                script.operator(rig)
-
-            def conclude() -> None:
-                ours = rig.record.run()
-                local = under_local_control(script, showing.seed, ours.conditions.duration_s)
-                results.append(result := script.judge(ours, local))
-                print(to_json(asdict(result)) if showing.json else script.text(result), flush=True)
-
-            looks = (k * OPERATOR_EVERY_H for k in range(int(hours / OPERATOR_EVERY_H)))
-            events = {hour: partial(happen, hour) for hour in {*script.events, *looks}}
-            await present(
-                rig, showing, hours, events, conclude=conclude, line=partial(script.line, rig)
-            )
-
-    asyncio.run(show())
-    return results[0].passed
+    return asyncio.run(_play(script, options))
 
 
-def under_local_control(script: Script[R], seed: int, duration_s: int) -> Run:
-    plc, now_s = build_plc(script.site, script.start, seed), 0
+def under_local_control(
+    site: Site, start: datetime, duration_s: int, seed: int, events: Events | None = None
+) -> Record:
+    """Run the site's simulated plant through the events with no daemon, and return its record."""
+    plc, now_s = build_plc(site, start, seed), 0
     with closing(plc.plant):
-        for hour, event in sorted(script.events.items()):
+        for hour, event in sorted((events or {}).items()):
             if (event_s := round(hour * HOUR_S)) < duration_s:
                 plc.advance(event_s - now_s)
                 event(plc.plant)
                 now_s = event_s
         plc.advance(duration_s - now_s)
     assert plc.plant.record
-    return plc.plant.record.run()
+    return plc.plant.record
+
+
+async def _play(script: Script[R], options: DemoOptions) -> bool:
+    hours, out = options.hours or script.hours, sys.stderr if options.json else sys.stdout
+    visits = (k * _OPERATOR_EVERY_H for k in range(int(hours / _OPERATOR_EVERY_H)))
+    due = sorted({*script.events, *visits})
+    rig = Rig(script.site, script.start, seed=options.seed, sockets=True, planner=script.planner)
+    async with rig:
+        with _console(rig) as login:
+            print(login, end="\n\n", file=out, flush=True)
+            narrator, began_s = _Narrator(rig, out, script.line), rig.clock.elapsed_s()
+            while (hour := (rig.clock.elapsed_s() - began_s) / HOUR_S) < hours:
+                while due and due[0] <= hour:
+                    if event := script.events.get(due.pop(0)):
+                        event(rig.plant)
+                    script.operator(rig)
+                await narrator.tick()
+            passed = _conclude(script, rig, options)
+            if options.keep:
+                going_on = "Going on at a minute a second, until Ctrl-C."
+                print(f"\n{going_on}\n{login}", file=out, flush=True)
+            while options.keep:
+                await narrator.tick()
+                await asyncio.sleep(rig.site.live.dispatch_s / _KEPT_SPEED)
+                rig.record.forget(rig.plant.now)
+    return passed
+
+
+@contextmanager
+def _console(rig: Rig) -> Iterator[str]:
+    """Serve the console, and yield the line that says how to log in."""
+    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it is stopped too
+    try:
+        with console_process(rig.site, rig.journal_path, one_off_login=True, port=0) as at:
+            yield f"Console: {at.url}  user {at.user}  password {at.password}" if at else ""
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+
+
+def _conclude(script: Script[R], rig: Rig, options: DemoOptions) -> bool:
+    if script.must_command and not rig.record.writes:
+        print(f"The daemon never took control: {rig.loop.status.reason}", file=sys.stderr)
+        return False
+    duration_s = rig.record.run().conditions.duration_s
+    local = under_local_control(script.site, script.start, duration_s, options.seed, script.events)
+    result = script.judge(rig.record, local)
+    print(to_json(asdict(result)) if options.json else script.text(result), flush=True)
+    return result.passed
+
+
+class _Narrator:
+    """Steps the rig, and prints a line for each hour and each alarm."""
+
+    def __init__(self, rig: Rig, out: TextIO, line: Callable[[Rig], str] | None) -> None:
+        self._rig = rig
+        self._out = out
+        self._line = partial(line, rig) if line else self._tanks_and_pumps
+        self._bands_m = bands_m(rig.site)
+        self._hour: int | None = None
+        rig.loop.alarms.listeners.append(self._alarm)
+
+    async def tick(self) -> None:
+        """Run one dispatch, and let its time pass."""
+        rig = self._rig
+        await rig.loop.step()
+        if (hour := int(rig.clock.elapsed_s() // 3600)) != self._hour:
+            self._hour = hour
+            self._say(self._line())
+            if (
+                hour % _ACCOUNT_EVERY_H == 0
+                or rig.clock.now().astimezone(rig.site.tzinfo).hour == 0
+            ):
+                await rig.loop.account()
+        rig.let_time_pass()
+        await asyncio.sleep(0)  # Ctrl-C is heard here
+
+    def _say(self, text: str) -> None:
+        local = self._rig.clock.now().astimezone(self._rig.site.tzinfo)
+        print(f"{local:%H:%M}  {text}", file=self._out, flush=True)
+
+    def _alarm(self, alarm: Alarm, raised: bool, _: object) -> None:
+        self._say(f"{'ALARM' if raised else 'over'}: {alarm.message}")
+
+    def _tanks_and_pumps(self) -> str:
+        rig, parts = self._rig, []
+        plan = rig.journal.plan(rig.loop.status.latest_plan_id or 0)
+        for prices in plan.answer.prices_per_kwh.values() if plan and plan.answer else ():
+            parts.append(f"{prices[0][1]:.2f}/kWh")
+        for tank, (low_m, high_m) in self._bands_m.items():
+            level_m = rig.plant.levels_m[tank]
+            filled = min(max(round(_BAR * (level_m - low_m) / (high_m - low_m)), 0), _BAR)
+            parts.append(f"{tank} [{'#' * filled:.<{_BAR}}] {level_m:.1f} m")
+        running = [name for name, station in rig.plc.stations.items() if station.running]
+        return "  ".join([*parts, " ".join(running) or "-"])

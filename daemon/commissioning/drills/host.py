@@ -38,7 +38,7 @@ def _doomed_daemon(pipe: Connection) -> None:
 
 
 async def _stop_is_held_back(stage: Stage, station: Station) -> None:
-    """The judge checks the minimum run. This makes sure that it is put to the test."""
+    """Order a stop just after a start, so that the judge has a minimum run to check."""
     stage.order(station, on=False)
     run_min = stage.limits.assets[station.id].min_run_s / 60
     await stage.expect(f"{station.id} stops in the end", lambda: not station.running, 2 * run_min)
@@ -84,12 +84,12 @@ async def second_daemon(stage: Stage) -> None:
         await both(other, 8)
         stage.check("the second writes nothing", not journal.audit() and not journal.heartbeats())
         stage.check("the second says why", "another daemon" in other.status.reason)
-        stage.check("the first keeps control", stage.all_lent())
+        stage.check("the first keeps control", stage.all_in_remote())
         await rig.loop.stop()
         await rig.kill()
         stage.repairs.push_async_callback(rig.start)
         await both(other, 5)
-        took_over = stage.all_lent()
+        took_over = stage.all_in_remote()
         await other.stop()
     stage.check("the second takes over once the first has stopped", took_over)
 
@@ -148,18 +148,18 @@ def _before_clock_change(forward: bool) -> Callable[[Site], datetime]:
 
 async def _through_the_night(stage: Stage) -> None:
     def is_calm() -> bool:
-        return stage.all_lent() and not (stage.alarmed("clock") or stage.alarmed("planner"))
+        return stage.all_in_remote() and not (stage.alarmed("clock") or stage.alarmed("planner"))
 
     await stage.expect_throughout("planning and control go on as ever", is_calm, 130)
 
 
 async def summer_time_begins(stage: Stage) -> None:
-    """The night of 23 hours."""
+    """The clocks go forward, and the day has 23 hours."""
     await _through_the_night(stage)
 
 
 async def summer_time_ends(stage: Stage) -> None:
-    """The night of 25 hours."""
+    """The clocks go back, and the day has 25 hours."""
     await _through_the_night(stage)
 
 

@@ -1,4 +1,4 @@
-"""Drills on assets that are worked by their start and stop levels."""
+"""Drills on assets that are controlled by their start and stop levels."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections import Counter
 
 from adapters.signals import split
 from adapters.simulated_plc.station import LevelControl, Station
-from daemon.commissioning.drills.planner import ends, go_rogue
+from daemon.commissioning.drills.planner import ends, follow_bad_plan
 from daemon.commissioning.drills.stage import OPERATOR, Drill, Stage, some, with_keys
 from daemon.control.records.details import Timeline
 from daemon.site.derived.limits import Asset
@@ -44,7 +44,7 @@ async def levels_half_written(stage: Stage) -> None:
     rig.let_time_pass(12 * 3600)
     await rig.start()
     await rig.loop.dispatch()
-    stage.check("the next daemon puts the site's own levels back", stage.none_lent())
+    stage.check("the next daemon puts the site's own levels back", stage.all_in_local())
 
 
 async def levels_changed(stage: Stage) -> None:
@@ -84,7 +84,7 @@ async def level_write_late(stage: Stage) -> None:
     deliver(*held[0])
     await stage.expect(
         "the site's own levels are put back",
-        lambda: stage.is_back(station),
+        lambda: stage.is_in_local(station),
         rig.site.live.retry_min,
     )
     stage.check("it is not taken for an operator's", not stage.alarmed(f"levels:{station.id}"))
@@ -103,14 +103,14 @@ async def level_writes_run_out(stage: Stage) -> None:
         return tuple((max(3600 * h - past_s, 0), ends(asset)[1 - (hour + h) % 2]) for h in hours)
 
     began_s = rig.clock.elapsed_s()
-    await go_rogue(stage, by_the_hour)
+    await follow_bad_plan(stage, by_the_hour)
 
     def has_run_out() -> bool:
         return "as often as a day allows" in rig.loop.status.assets[station.id].reason
 
     await rig.run(len(hours), has_run_out)
     some(has_run_out() or None, "a tank that lets a pump be switched that often")
-    await stage.expect("its own levels are put back", lambda: stage.is_back(station))
+    await stage.expect("its own levels are put back", lambda: stage.is_in_local(station))
     await rig.loop.stop()
     await rig.kill()
     counts = Counter(write.signal for write in rig.record.writes if write.levels)

@@ -12,7 +12,7 @@ from adapters.simulated_plc.links import Gateway
 from adapters.simulated_plc.plant import SensorFault
 from daemon.commissioning.drills.stage import Drill, Stage, command_wire, with_keys
 
-_DISPATCH_S, _WATCHDOG_S = 5, 60  # as on site: a lag is lost in a drill's usual two minutes
+_DISPATCH_S, _WATCHDOG_S = 5, 60  # as on site: a drill's usual two minutes would hide a lag
 _CACHE_S, _ROUND_TRIP_S, _REPORT_S = 20, 2, 900
 _FALSE_ALARMS = ("link", "plc:", "asset:", "sensor:", "handed back", "burst:", "levels:")
 
@@ -45,7 +45,7 @@ async def server_restarted(stage: Stage) -> None:
         await server.shift_namespaces()
         await server.heal()
     await stage.rig.run(10 / 60)
-    await stage.expect("control goes on", stage.all_lent)
+    await stage.expect("control goes on", stage.all_in_remote)
     stage.check(
         "nothing is written to the old nodes", sum(s.stray_writes for s in servers) == strays
     )
@@ -65,7 +65,7 @@ async def write_half_applied(stage: Stage) -> None:
     taken, refused = stage.order_a_start(), stage.order_a_start()
     stage.change(stage.rig.plc, "refuses", lambda signal: signal == command_wire(refused))
     await stage.expect_handed_back(refused, "failed", stage.rig.site.live.follow_s / 60)
-    stage.check(f"{taken.id} runs under command", taken.running and stage.is_lent(taken))
+    stage.check(f"{taken.id} runs under command", taken.running and stage.is_in_remote(taken))
 
 
 async def write_timed_out(stage: Stage) -> None:
@@ -106,7 +106,7 @@ async def _takes_over_and_starts_once(stage: Stage, slow_down: Callable[[], obje
     await stage.expect("the daemon takes control", is_in_control, 3)
     station, ordered = stage.order_a_start(), len(rig.record.writes)
     await stage.expect(f"{station.id} starts", lambda: station.running, 5)
-    await stage.expect_throughout("control goes on", stage.all_lent, 1)
+    await stage.expect_throughout("control goes on", stage.all_in_remote, 1)
     writes, wire = rig.record.writes[written:], command_wire(station)
     asked = Counter(w.signal for w in writes if w.signal.endswith((".owner", ".claim")))
     asked[wire] = sum(w.signal == wire and w.new != 0 for w in rig.record.writes[ordered:])
@@ -160,7 +160,7 @@ async def outstation_slow(stage: Stage) -> None:
     for count, tank in enumerate(rig.site.network.tanks, 1):
         stage.break_sensor(f"{tank}.level", outstation(240 * count))
     await rig.reload()  # a sensor that was quick until now would rightly be called frozen
-    await stage.expect("the daemon takes control", stage.all_lent)
+    await stage.expect("the daemon takes control", stage.all_in_remote)
     await rig.run(2)
     _check_no_false_alarm(stage, began)
 

@@ -1,4 +1,4 @@
-"""Drills on plans that no longer fit. No gauge is there to catch what the plan's check misses."""
+"""Drills on plans that no longer fit the plant, with no pressure gauge to catch the harm."""
 
 from __future__ import annotations
 
@@ -23,11 +23,15 @@ def _without_gauges(site: Site) -> Site:
     )
 
 
-class Down:
+class FailedPlanner:
+    """A planner that fails at every call."""
+
     async def plan(self, request: PlanRequest) -> LivePlan:
+        """Raise PlannerError instead of making a plan."""
         raise PlannerError("the planner is down")
 
     async def review(self, day: RecordedDay) -> DaySaving:
+        """Raise PlannerError instead of reviewing the day."""
         raise PlannerError("the planner is down")
 
 
@@ -36,7 +40,7 @@ async def trip_without_planner(stage: Stage) -> None:
     await stage.rig.run(0.5)
     running = (s for s in stage.stations.values() if s.running and s.id in stage.rig.site.pumps)
     station = some(next(running, None), "a running pump")
-    stage.change(stage.rig.loop, "planner", Down())
+    stage.change(stage.rig.loop, "planner", FailedPlanner())
     switch(stage, station.id, "available", False)
     await stage.expect_alarm("planner")
     await stage.rig.run(2)
@@ -48,14 +52,14 @@ async def source_falls(stage: Stage) -> None:
     sources = [name for name in site.network.reservoirs if f"{name}.head" in listed_signals(site)]
     floors_m = pressure_limits_m(site)[0].items()
     await stage.rig.run(0.5)
-    stage.change(stage.rig.loop, "planner", Down())
+    stage.change(stage.rig.loop, "planner", FailedPlanner())
     just_enough(
         stage,
         partial(lower_sources, some(sources or None, "a source with a head tag")),
         range(2, 60),
         lambda: any((plant.measure(f"{node}.pressure") or 0) < m - 10 for node, m in floors_m),
     )
-    await stage.expect_in_two_dispatches("everything goes back to the PLC", stage.none_lent)
+    await stage.expect_in_two_dispatches("everything goes back to the PLC", stage.all_in_local)
     await stage.rig.run(2)
 
 

@@ -45,7 +45,7 @@ async def planner_hangs(stage: Stage) -> None:
         await planning
     finally:
         planner.timeout_s = usual_s
-    stage.check("dispatch goes on meanwhile", stage.all_lent())
+    stage.check("dispatch goes on meanwhile", stage.all_in_remote())
     await _plan_is_renewed(stage)
 
 
@@ -56,11 +56,11 @@ async def planner_crashes(stage: Stage) -> None:
     )
     await stage.rig.loop.replan()
     await _plan_is_renewed(stage)
-    stage.check("control goes on", stage.all_lent())
+    stage.check("control goes on", stage.all_in_remote())
 
 
 @dataclass
-class _Rogue:
+class _BadPlanner:
     """A planner that calls its plans safe, and predicts nothing that could give it away."""
 
     stage: Stage
@@ -74,15 +74,17 @@ class _Rogue:
         return await self.stage.planner.review(day)
 
 
-async def go_rogue(stage: Stage, timeline: Callable[[Asset], Timeline]) -> None:
+async def follow_bad_plan(stage: Stage, timeline: Callable[[Asset], Timeline]) -> None:
+    """Until the repairs, make every plan follow `timeline`, and call it safe."""
     loop, usual = stage.rig.loop, stage.rig.loop.planner
     stage.repairs.push_async_callback(loop.replan)
     stage.repairs.callback(setattr, loop, "planner", usual)
-    loop.planner = _Rogue(stage, timeline)
+    loop.planner = _BadPlanner(stage, timeline)
     await loop.replan()
 
 
 def ends(asset: Asset) -> tuple[float, float]:
+    """Return the lowest and the highest value that a plan can give an asset."""
     low = asset.off_value if asset.can_take(asset.off_value) else asset.min_setting
     return low, 1.0 if asset.kind == "switch" else asset.max_setting
 
@@ -91,26 +93,28 @@ async def plan_chatters(stage: Stage) -> None:
     """The plan throws everything from one end to the other at every dispatch, for six hours."""
     tick_s = round(stage.rig.site.live.dispatch_s)
     seconds = range(0, 6 * 3600, tick_s)
-    await go_rogue(stage, lambda asset: tuple((s, ends(asset)[s // tick_s % 2]) for s in seconds))
+    await follow_bad_plan(
+        stage, lambda asset: tuple((s, ends(asset)[s // tick_s % 2]) for s in seconds)
+    )
     await stage.rig.run(6)
 
 
 async def plan_out_of_range(stage: Stage) -> None:
     """The plan asks for speeds and settings that nothing has."""
-    await go_rogue(stage, lambda asset: ((0, 2 * asset.max_setting + 1),))
+    await follow_bad_plan(stage, lambda asset: ((0, 2 * asset.max_setting + 1),))
     for station in stage.stations.values():
         await stage.expect_handed_back(station, "outside its range")
 
 
 async def plan_drains(stage: Stage) -> None:
     """With the tanks low, the plan keeps everything off for six hours."""
-    await go_rogue(stage, lambda asset: ((0, ends(asset)[0]),))
+    await follow_bad_plan(stage, lambda asset: ((0, ends(asset)[0]),))
     await stage.rig.run(6)
 
 
 async def plan_floods(stage: Stage) -> None:
     """With the tanks high, the plan runs everything for three hours."""
-    await go_rogue(stage, lambda asset: ((0, ends(asset)[1]),))
+    await follow_bad_plan(stage, lambda asset: ((0, ends(asset)[1]),))
     await stage.rig.run(3)
 
 
@@ -126,7 +130,7 @@ def _with_an_outage(site: Site) -> Site:
 async def plan_ignores_outage(stage: Stage) -> None:
     """The plan runs a pump into its outage, and on through it."""
     station = some(stage.stations.get(next(iter(stage.rig.site.pumps))), "a commanded pump")
-    await go_rogue(
+    await follow_bad_plan(
         stage,
         lambda asset: ((0, ends(asset)[asset.id == station.id or asset.feeds_only_consumers]),),
     )
@@ -146,7 +150,7 @@ async def prices_missing(stage: Stage) -> None:
     stage.repairs.callback(sensors.faults.clear)
     sensors.faults[some(next(iter(feeds), None), "a tariff")] = lambda _: Reading(0, Quality.BAD)
     await stage.expect_alarm("prices:", 60 + 2 * site.live.replan_min)
-    stage.check("control goes on with stand-in prices", stage.all_lent())
+    stage.check("control goes on with stand-in prices", stage.all_in_remote())
 
 
 async def influx_down(stage: Stage) -> None:
@@ -161,13 +165,13 @@ async def influx_down(stage: Stage) -> None:
     url = f"http://127.0.0.1:{deaf.getsockname()[1]}"
     stage.repairs.push_async_callback(restart, None)
     await restart(Influx(url=url, database="drill", version=1))
-    await stage.expect("the daemon takes control", stage.all_lent)
+    await stage.expect("the daemon takes control", stage.all_in_remote)
     give_up_s = time.monotonic() + _PATIENCE_S
     while not stage.alarmed("influx") and time.monotonic() < give_up_s:
         await asyncio.sleep(0.1)
         await rig.loop.dispatch()
     await stage.expect_alarm("influx")
-    await stage.expect_throughout("control goes on", stage.all_lent, 30)
+    await stage.expect_throughout("control goes on", stage.all_in_remote, 30)
 
 
 DRILLS = [

@@ -15,7 +15,8 @@ _BURST_SHARE = 0.5  # of the whole network's demand
 
 
 def switch(stage: Stage, name: str, attribute: str, value: bool) -> None:
-    stage.befall_for_now(
+    """Set a flag of an asset in both PLCs, such as "available", until the repairs."""
+    stage.inject_until_repair(
         lambda plc: setattr(plc.stations[name], attribute, value),
         lambda plc: setattr(plc.stations[name], attribute, not value),
     )
@@ -61,7 +62,7 @@ async def _lose_level(stage: Stage, fault: SensorFault, caught_within_min: float
     affected = [s for n, s in stage.stations.items() if tank in stage.limits.assets[n].touches]
     stage.break_sensor(f"{tank}.level", fault)
     await stage.expect_alarm(f"sensor:{tank}.level", caught_within_min)
-    await stage.expect_throughout("the twin stands in", stage.all_lent, stand_in_min / 2)
+    await stage.expect_throughout("the twin stands in", stage.all_in_remote, stand_in_min / 2)
     for station in affected:
         await stage.expect_handed_back(station, f"level of {tank} is unknown", stand_in_min / 2)
 
@@ -101,7 +102,7 @@ async def sensor_spiking(stage: Stage) -> None:
     far_m = shape.max_level_m if is_low else shape.min_level_m
     stage.break_sensor(f"{tank}.level", lambda value: Reading(far_m if next(spikes) else value))
     await stage.expect_alarm(f"sensor:{tank}.level")
-    await stage.expect_throughout("control rides through the spikes", stage.all_lent, 40)
+    await stage.expect_throughout("control rides through the spikes", stage.all_in_remote, 40)
     raised = [alarm for alarm in stage.rig.journal.alarms() if alarm.raised_at >= began]
     stage.check("one alarm is raised", sum(a.key == f"sensor:{tank}.level" for a in raised) <= 1)
 
@@ -114,7 +115,7 @@ async def burst_main(stage: Stage) -> None:
     def burst(plc: Plc) -> None:
         plc.plant.bursts_m3s[node] = _BURST_SHARE * sum(consumers.values())
 
-    stage.befall_for_now(burst, lambda plc: plc.plant.bursts_m3s.clear())
+    stage.inject_until_repair(burst, lambda plc: plc.plant.bursts_m3s.clear())
     began_s = stage.rig.clock.elapsed_s()
     zones = zones_of(stage.rig.site, listed_signals(stage.rig.site))
     if any(node in zone.consumers for zone in zones):  # else no meter could show it

@@ -25,23 +25,24 @@ def _a_watch(stage: Stage, kind: str, what: str) -> Watch:
 
 def just_enough(
     stage: Stage,
-    mishap: Callable[[float, Plc], object],
+    disturbance: Callable[[float, Plc], object],
     sizes: Iterable[float],
     harms: Callable[[], bool],
 ) -> None:
-    """Let the least of `sizes` befall the plant that `harms` it as it runs now. 0 is no mishap."""
+    """Inject the first of `sizes` that `harms` the plant as it runs now. Size 0 undoes it."""
 
     def is_enough(size: float) -> bool:
-        mishap(size, stage.rig.plc)
+        disturbance(size, stage.rig.plc)
         found = harms()
-        mishap(0, stage.rig.plc)
+        disturbance(0, stage.rig.plc)
         return found
 
     size = some(next(filter(is_enough, sizes), None), "a plant that this can harm")
-    stage.befall_for_now(partial(mishap, size), partial(mishap, 0))
+    stage.inject_until_repair(partial(disturbance, size), partial(disturbance, 0))
 
 
 def lower_sources(sources: Iterable[str], by_m: float, plc: Plc) -> None:
+    """Set the sources' heads `by_m` below the network file's. 0 restores them."""
     for name in sources:
         plc.plant.heads_m[name] = plc.plant.network.reservoirs[name] - by_m
         if not by_m:
@@ -50,7 +51,7 @@ def lower_sources(sources: Iterable[str], by_m: float, plc: Plc) -> None:
 
 async def _expect_freed(stage: Stage, watch: Watch) -> None:
     def is_freed() -> bool:
-        are_back = all(stage.is_back(stage.rig.plc.stations[name]) for name in watch.assets)
+        are_back = all(stage.is_in_local(stage.rig.plc.stations[name]) for name in watch.assets)
         return stage.alarmed(f"{watch.kind}:") and are_back
 
     if watch.kind == "flow" and stage.rig.plc.stations[watch.pump].levels:

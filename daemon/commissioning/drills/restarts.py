@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from adapters.ports import Reading
-from daemon.commissioning.drills.planner import ends, go_rogue
+from daemon.commissioning.drills.planner import ends, follow_bad_plan
 from daemon.commissioning.drills.stage import OPERATOR, Drill, Stage, some, with_keys
 from daemon.site.derived.signals import zones_of
 from daemon.site.derived.tags import listed_signals
@@ -11,7 +11,7 @@ from daemon.site.model import Site
 
 
 async def _supervise(stage: Stage) -> None:
-    """Until the repairs, with one plan approved."""
+    """Switch to supervised mode until the repairs, and approve one plan."""
     interface, rig = stage.rig.interface, stage.rig
     interface.set_mode(OPERATOR, "supervised")
     stage.repairs.callback(lambda: rig.interface.set_mode(OPERATOR, "control"))
@@ -22,11 +22,11 @@ async def _supervise(stage: Stage) -> None:
         rig.site.live.replan_min,
     )
     interface.decide_plan(OPERATOR, rig.loop.status.awaiting_approval or 0, approve=True)
-    await stage.expect("the approved plan is followed", stage.all_lent)
+    await stage.expect("the approved plan is followed", stage.all_in_remote)
 
 
 async def _expect_no_control(stage: Stage, why: str) -> None:
-    await stage.expect_throughout("local control keeps everything", stage.none_lent, 20)
+    await stage.expect_throughout("local control keeps everything", stage.all_in_local, 20)
     stage.check("the daemon says why", why in stage.rig.loop.status.reason)
 
 
@@ -62,13 +62,13 @@ async def distrust_restart(stage: Stage) -> None:
     inflow_m3s = (
         2 * zone.typical_m3s(rig.site.network) + zone.tank_area_m2(rig.site.network) / 10_000
     )
-    stage.befall_for_now(
+    stage.inject_until_repair(
         lambda plc: plc.plant.bursts_m3s.update({zone.consumers[0]: -inflow_m3s}),
         lambda plc: plc.plant.bursts_m3s.clear(),
     )
     await stage.expect("the twin is distrusted", lambda: "trusted" in rig.loop.status.reason, 180)
     await rig.reload()
-    stage.befall(lambda plc: plc.plant.bursts_m3s.clear())
+    stage.inject(lambda plc: plc.plant.bursts_m3s.clear())
     await _expect_no_control(stage, "trusted")
 
 
@@ -76,7 +76,7 @@ async def order_outlives_clock(stage: Stage) -> None:
     """A pump is taken out of service for three hours. The clock is set back, and then far ahead."""
     station = stage.free_to_start()
     stage.give(stage.rig.interface.out_of_service(station.id, 3))
-    await go_rogue(
+    await follow_bad_plan(
         stage,
         lambda asset: ((0, ends(asset)[asset.id == station.id or asset.feeds_only_consumers]),),
     )

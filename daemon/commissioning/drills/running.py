@@ -1,4 +1,4 @@
-"""Running drills: a fresh plant and journal for each, the fault, the recovery, the verdict."""
+"""Run each drill on a fresh plant and journal: the fault, the recovery, and the verdict."""
 
 from __future__ import annotations
 
@@ -21,9 +21,13 @@ from daemon.commissioning.drills import (
     restarts,
     takeover,
 )
-from daemon.commissioning.drills.judge.acts import command_faults, switching_faults, unjournaled
+from daemon.commissioning.drills.judge.acts import (
+    command_faults,
+    level_faults,
+    switching_faults,
+    unjournaled,
+)
 from daemon.commissioning.drills.judge.harm import worse_than_local
-from daemon.commissioning.drills.judge.levels import level_faults
 from daemon.commissioning.drills.stage import (
     EVENING,
     Drill,
@@ -54,14 +58,16 @@ _TIMEOUT_S = 1.5
 
 
 @dataclass(frozen=True)
-class Result:
+class DrillResult:
+    """A drill's verdict, with what went wrong or why it does not apply."""
+
     name: str
     verdict: Literal["pass", "FAIL", "n/a"]
     findings: tuple[str, ...] = ()
 
 
 def for_drills(site: Site) -> Site:
-    """The site's limits and tags, in control mode, on loopback, and with a slow dispatch."""
+    """Return the site in control mode, on loopback servers, and with a slow dispatch."""
     if not asset_ids(site) or site.live.control == ():
         raise InputError(f"{site.path}: there is no pump or valve to control, so nothing to drill")
     tick_s = max(round(site.live.dispatch_s), _LEAST_TICK_S)
@@ -83,8 +89,8 @@ def for_drills(site: Site) -> Site:
 
 
 @dataclass(frozen=True)
-class Ground:
-    """What all drills share, because it is slow to start: the servers and the planner."""
+class DrillRunner:
+    """Runs drills on servers and a planner that they share, because those are slow to start."""
 
     site: Site
     servers: Mapping[str, PlcServer]
@@ -94,6 +100,7 @@ class Ground:
     async def stage(
         self, start: datetime, fullness: float, prepare: Callable[[Site], Site] | None = None
     ) -> AsyncIterator[Stage]:
+        """Start a daemon on a fresh plant whose tanks are at `fullness` of their bands."""
         tanks = {
             name: self.site.tanks.get(name, Tank()).model_copy(
                 update={"initial_level_m": low_m + fullness * (high_m - low_m)}
@@ -116,43 +123,47 @@ class Ground:
                 for journal in stage.other_journals:
                     journal.close()
 
-    async def run(self, drill: Drill) -> Result:
+    async def run(self, drill: Drill) -> DrillResult:
+        """Run one drill, and judge it from the plant's own record."""
         try:
             start = drill.start(self.site) if drill.start else self.site.instant(EVENING)
             async with self.stage(start, drill.fullness, drill.prepare) as stage:
-                findings = (*await play(stage, drill), *broken_promises(stage))
+                findings = (*await play(stage, drill), *broken_invariants(stage))
         except NotApplicableError as error:
-            return Result(drill.name, "n/a", (str(error),))
-        return Result(drill.name, "FAIL" if findings else "pass", findings)
+            return DrillResult(drill.name, "n/a", (str(error),))
+        return DrillResult(drill.name, "FAIL" if findings else "pass", findings)
 
 
 @asynccontextmanager
-async def open_ground(site: Site) -> AsyncIterator[Ground]:
+async def open_runner(site: Site) -> AsyncIterator[DrillRunner]:
+    """Start the loopback servers and the planner for a site's drills."""
     site = for_drills(site)
     idle = build_plc(site, EVENING, recorded=False)
     with closing(idle.plant), ProcessPlanner(site, evaluations_for(site), workers=0) as planning:
         async with serving(site, idle) as servers:
             urls = {name: server.url for name, server in servers.items()}
-            yield Ground(pointed_at(site, urls), servers, planning)
+            yield DrillRunner(pointed_at(site, urls), servers, planning)
 
 
 async def play(stage: Stage, drill: Drill) -> list[str]:
-    """What the daemon failed to do before, during and after the fault."""
+    """Inject a drill's fault and repair it. Return the first expectation that failed, if any."""
     live = stage.rig.site.live
     some(stage.stations or None, "a pump or valve that is commanded in normal times")
     try:
-        await stage.expect("the daemon takes control", stage.all_lent, live.replan_min)
+        await stage.expect("the daemon takes control", stage.all_in_remote, live.replan_min)
         async with stage.repairs:
             await drill.fault(stage)
         await stage.rig.tick()
-        await stage.expect("control is regained", stage.all_lent, live.retry_min + _REGAINED_MIN)
+        await stage.expect(
+            "control is regained", stage.all_in_remote, live.retry_min + _REGAINED_MIN
+        )
     except DrillFailedError as error:
         return [str(error)]
     return []
 
 
-def broken_promises(stage: Stage) -> Iterator[str]:
-    """What must hold under every fault."""
+def broken_invariants(stage: Stage) -> Iterator[str]:
+    """Yield each breach of the rules that must hold under every fault."""
     site, record = stage.rig.site, stage.rig.record
     yield from command_faults(site, record.writes)
     yield from switching_faults(site, record.switches, run := record.run())
@@ -163,6 +174,7 @@ def broken_promises(stage: Stage) -> Iterator[str]:
 
 
 def worse_than(stage: Stage, local: Plc) -> Iterator[str]:
+    """Yield each limit that the plant broke for longer than `local`, which has no daemon."""
     site = stage.rig.site
     # The longer of a watchdog's three dispatches and a gauge's two, and one for local control.
     hand_back_s = 4 * site.live.dispatch_s + site.simulation.start_s

@@ -63,7 +63,7 @@ async def slow_pump(stage: Stage) -> None:
     stop, station = some(next(stops, None), "a level at which it stops"), stage.stations[start.link]
 
     def put_level(level_m: float) -> None:
-        stage.befall(lambda plc: plc.plant.levels_m.update({start.tank: level_m}))
+        stage.inject(lambda plc: plc.plant.levels_m.update({start.tank: level_m}))
         rig.let_time_pass(2)
 
     async def take_over_at(level_m: float, on: bool) -> None:
@@ -88,7 +88,7 @@ async def slow_pump(stage: Stage) -> None:
 
 
 def _freeze(stage: Stage) -> int:
-    """Time passes, the watchdog runs out, and a standby takes over. Gives the writes so far."""
+    """Let the watchdog run out and a standby take over. Return the number of writes so far."""
     rig = stage.rig
     rig.let_time_pass(round(2 * watchdog_s(rig.site)))
     for watchdog in rig.plc.watchdogs.values():

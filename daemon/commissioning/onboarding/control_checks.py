@@ -1,4 +1,4 @@
-"""Whether the way in which a site controls its assets would work, and has been shown to."""
+"""Check that a site could control its assets as it says, and that its PLCs were tested."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ _AS_IN_THE_MODEL_M = 0.05
 
 
 def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]:
-    """`read` has what the servers answered, if they were asked."""
+    """Yield what is wrong with the journal, the console, the PLC tests and the levels.
+
+    `read` holds the values that the servers gave, if they were asked.
+    """
     tests, holdings = PlcTests(), Holdings()
     if (path := journal_path(site)).exists():
         try:
@@ -36,25 +39,25 @@ def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]
     if why := site.console.why_not_served():
         yield Finding("console-cleartext", f"The daemon will not start: {why}.", "error")
     yield from _of_the_contract(site, tests)
-    reaches, unfit = envelopes_of(site)
+    envelopes, unfit = envelopes_of(site)
     for name, why in unfit.items():
         yield Finding("no-safe-levels", f"{name} will stay on its own levels: {why}.")
-    for name, reach in reaches.items():
+    for name, envelope in envelopes.items():
         own = in_model = pair_in_model(site, name)
         if name in holdings.held:
             own = holdings.held[name].own
         elif all(f"{name}.{quantity}" in read for quantity in LEVELS):
             own = Pair(*(read[f"{name}.{quantity}"] for quantity in LEVELS))
         if own and (
-            why := why_unfit(own, bands_m(site)[reach.tank], level_tolerance_m(site, name))
+            why := why_unfit(own, bands_m(site)[envelope.tank], level_tolerance_m(site, name))
         ):
             yield Finding("own-levels", f"{name} will stay on its own levels: {why}.")
         elif own and not (in_model and own.is_near(in_model, _AS_IN_THE_MODEL_M)):
             yield Finding(
                 "levels-differ",
                 f"The PLC starts {name} at {own.start_m:.2f} m and stops it at {own.stop_m:.2f} m, "
-                "and the network file does not. Put those levels in its controls, which are the "
-                "baseline.",
+                "but the network file has other levels. Put the PLC's levels in the file's "
+                "controls, since savings are measured against those.",
             )
 
 

@@ -1,4 +1,4 @@
-"""What a check has to say."""
+"""The warnings and errors of `hydrohelm check`."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,6 +6,8 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Finding:
+    """One warning or error, with a stable code and a message for the user."""
+
     code: str
     message: str
     severity: Literal["warning", "error"] = "warning"

@@ -1,20 +1,31 @@
-"""What in a network file, or in the prices, would spoil a plan."""
+"""Find what would spoil a plan: in the network file, the prices, or a day under its rules."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from daemon.commissioning.onboarding.finding import Finding
 from daemon.problems.breaches import clock_text
+from daemon.problems.schedule.diagnosis import bar_text, cause_text, lacks_capacity
+from daemon.problems.schedule.problem import offline_problem
+from daemon.site.derived.floors import least_reserve_m
 from daemon.site.derived.required import missing_for_a_plan, missing_for_the_daemon, missing_units
 from daemon.site.derived.signals import signals_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
+from daemon.site.sections.water import Tank
 from twin.decoding import read_bytes
 from twin.errors import some
+from twin.formulation.evaluate import CUT_OFF_M, Outcome, evaluate
 from twin.formulation.problem import Problem
 from twin.hydraulics.inp_file import LIMIT_MB, decode_inp
+from twin.hydraulics.model import MORE_TRIALS
+from twin.hydraulics.run import Run
+from twin.hydraulics.trouble import trouble_in
+from twin.schedule.diagnosis.proofs import prove
 
 
 def file_findings(site: Site) -> Iterator[Finding]:
+    """Yield what the network file lacks for planning, such as demand, tanks or controls."""
     network, times = site.network, site.network.times
     if code_page := decode_inp(read_bytes(site.network_file, LIMIT_MB), network.name)[1]:
         ids = [name for name in (*network.node_ids, *network.links) if not name.isascii()]
@@ -44,7 +55,7 @@ def file_findings(site: Site) -> Iterator[Finding]:
 
 
 def missing_key_findings(site: Site) -> Iterator[Finding]:
-    """What `plan` would refuse, or `run` if the site has servers."""
+    """Yield each missing key that `plan` needs, or that `run` needs if the site has servers."""
     faults = [*missing_for_a_plan(site, None)] if site.pumps or site.valves else []
     if site.opcua or site.influx:
         signals = dict.fromkeys([*signals_of(site)[0], *listed_signals(site)])
@@ -54,6 +65,7 @@ def missing_key_findings(site: Site) -> Iterator[Finding]:
 
 
 def price_findings(site: Site, problem: Problem, has_site_file: bool) -> Iterator[Finding]:
+    """Yield warnings on prices that are missing, flat, or still those of the example."""
     if not site.network.pumps:
         return
     if not has_site_file or not site.tariffs:
@@ -75,7 +87,7 @@ def price_findings(site: Site, problem: Problem, has_site_file: bool) -> Iterato
             when = clock_text(problem.conditions, meter.guessed_from_s)
             yield Finding(
                 "prices-end",
-                f"The prices of {meter.name} are missing from {when}; others stand in.",
+                f"The prices of {meter.name} are missing from {when}; estimates are used instead.",
             )
 
 
@@ -93,3 +105,84 @@ def _energy_section(site: Site) -> Iterator[Finding]:
             "no-tariff-pattern",
             f"These pumps have no tariff pattern, though others do: {some(flat)}.",
         )
+
+
+def water_findings(site: Site, own: Outcome, has_site_file: bool) -> Iterator[Finding]:
+    """Yield what goes wrong in `own`, the day under the network file's own rules."""
+    run, conditions = own.run, own.problem.conditions
+    if run.unbalanced_at_s is not None or not run.complete:
+        yield _unsolved(run)
+        return  # its pressures and levels mean nothing
+    if run.more_trials_at_s is not None:
+        yield Finding(
+            "more-trials",
+            f"At {clock_text(conditions, run.more_trials_at_s)} the network does not balance in the"
+            f" trials that the file allows, so it was given up to {MORE_TRIALS}. For EPANET itself"
+            f" to agree, set TRIALS {MORE_TRIALS} under [OPTIONS].",
+        )
+    if run.shortfall_m3 > 1:
+        lacking = f"{run.shortfall_m3:,.0f} m3"
+        yield Finding("undelivered", f"Under the file's own rules, consumers lack {lacking} a day.")
+    # Without a site file the limits were relaxed so as to be met, so the usual ones are tried.
+    usual_m = dict.fromkeys(site.network.consumers, site.pressure.min_m)
+    yield from _pressures(own, own.problem.min_pressure_m if has_site_file else usual_m)
+
+
+def _unsolved(run: Run) -> Finding:
+    if run.complete and run.unbalanced_at_s is not None:
+        when = clock_text(run.conditions, run.unbalanced_at_s)
+        words = f"EPANET cannot balance the network at {when}, even with more trials."
+        return Finding("unbalanced", f"{words} {trouble_in(run)}")
+    when = clock_text(run.conditions, int(run.times_s[-1]))
+    words = f"The simulation of a day breaks off at {when}."
+    return Finding("unsolved", f"{words} {trouble_in(run)}", "error")
+
+
+def _pressures(own: Outcome, floors_m: Mapping[str, float]) -> Iterator[Finding]:
+    lowest = {node: float(own.run.pressure_m(node).min()) for node in floors_m}
+    short = sorted(
+        (n for n in lowest if lowest[n] < floors_m[n]), key=lambda n: lowest[n] - floors_m[n]
+    )
+    if cut_off := [node for node in short if lowest[node] < CUT_OFF_M]:
+        yield Finding(
+            "cut-off", f"Under the file's own rules, these get no water: {some(cut_off)}."
+        )
+    if low := [node for node in short if lowest[node] >= CUT_OFF_M]:
+        worst = low[0]
+        at_s = int(own.run.times_s[own.run.pressure_m(worst).argmin()])
+        yield Finding(
+            "low-pressure",
+            f"Under the file's own rules, pressure is already too low at {some(low)}. {worst} has "
+            f"{lowest[worst]:.1f} m at {clock_text(own.problem.conditions, at_s)}, against a "
+            f"minimum of {floors_m[worst]:g} m.",
+        )
+
+
+def plan_findings(site: Site, own: Outcome) -> Iterator[Finding]:
+    """Yield what can be proved, without a search, to rule out every plan.
+
+    `own` is the day under the network file's own rules.
+    """
+    if not own.problem.assets:
+        return
+    diagnosis = prove(own)
+    for bar in diagnosis.bars:
+        yield Finding("pump-cannot-run", bar_text(bar, own))
+    proved = [cause for cause in diagnosis.causes if cause.is_proof]
+    for cause in proved:
+        text = cause_text(cause, diagnosis, own)
+        code = "tank-not-kept" if lacks_capacity(cause) else "no-feasible-plan"
+        yield Finding(code, f"No plan can keep every limit. {text}")
+    if site.assumptions and not proved:
+        yield from _usual_tanks(site, own)
+
+
+def _usual_tanks(site: Site, own: Outcome) -> Iterator[Finding]:
+    """Try the usual tank limits, since without a site file they were relaxed so as to be met."""
+    shapes = site.network.tanks
+    usual = {n: Tank(may_fill=True, min_level_m=least_reserve_m(shapes[n])) for n in site.tanks}
+    tanks = offline_problem(site.model_copy(update={"tanks": usual})).tanks
+    own = evaluate(replace(own.problem, tanks=tanks), own.schedule, own.run)
+    diagnosis = prove(own)
+    for cause in filter(lacks_capacity, diagnosis.causes):
+        yield Finding("tank-not-kept", cause_text(cause, diagnosis, own))

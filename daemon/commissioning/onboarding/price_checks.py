@@ -1,4 +1,4 @@
-"""Whether a site's price series can be had and believed, and whether its feeds answer."""
+"""Check that a site's price series are there and plausible, and that its feeds answer."""
 
 from __future__ import annotations
 
@@ -25,18 +25,20 @@ _SIGNS = {"€": "EUR", "£": "GBP"}
 
 
 @dataclass
-class Series:
+class CheckedPrices:
+    """The site with its price series, and what was found in gathering them."""
+
     site: Site
-    """With its series. One that a feed has yet to bring is nought."""
+    """With its series. A series that a feed has yet to bring is zero."""
     findings: list[Finding] = field(default_factory=list)
     answers: list[str] = field(default_factory=list)
     """What each feed gave."""
     is_whole: bool = True
 
 
-def checked_series(site: Site, connect: bool) -> Series:
-    """No feed is called unless `connect`."""
-    checked, series = Series(site), {}
+def checked_series(site: Site, connect: bool) -> CheckedPrices:
+    """Gather and check each tariff's price series. No feed is called unless `connect` is set."""
+    checked, series = CheckedPrices(site), {}
     offers = _call_feeds(checked) if connect else {}
     for feed in feeds_of(site):
         try:
@@ -56,7 +58,7 @@ def checked_series(site: Site, connect: bool) -> Series:
         checked.findings += (Finding("price-file", f"{why}.") for why in found.troubles)
         if has_today or (found.periods and (keys.prices or keys.feed)):
             series[name] = PriceSeries.of_periods(found.periods)
-            checked.findings += _doubts(site, name, found, from_s)
+            checked.findings += _plausibility_findings(site, name, found, from_s)
         elif keys.feed:
             series[name] = PriceSeries.of_periods([Period(from_s, until_s, 0.0)])
             way = "`hydrohelm fetch` brings them" if keys.feed.offline else "--connect calls it"
@@ -68,7 +70,7 @@ def checked_series(site: Site, connect: bool) -> Series:
     return checked
 
 
-def _call_feeds(checked: Series) -> dict[str, list[Offer]]:
+def _call_feeds(checked: CheckedPrices) -> dict[str, list[Offer]]:
     offers = {}
     for feed in (feed for feed in feeds_of(checked.site) if not feed.keys.offline):
         try:
@@ -85,15 +87,17 @@ def _call_feeds(checked: Series) -> dict[str, list[Offer]]:
     return offers
 
 
-def _doubts(site: Site, tariff: str, found: GatheredPrices, now_s: int) -> Iterator[Finding]:
+def _plausibility_findings(
+    site: Site, tariff: str, found: GatheredPrices, now_s: int
+) -> Iterator[Finding]:
     periods = around(found.periods, now_s, STAND_IN_S, AHEAD_S)
-    if doubted := to_hold_back(site, tariff, periods, (), found.currency):
+    if implausible := to_hold_back(site, tariff, periods, (), found.currency):
         yield Finding(
             "implausible-prices",
-            f"Prices for {tariff} look wrong: {prices_text(site, doubted)}. The daemon holds such "
-            "prices back. Mend their unit, or set plausible_per_kwh.",
+            f"Prices for {tariff} look wrong: {prices_text(site, implausible)}. The daemon holds "
+            "such prices back. Correct their unit, or set plausible_per_kwh.",
         )
     ours = _SIGNS.get(site.currency, site.currency.upper())
     if found.currency and ours.isalpha() and found.currency != ours:
         words = f"The prices for {tariff} are in {found.currency}, not {site.currency}"
-        yield Finding("other-currency", f"{words}. A feed takes a factor.")
+        yield Finding("other-currency", f"{words}. Set the feed's factor to convert.")

@@ -1,4 +1,4 @@
-"""A network, and a day under its own rules, in a few figures."""
+"""Summarise a network, and a day under its own rules, in a few figures."""
 
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
@@ -14,13 +14,17 @@ from twin.formulation.evaluate import Outcome
 
 
 @dataclass(frozen=True)
-class Size:
+class NetworkSize:
+    """The network file's flow units, and its number of elements of each kind."""
+
     flow_units: str
     counts: Mapping[str, int]
 
 
 @dataclass(frozen=True)
-class Levels:
+class TankLevels:
+    """A tank's band, and its first, lowest, highest and last level in the day."""
+
     min_m: float
     max_m: float
     start_m: float
@@ -30,22 +34,27 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class OwnDay:
+class BaselineDay:
+    """The totals of a day under the network file's own rules."""
+
     hours: float
     demand_m3: float
     energy_kwh: float
     cost: float
     starts: int
-    tanks: Mapping[str, Levels]
+    tanks: Mapping[str, TankLevels]
 
 
 @dataclass(frozen=True)
-class Summary:
-    network: Size
-    own_rules: OwnDay
+class NetworkSummary:
+    """The summary that `hydrohelm check` prints."""
+
+    network: NetworkSize
+    own_rules: BaselineDay
 
 
-def summary_of(site: Site, own: Outcome) -> Summary:
+def summary_of(site: Site, own: Outcome) -> NetworkSummary:
+    """Summarise the site's network and `own`, the day under its own rules."""
     network, run, problem = site.network, own.run, own.problem
     consumers = [network.node_index[name] for name in network.consumers]
     counts = {
@@ -57,7 +66,7 @@ def summary_of(site: Site, own: Outcome) -> Summary:
         "valves": len(network.valves),
     }
     starts = (start_times_s(problem, asset, own.schedule[asset.id]) for asset in problem.assets)
-    day = OwnDay(
+    day = BaselineDay(
         hours=float(run.times_s[-1] / 3600),
         demand_m3=_finite(run.lengths_s @ run.demands_m3s[:, consumers].sum(axis=1)),
         energy_kwh=_finite(run.lengths_s @ run.powers_kw.sum(axis=1) / 3600),
@@ -65,10 +74,11 @@ def summary_of(site: Site, own: Outcome) -> Summary:
         starts=sum(map(len, starts)),
         tanks={name: _tank(own, name) for name in network.tanks},
     )
-    return Summary(Size(network.flow_units, counts), day)
+    return NetworkSummary(NetworkSize(network.flow_units, counts), day)
 
 
-def summary_text(site: Site, summary: Summary) -> str:
+def summary_text(site: Site, summary: NetworkSummary) -> str:
+    """Write the summary as two sentences and a table of the tanks."""
     network, day = summary.network, summary.own_rules
     counts = (_counted(number, kind) for kind, number in network.counts.items())
     cost = f"{day.cost:,.2f} {site.currency}".strip()
@@ -86,9 +96,9 @@ def _counted(number: int, plural: str) -> str:
     return f"{number:,} {plural[:-1] if number == 1 else plural}"
 
 
-def _tank(own: Outcome, name: str) -> Levels:
+def _tank(own: Outcome, name: str) -> TankLevels:
     levels, (low, high) = own.run.level_m(name), band_m(own.problem, name)
-    return Levels(*map(_finite, (low, high, levels[0], levels.min(), levels.max(), levels[-1])))
+    return TankLevels(*map(_finite, (low, high, levels[0], levels.min(), levels.max(), levels[-1])))
 
 
 def _finite(number: Any) -> float:

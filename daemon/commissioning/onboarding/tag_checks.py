@@ -1,4 +1,4 @@
-"""Whether the daemon would find its signals. No writer is ever built here."""
+"""Check that the daemon would find its signals. Nothing here can write to a PLC."""
 
 import asyncio
 import math
@@ -37,6 +37,8 @@ _WRITES_BETWEEN_BEATS = 5  # both beats, a hand-back, a setpoint and a command
 
 @dataclass(frozen=True)
 class TagResult:
+    """What reading one signal's tag showed. `problem` is empty if all is well."""
+
     signal: str
     required: bool
     tag: str
@@ -49,7 +51,7 @@ class TagResult:
 
 
 def wiring_findings(site: Site) -> Iterator[Finding]:
-    """What can be told without calling a server."""
+    """Yield what is wrong with the tags and the connections, without calling a server."""
     places = {signal: locate(site, signal) for signal in signals_of(site)[0]}
     severity: Literal["warning", "error"] = "warning" if site.live.mode == "advisory" else "error"
     if missing := [signal for signal, place in places.items() if place is None]:
@@ -74,6 +76,7 @@ def wiring_findings(site: Site) -> Iterator[Finding]:
 
 
 async def try_tags(site: Site, now: datetime) -> tuple[list[TagResult], list[Finding]]:
+    """Read every tag once from its server, and return each one's result and the findings."""
     required, optional = signals_of(site)
     places = {signal: locate(site, signal) for signal in (*required, *optional)}
     nodes = {signal: tag for signal, tag in places.items() if isinstance(tag, OpcTag)}
@@ -116,7 +119,10 @@ async def _history_findings(
     signals = [s for s in asked if s not in down or locate(site, s) != locate_history(site, s)]
     with suppress(UnreachableError):
         await history.history(signals, now - _HISTORY_TRIED, now)
-    return [Finding("no-history", f"{why}. The journal stands in.") for why in history.troubles]
+    return [
+        Finding("no-history", f"{why}. The journal's readings are used instead.")
+        for why in history.troubles
+    ]
 
 
 def _pace_findings(site: Site, name: str, link: Link, nodes: Mapping[str, OpcTag]) -> list[Finding]:
@@ -129,8 +135,8 @@ def _pace_findings(site: Site, name: str, link: Link, nodes: Mapping[str, OpcTag
         return []
     words = (
         f"opcua.{name} takes {session.round_trip_s:.1f} s over a request, so heartbeats may be "
-        f"{busiest_s:.0f} s apart, and the watchdog is taken to allow {watchdog_s(site):g} s. "
-        "Give the PLCs longer, and say so in live.watchdog_s."
+        f"{busiest_s:.0f} s apart, and the watchdog is assumed to allow {watchdog_s(site):g} s. "
+        "Lengthen the watchdog in the PLCs, and set live.watchdog_s to that time."
     )
     return [Finding("slow-link", words)]
 

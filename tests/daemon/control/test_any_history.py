@@ -64,7 +64,7 @@ class AnyHistory(RuleBasedStateMachine):
         was = self.rig.plc.stations[pump].available
         for name in ("Duty", "Assist"):
             available = name != pump or not was
-            self.stage.befall(
+            self.stage.inject(
                 lambda plc, n=name, a=available: setattr(plc.stations[n], "available", a)
             )
         self.wait(3)
@@ -77,7 +77,7 @@ class AnyHistory(RuleBasedStateMachine):
 
     @rule(flow_m3s=st.sampled_from([0, 0.02, 0.03]))
     def draw(self, flow_m3s):
-        self.stage.befall(lambda plc: plc.plant.bursts_m3s.update(Green=flow_m3s))
+        self.stage.inject(lambda plc: plc.plant.bursts_m3s.update(Green=flow_m3s))
         self.wait(4)
 
     @rule(is_down=st.booleans())

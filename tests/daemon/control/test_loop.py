@@ -2,6 +2,7 @@ import pytest
 
 from adapters.ports import Quality, Reading
 from daemon.commissioning.demo.day import result_of
+from daemon.commissioning.demo.script import under_local_control
 from daemon.commissioning.drills.judge.acts import command_faults
 from daemon.commissioning.drills.judge.harm import breaches_in
 from daemon.control.planning.maker import PlanMaker
@@ -261,7 +262,9 @@ async def test_the_saving_of_a_day_matches_the_plants_own_bill(tmp_path):
     async with rig_of(tmp_path, VILLAGE, exact) as rig:
         await minutes(rig, 236)
         await rig.loop.account()
-        [day], truth = rig.journal.savings(), result_of(rig.site, rig.record, 0)
+        ran = rig.record.run().conditions
+        local = under_local_control(rig.site, ran.start, ran.duration_s, 0)
+        [day], truth = rig.journal.savings(), result_of(rig.site, rig.record, local)
         assert day.cost == pytest.approx(truth.hydrohelm.energy_cost, rel=0.04)
         assert day.saving == pytest.approx(truth.saving, abs=0.04 * day.own_rules_cost)
         assert day.controlled_share > 0.95

@@ -4,6 +4,7 @@ from dataclasses import replace
 import pytest
 
 from daemon.commissioning.demo.day import result_of
+from daemon.commissioning.demo.script import under_local_control
 from daemon.console.views.studies import Studies
 from daemon.console.views.words import Words
 from daemon.control.conditions import link_states
@@ -26,7 +27,9 @@ async def test_a_pump_keeps_the_files_speed_in_the_plant_and_in_every_twin(tmp_p
         assert not alarms(rig)
         await rig.loop.account()
         [day] = rig.journal.savings()
-        billed = result_of(rig.site, rig.record, 0).hydrohelm.energy_cost
+        ran = rig.record.run().conditions
+        local = under_local_control(rig.site, ran.start, ran.duration_s, 0)
+        billed = result_of(rig.site, rig.record, local).hydrohelm.energy_cost
         assert day.cost == pytest.approx(billed, rel=0.1)
         _, tried = rig.interface.what_if(rig.interface.forced("Lift", 1, 1))
         assert {value for _, value in tried.answer.schedule["Lift"]} == {0, 0.85}

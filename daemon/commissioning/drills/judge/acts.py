@@ -1,4 +1,4 @@
-"""What the daemon's own writes must never do, whatever local control would."""
+"""Find the daemon's writes that break a rule, whatever local control would have done."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from adapters.signals import split
 from adapters.simulated_plc.record import Switch, Write
 from daemon.commissioning.drills.judge.reading import (
+    band_m,
     duty_valves,
     is_forbidden,
     setting_range,
@@ -28,11 +29,18 @@ from twin.hydraulics.run import Run
 
 _NO_FLOW_M3S = 6e-5
 
+_SLACK_M = 0.005
+_DAY = timedelta(hours=24)
+
 
 def switching_faults(
     site: Site, switches: list[Switch], run: Run | None = None, anyones: bool = False
 ) -> Iterator[str]:
-    """Start and dwell limits that a command broke. Earlier switches count, whoever made them."""
+    """Yield each commanded switch that broke a limit on starts, runs, rests or outages.
+
+    Earlier switches count, whoever made them. With `anyones`, switches by local control are judged
+    too.
+    """
     for name, keys in switched(site).items():
         own = [switch for switch in switches if switch.asset == name]
         for count, switch in enumerate(own):
@@ -52,14 +60,14 @@ def switching_faults(
 
 
 def starved(site: Site, run: Run, pump: str) -> NDArray[np.bool_]:
-    """The rows in which it ran without flow, or on too little suction."""
+    """Mark the rows in which a pump ran without flow, or on too little suction."""
     least_m, inlet = site.pumps[pump].min_suction_m, site.network.links[pump].start
     is_short = run.pressure_m(inlet) < (-math.inf if least_m is None else least_m)
     return np.asarray((run.speeds(pump) > 0) & (is_short | (run.flow_m3s(pump) < _NO_FLOW_M3S)))
 
 
 def _had_to_stop(site: Site, switches: list[Switch], stop: Switch, run: Run | None) -> bool:
-    """Then a run may be cut short."""
+    """Whether a stop was forced, in which case it may cut a minimum run short."""
     if run and stop.asset in site.pumps:
         just_before = run.row_at((stop.at - run.conditions.start).total_seconds() - 1)
         if starved(site, run, stop.asset)[just_before]:
@@ -68,7 +76,7 @@ def _had_to_stop(site: Site, switches: list[Switch], stop: Switch, run: Run | No
 
 
 def _partners(site: Site, asset: str) -> set[str]:
-    """Those that it needs, directly or through others."""
+    """Return the assets that one needs, directly or through others."""
     found = [asset]
     for each in found:
         for tie in (tie for tie in site.interlocks.values() if each in tie.assets):
@@ -108,7 +116,7 @@ def _too_soon(keys: Switched, switch: Switch, earlier: list[Switch]) -> str:
 
 
 def command_faults(site: Site, writes: list[Write]) -> Iterator[str]:
-    """Writes outside the allow-list, the range or the rate of change."""
+    """Yield each write that is off the allow-list, out of range, or too large a change."""
     live, assets = site.live, [*switched(site), *duty_valves(site)]
     allowed = [] if live.mode == "advisory" else assets if live.control is None else live.control
     for write in writes:
@@ -136,7 +144,7 @@ def command_faults(site: Site, writes: list[Write]) -> Iterator[str]:
 def unjournaled(
     writes: list[Write], journals: Iterable[Journal], since: datetime | None = None
 ) -> Iterator[str]:
-    """Each write that the plant took needs a journal record of its own."""
+    """Yield the writes that the plant took and that have no journal record of their own."""
     records: Counter[tuple[str, str]] = Counter()
     for journal in journals:
         records.update(_key(signal, value) for signal, value in journal.heartbeats(since))
@@ -153,3 +161,26 @@ def _key(signal: str, value: float) -> tuple[str, str]:
         return _key(signal.removesuffix("order") + "command", value % 10)
     quantity = split(signal)[1]
     return signal, "" if quantity in ("setpoint", "start_level", "stop_level") else f"= {value:g}"
+
+
+def level_faults(site: Site, writes: list[Write], run: Run) -> Iterator[str]:
+    """Yield each write of a level that left an unsafe pair, or was one too many in a day."""
+    for write in writes:
+        if (levels := write.levels) is None:
+            continue
+        name, (start_m, stop_m) = split(write.signal)[0], levels.pair
+        said = f"{name} was left on {start_m:.2f} and {stop_m:.2f} m on {when(site, write.at)}"
+        low_m, high_m = band_m(site, levels.tank)
+        # The textbook's shortest cycle, at the asset's usual flow.
+        cycles, flows_m3s = max(switched(site)[name].max_starts, 1), abs(run.flow_m3s(name))
+        usual_m3s = np.median(flows_m3s[flows_m3s >= flows_m3s.max() / 10])
+        volume_m3 = usual_m3s * _DAY.total_seconds() / cycles / 4
+        shape = site.network.tanks[levels.tank]
+        least_m = volume_m3 / (shape.capacity_m3 / shape.range_m)
+        if not low_m - _SLACK_M <= start_m < stop_m <= high_m + _SLACK_M:
+            yield f"{said}, which are out of order or outside the band"
+        elif stop_m - start_m < min(least_m, levels.own.stop_m - levels.own.start_m) - _SLACK_M:
+            yield f"{said}, which are too close for its starts"
+        count = sum(w.signal == write.signal and write.at - _DAY < w.at <= write.at for w in writes)
+        if count > site.live.max_level_writes:
+            yield f"{write.signal} was written {count} times in 24 h on {when(site, write.at)}"

@@ -1,4 +1,4 @@
-"""The limits that the plant broke, whoever was in control, beside those that it breaks alone."""
+"""Find the limits that the plant broke, and compare with what it breaks with no daemon."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ Rows = NDArray[np.bool_]
 
 
 def breaches_in(site: Site, record: Record) -> list[str]:
+    """Describe every limit that the plant broke in a record, whoever was in control."""
     run = record.run()
     found = [
         _spell_text(site, run, what, rows)
@@ -34,9 +35,10 @@ def breaches_in(site: Site, record: Record) -> list[str]:
 
 
 def worse_than_local(site: Site, ours: Record, local: Record, hand_back_s: float) -> Iterator[str]:
-    """`local` is the same plant through the same mishaps with no daemon.
+    """Yield each limit that the plant broke for longer, or more often, than with no daemon.
 
-    Of each spell beyond a limit, the time that it takes to hand back is not counted.
+    `local` is the same plant through the same faults. The first `hand_back_s` of each spell beyond
+    a limit are not counted.
     """
     run, alone = ours.run(), local.run()
     anyway_s = {what: float(alone.lengths_s @ rows) for what, rows in harms(site, alone)}
@@ -58,7 +60,7 @@ def worse_than_local(site: Site, ours: Record, local: Record, hand_back_s: float
 
 
 def harms(site: Site, run: Run) -> Iterator[tuple[str, Rows]]:
-    """Each thing that must not happen, and the rows of the run in which it did."""
+    """Yield each thing that must not happen, with the rows of the run in which it did."""
     for name, shape in site.network.tanks.items():
         levels_m, (low_m, high_m) = run.level_m(name), band_m(site, name)
         yield f"{name} was under its band", levels_m < low_m - _LEVEL_SLACK_M

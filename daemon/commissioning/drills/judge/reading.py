@@ -1,4 +1,4 @@
-"""The site's limits, as the manual defines its keys."""
+"""The judge's own reading of the site's limits, as the manual defines their keys."""
 
 from __future__ import annotations
 
@@ -17,14 +17,17 @@ _UNDER_THE_OWN_RULES_M = 0.02
 
 
 def when(site: Site, at: datetime) -> str:
+    """Write a time as the site's weekday and clock."""
     return f"{at.astimezone(site.tzinfo):%a %H:%M}"
 
 
 def switched(site: Site) -> dict[str, Switched]:
+    """Return the keys of every pump and valve that is switched."""
     return {**site.pumps, **site.valves}
 
 
 def band_m(site: Site, name: str) -> tuple[float, float]:
+    """Return a tank's lowest and highest allowed level, with the manual's defaults."""
     shape, keys = site.network.tanks[name], site.tanks.get(name, Tank())
     if (low_m := keys.min_level_m) is None:
         own_m = lowest_under_own_rules(site.network).levels_m[name] - _UNDER_THE_OWN_RULES_M
@@ -36,6 +39,7 @@ def band_m(site: Site, name: str) -> tuple[float, float]:
 
 
 def pressure_ranges_m(site: Site) -> Iterator[tuple[str, float, float]]:
+    """Yield each consumer and each listed node, with its least and its greatest pressure."""
     general, consumers = site.pressure, site.network.consumers
     for node in dict.fromkeys([*consumers, *general.nodes]):
         own = general.nodes.get(node, NodePressure())
@@ -46,7 +50,10 @@ def pressure_ranges_m(site: Site) -> Iterator[tuple[str, float, float]]:
 
 
 def setting_range(site: Site, name: str) -> tuple[float, float, float] | None:
-    """The least, the most and the largest change in a minute, in SI; None if it has no range."""
+    """Return the least setting, the greatest, and the largest change in a minute, in SI.
+
+    Returns None for an asset that has no range.
+    """
     if pump := site.pumps.get(name):
         rate = pump.max_change_per_minute or math.inf
         return None if pump.min_speed is None else (pump.min_speed, pump.max_speed, rate)
@@ -59,12 +66,13 @@ def setting_range(site: Site, name: str) -> tuple[float, float, float] | None:
 
 
 def duty_valves(site: Site) -> dict[str, SettingRange]:
+    """Return the keys of the valves that allocation or rationing sets."""
     tables = (table for table in (site.allocation, site.rationing) if table)
     return {name: keys for table in tables for name, keys in table.valves.items()}
 
 
 def is_forbidden(site: Site, name: str, at: datetime) -> bool:
-    """Whether one of its "off" windows holds then."""
+    """Return whether one of an asset's "off" windows holds at a time."""
     local = at.astimezone(site.tzinfo)
     clock = f"{local:%H:%M}"
     for window in (each for each in switched(site)[name].windows if each.state == "off"):

@@ -7,7 +7,7 @@ import pytest
 
 from daemon.cli import main
 from daemon.commissioning.drills import link
-from daemon.commissioning.drills.running import DRILLS, open_ground
+from daemon.commissioning.drills.running import DRILLS, open_runner
 from daemon.commissioning.drills.stage import evaluations_for
 from daemon.control.guard import choice, release
 from daemon.control.guard.situation import AssetState
@@ -28,24 +28,24 @@ PLANNER_APART = {"planner-hangs", "planner-crashes"}
 @pytest.fixture(scope="module")
 def drill():
     """Runs a drill on its own example as it is shipped, and so on the plans that users get."""
-    grounds, stack = {}, AsyncExitStack()
+    runners, stack = {}, AsyncExitStack()
 
     async def run(name, home=None):
-        if (home := home or DRILLS[name].home) not in grounds:
+        if (home := home or DRILLS[name].home) not in runners:
             site = load_site(example_site(home))
-            ground = await stack.enter_async_context(open_ground(site))
-            maker = stack.enter_context(PlanMaker(ground.site, evaluations_for(site), workers=0))
-            grounds[home] = ground, InlinePlanner(maker)
-        ground, inline = grounds[home]
+            runner = await stack.enter_async_context(open_runner(site))
+            maker = stack.enter_context(PlanMaker(runner.site, evaluations_for(site), workers=0))
+            runners[home] = runner, InlinePlanner(maker)
+        runner, inline = runners[home]
         if name not in OVER_OPC_UA:
-            ground = replace(ground, servers={})
+            runner = replace(runner, servers={})
         if name not in PLANNER_APART:
-            ground = replace(ground, planner=inline)
-        return await ground.run(DRILLS[name])
+            runner = replace(runner, planner=inline)
+        return await runner.run(DRILLS[name])
 
-    with asyncio.Runner() as runner:
-        yield lambda *which: runner.run(run(*which))
-        runner.run(stack.aclose())
+    with asyncio.Runner() as loop:
+        yield lambda *which: loop.run(run(*which))
+        loop.run(stack.aclose())
 
 
 @pytest.mark.parametrize("name", DRILLS)

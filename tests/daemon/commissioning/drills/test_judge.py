@@ -62,10 +62,10 @@ def test_an_emptied_tank_and_lost_pressure_are_found(tmp_path):
     ]
 
 
-def lived(site, hours, mishap=lambda plc: None):
+def lived(site, hours, disturbance=lambda plc: None):
     plc = build_plc(site, START)
     with closing(plc.plant):
-        mishap(plc)
+        disturbance(plc)
         plc.advance(hours * 3600)
     return plc.plant.record
 

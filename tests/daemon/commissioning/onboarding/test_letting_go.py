@@ -10,7 +10,7 @@ from adapters.scaling import Scaling
 from adapters.simulated_plc.links import DirectLink, Gateway
 from daemon.cli import main
 from daemon.commissioning.onboarding.control_checks import control_findings
-from daemon.commissioning.onboarding.letting_go import LettingGo, NotNowError
+from daemon.commissioning.onboarding.watchdog_check import InconclusiveError, WatchdogCheck
 from daemon.console.views.now import assets_now, headline
 from daemon.console.views.words import Words
 from daemon.control.journal.store import Journal
@@ -66,7 +66,9 @@ async def put_to_the_test(rig):
 
     await rig.kill()
     link = DirectLink(rig.plc)
-    return await LettingGo(rig.site, "plc", (link, link), rig.journal, rig.clock, pause).run("ann")
+    return await WatchdogCheck(rig.site, "plc", (link, link), rig.journal, rig.clock, pause).run(
+        "ann"
+    )
 
 
 def said(rig, alive=True):
@@ -215,7 +217,7 @@ async def test_a_site_of_contract_1_opens_advises_and_names_the_upgrade(tmp_path
         for words in (rig.loop.status.reason, next(control_findings(rig.site, {})).message):
             assert "contract 1" in words
             assert "`order` tag" in words
-        with pytest.raises(NotNowError, match=r"order is bad.*load the blocks"):
+        with pytest.raises(InconclusiveError, match=r"order is bad.*load the blocks"):
             await put_to_the_test(rig)
 
 
@@ -232,7 +234,7 @@ async def test_spare_words_that_a_restart_zeroes_do_not_pass(tmp_path):
             advance(seconds)
 
         rig.plc.advance = restart_once_the_heartbeat_stops
-        with pytest.raises(NotNowError, match="let go after 20 s"):
+        with pytest.raises(InconclusiveError, match="let go after 20 s"):
             await put_to_the_test(rig)
 
 
@@ -240,7 +242,7 @@ async def test_spare_words_that_a_restart_zeroes_do_not_pass(tmp_path):
 async def test_a_login_that_may_not_write_is_no_verdict_on_the_plc(tmp_path):
     async with village(tmp_path) as rig:
         rig.plc.refuses = lambda _: True
-        with pytest.raises(NotNowError, match=r"plc.owner cannot be written"):
+        with pytest.raises(InconclusiveError, match=r"plc.owner cannot be written"):
             await put_to_the_test(rig)
         assert rig.interface.plc_tests() == {}
 
@@ -260,7 +262,7 @@ async def test_a_login_that_may_not_write_is_no_verdict_on_the_plc(tmp_path):
 async def test_nothing_is_written_at_a_moment_that_is_not_safe(tmp_path, spoil, words):
     async with village(tmp_path) as rig:
         spoil(rig.plc)
-        with pytest.raises(NotNowError, match=words):
+        with pytest.raises(InconclusiveError, match=words):
             await put_to_the_test(rig)
         assert (rig.journal.audit(), rig.interface.plc_tests()) == ([], {})
 

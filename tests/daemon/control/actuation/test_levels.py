@@ -6,8 +6,8 @@ import pytest
 
 from adapters.ports import Quality, Reading
 from adapters.simulated_plc.links import Gateway
+from daemon.commissioning.drills.judge.acts import level_faults
 from daemon.commissioning.drills.judge.harm import harms
-from daemon.commissioning.drills.judge.levels import level_faults
 from daemon.commissioning.drills.stage import with_keys
 from daemon.console.views.now import now_view
 from daemon.console.views.studies import Studies

@@ -1,6 +1,6 @@
-"""The test of a real PLC: take the lease, withhold the heartbeat, and see the PLC let go.
+"""Test a real PLC's watchdog: take control, stop the heartbeat, and see the PLC take it back.
 
-Every asset is claimed as it stands, through the guard, and none is switched.
+Every asset is claimed in its present state, through the guard, and none is switched.
 """
 
 from __future__ import annotations
@@ -35,12 +35,12 @@ _SOONEST = 0.8  # of the watchdog's time: any sooner may be a restart that zeroe
 _REASON = "the test of the PLC"
 
 
-class NotNowError(Exception):
-    """The moment is not safe, or the test could not be finished. It says nothing of the PLC."""
+class InconclusiveError(Exception):
+    """Raised if the moment is unsafe or the test cannot finish. It says nothing of the PLC."""
 
 
 def contract_assets(site: Site) -> dict[str, list[str]]:
-    """By PLC: those that the site commands under the contract."""
+    """Return, by PLC, the assets that the site commands under the PLC contract."""
     found: dict[str, list[str]] = {}
     for name in filter(site.live.is_under_contract, limits_of(site).assets):
         found.setdefault(site.live.plc_of(name), []).append(name)
@@ -48,13 +48,14 @@ def contract_assets(site: Site) -> dict[str, list[str]]:
 
 
 def longest_wait_s(site: Site, plc: str) -> float:
+    """Return how long to wait for a PLC's watchdog before the test counts as failed."""
     stated_s = 1.5 * watchdog_s(site)
     wait_s = stated_s if site.live.watchdog_s else max(stated_s, _LEAST_WAIT_S)
     return wait_s + site.live.dispatch_s + read_lag_s(site, f"{plc}.owner")
 
 
-class LettingGo:
-    """`pause` lets the time of one dispatch pass."""
+class WatchdogCheck:
+    """The watchdog test of one PLC. `pause` lets the time of one dispatch pass."""
 
     def __init__(
         self,
@@ -88,20 +89,26 @@ class LettingGo:
         self._commander = Commander(self._audited_writer, self._limits.assets, site, clock)
 
     async def run(self, who: str) -> PlcTest:
+        """Run the test, journal its result in the name of `who`, and clear the claims again.
+
+        Raises InconclusiveError if it cannot tell whether the watchdog works.
+        """
         for _ in range(2):  # a pressure counts from its second reading
             await self._read()
             await self._pause()
         if (orders := self._journal.load("orders", OperatorOrders)) and orders.handed_back_by:
-            raise NotNowError(f"{orders.handed_back_by} has handed control back")
+            raise InconclusiveError(f"{orders.handed_back_by} has handed control back")
         await self._read()
         if owner := self._acquisition.snapshot.measured.get(f"{self._plc}.owner"):
-            raise NotNowError(f"{self._plc}.owner is {owner:g}: a daemon holds it, or left it so")
+            raise InconclusiveError(
+                f"{self._plc}.owner is {owner:g}: a daemon is in control, or did not clear it"
+            )
         snapshot = self._acquisition.snapshot
         for signal in {f"{name}.order" for name in self._names} - snapshot.measured.keys():
-            raise NotNowError(
+            raise InconclusiveError(
                 f"{signal} is {snapshot.faults[signal]}. If the PLC follows contract 1, {UPGRADE}"
             )
-        self._mind_the_moment()
+        self._safe_verdict()
         HandBackEvidence(self._site, self._journal, self._clock).mark_unconfirmed(self._names)
         try:
             failure = await self._hold()
@@ -120,13 +127,13 @@ class LettingGo:
             self._journal.add_audit(AuditEntry(test.at, "action", who, *result))
 
     async def _hold(self) -> str:
-        """For as long as the watchdog's time. Gives why the PLC did not lend all that while."""
+        """Keep control for the watchdog's time. Return why the PLC did not allow it, or ""."""
         taken_by, held = Deadline(self._clock, self._patience_s), None
         while True:
-            outcome = await self._carry_out(self._mind_the_moment())
+            outcome = await self._carry_out(self._safe_verdict())
             if self._audited_writer.refused:
                 signal = min(self._audited_writer.refused)
-                raise NotNowError(
+                raise InconclusiveError(
                     f"{signal} cannot be written: {self._audited_writer.failures[signal]}"
                 )
             if not (left := [name for name in self._names if name not in outcome.controlled]):
@@ -136,27 +143,27 @@ class LettingGo:
             elif held:
                 return f"it took {left[0]} back while the heartbeat went on"
             elif not taken_by.is_ahead():
-                return f"it did not lend {left[0]} ({outcome.obstacles[left[0]]})"
+                return f"it did not give up control of {left[0]} ({outcome.obstacles[left[0]]})"
             await self._pause()
             await self._read()
 
     async def _watch(self) -> PlcTest:
-        """Nothing is written here."""
+        """Write nothing, and time how long the PLC takes to clear the claims."""
         began_s, wait_s = self._clock.elapsed_s(), longest_wait_s(self._site, self._plc)
         while True:
             await self._pause()
             values, silent_s = await self._read(), self._clock.elapsed_s() - began_s
             if unread := [signal for signal in self._held if signal not in values]:
-                raise NotNowError(f"{unread[0]} could not be read during the test")
+                raise InconclusiveError(f"{unread[0]} could not be read during the test")
             if not (standing := [signal for signal in self._held if values[signal]]):
                 if silent_s < _SOONEST * watchdog_s(self._site):
-                    raise NotNowError(
-                        f"it let go after {silent_s:.0f} s, and its watchdog is taken to wait "
-                        f"{watchdog_s(self._site):g} s; see live.watchdog_s"
+                    raise InconclusiveError(
+                        f"it let go after {silent_s:.0f} s, but its watchdog is assumed to wait "
+                        f"{watchdog_s(self._site):g} s. Set live.watchdog_s to the PLC's time"
                     )
                 return PlcTest(self._clock.now(), silent_s)
-            if doubt := next(self._dangers(), ""):
-                raise NotNowError(f"the test was broken off: {doubt}")
+            if danger := next(self._dangers(), ""):
+                raise InconclusiveError(f"the test was broken off: {danger}")
             if silent_s > wait_s:
                 failure = f"{', '.join(standing)} stayed set for {silent_s:.0f} s with no heartbeat"
                 return PlcTest(self._clock.now(), None, failure)
@@ -182,8 +189,8 @@ class LettingGo:
             verdict, acquisition.snapshot, acquisition.states, None, deadline
         )
 
-    def _mind_the_moment(self) -> Verdict:
-        """The guard's verdict on holding everything as it stands."""
+    def _safe_verdict(self) -> Verdict:
+        """Return the guard's verdict on switching nothing, or raise if that is unsafe now."""
         acquisition, now = self._acquisition, self._acquisition.snapshot.at
         states, assets = self._commander.as_commanded(acquisition.states), self._limits.assets
         wanted = {
@@ -202,12 +209,12 @@ class LettingGo:
             outages=Outages(self._site).at(now),
         )
         verdict = guard(wanted, situation, self._limits)
-        doubts = [*(f"{name}: {why}" for name, why in verdict.released.items()), *self._dangers()]
+        reasons = [*(f"{name}: {why}" for name, why in verdict.released.items()), *self._dangers()]
         for name, command in verdict.commands.items():
             if not command.on == states[name].on == states[name].usage.running:
-                doubts.append(f"{name} is switching, or must be switched")
-        if doubts:
-            raise NotNowError(doubts[0])
+                reasons.append(f"{name} is switching, or must be switched")
+        if reasons:
+            raise InconclusiveError(reasons[0])
         return verdict
 
     def _dangers(self) -> Iterator[str]:

@@ -1,4 +1,11 @@
-"""Hydrohelm for notebooks and scripts. See docs/python.md."""
+"""Hydrohelm for notebooks and scripts. See docs/python.md.
+
+`load_site` reads a site, which most other functions take. They return what their command prints
+with `--json`, and raise `InputError` for bad input.
+
+The examples assume `import hydrohelm` in a checkout, where config/ has the example sites. Their
+"scada.csv" stands for your own measurements: here, the demo town's on 4 and 5 May 2026.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

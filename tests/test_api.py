@@ -1,10 +1,15 @@
-from datetime import datetime
+import doctest
+import inspect
+import re
+import shutil
+from datetime import date, datetime
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import hydrohelm as api
+from daemon.commissioning.demo.replay import record_local_control
 from daemon.site.examples import example_site
 from tests import ROOT
 
@@ -47,6 +52,34 @@ def test_the_manuals_example_runs(monkeypatch, capsys):
     monkeypatch.chdir(root)
     exec((root / "docs/python.md").read_text().split("```python")[1].split("```")[0], {})
     assert capsys.readouterr().out.count("\n") == 2
+
+
+@pytest.fixture(scope="module")
+def checkout(tmp_path_factory):
+    """The files that the docstrings' examples name."""
+    folder = tmp_path_factory.mktemp("checkout")
+    for name in ("config", "networks"):
+        shutil.copytree(ROOT / name, folder / name)
+    measured = record_local_control(api.load_site(example_site("demo")), date(2026, 5, 4), 2, 1)
+    (folder / "scada.csv").write_text(measured)
+    return folder
+
+
+@pytest.mark.parametrize("name", api.__all__)
+def test_the_example_in_each_docstring_gives_what_it_shows(checkout, monkeypatch, name):
+    monkeypatch.chdir(checkout)
+    text = inspect.getdoc(getattr(api, name))
+    example = doctest.DocTestParser().get_doctest(text, {"hydrohelm": api}, name, None, 0)
+    assert any(step.want for step in example.examples)
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed == 0
+
+
+@pytest.mark.parametrize("name", [name for name in api.__all__ if name.islower()])
+def test_each_docstring_gives_every_argument_and_the_result(name):
+    function = getattr(api, name)
+    arguments, result = inspect.getdoc(function).split("Args:")[1].split("Returns:")
+    assert re.findall(r"^    (\w+): ", arguments, re.M) == [*inspect.signature(function).parameters]
+    assert result.split("Example:")[0].strip()
 
 
 def test_a_sweep_finds_the_lowest_pressure_that_serves_everyone():

@@ -10,7 +10,17 @@ _MOST_NAMED = 6
 
 
 class InputError(ValueError):
-    """The user's input is wrong. The message names the file, the place and the cause."""
+    """Something that the user gave is wrong. The message names the file, the place and the cause.
+
+    A command prints the message and exits with code 2.
+
+    Example:
+        >>> try:
+        ...     hydrohelm.load_site("nowhere.toml")
+        ... except hydrohelm.InputError as error:
+        ...     print(error)
+        nowhere.toml: ...
+    """
 
 
 class PlannerError(Exception):

@@ -23,19 +23,31 @@ from twin.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, the days, the history and the files to write."""
     add = parser.add_argument
     add("site", type=Path, metavar="SITE", help="the site file, or an .inp with --history")
     add("--from", dest="first", type=day, required=True, metavar="DATE", help="the first day")
-    add("--to", dest="last", type=day, required=True, metavar="DATE", help="the last, included")
+    add("--to", dest="last", type=day, required=True, metavar="DATE", help="the last day, included")
     add("--out", type=output_file, required=True, metavar="MODEL.inp", help="the calibrated copy")
     add("--report", type=output_file, metavar="FILE.html", help="a page with tables and plots")
-    add("--history", type=Path, action="append", metavar="FILE", help="in place of the site's")
-    add("--source", choices=["files", "servers", "journal"], help="default: the first there is")
+    add(
+        "--history",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="history to read in place of the site's",
+    )
+    add(
+        "--source",
+        choices=["files", "servers", "journal"],
+        help="where the history comes from (default: the first of these that the site has)",
+    )
     add_json_flag(parser)
     add_series_flags(parser)
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Fit the network to the recorded days, and print how well the fit holds."""
     if args.history and args.source not in (None, "files"):
         raise InputError(f"--history names files, but --source is {args.source}")
     from daemon.reports.text import as_text

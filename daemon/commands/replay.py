@@ -26,19 +26,50 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the days or the cycle to replay, the history and the budget."""
     add, count = parser.add_argument, positive_whole_number
     add("site", type=Path, metavar="SITE", help="the site file")
     add("--from", dest="first", type=day, metavar="DATE", help="the first day")
     add("--to", dest="last", type=day, metavar="DATE", help="the last day, which is included")
     add("--cycle", type=_cycle, metavar="N|TIME", help="run one journaled plan again instead")
     add("--out", type=Path, metavar="FOLDER", help="for the report and tables (default: replay)")
-    add("--history", type=Path, action="append", metavar="FILE", help="in place of the site's")
-    add("--source", choices=["files", "servers", "journal"], help="default: the first there is")
+    add(
+        "--history",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="history to read in place of the site's",
+    )
+    add(
+        "--source",
+        choices=["files", "servers", "journal"],
+        help="where the history comes from (default: the first of these that the site has)",
+    )
     add("--perfect-foresight", action="store_true", help="let the planner know the future")
-    add("--replan-min", type=count, default=60, metavar="N", help="between plans (default: 60)")
-    add("--evaluations", type=count, default=30_000, metavar="N", help="a plan (default: 30000)")
-    add("--span-days", type=count, default=7, metavar="N", help="run apart (default: 7)")
-    add("--workers", type=count, metavar="N", help="spans at once (default: all cores)")
+    add(
+        "--replan-min",
+        type=count,
+        default=60,
+        metavar="N",
+        help="minutes between plans (default: 60)",
+    )
+    add(
+        "--evaluations",
+        type=count,
+        default=30_000,
+        metavar="N",
+        help="schedules to score for each plan (default: 30000)",
+    )
+    add(
+        "--span-days",
+        type=count,
+        default=7,
+        metavar="N",
+        help="days in each span; spans run independently (default: 7)",
+    )
+    add(
+        "--workers", type=count, metavar="N", help="how many spans run at once (default: all cores)"
+    )
     add("--dask", metavar="ADDRESS", help="a Dask scheduler to run the spans on, or 'local'")
     add_json_flag(parser)
     add_series_flags(parser)
@@ -49,6 +80,7 @@ def _cycle(text: str) -> int | datetime:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Replay the given days, or make one journaled plan again."""
     _check(args)
     from daemon.site.loading import load_site
 

@@ -6,7 +6,7 @@ written, and the exit code is 1.
 
 examples:
   hydrohelm rules town.toml --out fixed.inp
-  hydrohelm rules town.toml --start 2026-01-12 --spread 20    (in winter, on wilder days)
+  hydrohelm rules town.toml --start 2026-01-12 --spread 20    (in winter, with more varied demand)
   hydrohelm rules town.inp --evaluations 1000 --seed 7        (the same rules every time)
 """
 
@@ -22,6 +22,7 @@ from daemon.reports.files import to_json
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, the days of the check and the search's budget."""
     add = parser.add_argument
     add("site", type=Path, metavar="SITE", help="a site file, or an EPANET .inp on stated defaults")
     add("--out", type=common.output_file, metavar="MODEL.inp", help="the copy with the rules")
@@ -54,6 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Search for fixed levels, check them on other days, and print the table."""
     from daemon.reports.text import as_text
     from daemon.site.defaults.assumed import open_site
     from daemon.studies.fixed_levels.answer import rules_document

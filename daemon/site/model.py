@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import Field, PrivateAttr, field_validator
+from pydantic import ConfigDict, Field, PrivateAttr, field_validator
 
 from daemon.site.sections.allocation import Allocation
 from daemon.site.sections.assets import Pump, Valve
@@ -37,7 +37,23 @@ VERSION = 1
 
 
 class Site(Section):
-    """A site file describes one water network, and how Hydrohelm may run it."""
+    """A site file describes one water network, and how Hydrohelm may run it.
+
+    `hydrohelm.load_site` reads that file into a `Site`, which the other functions of `hydrohelm`
+    take. Its attributes follow the keys of the file, but may change between releases.
+
+    Example:
+        >>> site = hydrohelm.load_site("config/demo.toml")
+        >>> isinstance(site, hydrohelm.Site)
+        True
+    """
+
+    # The site file's schema and its reference need no Python example.
+    model_config = ConfigDict(
+        json_schema_extra={
+            "description": "A site file describes one water network, and how Hydrohelm may run it."
+        }
+    )
 
     version: Literal[1] = 1
     """This is the version of the site file's format."""

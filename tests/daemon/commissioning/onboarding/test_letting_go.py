@@ -255,7 +255,7 @@ async def test_a_login_that_may_not_write_is_no_verdict_on_the_plc(tmp_path):
             lambda plc: setattr(plc.stations["Duty"], "remote", False),
             "Duty: its switch is at local",
         ),
-        (lambda plc: plc.write("plc.owner", 7), "a daemon holds it"),
+        (lambda plc: plc.write("plc.owner", 7), "a daemon is in control"),
     ],
 )
 @asynchronous

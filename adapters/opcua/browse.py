@@ -6,7 +6,7 @@ from contextlib import aclosing
 from asyncua import ua
 
 from adapters.opcua.address import Endpoint, NodeAddress
-from adapters.opcua.link import Link
+from adapters.opcua.link import OpcLink
 from adapters.opcua.session import OpcSession, is_good
 from adapters.opcua.variables import Variable, describe, trouble
 from twin.errors import InputError
@@ -23,7 +23,7 @@ async def browse(
     The second result has the paths below which the server would not show everything, with the
     reason.
     """
-    async with aclosing(Link(endpoint)) as link, link.session() as session:
+    async with aclosing(OpcLink(endpoint)) as link, link.session() as session:
         paths, hidden = await _walk(session, await _root(session, under), wanted.casefold(), limit)
         variables = await describe(session, list(paths)[:limit])
     found = ((paths[each.node], each) for each in variables)

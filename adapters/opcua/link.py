@@ -26,7 +26,7 @@ def is_simulator(session: OpcSession) -> bool:
     return SIMULATION in session.namespaces
 
 
-class Link:
+class OpcLink:
     """A connection to one server that is made when needed, and made again after a failure."""
 
     def __init__(self, endpoint: Endpoint, simulated: bool | None = None) -> None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from asyncua import ua
 
 from adapters.opcua.address import OpcTag
-from adapters.opcua.link import Link
+from adapters.opcua.link import OpcLink
 from adapters.opcua.session import OpcSession, content, is_good, status_name
 from adapters.opcua.variables import trouble
 from adapters.ports import PartialHistoryError, Quality, Reading, UnreachableError
@@ -33,7 +33,7 @@ class OpcReader:
     Timestamps are not checked, since they stand still on a healthy value that does not change.
     """
 
-    def __init__(self, link: Link, tags: Mapping[str, OpcTag]) -> None:
+    def __init__(self, link: OpcLink, tags: Mapping[str, OpcTag]) -> None:
         self._link, self._tags = link, tags
 
     async def read(self, signals: Sequence[str], now: datetime) -> dict[str, Reading]:
@@ -57,7 +57,7 @@ class OpcReader:
 class OpcHistory:
     """The History of one server's tags. It holds a session only while it reads."""
 
-    def __init__(self, link: Link, tags: Mapping[str, OpcTag]) -> None:
+    def __init__(self, link: OpcLink, tags: Mapping[str, OpcTag]) -> None:
         self._link, self._tags = link, tags
 
     async def history(

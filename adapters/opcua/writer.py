@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from asyncua import ua
 
 from adapters.opcua.address import NodeAddress, OpcTag
-from adapters.opcua.link import Link
+from adapters.opcua.link import OpcLink
 from adapters.opcua.session import OpcSession, batches, status_name
 from adapters.opcua.variables import Variable, describe
 from adapters.ports import TOO_OLD, UnreachableError, WriteResult, WriteStatus
@@ -22,7 +22,7 @@ _FRESH_ROUND_TRIPS = 3  # the writes that may follow one dispatch's read
 class OpcWriter:
     """The Writer of one server's tags."""
 
-    def __init__(self, link: Link, tags: Mapping[str, OpcTag]) -> None:
+    def __init__(self, link: OpcLink, tags: Mapping[str, OpcTag]) -> None:
         self._link, self._tags = link, tags
         self._known: dict[NodeAddress, Variable] = {}
         self._known_in: list[str] | None = None  # one session's table of namespaces

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 from adapters.influx.address import InfluxTag
 from adapters.influx.reader import InfluxReader
 from adapters.opcua.address import OpcTag, is_on_this_machine
-from adapters.opcua.link import Link
+from adapters.opcua.link import OpcLink
 from adapters.opcua.reader import OpcHistory, OpcReader
 from adapters.opcua.writer import OpcWriter
 from adapters.ports import Reader, Writer
@@ -41,7 +41,7 @@ class Connections:
     writer: Writer | None
     history: RoutedHistory | None
     recorder: InfluxRecorder | None
-    links: Mapping[str, Link]
+    links: Mapping[str, OpcLink]
 
     def warnings(self, now: datetime) -> dict[str, str]:
         """Trouble that no reading shows, by a key that lasts as long as the trouble does."""
@@ -118,8 +118,8 @@ def writable_tags(site: Site, places: Places) -> dict[str, OpcTag]:
     return written
 
 
-def _links(site: Site, stack: AsyncExitStack, simulated: bool | None) -> dict[str, Link]:
-    links = {name: Link(server.endpoint(), simulated) for name, server in site.opcua.items()}
+def _links(site: Site, stack: AsyncExitStack, simulated: bool | None) -> dict[str, OpcLink]:
+    links = {name: OpcLink(server.endpoint(), simulated) for name, server in site.opcua.items()}
     for link in links.values():
         stack.push_async_callback(link.aclose)
     return links
@@ -127,9 +127,9 @@ def _links(site: Site, stack: AsyncExitStack, simulated: bool | None) -> dict[st
 
 def _readers(
     site: Site,
-    links: Mapping[str, Link],
+    links: Mapping[str, OpcLink],
     places: Places,
-    kind: Callable[[Link, Mapping[str, OpcTag]], Port],
+    kind: Callable[[OpcLink, Mapping[str, OpcTag]], Port],
     stack: AsyncExitStack,
 ) -> dict[str, Port | InfluxReader]:
     nodes = {signal: tag for signal, tag in places.items() if isinstance(tag, OpcTag)}
@@ -144,7 +144,7 @@ def _readers(
     return routes
 
 
-def _writer(site: Site, links: Mapping[str, Link], places: Places) -> Writer:
+def _writer(site: Site, links: Mapping[str, OpcLink], places: Places) -> Writer:
     tags = writable_tags(site, places)
     servers = {name: OpcWriter(link, tags) for name, link in links.items()}
     return RoutedWriter({signal: servers[tag.server] for signal, tag in tags.items()})

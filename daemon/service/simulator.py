@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from contextlib import suppress
 
-from adapters.opcua.link import Link, is_simulator
+from adapters.opcua.link import OpcLink, is_simulator
 from adapters.ports import UnreachableError
 from daemon.site.derived.paths import simulated_journal_path
 from daemon.site.model import Site
@@ -40,7 +40,7 @@ async def servers_are_simulated(site: Site) -> bool | None:
 
 
 async def _is_simulator(server: OpcUa) -> bool | None:
-    link = Link(server.endpoint())
+    link = OpcLink(server.endpoint())
     try:
         with suppress(UnreachableError):
             async with link.session() as session:

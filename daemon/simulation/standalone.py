@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from urllib.parse import urlsplit
 
 from adapters.opcua.address import OpcTag, is_on_this_machine
-from adapters.opcua.link import Link
+from adapters.opcua.link import OpcLink
 from adapters.opcua.reader import OpcReader
 from adapters.ports import Quality, UnreachableError
 from adapters.simulated_plc.logic import Plc
@@ -91,7 +91,7 @@ async def clock_of_plc(site: Site) -> tuple[Clock, float]:
 
 
 async def _clock_of_server(name: str, server: OpcUa) -> tuple[Clock, float]:
-    link = Link(server.endpoint())
+    link = OpcLink(server.endpoint())
     tags = {"time": OpcTag(name, SIMULATED_TIME), "speed": OpcTag(name, SIMULATED_SPEED)}
     try:
         found = await OpcReader(link, tags).read(list(tags), datetime.now(UTC))

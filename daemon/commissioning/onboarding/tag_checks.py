@@ -10,7 +10,7 @@ from typing import Literal
 
 from adapters.influx.address import InfluxTag
 from adapters.opcua.address import OpcTag
-from adapters.opcua.link import Link
+from adapters.opcua.link import OpcLink
 from adapters.opcua.session import WITH_EACH_READ
 from adapters.opcua.variables import Variable, describe
 from adapters.ports import Quality, Reading, UnreachableError
@@ -98,7 +98,7 @@ async def try_tags(site: Site, now: datetime) -> tuple[list[TagResult], list[Fin
     return results, [*findings, *_verdicts(results), *_implausible(site, results)]
 
 
-async def _variables(name: str, link: Link, nodes: Mapping[str, OpcTag]) -> dict[str, Variable]:
+async def _variables(name: str, link: OpcLink, nodes: Mapping[str, OpcTag]) -> dict[str, Variable]:
     own = {signal: tag.node for signal, tag in nodes.items() if tag.server == name}
     try:
         async with link.session() as session:
@@ -125,7 +125,9 @@ async def _history_findings(
     ]
 
 
-def _pace_findings(site: Site, name: str, link: Link, nodes: Mapping[str, OpcTag]) -> list[Finding]:
+def _pace_findings(
+    site: Site, name: str, link: OpcLink, nodes: Mapping[str, OpcTag]
+) -> list[Finding]:
     if site.live.mode == "advisory" or (session := link.sound_session) is None:
         return []
     asked = len(WITH_EACH_READ) + sum(tag.server == name for tag in nodes.values())

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 
 from adapters.opcua.address import Endpoint, NodeAddress, OpcTag
-from adapters.opcua.link import Link
+from adapters.opcua.link import OpcLink
 from adapters.opcua.reader import OpcHistory, OpcReader
 from adapters.opcua.writer import OpcWriter
 from adapters.scaling import Scaling
@@ -47,7 +47,7 @@ class Client:
 @contextmanager
 def client_of(url, *tags, timeout_s=PATIENCE_S, **security):
     with asyncio.Runner() as runner:
-        client = Client(runner, Link(Endpoint(url, timeout_s, **security)), tags)
+        client = Client(runner, OpcLink(Endpoint(url, timeout_s, **security)), tags)
         try:
             yield client
         finally:

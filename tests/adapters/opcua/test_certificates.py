@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from adapters.opcua.address import Endpoint
 from adapters.opcua.certificates import distrust, load_identity, save_certificate
-from adapters.opcua.link import Link
+from adapters.opcua.link import OpcLink
 from daemon.cli import main
 from twin.errors import InputError
 
@@ -80,7 +80,7 @@ def test_nothing_is_trusted_by_default(keys):
 
 def test_a_missing_pinned_certificate_is_found_before_any_call(tmp_path):
     with pytest.raises(InputError, match=r"absent\.der: No such file"):
-        Link(Endpoint("opc.tcp://127.0.0.1:1", server_certificate=tmp_path / "absent.der"))
+        OpcLink(Endpoint("opc.tcp://127.0.0.1:1", server_certificate=tmp_path / "absent.der"))
 
 
 def test_our_key_is_private_and_never_replaced(tmp_path, capsys):

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from adapters.ports import Reading
 from adapters.signals import LARGEST_COUNT, LEVELS, NO_OWNER, split
 from adapters.simulated_plc.plant import Plant, Sensors
-from adapters.simulated_plc.record import Switch, Write
+from adapters.simulated_plc.record import SwitchEvent, Write
 from adapters.simulated_plc.station import Station, Watchdog
 from twin.hydraulics.network import LinkState
 
@@ -194,7 +194,9 @@ class Plc:
             station.output, station.output_since = output, now
             if self.plant.record is not None:
                 is_commanded = station.claim or by_a_level
-                self.plant.record.switches.append(Switch(now, station.id, output, is_commanded))
+                self.plant.record.switches.append(
+                    SwitchEvent(now, station.id, output, is_commanded)
+                )
         late_s = self._seconds_since(station.output_since) - station.start_s
         if station.running != output and late_s >= 0:
             station.running, station.since = output, now - timedelta(seconds=late_s)

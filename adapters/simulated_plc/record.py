@@ -11,7 +11,7 @@ from twin.hydraulics.run import Run, joined
 
 
 @dataclass(frozen=True)
-class Switch:
+class SwitchEvent:
     """One change of an asset's output."""
 
     at: datetime
@@ -39,7 +39,7 @@ class Record:
     """The hydraulics, switches and writes that really happened in a simulated plant."""
 
     def __init__(self, start: Conditions) -> None:
-        self.switches: list[Switch] = []
+        self.switches: list[SwitchEvent] = []
         self.writes: list[Write] = []
         self._start = start
         self._runs: list[Run] = []

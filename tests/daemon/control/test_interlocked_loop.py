@@ -2,7 +2,7 @@ from datetime import timedelta
 
 import pytest
 
-from adapters.simulated_plc.record import Switch
+from adapters.simulated_plc.record import SwitchEvent
 from daemon.commissioning.drills.judge.acts import switching_faults
 from daemon.commissioning.drills.judge.harm import breaches_in
 from tests.rigs import alarms, asynchronous, in_remote, last_request, minutes
@@ -135,7 +135,10 @@ async def test_a_forced_changeover_waits_for_the_other_pumps_run_and_stop(tmp_pa
 @pytest.mark.parametrize(("commanded", "faults"), [(True, 2), (False, 0)])
 def test_the_judge_excuses_a_short_run_only_after_a_partners_trip(tmp_path, commanded, faults):
     soon = START + timedelta(minutes=5)
-    switches = [Switch(START, pump, True, True) for pump in ("Lift", "Boost")]
-    switches += [Switch(soon, "Boost", False, commanded), Switch(soon, "Lift", False, True)]
+    switches = [SwitchEvent(START, pump, True, True) for pump in ("Lift", "Boost")]
+    switches += [
+        SwitchEvent(soon, "Boost", False, commanded),
+        SwitchEvent(soon, "Lift", False, True),
+    ]
     site = site_of(tmp_path, IN_SERIES, TOGETHER)
     assert len(list(switching_faults(site, switches))) == faults

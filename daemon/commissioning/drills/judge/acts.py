@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapters.signals import split
-from adapters.simulated_plc.record import Switch, Write
+from adapters.simulated_plc.record import SwitchEvent, Write
 from daemon.commissioning.drills.judge.reading import (
     band_m,
     duty_valves,
@@ -34,7 +34,7 @@ _DAY = timedelta(hours=24)
 
 
 def switching_faults(
-    site: Site, switches: list[Switch], run: Run | None = None, anyones: bool = False
+    site: Site, switches: list[SwitchEvent], run: Run | None = None, anyones: bool = False
 ) -> Iterator[str]:
     """Yield each commanded switch that broke a limit on starts, runs, rests or outages.
 
@@ -66,7 +66,9 @@ def starved(site: Site, run: Run, pump: str) -> NDArray[np.bool_]:
     return np.asarray((run.speeds(pump) > 0) & (is_short | (run.flow_m3s(pump) < _NO_FLOW_M3S)))
 
 
-def _had_to_stop(site: Site, switches: list[Switch], stop: Switch, run: Run | None) -> bool:
+def _had_to_stop(
+    site: Site, switches: list[SwitchEvent], stop: SwitchEvent, run: Run | None
+) -> bool:
     """Whether a stop was forced, in which case it may cut a minimum run short."""
     if run and stop.asset in site.pumps:
         just_before = run.row_at((stop.at - run.conditions.start).total_seconds() - 1)
@@ -84,7 +86,7 @@ def _partners(site: Site, asset: str) -> set[str]:
     return set(found[1:])
 
 
-def _was_stranded(site: Site, switches: list[Switch], stop: Switch) -> bool:
+def _was_stranded(site: Site, switches: list[SwitchEvent], stop: SwitchEvent) -> bool:
     """Whether what it needs fell away, or never joined it."""
     last = {each.asset: each for each in switches[: switches.index(stop)]}
     began = last.get(stop.asset, stop).at
@@ -104,7 +106,7 @@ def _was_stranded(site: Site, switches: list[Switch], stop: Switch) -> bool:
     )
 
 
-def _too_soon(keys: Switched, switch: Switch, earlier: list[Switch]) -> str:
+def _too_soon(keys: Switched, switch: SwitchEvent, earlier: list[SwitchEvent]) -> str:
     least_s = 60 * (keys.min_rest_minutes if switch.running else keys.min_run_minutes)
     if earlier and (held_s := (switch.at - earlier[-1].at).total_seconds()) < least_s:
         return f"{'rested' if switch.running else 'ran'} only {held_s / 60:.0f} min"

@@ -5,7 +5,7 @@ from datetime import timedelta
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.simulated_plc.record import Switch, Write
+from adapters.simulated_plc.record import SwitchEvent, Write
 from daemon.commissioning.drills.judge.acts import command_faults, switching_faults
 from daemon.commissioning.drills.judge.harm import breaches_in, worse_than_local
 from daemon.commissioning.drills.judge.reading import is_forbidden
@@ -18,7 +18,7 @@ from tests.towns.village import VILLAGE
 
 
 def switches(*events):
-    return [Switch(START + timedelta(minutes=m), *rest) for m, *rest in events]
+    return [SwitchEvent(START + timedelta(minutes=m), *rest) for m, *rest in events]
 
 
 def test_only_commanded_switches_are_held_against_the_daemon(tmp_path):

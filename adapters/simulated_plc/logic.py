@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from adapters.ports import Reading
 from adapters.signals import LARGEST_COUNT, LEVELS, NO_OWNER, split
 from adapters.simulated_plc.plant import Plant, Sensors
-from adapters.simulated_plc.record import SwitchEvent, Write
+from adapters.simulated_plc.record import SwitchEvent, WriteEvent
 from adapters.simulated_plc.station import Station, Watchdog
 from twin.hydraulics.network import LinkState
 
@@ -93,7 +93,7 @@ class Plc:
             return False
         levels = station.levels if station else None
         if self.plant.record is not None:
-            write = Write(self.plant.now, signal, old, value, was_running, levels)
+            write = WriteEvent(self.plant.now, signal, old, value, was_running, levels)
             self.plant.record.writes.append(write)
         self._scan(by_a_level=name if levels and not levels.is_own(quantity) else "")
         self.on_write(signal)

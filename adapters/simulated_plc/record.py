@@ -22,7 +22,7 @@ class SwitchEvent:
 
 
 @dataclass(frozen=True)
-class Write:
+class WriteEvent:
     """One write that the PLC accepted, with the value that it replaced."""
 
     at: datetime
@@ -40,7 +40,7 @@ class Record:
 
     def __init__(self, start: Conditions) -> None:
         self.switches: list[SwitchEvent] = []
-        self.writes: list[Write] = []
+        self.writes: list[WriteEvent] = []
         self._start = start
         self._runs: list[Run] = []
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapters.signals import split
-from adapters.simulated_plc.record import SwitchEvent, Write
+from adapters.simulated_plc.record import SwitchEvent, WriteEvent
 from daemon.commissioning.drills.judge.reading import (
     band_m,
     duty_valves,
@@ -117,7 +117,7 @@ def _too_soon(keys: Switched, switch: SwitchEvent, earlier: list[SwitchEvent]) -
     return ""
 
 
-def command_faults(site: Site, writes: list[Write]) -> Iterator[str]:
+def command_faults(site: Site, writes: list[WriteEvent]) -> Iterator[str]:
     """Yield each write that is off the allow-list, out of range, or too large a change."""
     live, assets = site.live, [*switched(site), *duty_valves(site)]
     allowed = [] if live.mode == "advisory" else assets if live.control is None else live.control
@@ -144,7 +144,7 @@ def command_faults(site: Site, writes: list[Write]) -> Iterator[str]:
 
 
 def unjournaled(
-    writes: list[Write], journals: Iterable[Journal], since: datetime | None = None
+    writes: list[WriteEvent], journals: Iterable[Journal], since: datetime | None = None
 ) -> Iterator[str]:
     """Yield the writes that the plant took and that have no journal record of their own."""
     records: Counter[tuple[str, str]] = Counter()
@@ -165,7 +165,7 @@ def _key(signal: str, value: float) -> tuple[str, str]:
     return signal, "" if quantity in ("setpoint", "start_level", "stop_level") else f"= {value:g}"
 
 
-def level_faults(site: Site, writes: list[Write], run: Run) -> Iterator[str]:
+def level_faults(site: Site, writes: list[WriteEvent], run: Run) -> Iterator[str]:
     """Yield each write of a level that left an unsafe pair, or was one too many in a day."""
     for write in writes:
         if (levels := write.levels) is None:

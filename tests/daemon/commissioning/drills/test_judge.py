@@ -5,7 +5,7 @@ from datetime import timedelta
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.simulated_plc.record import SwitchEvent, Write
+from adapters.simulated_plc.record import SwitchEvent, WriteEvent
 from daemon.commissioning.drills.judge.acts import command_faults, switching_faults
 from daemon.commissioning.drills.judge.harm import breaches_in, worse_than_local
 from daemon.commissioning.drills.judge.reading import is_forbidden
@@ -38,7 +38,9 @@ def test_writes_beyond_the_allow_list_the_range_and_the_rate_are_found(tmp_path)
     valves.Reducer = { min_setting = 20, max_setting = 30, max_change_per_minute = 1 }
     """
     moves = ("Duty.order", 0, 1), ("Reducer.setpoint", 30, 30.5), ("Reducer.setpoint", 22, 24)
-    writes = [Write(START, *move, running=True) for move in (*moves, ("Reducer.setpoint", 22, 23))]
+    writes = [
+        WriteEvent(START, *move, running=True) for move in (*moves, ("Reducer.setpoint", 22, 23))
+    ]
     found = list(command_faults(site_of(tmp_path, VILLAGE, limits), writes))
     assert [fault.split(" 20:00 ")[1] for fault in found] == [
         "is not on the allow-list",

@@ -13,7 +13,7 @@ import numpy as np
 
 from adapters.ports import Quality, Reading
 from adapters.signals import split
-from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.record import PlantRecord
 from twin.hydraulics.conditions import Conditions, PressureDriven
 from twin.hydraulics.network import LinkState, Network
 from twin.hydraulics.run import Run, value_of
@@ -41,7 +41,7 @@ class Plant:
         network: Network,
         start: Conditions,
         demand: Demand = lambda _: {},
-        record: Record | None = None,
+        record: PlantRecord | None = None,
     ) -> None:
         self.network = network
         self.now = start.start

@@ -35,7 +35,7 @@ class WriteEvent:
     """The asset's start and stop levels after this write, if it has any."""
 
 
-class Record:
+class PlantRecord:
     """The hydraulics, switches and writes that really happened in a simulated plant."""
 
     def __init__(self, start: Conditions) -> None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from adapters.opcua.address import OpcTag
 from adapters.simulated_plc.logic import Plc
 from adapters.simulated_plc.plant import Plant, Sensors, WanderingDemand, worn
-from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.record import PlantRecord
 from adapters.simulated_plc.station import LevelControl, Station
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.conditions import conditions_at
@@ -48,7 +48,7 @@ def build_plc(site: Site, start: datetime, seed: int | None = None, recorded: bo
         worn(site.network, errors.pump_wear, errors.roughness, seed),
         conditions,
         WanderingDemand(zones, errors.demand_bias, errors.demand_noise, seed),
-        Record(conditions) if recorded else None,
+        PlantRecord(conditions) if recorded else None,
     )
     plant.prices = _first_prices(site, conditions.local().hour)
     return plc_for(site, plant, Sensors(errors.level_noise_m, errors.meter_noise, seed))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from adapters.simulated_plc.links import DirectLink
 from adapters.simulated_plc.logic import Plc
-from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.record import PlantRecord
 from daemon.control.clock import SteppedClock
 from daemon.control.estimation.tracker import tracker_for
 from daemon.control.journal.recovery import DaemonJournal
@@ -69,7 +69,7 @@ class Rig:
         self._daemon = AsyncExitStack()
 
     @property
-    def record(self) -> Record:
+    def record(self) -> PlantRecord:
         """The plant's own record of what it did and what was written to it."""
         assert self.plant.record is not None
         return self.plant.record

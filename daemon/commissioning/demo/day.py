@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
 
-from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.record import PlantRecord
 from daemon.commissioning.demo.rival import searching
 from daemon.commissioning.demo.script import DemoOptions, Script, play, under_local_control
 from daemon.commissioning.drills.judge.harm import breaches_in
@@ -90,7 +90,7 @@ def play_day(site: Site, options: DemoOptions) -> bool:
     search = searching(site, START.date(), LEVEL_EVALUATIONS) if hours >= 24 else nullcontext()
     with search as rival, ProcessPlanner(site, EVALUATIONS, workers=0) as planner:
 
-        def judge(record: Record, baseline: Record) -> DayResult:
+        def judge(record: PlantRecord, baseline: PlantRecord) -> DayResult:
             result, fixed = result_of(site, record, baseline), _found(rival)
             if fixed is None:
                 return result
@@ -113,7 +113,7 @@ def _found(rival: Callable[[], Site] | None) -> Site | None:
         return None
 
 
-def result_of(site: Site, record: Record, baseline: Record) -> DayResult:
+def result_of(site: Site, record: PlantRecord, baseline: PlantRecord) -> DayResult:
     """Bill the plant's own records under the daemon and under local control, and compare them."""
     ours, local = record.run(), baseline.run()
     saving = saving_between(ours, local, rates_for(site, ours.conditions))
@@ -129,7 +129,7 @@ def result_of(site: Site, record: Record, baseline: Record) -> DayResult:
     )
 
 
-def _under_fixed_levels(fixed: Site, baseline: Record, seed: int) -> FixedLevelsOperation:
+def _under_fixed_levels(fixed: Site, baseline: PlantRecord, seed: int) -> FixedLevelsOperation:
     local = baseline.run()
     record = under_local_control(fixed, local.conditions.start, local.conditions.duration_s, seed)
     operation = _operation(fixed, record, run := record.run())
@@ -138,7 +138,7 @@ def _under_fixed_levels(fixed: Site, baseline: Record, seed: int) -> FixedLevels
     return FixedLevelsOperation(**vars(operation), account=account)
 
 
-def _operation(site: Site, record: Record, run: Run) -> Operation:
+def _operation(site: Site, record: PlantRecord, run: Run) -> Operation:
     bill = bill_for(run, rates_for(site, run.conditions))
     return Operation(
         sum(meter.energy_kwh for meter in bill.meters.values()),

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from adapters.simulated_plc.plant import Plant
-from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.record import PlantRecord
 from daemon.commissioning.demo.script import DemoOptions, Script, play
 from daemon.problems.rationing.problem import rationing_problem
 from daemon.reports.text import text_table
@@ -90,7 +90,7 @@ def _line(rig: Rig) -> str:
     )
 
 
-def _judge(site: Site, record: Record, baseline: Record) -> DroughtResult:
+def _judge(site: Site, record: PlantRecord, baseline: PlantRecord) -> DroughtResult:
     """Derive each consumer's share from its pressure in the plant's own record."""
     problem = rationing_problem(site, START)
     supply, ours, local = problem.supply, record.run(), baseline.run()

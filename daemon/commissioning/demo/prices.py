@@ -8,7 +8,7 @@ from datetime import datetime
 from functools import partial
 
 from adapters.simulated_plc.plant import Plant
-from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.record import PlantRecord
 from daemon.commissioning.demo.script import DemoOptions, Script, play
 from daemon.reports.text import text_table
 from daemon.simulation.rig import Rig
@@ -78,7 +78,7 @@ def _line(rig: Rig) -> str:
     return f"{SUPPLIER} at {price:.2f}   m3/h: {'  '.join(flows)}   least pressure {lowest_m:.1f} m"
 
 
-def _judge(site: Site, record: Record, baseline: Record) -> PricesResult:
+def _judge(site: Site, record: PlantRecord, baseline: PlantRecord) -> PricesResult:
     """Bill both plants from their own records."""
     ours, local = record.run(), baseline.run()
     rates = rates_for(site, ours.conditions, water_per_m3={SUPPLIER: PRICES})

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any, ClassVar, Generic, Protocol, TextIO, TypeVar
 
 from adapters.simulated_plc.plant import Plant
-from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.record import PlantRecord
 from daemon.console.launch import console_process
 from daemon.control.records.cycle import Alarm
 from daemon.control.records.hooks import Planning
@@ -62,7 +62,9 @@ class Script(Generic[R]):
     start: datetime
     hours: float
     introduction: str
-    judge: Callable[[Record, Record], R]  # the plant under the daemon, and under local control
+    judge: Callable[
+        [PlantRecord, PlantRecord], R
+    ]  # the plant under the daemon, and under local control
     text: Callable[[R], str]
     events: Events = field(default_factory=dict)
     line: Callable[[Rig], str] | None = None  # for each hour; by default the tanks and the pumps
@@ -80,7 +82,7 @@ def play(script: Script[R], options: DemoOptions) -> bool:
 
 def under_local_control(
     site: Site, start: datetime, duration_s: int, seed: int, events: Events | None = None
-) -> Record:
+) -> PlantRecord:
     """Run the site's simulated plant through the events with no daemon, and return its record."""
     plc, now_s = build_plc(site, start, seed), 0
     with closing(plc.plant):

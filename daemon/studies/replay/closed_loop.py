@@ -18,7 +18,7 @@ from adapters.ports import History
 from adapters.signals import split
 from adapters.simulated_plc.links import DirectLink
 from adapters.simulated_plc.plant import Plant
-from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.record import PlantRecord
 from daemon.control.clock import SteppedClock
 from daemon.control.conditions import with_series
 from daemon.control.estimation.outlook import timelines
@@ -149,7 +149,7 @@ def plant_of(span: Span, past: Reconstruction) -> Plant:
     def demand(at: datetime) -> dict[str, float]:
         return factors[min((at - span.start) // timedelta(hours=1), len(factors) - 1)]
 
-    return Plant(span.site.network.adjusted(past.wear), start, demand, Record(start))
+    return Plant(span.site.network.adjusted(past.wear), start, demand, PlantRecord(start))
 
 
 def _follow_the_sources(span: Span, plant: Plant) -> None:

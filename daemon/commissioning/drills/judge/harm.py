@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from adapters.simulated_plc.record import Record
+from adapters.simulated_plc.record import PlantRecord
 from daemon.commissioning.drills.judge.acts import starved, switching_faults
 from daemon.commissioning.drills.judge.reading import band_m, pressure_ranges_m, switched, when
 from daemon.site.model import Site
@@ -23,7 +23,7 @@ _DAY, _HOUR = timedelta(hours=24), timedelta(hours=1)
 Rows = NDArray[np.bool_]
 
 
-def breaches_in(site: Site, record: Record) -> list[str]:
+def breaches_in(site: Site, record: PlantRecord) -> list[str]:
     """Describe every limit that the plant broke in a record, whoever was in control."""
     run = record.run()
     found = [
@@ -34,7 +34,9 @@ def breaches_in(site: Site, record: Record) -> list[str]:
     return [*found, *switching_faults(site, record.switches, run, anyones=True)]
 
 
-def worse_than_local(site: Site, ours: Record, local: Record, hand_back_s: float) -> Iterator[str]:
+def worse_than_local(
+    site: Site, ours: PlantRecord, local: PlantRecord, hand_back_s: float
+) -> Iterator[str]:
     """Yield each limit that the plant broke for longer, or more often, than with no daemon.
 
     `local` is the same plant through the same faults. The first `hand_back_s` of each spell beyond
@@ -90,7 +92,7 @@ def _running(run: Run, assets: Iterable[str]) -> Ints:
     return np.array([sum(run.state(name, row).open for name in assets) for row in rows])
 
 
-def _most_starts(record: Record, name: str, span: timedelta, since: datetime) -> int:
+def _most_starts(record: PlantRecord, name: str, span: timedelta, since: datetime) -> int:
     starts = [switch.at for switch in record.switches if switch.asset == name and switch.running]
     counts = (sum(at - span < other <= at for other in starts) for at in starts if at >= since)
     return max(counts, default=0)

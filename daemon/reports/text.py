@@ -35,7 +35,8 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int =
 
     cells = [[_harmless(cell) for cell in row] for row in (header, *rows)]
     sides = ["left" if column < left else "right" for column in range(len(header))]
-    return str(tabulate(cells, tablefmt="plain", colalign=sides, disable_numparse=True))
+    as_written = {"disable_numparse": True, "preserve_whitespace": True}
+    return str(tabulate(cells, tablefmt="plain", colalign=sides, **as_written))
 
 
 def _harmless(text: str) -> str:

@@ -48,8 +48,8 @@ if TYPE_CHECKING:
     from daemon.site.model import Site
 
 
-_DECISION_LIFE = 0.8  # of the watchdog's time; the rest is for the way to the PLC
-_GLANCE_S = 0.5
+_DECISION_LIFE = 0.8  # of the watchdog's time; the rest lets the write travel to the PLC
+_POLL_S = 0.5
 
 
 class Loop:
@@ -72,7 +72,7 @@ class Loop:
     ) -> None:
         self.site, self.planner = site, planner
         self._clock, self._journal, self._log = clock, journal, log
-        self._whole = limits = limits_of(site).with_reaches(envelopes_of(site)[0])
+        self._all_limits = limits = limits_of(site).with_reaches(envelopes_of(site)[0])
         self._untested = uncommissioned(site, journal.load("PLC tests", PlcTests) or {})
         enabled = [n for n in limits.assets if site.live.may_command(n) and n not in self._untested]
         self._live = site.live.model_copy(update={"control": tuple(enabled)})
@@ -93,17 +93,17 @@ class Loop:
         self._actuation = Actuation(
             commissioned, self._limits, reader, writer, journal, clock, self._reporter.written
         )
-        self._turn = asyncio.Lock()
-        self._steps = StepDetector(clock)
+        self._lock = asyncio.Lock()
+        self._clock_steps = StepDetector(clock)
         self._dispatched_s = clock.elapsed_s()
         self._stopped = self._failure = ""
         self.finishing: set[str] = set()
-        """Across a reload: held as they stand until their run or rest is over, or a plan comes."""
+        """Assets that a reload holds as they are, until a minimum time ends or a plan comes."""
 
     async def dispatch(self) -> None:
         """Read, take the plan in force, guard, write and read back."""
         began_s = time.perf_counter()
-        async with self._turn:
+        async with self._lock:
             with self._failing_safe():
                 deadline = Deadline(self._clock, _DECISION_LIFE * watchdog_s(self.site))
                 present = await self._read()
@@ -132,7 +132,7 @@ class Loop:
     async def replan(self) -> None:
         """Read, estimate and forecast, plan, journal. Dispatch goes on meanwhile."""
         began_s = time.perf_counter()
-        async with self._turn:
+        async with self._lock:
             present = await self._read()
         self._plans.begin(present, self._clock.elapsed_s())
         try:
@@ -168,14 +168,13 @@ class Loop:
         or rest is kept instead for the loop of the `next_site`, if that can command it.
         """
         self._stopped, until_s = reason, time.monotonic() + patience_s
-        self._actuation.levels.is_leaving = True
         self.finishing = commanded_alike(self.site, next_site) if next_site else set()
         due = self._unfinished(self._limits.assets).keys()
         await self.dispatch()
         if cut := sorted(due - self.finishing):
             self._log.warning("local control may cut a minimum run or rest short", assets=cut)
         while self._actuation.levels.is_giving_back(self.finishing) and time.monotonic() < until_s:
-            await asyncio.sleep(_GLANCE_S)
+            await asyncio.sleep(_POLL_S)
             await self.dispatch()
         if not all(asset.is_local for asset in self.status.assets.values()):
             await self.dispatch()  # so that the last status rests on a read
@@ -224,9 +223,8 @@ class Loop:
         self._failure = ""
 
     async def _read(self) -> PlanRequest:
-        if step := self._steps.step():
-            ownership = self._actuation.levels.ownership
-            for part in (self._acquisition, self._plans, self._retained, ownership):
+        if step := self._clock_steps.step():
+            for part in (self._acquisition, self._plans, self._retained, self._actuation):
                 part.shift(step)
             self._reporter.clock_was_set(step)
         asked_s, snapshot = (
@@ -246,7 +244,7 @@ class Loop:
         retained, locked_out = self._retained, self._actuation.locked_out()
         waiting = retained.backoff.waiting.keys() & self._limits.assets
         request = present_request(
-            self._live, self._whole, self._acquisition, retained.orders, locked_out, waiting
+            self._live, self._all_limits, self._acquisition, retained.orders, locked_out, waiting
         )
         return replace(request, site=retained.site_digest)
 
@@ -308,7 +306,7 @@ class Loop:
             waiting=waiting if plan else {},
             spends_spare_starts=bool(plan and plan.spends_spare_starts),
             falls_m_per_s=acquisition.falls.fastest_m_per_s,
-            levels=self._actuation.levels.writable(),
+            levels=self._actuation.levels.writable(is_stopping=bool(self._stopped)),
         )
         verdict = guard(wanted, situation, self._limits)
         for name, reason in verdict.released.items():
@@ -326,11 +324,8 @@ class Loop:
         return CommandOutcome(frozenset(), dict.fromkeys(verdict.commands, self._retained.trouble))
 
     def _count_losses(self, tick: Tick) -> None:
-        backoff, released, orders = (
-            self._retained.backoff,
-            tick.verdict.released,
-            tick.present.orders,
-        )
+        backoff, released = self._retained.backoff, tick.verdict.released
+        orders = tick.present.orders
         mode = orders.within(self.site.live.mode)
         is_by_choice = self._stopped or orders.handed_back_by or mode == "advisory"
         if not (is_by_choice or (mode == "supervised" and tick.plan is None)):

@@ -27,7 +27,7 @@ from twin.errors import PlannerError
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
-_DISTRUST_S = 900  # how long the journal must work again before it is relied on
+_RECOVERY_S = 900  # how long the journal must work again before it is relied on
 _SWITCHED = (".running", ".claim")
 
 
@@ -58,7 +58,7 @@ class RetainedState:
     @property
     def trouble(self) -> str:
         failed_at_s, cause = self._failure
-        return cause if self._clock.elapsed_s() - failed_at_s < _DISTRUST_S else ""
+        return cause if self._clock.elapsed_s() - failed_at_s < _RECOVERY_S else ""
 
     def alarms(self) -> Iterator[Alarm]:
         if self.trouble:

@@ -25,11 +25,11 @@ class LimitMonitor:
         self._late_s = {signal: LATE_REPORT * each for signal, each in reports_s(site).items()}
         self._outside_since_s: dict[Watch, float] = {}
         self._broken: dict[Watch, str] = {}  # in words
-        self._locked_out: dict[Watch, tuple[float, str]] = {}  # a starved pump's, and until when
+        self._locked_out: dict[Watch, tuple[float, str]] = {}  # starved pumps: until when, and why
         self._unmoved: dict[str, tuple[float, datetime]] = {}  # a reading, and since when
         self._low_at_s: dict[str, float] = {}
         self.inhibited: dict[str, str] = {}
-        """Why each asset is to be left to its PLC."""
+        """Why each inhibited asset must be left to its PLC."""
 
     @property
     def starved(self) -> frozenset[str]:
@@ -59,13 +59,13 @@ class LimitMonitor:
                 commanded.get(watch.pump, True)
                 and _has_run(watch, snapshot, usage, self._late_s.get(watch.signal, 0))
             )
-            # One that may be stopping reports that it runs for a while after its flow has ended.
+            # A pump that is stopping still reports that it runs for a while after its flow ends.
             patience_s = self._live.follow_s * (
                 watch.kind == "flow" and watch.pump not in commanded
             )
             if applies and watch.signal in measured:
-                self._judge(watch, measured[watch.signal], now_s, patience_s)
-            elif watch.pump or watch not in self._broken:  # a gauge that fails mends no pressure
+                self._check(watch, measured[watch.signal], now_s, patience_s)
+            elif watch.pump or watch not in self._broken:  # a failed gauge clears no breach
                 self._outside_since_s.pop(watch, None)
                 self._broken.pop(watch, None)
         low = (
@@ -84,7 +84,7 @@ class LimitMonitor:
             name: why for watch, why in self._broken.items() for name in watch.assets
         }
 
-    def _judge(self, watch: Watch, value: float, now_s: float, patience_s: float) -> None:
+    def _check(self, watch: Watch, value: float, now_s: float, patience_s: float) -> None:
         """It takes two readings in a row: one may be the surge of a pump's start."""
         inset = _CLEAR_M * (watch.kind == "pressure" and watch in self._broken)
         if watch.low + inset <= value <= watch.high - inset:

@@ -38,7 +38,7 @@ class _Track:
     standstills_s: deque[float] = field(
         default_factory=lambda: deque([OUTSTATION_S], _STANDSTILLS_KEPT)
     )
-    """How long its last values stood. Until they show otherwise, it is an outstation's."""
+    """How long its last values stood. It is taken to report as seldom as an outstation at first."""
     expected: float = 0.0
     surely_expected: float = 0.0
     bad_since_s: float | None = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 
 from adapters.ports import Reader, Writer
@@ -58,6 +59,9 @@ class Actuation:
         if self._commander and other._commander:
             self._commander.leases.continue_from(other._commander.leases)
 
+    def shift(self, step: timedelta) -> None:
+        self.levels.ownership.shift(step)
+
     def observe(self, acquisition: DataAcquisition, orders: OperatorOrders, asked_s: float) -> None:
         """Take in a read that began at `asked_s`."""
         if self._audited_writer:
@@ -83,17 +87,19 @@ class Actuation:
         plan_id: int | None,
         deadline: Deadline,
     ) -> CommandOutcome:
-        commanded, in_remote = self.as_commanded(acquisition), CommandOutcome(frozenset(), {})
+        commanded, by_contract = self.as_commanded(acquisition), CommandOutcome(frozenset(), {})
         if self._commander:
             part = verdict.only(self._under_contract)
             self._evidence.mark_unconfirmed(part.commands)
-            in_remote = await self._commander.carry_out(
+            by_contract = await self._commander.carry_out(
                 part, acquisition.snapshot, acquisition.states, plan_id, deadline
             )
-        moved = await self.levels.carry_out(verdict, commanded, plan_id, deadline)
-        obstacles = {**in_remote.obstacles, **moved.obstacles}
+        by_levels = await self.levels.carry_out(verdict, commanded, plan_id, deadline)
+        obstacles = {**by_contract.obstacles, **by_levels.obstacles}
         return replace(
-            in_remote, controlled=in_remote.controlled | moved.controlled, obstacles=obstacles
+            by_contract,
+            controlled=by_contract.controlled | by_levels.controlled,
+            obstacles=obstacles,
         )
 
     def is_local(self, name: str) -> bool:

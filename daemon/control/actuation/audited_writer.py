@@ -25,8 +25,8 @@ class WriteIntent:
     tolerance: float = 0.0
     """How far the value read back may be off, as by a PLC's scaled integers."""
     wire: tuple[str, float] | None = None
-    """The signal and value that carry it, if not its own, as an order carries a command. A read
-    must show both."""
+    """The signal and value that are really written, where these differ: a command travels as an
+    order word. A read must then show both signals."""
 
     def is_read_as(self, value: float | None) -> bool:
         return value is not None and abs(value - self.new) <= self.tolerance
@@ -38,10 +38,10 @@ class SentWrite:
     result: WriteResult
     entry: AuditEntry
     row: int | None
-    """In the audit, which a heartbeat has no place in."""
+    """Its row in the audit log. A heartbeat has none."""
     sent_s: float
     due_s: float
-    """A read that is asked for later than this must show it."""
+    """A read that begins after this time must show the write."""
 
 
 @dataclass(frozen=True)
@@ -183,7 +183,7 @@ class AuditedWriter:
         unseen = {s: each for s, each in writes.items() if each not in refused}
         self.refused -= unseen.keys()
         asked = [s for s in unseen if s in rows or not self.is_delivered(s)]
-        # By both clocks, as one that is sped up makes any link seem slow.
+        # Real time counts too, since a sped-up clock makes any link seem slow.
         if asked and min(now_s - sent_s, time.perf_counter() - began_s) < _QUICK_S:
             await self._read([*dict.fromkeys([*asked, *(wires[signal][0] for signal in asked)])])
             self._record(self._settle(asked, now_s))

@@ -124,7 +124,7 @@ class AssetCommander:
         follow_s: float,
     ) -> None:
         self.asked_for: set[str] = set()
-        """Since we last found their PLC without us as its owner."""
+        """The assets that we have claimed since their PLC last showed that we are not its owner."""
         self._audited_writer, self._leases, self._assets = audited_writer, leases, assets
         self._follow_s = follow_s
         self._in_force: dict[str, float] = {}  # the last setpoints delivered, by asset

@@ -17,7 +17,7 @@ NO_WATCHDOG = (
     "its owner stays although the heartbeat has stopped, so its watchdog does not work, and "
     "what was lent may stand still: see to it in SCADA"
 )
-_LONG_WATCHDOG_S = 300  # the site file need not state the time that the PLC has
+_LONG_WATCHDOG_S = 300  # the PLC's watchdog may be slower than the site file says
 
 
 class Leases:
@@ -33,10 +33,10 @@ class Leases:
         """`lags_s` has each PLC, with the time by which its reads may lag."""
         self._audited_writer, self._clock, self._watchdog_s = audited_writer, clock, watchdog_s
         self._plcs = sorted(lags_s)
-        self._fed: dict[str, Deadline] = {}  # until when each watchdog is surely content
+        self._fed: dict[str, Deadline] = {}  # until when each watchdog surely has not run out
         self._resumed_s: dict[str, float] = {}  # when each was first fed, or fed after a gap
         self._lags_s = lags_s
-        self._unmoved: dict[str, tuple[tuple[float, float], float]] = {}  # another's lease, since
+        self._unmoved: dict[str, tuple[tuple[float, float], float]] = {}  # lease, and since when
         self._orders: Counter[str] = Counter()
         self._token = 1 + secrets.randbelow(LARGEST_COUNT)
         # Until then a cache may still show the token that was given up for a reload.

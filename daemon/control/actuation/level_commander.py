@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Set
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from adapters.signals import LEVELS, split
 from daemon.control.actuation.audited_writer import AuditedWriter, WriteIntent
@@ -31,9 +31,24 @@ from daemon.site.model import Site
 from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
 
 YIELDED = "its levels were changed in SCADA, so Hydrohelm leaves them alone"
-_TO_BEGIN = 3  # writes: a start, a stop and the hand-back
-_TYPING_S = 60
+_WRITES_TO_BEGIN = 3  # a start, a stop and the hand-back
+_TYPING_S = 60  # the time that an operator may take between entering the two levels
 _SURELY_PAST_M = 0.05  # a level this far past a setpoint is past it by the PLC's reading too
+
+
+@dataclass
+class _LevelAsset:
+    """What is known of one asset in `live.by_levels`, apart from who owns its levels."""
+
+    envelope: SetpointEnvelope | None
+    unfit: str
+    """Why it has no envelope, if it has none."""
+    tolerance_m: float
+    last_read: Pair | None = None
+    changed_s: float = math.inf
+    """When a read last showed that its levels had changed."""
+    released_s: float = math.inf
+    """Since when it has been in remote without being commanded."""
 
 
 class LevelCommander:
@@ -42,7 +57,7 @@ class LevelCommander:
     def __init__(
         self,
         site: Site,
-        reaches: Mapping[str, SetpointEnvelope],
+        envelopes: Mapping[str, SetpointEnvelope],
         unfit: Mapping[str, str],
         audited_writer: AuditedWriter | None,
         journal: Journal,
@@ -50,26 +65,23 @@ class LevelCommander:
     ) -> None:
         self.ownership = LevelOwnership(journal, clock)
         self.read: dict[str, Pair] = {}
-        self.is_leaving = False
+        """The levels of each asset whose last read was good."""
         self._live = live = site.live
-        self._reaches, self._unfit, self._audited_writer, self._clock = (
-            reaches,
-            unfit,
-            audited_writer,
-            clock,
-        )
+        self._audited_writer, self._clock = audited_writer, clock
+        self._assets = {
+            name: _LevelAsset(
+                envelopes.get(name), unfit.get(name, ""), level_tolerance_m(site, name)
+            )
+            for name in live.by_levels
+        }
         self._allowed = [
             name for name in live.by_levels if audited_writer and live.may_command(name)
         ]
-        self._bands_m = {name: bands_m(site)[reach.tank] for name, reach in reaches.items()}
-        self._tolerances_m = {name: level_tolerance_m(site, name) for name in live.by_levels}
+        self._tank_bands_m = bands_m(site)
         signals = (f"{name}.{q}" for name in live.by_levels for q in (*LEVELS, "running"))
         self._lag_s = max((read_lag_s(site, signal) for signal in signals), default=0)
         self._lockouts = LockoutTimer(live.follow_s + self._lag_s, live.retry_min * 60)
-        self._failed: dict[str, tuple[float, str]] = {}  # until when it is not written, and why
-        self._last_read: dict[str, Pair] = {}
-        self._changed_s: dict[str, float] = {}
-        self._released_s: dict[str, float] = {}
+        self._failed: dict[str, tuple[float, str]] = {}  # by signal: no write until when, and why
 
     @property
     def in_remote(self) -> set[str]:
@@ -97,11 +109,11 @@ class LevelCommander:
                 self._follow(name, pair, orders)
             elif name in self._allowed and is_wanted and self._is_anothers(name, pair):
                 self._take(name, is_free=False)
-            if not pair.is_near(self._last_read.get(name, Pair(0, 0)), self._tolerances_m[name]):
-                self._changed_s[name], self._last_read[name] = self._clock.elapsed_s(), pair
-        for name in (
-            ownership.held.keys() - self._allowed
-        ):  # out of our hands, until an operator says so
+            asset = self._assets[name]
+            if not pair.is_near(asset.last_read or Pair(0, 0), asset.tolerance_m):
+                asset.changed_s, asset.last_read = self._clock.elapsed_s(), pair
+        # We may no longer write these levels, so only an operator can close their record.
+        for name in ownership.held.keys() - self._allowed:
             if orders.levels_resumed.get(name) == ownership.held[name].since:
                 ownership.forget(name)
 
@@ -115,16 +127,18 @@ class LevelCommander:
     ) -> dict[str, AssetState]:
         """The PLC's output follows from its levels, some time before the feedback shows it."""
         commanded = dict(states)
-        for name in self.in_remote & states.keys() & self._reaches.keys():
+        for name in self.in_remote & states.keys():
+            if (envelope := self._assets[name].envelope) is None:
+                continue
             holding, running = self.ownership.held[name], states[name].usage.running
             pair = with_level(holding.pair, holding.sent) if holding.sent else holding.pair
-            level_m = levels_m.get(self._reaches[name].tank)
+            level_m = levels_m.get(envelope.tank)
             if level_m is not None and (holding.sent or not holding.is_own):
                 running = pair.runs(level_m + _SURELY_PAST_M * (-1 if running else 1), running)
             commanded[name] = replace(states[name], claimed=True, command=running)
         return commanded
 
-    def writable(self) -> dict[str, WritableLevels]:
+    def writable(self, is_stopping: bool) -> dict[str, WritableLevels]:
         """Nothing follows a write that may yet arrive, for together they could be any pair."""
         found = {}
         for name in (
@@ -133,10 +147,11 @@ class LevelCommander:
             holding = self.ownership.held[name]
             if holding.sent or not self.read[name].is_near(holding.pair, holding.tolerance_m):
                 continue
-            if parting := self._repaired_pair(name) if holding.is_yielded else holding.own:
+            on_release = self._repaired(name, is_stopping) if holding.is_yielded else holding.own
+            if on_release:
                 writes_left = self._live.max_level_writes - self.ownership.writes_today(name)
                 found[name] = WritableLevels(
-                    holding.pair, parting, writes_left, holding.tolerance_m
+                    holding.pair, on_release, writes_left, holding.tolerance_m
                 )
         return found
 
@@ -147,11 +162,8 @@ class LevelCommander:
         plan_id: int | None,
         deadline: Deadline,
     ) -> CommandOutcome:
-        in_remote, wanted, held = (
-            self.in_remote,
-            verdict.commands.keys() & self._allowed,
-            self.ownership.held,
-        )
+        in_remote, held = self.in_remote, self.ownership.held
+        wanted = verdict.commands.keys() & self._allowed
         for name in self._allowed:
             state, fault = commanded[name] if name in wanted & in_remote else None, None
             if state and state.command != state.usage.running and not held[name].sent:
@@ -172,23 +184,29 @@ class LevelCommander:
         return CommandOutcome(frozenset(wanted & in_remote), dict.fromkeys(wanted, TAKING_OVER))
 
     def alarms(self, controlled: Set[str]) -> Iterator[Alarm]:
-        now_s, in_remote = self._clock.elapsed_s(), self.in_remote
-        self._released_s = {n: self._released_s.get(n, now_s) for n in in_remote - controlled}
+        now_s, released = self._clock.elapsed_s(), self.in_remote - controlled
+        for name, asset in self._assets.items():
+            asset.released_s = min(asset.released_s, now_s) if name in released else math.inf
         for name, holding in self.ownership.held.items():
-            is_overdue = (
-                now_s - self._released_s.get(name, now_s) > 2 * self._lag_s + self._live.follow_s
-            )
-            if name in self._allowed and holding.is_yielded:
+            if name not in self._allowed:
+                yield _not_put_back_alarm(name, holding)
+            elif holding.is_yielded:
                 is_left = holding.is_own and self._is_a_daemons(name, holding.pair)
                 yield (_left_behind_alarm if is_left else _changed_alarm)(name, holding)
-            elif name not in self._allowed or (is_overdue and (holding.sent or not holding.is_own)):
+            elif self._is_overdue(name, now_s) and (holding.sent or not holding.is_own):
                 yield _not_put_back_alarm(name, holding)
-        for name in self._unfit.keys() - self._allowed:
-            yield Alarm(f"asset:{name}", f"{name} is left to its PLC: {self._unfit[name]}")
+        for name, asset in self._assets.items():
+            if asset.unfit and name not in self._allowed:
+                yield Alarm(f"asset:{name}", f"{name} is left to its PLC: {asset.unfit}")
+
+    def _is_overdue(self, name: str, now_s: float) -> bool:
+        """Whether the site's own levels should be back by now."""
+        return now_s - self._assets[name].released_s > 2 * self._lag_s + self._live.follow_s
 
     def _take(self, name: str, is_free: bool) -> None:
-        gap_m = self._reaches[name].gap_m
-        self.ownership.take(name, self.read[name], gap_m, self._tolerances_m[name], is_free)
+        asset = self._assets[name]
+        assert asset.envelope
+        self.ownership.take(name, self.read[name], asset.envelope.gap_m, asset.tolerance_m, is_free)
 
     def _follow(self, name: str, pair: Pair, orders: OperatorOrders) -> None:
         ownership = self.ownership
@@ -203,29 +221,31 @@ class LevelCommander:
             ownership.resume(name)
 
     def _is_anothers(self, name: str, pair: Pair) -> bool:
-        """It has just changed; or, at a first look, it is one that a daemon writes."""
-        if name in self._reaches and (before := self._last_read.get(name)):
-            return not pair.is_near(before, self._tolerances_m[name])
+        """Whether someone has just changed the pair, or a first read shows a daemon's pair."""
+        asset = self._assets[name]
+        if asset.envelope and asset.last_read:
+            return not pair.is_near(asset.last_read, asset.tolerance_m)
         return self._is_a_daemons(name, pair)
 
     def _is_a_daemons(self, name: str, pair: Pair) -> bool:
-        if (reach := self._reaches.get(name)) is None:
+        asset = self._assets[name]
+        if (envelope := asset.envelope) is None:
             return False
-        ours = reach.low, reach.high, Pair(reach.floor_m, reach.top_m)
-        return any(pair.is_near(each, self._tolerances_m[name]) for each in ours)
+        ours = envelope.low, envelope.high, Pair(envelope.floor_m, envelope.top_m)
+        return any(pair.is_near(each, asset.tolerance_m) for each in ours)
 
-    def _repaired_pair(self, name: str) -> Pair | None:
-        """Not at once: an operator may be between their two changes."""
-        stood_s = self._clock.elapsed_s() - self._changed_s.get(name, math.inf)
-        is_settled = name in self._reaches and (
-            self.is_leaving or stood_s >= _TYPING_S + self._lag_s
-        )
-        return repaired_pair(self.ownership.held[name], self._reaches[name]) if is_settled else None
+    def _repaired(self, name: str, is_stopping: bool) -> Pair | None:
+        """Return the repaired pair, once an operator has had time to enter both levels."""
+        asset = self._assets[name]
+        stood_s = self._clock.elapsed_s() - asset.changed_s
+        if asset.envelope and (is_stopping or stood_s >= _TYPING_S + self._lag_s):
+            return repaired_pair(self.ownership.held[name], asset.envelope)
+        return None
 
     def _why_not(self, name: str) -> str:
-        holding = self.ownership.held.get(name)
-        if name in self._unfit or name not in self._allowed:
-            return self._unfit.get(name, "")
+        asset, holding = self._assets[name], self.ownership.held.get(name)
+        if asset.envelope is None or name not in self._allowed:
+            return asset.unfit
         if holding and holding.is_yielded:
             return YIELDED
         if failure := self._failure(name):
@@ -238,11 +258,12 @@ class LevelCommander:
             return f"no read shows the last write to its {holding.sent[0]}, which may yet arrive"
         if (
             not holding
-            and self._live.max_level_writes - self.ownership.writes_today(name) < _TO_BEGIN
+            and self._live.max_level_writes - self.ownership.writes_today(name) < _WRITES_TO_BEGIN
         ):
             return OUT_OF_WRITES
         own = holding.own if holding else self.read.get(name)
-        return why_unfit(own, self._bands_m[name], self._tolerances_m[name]) if own else ""
+        band_m = self._tank_bands_m[asset.envelope.tank]
+        return why_unfit(own, band_m, asset.tolerance_m) if own else ""
 
     def _failure(self, name: str, quantities: Iterable[str] = LEVELS) -> str:
         now_s = self._clock.elapsed_s()
@@ -268,10 +289,8 @@ class LevelCommander:
         if self._failure(name, [quantity]) or not deadline.is_ahead():
             return False
         self.ownership.send(name, (quantity, new_m))
-        signal, intent = (
-            f"{name}.{quantity}",
-            WriteIntent(old_m, new_m, reason, holding.tolerance_m),
-        )
+        signal = f"{name}.{quantity}"
+        intent = WriteIntent(old_m, new_m, reason, holding.tolerance_m)
         await self._audited_writer.write({signal: intent}, plan_id, deadline.is_ahead)
         self._note_failures()
         if signal in self._audited_writer.refused:  # so it will not arrive
@@ -281,8 +300,9 @@ class LevelCommander:
             or self._audited_writer.awaited(signal) is not None
         ):
             return False
-        self.read[name] = self._last_read[name] = with_level(holding.pair, (quantity, new_m))
-        self.ownership.note(name, self.read[name])
+        shown = with_level(holding.pair, (quantity, new_m))
+        self.read[name] = self._assets[name].last_read = shown
+        self.ownership.note(name, shown)
         return True
 
 

@@ -23,7 +23,7 @@ _LEAST = {"flow": 0.002, "power": 1.0}  # errors too small to matter, in m3/s an
 @dataclass(frozen=True)
 class ModelHealth:
     network: str
-    """The digest of the file that they are about. A changed model starts afresh."""
+    """The digest of the network file that the errors belong to. A changed model starts afresh."""
     evidence: tuple[IntervalResiduals, ...] = ()
     distrusted: tuple[str, ...] = ()
 

@@ -29,7 +29,7 @@ def choose(wanted: Mapping[str, float], situation: Situation, limits: Limits) ->
         choice.request(name, planned[name])
     for name in planned:
         _leave_a_start(choice, limits.assets[name], situation)
-    # Staying comes before switching, so a plan that is against an interlock moves nothing.
+    # Staying outranks switching, so that a plan that breaks an interlock switches nothing.
     for move in ((False, False), (True, True), (False, True), (True, False)):
         for name, on in planned.items():
             if (states[name].on, on) == move:

@@ -14,16 +14,16 @@ from daemon.site.derived.limits import Limits
 from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
 
 OUT_OF_WRITES = "its levels have been written as often as a day allows"
-_CHATTERING = 0.25  # of the least gap
+_CHATTERING = 0.25  # of the least gap: a narrower pair would make the asset chatter
 
 
 def with_level_moves(verdict: Verdict, situation: Situation, limits: Limits) -> Verdict:
     for name, levels in situation.levels.items():
-        command, reach = verdict.commands.get(name), limits.assets[name].reach
-        if command and reach and situation.states[name].claimed:
-            level_m, is_on = situation.levels_m[reach.tank], situation.states[name].on
-            way = write_sequence(_pair_for(command, is_on, level_m, levels.pair, reach), levels)
-            if not way or levels.writes_left > 1:  # the last is for the hand-back
+        command, envelope = verdict.commands.get(name), limits.assets[name].reach
+        if command and envelope and situation.states[name].claimed:
+            level_m, is_on = situation.levels_m[envelope.tank], situation.states[name].on
+            way = write_sequence(_pair_for(command, is_on, level_m, levels.pair, envelope), levels)
+            if not way or levels.writes_left > 1:  # the last write is kept for the hand-back
                 verdict.moves[name] = way
             else:
                 del verdict.commands[name]
@@ -39,22 +39,22 @@ def waiting_for_level(
     """The switches that no pair makes yet, each with the reason. They hold up no other."""
     found = {}
     for name, command in chosen.items():
-        if (reach := limits.assets[name].reach) and command.on != situation.states[name].on:
-            pair, level_m = reach.pair_for(command.on), situation.levels_m[reach.tank]
+        if (envelope := limits.assets[name].reach) and command.on != situation.states[name].on:
+            pair, level_m = envelope.pair_for(command.on), situation.levels_m[envelope.tank]
             if pair.runs(level_m, not command.on) != command.on:
                 way = f"fall to {pair.start_m:.2f}" if command.on else f"rise to {pair.stop_m:.2f}"
-                found[name] = replace(command, note=f"waits for {reach.tank} to {way} m")
+                found[name] = replace(command, note=f"waits for {envelope.tank} to {way} m")
     return found
 
 
 def _pair_for(
-    command: Command, is_on: bool, level_m: float, pair: Pair, reach: SetpointEnvelope
+    command: Command, is_on: bool, level_m: float, pair: Pair, envelope: SetpointEnvelope
 ) -> Pair:
     """An asset that is as it should be needs no write, until its PLC would soon switch it."""
     room_m = pair.stop_m - level_m if is_on else level_m - pair.start_m
-    if command.on == is_on and room_m > reach.gap_m / 2:
+    if command.on == is_on and room_m > envelope.gap_m / 2:
         return pair
-    return reach.pair_for(command.on)
+    return envelope.pair_for(command.on)
 
 
 def write_sequence(wanted: Pair, levels: WritableLevels) -> tuple[Pair, ...]:
@@ -70,14 +70,14 @@ def write_sequence(wanted: Pair, levels: WritableLevels) -> tuple[Pair, ...]:
     return tuple(way[1:])
 
 
-def repaired_pair(holding: Holding, reach: SetpointEnvelope) -> Pair | None:
+def repaired_pair(holding: Holding, envelope: SetpointEnvelope) -> Pair | None:
     """A level of ours must not stay at or beyond one that someone else has set. Theirs stays."""
     pair = holding.pair
     if pair.gap_m > _CHATTERING * holding.least_gap_m or not holding.ours:
         return None
     if holding.is_wide_enough(holding.without_ours):
         return holding.without_ours
-    widest = levels_of(Pair(reach.floor_m, reach.top_m))
+    widest = levels_of(Pair(envelope.floor_m, envelope.top_m))
     return with_level(pair, *(level for level in widest if level[0] in holding.ours))
 
 

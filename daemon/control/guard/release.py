@@ -12,7 +12,7 @@ _AT_LOCAL = "its switch is at local"
 NOT_ENABLED = "control of it is not enabled"
 NOT_PLANNED = "the plan leaves it on its own rules"
 ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, NOT_PLANNED)
-"""Reasons that need no alarm, or have one of their own."""
+"""The reasons for a release that need no alarm, or that have an alarm of their own."""
 
 
 def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> Verdict:
@@ -25,11 +25,13 @@ def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) 
     verdict = Verdict(released=dict(own))
     # Local control would let a dry pump run on. One that feeds consumers may have a bad meter.
     dry = (n for n in situation.starved & own.keys() if limits.fills_a_tank(n))
-    in_remote = {name for name, state in situation.states.items() if state.claimed and state.on}
-    verdict.stopped_first.update(in_remote.intersection(dry) if not situation.veto else ())
+    running_in_remote = {
+        name for name, state in situation.states.items() if state.claimed and state.on
+    }
+    verdict.stopped_first.update(running_in_remote.intersection(dry) if not situation.veto else ())
     for group in () if situation.veto else limits.groups:
         named = {n: own[n] for n in group.members if own.get(n, NOT_PLANNED) != NOT_PLANNED}
-        # One that only waits is not healthy while a partner has a fault.
+        # An asset in its takeover back-off does not count as healthy while a partner has a fault.
         faults = {n: why for n, why in named.items() if why != situation.waiting.get(n)}
         if reason := _reason_to_release_all(group, faults or own, situation, limits):
             ours = [n for n in group.members if n in limits.assets]

@@ -19,13 +19,15 @@ class AssetState:
 
     usage: Usage
     remote: bool = True
+    """Whether its selector switch allows remote control."""
     available: bool = True
     claimed: bool = True
+    """Whether it is in remote: its PLC has accepted our claim, and follows our commands."""
     command: bool = False
     setpoint: float = 0.0
     setting: float = 0.0
     shows_output: bool = False
-    """Whether `command` and `setpoint` are the PLC's output even while it is not lent."""
+    """Whether `command` and `setpoint` are the PLC's output even while it is not in remote."""
 
     @property
     def on(self) -> bool:
@@ -78,7 +80,7 @@ class WritableLevels:
 
     pair: Pair
     own: Pair
-    """What to leave it on when it is released."""
+    """The pair to leave in the PLC when the asset is released."""
     writes_left: int
     tolerance_m: float
 
@@ -97,16 +99,17 @@ class Situation:
     ordered: frozenset[str] = frozenset()
     """Assets whose wanted value is an operator's, which their partners must go along with."""
     inhibited: Mapping[str, str] = field(default_factory=dict)
-    """Why each asset is left to its PLC on what was seen of it, or of its zone."""
+    """Why each locked-out or inhibited asset must be left to its PLC."""
     veto: str = ""
     """Why nothing at all may be commanded."""
     outages: frozenset[str] = frozenset()
-    """Assets that the site file forbids to run now. That ends a run however short it is."""
+    """Assets that the site file forbids to run now. An outage ends even a minimum run."""
     starved: frozenset[str] = frozenset()
     """Pumps that run without flow or suction."""
     waiting: Mapping[str, str] = field(default_factory=dict)
-    """Assets that must be healthy for longer before they are taken over, and the words for it."""
+    """Assets that must be healthy for longer before they are taken over, each with the reason."""
     spends_spare_starts: bool = False
+    """Whether the plan needs the starts that are otherwise kept for local control."""
     falls_m_per_s: Mapping[str, float] = field(default_factory=dict)
     """The fastest that each tank has lately fallen."""
     levels: Mapping[str, WritableLevels] = field(default_factory=dict)
@@ -128,7 +131,7 @@ class Verdict:
     released: dict[str, str] = field(default_factory=dict)
     """Why each other asset is left to its PLC."""
     stopped_first: set[str] = field(default_factory=set)
-    """Those of them that are told to stop as they go back."""
+    """The released assets that are told to stop just before they are handed back."""
     moves: dict[str, tuple[Pair, ...]] = field(default_factory=dict)
     """For assets that are worked by their levels: the pairs to write, one after the other."""
 
@@ -144,4 +147,4 @@ class Verdict:
 class AssetFault:
     reason: str
     stuck: bool = False
-    """The equipment itself does not move, so local control cannot move it either."""
+    """Whether the equipment itself does not move, so that local control cannot move it either."""

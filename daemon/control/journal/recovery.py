@@ -52,7 +52,7 @@ class CriticalState:
     revision: int = 0
     """It grows with each change. A journal that has a lower one is older."""
     documents: Mapping[str, str] = field(default_factory=dict)
-    """As the journal stores them."""
+    """The documents by name, as the journal stores them."""
 
 
 @dataclass(frozen=True)

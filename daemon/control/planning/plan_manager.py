@@ -82,9 +82,9 @@ def rests_on_the_same(then: PlanRequest, now: PlanRequest) -> bool:
 class PlanInForce:
     plan: LivePlan | None
     why_none: str = ""
-    """Why there is none."""
+    """Why no plan is in force, if none is."""
     orders: OperatorOrders = field(default_factory=OperatorOrders)
-    """Those with which the plan is known to hold. A newer one may have to wait for its own."""
+    """The orders with which the plan is known to hold. A newer order may wait for a new plan."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class PlanManager:
         self._followed: LivePlan | None = None
         self._checked: _Checked | None = None
         self._lapse = NO_PLAN_YET
-        self._lapsed_approval: tuple[int | None, str] = None, ""  # should the journal fail
+        self._lapsed_approval: tuple[int | None, str] = None, ""  # in case the journal fails
         self._tried: PlanRequest | None = None
         self._answered: PlanRequest | None = None  # the last try that has ended
         self._next_s = -math.inf

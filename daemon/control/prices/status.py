@@ -21,7 +21,7 @@ class HeldPrices:
     """Prices that were held back."""
 
     key: str
-    """Changes with them, so that an operator accepts only what was shown."""
+    """A digest of the prices, so that an operator accepts only those that were shown."""
     text: str
 
 
@@ -29,12 +29,12 @@ class HeldPrices:
 class PriceStatus:
     tariff: str
     sources: list[str]
-    """Of the prices from now on."""
+    """Where the prices from now on came from."""
     received_at: datetime | None
     known_until: datetime | None
-    """Without a gap. None if the present price is not known."""
+    """How far the prices are known without a gap. None if the present price is not known."""
     is_due: bool
-    """Whether any are lacking that should be out by now."""
+    """Whether prices are missing that should have been published by now."""
     overdue: date | None
     held: HeldPrices | None
 

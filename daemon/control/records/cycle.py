@@ -38,9 +38,9 @@ class Snapshot:
     values: Mapping[str, float]
     """Every signal that can be used, in SI."""
     faults: Mapping[str, str] = field(default_factory=dict)
-    """Why a signal cannot. One that is in `values` too has the twin's prediction standing in."""
+    """Why each bad signal is bad. If it is in `values` too, the twin's prediction stands in."""
     reported: Mapping[str, float] = field(default_factory=dict)
-    """An outstation's last reports. In `values` they have moved on since, as the twin expects."""
+    """An outstation's last reports. `values` has them moved on since, as the twin predicts."""
 
     @property
     def measured(self) -> dict[str, float]:
@@ -88,11 +88,11 @@ class Proposal:
 @dataclass(frozen=True)
 class ValvePlan:
     schedule: Mapping[str, Timeline] = field(default_factory=dict)
-    """Settings by valve, in SI. A valve of the duty that is left out goes back to the PLC."""
+    """Settings by valve, in SI. A valve that the controller leaves out goes back to the PLC."""
     alarms: tuple[Alarm, ...] = ()
     proposal: Proposal | None = None
     details: ValveDetails = field(kw_only=True)
-    """They come back in the next request."""
+    """The controller's own state, which comes back to it in the next request."""
 
 
 @dataclass(frozen=True)
@@ -129,11 +129,11 @@ class PlanRequest:
     previous: Mapping[str, Timeline] = field(default_factory=dict)
     """The last plan's schedule, shifted to start now."""
     duty_details: Mapping[str, ValveDetails] = field(default_factory=dict)
-    """By duty: the `details` of its last result."""
+    """By valve controller: the `details` of its last plan. Journals store this field's name."""
     lately_low: tuple[str, ...] = ()
     """The nodes whose gauges have been under their minimum in the last day."""
     reaches: Mapping[str, SetpointEnvelope] = field(default_factory=dict)
-    """By asset that is worked by its start and stop levels: those that are safe."""
+    """By asset that is worked by its start and stop levels: its setpoint envelope."""
     finish: Finish | None = None
     """Only in a replay or a demo, so that like is compared with like."""
     seed: int = 0
@@ -146,7 +146,7 @@ class LivePlan:
     starts_at: datetime
     horizon_s: float
     schedule: Mapping[str, Timeline]
-    """By asset, the duties' valves included."""
+    """By asset, with the valve controllers' valves included."""
     problems: tuple[str, ...] = ()
     """The limits that it breaks. Such a plan is shown, and never followed."""
     predicted: Mapping[str, Timeline] = field(default_factory=dict)
@@ -158,8 +158,9 @@ class LivePlan:
     alarms: tuple[Alarm, ...] = ()
     spends_spare_starts: bool = False
     answer: Annotated[StoredAnswer, Field(alias="document")] = None
-    """As `hydrohelm plan` gives it. None at a site with only duties."""
+    """The pump schedule as `hydrohelm plan` gives it. None if only valve controllers plan."""
     duties: Mapping[str, ValvePlan] = field(default_factory=dict)
+    """By valve controller: its plan. Journals store this field's name."""
     id: int = 0
     """Given by the journal."""
 

@@ -48,7 +48,7 @@ class DaySaving:
     cost: float
     own_rules_cost: float
     stored_water_value: float
-    """What the water is worth that we ended with over the own rules. Negative if less."""
+    """The value of the water that we ended with above the baseline. Negative if we had less."""
     level_error_m: float
     """RMS of the twin's levels, on the forecast demand, against the measured ones."""
     in_full: Saving | None = None

@@ -14,7 +14,7 @@ from adapters.signals import LEVELS
 from twin.hydraulics.level_pairs import Pair
 
 Level = tuple[str, float]
-"""Which of the two, and its value in m."""
+"""Which of the two levels it is, and its value in m."""
 
 
 def levels_of(pair: Pair) -> list[Level]:
@@ -28,18 +28,19 @@ def with_level(pair: Pair, *levels: Level) -> Pair:
 @dataclass(frozen=True)
 class Holding:
     own: Pair
-    """The site's, from before our first write. Only an operator's order to resume changes it."""
+    """The site's own levels, from before our first write. Only an order to resume changes them."""
     pair: Pair
-    """As last read."""
+    """The levels as they were last read."""
     since: datetime
-    """When we took it, or yielded it. An order to resume names this."""
+    """When we took the levels, or yielded them. An order to resume names this time."""
     least_gap_m: float
-    """Ours, or the site's own if that is less."""
+    """The envelope's least gap between the levels, or the site's own gap if that is less."""
     tolerance_m: float
     written: tuple[Level, ...] = ()
     sent: Level | None = None
     """A write that no read has shown, and that may yet arrive."""
     is_yielded: bool = False
+    """Whether someone else changed the levels, so that we leave them alone."""
 
     @property
     def is_own(self) -> bool:

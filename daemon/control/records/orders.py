@@ -22,7 +22,7 @@ class Override:
     until: datetime | None = None
     out_of_service: bool = False
     begun: bool = field(default=False, compare=False)
-    """Once it has, no clock can put its start into the future."""
+    """Whether it has begun. Setting the clock back cannot then put its start into the future."""
 
     def holds(self, now: datetime) -> bool:
         return (self.begun or self.start <= now) and (self.until is None or now < self.until)
@@ -58,9 +58,9 @@ class OperatorOrders:
     lapse: str = ""
     """Why the last approval of a plan ended, until the next."""
     peaks: tuple[Peak, ...] = ()
-    """Corrections, until the daemon has taken them into its tally."""
+    """Corrections of billing peaks that the daemon has not yet taken into its tally."""
     levels_resumed: Mapping[str, datetime] = field(default_factory=dict)
-    """By asset: the change to its levels, by its time, after which we may move them again."""
+    """By asset: the time of the change in SCADA that an operator has accepted."""
 
     def within(self, site_mode: Mode) -> Mode:
         """The mode in force. Orders can lower the site's, and never raise it."""

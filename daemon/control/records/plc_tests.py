@@ -21,10 +21,10 @@ UPGRADE = (
 class PlcTest:
     at: datetime
     let_go_s: float | None
-    """After the last heartbeat, if it did."""
+    """How long after the last heartbeat the PLC let go. None if it did not."""
     failure: str = ""
     wiring: Mapping[str, str] = field(default_factory=dict)
-    """By asset that was claimed. The test says nothing of another asset, tag or server."""
+    """The tags of each asset that was tested. The test proves nothing for other tags or servers."""
 
 
 PlcTests = dict[str, PlcTest]

@@ -15,7 +15,7 @@ class AssetStatus:
     controlled: bool
     """Whether the PLC is following our commands for it."""
     reason: str
-    """Why not; or, if it is, why the guard departs from the plan. Often empty."""
+    """Why it is not controlled or, if it is, why the guard departs from the plan. Often empty."""
     running: bool | None
     setting: float | None
     wanted: float | None
@@ -27,7 +27,7 @@ class AssetStatus:
     planned_levels: Pair | None = None
     """The pair that carries out the plan now."""
     holding: Holding | None = None
-    """While those are ours, or were changed under us."""
+    """The record of its levels, while we hold them or someone else has changed them."""
 
 
 @dataclass(frozen=True)

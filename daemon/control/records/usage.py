@@ -20,11 +20,11 @@ class Usage:
     since: datetime
     """When it last started or stopped, or later if that is unknown."""
     starts: tuple[datetime, ...] = ()
-    """Over the last 24 h."""
+    """The times of its starts in the last 24 h."""
     counter: int | None = None
     seen_at: datetime | None = field(default=None, compare=False)
     run_s: float = field(default=0.0, compare=False)
-    """Its running time, fading over about a week, by which a station shares its duty."""
+    """Its running time, fading over about a week. A station rotates its duty pump by this."""
 
     def starts_within(self, span: timedelta, now: datetime) -> int:
         return sum(now - start < span for start in self.starts)

@@ -255,7 +255,7 @@ def _asset_status(
     else:
         reason = tick.outcome.obstacles.get(name) or tick.verdict.released.get(name) or tick.reason
         reason = tick.untested.get(name) or reason or NOT_ENABLED
-    running, reach = values.get(f"{name}.running"), tick.present.reaches.get(name)
+    running, envelope = values.get(f"{name}.running"), tick.present.reaches.get(name)
     return AssetStatus(
         controlled,
         reason,
@@ -265,8 +265,8 @@ def _asset_status(
         starts_24h=len(usage.starts) if usage else 0,
         is_local=actuation.is_local(name),
         levels=actuation.levels.read.get(name),
-        planned_levels=reach.pair_for(tick.wanted[name] > 0)
-        if reach and name in tick.wanted
+        planned_levels=envelope.pair_for(tick.wanted[name] > 0)
+        if envelope and name in tick.wanted
         else None,
         holding=actuation.levels.ownership.held.get(name),
     )

@@ -1,4 +1,4 @@
-"""Time, so that one loop runs live, accelerated and in replay."""
+"""Clocks, so that the same loop runs in real time, accelerated, and step by step in a replay."""
 
 import time
 from datetime import UTC, datetime, timedelta
@@ -6,23 +6,29 @@ from typing import Protocol
 
 
 class Clock(Protocol):
+    """The two kinds of time that the loop uses: the time of day, and elapsed time."""
+
     def now(self) -> datetime:
-        """The time of day in UTC. Someone may set it, either way."""
+        """Return the time of day in UTC. Someone may set it forward or back."""
 
     def elapsed_s(self) -> float:
-        """Seconds since an arbitrary instant. They only ever grow."""
+        """Return the seconds since an arbitrary instant. They never go back."""
 
 
 class SystemClock:
+    """The machine's own clock."""
+
     def now(self) -> datetime:
+        """Return the machine's time of day in UTC."""
         return datetime.now(UTC)
 
     def elapsed_s(self) -> float:
+        """Return the machine's monotonic time."""
         return time.monotonic()
 
 
 class ScaledClock:
-    """Runs `speed` times as fast as real time, from `start`."""
+    """A clock that begins at `start` and runs `speed` times as fast as real time."""
 
     def __init__(self, start: datetime, speed: float) -> None:
         self._start = start
@@ -30,26 +36,31 @@ class ScaledClock:
         self._began_s = time.monotonic()
 
     def now(self) -> datetime:
+        """Return `start` plus the accelerated time that has passed."""
         return self._start + timedelta(seconds=self.elapsed_s())
 
     def elapsed_s(self) -> float:
+        """Return the accelerated seconds since the clock was made."""
         return (time.monotonic() - self._began_s) * self._speed
 
 
 class SteppedClock:
-    """Stands still until it is advanced, so a slow machine changes no result."""
+    """A clock that stands still until it is advanced, so a slow machine changes no result."""
 
     def __init__(self, start: datetime) -> None:
         self._now = start
         self._elapsed_s = 0.0
 
     def now(self) -> datetime:
+        """Return the simulated time of day."""
         return self._now
 
     def elapsed_s(self) -> float:
+        """Return the sum of all advances."""
         return self._elapsed_s
 
     def advance(self, seconds: float) -> None:
+        """Let `seconds` pass."""
         self._now += timedelta(seconds=seconds)
         self._elapsed_s += seconds
 
@@ -59,13 +70,17 @@ class SteppedClock:
 
 
 class Deadline:
-    """By both clocks: a machine that was suspended has lost no elapsed time."""
+    """A time limit that ends when either the time of day or elapsed time reaches it.
+
+    Both count, because elapsed time stands still while a machine is suspended.
+    """
 
     def __init__(self, clock: Clock, seconds: float) -> None:
         self._clock = clock
         self._ends = clock.now() + timedelta(seconds=seconds), clock.elapsed_s() + seconds
 
     def is_ahead(self) -> bool:
+        """Return whether there is still time."""
         return self._clock.now() < self._ends[0] and self._clock.elapsed_s() < self._ends[1]
 
 
@@ -79,6 +94,7 @@ class StepDetector:
         self._offset_s = self._measure()
 
     def step(self) -> timedelta | None:
+        """Return how far the time of day was set since the last call, or None if it was not."""
         before_s, self._offset_s = self._offset_s, self._measure()
         step_s = self._offset_s - before_s
         return timedelta(seconds=step_s) if abs(step_s) > self.TOLERANCE_S else None

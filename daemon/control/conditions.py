@@ -1,4 +1,4 @@
-"""A snapshot or a request in the twin's terms: its starting state, and its rates."""
+"""Translate a snapshot or a plan request into the twin's starting state and its rates."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from twin.steps import Steps
 
 
 def conditions_of(site: Site, request: PlanRequest) -> Conditions:
-    """The twin's horizon from the request's instant, in the measured state."""
+    """Return the twin's horizon, starting at the request's instant in the measured state."""
     values, outlook, network = request.snapshot.values, request.outlook, site.network
     levels_m = {
         tank: values[f"{tank}.level"] for tank in network.tanks if f"{tank}.level" in values
@@ -37,6 +37,10 @@ def conditions_of(site: Site, request: PlanRequest) -> Conditions:
 
 
 def link_states(site: Site, snapshot: Snapshot) -> dict[str, LinkState]:
+    """Return the state of each link whose running signal was read.
+
+    A link whose speed or setting is not measured is taken to be at its usual one.
+    """
     states = {}
     for name in site.network.links:
         if (running := snapshot.values.get(f"{name}.running")) is not None:
@@ -55,6 +59,7 @@ def _usual_setting(site: Site, link: str) -> float | None:
 
 
 def with_series(request: PlanRequest, series: Mapping[str, PriceSeries]) -> PlanRequest:
+    """Return the request with these price series, by tariff."""
     return replace(
         request,
         prices={tariff: each.points for tariff, each in series.items()},
@@ -63,6 +68,7 @@ def with_series(request: PlanRequest, series: Mapping[str, PriceSeries]) -> Plan
 
 
 def series_in(request: PlanRequest) -> dict[str, PriceSeries]:
+    """Return the price series that the request carries, by tariff."""
     return {
         tariff: PriceSeries.of(points, request.price_breaks.get(tariff, ()))
         for tariff, points in request.prices.items()
@@ -70,7 +76,10 @@ def series_in(request: PlanRequest) -> dict[str, PriceSeries]:
 
 
 def rates_of(site: Site, request: PlanRequest, conditions: Conditions, live: bool = True) -> Rates:
-    """If not `live`, a day bears its share of the demand charges, whatever the peaks so far."""
+    """Return the rates of energy and water over the request's horizon.
+
+    If not `live`, a day bears its share of the demand charges, whatever the peaks so far.
+    """
     peaks: dict[str, dict[tuple[date, str], float]] = defaultdict(dict)
     for peak in request.peaks:
         peaks[peak.unit][peak.period, peak.band] = peak.kw

@@ -1,4 +1,4 @@
-"""From a site file to the ports that the daemon reads, writes and records through."""
+"""Open the ports that the daemon reads, writes and records through, as the site file says."""
 
 from __future__ import annotations
 
@@ -37,6 +37,8 @@ _HISTORY_ALARM_S = 3600  # a node may never have had history, so the alarm must 
 
 @dataclass(frozen=True)
 class Connections:
+    """The open ports of a site. Those that were not asked for or configured are None."""
+
     reader: Reader
     writer: Writer | None
     history: RoutedHistory | None
@@ -44,7 +46,9 @@ class Connections:
     links: Mapping[str, OpcLink]
 
     def warnings(self, now: datetime) -> dict[str, str]:
-        """Trouble that no reading shows, by a key that lasts as long as the trouble does."""
+        """Return the troubles that no reading shows, each under a key that lasts as long as it
+        does.
+        """
         found = {
             f"certificate.{name}": f"OPC UA server {name}: {'; '.join(expiries)}"
             for name, link in self.links.items()
@@ -52,14 +56,17 @@ class Connections:
         }
         if others := [name for name, link in self.links.items() if link.is_other_kind]:
             found[OTHER_KIND] = (
-                f"The simulated PLC and the plant must not mix, so {', '.join(others)} is not "
-                "used. Point every server at one of the two, and restart the daemon"
+                f"Hydrohelm does not use {', '.join(others)}, because the simulated PLC and the "
+                "real plant must not be mixed. Point all servers at the same one of the two, and "
+                "restart the daemon"
             )
         if self.recorder and (trouble := self.recorder.trouble):
-            found["influx"] = f"Recording to InfluxDB: {trouble}"
+            found["influx"] = f"Recording to InfluxDB has a problem: {trouble}"
         since_s = self.history.troubles if self.history else {}
         if new := [why for why in since_s if time.monotonic() - since_s[why] < _HISTORY_ALARM_S]:
-            found["history"] = f"The journal stands in for history: {'; '.join(new)}"
+            found["history"] = (
+                f"History cannot be read, so the journal's readings are used: {'; '.join(new)}"
+            )
         return found
 
 
@@ -72,9 +79,10 @@ async def connect(
     record: bool = False,
     simulated: bool | None = None,
 ) -> AsyncIterator[Connections]:
-    """Ports for `signals` and all that `[tags]` lists. No server is called until it is needed.
+    """Open ports for `signals` and for all that `[tags]` lists.
 
-    `simulated` says whether every server must be the simulated PLC, or none may be.
+    No server is called until it is needed. `simulated` says whether every server must be the
+    simulated PLC, or none may be.
     """
     wanted = list(dict.fromkeys([*signals, *listed_signals(site)]))
     current = {signal: locate(site, signal) for signal in wanted}
@@ -94,7 +102,7 @@ async def connect(
 
 
 def writable_tags(site: Site, places: Places) -> dict[str, OpcTag]:
-    """The tags that control may write. Raises InputError where writing would be unsafe."""
+    """Return the tags that control may write. Raise InputError where writing would be unsafe."""
     tags = {signal: tag for signal, tag in places.items() if isinstance(tag, OpcTag)}
     written = {signal: tag for signal, tag in tags.items() if is_written(site, signal)}
     for name in sorted({tag.server for tag in written.values()}):

@@ -1,4 +1,21 @@
-"""The cycle. Control, advisory and replay run this code, with another clock, source and sink."""
+"""The control loop, which is a slow optimisation cycle beside a fast dispatch cycle.
+
+`Loop.replan` runs every `live.replan_min`, and sooner when something has changed:
+
+1. Read the plant.
+2. Estimate its state, and forecast demand and prices.
+3. Optimise the schedule over the horizon, which starts now, and journal the plan.
+
+`Loop.dispatch` runs every `live.dispatch_s`, and never waits for the optimiser:
+
+1. Read the plant.
+2. Take this instant's values from the plan in force, with the operators' overrides.
+3. Ask the guard which of them may be commanded. It releases every other asset to its PLC.
+4. Write what the guard has passed, and read it back.
+5. Report the alarms and the status.
+
+Control, advice and replay all run this code, each with its own clock, reader and writer.
+"""
 
 from __future__ import annotations
 
@@ -53,7 +70,7 @@ _POLL_S = 0.5
 
 
 class Loop:
-    """Without a `writer` there is nothing in it that could write."""
+    """The model predictive controller of one site. Without a `writer` it can only advise."""
 
     def __init__(
         self,
@@ -101,7 +118,7 @@ class Loop:
         """Assets that a reload holds as they are, until a minimum time ends or a plan comes."""
 
     async def dispatch(self) -> None:
-        """Read, take the plan in force, guard, write and read back."""
+        """Run one control tick: read, take the plan in force, guard, write, and report."""
         began_s = time.perf_counter()
         async with self._lock:
             with self._failing_safe():
@@ -130,7 +147,10 @@ class Loop:
                 self._report(tick)
 
     async def replan(self) -> None:
-        """Read, estimate and forecast, plan, journal. Dispatch goes on meanwhile."""
+        """Make a new plan: read, estimate and forecast, optimise, and journal the result.
+
+        Dispatch goes on meanwhile. A failure raises an alarm, and leaves the old plan in force.
+        """
         began_s = time.perf_counter()
         async with self._lock:
             present = await self._read()
@@ -150,7 +170,7 @@ class Loop:
             self._plans.fail(f"planning failed: {error!r}", self._clock.elapsed_s())
 
     async def step(self) -> None:
-        """One tick of a stepped clock, on which planning takes no time."""
+        """Dispatch, and replan if that is due. On a stepped clock, planning takes no time."""
         await self.dispatch()
         if self.plan_is_due:
             await self.replan()
@@ -162,10 +182,11 @@ class Loop:
         patience_s: float = 0,
         next_site: Site | None = None,
     ) -> None:
-        """Hand everything back at once, rather than leave it to the watchdog.
+        """Hand every asset back at once, rather than wait for the PLCs' watchdogs.
 
-        Putting levels back waits for reads, for `patience_s` in all. What is inside a minimum run
-        or rest is kept instead for the loop of the `next_site`, if that can command it.
+        Putting the site's own levels back waits for reads, for at most `patience_s` in all. An
+        asset that is inside a minimum run or rest is kept for the loop of the `next_site` instead,
+        if that loop can command it.
         """
         self._stopped, until_s = reason, time.monotonic() + patience_s
         self.finishing = commanded_alike(self.site, next_site) if next_site else set()
@@ -181,13 +202,13 @@ class Loop:
         self._actuation.leave()
 
     def continue_from(self, stopped: Loop) -> None:
-        """Take on what the loop before a reload has kept for this one."""
+        """Take over the assets and leases that the loop before a reload has kept for this one."""
         if stopped.finishing:
             self.finishing = stopped.finishing
             self._actuation.continue_from(stopped._actuation)
 
     async def account(self) -> None:
-        """Bring the savings of the day up to date: in its first hour, those of the day before."""
+        """Update today's saving or, in the first hour of a day, yesterday's."""
         day = (self._clock.now() - timedelta(hours=1)).astimezone(self.site.tzinfo).date()
         try:
             if record := await asyncio.to_thread(recorded_day, self.site, self._journal, day):
@@ -197,23 +218,25 @@ class Loop:
 
     @property
     def plan_is_due(self) -> bool:
+        """Whether it is time to replan. It never is while no signal can be read."""
         if not self._acquisition.snapshot.measured:
             return False
         return self.prices.has_news or self._plans.is_due(self._present(), self._clock.elapsed_s())
 
     @property
     def status(self) -> Status:
+        """The status after the last dispatch."""
         assert self._reporter.status, "there is no status before the first dispatch"
         return self._reporter.status
 
     @property
     def reason(self) -> str:
-        """Why it is not commanding. Before its first dispatch it has nothing to say."""
+        """Why nothing is being commanded. It is empty before the first dispatch."""
         return self._reporter.status.reason if self._reporter.status else ""
 
     @contextmanager
     def _failing_safe(self) -> Iterator[None]:
-        """After a dispatch that failed, the next sends no heartbeat, and hands back if it can."""
+        """Record a failed dispatch, so that the next sends no heartbeat and hands back."""
         try:
             yield
         except BaseException as error:
@@ -254,7 +277,7 @@ class Loop:
         return PlanInForce(None, self._retained.trouble)
 
     def _veto(self, present: PlanRequest) -> str:
-        """Why nothing may be commanded, whatever the plan."""
+        """Return why nothing may be commanded, whatever the plan says, or "" if it may."""
         if self._stopped:
             return self._stopped
         return self._prohibition(present.orders)
@@ -279,6 +302,7 @@ class Loop:
         veto: str,
         waiting: Mapping[str, str],
     ) -> Verdict:
+        """Describe the situation to the guard, and return its verdict on the requested commands."""
         acquisition, now_s, plan = self._acquisition, self._clock.elapsed_s(), in_force.plan
         ramp_s = min(now_s - self._dispatched_s, self.site.live.dispatch_s)
         self._dispatched_s = now_s
@@ -324,6 +348,7 @@ class Loop:
         return CommandOutcome(frozenset(), dict.fromkeys(verdict.commands, self._retained.trouble))
 
     def _count_losses(self, tick: Tick) -> None:
+        """Start the takeover back-off of each asset that went back against our will."""
         backoff, released = self._retained.backoff, tick.verdict.released
         orders = tick.present.orders
         mode = orders.within(self.site.live.mode)

@@ -1,9 +1,7 @@
-"""The operator's desk: see what the daemon does, and give it orders, from any process.
+"""The operators' interface: see what the daemon does, and give it orders, from any process.
 
-Everything passes through the journal, so an order outlives a restart, and a busy desk cannot
+Everything passes through the journal, so an order outlives a restart, and a busy console cannot
 delay dispatch. An order that cannot be taken raises InputError, with a message for the operator.
-
-Orders to run that an interlock would not let the guard carry out.
 """
 
 from __future__ import annotations
@@ -43,39 +41,50 @@ _SOON = timedelta(minutes=5)  # a later order may find a tripped partner back in
 
 
 class OperatorInterface:
+    """Reads the daemon's status, and checks, stores and audits what operators order."""
+
     def __init__(self, site: Site, journal: Journal) -> None:
         self.site = site
         self.journal = journal
 
     def status(self) -> Status | None:
+        """Return the status after the daemon's last dispatch, or None if it has never run."""
         return self.journal.load("status", Status)
 
     def orders(self) -> OperatorOrders:
+        """Return the orders that have not ended."""
         return (self.journal.load("orders", OperatorOrders) or OperatorOrders()).standing(
             self.now()
         )
 
     def now(self) -> datetime:
-        """The daemon's time, which in a demo is not the machine's."""
+        """Return the daemon's time, which in a demo is not the machine's."""
         status = self.status()
         return status.snapshot.at if status and status.simulated else datetime.now(UTC)
 
     def is_alive(self, status: Status) -> bool:
+        """Return whether the daemon has not stopped, and wrote this status recently."""
         silence_s = (datetime.now(UTC) - status.written_at).total_seconds()
         return not status.stopped and silence_s < 3 * self.site.live.dispatch_s + 15
 
     # Orders are drafted first, so that one can be tried in `what_if` before it is given.
 
     def out_of_service(self, asset: str, hours: float | None = None) -> Override:
+        """Draft an order that takes an asset out of service, for `hours` or until withdrawn."""
         return replace(self.forced(asset, None, hours), out_of_service=True)
 
     def forced(
         self, asset: str, value: float | None, hours: float | None, start: datetime | None = None
     ) -> Override:
-        """Hold at 0 (off), 1 (on), a speed or a setting. None is off, or else as it stands."""
+        """Draft an order that holds an asset at 0 (off), 1 (on), a speed or a setting.
+
+        A `value` of None means off or, for a valve that may not shut, its present setting.
+        """
         assets = limits_of(self.site).assets
         if asset not in assets:
-            raise InputError(f"{asset!r} is not under our control{suggestion(asset, assets)}")
+            raise InputError(
+                f"{asset!r} is not an asset that Hydrohelm controls{suggestion(asset, assets)}"
+            )
         if self.site.live.mode != "advisory" and not self.site.live.may_command(asset):
             raise InputError(f"control of {asset} is not enabled in the site file")
         limits = assets[asset]
@@ -91,6 +100,7 @@ class OperatorInterface:
         return Override(asset, value, start, _until(start, hours), begun=start <= now)
 
     def reserve(self, tank: str, level_m: float, hours: float | None = None) -> Reserve:
+        """Draft an order that keeps a tank above a level, which must lie in its band."""
         bands = bands_m(self.site)
         if tank not in bands:
             raise InputError(f"there is no tank {tank!r}{suggestion(tank, bands)}")
@@ -100,7 +110,7 @@ class OperatorInterface:
         return Reserve(tank, level_m, _until(now := self.now(), hours), now)
 
     def what_if(self, order: Override | Reserve) -> tuple[LivePlan, LivePlan]:
-        """The last cycle planned again, without and with an order. Blocks for two searches."""
+        """Plan the last cycle again, without and with an order. It blocks for two searches."""
         from daemon.control.planning.maker import PlanMaker
 
         request = self.journal.request(self.journal.latest_plan_id() or 0)
@@ -113,6 +123,7 @@ class OperatorInterface:
             return without, maker.make(replace(request, orders=_with(orders, order)))
 
     def give(self, who: str, order: Override | Reserve) -> None:
+        """Put a drafted order in force, in place of any earlier one for its asset or tank."""
         with self._changing() as orders:
             self._check(order, orders)
             if isinstance(order, Override):
@@ -122,6 +133,7 @@ class OperatorInterface:
             self._record(who, "order", subject, old, self._words(order), _with(orders, order))
 
     def withdraw_override(self, who: str, asset: str) -> None:
+        """End the order that holds an asset."""
         with self._changing() as orders:
             changed = replace(orders, overrides=_without(orders.overrides, asset))
             self._record(
@@ -129,17 +141,20 @@ class OperatorInterface:
             )
 
     def withdraw_reserve(self, who: str, tank: str) -> None:
+        """End the order that keeps a reserve in a tank."""
         with self._changing() as orders:
             changed = replace(orders, reserves=_without(orders.reserves, tank))
             self._record(who, "withdraw", tank, self._words(orders.reserves[tank]), "none", changed)
 
     def hand_back(self, who: str) -> None:
+        """Leave every asset to its PLC until an operator resumes control."""
         with self._changing() as orders:
             old = "handed back" if orders.handed_back_by else "allowed"
             changed = replace(orders, handed_back_by=who, approved_plan=None, lapse="")
             self._record(who, "hand back", "control", old, "handed back", changed)
 
     def resume(self, who: str) -> None:
+        """Allow the daemon to take control again after a hand-back."""
         with self._changing() as orders:
             if orders.handed_back_by is None:
                 raise InputError("control has not been handed back")
@@ -147,25 +162,30 @@ class OperatorInterface:
             self._record(who, "resume", "control", "handed back", "allowed", changed)
 
     def resume_levels(self, who: str, asset: str) -> None:
-        """After a change in SCADA. The levels that were set there become the site's own."""
+        """Accept levels that were changed in SCADA as the site's own, and resume control."""
         with self._changing() as orders:
             holding = (self.journal.load("levels", Holdings) or Holdings()).held.get(asset)
             is_writable = asset in self.site.live.by_levels and self.site.live.may_command(asset)
             if holding is None or (is_writable and not holding.is_yielded):
-                raise InputError(f"the levels of {asset!r} are not being left alone")
+                raise InputError(
+                    f"the levels of {asset!r} are not being left alone, so there is nothing "
+                    "to accept"
+                )
             if is_writable:
                 band_m = bands_m(self.site)[str(watched_tank(self.site, asset))]
                 if why := why_not_resumed(holding, band_m):
-                    raise InputError(f"{asset}: {why}; set both in SCADA first")
+                    raise InputError(f"{asset}: {why}; set both levels in SCADA first")
             changed = replace(
                 orders, levels_resumed={**orders.levels_resumed, asset: holding.since}
             )
             self._record(who, "resume levels", asset, "left alone", "allowed", changed)
 
     def plc_tests(self) -> PlcTests:
+        """Return what `hydrohelm test-plc` last found, by PLC."""
         return self.journal.load("PLC tests", PlcTests) or {}
 
     def set_mode(self, who: str, mode: Mode) -> None:
+        """Set the mode, no higher than the site file allows. It ends any plan's approval."""
         allowed = self.site.live.mode
         if MODES.index(mode) > MODES.index(allowed):
             raise InputError(f"the site file allows no more than {allowed} mode")
@@ -174,6 +194,7 @@ class OperatorInterface:
             self._record(who, "set mode", "mode", orders.within(allowed), mode, changed)
 
     def decide_plan(self, who: str, plan_id: int, approve: bool) -> None:
+        """Approve or reject the plan that awaits approval in supervised mode."""
         with self._changing() as orders:
             status = self.status()
             is_newest = plan_id == self.journal.latest_plan_id()
@@ -188,7 +209,7 @@ class OperatorInterface:
             self._record(who, "decide", f"plan {plan_id}", "proposed", new, changed)
 
     def decide_proposal(self, who: str, key: str, approve: bool) -> None:
-        """Approve a duty's proposal, or take an approval back."""
+        """Approve a valve controller's proposal, or take the approval back."""
         with self._changing() as orders:
             status = self.status()
             if not status or key not in {proposal.key for proposal in status.proposals}:
@@ -199,7 +220,7 @@ class OperatorInterface:
             self._record(who, "decide", key, old, "approved" if approve else "proposed", changed)
 
     def peaks(self) -> list[Peak]:
-        """Of this billing period: one for each meter and band with a demand charge."""
+        """Return this billing period's peak for each meter and band that has a demand charge."""
         known = [
             *self.orders().peaks[::-1],
             *(self.journal.load("tally", BillingTally) or BillingTally()).peaks,
@@ -215,7 +236,7 @@ class OperatorInterface:
     def set_peak(self, who: str, meter: str, band: str, kw: float) -> None:
         """Correct the period's peak, or enter the one that is already on the bill."""
         if not 0 <= kw <= _LARGEST_PEAK_KW:
-            raise InputError(f"a peak lies between 0 and {_LARGEST_PEAK_KW:,} kW")
+            raise InputError(f"a peak must lie between 0 and {_LARGEST_PEAK_KW:,} kW")
         with self._changing() as orders:
             peaks = {f"{peak.unit}, {peak.band}": peak for peak in self.peaks()}
             if (old := peaks.get(name := f"{meter}, {band}")) is None:
@@ -224,13 +245,14 @@ class OperatorInterface:
             self._record(who, "set peak", name, f"{old.kw:.1f} kW", f"{kw:g} kW", changed)
 
     def prices(self) -> list[PriceStatus]:
+        """Return the status of the prices of each tariff that has a price series."""
         site, now = self.site, self.now()
         return [
             price_status_of(site, self.journal, name, now) for name in tariffs_with_series(site)
         ]
 
     def accept_prices(self, who: str, tariff: str, key: str) -> None:
-        """Let prices count that were held back. `key` names those that the operator saw."""
+        """Accept prices that were held back. `key` names the ones that the operator saw."""
         with self._changing() as orders:
             held = next((each.held for each in self.prices() if each.tariff == tariff), None)
             if held is None or held.key != key:
@@ -239,6 +261,7 @@ class OperatorInterface:
             self._record(who, "accept prices", tariff, "held back", held.text, orders)
 
     def acknowledge(self, who: str, alarm_id: int) -> None:
+        """Record that an operator has seen an alarm."""
         with self._changing() as orders:
             key = self.journal.acknowledge_alarm(alarm_id, who, self.now())
             if key is None:
@@ -288,7 +311,7 @@ class OperatorInterface:
 
 def _until(start: datetime, hours: float | None) -> datetime | None:
     if hours is not None and not 0 < hours <= _LONGEST_ORDER_H:
-        raise InputError("an order lasts for more than 0 hours, and at most a year")
+        raise InputError("an order must last for more than 0 hours, and at most a year")
     return None if hours is None else start + timedelta(hours=hours)
 
 
@@ -307,7 +330,10 @@ def _without(orders: Mapping[str, T], name: str) -> dict[str, T]:
 def conflict_of(
     order: Override, orders: OperatorOrders, now: Snapshot | None, limits: Limits
 ) -> str:
-    """Why it cannot be kept. An order to stop always can: it takes the partners with it."""
+    """Return why an interlock would not let the guard carry out an order to run, or "".
+
+    An order to stop can always be kept, since it stops the partners too.
+    """
     name, group = order.asset, limits.group_of(order.asset)
     if not limits.assets[name].is_on(order.value):
         return ""

@@ -1,4 +1,4 @@
-"""What the loop keeps in the journal from tick to tick, and what it does when it cannot."""
+"""The loop's state that outlives a restart, and what the loop does when the journal fails."""
 
 from __future__ import annotations
 
@@ -35,7 +35,10 @@ T = TypeVar("T")
 
 
 class RetainedState:
-    """docs/journal.md lists what a restart does to each part of the loop's state."""
+    """Loads the loop's state from the journal at the start, and saves it at every tick.
+
+    docs/journal.md lists what a restart does to each part of that state.
+    """
 
     def __init__(self, site: Site, journal: Journal, clock: Clock) -> None:
         self._live, self._journal, self._clock = site.live, journal, clock
@@ -57,10 +60,12 @@ class RetainedState:
 
     @property
     def trouble(self) -> str:
+        """Why the journal cannot be relied on. It is empty 15 minutes after the last failure."""
         failed_at_s, cause = self._failure
         return cause if self._clock.elapsed_s() - failed_at_s < _RECOVERY_S else ""
 
     def alarms(self) -> Iterator[Alarm]:
+        """Yield the alarms for a failing journal, and for one that was repaired in the last day."""
         if self.trouble:
             yield Alarm("journal", self.trouble, "critical")
         if (repair := self._repair) and repair.told_at and self._seen_at - repair.told_at < DAY:
@@ -68,13 +73,14 @@ class RetainedState:
 
     @contextmanager
     def catching_journal_errors(self) -> Iterator[None]:
-        """A journal that fails ends the block, and becomes `trouble`."""
+        """End the block if the journal fails, and keep the error as `trouble`."""
         try:
             yield
         except JournalError as error:
             self._failure = self._clock.elapsed_s(), str(error)
 
     def shift(self, step: timedelta) -> None:
+        """Move the stored times along with a clock that was set by `step`."""
         self.backoff.shift(step)
         self._retention.shift(step)
         self._unshifted += step
@@ -82,7 +88,10 @@ class RetainedState:
     def keep(
         self, acquisition: DataAcquisition, plan: LivePlan | None, by_levels: Collection[str]
     ) -> None:
-        """The assets that we hold `by_levels` are recorded with a claim, as lent ones are."""
+        """Save what this tick has read, maintain the journal, and load the operators' orders.
+
+        The assets that we hold `by_levels` are recorded with a claim, like all others in remote.
+        """
         snapshot = acquisition.snapshot
         claims = {f"{name}.claim": float(name in by_levels) for name in self._live.by_levels}
         self.metering.add(snapshot, plan)
@@ -101,17 +110,19 @@ class RetainedState:
             self._journal.keep_state()
 
     def keep_losses(self) -> None:
+        """Save the takeover back-off, if it has changed."""
         with self.catching_journal_errors():
             self._keep("losses", self.backoff.losses, ControlLosses)
 
     def end_approval(self, plan_id: int, why: str) -> None:
+        """Withdraw the approval of a plan if it still stands, and audit the reason."""
         with self._changing_orders() as orders:
             if orders.approved_plan == plan_id:
                 self._journal.save("orders", replace(orders, approved_plan=None, lapse=why))
                 self._audit(f"plan {plan_id}", why)
 
     def keep_plan(self, request: PlanRequest, plan: LivePlan) -> LivePlan:
-        """The plan with its id. One that cannot be journaled is not used."""
+        """Journal a plan and return it with its id. Raise PlannerError if the journal fails."""
         with self.catching_journal_errors():
             self._end_approvals_but({d.proposal.key for d in plan.duties.values() if d.proposal})
             return self._journal.add_plan(request, plan)
@@ -131,7 +142,7 @@ class RetainedState:
             self._journal.save(REPAIR, self._repair)
 
     def _read_orders(self, now: datetime) -> None:
-        """What has begun or ended is written down, so that no clock can undo it."""
+        """Load the orders, and save which have begun or ended, so that no clock can undo that."""
         stored = self._journal.load("orders", OperatorOrders) or OperatorOrders()
         self.orders = stored.standing(now)
         is_new_site = self._recall("site", str) != self.site_digest

@@ -1,1 +1,1 @@
-"""From the plant's readings to a snapshot that can be believed, and what the meters add up to."""
+"""Data acquisition: read the plant, validate the readings, watch limits, and total the meters."""

@@ -1,7 +1,4 @@
-"""The first step of the cycle: read the plant, screen the readings, and follow each asset.
-
-How fast each tank has lately fallen.
-"""
+"""The first step of the cycle: read the plant, validate the readings, and follow each asset."""
 
 from __future__ import annotations
 
@@ -36,10 +33,13 @@ _SENSOR_ALARM_S = 900  # so that a sensor that keeps spiking raises one alarm
 
 
 class FallRates:
+    """Measures how fast each tank's level has fallen in the last two hours."""
+
     def __init__(self) -> None:
         self._samples: dict[str, deque[tuple[float, float]]] = defaultdict(deque)
 
     def note(self, levels_m: Mapping[str, float], now_s: float) -> None:
+        """Sample the levels, at most once in ten minutes."""
         for tank, level_m in levels_m.items():
             samples = self._samples[tank]
             if not samples or now_s - samples[-1][0] >= _SAMPLE_S:
@@ -49,6 +49,7 @@ class FallRates:
 
     @property
     def fastest_m_per_s(self) -> dict[str, float]:
+        """The fastest fall of each tank between two samples, or 0 if it has not fallen."""
         return {
             tank: max([0.0, *((a_m - b_m) / (b_s - a_s) for (a_s, a_m), (b_s, b_m) in pairwise(s))])
             for tank, s in self._samples.items()
@@ -56,6 +57,8 @@ class FallRates:
 
 
 class DataAcquisition:
+    """Reads the site's signals, and keeps the latest snapshot, tank levels and asset states."""
+
     def __init__(
         self,
         site: Site,
@@ -84,6 +87,10 @@ class DataAcquisition:
         self.monitor, self.falls = LimitMonitor(site), FallRates()
 
     async def read(self, plan: LivePlan | None) -> Snapshot:
+        """Read and validate every signal, update all that follows from it, and return the snapshot.
+
+        The `plan` predicts the tank levels, which helps to find and to bridge a bad sensor.
+        """
         readings = await self._reader.read(self._signals, self._clock.now())
         # An optional signal that has never been good is simply not there.
         self._expected.update(s for s, each in readings.items() if each.quality == Quality.GOOD)
@@ -104,11 +111,12 @@ class DataAcquisition:
         return self.snapshot
 
     def shift(self, step: timedelta) -> None:
+        """Move the recorded times along with a clock that was set by `step`."""
         self.usage = {name: usage.shifted(step) for name, usage in self.usage.items()}
         self.snapshot = replace(self.snapshot, at=self.snapshot.at + step)
 
     def assumed_levels_m(self) -> dict[str, float]:
-        """Something to start the twin from, for tanks whose level is unknown."""
+        """Return a best guess for each tank whose level is unknown, to start the twin from."""
         guesses = {tank: self.validator.best_guess(f"{tank}.level") for tank in self._bands_m}
         return {
             tank: sum(self._bands_m[tank]) / 2 if guess is None else guess
@@ -117,15 +125,22 @@ class DataAcquisition:
         }
 
     def alarms(self) -> Iterator[Alarm]:
+        """Yield alarms for lost links, bad sensors, tanks out of band and broken limits."""
         faults = self.snapshot.faults
         cut_off = {s: cause for s, cause in faults.items() if cause.startswith(Quality.UNREACHABLE)}
         if cut_off:
             causes = "; ".join(dict.fromkeys(cut_off.values()))
-            yield Alarm("link", f"{len(cut_off)} signals are {causes}", "critical")
+            yield Alarm(
+                "link",
+                f"{len(cut_off)} signals are {causes}. Check the server and the link to it",
+                "critical",
+            )
         now_s = self._clock.elapsed_s()
         for signal in faults.keys() - cut_off.keys():
-            stand_in = "; the twin's prediction stands in" * (signal in self.snapshot.values)
-            alarm = Alarm(f"sensor:{signal}", f"{signal} is {faults[signal]}{stand_in}")
+            stand_in = ". The twin's prediction stands in for now" * (
+                signal in self.snapshot.values
+            )
+            alarm = Alarm(f"sensor:{signal}", f"The signal {signal} is {faults[signal]}{stand_in}")
             self._bad_sensors[signal] = now_s + _SENSOR_ALARM_S, alarm
         yield from (alarm for until_s, alarm in self._bad_sensors.values() if now_s < until_s)
         yield from self._out_of_band.values()
@@ -135,7 +150,7 @@ class DataAcquisition:
         for tank, level_m in self.levels_m.items():
             low_m, high_m = self._bands_m[tank]
             if not low_m - _BAND_HYSTERESIS_M <= level_m <= high_m + _BAND_HYSTERESIS_M:
-                message = f"{tank} is outside its band of {low_m:g} to {high_m:g} m"
+                message = f"The level of {tank} is outside its band of {low_m:g} to {high_m:g} m"
                 self._out_of_band[tank] = Alarm(f"tank:{tank}", message, "critical")
             elif low_m <= level_m <= high_m:
                 self._out_of_band.pop(tank, None)

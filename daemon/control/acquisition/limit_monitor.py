@@ -1,4 +1,4 @@
-"""Measured pressures and pump flows against their limits, and zones that nothing watches."""
+"""Check measured pressures and pump flows against their limits, and find unwatched zones."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ _BLIND = "its zone has neither a tank nor a live pressure tag"
 
 
 class LimitMonitor:
+    """Inhibits control of the assets around a broken limit, or of a zone that nothing watches."""
+
     def __init__(self, site: Site) -> None:
         self.watches, self._live = watches_of(site), site.live
         self._needing = needing_pressure(site)
@@ -33,13 +35,16 @@ class LimitMonitor:
 
     @property
     def starved(self) -> frozenset[str]:
+        """The pumps that run without flow or without suction pressure."""
         return frozenset(watch.pump for watch in self._broken if watch.pump)
 
     @property
     def lately_low(self) -> tuple[str, ...]:
+        """The nodes whose pressure has been under its minimum in the last day."""
         return tuple(self._low_at_s)
 
     def alarms(self) -> Iterator[Alarm]:
+        """Yield a critical alarm for each broken limit, and each pump that lately ran starved."""
         lately = {watch: words for watch, (_, words) in self._locked_out.items()}
         for watch, words in (lately | self._broken).items():
             key = f"{watch.kind}:{watch.pump or split(watch.signal)[0]}"
@@ -52,7 +57,10 @@ class LimitMonitor:
         commanded: Mapping[str, bool],
         now_s: float,
     ) -> None:
-        """`commanded` has the PLC's output for each asset of which that is known."""
+        """Check a snapshot against every limit, and update which assets are `inhibited`.
+
+        `commanded` has the PLC's output for each asset of which that is known.
+        """
         measured = snapshot.measured
         for watch in self.watches:
             applies = not watch.pump or (
@@ -85,7 +93,7 @@ class LimitMonitor:
         }
 
     def _check(self, watch: Watch, value: float, now_s: float, patience_s: float) -> None:
-        """It takes two readings in a row: one may be the surge of a pump's start."""
+        """Mark a limit as broken after two readings in a row, as one may be a pump's surge."""
         inset = _CLEAR_M * (watch.kind == "pressure" and watch in self._broken)
         if watch.low + inset <= value <= watch.high - inset:
             self._outside_since_s.pop(watch, None)
@@ -94,7 +102,10 @@ class LimitMonitor:
             self._broken.setdefault(watch, _described(watch, value))
 
     def _blind(self, snapshot: Snapshot, usage: Mapping[str, Usage]) -> Iterator[str]:
-        """A reading that has not moved at all since before a pump switched is not live."""
+        """Yield the pumps whose zone needs a live pressure gauge, and has none.
+
+        A reading that has not moved at all since before the pump switched is not live.
+        """
         measured, now = snapshot.measured, snapshot.at
         for signal in {s for signals in self._needing.values() for s in signals} & measured.keys():
             value, since = self._unmoved.get(signal, (math.nan, now))
@@ -126,7 +137,8 @@ def _described(watch: Watch, value: float) -> str:
         return f"pump {watch.pump} was running with no flow: {1000 * value:z.1f} L/s"
     if watch.kind == "suction":
         return (
-            f"pump {watch.pump} was running on {value:z.1f} m of suction, and needs {watch.low:g} m"
+            f"pump {watch.pump} was running with {value:z.1f} m of suction pressure, "
+            f"but needs {watch.low:g} m"
         )
     side = (
         f"under its minimum of {watch.low:.4g}"

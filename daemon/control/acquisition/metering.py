@@ -1,4 +1,4 @@
-"""What the bill already holds: the peaks of this billing period, and today's take by source."""
+"""Total what the bill already holds: this period's demand peaks, and today's take by source."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ _LONGEST_GAP = timedelta(minutes=10)  # beyond it, nothing is assumed about the 
 
 
 class Metering:
+    """Adds measured power and flow to the `BillingTally`, in the meter's own intervals."""
+
     def __init__(self, site: Site, tally: BillingTally) -> None:
         self.tally = tally
         self._zone = site.tzinfo
@@ -32,12 +34,14 @@ class Metering:
 
     @property
     def is_needed(self) -> bool:
+        """Whether the site has a demand charge, or a source with a daily limit."""
         return bool(self._units or self._sources)
 
     def add(self, snapshot: Snapshot, plan: LivePlan | None) -> None:
-        """The last snapshot's power and flow held until this one, unless they stand alone.
+        """Add the energy and water that were used since the last snapshot.
 
-        Each counts as the middle one of three, so that no single wild sample does.
+        Each rate is the median of its last three samples, so that no single wild one counts.
+        Nothing is added across a gap of more than ten minutes.
         """
         last, self._last = self._last, snapshot
         today = snapshot.at.astimezone(self._zone).date()
@@ -58,7 +62,7 @@ class Metering:
             self.tally.supplied_m3[source] = self.tally.supplied_m3.get(source, 0.0) + taken_m3
 
     def correct(self, peak: Peak) -> None:
-        """What the present interval holds so far may be the very error."""
+        """Set a peak for an operator, and drop the running interval, which may be the error."""
         self.tally.peaks = [*(each for each in self.tally.peaks if not each.is_of(peak)), peak]
         self.tally.intervals.pop(peak.unit, None)
 

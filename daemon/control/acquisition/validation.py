@@ -1,4 +1,4 @@
-"""From raw readings to a snapshot: what cannot be believed is caught here."""
+"""Validate raw readings: catch bad quality, values out of range, spikes and frozen sensors."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _SUSTAINED = 0.2  # of the rate that makes a spike: what a level may keep up for
 
 @dataclass(frozen=True)
 class Expectation:
-    """What the twin expected of the levels since the last reading, by signal."""
+    """How far the twin expects each tank level to have changed since the last reading."""
 
     changes: Mapping[str, float] = field(default_factory=dict)
     reliable: frozenset[str] = frozenset()
@@ -55,6 +55,8 @@ _ANY = PlausibleRange()
 
 
 class SignalValidator:
+    """Turns raw readings into a snapshot, in which each bad signal is marked with its fault."""
+
     def __init__(
         self,
         checks: Mapping[str, PlausibleRange],
@@ -75,7 +77,7 @@ class SignalValidator:
 
     @property
     def frozen(self) -> dict[str, float]:
-        """Each with the value that it sticks at, which a restart must not take for news."""
+        """The frozen signals, each with its stuck value, which a restart must not take for news."""
         return {signal: track.value for signal, track in self._tracks.items() if track.is_frozen}
 
     def snapshot(
@@ -85,6 +87,7 @@ class SignalValidator:
         readings: Mapping[str, Reading],
         expectation: Expectation,
     ) -> Snapshot:
+        """Validate the readings. For a bad level, the twin's prediction stands in for a while."""
         values, faults, reported = {}, {}, {}
         for signal, reading in readings.items():
             track = self._tracks.get(signal)
@@ -104,7 +107,7 @@ class SignalValidator:
         return Snapshot(at, values, faults, reported)
 
     def best_guess(self, signal: str) -> float | None:
-        """The last believed value moved as the twin expected, however long ago that was."""
+        """Return the last good value, however old, plus the change that the twin expects since."""
         track = self._tracks.get(signal)
         return track.value + track.expected if track else None
 
@@ -137,11 +140,14 @@ class SignalValidator:
             track.due_since_s = min(track.due_since_s, now_s) if is_due else math.inf
 
     def _patience_s(self, signal: str, track: _Track) -> float:
-        """Within this time a sound sensor reports again. Nothing, for one that is read afresh."""
+        """Return the time within which a sound sensor reports again.
+
+        It is 0 if every read is fresh.
+        """
         return LATE_REPORT * self._reports_s.get(signal, max(track.standstills_s))
 
     def _largest_step(self, signal: str, track: _Track, now_s: float) -> float:
-        """A report brings at once all that has happened since the last."""
+        """Return the largest change that is no spike. A report brings all change since the last."""
         check, unread_s = self._checks.get(signal, _ANY), max(now_s - track.believed_at_s, 1.0)
         unreported_s = min(track.stood_s, self._patience_s(signal, track))
         share = 1.0 if signal in self._reports_s else _SUSTAINED

@@ -1,4 +1,4 @@
-"""All that the loop does to the plant: under the PLC contract, and by start and stop levels."""
+"""The one entry point for all writes, whether under the PLC contract or to tank levels."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from daemon.site.model import Site
 
 
 class Actuation:
-    """Without a `writer` they only look."""
+    """Sends the guard's commands to the PLCs. With no `writer`, it only observes."""
 
     def __init__(
         self,
@@ -53,26 +53,31 @@ class Actuation:
 
     @property
     def can_write(self) -> bool:
+        """Whether there is a writer, and at least one asset that may be commanded."""
         return self._audited_writer is not None
 
     def continue_from(self, other: Actuation) -> None:
+        """Keep the PLC leases of the loop that ran before a reload."""
         if self._commander and other._commander:
             self._commander.leases.continue_from(other._commander.leases)
 
     def shift(self, step: timedelta) -> None:
+        """Move the times of past level writes along with a clock that was set by `step`."""
         self.levels.ownership.shift(step)
 
     def observe(self, acquisition: DataAcquisition, orders: OperatorOrders, asked_s: float) -> None:
-        """Take in a read that began at `asked_s`."""
+        """Take in a read that began at `asked_s`, which may confirm writes and hand-backs."""
         if self._audited_writer:
             self._audited_writer.read_back(acquisition.snapshot.measured, asked_s)
         self.levels.observe(acquisition.snapshot, orders)
         self._evidence.note(acquisition.snapshot.measured)
 
     def locked_out(self) -> dict[str, AssetFault]:
+        """Return the assets that must be left to their PLC for now, each with its fault."""
         return (self._commander.locked_out() if self._commander else {}) | self.levels.locked_out()
 
     def as_commanded(self, acquisition: DataAcquisition) -> dict[str, AssetState]:
+        """Return the assets' states, including our writes that no read shows yet."""
         states = (
             self._commander.as_commanded(acquisition.states)
             if self._commander
@@ -87,6 +92,7 @@ class Actuation:
         plan_id: int | None,
         deadline: Deadline,
     ) -> CommandOutcome:
+        """Write what the guard's verdict allows, and return which assets are under our command."""
         commanded, by_contract = self.as_commanded(acquisition), CommandOutcome(frozenset(), {})
         if self._commander:
             part = verdict.only(self._under_contract)
@@ -103,11 +109,12 @@ class Actuation:
         )
 
     def is_local(self, name: str) -> bool:
-        """Whether it is known to be on its PLC's own control."""
+        """Return whether an asset is known to be on its PLC's own control."""
         if holding := self.levels.ownership.held.get(name):
             return holding.is_yielded and not (holding.ours or holding.sent)
         return self._evidence.is_local(name)
 
     def leave(self) -> None:
+        """Report the writes that are still not read back when the loop stops."""
         if self._audited_writer:
             self._audited_writer.leave()

@@ -1,6 +1,7 @@
-"""Writing any tag: journal the intent, write, wait for a read to show it, journal the outcome.
+"""Write a tag: journal the intent, write, wait for a read to show it, and journal the outcome.
 
-Writes that no read has shown yet. A gateway may answer reads from a cache, however we ask.
+A gateway may answer reads from a cache, however we ask. So a write stays pending until a read shows
+it, or until a read should have shown it.
 """
 
 from __future__ import annotations
@@ -19,6 +20,8 @@ from daemon.control.records.entries import AuditEntry
 
 @dataclass(frozen=True)
 class WriteIntent:
+    """A value to write, with the value that it replaces and the reason for the audit log."""
+
     old: float | None
     new: float
     reason: str
@@ -29,11 +32,14 @@ class WriteIntent:
     order word. A read must then show both signals."""
 
     def is_read_as(self, value: float | None) -> bool:
+        """Return whether a value that was read matches the new one, within the tolerance."""
         return value is not None and abs(value - self.new) <= self.tolerance
 
 
 @dataclass(frozen=True)
 class SentWrite:
+    """A write that has been sent, with the server's answer."""
+
     intent: WriteIntent
     result: WriteResult
     entry: AuditEntry
@@ -46,24 +52,30 @@ class SentWrite:
 
 @dataclass(frozen=True)
 class SettledWrite:
+    """The outcome of a write: whether it took effect, and the words for the audit log."""
+
     sent: SentWrite
     took: bool
     words: str
 
 
 class PendingWrites:
-    """One signal's writes, oldest first. Reads may lag, but are taken never to go back in time."""
+    """The writes to one signal that no read has shown yet, oldest first.
+
+    Reads may lag, but they are taken never to go back in time.
+    """
 
     def __init__(self, signal: str) -> None:
         self.writes: list[SentWrite] = []
         self._signal = signal
 
     def add(self, sent: SentWrite) -> None:
+        """Append a write. Its old value becomes that of the pending write before it, if any."""
         old = self.writes[-1].intent.new if self.writes else sent.intent.old
         self.writes.append(replace(sent, intent=replace(sent.intent, old=old)))
 
     def settle(self, values: Mapping[str, float], asked_s: float) -> Iterator[SettledWrite]:
-        """Those that this read shows, and those that it should have shown."""
+        """Remove and yield the writes that this read shows, and those that it should have shown."""
         while self.writes:
             first, is_due = self.writes[0], asked_s >= self.writes[0].due_s
             # After 0, 1, 0 a read of 0 shows nothing, until it is too late to be the first 0.
@@ -108,9 +120,10 @@ _UNSEEN = "not yet read back"
 
 
 class AuditedWriter:
-    """The only holder of the Writer. If the journal fails, so does the write, beforehand.
+    """Journals each write, sends it and reads it back. Nothing else holds the `Writer`.
 
-    In each dispatch, give `read_back` what was read, and then `write` what is wanted.
+    If the journal fails, nothing is written. In each dispatch, give `read_back` what was read, and
+    then `write` what is wanted.
     """
 
     def __init__(
@@ -133,21 +146,24 @@ class AuditedWriter:
         self._values: dict[str, float] = {}
 
     def awaited(self, signal: str) -> float | None:
-        """The value last written, until a read shows it or it has failed."""
+        """Return the value last written to a signal, or None once it is read back or has failed."""
         return self._awaited[signal].writes[-1].intent.new if signal in self._awaited else None
 
     def is_delivered(self, signal: str) -> bool:
-        """Whether what was written has arrived, by a read or at least by the server's word."""
+        """Return whether the last write has arrived, by a read or at least by the server's word."""
         writes = self._awaited[signal].writes if signal in self._awaited else ()
         is_accepted = not writes or writes[-1].result.status == WriteStatus.ACCEPTED
         return is_accepted and signal not in self.failures
 
     def known_since_s(self, signal: str) -> float:
-        """When the last write that was read back left. No later read is older than that."""
+        """Return when the last write that was read back was sent.
+
+        No later read is older than that.
+        """
         return self._shown[signal].sent_s if signal in self._shown else -math.inf
 
     def read_back(self, values: Mapping[str, float], asked_s: float) -> None:
-        """`values` are the good ones of a read that began at `asked_s`."""
+        """Settle the pending writes against the good `values` of a read that began at `asked_s`."""
         self.failures = {s: cause for s, cause in self.failures.items() if s in self._awaited}
         self._values, self.refused = dict(values), set()
         self._record(self._settle([*self._awaited], asked_s))
@@ -158,7 +174,10 @@ class AuditedWriter:
         plan_id: int | None,
         is_current: Callable[[], bool],
     ) -> None:
-        """A value is not sent again while it is awaited, or while reads go on showing it."""
+        """Journal and send the writes, unless `is_current` says that the decision is too old.
+
+        A value is not sent again while it is pending, or while reads go on showing it.
+        """
         intents = {s: each for s, each in intents.items() if not self._is_repeat(s, each)}
         self.refused |= intents.keys()
         if not (intents and is_current()):
@@ -192,7 +211,7 @@ class AuditedWriter:
         )
 
     def leave(self) -> None:
-        """Tell of the writes whose outcome nobody will wait for."""
+        """Report the pending writes, whose outcome nobody will wait for."""
         for sent in (sent for each in self._awaited.values() for sent in each.writes if sent.row):
             self._on_written(replace(sent.entry, outcome=_outcome(sent, _UNSEEN)))
 

@@ -1,6 +1,7 @@
-"""The daemon's side of the PLC contract: it turns the guard's verdict into writes.
+"""The daemon's side of the PLC contract, which turns the guard's verdict into writes.
 
-Taking assets over, switching them and moving their setpoints, on PLCs that we hold.
+`Commander` hands assets back and renews the leases. `AssetCommander` then takes assets over,
+switches them and moves their setpoints, on the PLCs that we hold.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ _WRITTEN = ("claim", "command", "setpoint")
 
 @dataclass(frozen=True)
 class CommandOutcome:
+    """Which assets are under our command after a dispatch, and why the others are not."""
+
     controlled: frozenset[str]
     obstacles: Mapping[str, str]
     """Why assets that the guard passed are not under our command."""
@@ -34,6 +37,8 @@ class CommandOutcome:
 
 
 class Commander:
+    """Carries out the guard's verdict for the assets that are under the PLC contract."""
+
     def __init__(
         self, audited_writer: AuditedWriter, assets: Mapping[str, Asset], site: Site, clock: Clock
     ) -> None:
@@ -45,9 +50,11 @@ class Commander:
         self._lockouts = LockoutTimer(live.follow_s, live.retry_min * 60)
 
     def locked_out(self) -> dict[str, AssetFault]:
+        """Return the assets that did not follow, and are left to their PLC until the next try."""
         return self._lockouts.locked_out(self._clock.elapsed_s())
 
     def as_commanded(self, states: Mapping[str, AssetState]) -> dict[str, AssetState]:
+        """Return the states, including our writes that no read shows yet."""
         ours = states.keys() & self._assets.keys()
         return {
             **states,
@@ -62,7 +69,10 @@ class Commander:
         plan_id: int | None,
         deadline: Deadline,
     ) -> CommandOutcome:
-        """Nothing is sent after the `deadline`: by then the verdict is about the past."""
+        """Hand back the released assets, renew the leases, and command the other assets.
+
+        Nothing is sent after the `deadline`, since by then the verdict is out of date.
+        """
         plc_of, values, asset_commander = (
             self._live.plc_of,
             snapshot.measured,
@@ -94,14 +104,17 @@ class Commander:
         for name, fault in faults.items():
             self._lockouts.note(name, fault, self._clock.elapsed_s())
         alarms = tuple(
-            Alarm(f"plc:{plc}", f"Cannot command {plc}: {obstacle}", "critical")
+            Alarm(f"plc:{plc}", f"Hydrohelm cannot command {plc}: {obstacle}", "critical")
             for plc, obstacle in obstacles.items()
             if obstacle not in ("", TAKING_OVER)
         )
         return CommandOutcome(frozenset(in_remote & commands.keys()), blocked, alarms)
 
     def _releases(self, verdict: Verdict, values: Mapping[str, float]) -> dict[str, WriteIntent]:
-        """A claim that cannot be read is cleared only if we may have set it."""
+        """Return the claims to clear.
+
+        One that cannot be read is cleared only if we may have set it.
+        """
         plc_of, asked_for = self._live.plc_of, self._asset_commander.asked_for
         asked_for -= {name for name in asked_for if self.leases.is_lost(plc_of(name), values)}
         return {
@@ -116,6 +129,8 @@ class Commander:
 
 
 class AssetCommander:
+    """Writes the claim, the setpoint and the command of each asset, in a safe order."""
+
     def __init__(
         self,
         audited_writer: AuditedWriter,
@@ -131,10 +146,10 @@ class AssetCommander:
         self._signed: set[str] = set()  # those whose takeover has had its order
 
     def as_commanded(self, name: str, state: AssetState) -> AssetState:
-        """With what we have written, which a read may not show yet.
+        """Return an asset's state, including our writes that no read shows yet.
 
-        From a PLC's rounding of the setpoint, a slow ramp would never move. Behind the fence, one
-        that anyone else wrote has had no effect.
+        The setpoint is the one that we sent. A slow ramp would never move from the PLC's rounded
+        copy, and the PLC ignores a setpoint that anyone but its owner wrote.
         """
         claimed = state.claimed and not self._awaits(name, "claim")
         awaited = self._audited_writer.awaited(f"{name}.command")
@@ -145,6 +160,7 @@ class AssetCommander:
         return replace(state, claimed=claimed, command=command, setpoint=setpoint)
 
     def switch(self, name: str, old: bool, new: bool, reason: str) -> WriteIntent:
+        """Return the write that starts or stops an asset, which travels as a new order word."""
         return WriteIntent(old, new, reason, wire=self._leases.order(name, new))
 
     async def send(
@@ -153,9 +169,10 @@ class AssetCommander:
         states: Mapping[str, AssetState],
         write: Write,
     ) -> dict[str, AssetFault | None]:
-        """What ails each asset. One whose takeover is on its way is left out.
+        """Write the commands, and return each asset's fault, or None if it follows.
 
-        A batch is not atomic, so what a switch relies on is written first.
+        An asset whose takeover is still under way is left out. A batch of writes is not atomic, so
+        whatever a switch relies on is written in an earlier batch.
         """
         commanded = {name: self.as_commanded(name, states[name]) for name in commands}
         aims = {
@@ -211,7 +228,10 @@ class AssetCommander:
     def _is_ready(
         self, name: str, command: Command, commanded: AssetState, first: Mapping[str, WriteIntent]
     ) -> bool:
-        """A takeover and a start wait for a read. A ramp that did would crawl behind a cache."""
+        """Return whether the writes that this command relies on have arrived.
+
+        A takeover and a start wait for a read. A ramp does not, or it would crawl behind a cache.
+        """
         setpoint = f"{name}.setpoint"
         if not commanded.claimed or (command.on and not commanded.command):
             relied_on = ("setpoint",) if commanded.claimed else ("setpoint", "command")

@@ -1,6 +1,7 @@
-"""Whether an asset that was lent is known to be on local control again.
+"""Confirm that an asset that was in remote is on local control again.
 
-A claim that reads 0 shows nothing by itself: it may be a spare word, beside a run bit that stays.
+A claim that reads 0 proves nothing by itself: the tag may be a spare word in the PLC, while the run
+bit stays as we left it.
 """
 
 from __future__ import annotations
@@ -15,7 +16,11 @@ from daemon.site.model import Site
 
 
 class HandBackEvidence:
-    """It is that its PLC passed the test of letting go, or that it has switched without us."""
+    """Tracks whether each asset is confirmed to be under local control.
+
+    It is if its PLC passed `hydrohelm test-plc`, or if it has switched by itself since the
+    hand-back.
+    """
 
     def __init__(self, site: Site, journal: Journal, clock: Clock) -> None:
         self._live, self._journal, self._clock = site.live, journal, clock
@@ -26,13 +31,14 @@ class HandBackEvidence:
         self._left_as: dict[str, float] = {}
 
     def mark_unconfirmed(self, names: Iterable[str]) -> None:
-        """Before they are claimed."""
+        """Journal that these assets may not be on local control. Call it before claiming them."""
         for name in (names := frozenset(names)):
             self._steady.pop(name, None)
             self._left_as.pop(name, None)
         self._keep(self._unconfirmed | names)
 
     def note(self, values: Mapping[str, float]) -> None:
+        """Take in a read, and confirm each unclaimed asset for which there now is evidence."""
         self.mark_unconfirmed(
             n.removesuffix(".claim") for n in values if n.endswith(".claim") and values[n]
         )
@@ -44,10 +50,11 @@ class HandBackEvidence:
         )
 
     def is_local(self, name: str) -> bool:
+        """Return whether the asset was never claimed, or is confirmed to be on local control."""
         return name not in self._unconfirmed
 
     def _has_switched(self, name: str, values: Mapping[str, float]) -> bool:
-        """From one lasting state to the other, and not by a trip or a hand on its selector."""
+        """Return whether it went from one lasting state to the other, not by a trip or by hand."""
         running, now_s = values.get(f"{name}.running"), self._clock.elapsed_s()
         if running is None or not all(
             values.get(f"{name}.{q}", 1) for q in ("remote", "available")

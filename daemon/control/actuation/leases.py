@@ -1,4 +1,4 @@
-"""One writer: each PLC is held by a token, for as long as its heartbeat advances."""
+"""Allow one writer only: a daemon holds each PLC by a token, while its heartbeat advances."""
 
 from __future__ import annotations
 
@@ -14,14 +14,21 @@ from daemon.control.clock import Clock, Deadline
 TAKING_OVER = "taking over"
 HELD_BY_ANOTHER = "another daemon holds the site"
 NO_WATCHDOG = (
-    "its owner stays although the heartbeat has stopped, so its watchdog does not work, and "
-    "what was lent may stand still: see to it in SCADA"
+    "it still has an owner although the heartbeat has stopped, so its watchdog does not work. "
+    "Assets that were in remote may be stuck on their last command. Check them in SCADA"
+)
+_MUST_LAPSE = (
+    "handing an asset back failed, so Hydrohelm has stopped the heartbeat to make the PLC's "
+    "watchdog take control back"
 )
 _LONG_WATCHDOG_S = 300  # the PLC's watchdog may be slower than the site file says
 
 
 class Leases:
-    """The token is new at each start, so a daemon that died is waited out like any other."""
+    """Takes, renews and gives up this daemon's lease on each PLC.
+
+    The token is new at each start, so the lease of a daemon that died must run out like any other.
+    """
 
     def __init__(
         self,
@@ -43,25 +50,34 @@ class Leases:
         self._settled_s = clock.elapsed_s() + max(lags_s.values())
 
     def continue_from(self, other: Leases) -> None:
-        """Across a reload, so that its PLCs see one writer throughout."""
+        """Keep the token across a reload, so that the PLCs see one writer throughout."""
         self._token, self._orders = other._token, other._orders
 
     def holds(self, plc: str, values: Mapping[str, float]) -> bool:
+        """Return whether the PLC shows our token as its owner, and no write to that is pending."""
         is_settled = self._audited_writer.awaited(f"{plc}.owner") is None
         return is_settled and values.get(f"{plc}.owner") == self._token
 
     def is_lost(self, plc: str, values: Mapping[str, float]) -> bool:
+        """Return whether the PLC's owner can be read, and is not our token."""
         return values.get(f"{plc}.owner", self._token) != self._token
 
     def order(self, asset: str, run: bool) -> tuple[str, float]:
-        """Each differs from the last, since the PLC acts on a change."""
+        """Return the signal and the word of the next order to start or stop an asset.
+
+        Each word differs from the last, since the PLC acts on a change.
+        """
         self._orders[asset] += 1
         return f"{asset}.order", order_word(self._token, self._orders[asset], run)
 
     async def renew(
         self, values: Mapping[str, float], needed: Set[str], must_lapse: Set[str], write: Write
     ) -> dict[str, str]:
-        """By PLC, why no command may go to it in this tick; "" if they may."""
+        """Take or renew the leases of the `needed` PLCs, and give up the others.
+
+        The PLCs in `must_lapse` get no heartbeat. The result says for each PLC why no command may
+        go to it in this tick, and is "" where commands may go.
+        """
         proven = {plc for plc in self._plcs if self._is_proven(plc, values)}
         began_s, renewed = self._clock.elapsed_s(), Deadline(self._clock, self._watchdog_s)
         await write(intents := self._intents(values, needed - must_lapse))
@@ -77,7 +93,10 @@ class Leases:
         return obstacles | {p: NO_WATCHDOG for p in self._plcs if self._is_abandoned(p, values)}
 
     def _is_proven(self, plc: str, values: Mapping[str, float]) -> bool:
-        """By a read that is newer than the last gap. Two that ask at once learn so who won."""
+        """Return whether a read since the last gap in the heartbeat shows that we hold the PLC.
+
+        This is how two daemons that ask at once learn which has won.
+        """
         known_s = max(
             self._audited_writer.known_since_s(f"{plc}.{q}") for q in ("owner", "heartbeat")
         )
@@ -101,7 +120,10 @@ class Leases:
         return intents
 
     def _beat(self, signal: str, values: Mapping[str, float]) -> WriteIntent:
-        """Once reads stop showing the beats, we count on from the read, and so stand still."""
+        """Return the next heartbeat.
+
+        If reads stop showing it, it counts from the read and so stalls.
+        """
         awaited = self._audited_writer.awaited(signal)
         beat = (
             values[signal]
@@ -112,11 +134,11 @@ class Leases:
 
     def _obstacle(self, plc: str, values: Mapping[str, float], must_lapse: bool) -> str:
         if f"{plc}.owner" not in values or f"{plc}.heartbeat" not in values:
-            return "its owner or heartbeat cannot be read"
+            return "its owner tag or its heartbeat tag cannot be read"
         if self._is_contested(values):
             return HELD_BY_ANOTHER if self._clock.elapsed_s() >= self._settled_s else TAKING_OVER
         if must_lapse:
-            return "handing an asset back failed, so the heartbeat has stopped"
+            return _MUST_LAPSE
         for signal in (f"{plc}.owner", *[f"{plc}.heartbeat"] * self.holds(plc, values)):
             if cause := self._audited_writer.failures.get(signal):
                 return f"writing {signal} failed: {cause}"
@@ -133,6 +155,6 @@ class Leases:
         )
 
     def _is_contested(self, values: Mapping[str, float]) -> bool:
-        """Two daemons must not share a site's PLCs between them either."""
+        """Return whether another daemon holds any PLC. Two must not share a site between them."""
         owners = (values.get(f"{plc}.owner", NO_OWNER) for plc in self._plcs)
         return any(owner not in (NO_OWNER, self._token) for owner in owners)

@@ -1,8 +1,6 @@
-"""Assets that are worked by their start and stop levels: taken, moved, and given back.
+"""Command assets by moving their start and stop levels, and put the site's own levels back.
 
 There is no lease and no heartbeat, since the guard passes only pairs that are safe for ever.
-
-What an operator must know of start and stop levels that are not as they should be.
 """
 
 from __future__ import annotations
@@ -52,7 +50,10 @@ class _LevelAsset:
 
 
 class LevelCommander:
-    """In each dispatch: `observe`, ask the guard, and `carry_out` its verdict."""
+    """Carries out the guard's verdict for the assets that are worked by their levels.
+
+    In each dispatch, call `observe`, ask the guard, and `carry_out` its verdict.
+    """
 
     def __init__(
         self,
@@ -85,6 +86,7 @@ class LevelCommander:
 
     @property
     def in_remote(self) -> set[str]:
+        """The assets whose levels we have taken over, and nobody else has changed since."""
         return {
             n
             for n, each in self.ownership.held.items()
@@ -92,10 +94,13 @@ class LevelCommander:
         }
 
     def is_giving_back(self, but: Set[str]) -> bool:
-        """Whether another dispatch could put back any of the site's own levels."""
+        """Return whether another dispatch could put any own levels back, leaving out those in
+        `but`.
+        """
         return any(name in self.read and not self._failure(name) for name in self.in_remote - but)
 
     def observe(self, snapshot: Snapshot, orders: OperatorOrders) -> None:
+        """Take in a read of the levels, and note which are ours and which someone else changed."""
         values, ownership = snapshot.measured, self.ownership
         self._note_failures()
         self.read = {
@@ -118,6 +123,7 @@ class LevelCommander:
                 ownership.forget(name)
 
     def locked_out(self) -> dict[str, AssetFault]:
+        """Return the assets whose levels must be left alone for now, each with the reason."""
         reasons = {name: self._why_not(name) for name in self._live.by_levels}
         found = {name: AssetFault(reason) for name, reason in reasons.items() if reason}
         return self._lockouts.locked_out(self._clock.elapsed_s()) | found
@@ -125,7 +131,10 @@ class LevelCommander:
     def as_commanded(
         self, states: Mapping[str, AssetState], levels_m: Mapping[str, float]
     ) -> dict[str, AssetState]:
-        """The PLC's output follows from its levels, some time before the feedback shows it."""
+        """Return the states, with the command that the levels imply for each asset in remote.
+
+        The PLC's output follows from its levels some time before the feedback shows it.
+        """
         commanded = dict(states)
         for name in self.in_remote & states.keys():
             if (envelope := self._assets[name].envelope) is None:
@@ -139,7 +148,11 @@ class LevelCommander:
         return commanded
 
     def writable(self, is_stopping: bool) -> dict[str, WritableLevels]:
-        """Nothing follows a write that may yet arrive, for together they could be any pair."""
+        """Return the levels that may be written now, for the guard.
+
+        Nothing may follow a write that may yet arrive, for together they could make any pair. A
+        loop that `is_stopping` repairs a pair at once, and does not wait for an operator to finish.
+        """
         found = {}
         for name in (
             name for name in self._allowed if name in self.read and name in self.ownership.held
@@ -162,6 +175,7 @@ class LevelCommander:
         plan_id: int | None,
         deadline: Deadline,
     ) -> CommandOutcome:
+        """Take over the commanded assets, write the verdict's pairs, and let released ones go."""
         in_remote, held = self.in_remote, self.ownership.held
         wanted = verdict.commands.keys() & self._allowed
         for name in self._allowed:
@@ -184,6 +198,7 @@ class LevelCommander:
         return CommandOutcome(frozenset(wanted & in_remote), dict.fromkeys(wanted, TAKING_OVER))
 
     def alarms(self, controlled: Set[str]) -> Iterator[Alarm]:
+        """Yield the alarms for levels that were changed, cannot be put back, or cannot be safe."""
         now_s, released = self._clock.elapsed_s(), self.in_remote - controlled
         for name, asset in self._assets.items():
             asset.released_s = min(asset.released_s, now_s) if name in released else math.inf
@@ -255,7 +270,7 @@ class LevelCommander:
             and holding.sent
             and self.ownership.unseen_s(name) > self._lag_s + self._live.dispatch_s
         ):
-            return f"no read shows the last write to its {holding.sent[0]}, which may yet arrive"
+            return f"the last write to its {holding.sent[0]} is not read back, and may yet arrive"
         if (
             not holding
             and self._live.max_level_writes - self.ownership.writes_today(name) < _WRITES_TO_BEGIN
@@ -271,7 +286,7 @@ class LevelCommander:
         return next((cause for until_s, cause in failed if now_s < until_s), "")
 
     def _note_failures(self) -> None:
-        """A level is not tried again for a while, which doubles with each write over the limit."""
+        """Pause writes to a level that failed. The pause doubles with each write over the limit."""
         for signal, cause in self._audited_writer.failures.items() if self._audited_writer else ():
             if (name := split(signal)[0]) in self._allowed:
                 over = max(0, self.ownership.writes_today(name) + 1 - self._live.max_level_writes)
@@ -281,7 +296,10 @@ class LevelCommander:
     async def _write(
         self, name: str, pair: Pair, reason: str, plan_id: int | None, deadline: Deadline
     ) -> bool:
-        """Whether a read has shown it. Only then may the next follow."""
+        """Write one level, and return whether a read has shown it.
+
+        Only then may the next follow.
+        """
         assert self._audited_writer
         holding = self.ownership.held[name]
         changes = zip(LEVELS, holding.pair, pair, strict=True)
@@ -308,29 +326,31 @@ class LevelCommander:
 
 def _changed_alarm(name: str, holding: Holding) -> Alarm:
     words = _stands(name, holding)
-    words += ". That was set in SCADA or by the PLC, so Hydrohelm leaves it alone"
+    words += ". These levels were changed in SCADA or by the PLC, so Hydrohelm leaves them alone"
     if ours := " and ".join(quantity.replace("_", " ") for quantity in holding.ours):
-        words += f". We wrote its {ours}; {_own(holding)}"
+        words += f". Hydrohelm wrote its {ours}; {_own(holding)}"
     is_safe = holding.pair.gap_m > 0 and holding.is_wide_enough(holding.pair)
-    words += ". They are too close for its starts" * (not is_safe)
+    words += ". The two levels are too close, so it may start too often" * (not is_safe)
+    words += ". Check both levels in SCADA, and accept them on the console to resume control"
     return Alarm(f"levels:{name}", words, "warning" if is_safe else "critical")
 
 
 def _left_behind_alarm(name: str, holding: Holding) -> Alarm:
     words = (
-        f"{_stands(name, holding)}. That is a pair that Hydrohelm writes, and this journal has no "
-        "record of the site's own: it was lost, or a second daemon is running. Enter the site's "
-        "own levels in SCADA, and accept them on the console"
+        f"{_stands(name, holding)}. Hydrohelm writes such levels, but this journal has no "
+        "record of the site's own. Either the journal was lost, or a second daemon is running. "
+        "Enter the site's own levels in SCADA, and accept them on the console"
     )
     return Alarm(f"levels:{name}", words, "critical")
 
 
 def _not_put_back_alarm(name: str, holding: Holding) -> Alarm:
-    words = f"{name} was last seen on {holding.pair.start_m:.2f} and {holding.pair.stop_m:.2f} m"
-    words += ", and a write may still be on its way" * bool(holding.sent)
-    return Alarm(
-        f"levels:{name}", f"{words}. Hydrohelm cannot put its levels back for now; {_own(holding)}"
+    words = (
+        f"Hydrohelm cannot put the levels of {name} back for now. They were last read as "
+        f"{holding.pair.start_m:.2f} and {holding.pair.stop_m:.2f} m"
     )
+    words += ", and a write may still be on its way" * bool(holding.sent)
+    return Alarm(f"levels:{name}", f"{words}; {_own(holding)}. If this lasts, enter those in SCADA")
 
 
 def _stands(name: str, holding: Holding) -> str:

@@ -1,4 +1,4 @@
-"""Whose start and stop levels stand in each PLC: the site's, ours, or an operator's."""
+"""Record whose start and stop levels stand in each PLC: the site's, ours, or an operator's."""
 
 from __future__ import annotations
 
@@ -16,11 +16,14 @@ from daemon.control.records.levels import Holding, Holdings, Level, levels_of, w
 from daemon.control.records.usage import DAY
 from twin.hydraulics.level_pairs import Pair
 
-_NOT_BY_US = "its levels were changed, and not by us"
+_NOT_BY_US = "its levels were changed by someone other than Hydrohelm"
 
 
 class LevelOwnership:
-    """Each change is on the disk before it counts, and so before any write that rests on it."""
+    """Keeps a `Holding` in the journal for each asset whose levels we took over or yielded.
+
+    Each change is on the disk before it counts, and so before any write that rests on it.
+    """
 
     def __init__(self, journal: Journal, clock: Clock) -> None:
         self._journal, self._clock = journal, clock
@@ -29,26 +32,32 @@ class LevelOwnership:
 
     @property
     def held(self) -> Mapping[str, Holding]:
+        """The record of each asset that has one."""
         return self._kept.held
 
     def writes_today(self, name: str) -> int:
-        """Of the level that has had the more."""
+        """Count the writes in the last 24 hours to whichever of the asset's levels had more."""
         return max(len(self._recent(f"{name}.{quantity}")) for quantity in LEVELS)
 
     def unseen_s(self, name: str) -> float:
-        """How long its write has been on the way."""
+        """Return how long the asset's pending write has gone without being read back."""
         return self._clock.elapsed_s() - self._sent_s[name]
 
     def take(self, name: str, own: Pair, gap_m: float, tolerance_m: float, is_free: bool) -> None:
-        """Levels that someone else has just set are journaled, and left alone."""
+        """Journal `own` as the site's own levels, before anything is written.
+
+        If not `is_free`, someone else has just set them, and they are left alone.
+        """
         parts = own, own, self._clock.now(), min(gap_m, own.gap_m), tolerance_m
         why = "the site's own levels are journaled" if is_free else _NOT_BY_US
         self._keep(name, Holding(*parts, is_yielded=not is_free), why)
 
     def forget(self, name: str) -> None:
+        """Delete an asset's record, so that its levels count as the site's own again."""
         self._keep(name, None)
 
     def send(self, name: str, level: Level) -> None:
+        """Journal that a level is about to be written."""
         was, signal = self.held[name], f"{name}.{level[0]}"
         writes = {**self._kept.writes, signal: (*self._recent(signal), self._clock.now())}
         written = tuple(dict.fromkeys([*was.written, level]))
@@ -56,9 +65,14 @@ class LevelOwnership:
         self._sent_s[name] = self._clock.elapsed_s()
 
     def give_up_on_write(self, name: str) -> None:
+        """Stop expecting the asset's pending write to arrive."""
         self._keep(name, replace(self.held[name], sent=None))
 
     def note(self, name: str, read: Pair) -> None:
+        """Take in a read, which may confirm our write.
+
+        Yield the asset if anyone else changed it.
+        """
         now = was = self.held[name]
         if was.sent:
             (quantity, sent_m), old_m = was.sent, dict(levels_of(was.pair))[was.sent[0]]
@@ -78,6 +92,7 @@ class LevelOwnership:
             self._keep(name, now)
 
     def resume(self, name: str) -> None:
+        """Take a yielded asset over again. The levels that others set become the site's own."""
         was = self.held[name]
         own = was.without_ours
         self._keep(
@@ -86,6 +101,7 @@ class LevelOwnership:
         )
 
     def shift(self, step: timedelta) -> None:
+        """Move the times of past writes along with a clock that was set by `step`."""
         writes = {s: tuple(at + step for at in times) for s, times in self._kept.writes.items()}
         self._kept = replace(self._kept, writes=writes)
         with suppress(JournalError):  # the next change takes it along

@@ -1,4 +1,4 @@
-"""Seeing that equipment follows. What does not is left to its PLC for a while."""
+"""Check that equipment follows its commands, and lock out for a while any that does not."""
 
 from daemon.control.guard.situation import AssetFault, AssetState
 from daemon.site.derived.limits import Asset
@@ -8,8 +8,9 @@ _SETTING_TOLERANCE = 0.05  # of the range
 
 
 def feedback_fault(asset: Asset, state: AssetState, follow_s: float) -> AssetFault | None:
+    """Return how an asset's feedback disagrees with its command, or None if it agrees."""
     if not state.claimed:
-        return AssetFault("its PLC does not lend it")
+        return AssetFault("its PLC does not accept Hydrohelm's claim on it")
     if state.command != state.usage.running:
         return AssetFault(f"it did not {'start' if state.command else 'stop'} when told to", True)
     lag = asset.max_change_per_min * follow_s / 60 if asset.max_change_per_min < asset.span else 0
@@ -18,11 +19,15 @@ def feedback_fault(asset: Asset, state: AssetState, follow_s: float) -> AssetFau
         > _SETTING_TOLERANCE * asset.span + asset.resolution + lag
     )
     if asset.kind != "switch" and state.on and is_off:
-        return AssetFault(f"it stands at {state.setting:g}, not at {state.setpoint:g}", True)
+        return AssetFault(
+            f"its {asset.kind} is {state.setting:g}, but its setpoint is {state.setpoint:g}", True
+        )
     return None
 
 
 class LockoutTimer:
+    """Locks an asset out for `retry_s` once it has had a fault for `follow_s`."""
+
     def __init__(self, follow_s: float, retry_s: float) -> None:
         self._follow_s = follow_s
         self._retry_s = retry_s
@@ -30,6 +35,7 @@ class LockoutTimer:
         self._locked_out: dict[str, tuple[float, AssetFault]] = {}
 
     def note(self, asset: str, fault: AssetFault | None, now_s: float) -> None:
+        """Record this tick's fault of an asset, or None if it has none."""
         since_s, ticks = self._faulty.pop(asset, (now_s, 0))
         if fault is None:
             return
@@ -39,4 +45,5 @@ class LockoutTimer:
             self._faulty[asset] = since_s, ticks + 1
 
     def locked_out(self, now_s: float) -> dict[str, AssetFault]:
+        """Return the assets whose lock-out has not ended, each with its fault."""
         return {name: why for name, (until_s, why) in self._locked_out.items() if now_s < until_s}

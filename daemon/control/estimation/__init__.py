@@ -1,1 +1,1 @@
-"""The cycle's "estimate and forecast" step."""
+"""State estimation and demand forecasting, which come before every plan. Start at `tracker`."""

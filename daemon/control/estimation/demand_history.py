@@ -21,6 +21,8 @@ _ENOUGH_OF_AN_HOUR_S = HOUR_S / 2
 
 @dataclass(frozen=True)
 class ZoneForecast:
+    """An hourly demand forecast for every zone, beside the model's demand and the last day's."""
+
     demand: DemandForecast
     modelled: pd.DataFrame
     """The network file's own demand in the same hours."""
@@ -29,11 +31,15 @@ class ZoneForecast:
 
     @property
     def start(self) -> datetime:
+        """The first hour of the forecast."""
         first: datetime = self.modelled.index[0]
         return first
 
     def during(self, interval: Interval, zone: str) -> tuple[float, float] | None:
-        """The demand expected in a part of an hour, and how far the band reaches above it."""
+        """Return a zone's expected demand in a part of an hour, and its band's width above that.
+
+        The result is None outside the forecast's hours.
+        """
         row = (interval.start - self.start) // HOUR
         if not 0 <= row < len(self.modelled):
             return None
@@ -43,6 +49,8 @@ class ZoneForecast:
 
 
 class DemandHistory:
+    """Keeps each zone's hourly demand, and forecasts from it."""
+
     def __init__(self, site: Site, zones: Sequence[Zone]) -> None:
         self._site, self._zones = site, zones
         self._holidays = site.holidays.calendar()
@@ -50,26 +58,29 @@ class DemandHistory:
         self._hours: dict[str, dict[datetime, np.ndarray]] = defaultdict(dict)
 
     def add(self, zone: str, start: datetime, duration_s: int, demand_m3s: float) -> None:
+        """Add a zone's mean demand over an interval that lies within one hour."""
         hour, hours = hour_start(start, self._site.tzinfo), self._hours[zone]
         hours[hour] = hours.get(hour, 0) + duration_s * np.array([demand_m3s, 1])
 
     def add_hours(self, demand_m3s: pd.DataFrame) -> None:
+        """Add whole hours of demand, from a table with one column for each zone."""
         for zone in demand_m3s:
             for hour, flow_m3s in demand_m3s[zone].dropna().items():
                 self.add(zone, hour, HOUR_S, flow_m3s)
 
     def exclude_from(self, zone: str, since: datetime) -> None:
-        """Keep the hours from `since` on out of training."""
+        """Drop a zone's hours from `since` on, so that the forecast does not learn from them."""
         first = hour_start(since, self._site.tzinfo)
         self._hours[zone] = {at: sums for at, sums in self._hours[zone].items() if at < first}
 
     def forget(self, now: datetime) -> None:
+        """Drop the hours that are too old for the forecast, or that lie after `now`."""
         oldest = now - timedelta(days=self._site.forecast.history_days, hours=3)
         for zone, hours in self._hours.items():
             self._hours[zone] = {at: sums for at, sums in hours.items() if oldest <= at <= now}
 
     def history(self, before: datetime) -> pd.DataFrame:
-        """In m3/s, with NaN for the hours that were not seen."""
+        """Return the hourly demand by zone in m3/s, with NaN for the hours that were not seen."""
         columns = {
             zone.name: {
                 at: used_m3 / seconds
@@ -84,6 +95,7 @@ class DemandHistory:
     def forecast(
         self, at: datetime, hours: int, weather: pd.DataFrame | None = None
     ) -> ZoneForecast:
+        """Forecast every zone's demand for `hours`, from the hour that contains `at`."""
         site, start = self._site, hour_start(at, self._site.tzinfo)
         history = self.history(start)
         first = history.index[0] if len(history) else start
@@ -101,6 +113,7 @@ class DemandHistory:
 
 
 def modelled_demand(site: Site, zones: Sequence[Zone], first: datetime, hours: int) -> pd.DataFrame:
+    """Return the network file's own hourly demand by zone, in m3/s."""
     conditions = replace(conditions_at(site, first), duration_s=hours * HOUR_S)
     edges_s = np.arange(hours + 1) * HOUR_S
     columns = {zone.name: zone.modelled_m3s(site.network, conditions, edges_s) for zone in zones}

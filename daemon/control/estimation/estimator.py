@@ -1,4 +1,4 @@
-"""What has been learned of the network so far, and the outlook that follows from it."""
+"""Learn demand, pump wear, bursts and model error from measurements, and forecast from them."""
 
 from __future__ import annotations
 
@@ -32,6 +32,8 @@ LIVE_HOURS = 48
 
 
 class Estimator:
+    """Runs the observer over the measurements, and turns what it learns into an `Outlook`."""
+
     def __init__(
         self, site: Site, zones: Sequence[Zone], health: ModelHealth, weather: WeatherStore
     ) -> None:
@@ -53,10 +55,12 @@ class Estimator:
 
     @property
     def health(self) -> ModelHealth:
+        """The twin's recent errors and the signals that it is distrusted on, for the journal."""
         evidence, distrusted = tuple(self._drift.evidence), tuple(self._drift_monitor.distrusted)
         return replace(self._health, evidence=evidence, distrusted=distrusted)
 
     def learn_past_day(self, day: datetime, series: Mapping[str, pd.Series]) -> None:
+        """Learn demand from one day of history. Until the first forecast, learn pump wear too."""
         measured, is_starting = Measurements.of(series), self._forecast is None
         states = [measured[f"{asset}.running"] for asset in asset_ids(self._site)]
         with closing(observer_for(self._site, self._zones, day)) as observer:
@@ -72,6 +76,7 @@ class Estimator:
                     self.demand.add(zone, interval.start, HOUR_S, demand_m3s)
 
     def outlook(self, now: datetime, batch: Batch) -> Outlook:
+        """Learn from the new live readings, and return the outlook for the next plan."""
         for measured, start, duration_s in batch.intervals():
             self._observer = self._observer or observer_for(self._site, self._zones, start)
             self._observer.wear(self.wear.head_factors)

@@ -1,4 +1,4 @@
-"""The readings since the last cycle, cut into quarter hours."""
+"""Collect the readings since the last plan, and cut them into quarter hours for the estimator."""
 
 import math
 from collections import deque
@@ -23,11 +23,15 @@ _SEEN_SHARE = 0.8
 
 @dataclass(frozen=True)
 class Batch:
+    """A run of samples, with the Unix times of the edges of the intervals that it covers."""
+
     samples: Sequence[Snapshot]
     edges_s: Sequence[int]
 
     def intervals(self) -> list[tuple[Measurements, datetime, int]]:
-        """Each with its start and duration. Those in which a pump went unseen are left out."""
+        """Return the measurements, start and duration of each interval in which all pumps were
+        seen.
+        """
         if len(self.edges_s) < 2:
             return []
         times = pd.DatetimeIndex([sample.at for sample in self.samples])
@@ -45,12 +49,18 @@ class Batch:
 
 
 class LiveSamples:
+    """Buffers the snapshots of the dispatches until the estimator takes them."""
+
     def __init__(self, dispatch_s: float) -> None:
         self._longest_step_s = max(120, 3 * dispatch_s)
         self._samples: deque[Snapshot] = deque(maxlen=_MOST_SAMPLES)
         self._taken_s = 0
 
     def add(self, snapshot: Snapshot) -> None:
+        """Keep a snapshot, unless it adds nothing.
+
+        A gap or a clock step empties the buffer first.
+        """
         values = {s: v for s, v in snapshot.measured.items() if split(s)[1] in OBSERVED}
         if self._samples:
             last = self._samples[-1]
@@ -63,7 +73,7 @@ class LiveSamples:
         self._samples.append(Snapshot(snapshot.at, values))
 
     def take(self) -> Batch:
-        """The quarter hours that are complete and were not taken before."""
+        """Return the quarter hours that are complete, and were not taken before."""
         samples = list(self._samples)
         if not samples:
             return Batch((), ())

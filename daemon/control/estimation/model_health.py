@@ -1,7 +1,4 @@
-"""The evidence against the twin, kept so that a restart does not make it right again.
-
-From the twin's errors to alarms, and to the point where it is no longer trusted.
-"""
+"""Judge the twin by its errors: raise drift alarms, and decide when it is no longer trusted."""
 
 from __future__ import annotations
 
@@ -22,6 +19,8 @@ _LEAST = {"flow": 0.002, "power": 1.0}  # errors too small to matter, in m3/s an
 
 @dataclass(frozen=True)
 class ModelHealth:
+    """The twin's recent errors, which are stored so that a restart does not restore trust in it."""
+
     network: str
     """The digest of the network file that the errors belong to. A changed model starts afresh."""
     evidence: tuple[IntervalResiduals, ...] = ()
@@ -29,18 +28,23 @@ class ModelHealth:
 
 
 def load_model_health(network: Network, journal: Journal | None) -> ModelHealth:
+    """Return the stored health of this network's twin, or a clean one if the model has changed."""
     digest = hashlib.sha256(network.text.encode()).hexdigest()[:16]
     kept = journal.load("doubts", ModelHealth) if journal else None
     return kept if kept and kept.network == digest else ModelHealth(digest)
 
 
 class DriftMonitor:
+    """Tracks the signals on which the twin drifts, and the levels on which it is distrusted."""
+
     def __init__(self, limits: Tracking, distrusted: Iterable[str] = ()) -> None:
         self._limits = limits
         self.drifting: dict[str, Residual] = {}
         self.distrusted = dict.fromkeys(distrusted, Residual(0, 0))
 
     def update(self, errors: Mapping[str, Residual]) -> None:
+        """Compare the latest errors with their limits, with some hysteresis."""
+
         def beyond(signal: str, limit: float, before: Mapping[str, Residual]) -> bool:
             return abs(errors[signal].error) > limit * (_CLEARS_AT if signal in before else 1)
 
@@ -58,12 +62,14 @@ class DriftMonitor:
 
     @property
     def distrust(self) -> str:
+        """Why the twin is too wrong to control with. It is empty while the twin is trusted."""
         return "; ".join(_described(*each) for each in self.distrusted.items())
 
     @property
     def alarms(self) -> Iterator[Alarm]:
+        """A warning for each signal on which the twin drifts."""
         for signal, error in self.drifting.items():
-            words = f"The twin is drifting: {_described(signal, error)}"
+            words = f"The twin is drifting away from the measurements: {_described(signal, error)}"
             yield Alarm(f"drift:{signal}", f"{words}. If it lasts, run `hydrohelm calibrate`")
 
     def _limit(self, signal: str, error: Residual) -> float:

@@ -1,4 +1,4 @@
-"""The observer that follows a site's measurements on the twin."""
+"""Build the state observer, which follows a site's measurements on the twin."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +15,7 @@ _STEP_S = 900
 
 
 def observer_for(site: Site, zones: Sequence[Zone], start: datetime) -> Observer:
+    """Return an observer of the site from `start`, with steps of at most a quarter hour."""
     network, conditions = site.network, conditions_at(site, start)
     conditions = replace(conditions, step_s=min(_STEP_S, conditions.hydraulic_step_s(network)))
     running = {f"{link}.running": 1.0 for link in (*network.pumps, *network.valves)}

@@ -1,4 +1,4 @@
-"""A forecast in the planner's terms: factors on the model's demand, and a reserve for each tank."""
+"""Turn a forecast into the planner's terms: factors on the model's demand, and tank reserves."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
@@ -19,12 +19,16 @@ _LARGEST_RESERVE = 0.2  # of a tank's band
 def demand_factors(
     demand: pd.DataFrame, modelled: pd.DataFrame, now: datetime
 ) -> dict[str, Timeline]:
-    """Both are hourly, from the hour that holds `now`."""
+    """Return each zone's forecast `demand` as a multiple of the `modelled` one.
+
+    Both tables are hourly, from the hour that contains `now`.
+    """
     factors = (demand / modelled.where(modelled > 0)).fillna(1).clip(0, MOST_DEMAND)
     return timelines(factors.round(4), now)
 
 
 def timelines(factors: pd.DataFrame, now: datetime) -> dict[str, Timeline]:
+    """Turn an hourly table into one timeline for each zone, with `now` as second 0."""
     seconds = [max(0.0, (hour - now).total_seconds()) for hour in factors.index]
     return {zone: tuple(zip(seconds, factors[zone].tolist(), strict=True)) for zone in factors}
 
@@ -32,7 +36,10 @@ def timelines(factors: pd.DataFrame, now: datetime) -> dict[str, Timeline]:
 def reserves_m(
     site: Site, zones: Sequence[Zone], forecast: ZoneForecast
 ) -> Iterator[tuple[str, float]]:
-    """The water that demand at the top of its band would take, shared by a zone's tanks."""
+    """Yield the depth that each tank keeps against demand at the top of the forecast's band.
+
+    A zone's tanks share the reserve, and none gives more than a fifth of its band.
+    """
     bands, uncertainty_m3s = (
         bands_m(site),
         (forecast.demand.high - forecast.demand.expected)[:24].mean(),
@@ -48,6 +55,8 @@ def reserves_m(
 
 
 def forecast_details(forecast: ZoneForecast) -> ForecastDetails:
+    """Return the forecast as plain lists, for the journal and the console."""
+
     def listed(frame: pd.DataFrame) -> dict[str, list[float | None]]:
         return {zone: [round(v, 6) if v == v else None for v in frame[zone]] for zone in frame}
 

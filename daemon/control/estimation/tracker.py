@@ -1,4 +1,4 @@
-"""The loop's hook: it gathers readings and history, and has the estimator work in a thread."""
+"""The loop's `Tracker`, which gathers readings and history and runs the estimator in a thread."""
 
 from __future__ import annotations
 
@@ -35,6 +35,8 @@ _CATCH_UP_S = 20
 
 
 class SiteTracker:
+    """Feeds the `Estimator` with live readings, and with past days as it catches up on them."""
+
     def __init__(self, site: Site, zones: Sequence[Zone], journal: Journal | None = None) -> None:
         self._site, self._journal = site, journal
         health, weather = load_model_health(site.network, journal), WeatherStore(site, journal)
@@ -44,14 +46,16 @@ class SiteTracker:
         self._busy = threading.Lock()  # a cycle that timed out leaves its thread running
 
     def recall(self, demand_m3s: pd.DataFrame, head_factors: Mapping[str, float]) -> None:
-        """Start from hourly demand and wear that are already worked out, not from the history."""
+        """Start from hourly demand and pump wear that are already known, and read no history."""
         self._estimator.demand.add_hours(demand_m3s)
         self._estimator.wear, self._unread = Wear(head_factors), []
 
     def observe(self, snapshot: Snapshot) -> None:
+        """Buffer a snapshot for the next outlook."""
         self._samples.add(snapshot)
 
     async def outlook(self, snapshot: Snapshot, history: History) -> Outlook:
+        """Read a few more days of history if any are left, and return the outlook for a plan."""
         await self._catch_up(snapshot.at, history)
         return await self._in_thread(self._outlook, snapshot.at, self._samples.take())
 
@@ -86,4 +90,5 @@ class SiteTracker:
 
 
 def tracker_for(site: Site, journal: Journal | None = None) -> SiteTracker:
+    """Return a tracker for the zones that the site's listed signals allow."""
     return SiteTracker(site, zones_of(site, listed_signals(site)), journal)

@@ -1,4 +1,4 @@
-"""The forecast's weather: from its file, or what its feed has brought, which the journal keeps."""
+"""The weather for the demand forecast, from a file or from a feed by way of the journal."""
 
 from __future__ import annotations
 
@@ -27,18 +27,21 @@ class _StoredWeather:
 
 
 def joined(old: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
-    """`new`, and of its columns what `old` has for other times."""
+    """Return `new`, filled up with what `old` has in the same columns for other times."""
     if old is not None:
         new = new.combine_first(old.reindex(columns=new.columns))[new.columns]
     return new.dropna(how="all")
 
 
 class WeatherStore:
+    """Keeps a feed's weather in the journal, and gives the forecast the best that is known."""
+
     def __init__(self, site: Site, journal: Journal | None) -> None:
         self._site, self._journal, feed = site, journal, site.forecast.feed
         self._asked = repr(feed and (feed.latitude, feed.longitude, feed.quantities))
 
     def kept(self) -> pd.DataFrame | None:
+        """Return the journal's weather, or None if it has none for what the feed is asked."""
         kept = self._journal.load(_DOCUMENT, _StoredWeather) if self._journal else None
         if kept is None or kept.asked != self._asked or not kept.seconds:
             return None
@@ -46,7 +49,7 @@ class WeatherStore:
         return pd.DataFrame(kept.columns, times, dtype=float)
 
     def keep(self, new: pd.DataFrame, now: datetime) -> pd.DataFrame:
-        """Merge it into what is kept, no finer than by the half hour, and return it all."""
+        """Merge `new` into the journal's weather, at most half-hourly, and return all of it."""
         oldest = now - timedelta(days=self._site.forecast.history_days + 1)
         new = new.groupby(new.index.floor("30min")).mean()
         frame = joined(self.kept(), new).loc[oldest : now + _MOST_AHEAD]
@@ -57,7 +60,7 @@ class WeatherStore:
         return frame
 
     def at(self, now: datetime) -> tuple[pd.DataFrame | None, str]:
-        """The weather if there is any, and what is wrong."""
+        """Return the weather or None, and a warning that is empty if all is well."""
         site, frame, trouble = self._site, None, ""
         file, feed = site.forecast.weather, site.forecast.feed
         try:
@@ -72,6 +75,9 @@ class WeatherStore:
         except InputError as error:
             trouble = str(error)
         if frame is not None and (frame.empty or frame.index[-1] < now):
-            frame, trouble = None, trouble or "what was fetched has run out"
-        how = "goes without weather" if frame is None else "keeps the weather that it had"
+            frame, trouble = (
+                None,
+                trouble or "the weather that was fetched does not reach up to now",
+            )
+        how = "is made without weather" if frame is None else "keeps the weather that it had"
         return frame, trouble and f"The forecast {how}: {trouble}"

@@ -1,7 +1,8 @@
-"""The guard's second question: which assets should be on.
+"""The guard's second question: which assets should be on?
 
-Wishes are heard in their order of rank. Each is granted if the interlocks allow it beside those
-granted before, so a wish carries along the partners that have no weightier one.
+Requests to have an asset on or off are taken in order of priority, as `choose` lists them. Each is
+granted if the interlocks allow it beside those already granted. So a request carries along the
+interlocked partners that have no request of a higher priority.
 """
 
 from collections.abc import Mapping
@@ -14,12 +15,17 @@ from daemon.site.derived.limits import Asset, Limits
 
 
 def choose(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> dict[str, Command]:
-    """`wanted` holds the assets that are not released."""
+    """Decide whether each asset is on. `wanted` holds only the assets that are not released.
+
+    The priorities, highest first, are: minimum times and limits on starts; outages and orders to
+    stay off; supply to zones with no tank; the tanks' bands; orders to run; starts that are kept
+    for local control; and the plan. An outage or an interlock may cut a minimum run short.
+    """
     planned = {name: limits.assets[name].is_on(value) for name, value in wanted.items()}
     choice, states = _Choice(planned, situation, limits), situation.states
     barred = (situation.barred | situation.outages) & planned.keys()
     for name in sorted(barred, key=lambda name: (states[name].on, name)):
-        choice.request(name, False, "is to stay off")
+        choice.request(name, False, "an outage or an operator's order keeps it off")
     for name, on in planned.items():
         if on and states[name].on and limits.assets[name].feeds_only_consumers:
             choice.request(name, True)
@@ -59,12 +65,12 @@ class _Choice:
             if name in situation.outages and states[name].on:
                 obstacle = ""
             if any(not states[n].claimed for n in self._groups[name].members if n in planned):
-                obstacle = "waits for its partners to be taken over"
+                obstacle = "it waits until the assets that are interlocked with it are taken over"
             if obstacle and self._settle(name, states[name].on):
                 self._obstacles[name] = obstacle
 
     def request(self, name: str, on: bool, note: str = "") -> None:
-        """Only the first wish for an asset is heard."""
+        """Ask to have an asset on or off. Only the first request for each asset counts."""
         if name in self.commands:
             return
         if self._settle(name, on):
@@ -72,7 +78,7 @@ class _Choice:
         elif not (note := self._obstacles.get(name, "")):
             others = {each: state for each, state in self.on.items() if each != name}
             cause = self._groups[name].in_the_way({**others, name: on})
-            note = f"is kept {'off' if on else 'on'} by {cause}"
+            note = f"it is kept {'off' if on else 'on'} by {cause}"
         self.commands[name] = Command(self.on[name], note=note)
 
     def _settle(self, name: str, on: bool) -> bool:
@@ -82,7 +88,7 @@ class _Choice:
 
 
 def _without_gaps(group: Group, situation: Situation) -> Group:
-    """A running asset cannot pass to a supplier that may start only once its present ones stop."""
+    """Forbid a running asset to change to a supplier that can start only after its own stop."""
     states, needs = situation.states, []
     busy = {name for name in group.members if states[name].maybe_on}
     for need in (need for need in group.needs if states[need.asset].on):
@@ -95,21 +101,26 @@ def _without_gaps(group: Group, situation: Situation) -> Group:
 
 
 def _leave_a_start(choice: _Choice, asset: Asset, situation: Situation) -> None:
-    """Local control may get the asset at any moment, and counts no starts."""
+    """Keep a start for local control, which may get the asset at any time and counts none."""
     state, now = situation.states[asset.id], situation.now
     is_sparing = asset.spare_starts and not situation.spends_spare_starts
     if not state.on:
         if is_sparing and not state.has_start_to_spare(asset, now):
-            choice.request(asset.id, False, "keeps its last starts for local control")
+            choice.request(asset.id, False, "its last starts are kept for local control")
     elif is_sparing and asset.fills and not state.has_start_left(asset, now):
-        choice.request(asset.id, True, "has no start left, so it fills its tank")
+        choice.request(
+            asset.id, True, "it has no start left in these 24 h, so it runs until its tank is full"
+        )
     elif not state.could_restart(asset, now):
-        choice.request(asset.id, True, "runs on until local control could start it again")
+        choice.request(
+            asset.id, True, "it runs on until its hourly limit would allow another start"
+        )
 
 
 def _protect_tank_bands(
     choice: _Choice, planned: Mapping[str, bool], situation: Situation, limits: Limits
 ) -> None:
+    """Stop the pumps that fill a full tank or drain a low one, and start one for a low tank."""
     states, levels_m, tanks = situation.states, situation.levels_m, limits.tanks
 
     def is_low(tank: str, wary: float) -> bool:
@@ -128,25 +139,28 @@ def _protect_tank_bands(
     assets = [limits.assets[name] for name in names if limits.assets[name].can_be_off]
     for asset in reversed(assets):
         if full := next((t for t in asset.fills if is_high(t, not states[asset.id].on)), None):
-            choice.request(asset.id, False, f"{full} is at the top of its band")
+            choice.request(asset.id, False, f"it is kept off, as {full} is at the top of its band")
     for asset in assets:
         was_on = states[asset.id].on
         for low in (tank for tank in asset.fills if is_low(tank, was_on)):
             # One pump is tried first. If the level goes on falling, it was not enough.
             if was_on or planned[asset.id] or is_low(low, -0.5) or not is_being_filled(low):
-                choice.request(asset.id, True, f"{low} is at the bottom of its band")
+                note = f"it must run, as {low} is at the bottom of its band"
+                choice.request(asset.id, True, note)
     for asset in reversed(assets):
         source = next((t for t in asset.drains if is_low(t, not states[asset.id].on)), None)
         if source and limits.fills_a_tank(asset.id):  # any other feeds consumers, and must go on
             choice.request(
-                asset.id, False, f"{source}, which it draws on, is at the bottom of its band"
+                asset.id,
+                False,
+                f"it is kept off, as it draws on {source}, which is at the bottom of its band",
             )
 
 
 def _outlast_the_rests(
     choice: _Choice, planned: Mapping[str, bool], situation: Situation, limits: Limits
 ) -> None:
-    """Once the last filler of a tank stops, nobody may start it until it has rested."""
+    """Keep a tank's last running pump on if the tank would run low during its minimum rest."""
     states = situation.states
     for asset in (limits.assets[name] for name in planned if states[name].on):
         for tank in asset.fills:
@@ -154,4 +168,6 @@ def _outlast_the_rests(
             fall_m = situation.falls_m_per_s.get(tank, 0.0) * asset.min_rest_s
             runs_low = situation.levels_m[tank] - fall_m <= limits.tanks[tank].low_m
             if runs_low and not any(choice.on.get(name, planned[name]) for name in others):
-                choice.request(asset.id, True, f"{tank} would not last through its minimum rest")
+                choice.request(
+                    asset.id, True, f"it runs on, as {tank} would run low during its minimum rest"
+                )

@@ -1,4 +1,4 @@
-"""Minimum runs and rests that are under way, and which of them can outlast a reload."""
+"""Find the minimum runs and rests that are under way, so that a reload does not cut them short."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ from daemon.site.model import Site
 def unfinished(
     names: Collection[str], states: Mapping[str, AssetState], limits: Limits, now: datetime
 ) -> dict[str, float]:
-    """Those of `names` that local control might switch too soon, with their interlocks' partners.
+    """Return those of `names` that local control might switch too soon, and their partners.
 
-    Each has the value that keeps it as it stands.
+    Each comes with the value that keeps it as it is.
     """
     held = {n for n in names if n in limits.assets and n in states and states[n].claimed}
     due = (n for n in held if _must_stay(limits.assets[n], states[n], now))
@@ -29,7 +29,7 @@ def unfinished(
 
 
 def commanded_alike(old: Site, new: Site) -> set[str]:
-    """The assets that both sites command in one way, through the same tags and journal."""
+    """Return the assets that both sites command in the same way, by the same tags and journal."""
     if journal_path(old) != journal_path(new):
         return set()
     return {

@@ -1,4 +1,14 @@
-"""The guard: a pure function between plan and wire. It trusts the plan in nothing."""
+"""The guard: a pure function between the plan and the PLCs, which never trusts the plan.
+
+It asks four questions in turn, each in a module of its own:
+
+1. `release`: which assets must be left to their PLC?
+2. `choice`: which of the others should be on, given their limits, the tanks and the interlocks?
+3. `sequence`: which of those switches may be made in this tick?
+4. `levels`: for an asset that is worked by its start and stop levels, which may be written?
+
+It also keeps each speed and setting within its range and its rate of change.
+"""
 
 import math
 from collections.abc import Mapping
@@ -13,7 +23,10 @@ from daemon.site.derived.limits import Asset, Limits
 
 
 def guard(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> Verdict:
-    """What may be commanded of `wanted`. Every allowed asset is commanded or released."""
+    """Return which of the `wanted` values may be commanded, and the reason for each refusal.
+
+    Every asset on the allow-list ends up either commanded or released to its PLC.
+    """
     verdict = releases(wanted, situation, limits)
     settled = {*verdict.commands, *verdict.released}
     ours = {name: wanted[name] for name in limits.assets if name not in settled}
@@ -29,6 +42,7 @@ def guard(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> 
 
 
 def _setpoint(asset: Asset, value: float, state: AssetState, situation: Situation) -> float:
+    """Return the speed or setting to write, within the asset's range and its rate of change."""
     present = state.aim
     if not (state.claimed and asset.is_on(value)):
         value = present if state.maybe_on else asset.max_setting

@@ -1,6 +1,7 @@
-"""The guard's last question, for an asset that is worked by its levels: which pairs to write.
+"""The guard's last question: which start and stop levels may be written, and in what order?
 
-Each pair differs from the one before in a single level, and is safe should the next never come.
+It applies to assets that are worked by their levels. Each pair differs from the one before it in a
+single level, and is safe even if the next write never comes.
 """
 
 from __future__ import annotations
@@ -13,11 +14,15 @@ from daemon.control.records.levels import Holding, levels_of, with_level
 from daemon.site.derived.limits import Limits
 from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
 
-OUT_OF_WRITES = "its levels have been written as often as a day allows"
+OUT_OF_WRITES = "its levels have been written as often as a day allows (live.max_level_writes)"
 _CHATTERING = 0.25  # of the least gap: a narrower pair would make the asset chatter
 
 
 def with_level_moves(verdict: Verdict, situation: Situation, limits: Limits) -> Verdict:
+    """Add to the verdict the pairs of levels that carry out each command or release.
+
+    An asset that has too few writes left today is released.
+    """
     for name, levels in situation.levels.items():
         command, envelope = verdict.commands.get(name), limits.assets[name].reach
         if command and envelope and situation.states[name].claimed:
@@ -36,21 +41,27 @@ def with_level_moves(verdict: Verdict, situation: Situation, limits: Limits) -> 
 def waiting_for_level(
     chosen: Mapping[str, Command], situation: Situation, limits: Limits
 ) -> dict[str, Command]:
-    """The switches that no pair makes yet, each with the reason. They hold up no other."""
+    """Return the switches that must wait for their tank's level, each with the reason.
+
+    No safe pair would make such a switch yet, so it must not hold up any other.
+    """
     found = {}
     for name, command in chosen.items():
         if (envelope := limits.assets[name].reach) and command.on != situation.states[name].on:
             pair, level_m = envelope.pair_for(command.on), situation.levels_m[envelope.tank]
             if pair.runs(level_m, not command.on) != command.on:
                 way = f"fall to {pair.start_m:.2f}" if command.on else f"rise to {pair.stop_m:.2f}"
-                found[name] = replace(command, note=f"waits for {envelope.tank} to {way} m")
+                found[name] = replace(command, note=f"it waits for {envelope.tank} to {way} m")
     return found
 
 
 def _pair_for(
     command: Command, is_on: bool, level_m: float, pair: Pair, envelope: SetpointEnvelope
 ) -> Pair:
-    """An asset that is as it should be needs no write, until its PLC would soon switch it."""
+    """Return the pair for a command.
+
+    The present one stays until the PLC would soon switch by it.
+    """
     room_m = pair.stop_m - level_m if is_on else level_m - pair.start_m
     if command.on == is_on and room_m > envelope.gap_m / 2:
         return pair
@@ -58,7 +69,10 @@ def _pair_for(
 
 
 def write_sequence(wanted: Pair, levels: WritableLevels) -> tuple[Pair, ...]:
-    """The level that widens the pair goes first, so the one between is no narrower than both."""
+    """Return the pairs to write, one level at a time, to get to the `wanted` pair.
+
+    The level that widens the pair goes first, so the pair in between is never the narrowest.
+    """
     pair = levels.pair
     if wanted.stop_m > pair.stop_m:
         between = Pair(pair.start_m, wanted.stop_m)
@@ -71,7 +85,10 @@ def write_sequence(wanted: Pair, levels: WritableLevels) -> tuple[Pair, ...]:
 
 
 def repaired_pair(holding: Holding, envelope: SetpointEnvelope) -> Pair | None:
-    """A level of ours must not stay at or beyond one that someone else has set. Theirs stays."""
+    """Return a wider pair if someone has set one level too close to, or beyond, one of ours.
+
+    Only our level is moved. The result is None if no repair is needed.
+    """
     pair = holding.pair
     if pair.gap_m > _CHATTERING * holding.least_gap_m or not holding.ours:
         return None
@@ -82,19 +99,25 @@ def repaired_pair(holding: Holding, envelope: SetpointEnvelope) -> Pair | None:
 
 
 def why_not_resumed(holding: Holding, band_m: tuple[float, float]) -> str:
+    """Return why the levels that were set in SCADA cannot become the site's own, or ""."""
     own = holding.without_ours
     if holding.ours and not holding.is_wide_enough(own):
         return (
-            f"its own levels would be {own.start_m:.2f} and {own.stop_m:.2f} m, which are too close"
+            f"its own levels would be {own.start_m:.2f} and {own.stop_m:.2f} m, which are too "
+            "close together"
         )
     return why_unfit(own, band_m, holding.tolerance_m)
 
 
 def why_unfit(own: Pair, band_m: tuple[float, float], tolerance_m: float) -> str:
-    """Between two writes, one of the site's own levels stands beside one of ours."""
+    """Return why an asset with these own levels cannot be worked by its levels, or "".
+
+    Levels are written one at a time, so the PLC briefly holds one of the site's own levels and one
+    of ours. That pair must be safe too.
+    """
     words = f"its own levels, {own.start_m:.2f} and {own.stop_m:.2f} m,"
     if own.start_m >= own.stop_m:
-        return f"{words} do not start it below where they stop it"
+        return f"{words} do not have the start level below the stop level"
     if own.start_m < band_m[0] - tolerance_m or own.stop_m > band_m[1] + tolerance_m:
         return f"{words} are not inside its tank's band of {band_m[0]:g} to {band_m[1]:g} m"
     return ""

@@ -1,4 +1,4 @@
-"""The guard's first question: which assets must be left to their PLC, and why."""
+"""The guard's first question: which assets must be left to their PLC, and why?"""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -9,6 +9,10 @@ from daemon.site.derived.limits import Asset, Limits
 
 _SIGNALS_BAD = "its signals are bad"
 _AT_LOCAL = "its switch is at local"
+_NO_SPARE_START = (
+    "it has no start to spare in these 24 h, and its zone has no tank, so its remaining starts "
+    "are kept for local control"
+)
 NOT_ENABLED = "control of it is not enabled"
 NOT_PLANNED = "the plan leaves it on its own rules"
 ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, NOT_PLANNED)
@@ -16,7 +20,11 @@ ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, NOT_PLANNED)
 
 
 def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> Verdict:
-    """Its only commands are the stops that come before a hand-back."""
+    """Return a verdict that releases each asset that may not be commanded, with the reason.
+
+    Interlocked assets are released together. The verdict's only commands are stops that must come
+    before a hand-back.
+    """
     own = {
         name: reason
         for name, asset in limits.assets.items()
@@ -50,9 +58,10 @@ def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) 
 def unswitchable(
     group: Group, states: Mapping[str, AssetState], assets: Mapping[str, Asset], now: datetime
 ) -> dict[str, bool]:
-    """The members that not even an interlock can switch now, each as it stands.
+    """Return the members of a group that not even an interlock can switch now, with their states.
 
-    An interlock cuts a run short, but only once the group is ours: a takeover can wait.
+    An interlock may cut a minimum run short, but only once the group is in remote, since a takeover
+    can wait.
     """
     is_ours = any(states[name].claimed for name in group.members if states[name].available)
     found = {}
@@ -71,7 +80,10 @@ def unswitchable(
 def _reason_to_release_all(
     group: Group, own: Mapping[str, str], situation: Situation, limits: Limits
 ) -> str:
-    """Local control may switch a partner at any time. Only an unavailable one stays as it is."""
+    """Return why a whole interlocked group must be released, or "".
+
+    Local control may switch a released partner at any time. Only an unavailable one stays as it is.
+    """
     states = situation.states
     reasons = {
         name: own.get(name, "") if name in limits.assets else NOT_ENABLED
@@ -83,20 +95,23 @@ def _reason_to_release_all(
             return f"an interlock ties it to {name}, which is left to its PLC ({reason})"
     fixed = unswitchable(group, states, limits.assets, situation.now)
     if not group.allows(fixed):
-        return f"{group.in_the_way(fixed)} cannot be kept from the state that it was found in"
+        return f"{group.in_the_way(fixed)} cannot be kept, given how the assets are running now"
     return NOT_PLANNED if NOT_PLANNED in reasons.values() else ""
 
 
 def _stranded(
     group: Group, ours: list[str], situation: Situation, limits: Limits
 ) -> dict[str, str]:
-    """What we run without the partner it needs. Local control would let it go on."""
+    """Return the assets that we run without a partner they need.
+
+    Local control would not stop them.
+    """
     states, notes = situation.states, dict[str, str]()
     supplying = {n for n in group.members if n not in states or states[n].surely_on}
     ours = [n for n in ours if states[n].claimed and states[n].maybe_on]
     left = [n for n in group.needs if n.asset in ours and limits.assets[n.asset].can_be_off]
     while unmet := next((need for need in left if not supplying & set(need.suppliers)), None):
-        notes[unmet.asset] = f"must not run without {' or '.join(unmet.suppliers)}"
+        notes[unmet.asset] = f"it must not run without {' or '.join(unmet.suppliers)}"
         supplying.discard(unmet.asset)
         left.remove(unmet)
     return notes
@@ -105,11 +120,12 @@ def _stranded(
 def _reason_to_release(
     asset: Asset, value: float | None, situation: Situation, limits: Limits
 ) -> str:
+    """Return the first reason for which this asset must be left to its PLC, or ""."""
     state = situation.states.get(asset.id)
     if state is None:
         return _SIGNALS_BAD
     if not state.available:
-        return "it is not available"
+        return "it is not available, according to its PLC"
     if not state.remote:
         return _AT_LOCAL
     if reason := _tank_out_of_control(asset, state, situation, limits):
@@ -121,14 +137,17 @@ def _reason_to_release(
     # After a hand-back local control starts what we stopped, so each takeover can cost a start.
     is_exposed = asset.is_pump and asset.feeds_only_consumers
     if is_exposed and not (state.claimed or state.has_start_to_spare(asset, situation.now)):
-        return "it has no start to spare, and its zone has no tank"
+        return _NO_SPARE_START
     if value is None:
         return NOT_PLANNED
     if not asset.can_take(value):
         return f"the plan asks for {value:g}, which is outside its range"
     present = state.aim
     if asset.kind != "switch" and state.maybe_on and not asset.is_in_range(present):
-        return f"it stands at {present:g}, which is outside its range"
+        return (
+            f"its {asset.kind} stands at {present:g}, which is outside its range of "
+            f"{asset.min_setting:g} to {asset.max_setting:g}"
+        )
     return ""
 
 
@@ -141,14 +160,14 @@ def _tank_out_of_control(
             return f"the level of {name} is unknown"
         slack_m = 0.0 if state.claimed else tank.hysteresis_m
         if level_m < tank.give_up_low_m + slack_m:
-            return f"{name} is far below its band"
+            return f"the level of {name} is far below its band"
         if level_m > tank.give_up_high_m - slack_m:
-            return f"{name} is far above its band"
+            return f"the level of {name} is far above its band"
     return _cannot_help(asset, state, situation, limits)
 
 
 def _cannot_help(asset: Asset, state: AssetState, situation: Situation, limits: Limits) -> str:
-    """A tank needs a switch that a start or dwell limit forbids us, and not local control."""
+    """Return a reason if a tank needs a switch that our limits forbid and local control allows."""
     obstacle = state.obstacle_to_switching(asset, situation.now)
     is_barred = asset.id in situation.barred | situation.outages
     if not obstacle or is_barred or not state.claimed or state.on != state.usage.running:
@@ -156,7 +175,7 @@ def _cannot_help(asset: Asset, state: AssetState, situation: Situation, limits: 
     for name in asset.fills:
         level_m, tank = situation.levels_m[name], limits.tanks[name]
         if state.on and level_m >= tank.high_m:
-            return f"{name} is at the top of its band, and it {obstacle}"
+            return f"{name} is at the top of its band, and {asset.id} may not stop: {obstacle}"
         if not state.on and level_m <= tank.low_m - tank.hysteresis_m / 2:
-            return f"{name} is at the bottom of its band, and it {obstacle}"
+            return f"{name} is at the bottom of its band, and {asset.id} may not start: {obstacle}"
     return ""

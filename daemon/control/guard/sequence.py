@@ -1,7 +1,8 @@
-"""The guard's third question: which of the chosen switches may be made in this tick.
+"""The guard's third question: which of the chosen switches may be made in this tick?
 
-A supplier is seen to run before its follower starts, and stops after it. Assets that need one
-another switch at once. Under a cap, a stop is confirmed before the start that takes its place.
+A supplier must be seen to run before the asset that needs it starts, and it stops after that asset.
+Assets that need one another switch together. Where an interlock caps how many may run, a stop is
+confirmed before the start that takes its place. Pump starts are staggered.
 """
 
 from collections.abc import Mapping
@@ -16,6 +17,7 @@ from daemon.site.derived.limits import Limits
 def in_sequence(
     chosen: Mapping[str, Command], situation: Situation, limits: Limits
 ) -> dict[str, Command]:
+    """Return the chosen commands, with each start or stop that must wait held back."""
     tick = _Tick(chosen, situation, limits)
     tick.start()
     tick.stop()
@@ -47,7 +49,7 @@ class _Tick:
             party, wait = self._party_of(name)
             has_pump = any(self._limits.assets[each].is_pump for each in party)
             if not wait and has_pump and self._must_stagger and name not in urgent:
-                wait = "waits for another pump to finish starting"
+                wait = "it waits for another pump to finish starting"
             if wait:
                 self.commands[name] = Command(False, note=wait)
                 continue
@@ -61,20 +63,22 @@ class _Tick:
         going = set(self._stops)
         while waiting := {n: need for n in going for need in self._holding_up(n, going)}:
             for name, need in waiting.items():
-                self.commands[name] = Command(True, note=f"waits while {need.asset} relies on it")
+                self.commands[name] = Command(
+                    True, note=f"it runs on while {need.asset} relies on it"
+                )
             going -= waiting.keys()
         for name in going - {need.asset for need in self._unmet}:
             partners = {need.asset for need in self._relying_on(name)} & going
             self.commands[name] = replace(self._chosen[name], along_with=frozenset(partners))
 
     def stop_the_stranded(self) -> None:
-        """Whatever else is so, nothing goes on with no partner even told to run."""
+        """Stop every asset that needs a partner, if no such partner is even told to run."""
         states, assets = self._states, self._limits.assets
         running = {name for name in states if self._is_on(name)}
         ours = {n for n in self.commands if states[n].claimed and assets[n].can_be_off}
         needs = [need for need in self._needs if need.asset in ours]
         while unmet := next((need for need in needs if need.is_broken(running)), None):
-            note = f"must not run without {' or '.join(unmet.suppliers)}"
+            note = f"it must not run without {' or '.join(unmet.suppliers)}"
             self.commands[unmet.asset] = Command(False, note=note)
             running.remove(unmet.asset)
 
@@ -83,19 +87,19 @@ class _Tick:
         return command.on if command else self._states[name].usage.running
 
     def _party_of(self, name: str) -> tuple[frozenset[str], str]:
-        """It and the fewest that must start with it, and what they wait for."""
+        """Return the asset and the fewest that must start with it, and what they wait for."""
         group, party = self._limits.group_of(name), [name]
         for need in (need for each in party for need in group.needs if need.asset == each):
             mutual = [each for each in need.suppliers if group.are_mutual(need.asset, each)]
             if self._firm & {*need.suppliers} or {*party, *self._staying} & {*mutual}:
                 continue
             if not (partner := next(filter(self._starts.__contains__, mutual), None)):
-                return frozenset(party), f"waits for {' or '.join(need.suppliers)} to run"
+                return frozenset(party), f"it waits for {' or '.join(need.suppliers)} to run"
             party.append(partner)
         for cap in group.caps:
             if {*party} & {*cap.members} and cap.is_broken({*self._busy, *party}):
                 others = " or ".join(each for each in cap.members if each in self._busy)
-                return frozenset(party), f"waits for {others} to stop"
+                return frozenset(party), f"it waits for {others} to stop"
         return frozenset(party), ""
 
     def _relying_on(self, name: str) -> list[Need]:

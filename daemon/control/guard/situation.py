@@ -1,4 +1,4 @@
-"""What the guard is told, and what it answers."""
+"""The guard's input, `Situation`, and its output, `Verdict`."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _HOUR = timedelta(hours=1)
 
 @dataclass(frozen=True)
 class AssetState:
-    """An asset as read from its PLC."""
+    """A pump or valve as it was read from its PLC."""
 
     usage: Usage
     remote: bool = True
@@ -31,52 +31,60 @@ class AssetState:
 
     @property
     def on(self) -> bool:
-        """Where it is, or is going."""
+        """Whether it is commanded on. If the PLC's output is not known, the feedback counts."""
         return self.command if self.claimed or self.shows_output else self.usage.running
 
     @property
     def aim(self) -> float:
-        """Likewise, for its speed or setting."""
+        """The speed or setting that it is commanded to.
+
+        If that is not known, the feedback counts.
+        """
         return self.setpoint if self.claimed or self.shows_output else self.setting
 
     @property
     def surely_on(self) -> bool:
+        """Whether both the command and the feedback say that it runs."""
         return self.on and self.usage.running
 
     @property
     def maybe_on(self) -> bool:
+        """Whether the command or the feedback says that it runs."""
         return self.on or self.usage.running
 
     def has_start_to_spare(self, asset: Asset, now: datetime) -> bool:
+        """Return whether it can start without using the starts that are kept for local control."""
         return self.usage.starts_within(DAY, now) + asset.spare_starts < asset.max_starts_per_day
 
     def could_restart(self, asset: Asset, now: datetime) -> bool:
-        """By its hourly limit, if it stopped now and rested."""
+        """Return whether its hourly limit would allow a start if it stopped now and rested."""
         recent = self.usage.starts_within(_HOUR - timedelta(seconds=asset.min_rest_s), now)
         return recent < asset.max_starts_per_hour
 
     def has_start_left(self, asset: Asset, now: datetime) -> bool:
+        """Return whether its limit on starts in 24 hours allows another."""
         return self.usage.starts_within(DAY, now) < asset.max_starts_per_day
 
     def obstacle_to_switching(self, asset: Asset, now: datetime) -> str:
+        """Return why it may not be started or stopped now, or "" if it may."""
         usage = self.usage
         held_s = (now - usage.since).total_seconds()
         if self.on != usage.running:
-            return "has not yet followed its last command"
+            return "it has not yet followed its last command"
         if usage.running:
-            return "has not run its minimum time" if held_s < asset.min_run_s else ""
+            return "it has not yet run for its minimum time" if held_s < asset.min_run_s else ""
         if held_s < asset.min_rest_s:
-            return "has not rested its minimum time"
+            return "it has not yet rested for its minimum time"
         if usage.starts_within(_HOUR, now) >= asset.max_starts_per_hour:
-            return "has used its starts for this hour"
+            return "it has used its starts for this hour"
         if not self.has_start_left(asset, now):
-            return "has used its starts for these 24 h"
+            return "it has used its starts for these 24 h"
         return ""
 
 
 @dataclass(frozen=True)
 class WritableLevels:
-    """The start and stop levels of an asset that may be written now."""
+    """The start and stop levels of an asset whose levels may be written now."""
 
     pair: Pair
     own: Pair
@@ -87,6 +95,8 @@ class WritableLevels:
 
 @dataclass(frozen=True)
 class Situation:
+    """Everything that the guard knows of the plant in one tick."""
+
     now: datetime
     states: Mapping[str, AssetState]
     """Only the assets whose every signal is good."""
@@ -117,6 +127,8 @@ class Situation:
 
 @dataclass(frozen=True)
 class Command:
+    """What the guard allows one asset to be told."""
+
     on: bool
     setpoint: float | None = None
     note: str = ""
@@ -127,6 +139,8 @@ class Command:
 
 @dataclass(frozen=True)
 class Verdict:
+    """The guard's decision: which assets get which command, and which are left to their PLC."""
+
     commands: dict[str, Command] = field(default_factory=dict)
     released: dict[str, str] = field(default_factory=dict)
     """Why each other asset is left to its PLC."""
@@ -136,6 +150,7 @@ class Verdict:
     """For assets that are worked by their levels: the pairs to write, one after the other."""
 
     def only(self, names: Collection[str]) -> Verdict:
+        """Return the commands and releases of these assets alone, without any moves of levels."""
         return Verdict(
             {name: each for name, each in self.commands.items() if name in names},
             {name: each for name, each in self.released.items() if name in names},
@@ -145,6 +160,8 @@ class Verdict:
 
 @dataclass(frozen=True)
 class AssetFault:
+    """The reason why an asset does not follow its commands, or cannot be commanded."""
+
     reason: str
     stuck: bool = False
     """Whether the equipment itself does not move, so that local control cannot move it either."""

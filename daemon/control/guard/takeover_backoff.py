@@ -1,4 +1,4 @@
-"""What was lost is taken over again only after a healthy time, which grows with each loss."""
+"""The wait before an asset is taken over again, after control of it was lost."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _LONGEST_WAIT_S = 4 * 3600
 
 @dataclass(frozen=True)
 class ControlLosses:
-    """What the journal keeps of it, so that a daemon that keeps crashing waits too."""
+    """The back-off's stored state, so that a daemon that keeps crashing has to wait too."""
 
     held: frozenset[str] = frozenset()
     waiting: frozenset[str] = frozenset()
@@ -21,6 +21,11 @@ class ControlLosses:
 
 
 class TakeoverBackoff:
+    """Makes a lost asset stay healthy for a time before it is taken over again.
+
+    The time doubles with each further loss within a day, up to four hours.
+    """
+
     def __init__(self, first_wait_s: float, losses: ControlLosses) -> None:
         self.losses = losses
         self._first_wait_s = first_wait_s
@@ -28,11 +33,12 @@ class TakeoverBackoff:
 
     @property
     def waiting(self) -> dict[str, str]:
+        """The assets that must still wait, each with the reason in words."""
         words = "after a hand-back it must be healthy for {:g} min before it is taken over again"
         return {name: words.format(self._wait_s(name) / 60) for name in self.losses.waiting}
 
     def lose(self, names: Iterable[str], now: datetime) -> None:
-        """Those of them that we held went back, and not by anyone's choice."""
+        """Count a loss for each of `names` that we held. Do not call it for a chosen hand-back."""
         losses = self.losses
         lost, lost_at = losses.held.intersection(names), dict(losses.lost_at)
         for name in lost:
@@ -40,7 +46,10 @@ class TakeoverBackoff:
         self.losses = ControlLosses(losses.held - lost, losses.waiting | lost, lost_at)
 
     def note(self, taken: Set[str], given_up: Set[str], healthy: Set[str], now_s: float) -> None:
-        """`healthy` are those that nothing but their wait keeps from us."""
+        """Record which assets we hold after a tick, and end the waits that have been served.
+
+        `healthy` are the assets that only their wait keeps from being taken over.
+        """
         since_s = {name: self._healthy_since_s.get(name, now_s) for name in healthy}
         served = {name for name in since_s if now_s - since_s[name] >= self._wait_s(name)}
         self._healthy_since_s = {name: since_s[name] for name in since_s.keys() - served}
@@ -48,6 +57,7 @@ class TakeoverBackoff:
         self.losses = replace(self.losses, held=frozenset(held), waiting=frozenset(waiting))
 
     def shift(self, step: timedelta) -> None:
+        """Move the times of the losses along with a clock that was set by `step`."""
         lost_at = {n: tuple(at + step for at in each) for n, each in self.losses.lost_at.items()}
         self.losses = replace(self.losses, lost_at=lost_at)
 

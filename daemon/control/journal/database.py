@@ -1,4 +1,4 @@
-"""The journal's file: its tables, its version, and the JSON form of what it holds."""
+"""The journal's SQLite file: its tables, its version, and the JSON form of its records."""
 
 from __future__ import annotations
 
@@ -56,10 +56,10 @@ COMMIT;
 _SIGNS_OF_DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR
 _REMEDIES = {
     sqlite3.SQLITE_FULL: "Make room on its disk",
-    sqlite3.SQLITE_IOERR: "See that its disk is sound and has room",
+    sqlite3.SQLITE_IOERR: "Check that its disk is sound and has room",
     sqlite3.SQLITE_BUSY: "Close the other program that is writing to it",
 }
-_OTHER_REMEDY = "See that its folder is there, has room, and lets this user write"
+_OTHER_REMEDY = "Check that its folder exists, has room, and can be written by this user"
 
 
 class JournalError(InputError):
@@ -75,13 +75,13 @@ class DamagedError(JournalError):
 
     def __str__(self) -> str:
         return (
-            f"{self.name}: the journal is damaged: {self.cause}. `hydrohelm run` rebuilds it from "
-            "what can be read; or restore a backup"
+            f"{self.name}: the journal is damaged: {self.cause}. Start `hydrohelm run` to rebuild "
+            "it from what can be read, or restore a backup"
         )
 
 
 class Database:
-    """One connection that threads may share. `None` is a journal in memory."""
+    """One connection to the journal, which threads may share. With no path, it is in memory."""
 
     def __init__(self, path: Path | None, role: Role = "reader") -> None:
         self.name = str(path or ":memory:")
@@ -98,23 +98,24 @@ class Database:
         self._connection = self._connect()
 
     def reopen(self) -> None:
-        """Go over to the file that now has the journal's name."""
+        """Connect to the file that now has the journal's name, and close the old one."""
         with self._lock:
             old, self._connection, self.damage = self._connection, self._connect(), ""
             old.close()
 
     def close(self) -> None:
+        """Close the connection once no other thread is using it."""
         with self._lock:
             self._connection.close()
 
     @contextmanager
     def unguarded(self) -> Iterator[sqlite3.Connection]:
-        """The connection itself, for one who expects SQLite's own errors."""
+        """Yield the bare connection, whose SQLite errors are not turned into JournalError."""
         with self._lock:
             yield self._connection
 
     def displacement(self) -> str:
-        """What has become of the open file, if a new connection would no longer find it."""
+        """Return what has become of the open file if a new connection would not find it, or ""."""
         if self.files is None:
             return ""
         main, wal = _inodes(self.files)
@@ -123,6 +124,7 @@ class Database:
         return "" if wal == self._opened[1] else "its -wal file was deleted or replaced"
 
     def query(self, sql: str, *values: object) -> list[Any]:
+        """Run one statement, and return all of its rows."""
         with self._connected() as connection:
             return connection.execute(sql, values).fetchall()
 
@@ -132,12 +134,13 @@ class Database:
             return cast(int, connection.execute(sql, values).lastrowid)
 
     def insert(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
+        """Run one statement for each of the `rows`."""
         with self._connected() as connection:
             connection.executemany(sql, rows)
 
     @contextmanager
     def transaction(self, durable: bool = False) -> Iterator[None]:
-        """All or nothing. A durable one is on the disk when it ends, and outlives a power cut."""
+        """Make the block all or nothing. A `durable` one is on the disk when it ends."""
         with self._lock:
             self.query(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
             self.query("BEGIN IMMEDIATE")
@@ -151,6 +154,7 @@ class Database:
                 raise JournalError(f"{self.name}: the journal was being rebuilt; try again")
 
     def damaged(self, cause: str) -> DamagedError:
+        """Remember that the file is damaged, and return the error to raise."""
         self.damage = cause
         return DamagedError(self.name, cause)
 
@@ -212,18 +216,19 @@ class Database:
 
 
 def code_of(error: Exception) -> int:
-    """SQLite's result code, without its extension, or 0."""
+    """Return SQLite's primary result code of an error, or 0 if it has none."""
     return getattr(error, "sqlite_errorcode", 0) & 0xFF
 
 
 def unusable(name: object, error: sqlite3.Error | OSError) -> JournalError:
+    """Return a JournalError that gives the file, the cause and a remedy."""
     cause = error.strerror if isinstance(error, OSError) else error
     remedy = _REMEDIES.get(code_of(error), _OTHER_REMEDY)
     return JournalError(f"{name}: the journal cannot be used: {cause}. {remedy}")
 
 
 def connect(path: Path | None, patience_s: float = 2) -> sqlite3.Connection:
-    """To a file that is there already."""
+    """Connect to a file that exists already, or to memory if there is no path."""
     address = f"{path.as_uri()}?mode=rw" if path else ":memory:"
     connection = sqlite3.connect(
         address, timeout=patience_s, isolation_level=None, check_same_thread=False, uri=True
@@ -234,7 +239,7 @@ def connect(path: Path | None, patience_s: float = 2) -> sqlite3.Connection:
 
 @contextmanager
 def new_journal(path: Path) -> Iterator[Path]:
-    """An empty journal to fill, which then takes the place of `path`. It is its owner's alone."""
+    """Yield an empty journal to fill, which then replaces `path`. Only its owner can read it."""
     with replacing(path, private=True) as draft:
         if not path.exists():
             give_to_owner_of(path.parent, draft)
@@ -262,12 +267,15 @@ def _adapter(kind: Any) -> TypeAdapter[Any]:
 
 
 def encode(record: object, kind: Any = None) -> str:
+    """Return a record as JSON. Give its `kind` if its own type does not say enough."""
     return _adapter(cast(Any, kind or type(record))).dump_json(record, by_alias=True).decode()
 
 
 def decode(kind: type[T], text: str | bytes) -> T:
+    """Parse JSON into a record of `kind`. Raise ValueError if it does not fit."""
     return cast(T, _adapter(cast(Any, kind)).validate_json(text))
 
 
 def checked(kind: type[T], value: object) -> T:
+    """Validate a Python value as `kind`, and return it. Raise ValueError if it does not fit."""
     return cast(T, _adapter(cast(Any, kind)).validate_python(value))

@@ -1,4 +1,4 @@
-"""A day as the journal recorded it, from which its saving is worked out."""
+"""Read one day back from the journal, so that its saving can be worked out."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _USED = tuple(f".{quantity}" for quantity in (*OBSERVED - {"pressure"}, "claim",
 
 
 def recorded_day(site: Site, journal: Journal, day: date) -> RecordedDay | None:
-    """The day's last unbroken stretch of readings, or None if there is too little to go on."""
+    """Return the day's last unbroken stretch of readings, or None if there is too little."""
     start, end = (midnight(site, day + timedelta(days=k)) for k in (0, 1))
     levels = {f"{tank}.level" for tank in site.network.tanks}
     readings: list[Snapshot] = []

@@ -1,7 +1,4 @@
-"""Finding damage in a journal, and reading around it.
-
-A copy of a journal that is in use.
-"""
+"""Check a journal for damage, salvage what can be read from a damaged one, and back one up."""
 
 from __future__ import annotations
 
@@ -48,7 +45,7 @@ def verify(journal: Journal) -> None:
 
 
 def copy_what_reads(old: sqlite3.Connection, new: Database) -> set[str]:
-    """Fill an empty journal from a damaged one. Returns the tables that lost rows."""
+    """Fill an empty journal from a damaged one, and return the tables that lost rows."""
     lossy = set()
     with suppress(sqlite3.Error):
         old.execute("PRAGMA writable_schema = ON")  # SQLite then reads a file that was cut short
@@ -82,7 +79,7 @@ def _our_columns(table: str) -> list[rows.Row]:
 
 
 def _rows(old: sqlite3.Connection, table: str) -> Iterator[rows.Row]:
-    """In the order of their ids, with an empty row for each stretch that cannot be read."""
+    """Yield a table's rows by id, with an empty row for each stretch that cannot be read."""
     sql = f"SELECT rowid, * FROM {table} WHERE rowid >= ? ORDER BY rowid LIMIT ?"
 
     def read(first: int, count: int) -> list[rows.Row] | None:
@@ -111,7 +108,7 @@ def _rows(old: sqlite3.Connection, table: str) -> Iterator[rows.Row]:
 
 
 def back_up(journal: Path, target: Path) -> None:
-    """A journal that is damaged leaves an earlier backup as it is."""
+    """Copy a journal, which may be in use. If it is damaged, an earlier backup stays as it is."""
     if not journal.exists():
         raise InputError(f"{journal}: there is no journal; `hydrohelm run` keeps one")
     if target.exists() and not target.is_file():

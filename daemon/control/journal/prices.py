@@ -1,4 +1,4 @@
-"""The journal's table of prices: for each tariff those that count, and those held back."""
+"""The journal's table of prices, which has each tariff's accepted and held-back prices."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _WITHIN = f"{_OURS} AND until > ? AND until <= ?"
 
 
 class PriceTable:
-    """What changes the table belongs in a transaction."""
+    """Reads and writes the prices of each tariff. Make every change inside a transaction."""
 
     def __init__(self, database: Database) -> None:
         self._database, self._query = database, database.query
@@ -31,7 +31,7 @@ class PriceTable:
         held: bool = False,
         kinds: Collection[str] | None = None,
     ) -> list[Period]:
-        """Those that hold for any of that time, from any source or from those of `kinds`."""
+        """Return the prices that overlap a span of time, from all sources or only from `kinds`."""
         sql = f"SELECT at, until, price, kind {_OURS} AND until > ? AND at < ? ORDER BY until"
         rows = self._query(sql, tariff, held, from_s, until_s)
         wanted = [row[:3] for row in rows if kinds is None or row[3] in kinds]
@@ -41,53 +41,57 @@ class PriceTable:
             raise self._database.damaged("a price cannot be read") from error
 
     def since(self, tariff: str, at_s: float, back_s: int, until_s: float = inf) -> list[Period]:
-        """From `back_s` before the last price that had ended by then, however long ago that is."""
+        """Return the prices from `back_s` before the last one that had ended by `at_s`, however
+        old.
+        """
         [(last_s,)] = self._query(f"SELECT max(until) {_OURS} AND until <= ?", tariff, False, at_s)
         return self.periods(tariff, (last_s or at_s) - back_s, until_s)
 
     def sources(self, tariff: str, from_s: float) -> tuple[list[str], datetime | None]:
-        """Where the prices from then on came from, and when the last of them did."""
+        """Return where the prices from `from_s` on came from, and when the last of them came."""
         sql = f"SELECT source, max(learned_at) {_OURS} AND until > ? GROUP BY 1 ORDER BY min(at)"
         rows = dict(self._query(sql, tariff, False, from_s))
         return list(rows), datetime.fromtimestamp(max(rows.values()), UTC) if rows else None
 
     def has_had_a_day_ahead(self, tariff: str) -> bool:
+        """Return whether any recent price was known more than six hours before its time."""
         last = f"SELECT at, learned_at {_OURS} ORDER BY until DESC LIMIT 5000"
         sql = f"SELECT 1 FROM ({last}) WHERE at > learned_at + ? LIMIT 1"
         return bool(self._query(sql, tariff, False, 6 * HOUR_S))
 
     def revision(self) -> int:
-        """It grows whenever a price comes to count."""
+        """Return a number that grows whenever a price is accepted."""
         rows = self._query("SELECT id FROM prices WHERE NOT +held ORDER BY id DESC LIMIT 1")
         return rows[0][0] if rows else 0
 
     def put(
         self, tariff: str, periods: Periods, kind: str, source: str, at: datetime, *, held: bool
     ) -> None:
+        """Store prices as accepted or as `held`, in place of any such prices for their time."""
         self.drop(tariff, periods, held=held)
         rows = ((tariff, held, *period, kind, source, at.timestamp()) for period in periods)
         self._database.insert("INSERT INTO prices VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
     def drop(self, tariff: str, periods: Periods, *, held: bool) -> None:
-        """Whatever is kept for their time."""
+        """Delete the accepted or the `held` prices for the time that `periods` cover."""
         for span in self._cut_out(tariff, periods, held):
             self._query(f"DELETE {_WITHIN}", tariff, held, *span)
 
     def credit(self, tariff: str, periods: Periods, kind: str, source: str) -> None:
-        """Those that count at their time become that source's."""
+        """Name a new source for the accepted prices in the time that `periods` cover."""
         sql = f"UPDATE prices SET kind = ?, source = ? WHERE id IN (SELECT id {_WITHIN})"
         for span in self._cut_out(tariff, periods, False):
             self._query(sql, kind, source, tariff, False, *span)
 
     def accept(self, tariff: str, at: datetime) -> None:
-        """Let those held back count."""
+        """Accept the prices that were held back, in place of any others for their time."""
         self.drop(tariff, self.periods(tariff, held=True), held=False)
         moved = f"SELECT NULL, tariff, 0, at, until, price, kind, source, ? {_OURS}"
         self._query(f"INSERT INTO prices {moved}", at.timestamp(), tariff, True)
         self._query(f"DELETE {_OURS}", tariff, True)
 
     def forget(self, before_s: float) -> None:
-        """A bounded number at a time, and never those that may have to stand in."""
+        """Delete a bounded number of old prices, but none that may have to stand in."""
         for (tariff,) in self._query("SELECT DISTINCT tariff FROM prices"):
             sql = f"SELECT max(until) {_OURS} AND until <= ?"
             [(last_s,)] = self._query(sql, tariff, False, before_s + STAND_IN_S)
@@ -96,7 +100,7 @@ class PriceTable:
             self._query(f"DELETE FROM prices WHERE id IN ({old} LIMIT 1000)", tariff, cutoff_s)
 
     def _cut_out(self, tariff: str, periods: Periods, held: bool) -> Iterator[tuple[int, int]]:
-        """Their stretches of time, with no row left across an edge."""
+        """Yield the unbroken spans of `periods`, after splitting any row across an edge."""
         for span in _unbroken(periods):
             for edge_s in span:
                 self._split(tariff, held, edge_s)

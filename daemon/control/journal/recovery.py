@@ -1,6 +1,7 @@
-"""The journal as the daemon has it: checked when it is opened, and rebuilt when it must be.
+"""The daemon's own journal, which is checked when it is opened and rebuilt when it is damaged.
 
-A second copy of the journal's `STATE`. It also shows that there was a journal, and how new.
+A state file beside it holds a second copy of the documents in `STATE`. That file also shows that
+there was a journal, and how new it was.
 """
 
 from __future__ import annotations
@@ -49,6 +50,8 @@ _STATE_WORDS = {
 
 @dataclass(frozen=True)
 class CriticalState:
+    """The state file's copy of the documents that safe control rests on."""
+
     revision: int = 0
     """It grows with each change. A journal that has a lower one is older."""
     documents: Mapping[str, str] = field(default_factory=dict)
@@ -63,7 +66,7 @@ class _StateFile:
 
 
 def read_state(files: JournalFiles) -> CriticalState | None:
-    """None if it is missing or damaged. The journal then writes it anew."""
+    """Return the state file's content, or None if it is missing or damaged."""
     try:
         found = decode(_StateFile, files.state.read_bytes())
     except (OSError, ValueError):
@@ -72,6 +75,7 @@ def read_state(files: JournalFiles) -> CriticalState | None:
 
 
 def write_state(files: JournalFiles, state: CriticalState) -> None:
+    """Replace the state file in one step, with a checksum."""
     with replacing(files.state, private=True) as draft:
         draft.write_text(encode(_StateFile(1, rows.checksum(encode(state)), state)), "utf-8")
         if files.main.exists():
@@ -80,7 +84,7 @@ def write_state(files: JournalFiles, state: CriticalState) -> None:
 
 @dataclass(frozen=True)
 class Repair:
-    """The last one, for its alarm."""
+    """The last repair of the journal, which is kept for its alarm."""
 
     name: str
     message: str
@@ -88,7 +92,7 @@ class Repair:
 
 
 class DaemonJournal(Journal):
-    """Hold the journal's `DaemonLock` first."""
+    """A journal that repairs itself. Take its `DaemonLock` before you open it."""
 
     def __init__(self, path: Path) -> None:
         self._files = JournalFiles.of(path)
@@ -107,8 +111,8 @@ class DaemonJournal(Journal):
                 self._restore_state(self, STATE)
                 words = (
                     f"The journal {path} is older than the one that was last used, as after a "
-                    f"restore. Own levels, orders and starts were taken from {self._files.state}. "
-                    "Check the billing peaks on the Act page"
+                    f"restore. The site's own levels, the orders and the count of starts were "
+                    f"taken from {self._files.state}. Check the billing peaks on the Act page"
                 )
                 self.save(REPAIR, Repair(_stamp(), words))
 
@@ -118,7 +122,10 @@ class DaemonJournal(Journal):
         self.close()
 
     def load(self, name: str, kind: type[T]) -> T | None:
-        """During a start, one that is damaged is mended at once."""
+        """Return a document, or None.
+
+        While the daemon starts, a damaged one is repaired at once.
+        """
         for _ in range(2):  # the second time, the state file's copy is as bad
             try:
                 return super().load(name, kind)
@@ -134,7 +141,10 @@ class DaemonJournal(Journal):
         return super().load(name, kind)
 
     def mend(self, now_s: float) -> None:
-        """A file that was taken away raises JournalError, also when it has been written anew."""
+        """Rebuild the file if it is damaged or gone, at most once in five minutes.
+
+        A file that was taken away raises JournalError, even when it has been rebuilt.
+        """
         if self._retry_s is None:
             self._retry_s = -math.inf
             self._unfit.clear()
@@ -153,6 +163,7 @@ class DaemonJournal(Journal):
             )
 
     def keep_state(self) -> None:
+        """Copy the documents in `STATE` to the state file, if they have changed."""
         old = self._state or CriticalState()
         texts = ((name, self.text(name)) for name in STATE if name not in self._unfit)
         documents = {**old.documents, **{name: text for name, text in texts if text}}
@@ -165,7 +176,10 @@ class DaemonJournal(Journal):
             self._state = state
 
     def inspect(self) -> None:
-        """Look for damage, if the main file has changed. It takes a while, and delays nobody."""
+        """Look for damage if the main file has changed.
+
+        It is slow, but holds up no other thread.
+        """
         with suppress(OSError, JournalError):  # `mend` finds that out too
             found = self._files.main.stat()
             stamp = found.st_ino, found.st_size, found.st_mtime_ns
@@ -211,7 +225,9 @@ class DaemonJournal(Journal):
             self.database.reopen()
 
     def _rebuild(self, cause: str, old: sqlite3.Connection, is_own_wal: bool = True) -> None:
-        """The file that had the journal's name is kept under another."""
+        """Replace the journal with what can be read of it, and keep the old file under another
+        name.
+        """
         files, name = self._files, _stamp()
         aside = self._aside(name)
         files.main.parent.mkdir(parents=True, exist_ok=True)
@@ -231,7 +247,7 @@ class DaemonJournal(Journal):
         return JournalFiles(self._files.main.with_suffix(f".damaged-{name}.sqlite"))
 
     def _fill(self, new: Journal, old: sqlite3.Connection) -> str:
-        """Returns in words what was lost, and what to do about it."""
+        """Fill the new journal from the old, and return in words what was lost and what to do."""
         lossy = copy_what_reads(old, new.database) - {"checksums"}
         had: Collection[str] = _STATE_WORDS
         with suppress(sqlite3.Error, UnicodeError):
@@ -251,7 +267,7 @@ class DaemonJournal(Journal):
         if tables := sorted(lossy - {"documents"}):
             things.append(f"some or all rows of {', '.join(tables)}")
         if not things:
-            return "Nothing that it needs is known to be lost."
+            return "Nothing that Hydrohelm needs is known to be lost."
         words = f"Lost: {'; '.join(things)}. To get it back, stop the daemon and restore a backup."
         if {"levels", "orders"} & {*lost}:
             orders = new.load("orders", OperatorOrders) or OperatorOrders()
@@ -263,7 +279,7 @@ class DaemonJournal(Journal):
         return words
 
     def _restore_state(self, journal: Journal, names: Collection[str]) -> None:
-        """No approval outlives it, since a plan's id may come to mean another plan."""
+        """Restore documents from the state file, but no approval, whose plan id may be reused."""
         if self._state:
             journal.save(_REVISION, self._state.revision)
             for name in self._state.documents.keys() & names:

@@ -1,7 +1,7 @@
-"""Dropping old rows by the time that has really passed, whatever the clock says.
+"""Delete old rows by the time that has really passed, whatever the clock says.
 
-Each step forward of the clock, and each gap between two runs, puts retention off by as much, until
-the daemon has run for the whole time of retention since.
+Each step forward of the clock, and each gap between two runs, delays the deletion by as much. The
+delay ends once the daemon has run for the whole retention time since.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ class _StoredRetention:
 
 
 class Retention:
+    """Deletes the readings, plans and audit rows that are older than the site keeps them."""
+
     def __init__(self, live: Live, journal: Journal, clock: Clock) -> None:
         self._journal, self._clock = journal, clock
         self._days = live.retention_days, live.plan_retention_days, live.audit_retention_days
@@ -35,13 +37,14 @@ class Retention:
         self.shift(clock.now() - kept.at)
 
     def shift(self, step: timedelta) -> None:
+        """Note that the clock was set by `step`. Only a step forward delays the deletion."""
         if step > timedelta():
             uncounted_s = self._clock.elapsed_s() - self._counted_s
             self._leaps += ((step.total_seconds(), -uncounted_s),)
             self._is_saved = False
 
     def apply(self, now: datetime) -> None:
-        """Call it at every dispatch, once any step up to `now` has been told."""
+        """Delete old rows, once in ten minutes. Call it at every dispatch, after any `shift`."""
         run_s = self._clock.elapsed_s() - self._counted_s
         if run_s < _EVERY_S and self._is_saved:
             return

@@ -1,4 +1,4 @@
-"""Reading and writing the journal. Several processes may have it open at once."""
+"""Read and write the journal. Several processes may have it open at once."""
 
 from __future__ import annotations
 
@@ -34,7 +34,10 @@ def _span(start: datetime | None, end: datetime | None) -> tuple[float, float]:
 
 
 class Journal:
-    """A row that cannot be read raises DamagedError, and the daemon then rebuilds the journal."""
+    """The store of documents, readings, plans, the audit log, alarms, savings and prices.
+
+    A row that cannot be read raises DamagedError, and the daemon then rebuilds the journal.
+    """
 
     def __init__(self, path: Path | None, role: Role = "reader") -> None:
         self.database = Database(path, role)
@@ -48,6 +51,7 @@ class Journal:
         self.close()
 
     def close(self) -> None:
+        """Close the connection to the file."""
         self.database.close()
 
     def mend(self, now_s: float) -> None:
@@ -68,13 +72,15 @@ class Journal:
     # Documents: the state that outlives a restart
 
     def load(self, name: str, kind: type[T]) -> T | None:
+        """Return the document of this name as a `kind`, or None if there is none."""
         return self._document(name, lambda text: decode(kind, text))
 
     def document_names(self) -> list[str]:
+        """Return the names of all stored documents."""
         return [name for (name,) in self._query("SELECT name FROM documents")]
 
     def text(self, name: str) -> str | None:
-        """A document as it is stored."""
+        """Return a document's JSON as it is stored, or None if there is none."""
         return self._document(name, str)
 
     def _document(self, name: str, read: Callable[[str], T]) -> T | None:
@@ -84,9 +90,11 @@ class Journal:
         return _first(self._read(what, lambda row: read(rows.document(*row)), found))
 
     def save(self, name: str, document: object, kind: object = None) -> None:
+        """Store a record as the document of this name, in place of any earlier one."""
         self.save_text(name, encode(document, kind))
 
     def save_text(self, name: str, text: str) -> None:
+        """Store JSON as the document of this name, with its checksum."""
         self._query("REPLACE INTO documents VALUES (?, ?)", name, text)
         # A wrong digit would still be JSON. An earlier release's write ends the checksum.
         sql = "REPLACE INTO checksums SELECT name, ? FROM documents WHERE name = ? AND json = ?"
@@ -95,16 +103,17 @@ class Journal:
     # Readings
 
     def add_readings(self, snapshot: Snapshot) -> None:
+        """Store the values of a snapshot that were really measured."""
         text = json.dumps(snapshot.measured, separators=(",", ":"))
         self._query("REPLACE INTO readings VALUES (?, ?)", snapshot.at.timestamp(), text)
 
     def readings(self, start: datetime | None, end: datetime | None) -> list[Snapshot]:
-        """The good values that were kept in [start, end), oldest first."""
+        """Return the good values that were stored in [start, end), oldest first."""
         sql = "SELECT at, json FROM readings WHERE at >= ? AND at < ? ORDER BY at"
         return self._read("a reading", rows.reading, self._query(sql, *_span(start, end)))
 
     def span_of_readings(self) -> list[datetime]:
-        """The times of the first and the last, if there are any."""
+        """Return the times of the first and the last reading, or nothing if there are none."""
         ends = (f"SELECT at FROM readings ORDER BY at {way} LIMIT 1" for way in ("ASC", "DESC"))
         found = [row for sql in ends for row in self._query(sql)]
         return self._read("a reading", lambda row: rows.instant(*row), found)
@@ -112,7 +121,7 @@ class Journal:
     async def history(
         self, signals: Sequence[str], start: datetime, end: datetime
     ) -> dict[str, pd.Series]:
-        """The journal as a `History`."""
+        """Return the stored readings of each signal, so that the journal serves as a `History`."""
         return await asyncio.to_thread(self._history, signals, start, end)
 
     def _history(
@@ -139,27 +148,32 @@ class Journal:
         return replace(plan, id=plan_id)
 
     def plan(self, plan_id: int) -> LivePlan | None:
+        """Return the plan with this id, or None if it is not stored."""
         found = self._query("SELECT id, plan FROM plans WHERE id = ?", plan_id)
         return _first(self._read(f"plan {plan_id}", rows.plan, found))
 
     def request(self, plan_id: int) -> PlanRequest | None:
+        """Return the request that the plan with this id was made from, or None."""
         found = self._query("SELECT request FROM plans WHERE id = ?", plan_id)
         return _first(self._read(f"plan {plan_id}", rows.request, found))
 
     def plan_times(
         self, start: datetime | None = None, end: datetime | None = None
     ) -> dict[int, datetime]:
+        """Return the start of each plan that begins in [start, end), by its id."""
         sql = "SELECT id, at FROM plans WHERE at >= ? AND at < ? ORDER BY id"
         found = self._query(sql, *_span(start, end))
         return dict(self._read("a plan", lambda row: (row[0], rows.instant(row[1])), found))
 
     def latest_plan_id(self) -> int | None:
+        """Return the newest plan's id, or None if there is no plan."""
         latest: int | None = self._query("SELECT max(id) FROM plans")[0][0]
         return latest
 
     # Audit
 
     def add_audit(self, entry: AuditEntry) -> int:
+        """Append an entry to the audit log, and return its row id."""
         return self.database.add(
             "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             *(entry.at.timestamp(), entry.kind, entry.who, entry.subject, entry.old, entry.new),
@@ -167,6 +181,7 @@ class Journal:
         )
 
     def set_outcomes(self, outcomes: Mapping[int, str]) -> None:
+        """Fill in the outcomes of audited writes, by row id."""
         with self.database.transaction():
             for row_id, outcome in outcomes.items():
                 self._query("UPDATE audit SET outcome = ? WHERE id = ?", outcome, row_id)
@@ -178,30 +193,34 @@ class Journal:
         limit: int = -1,
         kind: str | None = None,
     ) -> list[AuditEntry]:
-        """Newest first."""
+        """Return the audit log's entries in [start, end), newest first."""
         sql = "SELECT * FROM audit WHERE at >= ? AND at < ? AND kind = coalesce(?, kind)"
         found = self._query(f"{sql} ORDER BY id DESC LIMIT ?", *_span(start, end), kind, limit)
         return self._read("a line of the audit", rows.audit_entry, found)
 
     def add_heartbeat(self, at: datetime, signal: str, value: float) -> None:
+        """Record a write to a heartbeat. These are kept apart from the audit log."""
         self._query("INSERT INTO heartbeats VALUES (?, ?, ?)", at.timestamp(), signal, value)
 
     def heartbeats(self, start: datetime | None = None) -> list[tuple[str, float]]:
+        """Return the signal and value of each heartbeat since `start`, oldest first."""
         sql = "SELECT signal, value FROM heartbeats WHERE at >= ? AND at < ? ORDER BY rowid"
         return self._query(sql, *_span(start, None))
 
     # Alarms
 
     def raise_alarm(self, alarm: Alarm, at: datetime) -> None:
+        """Record that an alarm was raised."""
         sql = "INSERT INTO alarms (key, severity, message, raised_at) VALUES (?, ?, ?, ?)"
         self._query(sql, alarm.key, alarm.severity, alarm.message, at.timestamp())
 
     def clear_alarm(self, key: str, at: datetime) -> None:
+        """Record that the active alarm with this key has cleared."""
         sql = "UPDATE alarms SET cleared_at = ? WHERE key = ? AND cleared_at IS NULL"
         self._query(sql, at.timestamp(), key)
 
     def acknowledge_alarm(self, alarm_id: int, who: str, at: datetime) -> str | None:
-        """The alarm's key, or None if no such alarm awaits acknowledgement."""
+        """Acknowledge an alarm and return its key, or None if it awaits no acknowledgement."""
         waiting = "WHERE id = ? AND acknowledged_at IS NULL"
         keys = [key for (key,) in self._query(f"SELECT key FROM alarms {waiting}", alarm_id)]
         sql = f"UPDATE alarms SET acknowledged_at = ?, acknowledged_by = ? {waiting}"
@@ -209,16 +228,18 @@ class Journal:
         return _first(keys)
 
     def alarms(self, limit: int = -1) -> list[AlarmEntry]:
-        """Those that still hold come first, then the newest."""
+        """Return the alarms, with the active ones first and otherwise the newest first."""
         sql = "SELECT * FROM alarms ORDER BY cleared_at IS NOT NULL, id DESC LIMIT ?"
         return self._read("an alarm", rows.alarm_entry, self._query(sql, limit))
 
     # Savings
 
     def add_saving(self, saving: DaySaving) -> None:
+        """Store a day's saving, in place of any earlier one for that day."""
         self._query("REPLACE INTO savings VALUES (?, ?)", saving.day.isoformat(), encode(saving))
 
     def savings(self) -> list[DaySaving]:
+        """Return every day's saving, oldest first."""
         found = self._query("SELECT * FROM savings ORDER BY day")
         return self._read("a day's saving", rows.saving, found)
 

@@ -1,4 +1,4 @@
-"""Estimate and forecast: what a request needs to know of the hours ahead."""
+"""Add to a plan request what it needs to know of the hours ahead: demand and prices."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _TIMEOUT_S = 300
 
 
 class HistoryWithFallback:
-    """A History that falls back on the journal, signal by signal."""
+    """A `History` that falls back on the journal, signal by signal."""
 
     def __init__(self, first: History, journal: Journal) -> None:
         self._first = first
@@ -36,6 +36,7 @@ class HistoryWithFallback:
     async def history(
         self, signals: Sequence[str], start: datetime, end: datetime
     ) -> dict[str, pd.Series]:
+        """Return the server's history, and the journal's for each signal that the server lacks."""
         try:
             found = await self._first.history(signals, start, end)
         except UnreachableError as error:
@@ -47,6 +48,8 @@ class HistoryWithFallback:
 
 
 class ForecastProvider:
+    """Supplies the demand forecast, the prices and the sources' recent outputs for each plan."""
+
     def __init__(
         self, site: Site, tracker: Tracker | None, history: History | None, journal: Journal
     ) -> None:
@@ -55,10 +58,15 @@ class ForecastProvider:
         self._history = HistoryWithFallback(history, journal) if history else journal
 
     def observe(self, snapshot: Snapshot) -> None:
+        """Pass a snapshot on to the tracker, if there is one."""
         if self._tracker:
             self._tracker.observe(snapshot)
 
     async def complete(self, request: PlanRequest) -> PlanRequest:
+        """Return the request with its forecasts.
+
+        Raise PlannerError if they take over five minutes.
+        """
         snapshot = request.snapshot
         try:
             async with asyncio.timeout(_TIMEOUT_S):
@@ -70,4 +78,6 @@ class ForecastProvider:
                 )
                 return replace(request, outlook=outlook, outputs_m3s=outputs)
         except TimeoutError:
-            raise PlannerError(f"forecast and prices took over {_TIMEOUT_S} s") from None
+            raise PlannerError(
+                f"getting the forecast and the prices took more than {_TIMEOUT_S} s"
+            ) from None

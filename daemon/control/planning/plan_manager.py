@@ -1,7 +1,4 @@
-"""Which plan is in force, and when another is due.
-
-A plan with what it was made from, and whether that still holds.
-"""
+"""Decide which plan is in force, whether it still holds, and when another is due."""
 
 from __future__ import annotations
 
@@ -31,24 +28,34 @@ _UNTIL_THE_NEXT_PLAN_S, _WITH_NO_NEXT_PLAN_S = 900, 3600  # how far ahead a rech
 
 @dataclass(frozen=True)
 class PlanRecord:
+    """A plan, with the request that it was made from."""
+
     plan: LivePlan
     request: PlanRequest
 
     @property
     def only_rations(self) -> bool:
-        """Such a plan is made for a time in which the limits cannot be kept."""
+        """Whether it sets only rationing valves.
+
+        Such a plan is for a time when limits cannot be kept.
+        """
         rationing = self.plan.duties.get("rationing")
         return self.plan.schedule.keys() <= (rationing.schedule.keys() if rationing else set())
 
     def shifted(self, step: timedelta) -> PlanRecord:
+        """Return the record with the plan's start moved by `step`."""
         return replace(self, plan=replace(self.plan, starts_at=self.plan.starts_at + step))
 
     def usable(self) -> PlanRecord | None:
-        """A shortage can make every pump schedule infeasible, and its rationing still applies."""
+        """Return the part that may be followed: of an infeasible plan, only the valve controllers'.
+
+        A shortage can make every pump schedule infeasible, and its rationing still applies.
+        """
         return self.with_only(self.plan.duties) if self.plan.problems else self
 
-    def with_only(self, duties: Iterable[str]) -> PlanRecord | None:
-        kept = {name: valve_plan for name, valve_plan in self.plan.duties.items() if name in duties}
+    def with_only(self, controllers: Iterable[str]) -> PlanRecord | None:
+        """Return the record with only these valve controllers' plans, or None if they set none."""
+        kept = {name: each for name, each in self.plan.duties.items() if name in controllers}
         valves = {
             name: line for valve_plan in kept.values() for name, line in valve_plan.schedule.items()
         }
@@ -57,12 +64,13 @@ class PlanRecord:
 
 
 def asks_the_same(then: PlanRequest, now: PlanRequest) -> bool:
-    """Of the same assets, under the same orders and the same site."""
+    """Return whether two requests are for the same assets, under the same orders and site file."""
     is_alike = (then.local, then.unavailable, then.site) == (now.local, now.unavailable, now.site)
     return is_alike and then.orders.asks_the_same_as(now.orders)
 
 
 def supply_changed(then: Snapshot, now: Snapshot, *quantities: str) -> bool:
+    """Return whether any signal of these `quantities` has moved: a head by 1 m, any other by 2%."""
     for signal, value in now.values.items():
         if (quantity := split(signal)[1]) in quantities:
             least = _HEAD_CHANGE_M if quantity == "head" else _PRICE_CHANGE * abs(value)
@@ -72,7 +80,7 @@ def supply_changed(then: Snapshot, now: Snapshot, *quantities: str) -> bool:
 
 
 def rests_on_the_same(then: PlanRequest, now: PlanRequest) -> bool:
-    """Whether what was safe then is safe now, as far as anything but a level tells."""
+    """Return whether what was safe `then` is safe `now`, if the tank levels are left aside."""
     return asks_the_same(then, now) and not supply_changed(
         then.snapshot, now.snapshot, "head", "capacity"
     )
@@ -80,6 +88,8 @@ def rests_on_the_same(then: PlanRequest, now: PlanRequest) -> bool:
 
 @dataclass(frozen=True)
 class PlanInForce:
+    """The plan to follow in this tick, or the reason why there is none."""
+
     plan: LivePlan | None
     why_none: str = ""
     """Why no plan is in force, if none is."""
@@ -96,7 +106,10 @@ class _Checked:
 
 
 class PlanManager:
-    """`present` is the request that would be made now, before any forecast is added to it."""
+    """Keeps the latest, the approved and the followed plan, and says when to replan.
+
+    In its methods, `present` is the request that would be made now, before any forecast is added.
+    """
 
     def __init__(self, site: Site, journal: Journal, on_lapse: Callable[[int, str], None]) -> None:
         self.failure = ""
@@ -117,11 +130,12 @@ class PlanManager:
 
     @property
     def latest(self) -> LivePlan | None:
+        """The newest plan, which may be infeasible, or from before a restart."""
         return self._latest.plan if self._latest else None
 
     @property
     def reference(self) -> LivePlan | None:
-        """The best guide to what the plant will do."""
+        """The plan that best predicts the plant: the one being followed, or else the latest."""
         return self._followed or self.latest
 
     @property
@@ -130,15 +144,21 @@ class PlanManager:
         return self.latest if self._is_fresh else None
 
     def begin(self, present: PlanRequest, now_s: float) -> None:
+        """Note that planning has begun, and set the time of the next regular replan."""
         self._tried, self._next_s = present, now_s + self._live.replan_min * 60
 
     def fail(self, cause: str, now_s: float) -> None:
+        """Note that planning has failed, and try again within five minutes."""
         self.failure, self._next_s = cause, min(self._next_s, now_s + _RETRY_S)
         self._answered = self._tried
         if self._lapse == NO_PLAN_YET:
             self._lapse = cause
 
     def adopt(self, plan: LivePlan, request: PlanRequest) -> None:
+        """Put a new plan in force.
+
+        If it is unusable, the old one stays unless its premises changed.
+        """
         self.failure, self._is_fresh, self._answered = "", True, request
         self._latest = PlanRecord(plan, request)
         if (usable := self._latest.usable()) is not None:
@@ -147,7 +167,7 @@ class PlanManager:
             self._in_force, self._lapse = None, f"no plan keeps every limit: {plan.problems[0]}"
 
     def shift(self, step: timedelta) -> None:
-        """The clock was set. The plans go on from where they were until the next one comes."""
+        """Move the plans along with a clock that was set by `step`, and replan at once."""
         records = self._latest, self._in_force, self._approved
         self._latest, self._in_force, self._approved = (p and p.shifted(step) for p in records)
         if seen := self.last_forecast:
@@ -157,6 +177,7 @@ class PlanManager:
         self._followed, self._checked, self._next_s = None, None, -math.inf
 
     def is_due(self, present: PlanRequest, now_s: float) -> bool:
+        """Return whether to replan: by the time, after a change, or as a tank is off its course."""
         if self._tried is None or self._latest is None or now_s >= self._next_s:
             return now_s >= self._next_s
         if present.orders.peaks or not rests_on_the_same(self._tried, present):
@@ -166,6 +187,7 @@ class PlanManager:
         return not self.failure and bool(self._off_course(self._latest.plan, present.snapshot, 1))
 
     def awaiting_approval(self, present: PlanRequest) -> int | None:
+        """Return the id of the plan that an operator can approve or reject now, if there is one."""
         record, orders = self._in_force, present.orders
         if record and self.latest and record.plan.id == self.latest.id:
             decided = orders.approved_plan, orders.rejected_plan, self._lapsed_approval[0]
@@ -174,6 +196,7 @@ class PlanManager:
         return None
 
     async def to_follow(self, present: PlanRequest, mode: Mode) -> PlanInForce:
+        """Return the plan to follow in this tick, if one is current and still fits."""
         choice = await self._choose(present, mode)
         self._followed = choice.plan
         return choice
@@ -214,7 +237,9 @@ class PlanManager:
         return PlanInForce(None, self._lapsed_approval[1])
 
     async def _verified(self, record: PlanRecord, present: PlanRequest) -> PlanInForce:
-        """The newest plan is taken at its word until something changes. Any other is run again."""
+        """Simulate a plan again from the present state, unless it is the newest and nothing
+        changed.
+        """
         plan, checked = record.plan, self._checked
         is_newest = self.fresh and self.fresh.id == plan.id and not self.failure
         if record.only_rations or (is_newest and rests_on_the_same(record.request, present)):
@@ -258,7 +283,7 @@ class PlanManager:
         for signal, expected_m in plan.levels_m(snapshot.at).items():
             off_m = abs(snapshot.values.get(signal, expected_m) - expected_m)
             if off_m > times * self._live.off_course_m:
-                return f"{signal} is {off_m:.2f} m from what plan {plan.id} expected"
+                return f"{signal} is {off_m:.2f} m away from what plan {plan.id} expected"
         return ""
 
     def _load(self, plan_id: int | None) -> PlanRecord | None:

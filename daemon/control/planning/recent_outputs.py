@@ -1,6 +1,6 @@
-"""What each source with a limit on its changes has given over the last day.
+"""Work out the last day's output of each source whose changes of output are limited.
 
-The journal's readings hold it, whoever was in control and however often the daemon has restarted.
+It comes from the journal's readings, whoever was in control and however often the daemon restarted.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ _STANDSTILL = 0.02  # of the day's largest output: a meter seldom shows exactly 
 
 
 def recent_outputs_m3s(site: Site, journal: Journal, now: Snapshot) -> dict[str, Timeline]:
-    """By source: (second, output from then on), with `now` as second 0."""
+    """Return each such source's output as (second, output from then on), with `now` as second 0."""
     sources = [
         name
         for name, keys in site.sources.items()
@@ -82,7 +82,7 @@ def _smoothed(spell: Sequence[Snapshot], signal: str) -> Iterator[tuple[Snapshot
 def _estimated(
     site: Site, sources: Sequence[str], readings: Sequence[Snapshot]
 ) -> dict[str, list[tuple[Snapshot, float]]]:
-    """By the twin, at the recorded states and levels."""
+    """Estimate the outputs on the twin, at the recorded states and levels."""
     network, start = site.network, readings[0].at.replace(microsecond=0)
     found: dict[str, list[tuple[Snapshot, float]]] = {name: [] for name in sources}
     states = [link_states(site, reading) for reading in readings]

@@ -1,4 +1,4 @@
-"""What the loop asks of the planner, and what it wishes of the guard."""
+"""Build the loop's request to the planner, and the commands that it requests of the guard."""
 
 from __future__ import annotations
 
@@ -19,6 +19,11 @@ from daemon.site.sections.live import Live
 
 @dataclass(frozen=True)
 class RequestedCommands:
+    """The values that the plan and the operators want now, before the guard has seen them.
+
+    An operator has ordered the `barred` assets off, and the `ordered` ones on.
+    """
+
     values: Mapping[str, float]
     barred: frozenset[str] = frozenset()
     ordered: frozenset[str] = frozenset()
@@ -32,7 +37,7 @@ def present_request(
     locked_out: Mapping[str, AssetFault],
     waiting: Collection[str],
 ) -> PlanRequest:
-    """The request as far as the last reading tells it."""
+    """Return a plan request from the last reading, which says which assets cannot be planned."""
     local, unavailable = [], []
     only_advises = not any(map(live.may_command, acquisition.assets))
     for name, asset in acquisition.assets.items():
@@ -68,11 +73,9 @@ def present_request(
 def with_the_past(
     present: PlanRequest, acquisition: DataAcquisition, tally: BillingTally, plans: PlanManager
 ) -> PlanRequest:
-    now, last, duties = (
-        present.snapshot.at,
-        plans.reference,
-        plans.latest.duties if plans.latest else {},
-    )
+    """Add the history that a plan needs: starts, peaks, water taken, and the previous plan."""
+    now, last = present.snapshot.at, plans.reference
+    valve_plans = plans.latest.duties if plans.latest else {}
     return replace(
         present,
         usage=dict(acquisition.usage),
@@ -80,7 +83,7 @@ def with_the_past(
         peaks=tuple(tally.peaks),
         supplied_m3=dict(tally.supplied_m3),
         previous=last.shifted(now) if last and 0 <= last.age_s(now) < last.horizon_s else {},
-        duty_details={name: valve_plan.details for name, valve_plan in duties.items()},
+        duty_details={name: each.details for name, each in valve_plans.items()},
         seed=int(now.timestamp()) % 2**31,
     )
 
@@ -88,6 +91,7 @@ def with_the_past(
 def requested_commands(
     in_force: PlanInForce, now: datetime, assets: Mapping[str, Asset]
 ) -> RequestedCommands:
+    """Return the values of the plan in force at `now`, with the operators' overrides applied."""
     if in_force.plan is None:
         return RequestedCommands({})
     values, barred, ordered = in_force.plan.wanted(now), set[str](), set[str]()

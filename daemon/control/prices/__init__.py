@@ -1,5 +1,5 @@
-"""Prices, once known, stay known. Every source's go through `intake` into the journal.
+"""Electricity prices. Those of every source go through `intake` into the journal, and stay known.
 
-The loop's `book` reads them from there, `status` tells how far they reach, and `gathering` gets
-them for a plan or a replay outside the daemon.
+`provider` reads them from there for the loop, `status` says how far ahead they are known, and
+`gathering` gets them for a plan or a replay outside the daemon.
 """

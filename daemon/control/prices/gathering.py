@@ -1,4 +1,4 @@
-"""Prices for work outside the daemon: from files and the journal, and from a feed for the rest."""
+"""Gather prices for work outside the daemon: from files and the journal, then from a feed."""
 
 from __future__ import annotations
 
@@ -27,13 +27,15 @@ from twin.steps import DAY_S
 
 @dataclass
 class GatheredPrices:
+    """The prices that were found for one tariff, and the errors of the sources that failed."""
+
     periods: Periods = ()
     troubles: list[Exception] = field(default_factory=list)
     currency: str = ""
 
 
 def priced(site: Site, start: datetime | None) -> Site:
-    """With the series of one plan. It is refused if a price is missing or cannot be believed."""
+    """Return the site with the prices of one plan. Missing or implausible ones raise InputError."""
     require(site, missing_for_a_plan(site, start))
     first, last = time_of_plan(site, start)
     series = {name: series_for(site, name, first, last) for name in tariffs_with_series(site)}
@@ -41,6 +43,7 @@ def priced(site: Site, start: datetime | None) -> Site:
 
 
 def time_of_plan(site: Site, start: datetime | None) -> tuple[datetime, datetime]:
+    """Return the start and the end of the horizon of a plan that is made outside the daemon."""
     conditions = offline_conditions(site, start)
     return conditions.start, conditions.start + timedelta(seconds=conditions.duration_s)
 
@@ -48,7 +51,10 @@ def time_of_plan(site: Site, start: datetime | None) -> tuple[datetime, datetime
 def series_for(
     site: Site, tariff: str, start: datetime, end: datetime, offers: Sequence[Offer] = ()
 ) -> PriceSeries:
-    """A source that fails is an error only if no other has any of that time."""
+    """Return a tariff's prices for a span of time, and raise InputError if they are implausible.
+
+    A source that fails is an error only if no other has a price for any of that time.
+    """
     found = gather(site, tariff, start, end, offers, may_fetch=True)
     from_s, until_s = start.timestamp(), end.timestamp()
     if found.troubles and not touching(found.periods, from_s, until_s):
@@ -61,7 +67,7 @@ def series_for(
     if doubted := to_hold_back(site, tariff, used, (), found.currency):
         raise InputError(
             f"{site.path}: tariffs.{tariff}: prices of {prices_text(site, doubted)} look wrong; "
-            "mend their unit, or set plausible_per_kwh if they are right"
+            "correct their unit, or set plausible_per_kwh if they are right"
         )
     return PriceSeries.of_periods(found.periods)
 
@@ -89,7 +95,11 @@ def gather(
     *,
     may_fetch: bool,
 ) -> GatheredPrices:
-    """The journal fills what the sources lack. What the daemon holds back is left out."""
+    """Collect a tariff's prices from its files, the `offers`, the journal and, if allowed, its
+    feed.
+
+    The journal fills what the sources lack. Prices that the daemon holds back are left out.
+    """
     found, read, held = GatheredPrices(), list[Offer](), list[Period]()
     for _, reader in files_of(site, tariff):
         try:
@@ -145,7 +155,7 @@ def _with_the_kept(
 
 
 def _fetched(site: Site, feed: SiteFeed, lacking: Periods) -> FeedData:
-    """Whole days, with one before to stand in, and one after for the last plans of a replay."""
+    """Fetch whole days, with one before to stand in, and one after for a replay's last plans."""
     first, last = (
         datetime.fromtimestamp(second, UTC).astimezone(site.tzinfo).date()
         for second in (lacking[0].from_s - DAY_S, lacking[-1].until_s + 2 * DAY_S - 1)

@@ -1,4 +1,4 @@
-"""What a source offers, merged into what is known. What is implausible is held back."""
+"""Merge the prices that a source offers into the journal, and hold back implausible ones."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ AHEAD_S = 35 * DAY_S
 
 
 def take_offer(site: Site, journal: Journal, tariff: str, offer: Offer, now: datetime) -> None:
+    """Store an offer's new prices, except where a stronger source has given its own."""
     kept, now_s = journal.prices, now.timestamp()
     if offer.looks_cut or not (offered := around(offer.periods, now_s, STAND_IN_S, AHEAD_S)):
         return
@@ -43,7 +44,7 @@ def take_offer(site: Site, journal: Journal, tariff: str, offer: Offer, now: dat
 
 
 def stronger_than(site: Site, tariff: str, kind: Kind) -> set[Kind]:
-    """A source that the site no longer has yields to any other."""
+    """Return the kinds of source that outrank `kind`. One that the site no longer has does not."""
     keys = site.tariffs[tariff]
     has: dict[Kind, object] = {
         "file": keys.prices,

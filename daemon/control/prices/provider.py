@@ -1,6 +1,6 @@
-"""The loop's prices. Plans take them from the journal, so no source's failure loses any.
+"""The loop's prices, from files, feeds and tags.
 
-The prices that a tariff's tag gives: its history, which may run ahead, and its present value.
+Plans take them from the journal, so a source that fails loses none that it gave before.
 """
 
 from __future__ import annotations
@@ -45,7 +45,10 @@ _SAMPLE_S = 300  # points no further apart are a logger's samples, not a market'
 
 
 class PriceProvider:
-    """All but `warnings` and `has_news` work in a thread, so that dispatch never waits."""
+    """Takes prices from each source into the journal, and gives each plan its price series.
+
+    All but `warnings` and `has_news` work in a thread, so that dispatch never waits.
+    """
 
     def __init__(self, site: Site, journal: Journal) -> None:
         self._site, self._journal = site, journal
@@ -64,11 +67,11 @@ class PriceProvider:
 
     @property
     def has_news(self) -> bool:
-        """Whether a price has come to count since the last plan took them."""
+        """Whether a price has been accepted since the last plan took its prices."""
         return self._revision > self._planned_revision
 
     async def look(self, now: datetime) -> None:
-        """Read the files that have changed, and see how the prices stand."""
+        """Read the price files that have changed, and update each tariff's status."""
         if not self._tariffs:
             return
         if self._reading is None or self._reading.done():
@@ -78,11 +81,12 @@ class PriceProvider:
             await asyncio.to_thread(self._take_stock, now)
 
     async def offer(self, tariff: str, offer: Offer, now: datetime) -> None:
+        """Take in the prices that a source offers, and update each tariff's status."""
         await asyncio.to_thread(self._take, tariff, offer, now)
         await asyncio.to_thread(self._take_stock, now)
 
     async def for_plan(self, snapshot: Snapshot, history: History | None) -> dict[str, PriceSeries]:
-        """Raises PlannerError if a tariff has no price at all."""
+        """Return each tariff's series for a plan. Raise PlannerError if one has no price at all."""
         self._planned_revision = self._revision  # a failure here must not ask for plans without end
         if not self._tariffs:
             return {}
@@ -94,6 +98,7 @@ class PriceProvider:
         return await asyncio.to_thread(self._series, snapshot.at)
 
     def warnings(self) -> dict[str, str]:
+        """Return the warnings of bad files, held-back prices and overdue prices, by alarm key."""
         return {key: text for tariff in self._tariffs for key, text in self._warnings(tariff)}
 
     def _take(self, tariff: str, offer: Offer, now: datetime) -> None:
@@ -109,7 +114,7 @@ class PriceProvider:
             }
 
     def _read_files(self, now: datetime) -> None:
-        """Each hour also those that have not changed, as another part of them is then of use."""
+        """Read the changed files, and each hour all of them, as another part is then of use."""
         troubles = {}
         for tariff in self._tariffs:
             for path, read in files_of(self._site, tariff):
@@ -139,7 +144,7 @@ class PriceProvider:
         return {signal: each.loc[start:] for signal, each in found.items()}
 
     async def _recall_readings(self, now: datetime) -> None:
-        """Once. A journal of an earlier release has a tag's past only among its readings."""
+        """Take in, once, the tags' prices that an earlier release stored only as readings."""
         past = await self._history(self._journal, now) if self._has_not_recalled else {}
         self._has_not_recalled = False
         for signal, readings in past.items():
@@ -170,28 +175,31 @@ class PriceProvider:
         """Why prices may be lacking."""
         status, feed = self.statuses.get(tariff), self._site.tariffs[tariff].feed
         causes = (
-            "those that came were held back" if status and status.held else "",
+            "the prices that came were held back" if status and status.held else "",
             *(cause for (name, _), cause in self._file_troubles.items() if name == tariff),
             self.feed_troubles.get(tariff, ""),
-            "`hydrohelm fetch` has not brought them" if feed and feed.offline else "",
+            "`hydrohelm fetch` has not fetched them" if feed and feed.offline else "",
         )
         return list(filter(None, causes))
 
     def _warnings(self, tariff: str) -> Iterator[tuple[str, str]]:
         if troubles := [why for (name, _), why in self._file_troubles.items() if name == tariff]:
-            yield f"price file:{tariff}", f"No new prices for {tariff}: {'; '.join(troubles)}"
+            yield (
+                f"price file:{tariff}",
+                f"No new prices could be read for {tariff}: {'; '.join(troubles)}",
+            )
         if (status := self.statuses.get(tariff)) is None:
             return
         if status.held:
             words = f"Prices for {tariff} look wrong, and are held back: {status.held.text}"
-            yield f"prices held:{tariff}", words
+            yield f"prices held:{tariff}", f"{words}. If they are right, accept them on the console"
         if status.overdue:
             words = f"The prices of {status.overdue:%a %d %b} for {tariff} are overdue"
             yield f"prices overdue:{tariff}", ": ".join([words, *self._causes(tariff)[:1]])
 
 
 def periods_in(history: pd.Series | None) -> Periods:
-    """A logger's samples are thinned, and joined while the price stays the same."""
+    """Return a price tag's history as periods. A logger's samples are thinned and joined."""
     if history is None or (history := history.dropna()).empty:
         return []
     thinned = history[~history.index.floor("min").duplicated()]
@@ -208,7 +216,7 @@ def periods_in(history: pd.Series | None) -> Periods:
 def with_the_present(
     history: Periods, known: Periods, now: datetime, price: float, life_s: int
 ) -> Periods:
-    """The present price holds for `life_s`, or until a time that has its own."""
+    """Add a tag's present price, which holds for `life_s` or until the next known price begins."""
     now_s = int(now.timestamp())
     told = touching(history, now_s, now_s + 1)
     is_ahead = bool(history) and history[-1].from_s >= now_s

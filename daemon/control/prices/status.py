@@ -1,4 +1,4 @@
-"""How a tariff's prices stand in the journal: their source, their reach, and what is amiss."""
+"""The status of a tariff's prices: their source, how far they are known, and what is wrong."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _LEEWAY_S = 2 * HOUR_S  # a market's day may end before the site's
 
 @dataclass(frozen=True)
 class HeldPrices:
-    """Prices that were held back."""
+    """Prices that look wrong, and are held back until an operator accepts them."""
 
     key: str
     """A digest of the prices, so that an operator accepts only those that were shown."""
@@ -27,6 +27,8 @@ class HeldPrices:
 
 @dataclass(frozen=True)
 class PriceStatus:
+    """What the journal knows of one tariff's prices from now on."""
+
     tariff: str
     sources: list[str]
     """Where the prices from now on came from."""
@@ -40,6 +42,7 @@ class PriceStatus:
 
 
 def price_status_of(site: Site, journal: Journal, tariff: str, now: datetime) -> PriceStatus:
+    """Work out the status of a tariff's prices from the journal."""
     keys, kept, now_s = site.tariffs[tariff], journal.prices, int(now.timestamp())
     ahead, held = kept.periods(tariff, now_s), kept.periods(tariff, held=True)
     if held and held[-1].until_s <= now_s and kept.since(tariff, now_s, 1):
@@ -66,6 +69,7 @@ def price_status_of(site: Site, journal: Journal, tariff: str, now: datetime) ->
 
 
 def prices_text(site: Site, periods: Periods) -> str:
+    """Describe prices by their range and their span of local time."""
     first, last = (
         f"{datetime.fromtimestamp(second, site.tzinfo):%a %d %b %H:%M}"
         for second in (periods[0].from_s, periods[-1].until_s)

@@ -1,1 +1,4 @@
-"""What the steps of the cycle hand to one another, and what the journal keeps of it."""
+"""The records that the steps of the cycle hand to one another, and that the journal stores.
+
+Their field names are stored as JSON, so renaming one needs a migration.
+"""

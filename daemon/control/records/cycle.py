@@ -1,4 +1,4 @@
-"""What one step of the cycle hands to the next. All of it is frozen, and stored as JSON."""
+"""The records that one step of the cycle hands to the next. All are frozen, and stored as JSON."""
 
 from __future__ import annotations
 
@@ -29,11 +29,14 @@ Severity = Literal["warning", "critical"]
 
 
 def value_at(timeline: Timeline, second: float) -> float:
+    """Return the value that a timeline holds at `second`."""
     return timeline[max(0, bisect_right(timeline, second, key=lambda pair: pair[0]) - 1)][1]
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The plant's validated readings at one instant."""
+
     at: datetime
     values: Mapping[str, float]
     """Every signal that can be used, in SI."""
@@ -44,6 +47,7 @@ class Snapshot:
 
     @property
     def measured(self) -> dict[str, float]:
+        """The values that were really measured, without any that the twin supplied."""
         good = {name: value for name, value in self.values.items() if name not in self.faults}
         return {**good, **self.reported}
 
@@ -60,7 +64,7 @@ class Alarm:
 
 @dataclass(frozen=True)
 class Outlook:
-    """What the tracker expects. The default is the model as it stands."""
+    """The estimator's forecast and its view of the twin. The default is the model as it stands."""
 
     demand_factors: Mapping[str, Timeline] = field(default_factory=dict)
     """By zone: demand as a multiple of the model's."""
@@ -78,7 +82,7 @@ class Outlook:
 
 @dataclass(frozen=True)
 class Proposal:
-    """Something a duty will do only once an operator approves."""
+    """An action that a valve controller will take only once an operator approves it."""
 
     key: str
     """Stays the same for as long as the approval should. An approval ends with its proposal."""
@@ -87,6 +91,8 @@ class Proposal:
 
 @dataclass(frozen=True)
 class ValvePlan:
+    """The plan of one valve controller, which is allocation or rationing."""
+
     schedule: Mapping[str, Timeline] = field(default_factory=dict)
     """Settings by valve, in SI. A valve that the controller leaves out goes back to the PLC."""
     alarms: tuple[Alarm, ...] = ()
@@ -97,7 +103,7 @@ class ValvePlan:
 
 @dataclass(frozen=True)
 class Finish:
-    """When a trial ends, and the levels at which its baseline does."""
+    """The time at which a replay or a demo ends, and the tank levels of its baseline then."""
 
     at: datetime
     levels_m: Mapping[str, float]
@@ -105,7 +111,7 @@ class Finish:
 
 @dataclass(frozen=True)
 class PlanRequest:
-    """All that a plan depends on, so that a journaled cycle can be run again."""
+    """Everything that a plan depends on, so that a journaled cycle can be run again."""
 
     snapshot: Snapshot
     outlook: Outlook = field(default_factory=Outlook)
@@ -143,6 +149,8 @@ class PlanRequest:
 
 @dataclass(frozen=True)
 class LivePlan:
+    """The schedule of every asset over one horizon, with what the twin predicts for it."""
+
     starts_at: datetime
     horizon_s: float
     schedule: Mapping[str, Timeline]
@@ -166,17 +174,21 @@ class LivePlan:
 
     @property
     def rationing(self) -> RationingDetails:
+        """The rationing controller's details, which are empty if the site has none."""
         return details_of(
             RationingDetails, (valve_plan.details for valve_plan in self.duties.values())
         )
 
     def age_s(self, now: datetime) -> float:
+        """Return the seconds from the plan's start to `now`."""
         return (now - self.starts_at).total_seconds()
 
     def wanted(self, now: datetime) -> dict[str, float]:
+        """Return the value that the plan wants for each asset at `now`."""
         return {asset: value_at(line, self.age_s(now)) for asset, line in self.schedule.items()}
 
     def shifted(self, now: datetime) -> dict[str, Timeline]:
+        """Return the rest of the schedule, with `now` as its second 0."""
         age_s = self.age_s(now)
         return {
             asset: ((0.0, value_at(line, age_s)), *((t - age_s, v) for t, v in line if t > age_s))
@@ -184,7 +196,7 @@ class LivePlan:
         }
 
     def levels_m(self, now: datetime) -> dict[str, float]:
-        """The predicted tank levels, by signal."""
+        """Return the tank levels that the plan predicts for `now`, by signal."""
         age_s = self.age_s(now)
         return {
             signal: _interpolate(line, age_s)

@@ -1,4 +1,4 @@
-"""What the tracker and the duties add to a plan: for the console, and as their own memory."""
+"""What the estimator and the valve controllers add to a plan, to show or to read back later."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Hourly = Mapping[str, Sequence[float | None]]
 
 @dataclass(frozen=True)
 class ForecastDetails:
-    """Demand by zone: the last day as derived, and the next two."""
+    """Hourly demand by zone: the last day as it was derived, and the forecast of the next two."""
 
     times: Sequence[str]
     low_m3s: Hourly
@@ -28,6 +28,8 @@ class ForecastDetails:
 
 @dataclass(frozen=True)
 class OutlookDetails:
+    """The twin's errors and the demand forecast, for the console."""
+
     errors: Mapping[str, float] = field(default_factory=dict)
     """By signal: the twin's prediction less the measurement."""
     forecast: ForecastDetails | None = None
@@ -35,6 +37,8 @@ class OutlookDetails:
 
 @dataclass(frozen=True)
 class AllocationDetails:
+    """The allocation controller's summary, and the state that it needs for its next plan."""
+
     summary: str = ""
     map_notes: Mapping[str, str] = field(default_factory=dict)
     at: float | None = None
@@ -49,6 +53,8 @@ class AllocationDetails:
 
 @dataclass(frozen=True)
 class RationingDetails:
+    """The rationing controller's summary, and the state that it needs for its next plan."""
+
     summary: str = ""
     map_alerts: Mapping[str, str] = field(default_factory=dict)
     heads: Mapping[str, Sequence[Sequence[float]]] = field(default_factory=dict)
@@ -64,5 +70,5 @@ _D = TypeVar("_D", AllocationDetails, RationingDetails)
 
 
 def details_of(kind: type[_D], among: Iterable[ValveDetails]) -> _D:
-    """Empty ones, if that duty has said nothing."""
+    """Return the details of this `kind`, or empty ones if that controller has given none."""
     return next((each for each in among if isinstance(each, kind)), kind())

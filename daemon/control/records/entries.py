@@ -27,6 +27,8 @@ class AuditEntry:
 
 @dataclass(frozen=True)
 class AlarmEntry:
+    """One alarm in the journal, with when it was raised, cleared and acknowledged."""
+
     id: int
     key: str
     severity: Severity
@@ -39,7 +41,7 @@ class AlarmEntry:
 
 @dataclass(frozen=True)
 class DaySaving:
-    """One local day, twice: as it was recorded, and under the network's own rules."""
+    """The cost of one local day as it was recorded, and under the network's own rules."""
 
     day: date
     hours: float
@@ -55,15 +57,19 @@ class DaySaving:
 
     @property
     def account(self) -> Saving:
+        """The saving with its parts. For a record that has only totals, it is built from those."""
         return self.in_full or Saving.of(self.own_rules_cost, self.cost, self.stored_water_value)
 
     @property
     def saving(self) -> float:
+        """The total saving, or 0 if the comparison is not valid."""
         return self.account.total if self.account.valid else 0.0
 
 
 @dataclass(frozen=True)
 class RecordedDay:
+    """The readings and plan requests of one day, from which its saving is worked out."""
+
     day: date
     readings: list[Snapshot]
     requests: list[PlanRequest]

@@ -1,4 +1,4 @@
-"""Where the loop's parts plug in."""
+"""The interfaces through which the optimiser, the estimator and valve controllers plug in."""
 
 from __future__ import annotations
 
@@ -13,31 +13,38 @@ if TYPE_CHECKING:
 
 
 class Planning(Protocol):
+    """The optimiser, as the loop sees it."""
+
     async def plan(self, request: PlanRequest) -> LivePlan:
-        """Return within a bounded time, or raise PlannerError."""
+        """Return a plan within a bounded time, or raise PlannerError."""
 
     async def review(self, day: RecordedDay) -> DaySaving:
-        """Likewise."""
+        """Return a recorded day's saving within a bounded time, or raise PlannerError."""
 
 
 class Tracker(Protocol):
     """Estimates the state and forecasts demand. It lives in the daemon's process."""
 
     def observe(self, snapshot: Snapshot) -> None:
-        """Called at every dispatch, so it must be quick."""
+        """Take in a snapshot. It is called at every dispatch, so it must be quick."""
 
     async def outlook(self, snapshot: Snapshot, history: History) -> Outlook:
-        """Called before every plan. Long work belongs in a thread."""
+        """Return the forecast for the next plan. Long work belongs in a thread."""
 
 
 class ValveController(Protocol):
-    """Allocation or rationing. It runs in the planner's process, and keeps no state there."""
+    """Plans a group of valves, for allocation or for rationing.
+
+    It runs in the planner's process, and keeps no state there.
+    """
 
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """The key under which its plan and its details are stored."""
 
     @property
     def valves(self) -> Collection[str]:
         """The valves that it sets. The pump schedule takes their settings as given."""
 
-    def plan(self, request: PlanRequest) -> ValvePlan: ...
+    def plan(self, request: PlanRequest) -> ValvePlan:
+        """Return the settings of its valves from the request's instant on."""

@@ -18,15 +18,19 @@ Level = tuple[str, float]
 
 
 def levels_of(pair: Pair) -> list[Level]:
+    """Return the start level and the stop level of a pair, each with its name."""
     return list(zip(LEVELS, pair, strict=True))
 
 
 def with_level(pair: Pair, *levels: Level) -> Pair:
+    """Return the pair with one or both of its levels replaced."""
     return Pair(*dict([*levels_of(pair), *levels]).values())
 
 
 @dataclass(frozen=True)
 class Holding:
+    """The record of an asset whose start and stop levels we have taken over, or yielded."""
+
     own: Pair
     """The site's own levels, from before our first write. Only an order to resume changes them."""
     pair: Pair
@@ -44,11 +48,12 @@ class Holding:
 
     @property
     def is_own(self) -> bool:
+        """Whether the PLC has the site's own levels."""
         return self.pair.is_near(self.own, self.tolerance_m)
 
     @property
     def ours(self) -> list[str]:
-        """The levels that stand as we wrote them."""
+        """The names of the levels that still stand as we wrote them."""
         return [
             quantity
             for (quantity, level_m), own_m in zip(levels_of(self.pair), self.own, strict=True)
@@ -58,16 +63,19 @@ class Holding:
 
     @property
     def without_ours(self) -> Pair:
-        """What stands, with the site's own in place of each level of ours."""
+        """The pair in the PLC, with the site's own level in place of each level of ours."""
         back = (level for level in levels_of(self.own) if level[0] in self.ours)
         return with_level(self.pair, *back)
 
     def is_wide_enough(self, pair: Pair) -> bool:
+        """Return whether a pair's levels are at least the least gap apart, within the tolerance."""
         return pair.gap_m >= self.least_gap_m - 2 * self.tolerance_m
 
 
 @dataclass(frozen=True)
 class Holdings:
+    """The journal's record of all held levels, by asset, and of the recent writes to them."""
+
     held: Mapping[str, Holding] = field(default_factory=dict)
     writes: Mapping[str, tuple[datetime, ...]] = field(default_factory=dict)
     """By signal: when it was written, over the last 24 h."""

@@ -1,4 +1,4 @@
-"""The operators' standing orders. `Desk` changes them, and the loop reads them at every tick."""
+"""The operators' standing orders. `OperatorInterface` writes them, and each tick reads them."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from daemon.site.sections.live import MODES, Mode
 
 @dataclass(frozen=True)
 class Override:
-    """Hold an asset at `value` (0 off, 1 on, a speed or a setting) for a period."""
+    """An order to hold an asset at `value` (0 off, 1 on, a speed or a setting) for a period."""
 
     asset: str
     value: float
@@ -25,17 +25,18 @@ class Override:
     """Whether it has begun. Setting the clock back cannot then put its start into the future."""
 
     def holds(self, now: datetime) -> bool:
+        """Return whether the order is in force at `now`."""
         return (self.begun or self.start <= now) and (self.until is None or now < self.until)
 
     def span_s(self, now: datetime) -> tuple[float, float]:
-        """From and until, in seconds from `now`."""
+        """Return when the order begins and ends, in seconds from `now`."""
         from_s = 0.0 if self.begun else max(0.0, (self.start - now).total_seconds())
         return from_s, (self.until - now).total_seconds() if self.until else math.inf
 
 
 @dataclass(frozen=True)
 class Reserve:
-    """Keep a tank above `level_m`."""
+    """An order to keep a tank above `level_m`."""
 
     tank: str
     level_m: float
@@ -48,6 +49,8 @@ _Order = TypeVar("_Order", Override, Reserve)
 
 @dataclass(frozen=True)
 class OperatorOrders:
+    """All that operators have ordered: overrides, reserves, approvals, the mode and a hand-back."""
+
     overrides: Mapping[str, Override] = field(default_factory=dict)
     reserves: Mapping[str, Reserve] = field(default_factory=dict)
     approved_proposals: tuple[str, ...] = ()
@@ -63,11 +66,11 @@ class OperatorOrders:
     """By asset: the time of the change in SCADA that an operator has accepted."""
 
     def within(self, site_mode: Mode) -> Mode:
-        """The mode in force. Orders can lower the site's, and never raise it."""
+        """Return the mode in force. An order can lower the site's mode, but never raise it."""
         return min(site_mode, self.mode or site_mode, key=MODES.index)
 
     def standing(self, now: datetime) -> OperatorOrders:
-        """Without those whose time is over."""
+        """Return the orders that have not ended, and mark the overrides that have begun."""
         overrides = {k: o for k, o in self.overrides.items() if not o.until or now < o.until}
         return replace(
             self,
@@ -76,7 +79,10 @@ class OperatorOrders:
         )
 
     def shifted(self, step: timedelta, last_seen: datetime, now: datetime) -> OperatorOrders:
-        """The clock was set since `last_seen`. What had begun keeps the time that it had left."""
+        """Return the orders after the clock was set by `step`, at some time since `last_seen`.
+
+        An order that had begun keeps the time that it had left.
+        """
 
         def moved(order: _Order, has_begun: bool) -> _Order:
             is_by_new_clock = order.start and last_seen + step <= order.start <= now
@@ -92,7 +98,7 @@ class OperatorOrders:
         )
 
     def asks_the_same_as(self, other: OperatorOrders) -> bool:
-        """Whether a plan made under one still answers the other."""
+        """Return whether a plan that was made under these orders also suits the `other` ones."""
         return (self.overrides, self.reserves, self.approved_proposals) == (
             other.overrides,
             other.reserves,

@@ -19,6 +19,8 @@ UPGRADE = (
 
 @dataclass(frozen=True)
 class PlcTest:
+    """The result of testing that one PLC takes its assets back when the heartbeat stops."""
+
     at: datetime
     let_go_s: float | None
     """How long after the last heartbeat the PLC let go. None if it did not."""
@@ -31,7 +33,7 @@ PlcTests = dict[str, PlcTest]
 
 
 def wiring_of(site: Site, asset: str) -> str:
-    """The server and the node of each signal by which the asset is lent and taken back."""
+    """Return the server and node of each signal by which the asset is claimed and commanded."""
     plc = site.live.plc_of(asset)
     lease = f"{plc}.owner", f"{plc}.heartbeat"
     tags = (
@@ -43,14 +45,15 @@ def wiring_of(site: Site, asset: str) -> str:
 
 
 def has_passed(site: Site, tests: PlcTests, asset: str) -> bool:
+    """Return whether the asset's PLC passed its test with the tags that the asset has now."""
     test = tests.get(site.live.plc_of(asset))
     return bool(test and not test.failure and test.wiring.get(asset) == wiring_of(site, asset))
 
 
 def uncommissioned(site: Site, tests: PlcTests) -> dict[str, str]:
-    """The assets under the contract that must not be commanded yet, each with the reason.
+    """Return the assets under the PLC contract that must not be commanded yet, with reasons.
 
-    The simulated PLC is known to let go, so it needs no test.
+    The simulated PLC is known to take its assets back, so it needs no test.
     """
     found = {}
     for asset in filter(site.live.is_under_contract, asset_ids(site)):

@@ -1,4 +1,4 @@
-"""What the daemon says of itself after every dispatch."""
+"""The status that the daemon saves in the journal after every dispatch."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from twin.hydraulics.level_pairs import Pair
 
 @dataclass(frozen=True)
 class AssetStatus:
+    """Who controls one pump or valve, and how it stands."""
+
     controlled: bool
     """Whether the PLC is following our commands for it."""
     reason: str
@@ -32,6 +34,8 @@ class AssetStatus:
 
 @dataclass(frozen=True)
 class Status:
+    """The daemon's mode, plan, assets and alarms after one dispatch."""
+
     snapshot: Snapshot
     written_at: datetime
     """By the machine's clock. `snapshot.at` is by the daemon's, which may be simulated."""

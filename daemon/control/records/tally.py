@@ -16,11 +16,14 @@ class Peak:
     kw: float
 
     def is_of(self, other: Peak) -> bool:
+        """Return whether both peaks are of the same meter, billing period and band."""
         return (self.unit, self.period, self.band) == (other.unit, other.period, other.band)
 
 
 @dataclass
 class BillingTally:
+    """The demand peaks so far, and the water that each limited source has given today."""
+
     peaks: list[Peak] = field(default_factory=list)
     intervals: dict[str, tuple[int, float]] = field(default_factory=dict)
     """By unit: when the meter's present interval began (Unix time), and its kW x s so far."""

@@ -16,6 +16,8 @@ _LONGEST_GLANCE_AWAY = timedelta(minutes=5)
 
 @dataclass(frozen=True)
 class Usage:
+    """Whether an asset runs, since when, and when it started in the last 24 hours."""
+
     running: bool
     since: datetime
     """When it last started or stopped, or later if that is unknown."""
@@ -27,10 +29,11 @@ class Usage:
     """Its running time, fading over about a week. A station rotates its duty pump by this."""
 
     def starts_within(self, span: timedelta, now: datetime) -> int:
+        """Count the starts in the `span` before `now`."""
         return sum(now - start < span for start in self.starts)
 
     def shifted(self, step: timedelta) -> Usage:
-        """The same history, by a clock that was set forward by `step`."""
+        """Return the same history by a clock that was set forward by `step`."""
         return replace(
             self,
             since=self.since + step,
@@ -42,7 +45,10 @@ class Usage:
 def observe(
     before: Usage | None, now: datetime, running: bool, counter: int | None, held_s: float | None
 ) -> Usage:
-    """Bring a history up to date. What went unseen is taken to have happened as late as it can."""
+    """Return an asset's usage after a new reading of its state, start counter and timer.
+
+    A switch that went unseen is taken to have happened as late as it can have.
+    """
     changed_at = now if held_s is None else now - timedelta(seconds=min(max(held_s, 0), 1e7))
     if before is None:
         first = (changed_at,) if running and now - changed_at < DAY else ()

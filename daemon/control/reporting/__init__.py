@@ -1,1 +1,1 @@
-"""What the loop tells the world: status, alarms, logs and points for InfluxDB."""
+"""The loop's outputs to people and other systems: status, alarms, logs and points for InfluxDB."""

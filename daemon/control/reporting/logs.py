@@ -1,4 +1,4 @@
-"""One JSON object a line on standard error, with the site's secrets masked."""
+"""Log one JSON object a line on standard error, with the site's secrets masked."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 
 def make_logger(site: Site, stream: TextIO | None = None) -> FilteringBoundLogger:
+    """Return a logger at the site's log level, which writes to `stream` or standard error."""
     secrets = secrets_pattern(_secrets(site))
 
     def mask(_logger: object, _level: str, event: EventDict) -> EventDict:
@@ -45,7 +46,7 @@ def make_logger(site: Site, stream: TextIO | None = None) -> FilteringBoundLogge
 
 @contextmanager
 def libraries_logging_to(log: FilteringBoundLogger) -> Iterator[None]:
-    """Their warnings would otherwise come as plain text, unmasked."""
+    """Send libraries' warnings to `log`. They would otherwise come as plain text, unmasked."""
     handler = _Relay(log)
     logging.getLogger().addHandler(handler)
     try:

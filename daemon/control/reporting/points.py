@@ -1,4 +1,4 @@
-"""What goes to InfluxDB: setpoints, plans, predictions and savings."""
+"""The points that are recorded in InfluxDB: setpoints, plans, predictions and savings."""
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -12,13 +12,17 @@ _SAMPLE_S = 900
 
 
 def write_point(entry: AuditEntry) -> Point:
+    """Return the point for one write to a PLC, with its outcome."""
     name, quantity = split(entry.subject)
     values: dict[str, float | str] = {"value": float(entry.new), "outcome": entry.outcome}
     return Point("hydrohelm_setpoint", entry.at, {"id": name, "quantity": quantity}, values)
 
 
 def plan_points(plan: LivePlan) -> Iterator[Point]:
-    """On the quarter hours of the clock, so that each plan overwrites the last one's future."""
+    """Yield a plan's summary and, if it is feasible, its schedule and predicted levels.
+
+    They lie on the clock's quarter hours, so that each plan overwrites the last one's future.
+    """
     summary = {"id": float(plan.id), "feasible": float(not plan.problems)}
     summary |= {"cost": plan.answer.cost} if plan.answer else {}
     yield Point("hydrohelm_plan", plan.starts_at, {}, summary)
@@ -35,5 +39,6 @@ def plan_points(plan: LivePlan) -> Iterator[Point]:
 
 
 def saving_point(saving: DaySaving, midnight: datetime) -> Point:
+    """Return the point for one day's saving, at the `midnight` that begins the day."""
     fields = ("cost", "own_rules_cost", "stored_water_value", "saving", "hours", "level_error_m")
     return Point("hydrohelm_saving", midnight, {}, {key: getattr(saving, key) for key in fields})

@@ -1,7 +1,4 @@
-"""What the loop tells the world: alarms, status, log lines and points for InfluxDB.
-
-Conditions become alarms: raised once, and cleared when they end.
-"""
+"""The last step of the cycle: raise and clear alarms, save the status, log, and record points."""
 
 from __future__ import annotations
 
@@ -45,6 +42,8 @@ _EVENT_ALARM_S = 900
 
 
 class AlarmManager:
+    """Raises an alarm once when its condition begins, and clears it when the condition ends."""
+
     def __init__(self, journal: Journal, log: FilteringBoundLogger) -> None:
         self._log = log
         self.listeners: list[Listener] = []
@@ -54,10 +53,14 @@ class AlarmManager:
 
     @property
     def holding(self) -> tuple[Alarm, ...]:
+        """The alarms that are active now."""
         return tuple(self._holding.values())
 
     def update(self, conditions: Iterable[Alarm], at: datetime, complete: bool = True) -> None:
-        """Until the list of conditions is `complete`, as after a restart, nothing clears."""
+        """Raise the alarms that are new among `conditions`, and clear those that are gone.
+
+        Nothing clears while the conditions are not `complete`, as just after a restart.
+        """
         found = {alarm.key: alarm for alarm in conditions}
         before, self._holding = self._holding, found if complete else {**self._holding, **found}
         for key in sorted(before.keys() - self._holding.keys()):
@@ -91,6 +94,8 @@ class AlarmManager:
 
 @dataclass(frozen=True)
 class Tick:
+    """What one dispatch read, decided and wrote."""
+
     present: PlanRequest
     plan: LivePlan | None
     reason: str
@@ -105,6 +110,8 @@ class Tick:
 
 
 class Reporter:
+    """Turns the loop's events into alarms, the status, log lines and points for InfluxDB."""
+
     def __init__(
         self,
         site: Site,
@@ -122,26 +129,31 @@ class Reporter:
         self._planning_s: float | None = None
 
     def written(self, entry: AuditEntry) -> None:
+        """Log and record a write to a PLC."""
         said = {"value": entry.new, "outcome": entry.outcome, "why": entry.reason}
         self._log.info("write", signal=entry.subject, **said)
         self._record([points.write_point(entry)])
 
     def planned(self, plan: LivePlan, seconds: float) -> None:
+        """Log and record a new plan, which took `seconds` to make."""
         self._planning_s = seconds
         said = {"cost": plan.answer and plan.answer.cost, "problems": plan.problems}
         self._log.info("plan", id=plan.id, seconds=round(seconds, 2), **said)
         self._record(points.plan_points(plan))
 
     def saved(self, saving: DaySaving) -> None:
+        """Journal and record a day's saving."""
         self._journal.add_saving(saving)
         self._record([points.saving_point(saving, midnight(self._site, saving.day))])
 
     def clock_was_set(self, step: timedelta) -> None:
+        """Warn for a quarter hour that the clock was set."""
         way = "forward" if step > timedelta() else "back"
         alarm = Alarm("clock", f"The clock was set {way} by {abs(step.total_seconds()):.0f} s")
         self._events[alarm.key] = self._clock.elapsed_s() + _EVENT_ALARM_S, alarm
 
     def failed(self, cause: str) -> None:
+        """Raise a critical alarm at once for a dispatch that failed."""
         alarm = Alarm("dispatch", f"Control goes back to the PLCs: {cause}", "critical")
         self._events[alarm.key] = self._clock.elapsed_s() + _EVENT_ALARM_S, alarm
         self.alarms.update([alarm], self._clock.now(), complete=False)
@@ -155,6 +167,7 @@ class Reporter:
         journal_alarms: Iterable[Alarm],
         stopped: bool,
     ) -> None:
+        """Update the alarms after a dispatch, and save the new status in the journal."""
         now = tick.present.snapshot.at
         others = [Alarm(key, message) for key, message in self._warnings(now).items()]
         others += journal_alarms
@@ -203,7 +216,7 @@ class Reporter:
         if not (reason or tick.outcome.controlled):
             reasons = Counter(assets[name].reason for name in assets if live.may_command(name))
             reason = f"no asset is commanded: {reasons.most_common(1)[0][0]}"
-        duties = plans.fresh.duties.values() if plans.fresh else ()
+        valve_plans = plans.fresh.duties.values() if plans.fresh else ()
         return Status(
             snapshot=present.snapshot,
             written_at=datetime.now(UTC),
@@ -215,7 +228,7 @@ class Reporter:
             plan_id=tick.plan.id if tick.plan else None,
             latest_plan_id=plans.latest.id if plans.latest else None,
             awaiting_approval=plans.awaiting_approval(present) if mode == "supervised" else None,
-            proposals=tuple(valve_plan.proposal for valve_plan in duties if valve_plan.proposal),
+            proposals=tuple(each.proposal for each in valve_plans if each.proposal),
             dispatch_s=time.perf_counter() - tick.began_s,
             planning_s=self._planning_s,
             stopped=stopped,
@@ -224,7 +237,7 @@ class Reporter:
 
 def _plan_alarms(plans: PlanManager) -> Iterator[Alarm]:
     if plans.failure:
-        yield Alarm("planner", f"No new plan: {plans.failure}")
+        yield Alarm("planner", f"Hydrohelm could not make a new plan: {plans.failure}")
     if plans.last_forecast:
         yield from plans.last_forecast.outlook.alarms
     if plan := plans.fresh:
@@ -240,7 +253,11 @@ def _control_alarms(tick: Tick, stopped: bool) -> Iterator[Alarm]:
     is_by_choice = stopped or orders.handed_back_by or orders.mode == "advisory"
     is_lost = tick.plan is None and tick.reason not in (NO_PLAN_YET, NOT_APPROVED)
     if is_lost and tick.verdict.released and not is_by_choice:
-        yield Alarm("handed back", f"Hydrohelm has given up control: {tick.reason}", "critical")
+        yield Alarm(
+            "handed back",
+            f"Hydrohelm has handed control back to the PLCs: {tick.reason}",
+            "critical",
+        )
     for name, reason in tick.verdict.released.items():
         if reason not in (*ROUTINE_RELEASES, YIELDED, tick.reason, tick.waiting.get(name)):
             yield Alarm(f"asset:{name}", f"{name} is left to its PLC: {reason}")

@@ -1,1 +1,1 @@
-"""Allocation and rationing in the live loop."""
+"""The valve controllers, which run allocation and rationing in the live loop."""

@@ -1,9 +1,4 @@
-"""Allocation as a duty: keep the cheapest mix of sources, and move the valves seldom.
-
-What the allocation duty remembers from one plan to the next.
-
-Valves take time to move. Those that open go before those that close, or pressure would dip.
-"""
+"""The allocation controller, which keeps the cheapest mix of sources and moves valves seldom."""
 
 from __future__ import annotations
 
@@ -38,7 +33,7 @@ LONGEST_SEARCH_S = 30.0
 
 @dataclass(frozen=True)
 class LastAllocation:
-    """Seen from now."""
+    """What the controller retains from its last plan, with all times counted from now."""
 
     schedule: Schedule = field(default_factory=dict)
     prices: Mapping[str, Steps] = field(default_factory=dict)
@@ -48,6 +43,10 @@ class LastAllocation:
 
     @classmethod
     def of(cls, details: AllocationDetails, now_s: float, followed: bool) -> LastAllocation:
+        """Restore it from the last plan's details.
+
+        Planned moves count only if they were `followed`.
+        """
         if details.at is None or abs(gone_s := round(now_s - details.at)) >= DAY_S:
             return cls()
         gone_s = max(gone_s, 0)  # the clock may have been set back
@@ -61,6 +60,7 @@ class LastAllocation:
         return cls(schedule, prices, gone_s + details.age_s, recent_s, details.warning)
 
     def details(self, outcome: AllocationOutcome, is_used: bool) -> AllocationDetails:
+        """Return the details to store for the next plan. An unused schedule is left out."""
         problem, schedule = outcome.problem, outcome.schedule if is_used else {}
         return AllocationDetails(
             at=problem.conditions.start.timestamp(),
@@ -73,6 +73,7 @@ class LastAllocation:
         )
 
     def has_the_prices_of(self, problem: AllocationProblem, until_s: int) -> bool:
+        """Return whether the problem's water prices are within 2% of its own, up to `until_s`."""
         for name, source in problem.sources.items():
             then, now = self.prices.get(name, Steps.constant(math.nan)), source.price_per_m3
             seconds = (s for s in (*then.times_s, *now.times_s) if s < until_s)
@@ -81,7 +82,11 @@ class LastAllocation:
         return True
 
     def moves_left(self, most: Steps, is_urgent: bool) -> Steps:
-        """One of several moves is kept for a surprise: only an urgent plan may spend it, now."""
+        """Return how many valve moves may still be made, by time.
+
+        If several are allowed, one is kept for a surprise. Only an urgent plan may spend it, at
+        once.
+        """
         edges = sorted({*most.times_s, 1, *(DAY_S - age_s for age_s in self.move_ages_s)})
         left = []
         for second in edges:
@@ -92,6 +97,8 @@ class LastAllocation:
 
 
 class AllocationController:
+    """Sets the inlet valves to buy the cheapest water that keeps the limits."""
+
     name = "allocation"
 
     def __init__(self, site: Site, keys: Allocation) -> None:
@@ -100,6 +107,10 @@ class AllocationController:
         self._life_s = round(site.live.plan_life_min * 60)
 
     def plan(self, request: PlanRequest) -> ValvePlan:
+        """Keep the last settings while they serve, or search for new ones.
+
+        If no settings keep the limits over the plan's life, the valves are left to the PLC.
+        """
         site, details = self._site, details_of(AllocationDetails, request.duty_details.values())
         free, conditions = free_valves(site, request, self.valves)
         if not free:
@@ -117,7 +128,8 @@ class AllocationController:
         soon = verify(_until(problem, self._life_s), outcome.schedule)
         if not soon.feasible:
             words = (
-                f"No settings keep every limit, so the PLC has the valves: {breaches_of(soon)[0]}"
+                f"No valve settings keep every limit, so the inlet valves are left to the PLC: "
+                f"{breaches_of(soon)[0]}"
             )
             alarms.append(Alarm("allocation", words, "critical"))
             return ValvePlan(
@@ -152,7 +164,7 @@ class AllocationController:
         return verify(wary, last.schedule).feasible
 
     def _search(self, problem: AllocationProblem, seed: int) -> AllocationOutcome:
-        """If not all can be had, the margin goes first. A daily volume goes before pressure."""
+        """Search with the pressure margin, then without it, and then without the daily volumes."""
         wary = _raised(problem, self._keys.pressure_margin_m)
         attempts = [wary, *[problem] * bool(self._keys.pressure_margin_m)]
         attempts += [replace(wary, volumes=())] * bool(problem.volumes)
@@ -168,7 +180,7 @@ class AllocationController:
 def _as_it_stands(
     problem: AllocationProblem, request: PlanRequest, free: list[str], last: LastAllocation
 ) -> AllocationProblem:
-    """With the valves where they are, and with what the sensors say."""
+    """Return the problem with the valves where they are, and with what the sensors say."""
     values, present = request.snapshot.values, measured_settings(request, free)
     for name in free:
         if values.get(f"{name}.claim") and name in last.schedule:
@@ -188,7 +200,7 @@ def _raised(problem: AllocationProblem, by_m: float) -> AllocationProblem:
 
 
 def _until(problem: AllocationProblem, second: int) -> AllocationProblem:
-    """The pressures and flows of the first seconds alone."""
+    """Return the problem of keeping only the pressures and flows, up to `second`."""
     conditions = replace(problem.conditions, duration_s=min(second, problem.conditions.duration_s))
     return replace(problem, conditions=conditions, volumes=(), max_moves=None)
 
@@ -206,7 +218,7 @@ def _twin_error_m(problem: AllocationProblem, request: PlanRequest) -> float:
 
 
 def _shown(details: AllocationDetails, outcome: AllocationOutcome) -> AllocationDetails:
-    """For the console."""
+    """Add the summary and the map's notes for the console."""
     shares, critical = source_shares(outcome), outcome.critical
     sources = outcome.problem.every_source.items()
     mix = ", ".join(f"{n} {shares[n]} at {each.price_per_m3.at(0):.4g}" for n, each in sources)
@@ -218,6 +230,8 @@ def _shown(details: AllocationDetails, outcome: AllocationOutcome) -> Allocation
 def staged(
     network: Network, assets: Mapping[str, Asset], schedule: Schedule, measured: Mapping[str, float]
 ) -> dict[str, Timeline]:
+    """Time each move so that valves open before others close, or the pressure would dip."""
+
     def opening_s(valve: str, old: float, new: float) -> float:
         """How long the guard takes over a move that lets more water in; 0 for any other."""
         wider = new - old if network.links[valve].kind in OPENS_AS_SETTING_RISES else old - new

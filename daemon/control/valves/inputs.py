@@ -1,4 +1,4 @@
-"""What both duties read from a request."""
+"""What both valve controllers read from a plan request."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from twin.hydraulics.run import state_of
 def free_valves(
     site: Site, request: PlanRequest, valves: Iterable[str]
 ) -> tuple[list[str], Conditions]:
-    """Those that nobody else holds; and the twin's conditions, with the others as they are held."""
+    """Return the valves that may be set, and the twin's conditions with the others held."""
     conditions, now = conditions_of(site, request), request.snapshot.at
     free, states = [], dict(conditions.states)
     for name in valves:
@@ -27,10 +27,12 @@ def free_valves(
 
 
 def measured_settings(request: PlanRequest, valves: Iterable[str]) -> dict[str, float]:
+    """Return the setting of each of these valves for which it is known."""
     values = request.snapshot.values
     return {name: values[f"{name}.setting"] for name in valves if f"{name}.setting" in values}
 
 
 def measured_pressures_m(request: PlanRequest, nodes: Iterable[str]) -> dict[str, float]:
+    """Return the pressure at each of these nodes that has a good reading."""
     measured = request.snapshot.measured
     return {node: measured[f"{node}.pressure"] for node in nodes if f"{node}.pressure" in measured}

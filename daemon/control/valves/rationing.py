@@ -1,7 +1,4 @@
-"""Rationing as a duty: see a shortage coming, propose, throttle if allowed, and reopen slowly.
-
-Rationing valves close at once, and open slowly.
-"""
+"""The rationing controller: it sees a shortage coming, throttles if allowed, and reopens slowly."""
 
 from __future__ import annotations
 
@@ -47,6 +44,8 @@ Settings = Mapping[str, float]
 
 
 class RationingController:
+    """Throttles valves in a shortage, so that every consumer gets a minimum share."""
+
     name = "rationing"
 
     def __init__(self, site: Site, keys: Keys) -> None:
@@ -55,6 +54,7 @@ class RationingController:
         self._life_s = round(site.live.plan_life_min * 60)
 
     def plan(self, request: PlanRequest) -> ValvePlan:
+        """Look ahead for a shortage, and propose settings. Apply them if approved or automatic."""
         keys, last = self._keys, details_of(RationingDetails, request.duty_details.values())
         supply = _supply_readings(request.snapshot, last.supply)
         snapshot = replace(request.snapshot, values={**request.snapshot.values, **supply})
@@ -138,7 +138,7 @@ class RationingController:
         return replace(problem, at_consumers=(), sectors={}, valves=valves)
 
     def _stored_m3(self, conditions: Conditions) -> float:
-        """Above the tanks' reserves."""
+        """Return the water that the tanks hold above their reserves."""
         network, stored_m3 = self._site.network, 0.0
         for name, (low_m, _) in bands_m(self._site).items():
             reserve_m3, held_m3 = network.tanks[name].volume_m3(
@@ -164,14 +164,17 @@ class RationingController:
 
 
 def _blind(words: str, present: Settings, details: RationingDetails) -> ValvePlan:
-    """Throttled valves stay as they are: to reopen them could leave consumers dry."""
+    """Hold throttled valves while the twin fails, as reopening them could leave consumers dry."""
     held = {name: ((0.0, setting),) for name, setting in present.items()}
     schedule = held if details.throttling else {}
     return ValvePlan(schedule, (Alarm("shortage", words),), details=details)
 
 
 def _ration(problem: RationProblem, margin_m: float, starts: list[Settings], seed: int) -> Service:
-    """Settings that keep the margin; or less of it, if that serves more. Judged without it."""
+    """Find settings that keep the margin, or less of it if that serves more.
+
+    Judge them without it.
+    """
     services = []
     for kept_m in dict.fromkeys((margin_m, margin_m / 2, 0.0)):
         wary, budget = _with_margin(problem, kept_m), Budget(LONGEST_SEARCH_S)
@@ -193,7 +196,7 @@ def _twin_error_m(problem: RationProblem, present: Settings, request: PlanReques
 
 
 def _with_margin(problem: RationProblem, margin_m: float) -> RationProblem:
-    """As if every consumer stood that much higher."""
+    """Return the problem as if every consumer stood `margin_m` higher."""
     supply = problem.supply
     raised = replace(supply, min_m=supply.min_m + margin_m, required_m=supply.required_m + margin_m)
     return replace(problem, supply=raised)
@@ -224,7 +227,7 @@ def _remedy(answer: Service | None) -> str:
     if answer is None:
         return "No rationing valve is free to be set."
     if not answer.throttled:
-        return "No throttling helps as yet, but it may as the shortage changes."
+        return "Throttling does not help yet, but it may help as the shortage changes."
     served = f"all but {some_of(answer.unserved)}" if answer.unserved else "everyone"
     return (
         f"Throttling {some_of(answer.throttled)} gives {served} the minimum share,"
@@ -239,9 +242,10 @@ def gradually(
     stroke_s: float,
     until_s: int,
 ) -> dict[str, Timeline]:
-    """Towards `targets`, which are by second from 0 on; a valve that one leaves out is to open.
+    """Return timelines that close valves at once and open them slowly, towards the `targets`.
 
-    Empty if every valve is open and is to stay so.
+    The targets are by second from 0 on, and a valve that a target leaves out is to open. The result
+    is empty if every valve is open and is to stay so.
     """
     with RationingModel(problem) as model:
         wanted = {second: model.openings(each) for second, each in targets.items()}

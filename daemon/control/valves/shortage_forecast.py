@@ -1,4 +1,4 @@
-"""Whether a shortage is coming: the next hours of the twin, with every valve open."""
+"""Forecast a shortage, by solving the twin for the next hours with every valve open."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ Readings = Sequence[Sequence[float]]
 
 @dataclass(frozen=True, eq=False)
 class SupplyMoment:
+    """The supply at one instant of the look-ahead, and how short it would be without rationing."""
+
     second: int
     problem: RationProblem
     unrationed: Service | None  # None if nothing is short then, or if that is not known
@@ -31,6 +33,7 @@ class SupplyMoment:
 
 
 def with_reading(readings: Readings, now_s: float, head_m: float) -> Readings:
+    """Return a source's recent heads with a new one added, unless the last is very recent."""
     recent = [each for each in readings if 0 <= now_s - each[0] <= TREND_S]
     return (
         recent if recent and now_s - recent[-1][0] < READING_EVERY_S else [*recent, (now_s, head_m)]
@@ -38,7 +41,10 @@ def with_reading(readings: Readings, now_s: float, head_m: float) -> Readings:
 
 
 def fall_m_per_s(readings: Readings) -> float:
-    """The fall that three quarters of all pairs of readings show, so noise or one step is none."""
+    """Return the rate at which a head is falling, or 0.
+
+    Three quarters of all pairs of readings must show it, so that noise or a single step is no fall.
+    """
     if len(readings) < 3 or readings[-1][0] - readings[0][0] < SHORTEST_TREND_S:
         return 0.0
     falls = [(h0 - h1) / (t1 - t0) for (t0, h0), (t1, h1) in combinations(readings, 2)]
@@ -48,7 +54,7 @@ def fall_m_per_s(readings: Readings) -> float:
 def moments_ahead(
     problem: RationProblem, falls_m_per_s: Mapping[str, float], hours: int, stored_m3: float
 ) -> list[SupplyMoment]:
-    """Now, and each full hour to come. Tanks put a shortage off while their water lasts."""
+    """Return the supply now and at each full hour ahead. Tanks delay a shortage while they last."""
     network, start, local = problem.network, problem.conditions, problem.conditions.local()
     average = hardest_moment(network, start) if network.tanks else None
     first_s = HOUR_S - local.minute * 60 - local.second
@@ -73,7 +79,7 @@ def moments_ahead(
 
 
 def _is_worse_than_usual(service: Service) -> bool:
-    """A consumer whom even the full supply does not reach is no sign of a shortage."""
+    """Return whether service is worse than with the full supply, which may miss consumers too."""
     if not service.unserved and service.total_share > 1 - NOTICEABLE_SHORTFALL:
         return False
     problem = service.problem

@@ -165,7 +165,7 @@ def test_a_partner_that_may_not_start_keeps_both_off_even_for_a_low_tank(usage):
     changed = {"B": replace(state(False), usage=usage)}
     found = decide(limits_with(PAIR, "AC"), "", "AB", 0.98, changed)
     assert on_in(found) == "C"  # the next pump is tried instead
-    assert found.commands["A"].note == "is kept off by the interlock 'pair'"
+    assert found.commands["A"].note == "it is kept off by the interlock 'pair'"
 
 
 def test_a_tank_and_an_order_carry_the_partner_but_a_plan_does_not():
@@ -212,7 +212,7 @@ def test_a_trip_stops_the_partner_inside_its_minimum_run_and_spares_a_station():
     [
         ("ABC", {"changed": {"B": state(False, remote=False)}}, "its switch is at local"),
         ("ABC", {"changed": {"B": None}}, "its signals are bad"),
-        ("ABC", {"withheld": {"B": "it did not start"}}, "it did not start"),
+        ("ABC", {"inhibited": {"B": "it did not start"}}, "it did not start"),
         ("AC", {}, "control of it is not enabled"),
     ],
 )

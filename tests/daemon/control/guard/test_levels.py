@@ -28,6 +28,6 @@ def test_own_levels_must_be_in_order_and_in_the_band():
         return why_unfit(Pair(*levels_m), (LOW_M, HIGH_M), TOLERANCE_M)
 
     assert why(1, 5) == ""
-    assert "do not start it below" in why(3, 3)
+    assert "do not have the start level below" in why(3, 3)
     assert "band of 1 to 5 m" in why(0.9, 4)
     assert "band of 1 to 5 m" in why(2, 5.1)

@@ -171,7 +171,7 @@ def test_a_command_names_the_journal_and_the_remedy(path, capsys, monkeypatch, l
     assert main([command, "pumping.toml", *rest]) == 2
     said = capsys.readouterr().err
     assert "pumping.sqlite: the journal is damaged" in said
-    assert "`hydrohelm run` rebuilds it" in said
+    assert "`hydrohelm run` to rebuild it" in said
     assert path.read_bytes() == data
 
 

@@ -38,7 +38,7 @@ def table(prices, first_hour=0):
 
 
 class Station:
-    """A site's journal, and a daemon's book on it."""
+    """A site's journal, and a daemon's price provider on it."""
 
     def __init__(self, folder, journal):
         self.folder, self.journal, self.file = folder, journal, folder / "prices.csv"

@@ -4,7 +4,7 @@ Each drill is judged from the plant's own record. It uses the site's network, li
 servers of its own on this machine: the site's real servers and journal are never touched.
 
 examples:
-  hydrohelm drill                     each on an example site that suits it
+  hydrohelm drill                     runs each drill on an example site that suits it
   hydrohelm drill town.toml
   hydrohelm drill --only link-lost --only daemon-killed
 """
@@ -21,6 +21,7 @@ from twin.errors import InputError, suggestion
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, and the drills to run or list."""
     parser.add_argument(
         "site",
         nargs="?",
@@ -36,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Run the chosen drills, and print each verdict as it comes."""
     import asyncio
 
     from daemon.commissioning.drills.running import DRILLS, DrillResult, open_runner

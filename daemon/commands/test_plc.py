@@ -1,8 +1,8 @@
 """Test that a PLC under the contract lets go when the daemon falls silent. This writes to it.
 
-It claims the PLC's pumps and valves as they stand, switches none, and withholds the heartbeat.
-For that time local control cannot move them. Stop the daemon first, and have SCADA watched.
-The result goes into the journal: the daemon commands a PLC only after it has passed.
+It claims the PLC's pumps and valves in their present state, switches none, and withholds the
+heartbeat. For that time local control cannot move them. Stop the daemon first, and have SCADA
+watched. The result goes into the journal: the daemon commands a PLC only after it has passed.
 
 The exit code is 1 if a PLC fails, or could not be tested.
 
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add arguments for the site, the PLCs to test, and consent to write to them."""
     parser.add_argument("site", type=Path, metavar="SITE", help="the site file")
     parser.add_argument("--plc", action="append", metavar="NAME", help="this PLC; default: each")
     parser.add_argument("--yes", action="store_true", help="consent without being asked")
@@ -39,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    """Say what the test will do, ask for consent, and test each PLC."""
     import asyncio
 
     from daemon.commissioning.onboarding.watchdog_check import contract_assets, longest_wait_s
@@ -58,8 +60,8 @@ def run(args: argparse.Namespace) -> Exit:
         if plc not in assets:
             raise InputError(f"--plc {plc}: no such PLC is commanded{suggestion(plc, assets)}")
         print(
-            f"{plc}: {', '.join(assets[plc])} will be held as they stand, and then left with no "
-            f"heartbeat for up to {longest_wait_s(site, plc):.0f} s."
+            f"{plc}: {', '.join(assets[plc])} will be held in their present state, and left with "
+            f"no heartbeat for up to {longest_wait_s(site, plc):.0f} s."
         )
     if not (args.yes or _consents()):
         raise InputError("nothing was written; answer yes, or give --yes, to run the test")
@@ -128,7 +130,7 @@ def _verdict(test: PlcTest) -> str:
 
 
 def _end_tidily_on_signals() -> None:
-    """A terminal that is closed must not leave the claims set."""
+    """Cancel the test on SIGTERM or SIGHUP, so that a closed terminal leaves no claim set."""
     import asyncio
 
     task = asyncio.current_task()

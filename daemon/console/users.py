@@ -12,8 +12,8 @@ from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from daemon.reports.files import replacing
 from twin.errors import InputError
+from twin.safe_files import replacing
 
 Role = Literal["viewer", "operator"]
 

@@ -12,9 +12,9 @@ from typing import Any, Literal, TypeVar, cast
 
 from pydantic import TypeAdapter
 
-from daemon.reports.files import give_to_owner_of, make_private, replacing
 from daemon.site.derived.paths import JournalFiles
 from twin.errors import InputError
+from twin.safe_files import give_to_owner_of, make_private, replacing
 
 T = TypeVar("T")
 Role = Literal["reader", "daemon", "draft"]

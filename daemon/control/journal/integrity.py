@@ -11,8 +11,8 @@ from pathlib import Path
 from daemon.control.journal import rows
 from daemon.control.journal.database import DamagedError, Database, connect
 from daemon.control.journal.store import DAMAGE, Journal
-from daemon.reports.files import replacing
 from twin.errors import InputError
+from twin.safe_files import replacing
 
 _BATCH = 200
 _LAST_ID = 2**63 - 1

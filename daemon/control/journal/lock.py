@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Self
 
 from daemon.control.journal.database import JournalError, code_of, connect, unusable
-from daemon.reports.files import PRIVATE, give_to_owner_of
 from daemon.site.derived.paths import JournalFiles
+from twin.safe_files import PRIVATE, give_to_owner_of
 
 
 class DaemonLock:

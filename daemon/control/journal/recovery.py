@@ -28,9 +28,9 @@ from daemon.control.journal.database import (
 from daemon.control.journal.integrity import copy_what_reads, verify
 from daemon.control.journal.store import DAMAGE, STATE, Journal
 from daemon.control.records.orders import OperatorOrders
-from daemon.reports.files import give_to_owner_of, replacing
 from daemon.site.derived.paths import JournalFiles
 from twin.errors import InputError
+from twin.safe_files import give_to_owner_of, replacing
 
 T = TypeVar("T")
 

@@ -22,7 +22,7 @@ from daemon.site.derived.signals import signals_of, watchdog_s
 from daemon.site.derived.tags import listed_signals, locate
 from daemon.site.model import Site
 from daemon.site.sections.assets import Switched
-from daemon.site.sections.connections import OpcUa
+from daemon.site.sections.connections import Connection, OpcUa
 from daemon.site.sections.tags import Tag, Tags
 from daemon.site.sections.water import Tank
 from twin.hydraulics.level_pairs import Pair
@@ -96,7 +96,7 @@ def _first_prices(site: Site, hour: int) -> dict[str, float]:
 
 
 def isolated(site: Site) -> Site:
-    """The same site, with every tag on a loopback server that is yet to start, and no InfluxDB."""
+    """Drop all the site's connections, and put every tag on a loopback server yet to start."""
     servers = {
         name: OpcUa(
             url=_ANY_PORT,
@@ -108,7 +108,17 @@ def isolated(site: Site) -> Site:
     }
     servers = servers or {"plc": OpcUa(url=_ANY_PORT, node_template=_TEMPLATE)}
     tags = {name: _off_influx(each) for name, each in site.tags.items()}
-    return site.model_copy(update={"opcua": servers, "tags": tags, "influx": None}).as_simulated()
+    dropped = {
+        name: field.get_default(call_default_factory=True)
+        for name, field in type(site).model_fields.items()
+        if _is_a_connection(getattr(site, name))
+    }
+    return site.model_copy(update=dropped | {"opcua": servers, "tags": tags}).as_simulated()
+
+
+def _is_a_connection(table: object) -> bool:
+    sections = table.values() if isinstance(table, Mapping) else [table]
+    return any(isinstance(section, Connection) for section in sections)
 
 
 def _off_influx(tags: Tags) -> Tags:

@@ -49,7 +49,11 @@ def checked_http_url(url: str) -> str:
     return url
 
 
-class OpcUa(Section):
+class Connection(Section):
+    """A table that names a server of the plant. Drills and demos drop every such table."""
+
+
+class OpcUa(Connection):
     """This table describes an OPC UA server, which is a PLC or a gateway in front of several."""
 
     url: Annotated[str, AfterValidator(checked_url)]
@@ -138,7 +142,7 @@ class OpcUa(Section):
             yield "", "give both user and password, or neither"
 
 
-class Influx(Section):
+class Influx(Connection):
     """This table describes an InfluxDB server, which Hydrohelm reads tags from and records to."""
 
     url: Annotated[str, AfterValidator(checked_http_url)]

@@ -11,7 +11,8 @@ from itertools import islice, product
 
 import numpy as np
 
-from twin.allocation.model import TRICKLE_M3S, Model
+from twin.allocation.model import Model
+from twin.formulation.costs.water import TRICKLE_M3S
 from twin.optimisers.descent import Descent, Mask
 from twin.optimisers.minimise import Assessment, SearchProblem, SharedBudget
 from twin.optimisers.space import Space
@@ -85,14 +86,13 @@ class Day:
         steps = (self._steps(path)[:, limited] / max_move[limited]).ravel()
         rooms = [100 * (1 + 1e-9 - steps), 100 * (1 + 1e-9 + steps)]
         for limit in problem.volumes:
-            source = list(problem.every_source).index(limit.source)
+            source = list(problem.every_source).index(limit.place)
             taken_m3 = sum(
                 self._model.state(k, tuple(path[each.period].tolist())).taken_m3[source]
                 for k, each in enumerate(problem.slices)
                 if limit.from_s <= each.start_s < limit.until_s
             )
-            room_m3 = np.array([taken_m3 - limit.min_m3, limit.max_m3 - taken_m3])
-            room_m3 = room_m3[[limit.min_m3 > 0, limit.max_m3 < math.inf]]
+            room_m3 = np.array([limit.kind.sense * (taken_m3 - limit.bound_m3)])
             span_s = max(1, limit.until_s - limit.from_s)
             rooms.append(100 * (room_m3 / span_s + TRICKLE_M3S / 2) / self._model.demand_m3s)
         return np.concatenate(rooms)

@@ -6,12 +6,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
 
 from twin.allocation.pressures import FAR_M, PressureLimits
 from twin.allocation.problem import AllocationProblem
+from twin.formulation.costs.water import TRICKLE_M3S
+from twin.formulation.rows import ChannelBound, Supply
 from twin.hydraulics.codes import PRESSURE_DRIVEN, NodeValue
 from twin.hydraulics.network import LinkState
 from twin.hydraulics.simulator import Simulator
@@ -21,7 +24,6 @@ from twin.optimisers.minimise import Assessment, SearchProblem
 from twin.optimisers.space import Space
 from twin.steps import HOUR_S, Floats, Ints
 
-TRICKLE_M3S = 0.01 / HOUR_S  # what seeps past a shut check valve in EPANET
 SMOOTH_BACKFLOW = 0.01  # of the demand
 PROVEN = 1e-5  # this near the lowest conceivable cost, a search is over
 REMEMBERED_SOLVES = 4096
@@ -55,9 +57,14 @@ class Model:
                 for each in problem.slices
             ]
         )
+        supplies = list(map(Supply, problem.every_source))
+        rows = (row for each in problem.constraints for row in each.rows())
         self._flow_limits = [
-            *((k, s.capacity_m3s, -1) for k, s in enumerate(sources) if s.capacity_m3s < math.inf),
-            *((k, s.min_take_m3s, 1) for k, s in enumerate(sources) if s.min_take_m3s),
+            (supplies.index(row.channel), row.bound, row.sense)
+            for row in sorted(
+                (r for r in rows if isinstance(r, ChannelBound)), key=attrgetter("sense")
+            )
+            if isinstance(row.channel, Supply)
         ]
         self._running = np.array([source.running_charge_per_h for source in sources])
         self._fixed = sum(source.fixed_charge_per_h for source in sources)

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from twin.allocation.model import TRICKLE_M3S
 from twin.allocation.problem import AllocationProblem
-from twin.formulation.evaluate import TOLERANCE_M, pressure_rooms_m
+from twin.formulation.constraints.pressures import MinimumPressure
+from twin.formulation.constraints.solution import NETWORK, Balanced
+from twin.formulation.constraints.valves import move_times_s
+from twin.formulation.costs.bill import billed_terms
+from twin.formulation.costs.term import Usage
+from twin.formulation.costs.water import TRICKLE_M3S
 from twin.formulation.margin import Margin
 from twin.hydraulics.codes import Option
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
 from twin.hydraulics.trouble import trouble_in
 from twin.hydraulics.valve_solver import ACCURACY
-from twin.steps import HOUR_S, Floats, Ints, Schedule
-
-FLOW_TOLERANCE = 1e-4  # of a limit
+from twin.steps import Floats, Ints, Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,16 +77,15 @@ class AllocationOutcome:
 
     @cached_property
     def costs(self) -> Floats:
-        """Water and charges. Backflow earns nothing."""
-        rates = [
-            source.price_per_m3.means(self._edges_s) * flows_m3s
-            + source.fixed_charge_per_h / HOUR_S
-            + source.running_charge_per_h / HOUR_S * (flows_m3s > 0)
-            for source, flows_m3s in zip(
-                self.problem.every_source.values(), self._drawn_m3s.T, strict=True
-            )
-        ]
-        return self._by_period(np.transpose(rates))
+        """What each source costs in each period: its water and its charges."""
+        sources, edges_s = list(self.problem.every_source), self._edges_s
+        drawn_m3s = dict(zip(sources, np.pad(self._drawn_m3s, ((0, 1), (0, 0))).T, strict=True))
+        usage, terms = Usage(edges_s, {}, drawn_m3s), billed_terms(self.problem.rates)
+        costs = np.zeros((len(self.lengths_s), len(sources)))
+        for period, span_s in enumerate(pairwise([*self.problem.period_starts_s, edges_s[-1]])):
+            for term in terms:
+                costs[period, sources.index(term.place)] += term.cost(usage.between(*span_s))
+        return costs
 
     @property
     def cost(self) -> float:
@@ -99,8 +99,7 @@ class AllocationOutcome:
     @cached_property
     def moves_s(self) -> list[int]:
         """The moments at which any valve moves."""
-        moving = (np.compress(self._move_sizes(n) > 0, s.times_s) for n, s in self.schedule.items())
-        return sorted({int(second) for seconds in moving for second in seconds})
+        return move_times_s(self.schedule, self.problem.present)
 
     @property
     def backflows(self) -> list[str]:
@@ -119,19 +118,21 @@ class AllocationOutcome:
 
     @cached_property
     def margins(self) -> tuple[Margin, ...]:
+        """The closest approach to each constraint, if EPANET could solve the network."""
         if not self.balanced:
-            at_s = (
-                self.run.times_s[-1]
-                if self.run.unbalanced_at_s is None
-                else self.run.unbalanced_at_s
-            )
-            return (Margin.at_most("unbalanced solves", "network", at_s, 1, 0, ""),)
-        return *self._pressures(), *self._supplies(), *self._movement()
+            failed = replace(self.run, unbalanced_at_s=self.run.times_s[-1])
+            run = failed if self.run.unbalanced_at_s is None else self.run
+            return tuple(filter(None, [Balanced(NETWORK).margin(run, self.schedule)]))
+        # The run's own last row is the first of the next horizon.
+        held = self.run.at_rows([*self._rows, self._rows[-1]], self._edges_s)
+        return tuple(
+            filter(None, (c.margin(held, self.schedule) for c in self.problem.constraints))
+        )
 
     @property
     def critical(self) -> Margin | None:
         """The node that comes nearest its minimum pressure."""
-        return next((each for each in self.margins if each.limit == "minimum pressure"), None)
+        return next(iter(MinimumPressure.among(self.margins)), None)
 
     @property
     def breaches(self) -> tuple[Margin, ...]:
@@ -140,61 +141,6 @@ class AllocationOutcome:
     @property
     def feasible(self) -> bool:
         return not self.breaches
-
-    def _pressures(self) -> Iterator[Margin]:
-        rows = max(1, len(self.run.times_s) - 1)  # the last row is the next horizon's first
-        for limit, bounds_m, sign, margin in (
-            ("minimum pressure", self.problem.min_pressure_m, 1, Margin.at_least),
-            ("maximum pressure", self.problem.max_pressure_m, -1, Margin.at_most),
-        ):
-            if bounds_m:
-                rooms_m = pressure_rooms_m(self.run, bounds_m, sign)[:rows]
-                row, column = divmod(int(rooms_m.argmin()), len(bounds_m))
-                node, bound_m = list(bounds_m.items())[column]
-                pressure_m = bound_m + sign * rooms_m[row, column]
-                yield margin(
-                    limit, node, self.run.times_s[row], pressure_m, bound_m, "m", TOLERANCE_M
-                )
-
-    def _supplies(self) -> Iterator[Margin]:
-        edges_s, sources = self._edges_s, self.problem.every_source
-        flows = dict(zip(sources, np.maximum(self._flows_m3s.T, 0) * HOUR_S, strict=True))
-        for name, source in sources.items():
-            if (most := source.capacity_m3s * HOUR_S) < math.inf:
-                place = name, edges_s[flows[name].argmax()], flows[name].max()
-                yield Margin.at_most("source capacity", *place, most, "m3/h", _slack(most, 1))
-            if least := source.min_take_m3s * HOUR_S:
-                place = name, edges_s[flows[name].argmin()], flows[name].min()
-                yield Margin.at_least("minimum take", *place, least, "m3/h", _slack(least, 1))
-        for limit in self.problem.volumes:
-            hours = np.diff(np.clip(edges_s, limit.from_s, limit.until_s)) / HOUR_S
-            place = limit.source, limit.until_s, flows[limit.source] @ hours
-            if least := limit.min_m3:
-                yield Margin.at_least("daily take", *place, least, "m3", _slack(least, hours.sum()))
-            if (most := limit.max_m3) < math.inf:
-                yield Margin.at_most("daily volume", *place, most, "m3", _slack(most, hours.sum()))
-
-    def _move_sizes(self, valve: str) -> Floats:
-        """At each time of its schedule."""
-        values, present = self.schedule[valve].values, self.problem.valves[valve].present
-        return np.abs(np.diff(values, prepend=values[0] if present is None else present))
-
-    def _movement(self) -> Iterator[Margin]:
-        for name, valve in self.problem.valves.items():
-            if (most := valve.max_move) < math.inf:
-                sizes = self._move_sizes(name)
-                at_s = self.schedule[name].times_s[sizes.argmax()]
-                yield Margin.at_most("largest move", name, at_s, sizes.max(), most, "", 1e-6 * most)
-        if (allowed := self.problem.max_moves) and self.moves_s:
-            counts = enumerate(self.moves_s, 1)
-            each = (
-                Margin.at_most("moves", "the valves", s, k, allowed.at(s), "") for k, s in counts
-            )
-            yield min(each, key=lambda margin: margin.room)
-
-
-def _slack(limit: float, hours: float) -> float:
-    return FLOW_TOLERANCE * limit + TRICKLE_M3S * HOUR_S * hours
 
 
 def verify(problem: AllocationProblem, schedule: Schedule) -> AllocationOutcome:

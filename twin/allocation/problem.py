@@ -10,13 +10,19 @@ from itertools import pairwise
 from typing import Literal
 
 from twin.allocation.inlets import Inserted, fall_m, insert_inlets, sources_without
+from twin.billing.rates import Rates, SourceCharges
 from twin.errors import InputError, require_known
-from twin.formulation.problem import VolumeLimit
+from twin.formulation.constraint import Constraint
+from twin.formulation.constraints.pressures import MaximumPressure, MinimumPressure
+from twin.formulation.constraints.sources import MinimumFlow, SourceCapacity, SourceVolume
+from twin.formulation.constraints.valves import LargestMove, ValveMoves
+from twin.formulation.costs.water import TRICKLE_M3S
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import OPENS_AS_SETTING_RISES, SETTABLE_KINDS, Network
 from twin.steps import HOUR_S, Steps
 
 USUAL_PBV_RANGE_M = 0.0, 50.0
+VOLUME_TOLERANCE = 1e-4  # of a bound
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class AllocationProblem:
     max_pressure_m: Mapping[str, float] = field(default_factory=dict)
     period_s: int | None = None  # valves move only at multiples of this on the clock
     max_moves: Steps | None = None  # how many moments of movement there may have been by then
-    volumes: tuple[VolumeLimit, ...] = ()
+    volumes: tuple[SourceVolume, ...] = ()
     inserted: Mapping[str, str] = field(
         default_factory=dict
     )  # by source: a valve of the twin alone
@@ -117,6 +123,40 @@ class AllocationProblem:
     def every_source(self) -> dict[str, Source]:
         """Each reservoir, in the file's order. One that was given no price is free."""
         return {name: self.sources.get(name, FREE) for name in self.network.reservoirs}
+
+    @cached_property
+    def rates(self) -> Rates:
+        """The prices and charges of every source."""
+        sources = self.every_source.items()
+        charges = {
+            n: SourceCharges(s.fixed_charge_per_h, s.running_charge_per_h) for n, s in sources
+        }
+        return Rates((), {name: source.price_per_m3 for name, source in sources}, charges)
+
+    @cached_property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """Every constraint. Those on water allow for the trickle that passes a shut valve."""
+        found: list[Constraint] = [MinimumPressure("", self.min_pressure_m)]
+        found.append(MaximumPressure("", self.max_pressure_m))
+        for name, source in self.every_source.items():
+            if source.capacity_m3s < math.inf:
+                found.append(SourceCapacity(name, source.capacity_m3s, TRICKLE_M3S))
+            if source.min_take_m3s:
+                found.append(MinimumFlow(name, source.min_take_m3s, TRICKLE_M3S))
+        for each in self.volumes:
+            trickle_m3 = TRICKLE_M3S * (each.until_s - each.from_s)
+            found.append(replace(each, tolerance_m3=VOLUME_TOLERANCE * each.bound_m3 + trickle_m3))
+        for name, valve in self.valves.items():
+            if valve.max_move < math.inf:
+                found.append(LargestMove(name, valve.max_move, valve.present))
+        if self.max_moves:
+            found.append(ValveMoves("the valves", self.max_moves, self.present))
+        return tuple(found)
+
+    @property
+    def present(self) -> dict[str, float | None]:
+        """Where each valve stands before the first period, if that matters."""
+        return {name: valve.present for name, valve in self.valves.items()}
 
     @cached_property
     def widest(self) -> list[float]:

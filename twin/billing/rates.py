@@ -45,9 +45,20 @@ class Meter:
 
 
 @dataclass(frozen=True)
+class SourceCharges:
+    """What a source costs beside the price of its water."""
+
+    fixed_per_h: float = 0.0  # due whether or not it is drawn on
+    running_per_h: float = 0.0  # due only while it is
+
+
+@dataclass(frozen=True)
 class Rates:
+    """All the prices of one horizon."""
+
     meters: tuple[Meter, ...] = ()
     water_per_m3: Mapping[str, Steps] = field(default_factory=dict)  # by source
+    source_charges: Mapping[str, SourceCharges] = field(default_factory=dict)
 
     def why_unknown(self, most_guessed: float = MOST_GUESSED) -> str:
         """Why no saving can be given on these prices, or ""."""

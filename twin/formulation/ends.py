@@ -6,20 +6,21 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+from twin.formulation.constraints.tanks import TargetLevel
 from twin.formulation.problem import TOP_EDGE, Problem, TankLimits
 
 
 def ending_at(problem: Problem, levels_m: Mapping[str, float]) -> Problem:
+    """Return the problem with these end levels."""
     tanks = {n: replace(t, end_level_m=level_m) for n, t, level_m in _within(problem, levels_m)}
     return replace(problem, tanks={**problem.tanks, **tanks})
 
 
 def reaching(problem: Problem, second: int, levels_m: Mapping[str, float]) -> Problem:
-    tanks = {
-        name: replace(tank, targets_m=tuple(sorted([*tank.targets_m, (second, level_m)])))
-        for name, tank, level_m in _within(problem, levels_m)
-    }
-    return replace(problem, tanks={**problem.tanks, **tanks})
+    """Return the problem with these levels as further targets at one second."""
+    return problem.with_limits(
+        *(TargetLevel(n, second, m) for n, _, m in _within(problem, levels_m))
+    )
 
 
 def _within(

@@ -1,36 +1,37 @@
-"""Run a schedule on the full EPANET model and hold it against every hard limit.
+"""The verifier: run a schedule on the full EPANET model, check every constraint, and bill it.
 
-Nothing else decides whether a plan is safe: the search's penalties only steer.
+Nothing else decides whether a plan is safe. The search's penalties only steer.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from twin.formulation.constraints.interlocks import interlock_margins
-from twin.formulation.constraints.levels import reach_margins
-from twin.formulation.constraints.output import output_margins
-from twin.formulation.constraints.pumps import dry_s, pump_margins, relative_flows_m3s
-from twin.formulation.constraints.switching import switching_margins
-from twin.formulation.constraints.tanks import first_row_in_band, tank_margins
-from twin.formulation.costs.bill import Bill, bill_for, meter_power_kw
-from twin.formulation.margin import TOLERANCE_M as TOLERANCE_M
+from twin.formulation.constraint import Constraint
+from twin.formulation.constraints.catalogue import constraints_of
+from twin.formulation.constraints.pressures import pressure_slacks_m
+from twin.formulation.constraints.pumps import dry_s, relative_flows_m3s
+from twin.formulation.constraints.switching import start_times_s
+from twin.formulation.constraints.tanks import first_row_in_band
+from twin.formulation.costs.bill import Bill, bill_for, wear_terms
+from twin.formulation.costs.term import Usage
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Baseline, Problem
-from twin.hydraulics.lowest import CUT_OFF_M as CUT_OFF_M
+from twin.formulation.rows import AT_LEAST
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
-from twin.steps import HOUR_S, Floats, Schedule, Steps
+from twin.steps import Schedule, Steps
 
 UNDER_OWN_M = 0.2  # the own rules switch on the second, and a plan on the minute
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A schedule, and what EPANET made of it."""
+    """A schedule with its run on EPANET, its bill, and its margin on each constraint."""
 
     problem: Problem
     schedule: Schedule
@@ -40,19 +41,41 @@ class Outcome:
 
     @property
     def cost(self) -> float:
+        """The total of the bill."""
         return self.bill.total
 
     @property
     def breaches(self) -> tuple[Margin, ...]:
+        """The margins that are broken."""
         return tuple(margin for margin in self.margins if margin.broken)
 
     @property
     def feasible(self) -> bool:
+        """Whether it keeps every constraint."""
         return not self.breaches
+
+    @cached_property
+    def checked(self) -> list[tuple[Constraint, Margin | None]]:
+        """Each constraint of the problem, with its breach if it has one."""
+        found = ((c, c.margin(self.run, self.schedule)) for c in constraints_of(self.problem))
+        return [(c, margin if margin and margin.broken else None) for c, margin in found]
+
+    @property
+    def starts(self) -> dict[str, int]:
+        """How often each asset starts."""
+        problem = self.problem
+        return {a.id: len(start_times_s(problem, a, self.schedule[a.id])) for a in problem.assets}
+
+    @property
+    def wear_cost(self) -> float:
+        """The cost terms that are on no bill."""
+        terms = wear_terms(self.problem)
+        usage = Usage(self.run.times_s, starts=self.starts if terms else {})
+        return sum(term.cost(usage) for term in terms)
 
     @property
     def recovering(self) -> dict[str, int | None]:
-        """Tanks that start outside their band, and when each is back in it."""
+        """The tanks that start outside their band, and the second at which each is back in it."""
         rows = {n: first_row_in_band(self.problem, self.run, n) for n in self.problem.tanks}
         times_s = self.run.times_s
         return {
@@ -61,129 +84,63 @@ class Outcome:
 
 
 def verify(problem: Problem, schedule: Schedule, simulator: Simulator | None = None) -> Outcome:
-    """Assets that the schedule leaves out follow the file's own controls."""
+    """Simulate a schedule and evaluate it. Assets that it leaves out follow the own rules."""
     simulator = simulator or Simulator(problem.network)
     problem = with_baseline(problem, simulator)
-    return evaluate(
-        problem, schedule, simulator.run(problem.conditions, {**problem.fixed, **schedule})
-    )
+    run = simulator.run(problem.conditions, {**problem.fixed, **schedule})
+    return evaluate(problem, schedule, run)
+
+
+def evaluate(problem: Problem, schedule: Schedule, run: Run) -> Outcome:
+    """Check a run against every constraint, and bill it. `problem.baseline` must be set."""
+    assert problem.baseline is not None
+    followed = followed_in(problem, schedule, run)
+    margins = (constraint.margin(run, followed) for constraint in constraints_of(problem))
+    bill = bill_for(run, problem.rates)
+    return Outcome(problem, followed, run, bill, tuple(filter(None, margins)))
+
+
+def followed_in(problem: Problem, schedule: Schedule, run: Run) -> Schedule:
+    """Complete a schedule with what the run shows the other assets to have done."""
+
+    def followed(link: str) -> Steps:
+        if link in run.worked:
+            return run.followed(link)
+        return Steps.constant(run.network.links[link].initial.open)
+
+    return {a.id: schedule[a.id] if a.id in schedule else followed(a.id) for a in problem.assets}
 
 
 def own_rules(problem: Problem, simulator: Simulator | None = None) -> Outcome:
-    """What the network does when left to the file's own controls."""
+    """Evaluate the baseline: what the network does when left to the file's own controls."""
     run = (simulator or Simulator(problem.network)).run(problem.conditions, problem.fixed)
     flows = {pump: relative_flows_m3s(run, pump) for pump in run.network.pumps}
-    day = Baseline(
-        schedule={asset.id: _followed(run, asset.id) for asset in problem.assets},
+    baseline = Baseline(
+        schedule=followed_in(problem, {}, run),
         flows_m3s={pump: (float(q.min()), float(q.max())) for pump, q in flows.items() if len(q)},
         dry_s={pump: dry_s(run, pump) for pump in run.network.pumps},
         shortfall_m3=run.shortfall_m3,
     )
-    problem = replace(problem, baseline=day, own_pressure_m=_floors_of_the_day(problem, run))
-    return evaluate(problem, day.schedule, run)
-
-
-def _floors_of_the_day(problem: Problem, own: Run) -> Mapping[str, float]:
-    """Floors that were taken from the own rules ask no more than those give on this day.
-
-    That does not hold where the run inherits a speed or setting from an earlier plan, since each
-    plan would then lower the floors for the next.
-    """
-    if any(asset.past and len(asset.values) > 2 for asset in problem.assets):
-        return problem.own_pressure_m
-    rooms_m = np.nan_to_num(pressure_rooms_m(own, problem.own_pressure_m, 1).min(axis=0))
-    return {
-        node: floor_m + (float(room_m) - UNDER_OWN_M if room_m < 0 else 0)
-        for (node, floor_m), room_m in zip(problem.own_pressure_m.items(), rooms_m, strict=True)
-    }
+    problem = replace(problem, baseline=baseline, own_pressure_m=_floors_of_the_day(problem, run))
+    return evaluate(problem, baseline.schedule, run)
 
 
 def with_baseline(problem: Problem, simulator: Simulator | None = None) -> Problem:
+    """Return the problem with its baseline, which is simulated if it has none yet."""
     return problem if problem.baseline else own_rules(problem, simulator).problem
 
 
-def evaluate(problem: Problem, schedule: Schedule, run: Run) -> Outcome:
-    """The problem must have its own day."""
-    followed = {
-        asset.id: schedule[asset.id] if asset.id in schedule else _followed(run, asset.id)
-        for asset in problem.assets
+def _floors_of_the_day(problem: Problem, own: Run) -> Mapping[str, float]:
+    """Lower the floors that were taken from the own rules to what those give on this day.
+
+    That is not done where the run inherits a speed or setting from an earlier plan, since each
+    plan would then lower the floors for the next.
+    """
+    floors_m = problem.own_pressure_m
+    if any(asset.past and len(asset.values) > 2 for asset in problem.assets):
+        return floors_m
+    slacks_m = np.nan_to_num(pressure_slacks_m(own, floors_m, AT_LEAST).min(axis=0))
+    return {
+        node: floor_m + (float(slack_m) - UNDER_OWN_M if slack_m < 0 else 0)
+        for (node, floor_m), slack_m in zip(floors_m.items(), slacks_m, strict=True)
     }
-    margins = [*_solution(run), *_pressures(problem, run), *_supplies(problem, run)]
-    margins += [*_delivery(problem, run), *output_margins(problem, run)]
-    for name in problem.tanks:
-        margins += tank_margins(problem, run, name)
-    margins += [*pump_margins(problem, run), *interlock_margins(problem, followed)]
-    for asset in problem.assets:
-        margins += switching_margins(problem, asset, followed[asset.id])
-        margins += reach_margins(problem, run, asset, followed[asset.id])
-    return Outcome(problem, followed, run, bill_for(run, problem.rates), tuple(margins))
-
-
-def _followed(run: Run, link: str) -> Steps:
-    if link in run.worked:
-        return run.followed(link)
-    return Steps.constant(run.network.links[link].initial.open)
-
-
-def pressure_rooms_m(run: Run, bounds_m: Mapping[str, float], sign: int) -> Floats:
-    """By row and bounded node: how far inside a minimum (sign 1) or a maximum (sign -1)."""
-    network = run.network
-    columns = np.fromiter(map(network.node_index.__getitem__, bounds_m), int, len(bounds_m))
-    pressures = np.maximum(run.heads_m[:, columns] - network.elevation_m[columns], CUT_OFF_M)
-    return np.asarray(sign * (pressures - np.fromiter(bounds_m.values(), float, len(bounds_m))))
-
-
-def _pressures(problem: Problem, run: Run) -> Iterator[Margin]:
-    for limit, bounds_m, sign, margin in (
-        ("minimum pressure", problem.pressure_floors_m, 1, Margin.at_least),
-        ("maximum pressure", problem.max_pressure_m, -1, Margin.at_most),
-    ):
-        if bounds_m:
-            rooms = pressure_rooms_m(run, bounds_m, sign)
-            row, column = divmod(int(rooms.argmin()), len(bounds_m))
-            node = list(bounds_m)[column]
-            pressure_m = bounds_m[node] + sign * rooms[row, column]
-            yield margin(
-                limit, node, run.times_s[row], pressure_m, bounds_m[node], "m", TOLERANCE_M
-            )
-
-
-def _supplies(problem: Problem, run: Run) -> Iterator[Margin]:
-    times_s = run.times_s
-    for meter in problem.rates.meters:
-        if (cap_kw := problem.max_power_kw.get(meter.name)) is not None:
-            power_kw = meter_power_kw(run, meter)
-            at_s = times_s[power_kw.argmax()]
-            yield Margin.at_most("power cap", meter.name, at_s, power_kw.max(), cap_kw, "kW")
-    for source, cap_m3s in problem.max_supply_m3s.items():
-        supply = run.supply_m3s(source) * HOUR_S
-        at_s, cap = times_s[supply.argmax()], cap_m3s * HOUR_S
-        yield Margin.at_most("source capacity", source, at_s, supply.max(), cap, "m3/h", 1e-4 * cap)
-    for limit in problem.volumes:
-        taken_m3 = run.volume_m3(limit.source, limit.from_s, limit.until_s)
-        place = limit.source, limit.until_s, taken_m3
-        if limit.min_m3 > 0:
-            yield Margin.at_least("minimum take", *place, limit.min_m3, "m3")
-        if limit.max_m3 < np.inf:
-            yield Margin.at_most("daily volume", *place, limit.max_m3, "m3", 1e-3)
-
-
-def _delivery(problem: Problem, run: Run) -> Iterator[Margin]:
-    """Where demand gives way to pressure, delivering less would pass for a saving."""
-    assert problem.baseline is not None
-    if problem.network.is_pressure_driven or problem.conditions.pressure_driven:
-        most_m3, at_s = problem.baseline.shortfall_m3, run.times_s[run.shortfalls_m3s.argmax()]
-        tolerance_m3 = 0.01 + 1e-4 * most_m3
-        yield Margin.at_most(
-            "undelivered water", "network", at_s, run.shortfall_m3, most_m3, "m3", tolerance_m3
-        )
-
-
-def _solution(run: Run) -> Iterator[Margin]:
-    if run.unbalanced_at_s is not None:
-        yield Margin.at_most("unbalanced solves", "network", run.unbalanced_at_s, 1, 0, "")
-    if not run.complete:
-        reached_s, hours = int(run.times_s[-1]), run.conditions.duration_s / HOUR_S
-        yield Margin.at_least(
-            "hours simulated", "network", reached_s, reached_s / HOUR_S, hours, "h"
-        )

@@ -1,4 +1,4 @@
-"""How close a plan comes to one limit."""
+"""How close a run comes to one limit."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ TOLERANCE_M = 0.0005
 
 @dataclass(frozen=True)
 class Margin:
-    """The closest approach. `room` is negative beyond the bound."""
+    """The closest approach of a run to a limit, as it is stored and shown.
+
+    `limit` is the name of the constraint. `room` is its slack, which is negative beyond the bound.
+    """
 
     limit: str
     place: str
@@ -19,31 +22,3 @@ class Margin:
     unit: str
     room: float
     broken: bool
-
-    @classmethod
-    def at_least(
-        cls,
-        limit: str,
-        place: str,
-        at_s: int,
-        value: float,
-        bound: float,
-        unit: str,
-        tolerance: float = 0.0,
-    ) -> Margin:
-        room = float(value - bound)
-        return cls(limit, place, int(at_s), float(value), bound, unit, room, not room >= -tolerance)
-
-    @classmethod
-    def at_most(
-        cls,
-        limit: str,
-        place: str,
-        at_s: int,
-        value: float,
-        bound: float,
-        unit: str,
-        tolerance: float = 0.0,
-    ) -> Margin:
-        room = float(bound - value)
-        return cls(limit, place, int(at_s), float(value), bound, unit, room, not room >= -tolerance)

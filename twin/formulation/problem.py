@@ -1,4 +1,7 @@
-"""A scheduling problem: what may be decided, and what must hold. Times count from its start."""
+"""A scheduling problem: what may be decided, and the data of its constraints and costs.
+
+Times are seconds from the start of its horizon.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +9,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from twin.billing.rates import Rates
+from twin.formulation.constraint import Constraint
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.level_pairs import SetpointEnvelope
 from twin.hydraulics.network import Network
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import tanks_under_control
 from twin.steps import HOUR_S, Schedule, Steps
 
 STEP_S = 60  # at which plans are judged: a longer one hides dips, and shuts full tanks for longer
@@ -40,7 +45,10 @@ class Past:
 
 @dataclass(frozen=True)
 class Asset:
-    """A pump or valve that the plan decides. Leaving `values[0]` is a start."""
+    """A pump or valve that the plan decides, with its own limits.
+
+    It takes one of `values` at each time. The first is off or shut, and leaving it is a start.
+    """
 
     id: str
     values: tuple[float, ...] = (0.0, 1.0)
@@ -59,14 +67,14 @@ class Asset:
     min_flow_m3s: float | None = None  # of a running pump; None leaves these two to its curve
     max_flow_m3s: float | None = None
     min_suction_m: float | None = None
-    reach: SetpointEnvelope | None = (
-        None  # it is switched by moving its levels, and only as far as these go
-    )
+    envelope: SetpointEnvelope | None = None  # if it is switched by moving its level setpoints
 
     def is_running(self, value: float) -> bool:
+        """Tell whether a value of a schedule has it running or open."""
         return value != self.values[0]
 
     def keeps(self, window: Window, value: float) -> bool:
+        """Tell whether a value of a schedule is what a window asks for."""
         return self.is_running(value) == window.running and window.value in (None, value)
 
 
@@ -82,37 +90,16 @@ class Interlock:
 
 @dataclass(frozen=True)
 class TankLimits:
-    """A tank that starts outside its band is brought back, and only then held to it."""
+    """A tank's band, and what may happen at its edges."""
 
     min_level_m: float
     max_level_m: float
     end_level_m: float | None = None  # at least; None is the starting level
     may_fill: bool = False  # may reach its very top, where its inlet shuts
-    min_turnover: float = 0.0  # share of its capacity drawn each day
     margin_m: float = 0.0  # kept clear of both edges where that can be done
     extra_reserve_m: Steps | None = None  # likewise above the minimum, for uncertain demand
-    targets_m: tuple[tuple[int, float], ...] = ()  # (second, the least level then)
     max_empty_s: float = 0.0
     max_spill_m3: float = 0.0
-
-
-@dataclass(frozen=True)
-class VolumeLimit:
-    source: str
-    from_s: int
-    until_s: int
-    min_m3: float = 0.0
-    max_m3: float = math.inf
-
-
-@dataclass(frozen=True)
-class OutputLimit:
-    """How steady a source's output must be. `output.py` says what counts as a change."""
-
-    source: str
-    max_change_m3s: float = math.inf  # within any hour
-    max_changes: int | None = None  # in any 24 hours
-    past_m3s: tuple[tuple[float, float], ...] = ()  # (second, output from then on), all before 0
 
 
 @dataclass(frozen=True)
@@ -135,7 +122,11 @@ class Steadiness:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Links that are neither assets nor `fixed` follow the file's own controls."""
+    """The cheapest schedule of `assets` at `rates`, from `conditions` on, within all limits.
+
+    The constraints follow from the tanks, the assets, the pressures and the interlocks. Any other
+    is one of `limits`. Links that are neither assets nor `fixed` follow the file's own controls.
+    """
 
     network: Network
     conditions: Conditions
@@ -145,10 +136,8 @@ class Problem:
     min_pressure_m: Mapping[str, float] = field(default_factory=dict)
     max_pressure_m: Mapping[str, float] = field(default_factory=dict)
     own_pressure_m: Mapping[str, float] = field(default_factory=dict)  # floors that nobody stated
-    max_power_kw: Mapping[str, float] = field(default_factory=dict)  # by meter
-    max_supply_m3s: Mapping[str, float] = field(default_factory=dict)  # by source
-    volumes: tuple[VolumeLimit, ...] = ()
-    outputs: tuple[OutputLimit, ...] = ()
+    limits: tuple[Constraint, ...] = ()
+    past_outputs_m3s: Mapping[str, tuple[tuple[float, float], ...]] = field(default_factory=dict)
     interlocks: tuple[Interlock, ...] = ()  # between assets and `fixed` links
     fixed: Schedule = field(default_factory=dict)
     repeating: bool = False  # starts, runs and rests are counted round the clock
@@ -156,11 +145,25 @@ class Problem:
     previous: Schedule | None = None  # the plan in force, seen from this start
     steadiness: Steadiness = Steadiness()
     seeds: tuple[Schedule, ...] = ()  # such as an operator's rule
-    baseline: Baseline | None = None  # `verify.own_rules` fills it in, to spare later calls a run
+    baseline: Baseline | None = None  # `evaluate.own_rules` fills it in
 
     @property
     def horizon_s(self) -> int:
+        """The length of the plan."""
         return self.conditions.duration_s
+
+    def with_asset(self, name: str, **changes: Any) -> Problem:
+        """Return the problem with some fields of one asset changed."""
+        assets = (replace(each, **changes) if each.id == name else each for each in self.assets)
+        return replace(self, assets=tuple(assets))
+
+    def with_limits(self, *more: Constraint) -> Problem:
+        """Return the problem with more constraints."""
+        return replace(self, limits=(*self.limits, *more))
+
+    def without(self, *kinds: type) -> Problem:
+        """Return the problem without the `limits` of those classes."""
+        return replace(self, limits=tuple(c for c in self.limits if not isinstance(c, kinds)))
 
     @cached_property
     def pressure_floors_m(self) -> dict[str, float]:
@@ -170,15 +173,17 @@ class Problem:
         return {**stated_m, **own_m}
 
     def on_stated_service(self) -> Problem:
-        """Consumers then keep only their stated minimum. Other junctions keep out of vacuum."""
+        """Return the problem in which consumers need only their stated minimum pressure."""
         consumers = self.network.consumers
         floors_m = {node: m for node, m in self.own_pressure_m.items() if node not in consumers}
         return replace(self, own_pressure_m=floors_m)
 
     def start_level_m(self, tank: str) -> float:
+        """Return the level at which a tank starts."""
         return self.conditions.level_m(self.network, tank)
 
     def end_level_m(self, tank: str) -> float:
+        """Return the least level at which a tank may end: as stated, or where it starts."""
         limits = self.tanks[tank]
         if limits.end_level_m is not None:
             return limits.end_level_m
@@ -188,7 +193,10 @@ class Problem:
         return max(low, min(self.start_level_m(tank), high, self.kept_above_m(tank)))
 
     def kept_above_m(self, tank: str) -> float:
-        """A tank left wholly to level rules ends anywhere in their cycle, whatever the plan."""
+        """Return the most that a plan can promise for a tank: infinity if it fills the tank.
+
+        A tank that is left wholly to level rules ends anywhere in their cycle, whatever the plan.
+        """
         rules = [rule for rule in self.network.level_rules if rule.tank == tank]
         if tank in self._planned_tanks:
             return math.inf
@@ -197,15 +205,4 @@ class Problem:
 
     @cached_property
     def _planned_tanks(self) -> set[str]:
-        """Those that an asset fills, with no other tank and no link on level rules between."""
-        network, ours = self.network, {asset.id for asset in self.assets}
-        ruled = {rule.link for rule in network.level_rules}
-        zone = zone_of_nodes(network, [*network.pumps, *ours, *ruled])
-        filled = {zone[network.links[name].end] for name in ours}
-        filled |= {zone[network.links[name].start] for name in ours - network.pumps.keys()}
-        stored = {zone[name] for name in network.tanks}
-        boosters = [network.links[name] for name in network.pumps.keys() - ours - ruled]
-        for _ in boosters:
-            filled |= {zone[b.end] for b in boosters if zone[b.start] in filled - stored}
-        ruled_by_us = {rule.tank for rule in network.level_rules if rule.link in ours}
-        return ruled_by_us | {name for name in network.tanks if zone[name] in filled}
+        return tanks_under_control(self.network, {asset.id for asset in self.assets})

@@ -57,6 +57,11 @@ class Run:
         """The volume of demand that low pressure left unmet over the whole run."""
         return float(self.shortfalls_m3s @ self.lengths_s)
 
+    def at_rows(self, rows: Sequence[int], times_s: Ints) -> Run:
+        """Return a run made of some of these rows, which hold from the given times."""
+        names = (*_TABLES, "state_codes", "settings")
+        return replace(self, times_s=times_s, **{n: getattr(self, n)[rows] for n in names})
+
     def row_at(self, second: float) -> int:
         """The index of the row that holds at `second`."""
         return max(0, int(np.searchsorted(self.times_s, second, side="right")) - 1)
@@ -138,8 +143,12 @@ def joined(runs: Sequence[Run]) -> Run:
     def rows(parts: list[Any]) -> Any:
         return np.concatenate([*(part[:-1] for part in parts), parts[-1][-1:]])
 
-    offsets_s = (round((r.conditions.start - first.conditions.start).total_seconds()) for r in runs)
-    times_s = rows([run.times_s + offset_s for run, offset_s in zip(runs, offsets_s, strict=True)])
+    placed = [
+        (r, round((r.conditions.start - first.conditions.start).total_seconds())) for r in runs
+    ]
+    times_s = rows([run.times_s + offset_s for run, offset_s in placed])
+    failures_s = (s + run.unbalanced_at_s for run, s in placed if run.unbalanced_at_s is not None)
+    first = replace(first, unbalanced_at_s=next(failures_s, None))
     conditions = replace(first.conditions, duration_s=int(times_s[-1]))
     tables = {name: rows([getattr(run, name) for run in runs]) for name in _TABLES}
     kinds = {run.worked for run in runs}  # a pipe is worked only while something works it

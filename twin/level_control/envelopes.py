@@ -15,17 +15,15 @@ from random import Random
 
 import numpy as np
 
+from twin.formulation.constraint import Quantity, Remedy
+from twin.formulation.constraints.catalogue import kind_of
 from twin.formulation.evaluate import Outcome, evaluate, own_rules
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Asset, Problem
 from twin.hydraulics.level_pairs import SetpointEnvelope
 from twin.hydraulics.simulator import Simulator
 from twin.level_control.slack import (
-    ENVELOPE_LIMITS,
-    GAP_TOO_SMALL,
     TOLERANCE,
-    TOO_HIGH,
-    TOO_LOW,
     Slack,
     least_gap_m,
     with_pressure_slack,
@@ -146,7 +144,7 @@ class _Tester:
                 seen = np.abs(run.flow_m3s(name)).max(), run.supply_m3s(envelope.tank).max()
                 most = np.maximum(flows_m3s[name], np.nan_to_num(seen))
                 flows_m3s[name] = float(most[0]), float(most[1])
-            for margin in (m for m in outcome.margins if m.limit in ENVELOPE_LIMITS):
+            for margin in (m for m in outcome.margins if kind_of(m).remedy):
                 known = worst.get((margin.limit, margin.place))
                 least = self._least_slack(margin, slack.wanted(margin), test, controlled)
                 if (missing := least - margin.room) > (known.missing_slack if known else 0):
@@ -160,14 +158,15 @@ class _Tester:
         """
         limit, place = failure.margin.limit, failure.margin.place
         margins = (m for m in self._outcome(failure.test, envelopes).margins if m.limit == limit)
-        slacks = (m.room for m in margins if m.place == place or "pressure" in limit)
+        is_pressure = kind_of(failure.margin).quantity is Quantity.PRESSURE
+        slacks = (m.room for m in margins if m.place == place or is_pressure)
         return min(slacks, default=math.inf)
 
     def _least_slack(
         self, margin: Margin, wanted: float, test: _StressTest, controlled: Collection[str]
     ) -> float:
         """Return the least slack that passes: the wanted one, or the baseline's if that is less."""
-        if margin.limit in GAP_TOO_SMALL:
+        if kind_of(margin).remedy is Remedy.WIDEN:
             return 0.0 if margin.place in test.is_high else -math.inf
         own = self._baseline(test, from_low=margin.place not in controlled)
         same = (m.room for m in own.margins if (m.limit, m.place) == (margin.limit, margin.place))
@@ -216,27 +215,27 @@ def _with_least_gap(
 
 def _remedy(tester: _Tester, failure: _Failure, envelopes: _ByAsset) -> _ByAsset:
     """Widen a gap, or narrow the envelopes of the tank that can best afford it, even upstream."""
-    limit, place = failure.margin.limit, failure.margin.place
-    if limit in GAP_TOO_SMALL:
+    way, place = kind_of(failure.margin).remedy, failure.margin.place
+    if way is Remedy.WIDEN:
         gap_m = _rounded_up(_WIDENING * envelopes[place].gap_m)
         return {place: replace(envelopes[place], gap_m=gap_m)}
     remedies = []
-    for group in _by_tank(envelopes) if limit in (*TOO_LOW, *TOO_HIGH) else ():
+    for group in _by_tank(envelopes) if way in (Remedy.RAISE, Remedy.LOWER) else ():
         height_m = min(each.top_m - each.floor_m for each in group.values())
         free_m = min(each.top_m - each.floor_m - each.gap_m for each in group.values())
         if (probe_m := min(_PROBE * height_m, free_m - 0.02)) >= _OVERSHOOT_M:
-            tried = {**envelopes, **_moved_inward(group, probe_m, limit)}
+            tried = {**envelopes, **_moved_inward(group, probe_m, way)}
             if (gain := tester.retry(failure, tried) - failure.margin.room) > 0:
                 needed_m = probe_m * failure.missing_slack / gain + _OVERSHOOT_M
                 by_m = min(needed_m, _LONGEST_STEP * height_m, free_m - 0.02)
-                remedies.append((needed_m / free_m, _moved_inward(group, by_m, limit)))
+                remedies.append((needed_m / free_m, _moved_inward(group, by_m, way)))
     share, remedy = min(remedies, key=lambda each: each[0], default=(math.inf, {}))
     return remedy if share < len(remedies) + 1 else {}
 
 
 def _to_blame(tester: _Tester, failure: _Failure, envelopes: _ByAsset) -> Collection[str]:
     """Return the assets of the tank that helps most by going back to the file's controls."""
-    if failure.margin.limit in GAP_TOO_SMALL:
+    if kind_of(failure.margin).remedy is Remedy.WIDEN:
         return [failure.margin.place]
 
     def slack_without(group: _ByAsset) -> float:
@@ -250,8 +249,8 @@ def _by_tank(envelopes: _ByAsset) -> list[_ByAsset]:
     return [{name: e for name, e in envelopes.items() if e.tank == tank} for tank in tanks]
 
 
-def _moved_inward(group: _ByAsset, by_m: float, limit: str) -> dict[str, SetpointEnvelope]:
-    if limit in TOO_HIGH:
+def _moved_inward(group: _ByAsset, by_m: float, way: Remedy | None) -> dict[str, SetpointEnvelope]:
+    if way is Remedy.LOWER:
         return {name: replace(e, top_m=-_rounded_up(by_m - e.top_m)) for name, e in group.items()}
     return {name: replace(e, floor_m=_rounded_up(e.floor_m + by_m)) for name, e in group.items()}
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from twin.formulation.constraints.pumps import NO_FLOW_M3S
-from twin.formulation.evaluate import CUT_OFF_M
 from twin.formulation.implied_interlocks import flat_out
 from twin.formulation.problem import Problem
+from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.network import LinkState
 from twin.hydraulics.steady import SteadySolver
 from twin.steps import Floats

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.problem import Problem
+from twin.formulation.rows import LevelFloor
 from twin.steps import DAY_S, HOUR_S, WEEK_S, Floats, Ints
 
 MINUTES_A_DAY, MINUTES_A_WEEK = DAY_S // 60, WEEK_S // 60
@@ -15,6 +17,7 @@ MOST_A_DAY = 6
 MOST_KINDS_OF_DAY = 3  # such as weekdays, Saturday and Sunday
 
 _EDGES_S = np.arange(0, WEEK_S + 1, 60)
+_FILLING_S = 4 * HOUR_S  # a period of higher levels begins so long before a floor does
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,7 @@ def periods_of(week: Problem) -> Periods:
     kinds, kind_of_day = np.unique(days, axis=0, return_inverse=True)
     if are_merged := len(kinds) > MOST_KINDS_OF_DAY:
         kinds, kind_of_day = days.mean(axis=0, keepdims=True), np.zeros(7, int)
-    targets = {s // 60 % MINUTES_A_DAY for tank in week.tanks.values() for s, _ in tank.targets_m}
+    targets = {second // 60 % MINUTES_A_DAY for second in _edges_of_floors_s(week)}
     numbered, count = [], 0
     for day in kinds:
         changes = np.flatnonzero((day != np.roll(day, 1, axis=0)).any(axis=1)).tolist()
@@ -71,6 +74,15 @@ def periods_of(week: Problem) -> Periods:
         numbered.append(count + places % max(1, len(begins)))
         count += max(1, len(begins))
     return Periods(np.concatenate([numbered[kind] for kind in kind_of_day.ravel()]), are_merged)
+
+
+def _edges_of_floors_s(week: Problem) -> Iterator[int]:
+    """Yield the times at which a floor under a tank's level ends, or must be filled for."""
+    for floor in rows_of(week, LevelFloor):
+        if floor.until_s < week.horizon_s or floor.from_s == floor.until_s:
+            yield floor.until_s
+        if 0 < floor.from_s < floor.until_s:
+            yield floor.from_s - _FILLING_S
 
 
 def effective_prices(week: Problem, links: set[str]) -> Floats:

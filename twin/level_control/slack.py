@@ -7,38 +7,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twin.formulation.constraints.tanks import band_m
-from twin.formulation.evaluate import Outcome, evaluate, pressure_rooms_m
+from twin.formulation.constraints.catalogue import constraints_of, kind_of
+from twin.formulation.constraints.pressures import MinimumPressure, pressure_slacks_m
+from twin.formulation.constraints.tanks import MinimumLevel, band_m
+from twin.formulation.evaluate import Outcome, evaluate
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Asset, Problem
+from twin.formulation.rows import AT_LEAST, BandEdge, LevelFloor
 from twin.hydraulics.level_pairs import SetpointEnvelope
 from twin.hydraulics.run import Run
 from twin.steps import DAY_S, HOUR_S
 
-# The limits that an envelope must keep, by the change of levels that mends a breach.
-GAP_TOO_SMALL = ("starts in 24 h", "starts in an hour", "minimum run", "minimum rest")
-TOO_LOW = (
-    "minimum level",
-    "minimum pressure",
-    "suction pressure",
-    "time without flow",
-    "time empty",
-)
-TOO_HIGH = ("maximum level", "maximum pressure", "spill")
-ENVELOPE_LIMITS = (*GAP_TOO_SMALL, *TOO_LOW, *TOO_HIGH, "power cap", "source capacity")
-
 TOLERANCE = 0.005  # in a limit's unit: so much worse than the baseline counts as no worse
-
-_AMOUNTS = {"minimum pressure": 1.0, "maximum pressure": 0.5, "suction pressure": 0.5}
-_AMOUNTS |= {"starts in 24 h": 1, "changes of output in 24 h": 1}
-_SHARES = dict.fromkeys(("minimum run", "minimum rest"), 0.2)
-_SHARES |= dict.fromkeys(("power cap", "source capacity", "most pump flow"), 0.02)
-_SHARES |= dict.fromkeys(("daily volume", "minimum take", "daily turnover"), 0.05)
-_SHARES |= dict.fromkeys(("least pump flow", "change of output"), 0.05)
 
 _FLOOR_SHARE, _TOP_SHARE, _LEAST_CLEARANCE_M = 0.03, 0.01, 0.02  # the shares are of a band
 _OVERSHOOT = 0.1  # the share of its clearance that a tank may use up
@@ -54,18 +38,18 @@ class Slack:
     """The distance that is wanted from each limit, in that limit's unit."""
 
     by_place: Mapping[tuple[str, str], float]  # by limit and place
-    amounts: Mapping[str, float] = field(default_factory=dict)  # by limit
-    shares: Mapping[str, float] = field(default_factory=dict)  # by limit, as a share of its bound
+    has_headroom: bool = False  # elsewhere, each constraint's own headroom is wanted
 
     @classmethod
     def for_fixed_levels(cls, problem: Problem) -> Slack:
         """Ask for a little slack on most limits, and for tanks to keep their clearances."""
         by_place = {}
-        for name, tank in problem.tanks.items():
-            below_m, above_m = (m * (1 - _OVERSHOOT) for m in clearances_m(problem, name))
-            by_place["minimum level", name] = by_place["target level", name] = below_m
-            by_place["maximum level", name] = 0.0 if tank.may_fill else above_m
-        return cls(by_place, _AMOUNTS, _SHARES)
+        for each in constraints_of(problem):
+            for row in (row for row in each.rows() if isinstance(row, BandEdge | LevelFloor)):
+                below_m, above_m = (m * (1 - _OVERSHOOT) for m in clearances_m(problem, row.tank))
+                above_m *= not problem.tanks[row.tank].may_fill
+                by_place[each.kind.name, row.tank] = below_m if each.kind.sense > 0 else above_m
+        return cls(by_place, has_headroom=True)
 
     @classmethod
     def for_envelopes(cls, problem: Problem, controlled: Collection[str]) -> Slack:
@@ -74,15 +58,14 @@ class Slack:
         The slack on pressures differs by node, and `with_pressure_slack` adds it.
         """
         others = ((n, tank) for n, tank in problem.network.tanks.items() if n not in controlled)
-        return cls({("minimum level", n): _UNCONTROLLED_SHARE * tank.range_m for n, tank in others})
+        limit = MinimumLevel.kind.name
+        return cls({(limit, n): _UNCONTROLLED_SHARE * tank.range_m for n, tank in others})
 
     def wanted(self, margin: Margin) -> float:
         """Return the slack that is wanted on this margin's limit, or 0 if none is."""
-        return (
-            self.by_place.get((margin.limit, margin.place))
-            or self.amounts.get(margin.limit)
-            or self.shares.get(margin.limit, 0) * abs(margin.bound)
-        )
+        kind = kind_of(margin)
+        headroom = kind.headroom or kind.headroom_share * abs(margin.bound)
+        return self.by_place.get((margin.limit, margin.place)) or headroom * self.has_headroom
 
 
 def with_pressure_slack(baseline: Outcome) -> Outcome:
@@ -91,8 +74,8 @@ def with_pressure_slack(baseline: Outcome) -> Outcome:
     Where the baseline falls short of the minimum, the minimum is lowered to what it gives.
     """
     floors_m = baseline.problem.min_pressure_m
-    slack_m = np.nan_to_num(pressure_rooms_m(baseline.run, floors_m, 1).min(axis=0))
-    wanted_m = _AMOUNTS["minimum pressure"]
+    slack_m = np.nan_to_num(pressure_slacks_m(baseline.run, floors_m, AT_LEAST).min(axis=0))
+    wanted_m = MinimumPressure.kind.headroom
     more_m = np.where(slack_m > 0, np.minimum(slack_m / 2, wanted_m), slack_m - TOLERANCE)
     floors_m = {n: m + float(more) for (n, m), more in zip(floors_m.items(), more_m, strict=True)}
     problem = replace(baseline.problem, min_pressure_m=floors_m)

@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 
-from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.evaluate import evaluate, own_rules
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Problem
@@ -107,13 +106,10 @@ class TrainingScenario:
             np.diff(tank.volume_m3(run.level_m(name)[[0, -1]]))[0]
             for name, tank in problem.network.tanks.items()
         ]
-        wear = sum(
-            asset.start_cost * len(start_times_s(problem, asset, outcome.schedule[asset.id]))
-            for asset in problem.assets
-            if asset.start_cost
-        )
         demand_cost = sum(meter.demand_cost for meter in outcome.bill.meters.values())
-        cost = outcome.cost - demand_cost + wear - float(self._value_per_m3 @ gained_m3)
+        cost = (
+            outcome.cost - demand_cost + outcome.wear_cost - float(self._value_per_m3 @ gained_m3)
+        )
         penalty = sum(map(self._penalty, outcome.margins))
         if not run.complete:  # or it would hide what comes later
             penalty += CUT_SHORT * (2 - run.times_s[-1] / problem.horizon_s)

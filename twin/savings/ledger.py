@@ -8,6 +8,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from twin.billing.rates import Rates
+from twin.formulation.costs.energy import EnergyCost
+from twin.formulation.costs.term import Usage
+from twin.formulation.costs.water import WaterCost
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network
 from twin.hydraulics.run import Run
@@ -36,13 +39,13 @@ class Ledger:
         supplies_m3s = np.maximum(-run.demands_m3s, 0)
         supplies_m3s[:, [network.node_index[tank] for tank in network.tanks]] = 0
         water_cost = np.zeros(len(network.node_ids))
-        for source, price in rates.water_per_m3.items():
-            node = network.node_index[source]
-            water_cost[node] = supplies_m3s[:-1, node] @ np.diff(price.integral(times_s))
+        for term in WaterCost.of(rates):
+            usage = Usage(times_s, supplies_m3s={term.place: run.supply_m3s(term.place)})
+            water_cost[network.node_index[term.place]] = term.cost(usage)
         energy_cost = dict.fromkeys(network.pumps, 0.0)
-        for meter in rates.meters:
-            per_kw = np.diff(meter.price_per_kwh.integral(times_s)) / HOUR_S
-            energy_cost |= {pump: float(run.power_kw(pump)[:-1] @ per_kw) for pump in meter.pumps}
+        for each in EnergyCost.of(rates):
+            for pump in each.meter.pumps:
+                energy_cost[pump] = each.cost(Usage(times_s, {each.place: run.power_kw(pump)}))
         volumes_m3 = [
             tank.volume_m3(run.level_m(name)) - tank.volume_m3(tank.min_level_m)
             for name, tank in network.tanks.items()

@@ -15,9 +15,10 @@ from daemon.site.model import Site
 from daemon.site.sections.water import Tank
 from twin.decoding import read_bytes
 from twin.errors import some
-from twin.formulation.evaluate import CUT_OFF_M, Outcome, evaluate
+from twin.formulation.evaluate import Outcome, evaluate
 from twin.formulation.problem import Problem
 from twin.hydraulics.inp_file import LIMIT_MB, decode_inp
+from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.model import MORE_TRIALS
 from twin.hydraulics.run import Run
 from twin.hydraulics.trouble import trouble_in

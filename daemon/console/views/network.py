@@ -11,9 +11,9 @@ from daemon.console.views.studies import Study
 from daemon.problems.rationing.answer import SHORT_SHARE
 from daemon.reports.map import MapState, network_figure
 from daemon.reports.theme import Figure
-from twin.formulation.evaluate import CUT_OFF_M
 from twin.formulation.margin import TOLERANCE_M
 from twin.hydraulics.conditions import PressureDriven
+from twin.hydraulics.lowest import CUT_OFF_M
 
 _PRESENT_S = 900
 

@@ -11,13 +11,15 @@ from datetime import timedelta
 
 import numpy as np
 
-from daemon.console.views.consequences import consequence
 from daemon.console.views.switches import Switch
 from daemon.console.views.words import Words
 from daemon.control.planning.problem import steps_of
 from daemon.control.records.cycle import LivePlan, PlanRequest
 from daemon.control.records.details import RationingDetails, ValveDetails
+from daemon.problems.schedule.margins import unit_of
 from daemon.reports.units import money
+from twin.formulation.constraints.catalogue import class_of, kind_of
+from twin.formulation.constraints.tanks import EndLevel, TargetLevel
 from twin.formulation.evaluate import Outcome, verify
 from twin.formulation.margin import Margin
 from twin.hydraulics.simulator import Simulator
@@ -29,7 +31,20 @@ _WORTH_SAYING = 0.001  # of the plan's cost
 _WORSE_M = 0.02
 
 
+def consequence(words: Words, margin: Margin, when: str) -> str:
+    """Say in the site's units what a breach would mean, or return "" if it is no reason to give.
+
+    A tank's band is told by when it is reached, and a limit on switching explains no switch.
+    """
+    unit = unit_of(margin, words.units)
+    figures = {"value": margin.value, "bound": margin.bound, "short": -margin.room}
+    texts = {name: unit.text(figure) for name, figure in figures.items()}
+    return kind_of(margin).words.consequence.format(place=margin.place, when=when, **texts)
+
+
 class Reasons:
+    """The reasons for the switches of one plan."""
+
     def __init__(self, words: Words, plan: LivePlan, request: PlanRequest) -> None:
         self._words, self._plan, self._request = words, plan, request
         self._prices: dict[str, Steps] = {}
@@ -146,12 +161,12 @@ class Reasons:
 
     def _other_troubles(self, planned: Outcome, other: Outcome) -> Iterator[tuple[float, str]]:
         def key(margin: Margin) -> tuple[object, ...]:
-            return margin.limit, margin.place, margin.limit == "target level" and margin.at_s
+            return margin.limit, margin.place, class_of(margin) is TargetLevel and margin.at_s
 
         known = set(map(key, planned.breaches))
         for margin in (m for m in other.breaches if key(m) not in known):
             if said := consequence(self._words, margin, self._clock(margin.at_s)):
-                yield margin.at_s + (margin.limit == "end level"), said
+                yield margin.at_s + (class_of(margin) is EndLevel), said
 
     def _clock(self, second: float) -> str:
         start = self._plan.starts_at

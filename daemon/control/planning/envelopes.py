@@ -17,6 +17,8 @@ from daemon.site.derived.level_switches import level_step_m, pair_in_model, watc
 from daemon.site.derived.rates import rates_for, unpriced
 from daemon.site.derived.tags import scaling_of
 from daemon.site.model import Site
+from twin.formulation.constraints.sources import SourceVolume
+from twin.formulation.constraints.steady_output import SteadyOutput
 from twin.formulation.problem import Problem
 from twin.hydraulics.conditions import A_MONDAY
 from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
@@ -46,13 +48,13 @@ def within_envelopes(
     """Beyond its outermost levels the PLC switches an asset by itself, whatever the plan."""
     most_starts = (site.live.max_level_writes - 1) // 2
     assets = tuple(
-        replace(a, reach=reaches[a.id], max_starts=min(a.max_starts, most_starts))
+        replace(a, envelope=reaches[a.id], max_starts=min(a.max_starts, most_starts))
         if a.id in reaches
         else a
         for a in problem.assets
     )
     tanks = dict(problem.tanks)
-    for reach in (a.reach for a in assets if a.reach and a.reach.tank in tanks):
+    for reach in (a.envelope for a in assets if a.envelope and a.envelope.tank in tanks):
         tank = tanks[reach.tank]
         low_m, high_m = max(tank.min_level_m, reach.floor_m), min(tank.max_level_m, reach.top_m)
         taken_m = min(low_m - tank.min_level_m, tank.max_level_m - high_m)
@@ -71,7 +73,9 @@ def _find(site: Site) -> tuple[dict[str, SetpointEnvelope], dict[str, str]]:
     problem = live_problem(site, conditions, rates_for(unpriced(site), conditions))
     assets = tuple(replace(asset, windows=()) for asset in problem.assets)
     conditions = replace(conditions, step_s=_TRIAL_STEP_S)
-    problem = replace(problem, conditions=conditions, assets=assets, volumes=(), outputs=())
+    problem = replace(problem, conditions=conditions, assets=assets).without(
+        SourceVolume, SteadyOutput
+    )
     result = find_envelopes(problem, dict(_widest(site)))
     reasons = {
         name: f"its levels must be {number_text(gap_m)} m apart to keep its limits on starts, runs "

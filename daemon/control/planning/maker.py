@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Self
 
@@ -34,6 +34,10 @@ from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import unpriced
 from daemon.site.model import Site
 from twin.errors import InputError, PlannerError
+from twin.formulation.constraint import Quantity
+from twin.formulation.constraints.catalogue import kind_of
+from twin.formulation.constraints.sources import SourceVolume
+from twin.formulation.constraints.switching import StartsADay
 from twin.formulation.evaluate import Outcome, evaluate, own_rules
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Problem
@@ -105,7 +109,7 @@ class PlanMaker:
             plan,
             problems=tuple(breach_text(margin, problem.conditions) for margin in broken),
             alarms=(*warnings_of(best, is_followed=not broken), *plan.alarms),
-            spends_spare_starts=any(m.limit == "starts in 24 h" for m in spared.breaches),
+            spends_spare_starts=bool(StartsADay.among(spared.breaches)),
         )
 
     def _of_duties(self, request: PlanRequest) -> LivePlan:
@@ -157,9 +161,11 @@ class PlanMaker:
         first = search(with_starts_to_spare(with_finish(wished, request.finish), self._limits))
         best = evaluate(own.problem, first.schedule, first.run)
         if broken := hard_breaches(best, duties):
-            lacks_pressure = any("pressure" in margin.limit for margin in first.breaches)
+            lacks_pressure = any(kind_of(m).quantity is Quantity.PRESSURE for m in first.breaches)
             easier = eased(own.problem if lacks_pressure else wary, best)
-            if vars(easier) != vars(first.problem):
+            if any(
+                getattr(easier, f.name) != getattr(first.problem, f.name) for f in fields(easier)
+            ):
                 second = search(easier)
                 if not hard_breaches(
                     evaluate(eased(own.problem, best), second.schedule, second.run), duties
@@ -174,7 +180,11 @@ class PlanMaker:
         problem, run = outcome.problem, outcome.run
         schedule = {name: self._commanded(name, steps) for name, steps in outcome.schedule.items()}
         levels = {f"{tank}.level": run.level_m(tank) for tank in run.network.tanks}
-        flows = {f"{limit.source}.flow": run.supply_m3s(limit.source) for limit in problem.volumes}
+        flows = {
+            f"{c.place}.flow": run.supply_m3s(c.place)
+            for c in problem.limits
+            if isinstance(c, SourceVolume)
+        }
         rows = _telling_rows(run)
         return replace(
             plan,

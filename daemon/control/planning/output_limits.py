@@ -8,8 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from daemon.control.records.details import Timeline
-from twin.formulation.constraints.output import LEAST_JUMP_M3S, change_times_s
-from twin.formulation.problem import OutputLimit, Problem
+from twin.formulation.constraints.catalogue import rows_of
+from twin.formulation.constraints.steady_output import LEAST_JUMP_M3S, Outputs, change_times_s
+from twin.formulation.problem import Problem
+from twin.formulation.rows import ChannelChange, Supply
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
 from twin.steps import HOUR_S, Floats, Steps
@@ -19,20 +21,25 @@ _CLEAR = 0.98  # of the limit, so that rounding cannot break it
 
 
 def with_past_outputs(problem: Problem, recorded: Mapping[str, Timeline]) -> Problem:
-    if not problem.outputs:
+    """Give the problem the recent output of each source that must be kept steady."""
+    most_m3s: dict[str, float] = {}
+    for row in rows_of(problem, ChannelChange):
+        if isinstance(row.channel, Supply):
+            most_m3s[row.channel.source] = min(row.most, most_m3s.get(row.channel.source, np.inf))
+    if not most_m3s:
         return problem
     standing = {a.id: Steps.constant(a.past.value) for a in problem.assets if a.past}
     with Simulator(problem.network) as simulator:
         hour = simulator.run(
             replace(problem.conditions, duration_s=HOUR_S), {**problem.fixed, **standing}
         )
-    outputs = (_joined(each, recorded.get(each.source, ()), hour) for each in problem.outputs)
-    return replace(problem, outputs=tuple(outputs))
+    pasts = {n: _joined(n, most, recorded.get(n, ()), hour) for n, most in most_m3s.items()}
+    return replace(problem, past_outputs_m3s=pasts)
 
 
-def _joined(limit: OutputLimit, recorded: Timeline, hour: Run) -> OutputLimit:
-    """`hour` is what the twin gives if nothing is switched."""
-    ahead_m3s = np.nan_to_num(hour.supply_m3s(limit.source)).clip(0)
+def _joined(source: str, most_m3s: float, recorded: Timeline, hour: Run) -> Outputs:
+    """Scale a recorded output to meet `hour`, which is what the twin gives if nothing switches."""
+    ahead_m3s = np.nan_to_num(hour.supply_m3s(source)).clip(0)
     now_m3s = float(ahead_m3s[0])
     times_s, outputs_m3s = np.array([*recorded, (0, now_m3s)], float).T
     # What the meter shows now is what the twin gives now. Their difference is no change.
@@ -42,9 +49,8 @@ def _joined(limit: OutputLimit, recorded: Timeline, hour: Run) -> OutputLimit:
     times_s, outputs_m3s = np.minimum(times_s[is_past], _JUST_NOW_S), outputs_m3s[is_past]
     jumps_s = change_times_s(hour.times_s.astype(float), ahead_m3s)
     drift_m3s = ahead_m3s[hour.times_s < min(jumps_s, default=np.inf)]
-    _forgive(times_s, outputs_m3s, drift_m3s, _CLEAR * limit.max_change_m3s)
-    past_m3s = tuple(zip(times_s.tolist(), outputs_m3s.tolist(), strict=True))
-    return replace(limit, past_m3s=past_m3s)
+    _forgive(times_s, outputs_m3s, drift_m3s, _CLEAR * most_m3s)
+    return tuple(zip(times_s.tolist(), outputs_m3s.tolist(), strict=True))
 
 
 def _forgive(times_s: Floats, outputs_m3s: Floats, drift_m3s: Floats, most_m3s: float) -> None:

@@ -13,24 +13,18 @@ from daemon.problems.breaches import breach_text
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import unpriced
 from daemon.site.model import Site
-from daemon.site.sections.assets import Pump
 from twin.formulation.evaluate import verify
 from twin.formulation.margin import Margin
+from twin.formulation.problem import Problem
 from twin.hydraulics.simulator import Simulator
-from twin.steps import Steps
-
-# The guard keeps starts and dwells by itself, and a plan is long replaced when its end comes.
-_OF_THE_WATER = frozenset(
-    {
-        *("minimum pressure", "maximum pressure", "suction pressure", "time without flow"),
-        *("minimum level", "maximum level", "spill", "time empty"),
-        *("power cap", "source capacity", "unbalanced solves", "hours simulated"),
-    }
-)
+from twin.steps import Schedule, Steps
 
 
 def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int) -> str:
-    """In words, or "" if it holds for `ahead_s`. `present` has the orders that would go with it."""
+    """Say which limit a plan breaks within `ahead_s`, or return "" if it holds.
+
+    `present` has what is known now, and the orders that would go with the plan.
+    """
     now, limits = present.snapshot.at, limits_of(site)
     lines = {name: Steps.of(line) for name, line in plan.shifted(now).items()}
     for name, order in present.orders.overrides.items():
@@ -47,23 +41,19 @@ def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int)
     # The own rules' pressure at a consumer is a matter of the whole day, which is not run here.
     problem = problem.on_stated_service()
     problem = replace(problem, conditions=replace(problem.conditions, duration_s=ahead_s))
-    with Simulator(problem.network) as simulator:
-        outcome = verify(
-            problem, {a.id: steps_of(a, lines[a.id]) for a in problem.assets}, simulator
-        )
-    broken = [m for m in outcome.breaches if m.limit in _OF_THE_WATER or _is_stated_flow(site, m)]
-    first = min(broken, key=lambda margin: margin.at_s, default=None)
+    first = first_rechecked(problem, {a.id: steps_of(a, lines[a.id]) for a in problem.assets})
     return breach_text(first, problem.conditions) if first else ""
+
+
+def first_rechecked(problem: Problem, schedule: Schedule) -> Margin | None:
+    """Run a schedule, and return its earliest breach of a constraint that ends a plan in force."""
+    with Simulator(problem.network) as simulator:
+        checked = verify(problem, schedule, simulator).checked
+    broken = (breach for constraint, breach in checked if breach and constraint.is_rechecked)
+    return min(broken, key=lambda margin: margin.at_s, default=None)
 
 
 def _overruled(steps: Steps, order: Override, now: datetime) -> Steps:
     from_s, until_s = order.span_s(now)
     seconds = sorted(filter(math.isfinite, {*steps.times_s, from_s, until_s}))
     return Steps.of((s, order.value if from_s <= s < until_s else steps.at(s)) for s in seconds)
-
-
-def _is_stated_flow(site: Site, margin: Margin) -> bool:
-    """A curve's range is widened by a whole day of the own rules, which is not run here."""
-    keys = site.pumps.get(margin.place, Pump())
-    stated = {"least pump flow": keys.min_flow_m3h, "most pump flow": keys.max_flow_m3h}
-    return bool(stated.get(margin.limit))

@@ -14,7 +14,8 @@ from daemon.site.derived.limits import Limits
 from daemon.site.derived.pressure_zones import PressureZones
 from daemon.site.derived.watches import watches_of
 from daemon.site.model import Site
-from twin.formulation.evaluate import UNDER_OWN_M, Outcome, pressure_rooms_m
+from twin.formulation.constraints.pressures import pressure_slacks_m
+from twin.formulation.evaluate import UNDER_OWN_M, Outcome
 from twin.formulation.problem import Asset, Problem
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.steady import SteadySolver
@@ -76,7 +77,9 @@ def with_pressure_in_hand(site: Site, own: Outcome, errors_m: Mapping[str, float
         for node in sorted(errors_m, key=lambda name: sign * errors_m[name]):
             extra_m = site.planner.pressure_margin_m + max(0.0, sign * errors_m[node])
             wanted_m |= dict.fromkeys(wanted_m.keys() & beside[node], extra_m)
-        rooms_m = np.nan_to_num(pressure_rooms_m(own.run, bounds_m, sign).min(axis=0)) - UNDER_OWN_M
+        rooms_m = (
+            np.nan_to_num(pressure_slacks_m(own.run, bounds_m, sign).min(axis=0)) - UNDER_OWN_M
+        )
         return {
             node: bound_m + sign * max(0.0, min(wanted_m[node], float(room_m)))
             for (node, bound_m), room_m in zip(bounds_m.items(), rooms_m, strict=True)

@@ -9,11 +9,11 @@ from typing import Any
 from daemon.problems.breaches import breach_text, clock_text
 from daemon.reports.document import as_document
 from daemon.site.sections.assets import si_per_setting_unit
-from twin.allocation.model import TRICKLE_M3S
 from twin.allocation.outcome import AllocationOutcome
 from twin.allocation.problem import AllocationProblem
 from twin.allocation.solve import Allocation, Method, allocate
 from twin.errors import InputError, some
+from twin.formulation.costs.water import TRICKLE_M3S
 from twin.optimisers.budget import Budget
 from twin.steps import HOUR_S
 

@@ -17,6 +17,7 @@ from daemon.site.sections.assets import si_per_setting_unit
 from daemon.site.sections.water import Source as SourceKeys
 from twin.allocation.inlets import Inserted
 from twin.allocation.problem import AllocationProblem, Inlet, Source, usual_inlets
+from twin.formulation.constraints.sources import SourceVolume
 from twin.formulation.problem import Problem
 from twin.steps import DAY_S, HOUR_S, Steps
 
@@ -63,7 +64,7 @@ def _problem(
         max_moves=None
         if keys.max_moves is None
         else Steps.of((k * DAY_S, (k + 1) * keys.max_moves) for k in days),
-        volumes=shared.volumes,
+        volumes=tuple(each for each in shared.limits if isinstance(each, SourceVolume)),
         inserted=fitted.valves,
     )
 

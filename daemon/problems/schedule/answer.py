@@ -5,10 +5,10 @@ A plan as JSON: what `plan --out` writes, the journal keeps and the HTTP API giv
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
@@ -19,14 +19,18 @@ from daemon.problems.schedule.duty_points import DutyPoints, duty_points
 from daemon.problems.schedule.notes import notes_on
 from daemon.reports.document import as_document
 from twin.billing.rates import Rates
+from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.costs.bill import Bill
 from twin.formulation.evaluate import Outcome
 from twin.formulation.margin import Margin
+from twin.formulation.rows import LevelFloor
 from twin.hydraulics.water_age import REPEATS, water_age_h
 from twin.savings.baseline import why_no_baseline
 from twin.savings.saving import Saving, saving_between
 from twin.steps import Floats, Steps
+
+T = TypeVar("T")
 
 SAMPLE_S = 900
 INFEASIBLE = "a plan that breaks limits may be cheap only because it does"
@@ -95,6 +99,8 @@ class PlanTrajectory:
     prices_per_m3: Mapping[str, Events] = field(default_factory=dict)
     bands_m: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     targets_m: Mapping[str, Events] = field(default_factory=dict)
+    floors_m: Mapping[str, Sequence[tuple[float, float, float]]] = field(default_factory=dict)
+    """By tank: (from, until, the least level in that time)."""
     predicted: Predicted | None = None
 
     def repriced(self, rates: Rates) -> Rates:
@@ -104,7 +110,8 @@ class PlanTrajectory:
         meters = (
             replace(m, price_per_kwh=per_kwh.get(m.name, m.price_per_kwh)) for m in rates.meters
         )
-        return Rates(tuple(meters), {n: per_m3.get(n, p) for n, p in rates.water_per_m3.items()})
+        water = {name: per_m3.get(name, price) for name, price in rates.water_per_m3.items()}
+        return replace(rates, meters=tuple(meters), water_per_m3=water)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +140,7 @@ def answer_of(outcome: Outcome, own: Outcome | None = None) -> ScheduleAnswer:
     """`own` is the same day under the network's own rules."""
     problem, conditions = outcome.problem, outcome.problem.conditions
     notes, tanks = notes_on(outcome), problem.tanks.items()
+    floors = sorted(rows_of(problem, LevelFloor), key=lambda floor: floor.from_s)
     return ScheduleAnswer(
         start=conditions.start,
         timezone=conditions.timezone,
@@ -149,7 +157,12 @@ def answer_of(outcome: Outcome, own: Outcome | None = None) -> ScheduleAnswer:
         prices_per_kwh={m.name: _events(m.price_per_kwh) for m in problem.rates.meters},
         prices_per_m3={name: _events(p) for name, p in problem.rates.water_per_m3.items()},
         bands_m={name: (tank.min_level_m, tank.max_level_m) for name, tank in tanks},
-        targets_m={name: tank.targets_m for name, tank in tanks if tank.targets_m},
+        targets_m=_by_tank(
+            (f.tank, (f.from_s, f.least_m)) for f in floors if f.from_s == f.until_s
+        ),
+        floors_m=_by_tank(
+            (f.tank, (f.from_s, f.until_s, f.least_m)) for f in floors if f.from_s < f.until_s
+        ),
         predicted=_predicted(outcome),
         duty_points=duty_points(outcome),
         own_rules=None if own is None else _side(own),
@@ -237,3 +250,10 @@ StoredAnswer = Annotated[
     ScheduleAnswer | None, BeforeValidator(_from_any_release), PlainSerializer(plan_document)
 ]
 """An answer that pydantic reads and writes as its document."""
+
+
+def _by_tank(found: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
+    by_tank: dict[str, list[T]] = {}
+    for tank, each in found:
+        by_tank.setdefault(tank, []).append(each)
+    return by_tank

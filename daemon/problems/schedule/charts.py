@@ -136,6 +136,9 @@ class _PlanChart:
             times = self._times(second for second, _ in targets)
             levels = [(level_m - zero_m) * scale for _, level_m in targets]
             yield Line(f"{prefix}target", times, levels, "dots", "limit")
+        for from_s, until_s, level_m in self.course.floors_m.get(tank, ()):
+            times, levels = self._times((from_s, until_s)), [(level_m - zero_m) * scale] * 2
+            yield Line(f"{prefix}reserve", times, levels, role="limit")
 
     def _band(self, low: float, high: float) -> Band:
         firsts = [points[0][0] for points in self.recent.levels_m.values() if points]

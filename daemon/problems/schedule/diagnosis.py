@@ -7,88 +7,45 @@ from dataclasses import dataclass
 
 from daemon.problems.breaches import clock_text, number_text
 from twin.errors import some
-from twin.formulation.evaluate import CUT_OFF_M, Outcome
+from twin.formulation.constraint import Kind, Limit, Quantity
+from twin.formulation.constraints.catalogue import class_named
+from twin.formulation.constraints.switching import ForcedRun
+from twin.formulation.evaluate import Outcome
+from twin.formulation.rows import AT_LEAST
 from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.model import MORE_TRIALS
 from twin.hydraulics.trouble import trouble_in
+from twin.schedule.diagnosis import cause as causes
 from twin.schedule.diagnosis.cause import (
     Cause,
-    CauseKind,
     Diagnosis,
     FeasibleRelaxation,
-    Limit,
-    LimitKind,
     UnusablePump,
 )
 
 _MOST_BARS, _MOST_LIMITS = 6, 5
-_LIMITS: dict[LimitKind, str] = {
-    "off window": "the off window of {place} {span}",
-    "forced run": "the forced run of {place} {span}",
-    "power cap": "the {bound} kW power cap of meter {place}",
-    "source capacity": "the {bound} m3/h capacity of source {place}",
-    "daily volume": "the daily volume of {bound} m3 from {place}",
-    "minimum take": "the minimum take of {bound} m3 from {place}",
-    "interlock": 'the interlock "{place}"',
-    "least pump flow": "the least flow of {bound} m3/h for {place}",
-    "most pump flow": "the most flow of {bound} m3/h for {place}",
-    "suction pressure": "the least suction pressure of {bound} m for {place}",
-    "change of output": "the limit of {bound} m3/h on a change of {place}'s output",
-    "changes of output": "the limit of {bound} on changes of {place}'s output in a day",
-    "changes of setting": "the limits on {place}'s changes of speed or setting",
-    "starts": "the limit of {bound} on {place}'s starts in a day",
-    "starts in an hour": "the limit of {bound} on {place}'s starts in an hour",
-    "minimum run": "the minimum run of {bound} min for {place}",
-    "minimum rest": "the minimum rest of {bound} min for {place}",
-    "daily turnover": "the daily turnover of {bound}% for {place}",
-    "target level": "the target of {bound} m for {place} at {at}",
-    "end level": "the end level of {bound} m for {place}",
-    "minimum pressure": "the minimum pressures",
-    "maximum pressure": "the maximum pressures",
-}
-_BARS: dict[LimitKind, str] = {
-    "power cap": "it {draws}, over {limit}",
-    "source capacity": "it takes at least {nearest} m3/h, over {limit}",
-    "least pump flow": "it moves at most {nearest} m3/h, under {limit}",
-    "most pump flow": "it moves at least {nearest} m3/h, over {limit}",
-    "suction pressure": "its inlet has at most {nearest} m, under {limit}",
-}
 _AT_BEST = "even with all that feeds it running whenever allowed"
 _ANY_STATE = "whatever the pumps, valves and tank levels"
-_CAUSES: dict[CauseKind, str] = {
-    "minimum level": f"Tank {{place}} falls below its minimum level of {{bound}} m by {{when}}, "
-    f"{_AT_BEST}.",
-    "target level": f"Tank {{place}} has at most {{value}} m at {{when}}, short of its target of "
-    f"{{bound}} m, {_AT_BEST}.",
-    "end level": f"Tank {{place}} ends at {{value}} m at best, short of its end level of "
-    f"{{bound}} m, {_AT_BEST}.",
-    "maximum level": "Tank {place} overfills: it passes {bound} m by {when}, even with all that "
-    "feeds it stopped whenever allowed.",
-    "daily turnover": "At most {value}% of tank {place} can be drawn in a day, short of its "
-    "turnover of {bound}%.",
-    "minimum pressure": f"{{place}} {{has}} at {{when}}, {_ANY_STATE}; its minimum pressure is "
-    "{bound} m.",
-    "maximum pressure": f"{{place}} has at least {{value}} m at {{when}}, {_ANY_STATE}; its "
-    "maximum pressure is {bound} m.",
-    "forced run": "{place} must be on at {when}, but {fails}.",
-    "too little water": "However the pumps are run, there is at least {value} m3 too little water, "
-    "which shows at {place}.",
-    "too much water": "However the pumps are run, there is at least {value} m3 more water than "
-    "can be stored or used, which shows at {place}.",
-    "limits conflict": "Some limits contradict one another.",
-    "too few starts": "Tank {place} is so small that {feeders} must start at least {times} a day.",
-    "too few changes": "Tank {place} is so small that {feeders} must start or stop at least "
+# The causes that are not about one constraint, which would have its own sentence.
+_CAUSES = {
+    causes.TOO_LITTLE_WATER: "However the pumps are run, there is at least {value} m3 too little "
+    "water, which shows at {place}.",
+    causes.TOO_MUCH_WATER: "However the pumps are run, there is at least {value} m3 more water "
+    "than can be stored or used, which shows at {place}.",
+    causes.LIMITS_CONFLICT: "Some limits contradict one another.",
+    causes.TOO_FEW_STARTS: "Tank {place} is so small that {feeders} must start at least "
     "{times} a day.",
-    "spell too long": "Tank {place} is so small that {feeders} must switch again within "
+    causes.TOO_FEW_CHANGES: "Tank {place} is so small that {feeders} must start or stop at least "
+    "{times} a day.",
+    causes.SPELL_TOO_LONG: "Tank {place} is so small that {feeders} must switch again within "
     "{value} min.",
-    "change too large": "To keep tank {place} in its band, {feeders} must start or stop, which "
-    "changes the source's output by at least {value} m3/h.",
-    "unbalanced": f"The model does not balance at {{when}}, even in {MORE_TRIALS} trials, and "
+    causes.CHANGE_TOO_LARGE: "To keep tank {place} in its band, {feeders} must start or stop, "
+    "which changes the source's output by at least {value} m3/h.",
+    causes.UNBALANCED: f"The model does not balance at {{when}}, even in {MORE_TRIALS} trials, and "
     "it fails under its own rules too.",
-    "breaks off": "The simulation breaks off at {when}, and it fails under the own rules too.",
+    causes.BREAKS_OFF: "The simulation breaks off at {when}, and it fails under the own rules too.",
 }
-_TOO_LOW = ("minimum level", "target level", "end level", "too little water")
-_ON_THE_WATER = ("end level", "target level")
 _ADVICE = {
     "cannot help": "No schedule keeps every limit, so more search time cannot help.",
     "unlikely to help": "More search time is unlikely to help.",
@@ -156,19 +113,32 @@ def bar_text(bar: UnusablePump, own: Outcome) -> str:
     if own_kw > bar.nearest:
         draws = f"draws {number_text(own_kw)} kW (and never less than {nearest})"
     limit = _limits_text([bar.limit], problem.conditions)
-    why = _BARS[bar.limit.kind].format(draws=draws, nearest=nearest, limit=limit)
+    why = _kind(bar.limit.kind).words.unusable.format(draws=draws, value=nearest, limit=limit)
     return f"{name} cannot run: {why}."
 
 
 def lacks_capacity(cause: Cause) -> bool:
-    """Water is short, and no limit on the plant is to blame."""
-    return cause.kind in _TOO_LOW and all(limit.kind in _ON_THE_WATER for limit in cause.given)
+    """Tell whether water is short with no limit on the equipment to blame."""
+    is_short = cause.kind == causes.TOO_LITTLE_WATER or _is_a_least_level(cause.kind)
+    return is_short and all(_is_a_least_level(limit.kind) for limit in cause.given)
+
+
+def _kind(name: str) -> Kind:
+    return class_named(name).kind
+
+
+def _is_a_least_level(name: str) -> bool:
+    if name in _CAUSES:
+        return False
+    return (_kind(name).quantity, _kind(name).sense) == (Quantity.TANK_LEVEL, AT_LEAST)
 
 
 def cause_text(cause: Cause, diagnosis: Diagnosis, own: Outcome) -> str:
     conditions, value = own.problem.conditions, number_text(cause.value)
     barred = {bar.pump for bar in diagnosis.bars if bar.limit}
-    text = _CAUSES[cause.kind].format(
+    text = (_CAUSES.get(cause.kind) or _kind(cause.kind).words.proof).format(
+        at_best=_AT_BEST,
+        in_any_state=_ANY_STATE,
         place=some(cause.places),
         when=clock_text(conditions, cause.at_s),
         value=value,
@@ -186,7 +156,7 @@ def cause_text(cause: Cause, diagnosis: Diagnosis, own: Outcome) -> str:
             if cause.feeders
             else " The pumps and mains have too little capacity."
         )
-    is_named = cause.kind != "forced run"  # whose sentence does not give the window
+    is_named = cause.kind != ForcedRun.kind.in_diagnosis  # whose sentence does not give the window
     others = [limit for limit in cause.given if limit.kind != cause.kind or not is_named]
     return text + f" In the way: {_limits_text(others, conditions)}." * bool(others)
 
@@ -203,8 +173,8 @@ def _limits_text(limits: Iterable[Limit], conditions: Conditions) -> str:
     for limit in limits:
         start, until = (clock_text(conditions, s) for s in (limit.from_s, limit.until_s))
         span = f"from {start} to {until.removeprefix(start[:-5])}"
-        words = {"place": limit.place, "bound": number_text(limit.bound, 5), "at": start}
-        texts.append(_LIMITS[limit.kind].format(span=span, **words))
+        words = {"place": limit.place, "bound": number_text(limit.bound, 5), "when": start}
+        texts.append(_kind(limit.kind).words.limit.format(span=span, **words))
     if len(texts) > _MOST_LIMITS:
         texts[_MOST_LIMITS - 1 :] = [f"{len(texts) - _MOST_LIMITS + 1} more"]
     return " and ".join(filter(None, (", ".join(texts[:-1]), *texts[-1:])))

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from twin.formulation.constraints.pumps import flow_range
+from twin.formulation.constraints.catalogue import rows_of
+from twin.formulation.constraints.pumps import at_speeds
 from twin.formulation.evaluate import Outcome
+from twin.formulation.rows import AT_LEAST, AT_MOST, FlowBound
 from twin.steps import Floats
 
 POINTS_A_PUMP = 8  # or two for each speed, if that is more
@@ -42,8 +43,11 @@ def _of_pump(outcome: Outcome, pump: str) -> list[DutyPoints]:
         points = _thinned(rows[speeds == speed], max(2, POINTS_A_PUMP // len(used)))
         allowed_m3s, factor = None, run.network.pump_head_factors.get(pump)
         if any(asset.id == pump for asset in problem.assets):
-            least, most = map(float, flow_range(problem, pump).at(np.array(speed)))
-            allowed_m3s = _short(least), _short(most) if math.isfinite(most) else None
+            bounds = {row.sense: row for row in rows_of(problem, FlowBound) if row.pump == pump}
+            at = {
+                k: _short(float(at_speeds(b.bound_m3s, b.scales, speed))) for k, b in bounds.items()
+            }
+            allowed_m3s = at[AT_LEAST], at.get(AT_MOST)
         entries.append(DutyPoints(speed, points, allowed_m3s, factor and _short(factor)))
     return entries
 

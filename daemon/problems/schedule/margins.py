@@ -9,19 +9,24 @@ from typing import TYPE_CHECKING
 from daemon.problems.schedule.answer import ScheduleAnswer
 from daemon.reports.blocks import Table
 from daemon.reports.units import Unit, Units
+from twin.formulation.constraint import Quantity
+from twin.formulation.constraints.catalogue import class_of, kind_of
+from twin.formulation.constraints.pumps import PumpFlow
+from twin.formulation.constraints.switching import Cycling, MinimumRest, MinimumRun
+from twin.formulation.constraints.tanks import MaximumLevel, MinimumLevel
 from twin.formulation.margin import Margin
+from twin.steps import HOUR_S
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
 _HEADER = ("Limit", "Where", "When", "Planned", "Allowed")
 _PLACES_A_LIMIT, _MOST_BINDING = 3, 6
-_ONE_PLACE = ("least pump flow", "most pump flow", "minimum run", "minimum rest")
-_EVENTS = ("time against an interlock", "spill", "undelivered water", "time empty")
+_ONE_PLACE = PumpFlow, MinimumRun, MinimumRest  # every pump has these, and they seldom bind
 
-# A limit binds when the plan comes this near to it, by the limit's unit.
-_NEAR = {"m": 0.1, "min": 1.0, "%": 1.0, "": 0.0}
-_NEAR_PRESSURE_M = 1.0
+# A limit binds when the plan comes this near to it.
+_NEAR = {Quantity.TANK_LEVEL: 0.1, Quantity.SWITCH_LEVEL: 0.1, Quantity.PRESSURE: 1.0}
+_NEAR |= {Quantity.MINUTES: 1.0, Quantity.PERCENT: 1.0, Quantity.COUNT: 0, Quantity.SETTING: 0}
 _NEAR_SHARE = 0.02
 _NEAR_BAND = 0.1  # a live plan keeps a margin inside the band
 
@@ -36,7 +41,7 @@ def margins_table(site: Site, answer: ScheduleAnswer) -> Table:
         closest = sorted(margins, key=lambda margin: margin.room)
         states = [_state(answer, margin) for margin in closest]
         binding = min(_MOST_BINDING, sum(map(bool, states)))
-        shown = max(1 if limit in _ONE_PLACE else _PLACES_A_LIMIT, binding)
+        shown = max(1 if issubclass(class_of(margins[0]), _ONE_PLACE) else _PLACES_A_LIMIT, binding)
         for margin, state in zip(closest[:shown], states, strict=False):
             rows.append((limit, *_cells(site, answer, margin), state))
         for state in ("BROKEN", "binds"):
@@ -56,7 +61,9 @@ def limits_table(site: Site, answer: ScheduleAnswer) -> Table:
 
 
 def _cells(site: Site, answer: ScheduleAnswer, margin: Margin) -> tuple[str, ...]:
-    unit = _unit_of(margin, Units.of(site))
+    unit = unit_of(margin, Units.of(site))
+    if kind_of(margin).quantity not in (Quantity.COUNT, Quantity.MINUTES):
+        unit = replace(unit, digits=max(2, unit.digits))  # enough to show a near miss
     at = (answer.start + timedelta(seconds=margin.at_s)).astimezone(site.tzinfo)
     numbers = map(unit.text, (margin.value, margin.bound, margin.room))
     return margin.place, f"{at:%a %H:%M}", *numbers
@@ -64,7 +71,9 @@ def _cells(site: Site, answer: ScheduleAnswer, margin: Margin) -> tuple[str, ...
 
 def _worth_showing(answer: ScheduleAnswer) -> list[Margin]:
     """Leave out events that must not happen and did not, which have no closest approach."""
-    return [m for m in answer.margins if m.limit not in _EVENTS or m.broken or m.value >= 0.005]
+    return [
+        m for m in answer.margins if not kind_of(m).is_allowance or m.broken or m.value >= 0.005
+    ]
 
 
 def _state(answer: ScheduleAnswer, margin: Margin) -> str:
@@ -74,21 +83,21 @@ def _state(answer: ScheduleAnswer, margin: Margin) -> str:
 
 
 def _binds_within(answer: ScheduleAnswer, margin: Margin) -> float:
-    if margin.limit.startswith("starts") and margin.bound <= 1:
+    bounded, quantity = class_of(margin), kind_of(margin).quantity
+    if issubclass(bounded, Cycling) and quantity is Quantity.COUNT and margin.bound <= 1:
         return -1  # any start at all would touch it
-    if "pressure" in margin.limit:
-        return _NEAR_PRESSURE_M
-    if margin.limit in ("minimum level", "maximum level") and margin.place in answer.bands_m:
+    if bounded in (MinimumLevel, MaximumLevel) and margin.place in answer.bands_m:
         low_m, high_m = answer.bands_m[margin.place]
         return float(_NEAR_BAND * (high_m - low_m))
-    return float(_NEAR.get(margin.unit, _NEAR_SHARE * abs(margin.bound)))
+    return float(_NEAR.get(quantity, _NEAR_SHARE * abs(margin.bound)))
 
 
-def _unit_of(margin: Margin, units: Units) -> Unit:
-    """Choose the site's unit for a margin, with enough decimals to show a near miss."""
-    unit = {
-        "m": units.pressure if "pressure" in margin.limit else units.level,
-        "m3/h": replace(units.flow, per_si=units.flow.per_si / 3600),
-        "m3": units.volume,
-    }.get(margin.unit, Unit(margin.unit))
-    return replace(unit, digits=0 if margin.unit in ("", "min") else max(2, unit.digits))
+def unit_of(margin: Margin, units: Units) -> Unit:
+    """Choose the site's unit for the figures of a margin."""
+    return {
+        Quantity.TANK_LEVEL: units.level,
+        Quantity.SWITCH_LEVEL: units.level,
+        Quantity.PRESSURE: units.pressure,
+        Quantity.FLOW: replace(units.flow, per_si=units.flow.per_si / HOUR_S),
+        Quantity.VOLUME: units.volume,
+    }.get(kind_of(margin).quantity, Unit(margin.unit, digits=0))

@@ -9,15 +9,17 @@ import numpy as np
 
 from daemon.problems.breaches import clock_text, number_text
 from twin.errors import some
-from twin.formulation.constraints.pumps import OWN_FLOW_SLACK, relative_flows_m3s
-from twin.formulation.evaluate import CUT_OFF_M, Outcome
+from twin.formulation.constraints.pumps import OWN_FLOW_SLACK, TimeWithoutFlow, relative_flows_m3s
+from twin.formulation.constraints.tanks import Spill, TimeEmpty
+from twin.formulation.evaluate import Outcome
+from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.zones import zone_of_nodes
 
 _NEGATIVE_M = -0.05
 _ALLOWANCES = (
-    ("time empty", "tanks stand empty", "These tanks stand empty"),
-    ("spill", "tanks spill", "These tanks spill"),
-    ("time without flow", "pumps run without flow", "On the file's rules, these run without flow"),
+    (TimeEmpty, "tanks stand empty", "These tanks stand empty"),
+    (Spill, "tanks spill", "These tanks spill"),
+    (TimeWithoutFlow, "pumps run without flow", "On the file's rules, these run without flow"),
 )
 
 
@@ -99,7 +101,7 @@ def _pressures(outcome: Outcome) -> Iterator[Note]:
 
 def _allowed(outcome: Outcome) -> Iterator[Note]:
     for limit, allowance, lead in _ALLOWANCES:
-        used = [m for m in outcome.margins if m.limit == limit and m.value > 0 and not m.broken]
+        used = [m for m in limit.among(outcome.margins) if m.value > 0 and not m.broken]
         listed = [
             f"{m.place} ({number_text(m.value)} of {number_text(m.bound)} {m.unit})"
             for m in sorted(used, key=lambda margin: -margin.value)

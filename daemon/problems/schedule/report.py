@@ -128,6 +128,8 @@ def _costs_compared(site: Site, answer: ScheduleAnswer) -> Table:
             rows.append((f"demand, {name}", *(bill.meters[name].demand_cost for bill in bills)))
     for name in answer.bill.sources:
         rows.append((f"water, {name}", *(bill.sources[name].cost for bill in bills)))
+    for label in answer.bill.other:
+        rows.append((label.lower(), *(bill.other[label] for bill in bills)))
     rows.append(("total", *(side.cost for side in sides)))
     cells = [(what, *(f"{cost:,.2f}" for cost in costs)) for what, *costs in rows]
     cells.append(("starts", *(str(sum(side.starts.values())) for side in sides)))

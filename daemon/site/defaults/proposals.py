@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from twin.formulation.constraints.interlocks import interlock_margins
+from twin.formulation.constraints.interlocks import InterlockKept
 from twin.formulation.implied_interlocks import implied_interlocks, stations
 from twin.formulation.problem import Interlock, Problem
 from twin.hydraulics.steady import SteadySolver
@@ -94,5 +94,5 @@ def station_limits(problem: Problem, own: Schedule) -> Iterator[ProposedInterloc
 
 
 def _keeps(problem: Problem, own: Schedule, tie: Interlock) -> bool:
-    margins = interlock_margins(replace(problem, interlocks=(tie,)), own)
-    return all(margin.value <= OVERLAP_MINUTES for margin in margins)
+    kept = InterlockKept(tie.name, replace(problem, interlocks=(tie,)))
+    return kept.first_and_minutes(own)[1] <= OVERLAP_MINUTES

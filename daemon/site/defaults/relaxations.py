@@ -20,9 +20,8 @@ from daemon.site.sections.assets import MOST_SWITCHES, Switched
 from twin.errors import some
 from twin.formulation.constraints.switching import start_times_s, switches
 from twin.formulation.constraints.tanks import CLEARANCE_M, empty_s, spilled_m3
-from twin.formulation.evaluate import CUT_OFF_M
 from twin.formulation.problem import Asset, Problem
-from twin.hydraulics.lowest import lowest_level_m, lowest_under_own_rules
+from twin.hydraulics.lowest import CUT_OFF_M, lowest_level_m, lowest_under_own_rules
 from twin.hydraulics.run import Run
 from twin.hydraulics.topology import Zones
 from twin.schedule.runnable import CHATTER_S

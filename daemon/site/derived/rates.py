@@ -14,7 +14,7 @@ from daemon.site.sections.calendar import day_numbers, minute_of_day
 from twin.billing.periods import Period, Periods, overlaid, touching
 from twin.billing.plausible import implausible
 from twin.billing.prices import PriceSeries
-from twin.billing.rates import Peaks, Rates, meter_on_tariff, meters_of_model
+from twin.billing.rates import Peaks, Rates, SourceCharges, meter_on_tariff, meters_of_model
 from twin.billing.tariff import EVERY_MONTH, STANDARD, Band, Tariff
 from twin.errors import InputError
 from twin.hydraulics.conditions import Conditions
@@ -96,7 +96,11 @@ def rates_for(
     )
     meters = meters or meters_of_model(site.network, conditions, site.network.pumps)
     water = {name: _by_hour(each.price_per_m3, conditions) for name, each in site.sources.items()}
-    return Rates(meters, water | dict(water_per_m3 or {}))
+    charges = {
+        name: SourceCharges(each.fixed_charge_per_day / 24, each.running_charge_per_hour)
+        for name, each in site.sources.items()
+    }
+    return Rates(meters, water | dict(water_per_m3 or {}), charges)
 
 
 def _by_hour(prices: float | list[float], conditions: Conditions) -> Steps:

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
-from daemon.site.sections.calendar import ClockTime, DayName, minute_of_day
+from daemon.site.sections.calendar import ClockTime, DayName, Horizon, minute_of_day
 from daemon.site.sections.feeds import PriceFeed
 from daemon.site.sections.history import PriceFile
 from daemon.site.sections.section import Fault, NonNegative, Positive, Section, unknown
+from twin.formulation.constraint import Constraint
+from twin.formulation.constraints.sources import PowerCap
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
@@ -122,6 +124,11 @@ class Meter(Section):
     tariff."""
     max_power_kw: Positive | None = None
     """The meter's pumps together may draw at most this power."""
+
+    def constraints(self, network: Network, name: str, horizon: Horizon) -> Iterator[Constraint]:
+        """Yield the constraints that these keys put on a horizon."""
+        if self.max_power_kw:
+            yield PowerCap(name, tuple(self.pumps), self.max_power_kw)
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
         """Check that the network has the meter's pumps."""

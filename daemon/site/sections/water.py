@@ -7,8 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from daemon.site.sections.calendar import ClockTime, DayName
+from daemon.site.sections.calendar import ClockTime, DayName, Horizon
 from daemon.site.sections.section import Fault, NonNegative, Positive, Section, key_of, unknown
+from twin.formulation.constraint import Constraint
+from twin.formulation.constraints.sources import MaximumVolume, MinimumVolume, SourceCapacity
+from twin.formulation.constraints.steady_output import OutputChanges, OutputRamp
+from twin.formulation.constraints.tanks import TargetLevel, Turnover
+from twin.steps import HOUR_S
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
@@ -51,6 +56,14 @@ class Tank(Section):
     Use it for a model whose pumps cannot keep water in the tank."""
     max_spill_m3: NonNegative = 0.0
     """The tank may spill this much in a day. Use it for a tank that overflows under any plan."""
+
+    def constraints(self, network: Network, name: str, horizon: Horizon) -> Iterator[Constraint]:
+        """Yield the constraints that these keys put on a horizon, beside the tank's band."""
+        for target in self.targets:
+            for second in horizon.instants_s(target.at, target.days):
+                yield TargetLevel(name, second, target.level_m)
+        if self.min_turnover:
+            yield Turnover(name, self.min_turnover)
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
         """Check that the tank exists, and that its levels lie inside it and agree."""
@@ -148,6 +161,20 @@ class Source(Section):
     """Allocation only: this is charged whether or not any water is taken."""
     running_charge_per_hour: NonNegative = 0.0
     """Allocation only: this is charged for the time in which any water is taken."""
+
+    def constraints(self, network: Network, name: str, horizon: Horizon) -> Iterator[Constraint]:
+        """Yield the constraints that these keys put on a horizon."""
+        if self.capacity_m3h is not None:
+            yield SourceCapacity(name, self.capacity_m3h / HOUR_S)
+        for from_s, until_s, share in horizon.whole_days():
+            if self.min_daily_m3:
+                yield MinimumVolume(name, from_s, until_s, self.min_daily_m3 * share)
+            if self.max_daily_m3 is not None:
+                yield MaximumVolume(name, from_s, until_s, self.max_daily_m3 * share)
+        if self.max_change_m3h:
+            yield OutputRamp(name, self.max_change_m3h / HOUR_S)
+        if self.max_changes is not None:
+            yield OutputChanges(name, self.max_changes)
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
         """Check that the reservoir exists, and that its flows and daily volumes agree."""

@@ -3,7 +3,7 @@ from contextlib import closing
 import pytest
 
 from daemon.console.views import studies
-from daemon.console.views.consequences import consequence
+from daemon.console.views.reasons import consequence
 from daemon.console.views.words import Words
 from tests.rigs import asynchronous, minutes
 from tests.towns.build import rig_of, site_of

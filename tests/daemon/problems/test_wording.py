@@ -83,7 +83,7 @@ def test_the_api_and_the_report_give_the_assumptions_as_text(tmp_path):
 
 def test_a_breach_is_a_sentence_whose_two_numbers_differ(tmp_path):
     conditions = problem_of(tmp_path, HAMLET, PUMPS).conditions
-    dry = Margin.at_most("time without flow", "{P}", 3600, 414.0, 0, "min")
+    dry = Margin("time without flow", "{P}", 3600, 414.0, 0, "min", -414.0, True)
     assert breach_text(dry, conditions) == (
         "{P} is on but moves no water for 414 min, first at Wed 01:00"
     )

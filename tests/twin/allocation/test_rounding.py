@@ -12,7 +12,7 @@ from tests.towns.examples import RINGS
 from tests.twin.allocation.test_day import night
 from twin.allocation.outcome import verify
 from twin.allocation.solve import allocate
-from twin.formulation.problem import VolumeLimit
+from twin.formulation.constraints.sources import MaximumVolume, MinimumVolume
 from twin.steps import Steps
 
 ONCE_INFEASIBLE = 23
@@ -39,9 +39,9 @@ def with_limits_that_can_be_kept(problem, seed):
         elif kind == 1:
             sources[name] = replace(sources[name], min_take_m3s=flows_m3s.min() * (1 - slack))
         elif kind == 2:
-            volumes.append(VolumeLimit(name, 0, 6 * 3600, min_m3=taken_m3 * (1 - slack)))
+            volumes.append(MinimumVolume(name, 0, 6 * 3600, taken_m3 * (1 - slack)))
         elif kind == 3:
-            volumes.append(VolumeLimit(name, 0, 6 * 3600, max_m3=taken_m3 * (1 + slack)))
+            volumes.append(MaximumVolume(name, 0, 6 * 3600, taken_m3 * (1 + slack)))
     return replace(problem, sources=sources, volumes=tuple(volumes))
 
 

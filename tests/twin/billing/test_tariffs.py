@@ -15,6 +15,7 @@ from twin.billing.prices import PriceSeries
 from twin.billing.rates import Rates, meter_on_tariff
 from twin.billing.tariff import Band, Tariff
 from twin.formulation.costs.bill import bill_for_usage
+from twin.formulation.costs.term import Usage
 from twin.formulation.evaluate import own_rules
 from twin.hydraulics.conditions import Conditions
 from twin.steps import Steps
@@ -45,7 +46,7 @@ bands = [
 def billed(tariff, power, conditions=DAY, peaks=None):
     times = np.array([*power.times_s, conditions.duration_s])
     rates = Rates((meter_on_tariff("m", ["P"], tariff, conditions, peaks),))
-    return bill_for_usage(times, {"m": np.array([*power.values, 0])}, {}, rates).meters["m"]
+    return bill_for_usage(Usage(times, {"m": np.array([*power.values, 0])}), rates).meters["m"]
 
 
 def hourly(prices, start=MIDNIGHT, minutes=60):
@@ -143,7 +144,9 @@ def test_a_plan_on_stand_in_prices_says_so(tmp_path):
 
 def test_backflow_into_a_source_earns_nothing():
     rates = Rates((), {"R": Steps.of([(0, 2), (50, 4)])})
-    bill = bill_for_usage(np.array([0, 100, 200]), {}, {"R": np.array([1.0, -5.0, 0.0])}, rates)
+    bill = bill_for_usage(
+        Usage(np.array([0, 100, 200]), {}, {"R": np.array([1.0, -5.0, 0.0])}), rates
+    )
     assert (bill.sources["R"].volume_m3, bill.total) == (100, 300)
 
 

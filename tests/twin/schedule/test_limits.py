@@ -13,9 +13,9 @@ from tests.towns.hamlet import HAMLET, PUMPS, TENTHS
 from tests.towns.tower import RULES, TOWER, VARIANTS, varied
 from tests.twin.schedule.planning import FLAT, ONLY_A, H, feasible
 from twin.errors import InputError
+from twin.formulation.constraints.steady_output import OutputChanges, OutputRamp
 from twin.formulation.evaluate import own_rules, verify
 from twin.formulation.margin import Margin
-from twin.formulation.problem import OutputLimit
 from twin.hydraulics.simulator import Simulator
 from twin.schedule.diagnosis.proofs import prove
 from twin.schedule.plan import Budget
@@ -128,7 +128,7 @@ def test_a_spill_that_only_the_true_run_shows_is_not_held_against_later_rehearsa
         {"Lift": hours((1, 1.5))},
     )
     true = verify(problem, safe)
-    spilt = Margin.at_most("spill", "Tower", 0, 0.05, 0, "m3")
+    spilt = Margin("spill", "Tower", 0, 0.05, 0, "m3", -0.05, True)
     rehearsal.learn(replace(true, margins=(*true.margins, spilt)))
     assert "spill" not in {margin.limit for margin in rehearsal.run(safe).breaches}
 
@@ -188,9 +188,7 @@ def test_a_tank_reaches_its_target_in_time(tmp_path):
     assert broken(aimed, **loose.schedule)["target level", "High"].at_s == 16 * H + 1200
     assert 5.499 < feasible(aimed, budget=SHORT).run.level_at_m("High", 16 * H + 1200) < 5.7
     thursday = WEDNESDAY.replace(day=15)
-    assert (
-        problem_of(tmp_path, HAMLET, PUMPS + target, start=thursday).tanks["High"].targets_m == ()
-    )
+    assert problem_of(tmp_path, HAMLET, PUMPS + target, start=thursday).limits == ()
 
 
 def test_a_works_output_changes_no_further_and_no_more_often_than_it_may(tmp_path):
@@ -214,7 +212,9 @@ def test_a_works_output_changes_no_further_and_no_more_often_than_it_may(tmp_pat
 def test_changes_of_output_already_made_count(tmp_path):
     past = ((-9.0 * H, 0.03), (-5.0 * H, 0.0), (-600.0, 0.06))
     problem = replace(
-        problem_of(tmp_path, HAMLET, PUMPS), outputs=(OutputLimit("River", 0.05, 2, past),)
+        problem_of(tmp_path, HAMLET, PUMPS),
+        limits=(OutputRamp("River", 0.05), OutputChanges("River", 2)),
+        past_outputs_m3s={"River": past},
     )
     found = broken(problem, A=OFF, B=OFF)
     assert found["changes of output in 24 h", "River"].value == 3

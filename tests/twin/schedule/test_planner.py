@@ -14,7 +14,6 @@ from tests.towns.hamlet import HAMLET, PUMPS, TENTHS
 from tests.twin.schedule.planning import BUDGET, FLAT, ONLY_A, H, feasible, planned
 from twin.errors import PlannerError
 from twin.formulation.constraints.switching import start_times_s
-from twin.formulation.costs.bill import meter_power_kw
 from twin.formulation.evaluate import own_rules, verify
 from twin.formulation.problem import Past
 from twin.schedule.plan import Budget
@@ -153,7 +152,7 @@ def test_a_power_cap_holds_although_the_night_is_cheap(tmp_path):
         feasible(problem_of(tmp_path, HAMLET, PUMPS + night + meter + cap))
         for cap in ("", "max_power_kw = 30")
     )
-    peaks_kw = [meter_power_kw(o.run, o.problem.rates.meters[0]).max() for o in (free, capped)]
+    peaks_kw = [o.run.powers_kw.sum(axis=1).max() for o in (free, capped)]
     assert peaks_kw[0] > 30 >= peaks_kw[1]
 
 

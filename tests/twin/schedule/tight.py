@@ -2,9 +2,17 @@
 
 from dataclasses import replace
 
-from twin.formulation.costs.bill import meter_power_kw
+from twin.formulation.constraints.sources import (
+    MaximumVolume,
+    MinimumVolume,
+    PowerCap,
+    SourceCapacity,
+)
+from twin.formulation.constraints.steady_output import OutputChanges, OutputRamp
+from twin.formulation.constraints.tanks import TargetLevel, Turnover
 from twin.formulation.evaluate import own_rules, verify
-from twin.formulation.problem import OutputLimit, TankLimits, VolumeLimit, Window
+from twin.formulation.problem import TankLimits, Window
+from twin.formulation.rows import Power
 from twin.steps import HOUR_S, Steps
 
 
@@ -31,31 +39,27 @@ def _tightened(outcome, random):
     tight = replace(
         problem,
         assets=tuple(_asset(outcome, asset, reached, random) for asset in problem.assets),
-        tanks={name: _tank(outcome, name, random) for name in network.tanks},
+        tanks={name: _tank(outcome, name) for name in network.tanks},
         min_pressure_m={n: max(run.pressure_m(n).min(), -1000) for n in network.consumers},
         max_pressure_m={n: max(run.pressure_m(n).max(), 0) for n in network.consumers},
-        max_power_kw={m.name: meter_power_kw(run, m).max() for m in problem.rates.meters},
-        max_supply_m3s={name: max(run.supply_m3s(name).max(), 1e-9) for name in sources},
-        volumes=tuple(
-            VolumeLimit(n, 0, problem.horizon_s, run.volume_m3(n), run.volume_m3(n))
-            for n in sources
-        ),
-        outputs=tuple(OutputLimit(name, 1e3, 1000) for name in sources),
     )
-    reached = {(m.limit, m.place): m.value for m in verify(tight, outcome.schedule).margins}
-    outputs = (
-        OutputLimit(
-            name,
-            (reached["change of output", name] + 1e-6) / HOUR_S,
-            int(reached["changes of output in 24 h", name]),
-        )
-        for name in sources
+    for name in network.tanks:
+        second = int(random.integers(1, 24)) * HOUR_S
+        tight = tight.with_limits(TargetLevel(name, second, run.level_at_m(name, second)))
+    for m in problem.rates.meters:
+        tight = tight.with_limits(PowerCap(m.name, m.pumps, Power(m.name, m.pumps).of(run).max()))
+    for name in sources:
+        day = name, 0, problem.horizon_s, run.volume_m3(name)
+        capacity = SourceCapacity(name, max(run.supply_m3s(name).max(), 1e-9))
+        tight = tight.with_limits(capacity, MinimumVolume(*day), MaximumVolume(*day))
+    loose = [kind(name, 1e3) for name in sources for kind in (OutputRamp, OutputChanges)]
+    loose += [Turnover(name, 1e-9) for name in network.tanks]
+    margins = verify(tight.with_limits(*loose), outcome.schedule).margins
+    return tight.with_limits(
+        *(OutputRamp(m.place, (m.value + 1e-6) / HOUR_S) for m in OutputRamp.among(margins)),
+        *(OutputChanges(m.place, int(m.value)) for m in OutputChanges.among(margins)),
+        *(Turnover(m.place, m.value / 100.001) for m in Turnover.among(margins)),
     )
-    tanks = {
-        name: replace(limits, min_turnover=reached["daily turnover", name] / 100.001)
-        for name, limits in tight.tanks.items()
-    }
-    return replace(tight, outputs=tuple(outputs), tanks=tanks)
 
 
 def _asset(outcome, asset, reached, random):
@@ -80,16 +84,14 @@ def _asset(outcome, asset, reached, random):
     )
 
 
-def _tank(outcome, name, random):
+def _tank(outcome, name):
     run, usual = outcome.run, outcome.problem.tanks[name]
-    levels_m, second = run.level_m(name), int(random.integers(1, 24)) * HOUR_S
+    levels_m = run.level_m(name)
     return TankLimits(
         levels_m.min(),
         levels_m.max(),
         end_level_m=levels_m[-1],
         may_fill=True,
-        min_turnover=1e-9,
-        targets_m=((second, run.level_at_m(name, second)),),
         max_empty_s=usual.max_empty_s,
         max_spill_m3=usual.max_spill_m3,
     )

@@ -1,1 +1,1 @@
-"""The hard limits, a file for each subject, in plain Python and apart from the search."""
+"""The constraints, a class for each. `catalogue.constraints_of` lists those of a problem."""

@@ -1,17 +1,34 @@
-"""The limits on a running pump. EPANET charges nothing for one that moves no water."""
+"""The constraints on a running pump. EPANET charges nothing for one that moves no water.
+
+A plan answers for its own pumps, and for what it does to the flows of the others.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from twin.formulation.margin import TOLERANCE_M, Margin
-from twin.formulation.problem import Asset, Problem
+from twin.formulation.constraint import (
+    Constraint,
+    Grading,
+    Kind,
+    Limit,
+    Live,
+    Observed,
+    Quantity,
+    Remedy,
+    Wording,
+    single,
+)
+from twin.formulation.problem import Asset, Baseline, Problem
+from twin.formulation.rows import AT_LEAST, AT_MOST, FlowBound, Row, SuctionBound
 from twin.hydraulics.run import Run
-from twin.steps import HOUR_S, Floats
+from twin.steps import HOUR_S, Floats, Ints, Schedule
 
 NO_FLOW_M3S = 6e-5
 DEAD_HEADED = 0.025  # of the flow at the end of its curve
@@ -20,81 +37,213 @@ UNSCHEDULED_FLOW_SLACK = 0.1  # likewise, as its flow moves with the plan
 OWN_FLOW_SLACK = 0.002  # the own rules switch on the second, and a copy of them on the minute
 
 
-@dataclass(frozen=True)
-class FlowRange:
-    """A site's limits hold at any speed, while those of the curve move with it."""
-
-    least_m3s: float
-    most_m3s: float
-    least_scales: bool
-    most_scales: bool
-
-    def at(self, speeds: Floats) -> tuple[Floats, Floats]:
-        least = self.least_m3s * np.where(self.least_scales, speeds, 1.0)
-        most = self.most_m3s * np.where(self.most_scales, speeds, 1.0)
-        return np.maximum(least, NO_FLOW_M3S * self.least_scales), most
-
-
-def flow_range(problem: Problem, pump: str) -> FlowRange:
-    """The site's; or else the pump's curve, widened as far as the own rules go beyond it."""
-    assert problem.baseline is not None
-    end_m3s = problem.network.pumps[pump].curve_end_m3s
-    own_least, own_most = problem.baseline.flows_m3s.get(pump, (math.inf, 0.0))
-    asset = next((asset for asset in problem.assets if asset.id == pump), None)
-    if asset is None:
-        return FlowRange(0.0, max(end_m3s, own_most) * (1 + UNSCHEDULED_FLOW_SLACK), True, True)
-    least = min(DEAD_HEADED * end_m3s, 0.9 * own_least) if math.isfinite(end_m3s) else 0.0
-    most = max(end_m3s, own_most * (1 + OWN_FLOW_SLACK))
-    return FlowRange(
-        asset.min_flow_m3s or least,
-        asset.max_flow_m3s or most,
-        not asset.min_flow_m3s,
-        not asset.max_flow_m3s,
-    )
-
-
 def dry_s(run: Run, pump: str, under_m3s: float = NO_FLOW_M3S) -> float:
+    """Return how long a pump is on without moving water."""
     return float(((run.speeds(pump) > 0) & (run.flow_m3s(pump) < under_m3s)) @ run.lengths_s)
 
 
 def relative_flows_m3s(run: Run, pump: str) -> Floats:
-    """Each flow at which it moves water, as it would be at speed 1."""
+    """Return each flow at which a pump moves water, as it would be at full speed."""
     speeds, flows = run.speeds(pump)[:-1], run.flow_m3s(pump)[:-1]
     moving = (speeds > 0) & (flows >= NO_FLOW_M3S)
     return np.asarray(flows[moving] / speeds[moving])
 
 
-def pump_margins(problem: Problem, run: Run) -> Iterator[Margin]:
-    """A plan answers for its own pumps, and for what it does to the flows of the others."""
-    assert problem.baseline is not None
-    assets = {asset.id: asset for asset in problem.assets}
-    for pump in problem.network.pumps:
-        speeds, flows = run.speeds(pump)[:-1], run.flow_m3s(pump)[:-1]
-        asset, running = assets.get(pump), speeds > 0
-        no_flow_m3s = min(NO_FLOW_M3S, (asset and asset.min_flow_m3s) or NO_FLOW_M3S)
-        dry = running & (flows < no_flow_m3s)
-        if dry.any():
-            most_s = 0 if asset else problem.baseline.dry_s[pump] + DRY_GRACE_S
-            at_s, minutes = run.times_s[dry.argmax()], dry_s(run, pump, no_flow_m3s) / 60
-            yield Margin.at_most("time without flow", pump, at_s, minutes, most_s / 60, "min")
-        if (running & ~dry).any():
-            margins = _duty(problem, run, pump, asset, np.flatnonzero(running & ~dry))
-            yield from (margin for margin in margins if asset or margin.broken)
+def at_speeds(bounds_m3s: Floats | float, scales: Floats | bool, speeds: Floats) -> Floats:
+    """Return flow bounds at some speeds. One that scales never falls under `NO_FLOW_M3S`."""
+    return np.asarray(np.where(scales, np.maximum(bounds_m3s * speeds, NO_FLOW_M3S), bounds_m3s))
 
 
-def _duty(
-    problem: Problem, run: Run, pump: str, asset: Asset | None, rows: np.ndarray
-) -> Iterator[Margin]:
-    times_s, flows = run.times_s[rows], run.flow_m3s(pump)[rows] * HOUR_S
-    least, most = (each * HOUR_S for each in flow_range(problem, pump).at(run.speeds(pump)[rows]))
-    k = (flows - least).argmin()
-    yield Margin.at_least("least pump flow", pump, times_s[k], flows[k], float(least[k]), "m3/h")
-    k = (most - flows).argmin()
-    if math.isfinite(most[k]):
-        yield Margin.at_most("most pump flow", pump, times_s[k], flows[k], float(most[k]), "m3/h")
-    if asset and asset.min_suction_m is not None:
-        suction_m = run.pressure_m(problem.network.links[pump].start)[rows]
-        at_s, lowest_m = times_s[suction_m.argmin()], suction_m.min()
-        yield Margin.at_least(
-            "suction pressure", pump, at_s, lowest_m, asset.min_suction_m, "m", TOLERANCE_M
-        )
+@dataclass(frozen=True)
+class _OnEachPump(Constraint):
+    problem: Problem
+    baseline: Baseline
+    asset: Asset | None  # None if the plan does not switch it
+
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        assets = {asset.id: asset for asset in problem.assets}
+        if baseline := problem.baseline:
+            yield from (cls(n, problem, baseline, assets.get(n)) for n in problem.network.pumps)
+
+    @property
+    def _no_flow_m3s(self) -> float:
+        return min(NO_FLOW_M3S, (self.asset and self.asset.min_flow_m3s) or NO_FLOW_M3S)
+
+    def _pumping(self, run: Run) -> Ints:
+        """The rows in which it is on and moves water."""
+        is_dry = run.flow_m3s(self.place)[:-1] < self._no_flow_m3s
+        return np.flatnonzero((run.speeds(self.place)[:-1] > 0) & ~is_dry)
+
+    def _steering(self, row: FlowBound) -> Iterator[Row]:
+        """A level rule stops its pump in time. Any other pump depends on the plan for its water."""
+        is_ruled = any(rule.link == self.place for rule in self.problem.network.level_rules)
+        if self.asset or not (is_ruled or self.baseline.dry_s[self.place]):
+            yield row
+
+
+class TimeWithoutFlow(_OnEachPump):
+    """A pump that is on moves water. One on its own rules may be as dry as those leave it."""
+
+    kind = Kind(
+        "time without flow",
+        Quantity.MINUTES,
+        AT_MOST,
+        Live.RECHECKED,
+        Wording(
+            breach="{place} is on but moves no water for {value}, first at {when}{allowed}",
+            consequence="{place} would otherwise run without flow from {when}",
+        ),
+        grading=Grading.DRY_MINUTES,
+        remedy=Remedy.RAISE,
+    )
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        pump, under_m3s = self.place, self._no_flow_m3s
+        is_dry = (run.speeds(pump)[:-1] > 0) & (run.flow_m3s(pump)[:-1] < under_m3s)
+        if not is_dry.any():
+            return None
+        most_s = 0 if self.asset else self.baseline.dry_s[pump] + DRY_GRACE_S
+        return single(run.times_s[is_dry.argmax()], dry_s(run, pump, under_m3s) / 60, most_s / 60)
+
+    def rows(self) -> Iterator[Row]:
+        return MinimumPumpFlow(self.place, self.problem, self.baseline, self.asset).rows()
+
+
+class PumpFlow(_OnEachPump):
+    """A bound on a running pump's flow: the site's, or else one from the pump's curve.
+
+    The site's holds at any speed. The curve's moves with the speed, and is widened as far as the
+    own rules go beyond it.
+    """
+
+    @property
+    def stated_m3s(self) -> float | None:
+        """The site's bound, if it states one."""
+        if self.asset is None:
+            return None
+        return self.asset.min_flow_m3s if self.kind.sense == AT_LEAST else self.asset.max_flow_m3s
+
+    @cached_property
+    def _bound(self) -> FlowBound:
+        end_m3s = self.problem.network.pumps[self.place].curve_end_m3s
+        own_least, own_most = self.baseline.flows_m3s.get(self.place, (math.inf, 0.0))
+        if self.kind.sense == AT_LEAST:
+            has_curve = self.asset and math.isfinite(end_m3s)
+            usual_m3s = min(DEAD_HEADED * end_m3s, 0.9 * own_least) if has_curve else 0.0
+        elif self.asset:
+            usual_m3s = max(end_m3s, own_most * (1 + OWN_FLOW_SLACK))
+        else:
+            usual_m3s = max(end_m3s, own_most) * (1 + UNSCHEDULED_FLOW_SLACK)
+        stated_m3s = self.stated_m3s
+        return FlowBound(self.place, self.kind.sense, stated_m3s or usual_m3s, not stated_m3s)
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        bound = self._bound
+        if math.isinf(bound.bound_m3s) or not len(rows := self._pumping(run)):
+            return None
+        bounds_m3s = at_speeds(bound.bound_m3s, bound.scales, run.speeds(self.place)[rows])
+        flows_m3h = run.flow_m3s(self.place)[rows] * HOUR_S
+        return Observed(run.times_s[rows], flows_m3h, bounds_m3s * HOUR_S, run.lengths_s[rows])
+
+    def rows(self) -> Iterator[Row]:
+        if math.isfinite(self._bound.bound_m3s):
+            yield from self._steering(self._bound)
+
+    @property
+    def limit(self) -> Limit | None:
+        return self._limit(self.stated_m3s * HOUR_S) if self.stated_m3s else None
+
+    @property
+    def is_rechecked(self) -> bool:
+        """Only a stated bound is, because a curve's is widened by a whole day of the own rules."""
+        return bool(self.stated_m3s)
+
+    @property
+    def is_quiet(self) -> bool:
+        return self.asset is None
+
+
+class MinimumPumpFlow(PumpFlow):
+    """A running pump is not dead-headed."""
+
+    kind = Kind(
+        "least pump flow",
+        Quantity.FLOW,
+        AT_LEAST,
+        Live.RECHECKED,
+        Wording(
+            breach="{place} moves only {value} at {when}; it must move at least {bound}",
+            consequence="{place} would otherwise move less than {bound} by {when}",
+            limit="the least flow of {bound} m3/h for {place}",
+            unusable="it moves at most {value} m3/h, under {limit}",
+        ),
+        headroom_share=0.05,
+    )
+
+    def lifted(self, problem: Problem) -> Problem:
+        return problem.with_asset(self.place, min_flow_m3s=None)
+
+
+class MaximumPumpFlow(PumpFlow):
+    """A running pump does not run off the end of its curve."""
+
+    kind = Kind(
+        "most pump flow",
+        Quantity.FLOW,
+        AT_MOST,
+        Live.RECHECKED,
+        Wording(
+            breach="{place} moves {value} at {when}; it may move at most {bound}",
+            consequence="{place} would otherwise move more than {bound} by {when}",
+            limit="the most flow of {bound} m3/h for {place}",
+            unusable="it moves at least {value} m3/h, over {limit}",
+        ),
+        headroom_share=0.02,
+    )
+
+    def lifted(self, problem: Problem) -> Problem:
+        return problem.with_asset(self.place, max_flow_m3s=None)
+
+
+@dataclass(frozen=True)
+class SuctionPressure(_OnEachPump):
+    """A running pump has the stated pressure at its inlet."""
+
+    kind = Kind(
+        "suction pressure",
+        Quantity.PRESSURE,
+        AT_LEAST,
+        Live.RECHECKED,
+        Wording(
+            breach="{place} has {value} of pressure at its inlet at {when}; it needs {bound}",
+            consequence="the suction of {place} would otherwise fall below {bound} by {when}",
+            limit="the least suction pressure of {bound} m for {place}",
+            unusable="its inlet has at most {value} m, under {limit}",
+        ),
+        remedy=Remedy.RAISE,
+        headroom=0.5,
+    )
+    least_m: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        for asset in problem.assets:
+            if problem.baseline and asset.min_suction_m is not None:
+                yield cls(asset.id, problem, problem.baseline, asset, asset.min_suction_m)
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        if not len(rows := self._pumping(run)):
+            return None
+        suction_m = run.pressure_m(run.network.links[self.place].start)[rows]
+        return Observed(run.times_s[rows], suction_m, self.least_m, run.lengths_s[rows])
+
+    def rows(self) -> Iterator[Row]:
+        yield SuctionBound(self.place, self.least_m)
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.least_m)
+
+    def lifted(self, problem: Problem) -> Problem:
+        return problem.with_asset(self.place, min_suction_m=None)

@@ -1,33 +1,57 @@
-"""The limits on switching, checked in plain Python, apart from the search that obeys them."""
+"""The constraints on switching an asset: its starts, runs, rests, windows and changes.
+
+The search keeps these by repairing every candidate (`twin.schedule.encoding`). They are checked
+here in plain Python, which shares no logic with that repair.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import ClassVar, Self
 
+from twin.formulation.constraint import (
+    Constraint,
+    Kind,
+    Limit,
+    Live,
+    Observed,
+    Quantity,
+    Remedy,
+    Wording,
+    events,
+    single,
+)
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Asset, Problem, Window
-from twin.steps import DAY_S, HOUR_S, Steps
+from twin.formulation.rows import AT_LEAST, AT_MOST, Row, SwitchLevels
+from twin.hydraulics.run import Run
+from twin.steps import DAY_S, HOUR_S, Schedule, Steps
+
+# A search needs some bound on switching, so these stand for none.
+MOST_SWITCHES, SHORTEST_SPELL_S = 48, 300
+RAMP_S = 300  # between two steps of one ramp, at most
 
 
 def switches(problem: Problem, asset: Asset, steps: Steps) -> list[tuple[int, bool]]:
-    """Each start (True) and stop within the horizon."""
-    events = [(s, asset.is_running(value)) for s, _, value in steps.spans(problem.horizon_s)]
+    """List each start (True) and each stop (False) within the horizon, with its second."""
+    states = [(s, asset.is_running(value)) for s, _, value in steps.spans(problem.horizon_s)]
     if problem.repeating:
-        before = events[-1][1]
+        before = states[-1][1]
     else:
-        before = asset.is_running(asset.past.value) if asset.past else events[0][1]
-    return [now for last, now in pairwise([(0, before), *events]) if now[1] != last[1]]
+        before = asset.is_running(asset.past.value) if asset.past else states[0][1]
+    return [now for last, now in pairwise([(0, before), *states]) if now[1] != last[1]]
 
 
 def start_times_s(problem: Problem, asset: Asset, steps: Steps) -> list[int]:
+    """List the seconds at which an asset starts."""
     return [second for second, running in switches(problem, asset, steps) if running]
 
 
 def lock_of(problem: Problem, asset: Asset) -> Window | None:
-    """The rest of a run or rest that is under way, on the plan's grid. An outage ends a run."""
+    """Return what is left of a minimum run or rest that is under way. An outage ends a run."""
     if asset.past is None or problem.repeating:
         return None
     running = asset.is_running(asset.past.value)
@@ -43,105 +67,404 @@ def lock_of(problem: Problem, asset: Asset) -> Window | None:
     return Window(0, until_s, running)
 
 
-def binding_windows(problem: Problem, asset: Asset) -> list[Window]:
-    """An asset's windows, where a forced run waits for a rest, and gives way to an outage."""
+def binding_windows(problem: Problem, asset: Asset, *only: Window) -> list[Window]:
+    """List an asset's windows as they bind: a forced run waits for a rest, and for an outage.
+
+    With `only`, list just what is left of those.
+    """
+    windows = only or asset.windows
     lock = lock_of(problem, asset)
     stops = [widened(w, problem.grid_s) for w in asset.windows if not w.running]
-    runs = [w for w in asset.windows if w.running]
+    runs = [w for w in windows if w.running]
     for stop in [*stops, lock] if lock and not lock.running else stops:
         before = [replace(w, until_s=min(w.until_s, stop.from_s)) for w in runs]
         after = [replace(w, from_s=max(w.from_s, stop.until_s)) for w in runs]
         runs = [w for w in before + after if w.from_s < w.until_s]
-    return runs + [w for w in asset.windows if not w.running]
+    return runs + [w for w in windows if not w.running]
 
 
 def widened(window: Window, grid_s: int) -> Window:
-    """To whole steps of the grid."""
+    """Widen a window to whole steps of the grid."""
     from_s, until_s = window.from_s // grid_s * grid_s, -(-window.until_s // grid_s) * grid_s
     return replace(window, from_s=from_s, until_s=until_s)
 
 
-def switching_margins(problem: Problem, asset: Asset, steps: Steps) -> Iterator[Margin]:
-    yield from _starts(problem, asset, steps)
-    yield from _dwells(problem, asset, steps)
-    yield from _windows(problem, asset, steps)
-    if len(asset.values) > 2:
-        yield from _changes(problem, asset, steps)
+@dataclass(frozen=True)
+class _OnEachAsset(Constraint):
+    problem: Problem
+    asset: Asset
+
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        return (each for a in problem.assets if (each := cls(a.id, problem, a))._applies)
+
+    @property
+    def _applies(self) -> bool:
+        return True
+
+    def _switches(self, schedule: Schedule) -> list[tuple[int, bool]]:
+        return switches(self.problem, self.asset, schedule[self.place])
 
 
-def _starts(problem: Problem, asset: Asset, steps: Steps) -> Iterator[Margin]:
-    planned = start_times_s(problem, asset, steps)
-    earlier = [-age for age in asset.past.start_ages_s] if asset.past else []
-    if problem.repeating:
-        earlier = [second - problem.horizon_s for second in planned]
-    day_s = min(DAY_S, problem.horizon_s) if problem.repeating else DAY_S
-    for limit, span_s, most in (
-        ("starts in 24 h", day_s, asset.max_starts),
-        ("starts in an hour", HOUR_S, asset.max_starts_per_hour),
-    ):
-        if most is not None:
-            counts = [(sum(t - span_s < s <= t for s in [*earlier, *planned]), t) for t in planned]
-            count, at_s = max(counts, default=(0, 0))
-            yield Margin.at_most(limit, asset.id, at_s, count, most, "")
+@dataclass(frozen=True)
+class _InAWindow(Constraint):
+    running: ClassVar[bool]
+    problem: Problem
+    asset: Asset
+    window: Window
 
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        windows = ((asset, window) for asset in problem.assets for window in asset.windows)
+        return (cls(a.id, problem, a, w) for a, w in windows if w.running == cls.running)
 
-def _dwells(problem: Problem, asset: Asset, steps: Steps) -> Iterator[Margin]:
-    changes: list[tuple[float, bool]] = list(switches(problem, asset, steps))
-    if problem.repeating and changes:
-        changes.insert(0, (changes[-1][0] - problem.horizon_s, changes[-1][1]))
-    elif asset.past and asset.past.held_s < DAY_S:
-        changes.insert(0, (-asset.past.held_s, asset.is_running(asset.past.value)))
-    for limit, running, least_s in (
-        ("minimum run", True, asset.min_run_s),
-        ("minimum rest", False, asset.min_rest_s),
-    ):
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
         spans = [
-            (until_s - from_s, int(until_s))
-            for (from_s, state), (until_s, _) in pairwise(changes)
-            if state == running and not (from_s <= 0 and _is_forced(problem, asset, until_s, state))
+            (max(from_s, part.from_s), min(until_s, part.until_s))
+            for part in binding_windows(self.problem, self.asset, self.window)
+            for from_s, until_s, value in schedule[self.place].spans(self.problem.horizon_s)
+            if not self.asset.keeps(part, value)
         ]
-        if spans:
-            length_s, at_s = min(spans)
-            yield Margin.at_least(limit, asset.id, at_s, length_s / 60, least_s / 60, "min")
+        if not (against := [(from_s, until_s) for from_s, until_s in spans if from_s < until_s]):
+            return None
+        return single(min(against)[0], sum(until_s - from_s for from_s, until_s in against) / 60, 0)
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(0, self.window.from_s, self.window.until_s)
+
+    def lifted(self, problem: Problem) -> Problem:
+        (asset,) = (each for each in problem.assets if each.id == self.place)
+        others = tuple(window for window in asset.windows if window != self.window)
+        return problem.with_asset(self.place, windows=others)
 
 
-def _is_forced(problem: Problem, asset: Asset, second: float, running: bool) -> bool:
-    """An outage ends a run under way however short it is. A forced run still waits for a rest."""
-    return (
-        running
-        and not problem.repeating
-        and any(not w.running and 0 <= w.from_s - second < problem.grid_s for w in asset.windows)
+class OffWindow(_InAWindow):
+    """An asset is off during an outage, a forbidden time, or an order to stop."""
+
+    running = False
+    kind = Kind(
+        "time run when forbidden",
+        Quantity.MINUTES,
+        AT_MOST,
+        Live.AT_DISPATCH,
+        Wording(
+            breach="{place} runs for {value} when it is forbidden to, first at {when}",
+            limit="the off window of {place} {span}",
+        ),
+        in_diagnosis="off window",
     )
 
 
-def _windows(problem: Problem, asset: Asset, steps: Steps) -> Iterator[Margin]:
-    for window in binding_windows(problem, asset):
-        against = [
-            (max(from_s, window.from_s), min(until_s, window.until_s))
-            for from_s, until_s, value in steps.spans(problem.horizon_s)
-            if not asset.keeps(window, value)
+class ForcedRun(_InAWindow):
+    """An asset is on during a forced run, at the speed or setting that it may name."""
+
+    running = True
+    kind = Kind(
+        "time off in a forced run",
+        Quantity.MINUTES,
+        AT_MOST,
+        Live.AT_DISPATCH,
+        Wording(
+            breach="{place} misses {value} of a forced run, first at {when}",
+            limit="the forced run of {place} {span}",
+            proof="{place} must be on at {when}, but {fails}.",
+        ),
+        in_diagnosis="forced run",
+    )
+
+
+class Cycling(_OnEachAsset):
+    """A bound on how often an asset starts, or on how short its runs or rests are."""
+
+    def _starts_within(self, span_s: int, most: int, schedule: Schedule) -> Observed:
+        problem, past = self.problem, self.asset.past
+        planned = start_times_s(problem, self.asset, schedule[self.place])
+        earlier = [-age for age in past.start_ages_s] if past else []
+        if problem.repeating:
+            earlier = [second - problem.horizon_s for second in planned]
+        counts = ((t, sum(t - span_s < s <= t for s in [*earlier, *planned])) for t in planned)
+        return events(counts, most) or single(0, 0, most)
+
+    def _spells(self, running: bool, least_s: int, schedule: Schedule) -> Observed | None:
+        problem, past = self.problem, self.asset.past
+        changes: list[tuple[float, bool]] = list(self._switches(schedule))
+        if problem.repeating and changes:
+            changes.insert(0, (changes[-1][0] - problem.horizon_s, changes[-1][1]))
+        elif past and past.held_s < DAY_S:
+            changes.insert(0, (-past.held_s, self.asset.is_running(past.value)))
+        spells = (
+            (until_s, (until_s - from_s) / 60)
+            for (from_s, state), (until_s, _) in pairwise(changes)
+            if state == running and not (running and from_s <= 0 and self._is_outage_at(until_s))
+        )
+        return events(spells, least_s / 60)
+
+    def _is_outage_at(self, second: float) -> bool:
+        """An outage ends a run that is under way, however short that run is."""
+        outages_s = (window.from_s for window in self.asset.windows if not window.running)
+        is_next = any(0 <= from_s - second < self.problem.grid_s for from_s in outages_s)
+        return is_next and not self.problem.repeating
+
+
+class StartsADay(Cycling):
+    """An asset starts at most so often in any 24 hours, counting its recent starts."""
+
+    kind = Kind(
+        "starts in 24 h",
+        Quantity.COUNT,
+        AT_MOST,
+        Live.AT_DISPATCH,
+        Wording(
+            breach="{place} starts {times} in the 24 h to {when}; the limit is {bound}",
+            limit="the limit of {bound} on {place}'s starts in a day",
+        ),
+        remedy=Remedy.WIDEN,
+        headroom=1,
+        in_diagnosis="starts",
+    )
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        day_s = min(DAY_S, self.problem.horizon_s) if self.problem.repeating else DAY_S
+        return self._starts_within(day_s, self.asset.max_starts, schedule)
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.asset.max_starts)
+
+    def lifted(self, problem: Problem) -> Problem:
+        return problem.with_asset(self.place, max_starts=MOST_SWITCHES)
+
+
+class StartsAnHour(Cycling):
+    """An asset starts at most so often in any hour."""
+
+    kind = Kind(
+        "starts in an hour",
+        Quantity.COUNT,
+        AT_MOST,
+        Live.AT_DISPATCH,
+        Wording(
+            breach="{place} starts {times} in the hour to {when}; the limit is {bound}",
+            limit="the limit of {bound} on {place}'s starts in an hour",
+        ),
+        remedy=Remedy.WIDEN,
+    )
+
+    @property
+    def _applies(self) -> bool:
+        return self.asset.max_starts_per_hour is not None
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        return self._starts_within(HOUR_S, self.asset.max_starts_per_hour or 0, schedule)
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.asset.max_starts_per_hour or 0)
+
+    def lifted(self, problem: Problem) -> Problem:
+        return problem.with_asset(self.place, max_starts_per_hour=None)
+
+
+class MinimumRun(Cycling):
+    """Each run of an asset lasts at least so long."""
+
+    kind = Kind(
+        "minimum run",
+        Quantity.MINUTES,
+        AT_LEAST,
+        Live.AT_DISPATCH,
+        Wording(
+            breach="{place} stops at {when} after {value}, short of its minimum run of {bound}",
+            limit="the minimum run of {bound} min for {place}",
+        ),
+        remedy=Remedy.WIDEN,
+        headroom_share=0.2,
+    )
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        return self._spells(True, self.asset.min_run_s, schedule)
+
+    @property
+    def limit(self) -> Limit | None:
+        least_s = self.asset.min_run_s
+        return self._limit(least_s / 60) if least_s > SHORTEST_SPELL_S else None
+
+    def lifted(self, problem: Problem) -> Problem:
+        return problem.with_asset(self.place, min_run_s=SHORTEST_SPELL_S)
+
+
+class MinimumRest(Cycling):
+    """Each rest of an asset lasts at least so long."""
+
+    kind = Kind(
+        "minimum rest",
+        Quantity.MINUTES,
+        AT_LEAST,
+        Live.AT_DISPATCH,
+        Wording(
+            breach="{place} starts at {when} after {value}, short of its minimum rest of {bound}",
+            limit="the minimum rest of {bound} min for {place}",
+        ),
+        remedy=Remedy.WIDEN,
+        headroom_share=0.2,
+    )
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        return self._spells(False, self.asset.min_rest_s, schedule)
+
+    @property
+    def limit(self) -> Limit | None:
+        least_s = self.asset.min_rest_s
+        return self._limit(least_s / 60) if least_s > SHORTEST_SPELL_S else None
+
+    def lifted(self, problem: Problem) -> Problem:
+        return problem.with_asset(self.place, min_rest_s=SHORTEST_SPELL_S)
+
+
+class _OnSettings(_OnEachAsset):
+    @property
+    def _applies(self) -> bool:
+        return len(self.asset.values) > 2
+
+    def _moves(self, schedule: Schedule) -> list[tuple[int, float]]:
+        """The second and amount of each change while it runs, but for those that an order makes."""
+        asset, problem = self.asset, self.problem
+        states = [(s, value) for s, _, value in schedule[self.place].spans(problem.horizon_s)]
+        pinned = (widened(w, problem.grid_s) for w in asset.windows if w.value is not None)
+        ordered_s = {edge for window in pinned for edge in (window.from_s, window.until_s)}
+        return [
+            (second, value - before)
+            for (_, before), (second, value) in pairwise(states)
+            if asset.is_running(before) and asset.is_running(value) and second not in ordered_s
         ]
-        if against := [(from_s, until_s) for from_s, until_s in against if from_s < until_s]:
-            limit = "time off in a forced run" if window.running else "time run when forbidden"
-            minutes = sum(until_s - from_s for from_s, until_s in against) / 60
-            yield Margin.at_most(limit, asset.id, against[0][0], minutes, 0, "min")
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.asset.max_changes)
+
+    def lifted(self, problem: Problem) -> Problem:
+        return problem.with_asset(self.place, max_changes=MOST_SWITCHES, max_step=math.inf)
 
 
-def _changes(problem: Problem, asset: Asset, steps: Steps) -> Iterator[Margin]:
-    events = [(s, value) for s, _, value in steps.spans(problem.horizon_s)]
-    pinned = (widened(w, problem.grid_s) for w in asset.windows if w.value is not None)
-    ordered_s = {edge for window in pinned for edge in (window.from_s, window.until_s)}
-    moves = [
-        (second, abs(value - before), second - since_s)
-        for (since_s, before), (second, value) in pairwise(events)
-        if asset.is_running(before) and asset.is_running(value) and second not in ordered_s
-    ]
-    if moves:
-        day_s = DAY_S if problem.horizon_s > DAY_S + HOUR_S else problem.horizon_s
-        count, at_s = max((sum(t - day_s < s <= t for s, _, _ in moves), t) for t, _, _ in moves)
-        yield Margin.at_most("changes of setting", asset.id, at_s, count, asset.max_changes, "")
-        at_s, size, _ = max(moves, key=lambda move: move[1])
-        if size > asset.max_step:
-            yield Margin.at_most(
-                "change of setting", asset.id, at_s, size, asset.max_step, "", 1e-9
-            )
+class SettingChanges(_OnSettings):
+    """A running asset changes its speed or setting at most so often in a day.
+
+    A ramp, whose steps follow closely in one direction, is one change.
+    """
+
+    kind = Kind(
+        "changes of setting",
+        Quantity.COUNT,
+        AT_MOST,
+        Live.WHOLE_DAY,
+        Wording(
+            breach="{place} changes its speed or setting {times} in the 24 h to {when}; the limit "
+            "is {bound}",
+            limit="the limits on {place}'s changes of speed or setting",
+        ),
+    )
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        horizon_s, moves = self.problem.horizon_s, pairwise([(0, 0.0), *self._moves(schedule)])
+        times_s = [s for (last_s, last), (s, by) in moves if s - last_s > RAMP_S or by * last <= 0]
+        day_s = DAY_S if horizon_s > DAY_S + HOUR_S else horizon_s
+        counts = ((t, sum(t - day_s < s <= t for s in times_s)) for t in times_s)
+        return events(counts, self.asset.max_changes)
+
+
+class SettingStep(_OnSettings):
+    """No one change of a running asset's speed or setting is larger than the stated step."""
+
+    kind = Kind(
+        "change of setting",
+        Quantity.SETTING,
+        AT_MOST,
+        Live.AT_DISPATCH,
+        Wording(
+            breach="{place} changes its speed or setting by {value} at {when}; the limit is {bound}"
+        ),
+        in_diagnosis=SettingChanges.kind.name,
+    )
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        return events(((s, abs(by)) for s, by in self._moves(schedule)), self.asset.max_step)
+
+    @property
+    def tolerance(self) -> float:
+        return 1e-9
+
+    @property
+    def is_quiet(self) -> bool:
+        return True
+
+
+_LATE = "late:{place}", "{place} cannot be switched when it should be"
+
+
+@dataclass(frozen=True)
+class _WithinEnvelope(Constraint):
+    problem: Problem
+    asset: Asset
+    levels: SwitchLevels
+
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        for asset in problem.assets:
+            if envelope := asset.envelope:
+                levels_m = envelope.high.start_m, envelope.low.stop_m
+                yield cls(
+                    asset.id, problem, asset, SwitchLevels(asset.id, envelope.tank, *levels_m)
+                )
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        levels, of_starts = self.levels, self.kind.sense == AT_MOST
+        made = switches(self.problem, self.asset, schedule[self.place])
+        found = ((s, run.level_at_m(levels.tank, s)) for s, on in made if on == of_starts)
+        return events(found, levels.start_under_m if of_starts else levels.stop_over_m)
+
+    def rows(self) -> Iterator[Row]:
+        yield self.levels
+
+    def lifted(self, problem: Problem) -> Problem:
+        return problem.with_asset(self.place, envelope=None)
+
+    def is_soft(self, breach: Margin, in_shortage: bool) -> bool:
+        """An order or an outage may ask for a switch that the asset's levels make only later."""
+        return bool(self.asset.windows)
+
+    @property
+    def tolerance(self) -> float:
+        return 0.02  # the PLC then switches a little later
+
+
+class StartLevel(_WithinEnvelope):
+    """An asset that is worked by its level setpoints is not started into a nearly full tank."""
+
+    kind = Kind(
+        "level for a start",
+        Quantity.SWITCH_LEVEL,
+        AT_MOST,
+        Live.AT_DISPATCH,
+        Wording(
+            breach="{place} is to start at {when} with its tank at {value}; its levels allow up to "
+            "{bound}",
+            alarm=_LATE,
+        ),
+    )
+
+
+class StopLevel(_WithinEnvelope):
+    """An asset that is worked by its level setpoints is not stopped with its tank nearly empty."""
+
+    kind = Kind(
+        "level for a stop",
+        Quantity.SWITCH_LEVEL,
+        AT_LEAST,
+        Live.AT_DISPATCH,
+        Wording(
+            breach="{place} is to stop at {when} with its tank at {value}; its levels allow down "
+            "to {bound}",
+            alarm=_LATE,
+        ),
+    )

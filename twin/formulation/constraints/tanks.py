@@ -1,22 +1,45 @@
-"""The limits on a tank."""
+"""The constraints on a tank: its band, its level at given times, and its turnover."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from twin.formulation.constraint import (
+    Constraint,
+    Grading,
+    Kind,
+    Limit,
+    Live,
+    Observed,
+    Quantity,
+    Remedy,
+    Wording,
+    single,
+)
 from twin.formulation.margin import TOLERANCE_M, Margin
-from twin.formulation.problem import Problem
+from twin.formulation.problem import Problem, TankLimits
+from twin.formulation.rows import (
+    AT_LEAST,
+    AT_MOST,
+    BandEdge,
+    FinalLevel,
+    LeastDraw,
+    LevelFloor,
+    Row,
+)
+from twin.hydraulics.network import Tank
 from twin.hydraulics.run import Run
-from twin.steps import DAY_S
+from twin.steps import DAY_S, Floats, Schedule
 
 CLEARANCE_M = 0.002  # this near its bottom or top, a tank counts as empty or full
-LEVEL_LIMITS = ("minimum level", "maximum level", "end level", "target level", "empty", "full")
 
 
 def band_m(problem: Problem, name: str) -> tuple[float, float]:
-    """The levels that a tank must keep, clear of running empty and of filling, unless it may."""
+    """Return a tank's band, kept clear of its floor and its top unless it may touch them."""
     tank, limits = problem.network.tanks[name], problem.tanks[name]
     low = max(limits.min_level_m, tank.min_level_m + CLEARANCE_M * (not limits.max_empty_s))
     top = tank.max_level_m if limits.may_fill else tank.max_level_m - CLEARANCE_M
@@ -24,66 +47,320 @@ def band_m(problem: Problem, name: str) -> tuple[float, float]:
 
 
 def first_row_in_band(problem: Problem, run: Run, name: str) -> int:
+    """Find the first row of a run in which a tank is in its band; the number of rows if none."""
     low, high = band_m(problem, name)
     levels = run.level_m(name)
+    if low <= levels[0] <= high:
+        return 0
     back = levels >= low - TOLERANCE_M if levels[0] < low else levels <= high + TOLERANCE_M
     return int(back.argmax()) if back.any() else len(levels)
 
 
-def tank_margins(problem: Problem, run: Run, name: str) -> Iterator[Margin]:
-    tank, limits = problem.network.tanks[name], problem.tanks[name]
-    low, high = band_m(problem, name)
-    # EPANET overshoots a floor by up to a second's flow.
-    levels, times_s = np.maximum(run.level_m(name), tank.min_level_m), run.times_s
-    back = min(first_row_in_band(problem, run, name), len(levels) - 1)
-    lowest, highest = back + levels[back:].argmin(), back + levels[back:].argmax()
-    yield Margin.at_least(
-        "minimum level", name, times_s[lowest], levels[lowest], low, "m", TOLERANCE_M
-    )
-    yield Margin.at_most(
-        "maximum level", name, times_s[highest], levels[highest], high, "m", TOLERANCE_M
-    )
-    if back > 1:
-        yield from _on_the_way_back(problem, run, name, back)
-    end_m = problem.end_level_m(name)
-    yield Margin.at_least("end level", name, times_s[-1], levels[-1], end_m, "m", TOLERANCE_M)
-    for second, least_m in limits.targets_m:
-        level_m = run.level_at_m(name, second)
-        yield Margin.at_least("target level", name, second, level_m, least_m, "m", TOLERANCE_M)
-    if limits.max_empty_s:
-        minutes, most = empty_s(run, name) / 60, limits.max_empty_s / 60
-        yield Margin.at_most("time empty", name, times_s[lowest], minutes, most, "min")
-    if tank.can_overflow:
-        lost_m3 = spilled_m3(run, name)
-        yield Margin.at_most("spill", name, times_s[highest], lost_m3, limits.max_spill_m3, "m3")
-    if limits.min_turnover:
-        drawn_m3 = np.maximum(-np.diff(tank.volume_m3(levels)), 0).sum()
-        percent = 100 * drawn_m3 / tank.capacity_m3 * DAY_S / problem.horizon_s
-        yield Margin.at_least(
-            "daily turnover", name, times_s[-1], percent, 100 * limits.min_turnover, "%"
-        )
-
-
-def _on_the_way_back(problem: Problem, run: Run, name: str, back: int) -> Iterator[Margin]:
-    """Even outside its band, a tank must not run empty or brim over."""
-    tank, levels = problem.network.tanks[name], run.level_m(name)[:back]
-    lowest, highest = levels.argmin(), levels.argmax()
-    empty_m = min(levels[0], tank.min_level_m + CLEARANCE_M)
-    full_m = max(levels[0], tank.max_level_m - CLEARANCE_M)
-    if levels[lowest] < empty_m and not problem.tanks[name].max_empty_s:
-        yield Margin.at_least("empty", name, run.times_s[lowest], levels[lowest], empty_m, "m")
-    if levels[highest] > full_m and not problem.tanks[name].may_fill:
-        yield Margin.at_most("full", name, run.times_s[highest], levels[highest], full_m, "m")
-
-
 def empty_s(run: Run, name: str) -> float:
-    """From the first time that it runs empty, a tank that hovers there counts as empty too."""
+    """Return how long a tank stands empty. Once it has emptied, hovering near the floor counts."""
     tank, levels = run.network.tanks[name], run.level_m(name)
     has_emptied = np.maximum.accumulate(levels < tank.min_level_m + CLEARANCE_M)
     return float((has_emptied & (levels < tank.min_level_m + 0.01 * tank.range_m)) @ run.lengths_s)
 
 
 def spilled_m3(run: Run, name: str) -> float:
+    """Return the volume that a tank loses over its overflow."""
     tank = run.network.tanks[name]
     is_spilling = tank.can_overflow & (run.level_m(name) > tank.max_level_m - CLEARANCE_M / 10)
     return float((is_spilling * np.maximum(-run.supply_m3s(name), 0)) @ run.lengths_s)
+
+
+def _levels_m(run: Run, tank: Tank) -> Floats:
+    # EPANET overshoots a floor by up to a second's flow.
+    return np.maximum(run.level_m(tank.id), tank.min_level_m)
+
+
+@dataclass(frozen=True)
+class _OnEachTank(Constraint):
+    problem: Problem
+
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        return (each for name in problem.tanks if (each := cls(name, problem))._applies)
+
+    @property
+    def _applies(self) -> bool:
+        return True
+
+    @property
+    def _tank(self) -> Tank:
+        return self.problem.network.tanks[self.place]
+
+    @property
+    def _limits(self) -> TankLimits:
+        return self.problem.tanks[self.place]
+
+    def _back_in_band(self, run: Run) -> int:
+        return min(first_row_in_band(self.problem, run, self.place), len(run.times_s) - 1)
+
+
+class _EdgeOfBand(_OnEachTank):
+    @property
+    def _bound_m(self) -> float:
+        return band_m(self.problem, self.place)[self.kind.sense == AT_MOST]
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        levels_m, back = _levels_m(run, self._tank), self._back_in_band(run)
+        return Observed(run.times_s, levels_m, self._bound_m, run.lengths_s, back)
+
+    def rows(self) -> Iterator[Row]:
+        yield BandEdge(self.place, self.kind.sense, self._bound_m)
+
+
+class MinimumLevel(_EdgeOfBand):
+    """A tank keeps its reserve. One that starts under it is held to it once it is back."""
+
+    kind = Kind(
+        "minimum level",
+        Quantity.TANK_LEVEL,
+        AT_LEAST,
+        Live.RECHECKED,
+        Wording(
+            breach="{place} is at {value} at {when}, under its minimum level of {bound}",
+            proof="Tank {place} falls below its minimum level of {bound} m by {when}, {at_best}.",
+        ),
+        remedy=Remedy.RAISE,
+        in_replay="reserve",
+    )
+
+
+class MaximumLevel(_EdgeOfBand):
+    """A tank stays under the top of its band, once it has been under it."""
+
+    kind = Kind(
+        "maximum level",
+        Quantity.TANK_LEVEL,
+        AT_MOST,
+        Live.RECHECKED,
+        Wording(
+            breach="{place} is at {value} at {when}, over its maximum level of {bound}",
+            proof="Tank {place} overfills: it passes {bound} m by {when}, even with all that feeds "
+            "it stopped whenever allowed.",
+        ),
+        remedy=Remedy.LOWER,
+    )
+
+
+class _OnTheWayBack(_OnEachTank):
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        if (back := self._back_in_band(run)) <= 1:
+            return None
+        tank, levels_m = self._tank, run.level_m(self.place)[:back]
+        if self.kind.sense == AT_LEAST:
+            bound_m = min(levels_m[0], tank.min_level_m + CLEARANCE_M)
+        else:
+            bound_m = max(levels_m[0], tank.max_level_m - CLEARANCE_M)
+        return Observed(run.times_s[:back], levels_m, float(bound_m), run.lengths_s[:back])
+
+    @property
+    def tolerance(self) -> float:
+        return 0.0
+
+    @property
+    def is_quiet(self) -> bool:
+        return True
+
+
+class NeverEmpty(_OnTheWayBack):
+    """A tank that starts outside its band does not run empty on its way back."""
+
+    kind = Kind(
+        "empty",
+        Quantity.TANK_LEVEL,
+        AT_LEAST,
+        Live.RECHECKED,
+        Wording(breach="{place} runs empty at {when}, before it is back in its band"),
+    )
+
+    @property
+    def _applies(self) -> bool:
+        return not self._limits.max_empty_s
+
+
+class NeverFull(_OnTheWayBack):
+    """A tank that starts outside its band does not fill to the brim on its way back."""
+
+    kind = Kind(
+        "full",
+        Quantity.TANK_LEVEL,
+        AT_MOST,
+        Live.RECHECKED,
+        Wording(breach="{place} is full to the brim at {when}, before it is back in its band"),
+    )
+
+    @property
+    def _applies(self) -> bool:
+        return not self._limits.may_fill
+
+
+class EndLevel(_OnEachTank):
+    """The terminal constraint: a tank ends the horizon no lower than it began, or than stated.
+
+    Live it is soft, because a plan is long replaced when its end comes.
+    """
+
+    kind = Kind(
+        "end level",
+        Quantity.TANK_LEVEL,
+        AT_LEAST,
+        Live.SOFT,
+        Wording(
+            breach="{place} ends at {value} at {when}, short of its end level of {bound}",
+            consequence="tank {place} would otherwise end the plan {short} too low",
+            limit="the end level of {bound} m for {place}",
+            proof="Tank {place} ends at {value} m at best, short of its end level of {bound} m, "
+            "{at_best}.",
+            alarm=("short:{place}", "{place} cannot be refilled"),
+        ),
+    )
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        level_m = max(run.level_m(self.place)[-1], self._tank.min_level_m)
+        return single(run.times_s[-1], level_m, self.problem.end_level_m(self.place))
+
+    def rows(self) -> Iterator[Row]:
+        yield FinalLevel(self.place, self.problem.end_level_m(self.place))
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.problem.end_level_m(self.place))
+
+    def lifted(self, problem: Problem) -> Problem:
+        free = replace(problem.tanks[self.place], end_level_m=self._tank.min_level_m)
+        return replace(problem, tanks={**problem.tanks, self.place: free})
+
+    def eased(self, problem: Problem, breach: Margin | None) -> Problem:
+        """Keep it, or the second search would spend the water in store."""
+        return problem
+
+
+@dataclass(frozen=True)
+class _StatedOnATank(Constraint):
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        """Leave out the tanks that a live plan does not answer for."""
+        return (each for each in super().of(problem) if each.place in problem.tanks)
+
+
+@dataclass(frozen=True)
+class TargetLevel(_StatedOnATank):
+    """A tank has reached a level at one instant. Live it is soft: local control knows no target."""
+
+    kind = Kind(
+        "target level",
+        Quantity.TANK_LEVEL,
+        AT_LEAST,
+        Live.SOFT,
+        Wording(
+            breach="{place} is at {value} at {when}, short of its target of {bound}",
+            consequence="tank {place} would otherwise be {short} under its target at {when}",
+            limit="the target of {bound} m for {place} at {when}",
+            proof="Tank {place} has at most {value} m at {when}, short of its target of {bound} m, "
+            "{at_best}.",
+            alarm=("target:{place}", "{place} will miss its target"),
+        ),
+    )
+    at_s: int
+    least_m: float
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        if self.at_s > run.conditions.duration_s:
+            return None
+        return single(self.at_s, run.level_at_m(self.place, self.at_s), self.least_m)
+
+    def rows(self) -> Iterator[Row]:
+        yield LevelFloor(self.place, self.at_s, self.at_s, self.least_m)
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.least_m, self.at_s, self.at_s)
+
+
+class TimeEmpty(_OnEachTank):
+    """A tank that the site allows to stand empty does so no longer than allowed."""
+
+    kind = Kind(
+        "time empty",
+        Quantity.MINUTES,
+        AT_MOST,
+        Live.RECHECKED,
+        Wording(
+            breach="{place} stands empty for {value} in all, as at {when}{allowed}",
+            consequence="tank {place} would otherwise stand empty for {value}",
+        ),
+        grading=Grading.DRY_MINUTES,
+        remedy=Remedy.RAISE,
+        is_allowance=True,
+    )
+
+    @property
+    def _applies(self) -> bool:
+        return bool(self._limits.max_empty_s)
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        at_s = run.times_s[_levels_m(run, self._tank).argmin()]
+        return single(at_s, empty_s(run, self.place) / 60, self._limits.max_empty_s / 60)
+
+
+class Spill(_OnEachTank):
+    """A tank with an overflow spills no more than the site allows, which by default is nothing."""
+
+    kind = Kind(
+        "spill",
+        Quantity.VOLUME,
+        AT_MOST,
+        Live.RECHECKED,
+        Wording(
+            breach="{place} overflows at {when}, and spills {value} in all{allowed}",
+            consequence="tank {place} would otherwise spill {value}",
+        ),
+        remedy=Remedy.LOWER,
+        is_allowance=True,
+    )
+
+    @property
+    def _applies(self) -> bool:
+        return self._tank.can_overflow
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        at_s = run.times_s[run.level_m(self.place).argmax()]
+        return single(at_s, spilled_m3(run, self.place), self._limits.max_spill_m3)
+
+
+@dataclass(frozen=True)
+class Turnover(_StatedOnATank):
+    """A share of a tank's capacity is drawn from it each day, so that its water stays fresh."""
+
+    kind = Kind(
+        "daily turnover",
+        Quantity.PERCENT,
+        AT_LEAST,
+        Live.WHOLE_DAY,
+        Wording(
+            breach="only {value} of {place} is drawn in a day, short of its daily turnover of "
+            "{bound}",
+            limit="the daily turnover of {bound}% for {place}",
+            proof="At most {value}% of tank {place} can be drawn in a day, short of its turnover "
+            "of {bound}%.",
+        ),
+        headroom_share=0.05,
+    )
+    least_share: float
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        tank = run.network.tanks[self.place]
+        drawn_m3 = np.maximum(-np.diff(tank.volume_m3(_levels_m(run, tank))), 0).sum()
+        percent = 100 * drawn_m3 / tank.capacity_m3 * DAY_S / run.conditions.duration_s
+        return single(run.times_s[-1], percent, 100 * self.least_share)
+
+    def rows(self) -> Iterator[Row]:
+        yield LeastDraw(self.place, self.least_share)
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(100 * self.least_share)

@@ -1,19 +1,49 @@
-"""What a run costs."""
+"""The list of all cost terms, and the bill that they add up to."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
-from twin.billing.rates import Meter, Rates
+from twin.billing.rates import Rates
+from twin.formulation.costs.energy import DemandCost, EnergyCost, used_kws
+from twin.formulation.costs.starts import StartCost
+from twin.formulation.costs.term import CostTerm, Usage
+from twin.formulation.costs.water import FixedCharge, RunningCharge, WaterCost
+from twin.formulation.problem import Problem
+from twin.formulation.rows import Row
 from twin.hydraulics.run import Run
-from twin.steps import HOUR_S, Floats, Ints
+from twin.steps import HOUR_S
+
+R = TypeVar("R", bound=Row)
+
+BILLED: tuple[type[CostTerm], ...] = (EnergyCost, DemandCost, WaterCost, FixedCharge, RunningCharge)
+
+
+def billed_terms(rates: Rates) -> list[CostTerm]:
+    """List the cost terms that some rates put on a bill."""
+    return [term for kind in BILLED for term in kind.of(rates)]
+
+
+def wear_terms(problem: Problem) -> list[CostTerm]:
+    """List the cost terms that steer a plan and are on no bill."""
+    return [StartCost(asset.id, asset.start_cost) for asset in problem.assets if asset.start_cost]
+
+
+def cost_rows_of(problem: Problem, form: type[R]) -> list[R]:
+    """List the rows of one form that all the cost terms of a problem give."""
+    terms = (*billed_terms(problem.rates), *wear_terms(problem))
+    return [row for term in terms for row in term.rows() if isinstance(row, form)]
 
 
 @dataclass(frozen=True)
 class MeterBill:
+    """What one meter counted, and what that costs."""
+
     energy_kwh: float
     energy_cost: float
     demand_cost: float
@@ -21,59 +51,54 @@ class MeterBill:
 
     @property
     def cost(self) -> float:
+        """The cost of energy and the demand charge together."""
         return self.energy_cost + self.demand_cost
 
 
 @dataclass(frozen=True)
 class SourceBill:
+    """What one source gave, and the price of that water."""
+
     volume_m3: float
     cost: float
 
 
 @dataclass(frozen=True)
 class Bill:
+    """What a run costs, by meter and by source. `other` has every further term, by its label."""
+
     meters: Mapping[str, MeterBill]
     sources: Mapping[str, SourceBill]
+    other: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def total(self) -> float:
-        return sum(m.cost for m in self.meters.values()) + sum(
-            s.cost for s in self.sources.values()
-        )
+        """The sum of all lines."""
+        power = sum(meter.cost for meter in self.meters.values())
+        return power + sum(each.cost for each in self.sources.values()) + sum(self.other.values())
 
 
 def bill_for(run: Run, rates: Rates) -> Bill:
-    powers_kw = {meter.name: meter_power_kw(run, meter) for meter in rates.meters}
-    supplies_m3s = {source: run.supply_m3s(source) for source in rates.water_per_m3}
-    return bill_for_usage(run.times_s, powers_kw, supplies_m3s, rates)
+    """Work out the bill for a run."""
+    return bill_for_usage(Usage.of(run, rates), rates)
 
 
-def meter_power_kw(run: Run, meter: Meter) -> Floats:
-    columns = [k for k, name in enumerate(run.network.pumps) if name in meter.pumps]
-    return np.asarray(run.powers_kw[:, columns].sum(axis=1))
-
-
-def bill_for_usage(
-    times_s: Ints, powers_kw: Mapping[str, Floats], supplies_m3s: Mapping[str, Floats], rates: Rates
-) -> Bill:
-    """Power by meter and supply by source each hold from one of `times_s` to the next."""
-    sources = {}
-    for name, price in rates.water_per_m3.items():
-        taken_m3s = np.maximum(supplies_m3s[name][:-1], 0)  # backflow earns nothing
-        cost = taken_m3s @ np.diff(price.integral(times_s))
-        sources[name] = SourceBill(float(taken_m3s @ np.diff(times_s)), float(cost))
-    meters = {m.name: _meter_bill(m, times_s, powers_kw[m.name][:-1]) for m in rates.meters}
-    return Bill(meters, sources)
-
-
-def _meter_bill(meter: Meter, times_s: Ints, power_kw: Floats) -> MeterBill:
-    used_kws = np.concatenate(([0.0], np.cumsum(power_kw * np.diff(times_s))))
-    peaks_kw: dict[str, float] = {}
-    demand_cost = 0.0
-    for charge in meter.charges:
-        spans = np.array(charge.intervals_s)
-        peak_kw = float((np.diff(np.interp(spans, times_s, used_kws)) / np.diff(spans)).max())
-        peaks_kw[charge.band] = max(peak_kw, peaks_kw.get(charge.band, 0.0))
-        demand_cost += charge.per_kw * max(0.0, peak_kw - charge.paid_kw)
-    energy_cost = power_kw @ np.diff(meter.price_per_kwh.integral(times_s)) / HOUR_S
-    return MeterBill(float(used_kws[-1] / HOUR_S), float(energy_cost), demand_cost, peaks_kw)
+def bill_for_usage(usage: Usage, rates: Rates) -> Bill:
+    """Work out the bill for a usage, whether it was simulated or measured."""
+    costs: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    for term in billed_terms(rates):
+        costs[term.label][term.place] += term.cost(usage)
+    energy, demand, water = (costs.pop(k.label, {}) for k in (EnergyCost, DemandCost, WaterCost))
+    peaks_kw: dict[str, dict[str, float]] = {meter: {} for meter in energy}
+    for charged in DemandCost.of(rates):
+        peaks, band = peaks_kw[charged.place], charged.charge.band
+        peaks[band] = max(charged.peak_kw(usage), peaks.get(band, 0.0))
+    meters = {
+        n: MeterBill(float(used_kws(usage, n)[-1] / HOUR_S), cost, demand.get(n, 0.0), peaks_kw[n])
+        for n, cost in energy.items()
+    }
+    sources = {
+        name: SourceBill(float(usage.taken_m3s(name) @ np.diff(usage.times_s)), cost)
+        for name, cost in water.items()
+    }
+    return Bill(meters, sources, {label: sum(each.values()) for label, each in costs.items()})

@@ -7,11 +7,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+from twin.formulation.constraints.catalogue import limits_of
 from twin.formulation.constraints.switching import binding_windows
 from twin.formulation.problem import Problem
 from twin.schedule.diagnosis.cause import UnusablePump
 from twin.schedule.diagnosis.extremes import Choices, Extremes
-from twin.schedule.diagnosis.lifting import limits_of
 
 
 @dataclass(frozen=True)

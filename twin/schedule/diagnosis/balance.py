@@ -15,14 +15,25 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array
 
+from twin.formulation.constraints.catalogue import rows_of
+from twin.formulation.rows import (
+    AT_MOST,
+    ChannelBound,
+    ChannelTotal,
+    FinalLevel,
+    LevelFloor,
+    Power,
+    Supply,
+)
 from twin.schedule.diagnosis.allowed import Allowed
-from twin.schedule.diagnosis.cause import Cause, CauseKind
+from twin.schedule.diagnosis.cause import LIMITS_CONFLICT, TOO_LITTLE_WATER, TOO_MUCH_WATER, Cause
 from twin.schedule.diagnosis.extremes import reach_m
 from twin.schedule.diagnosis.layout import Layout, Zone
+from twin.schedule.diagnosis.tanks import least_level_m
 from twin.steps import Ints
 
 # As shares of the day's demand. EPANET loses some water each time that it shuts a full tank.
-SLACK_SHARES: dict[CauseKind, float] = {"too little water": 0.002, "too much water": 0.02}
+SLACK_SHARES = {TOO_LITTLE_WATER: 0.002, TOO_MUCH_WATER: 0.02}
 SLACK_M3 = 0.1
 INFEASIBLE = 2  # as a status of SciPy's
 
@@ -33,7 +44,7 @@ def out_of_balance(layout: Layout, allowed: Allowed) -> Cause | None:
     balance = _Balance(layout, allowed)
     found = balance.programme.solve()
     if found is None:
-        return Cause("limits conflict", ())
+        return Cause(LIMITS_CONFLICT, ())
     demand_m3 = sum(np.abs(each.demand_m3s) @ balance.lengths_s for each in layout.zones)
     for kind, share in SLACK_SHARES.items():
         errors = [(float(found[c].sum()), zone) for k, zone, c in balance.errors if k == kind]
@@ -89,9 +100,13 @@ class _Balance:
         self._layout, self._problem, self._periods = layout, allowed.problem, allowed.periods
         self.lengths_s = np.array([period.length_s for period in allowed.periods], float)
         self.programme = _Programme(len(allowed.periods))
-        self.errors: list[tuple[CauseKind, Zone, Ints]] = []
+        self.errors: list[tuple[str, Zone, Ints]] = []
         self._on: dict[str, Ints] = {}  # the share of the period
         self._unmet: list[Ints] = []
+        self._floors: list[LevelFloor | FinalLevel] = [*rows_of(self._problem, LevelFloor)]
+        self._floors += rows_of(self._problem, FinalLevel)
+        bounds = rows_of(self._problem, ChannelBound)
+        self._most = {row.channel: row.bound for row in bounds if row.sense == AT_MOST}
         self._moved = {name: self._link(name) for name in layout.links}
         for zone in layout.zones:
             self._zone(zone)
@@ -124,9 +139,9 @@ class _Balance:
         lacking = programme.variables(0, math.inf, cost * (not layout.may_run_dry(zone)))
         spare = programme.variables(0, math.inf, cost * (not layout.may_lose(zone)))
         if not layout.may_run_dry(zone):
-            self.errors.append(("too little water", zone, lacking))
+            self.errors.append((TOO_LITTLE_WATER, zone, lacking))
         if not layout.may_lose(zone):
-            self.errors.append(("too much water", zone, spare))
+            self.errors.append((TOO_MUCH_WATER, zone, spare))
         self._unmet.append(programme.variables(0, zone.optional_m3s * lengths_s))
         terms: list[Term] = [(1, lacking), (-1, spare), (1, self._unmet[-1])]
         terms += [(1, self._source(name)) for name in zone.sources]
@@ -149,20 +164,17 @@ class _Balance:
         problem = self._problem
 
         def level_m(name: str) -> float:
-            levels_m = [reach_m(problem, name)[0]]
-            if name in problem.tanks:
-                levels_m += [m for at_s, m in problem.tanks[name].targets_m if at_s == second]
-                levels_m += [problem.end_level_m(name)] * (second == problem.horizon_s)
-            return max(levels_m)
+            due_m = (least_level_m(problem, f, second) for f in self._floors if f.tank == name)
+            return max([reach_m(problem, name)[0], *due_m])
 
         return self._layout.stored_m3(zone, level_m)
 
     def _source(self, name: str) -> Ints:
-        most_m3s = self._problem.max_supply_m3s.get(name, math.inf)
+        most_m3s = self._most.get(Supply(name), math.inf)
         given = self.programme.variables(0, most_m3s * self.lengths_s)
-        for limit in (each for each in self._problem.volumes if each.source == name):
-            counts = [limit.from_s <= period.from_s < limit.until_s for period in self._periods]
-            self.programme.in_all([(counts, given)], limit.min_m3, limit.max_m3)
+        for total in (t for t in rows_of(self._problem, ChannelTotal) if t.channel == Supply(name)):
+            counts = [total.from_s <= period.from_s < total.until_s for period in self._periods]
+            self.programme.in_all([(counts, given)], total.least, total.most)
         return given
 
     def _interlocks(self) -> None:
@@ -173,8 +185,8 @@ class _Balance:
                 self.programme.each(terms, -math.inf, tie.most)
 
     def _caps(self) -> None:
-        for meter in self._problem.rates.meters:
-            if (cap_kw := self._problem.max_power_kw.get(meter.name)) is None:
+        for meter, cap_kw in self._most.items():
+            if not isinstance(meter, Power):
                 continue
             least_kw = {p: self._layout.least_kw(p) for p in meter.pumps if p in self._on}
             at_once = int((np.cumsum(sorted(least_kw.values())) <= cap_kw).sum())

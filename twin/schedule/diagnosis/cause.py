@@ -5,61 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-LimitKind = Literal[
-    "off window",
-    "forced run",
-    "power cap",
-    "source capacity",
-    "daily volume",
-    "minimum take",
-    "interlock",
-    "least pump flow",
-    "most pump flow",
-    "suction pressure",
-    "change of output",
-    "changes of output",
-    "changes of setting",
-    "starts",
-    "starts in an hour",
-    "minimum run",
-    "minimum rest",
-    "daily turnover",
-    "target level",
-    "end level",
-    "minimum pressure",
-    "maximum pressure",
-]
+from twin.formulation.constraint import Limit
 
-CauseKind = Literal[
-    "minimum level",  # these four: the best level that the tank can have, against its bound
-    "maximum level",
-    "target level",
-    "end level",
-    "daily turnover",
-    "minimum pressure",
-    "maximum pressure",
-    "forced run",  # of a pump that cannot run then
-    "too little water",  # these two: the least m3 by which the balance is out
-    "too much water",
-    "limits conflict",
-    "too few starts",  # these three: what a small tank needs of its pumps, against the limit
-    "too few changes",
-    "spell too long",
-    "change too large",
-    "unbalanced",
-    "breaks off",
-]
-
-
-@dataclass(frozen=True)
-class Limit:
-    """One limit that the site could lift."""
-
-    kind: LimitKind
-    place: str
-    bound: float = 0.0
-    from_s: int = 0
-    until_s: int = 0
+# The kinds of cause that are not about one constraint. Any other has its constraint's name.
+TOO_LITTLE_WATER, TOO_MUCH_WATER = "too little water", "too much water"  # by so many m3
+LIMITS_CONFLICT = "limits conflict"
+# What a small tank needs of its pumps, against their limit:
+TOO_FEW_STARTS, TOO_FEW_CHANGES = "too few starts", "too few changes"
+SPELL_TOO_LONG, CHANGE_TOO_LARGE = "spell too long", "change too large"
+UNBALANCED, BREAKS_OFF = "unbalanced", "breaks off"
 
 
 @dataclass(frozen=True)
@@ -75,7 +29,7 @@ class UnusablePump:
 class Cause:
     """No schedule keeps the tanks' bands and the limits `given` without this happening."""
 
-    kind: CauseKind
+    kind: str
     places: tuple[str, ...]
     at_s: int = 0
     value: float = 0.0
@@ -86,7 +40,7 @@ class Cause:
     @property
     def is_proof(self) -> bool:
         """That EPANET fails on the schedules tried does not show that it fails on all."""
-        return self.kind not in ("unbalanced", "breaks off")
+        return self.kind not in (UNBALANCED, BREAKS_OFF)
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from twin.formulation.constraints.output import LEAST_JUMP_M3S, ONE_CHANGE_S
+from twin.formulation.constraint import Constraint, Limit
+from twin.formulation.constraints.steady_output import (
+    LEAST_JUMP_M3S,
+    ONE_CHANGE_S,
+    OutputChanges,
+    OutputRamp,
+)
+from twin.formulation.constraints.switching import MinimumRest, MinimumRun, StartsADay
 from twin.schedule.diagnosis.allowed import Allowed
-from twin.schedule.diagnosis.cause import Cause, CauseKind, Limit, LimitKind
+from twin.schedule.diagnosis.cause import (
+    CHANGE_TOO_LARGE,
+    SPELL_TOO_LONG,
+    TOO_FEW_CHANGES,
+    TOO_FEW_STARTS,
+    Cause,
+)
 from twin.schedule.diagnosis.layout import Layout, Zone
-from twin.schedule.diagnosis.lifting import limits_of
 from twin.steps import DAY_S, HOUR_S, Floats
 
 CELL_S = 60
@@ -31,33 +43,34 @@ def too_much_switching(layout: Layout, allowed: Allowed, zone: Zone) -> Cause | 
     on_first = _fewest_spells((rises_m3, falls_m3), high_m3 - start_m3, room_m3)
     off_first = _fewest_spells((falls_m3, rises_m3), start_m3 - low_m3, room_m3)
     starts, switches = min((on_first - 1) // 2, off_first // 2), min(on_first, off_first) - 1
-    limits = limits_of(allowed.problem)
 
-    def on(kind: LimitKind, places: list[str]) -> list[Limit]:
-        return [limit for limit in limits if limit.kind == kind and limit.place in places]
+    def on(kind: type[Constraint], places: list[str]) -> list[Limit]:
+        return [
+            each.limit for each in kind.of(allowed.problem) if each.limit and each.place in places
+        ]
 
-    def causes() -> Iterator[tuple[CauseKind, float, float, list[Limit]]]:
-        given = on("starts", zone.inlets)
+    def causes() -> Iterator[tuple[str, float, float, list[Limit]]]:
+        given = on(StartsADay, zone.inlets)
         if starts > (most := sum(limit.bound for limit in given)):
-            yield "too few starts", starts, most, given
-        spells: tuple[tuple[LimitKind, Floats], ...] = (("minimum run", rises_m3),)
+            yield TOO_FEW_STARTS, starts, most, given
+        spells: tuple[tuple[type[Constraint], Floats], ...] = ((MinimumRun, rises_m3),)
         # Of several pumps, one may start as soon as another stops.
-        spells += (("minimum rest", falls_m3),) if len(zone.inlets) == 1 else ()
+        spells += ((MinimumRest, falls_m3),) if len(zone.inlets) == 1 else ()
         for kind, moved_m3 in spells if switches >= 3 else ():  # a whole run, and a whole rest
             given = on(kind, zone.inlets)
             if len(given) == len(zone.inlets):
                 least = min(limit.bound for limit in given)
                 if (longest := _longest_cells(moved_m3, room_m3) * CELL_S / 60) < least:
-                    yield "spell too long", longest, least, given
+                    yield SPELL_TOO_LONG, longest, least, given
         source = _sole_source(layout, zone) if switches else []
-        for limit in on("change of output", source):
+        for limit in on(OutputRamp, source):
             if least_m3s * HOUR_S > limit.bound:
-                yield "change too large", least_m3s * HOUR_S, limit.bound, [limit]
+                yield CHANGE_TOO_LARGE, least_m3s * HOUR_S, limit.bound, [limit]
         first = layout.assets[zone.inlets[0]]
         is_slow = len(zone.inlets) == 1 and min(first.min_run_s, first.min_rest_s) >= ONE_CHANGE_S
-        for limit in on("changes of output", source) if least_m3s > LEAST_JUMP_M3S else ():
+        for limit in on(OutputChanges, source) if least_m3s > LEAST_JUMP_M3S else ():
             if (changes := switches if is_slow else 1) > limit.bound:
-                yield "too few changes", changes, limit.bound, [limit]
+                yield TOO_FEW_CHANGES, changes, limit.bound, [limit]
 
     for kind, value, bound, given in causes():
         return Cause(kind, zone.places, 0, value, bound, tuple(zone.inlets), tuple(given))

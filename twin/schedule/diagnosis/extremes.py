@@ -12,10 +12,12 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.constraints.pumps import NO_FLOW_M3S
 from twin.formulation.constraints.tanks import CLEARANCE_M, band_m
 from twin.formulation.margin import TOLERANCE_M
 from twin.formulation.problem import Problem
+from twin.formulation.rows import ChannelTotal, LevelFloor
 from twin.hydraulics.network import LinkState
 from twin.hydraulics.run import state_of
 from twin.hydraulics.steady import SteadySolver
@@ -254,6 +256,7 @@ def _edges_s(problem: Problem, pattern_begins_s: tuple[int, ...]) -> list[int]:
     """Between two of these, demand is steady and the same limits hold."""
     edges_s = {*pattern_begins_s, *range(0, problem.horizon_s, HOUR_S), problem.horizon_s}
     edges_s.update(s for a in problem.assets for w in a.windows for s in (w.from_s, w.until_s))
-    edges_s.update(s for limit in problem.volumes for s in (limit.from_s, limit.until_s))
-    edges_s.update(second for tank in problem.tanks.values() for second, _ in tank.targets_m)
+    spans: list[ChannelTotal | LevelFloor] = [*rows_of(problem, ChannelTotal)]
+    spans += rows_of(problem, LevelFloor)
+    edges_s.update(second for row in spans for second in (row.from_s, row.until_s))
     return sorted(second for second in edges_s if 0 <= second <= problem.horizon_s)

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 
 from twin.formulation.constraints.pumps import NO_FLOW_M3S
-from twin.formulation.evaluate import CUT_OFF_M
 from twin.hydraulics.codes import NodeValue
+from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.network import Link
 from twin.hydraulics.zones import zone_of_nodes
 from twin.schedule.diagnosis.extremes import SLACK, Extremes, UnsettledError, reach_m

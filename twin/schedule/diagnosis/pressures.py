@@ -6,13 +6,14 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
-from twin.formulation.evaluate import CUT_OFF_M
+from twin.formulation.constraint import Limit
+from twin.formulation.constraints.pressures import MaximumPressure, MinimumPressure
+from twin.hydraulics.lowest import CUT_OFF_M
 from twin.schedule.diagnosis.allowed import Allowed
-from twin.schedule.diagnosis.cause import Cause, Limit
+from twin.schedule.diagnosis.cause import Cause
 from twin.schedule.diagnosis.extremes import Extremes, Solved, Trail
 
 SLACK_M = 0.05
@@ -23,8 +24,7 @@ def pressure_out_of_reach(extremes: Extremes, allowed: Allowed, sign: int) -> Ca
     """A minimum (sign 1), or a maximum (sign -1)."""
     problem = allowed.problem
     bounds_m = problem.pressure_floors_m if sign > 0 else problem.max_pressure_m
-    kind: Literal["minimum pressure", "maximum pressure"]
-    kind, nodes = "minimum pressure" if sign > 0 else "maximum pressure", list(bounds_m)
+    kind, nodes = (MinimumPressure if sign > 0 else MaximumPressure).kind.name, list(bounds_m)
     columns = np.array([problem.network.node_index[node] for node in nodes], int)
     wanted_m, doubts = np.array(list(bounds_m.values())), []
     first = allowed.periods[0]  # whose first moment has levels that no plan can change

@@ -6,16 +6,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
+from twin.formulation.constraint import Limit
+from twin.formulation.constraints.catalogue import lifted, limits_of, rows_of
 from twin.formulation.evaluate import Outcome
+from twin.formulation.rows import LeastDraw
 from twin.hydraulics.steady import SteadySolver
 from twin.schedule.diagnosis import tanks
 from twin.schedule.diagnosis.allowed import Allowed, allowed_by
 from twin.schedule.diagnosis.balance import out_of_balance
-from twin.schedule.diagnosis.cause import Cause, Diagnosis, Limit, UnusablePump
+from twin.schedule.diagnosis.cause import BREAKS_OFF, UNBALANCED, Cause, Diagnosis, UnusablePump
 from twin.schedule.diagnosis.cycling import too_much_switching
 from twin.schedule.diagnosis.extremes import Extremes, UnsettledError
 from twin.schedule.diagnosis.layout import Layout
-from twin.schedule.diagnosis.lifting import lifted, limits_of
 from twin.schedule.diagnosis.pressures import pressure_out_of_reach
 from twin.schedule.diagnosis.pumps import bars_of, forced_run
 
@@ -41,8 +43,8 @@ def _failure(outcomes: tuple[Outcome, ...]) -> list[Cause]:
     runs = [outcome.run for outcome in outcomes]
     if all(run.unbalanced_at_s is not None or not run.complete for run in runs):
         if (at_s := runs[-1].unbalanced_at_s) is not None:
-            return [Cause("unbalanced", (), at_s)]
-        return [Cause("breaks off", (), int(runs[-1].times_s[-1]))]
+            return [Cause(UNBALANCED, (), at_s)]
+        return [Cause(BREAKS_OFF, (), int(runs[-1].times_s[-1]))]
     return []
 
 
@@ -74,8 +76,8 @@ class _Prover:
         yield [partial(pressure_out_of_reach, extremes, sign=sign) for sign in (1, -1)]
         yield [partial(tanks.level_too_low, extremes, name=name) for name in names]
         yield [partial(tanks.level_too_high, extremes, name=name) for name in names]
-        turned = [name for name in names if problem.tanks[name].min_turnover]
-        yield [partial(tanks.turnover_out_of_reach, extremes, name=name) for name in turned]
+        turned = {row.tank for row in rows_of(problem, LeastDraw)}
+        yield [partial(tanks.turnover_out_of_reach, extremes, name=n) for n in names if n in turned]
 
     def _first_few(self, proofs: list[Proof]) -> list[Cause]:
         self._extremes.renew()

@@ -5,11 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 
-from twin.hydraulics.zones import zone_of_nodes
+from twin.formulation.constraints.catalogue import constraints_of
+from twin.formulation.constraints.switching import ForcedRun
+from twin.formulation.rows import (
+    AT_LEAST,
+    AT_MOST,
+    ChannelBound,
+    FlowBound,
+    Power,
+    Row,
+    SuctionBound,
+    Supply,
+)
+from twin.hydraulics.topology import Zones
 from twin.schedule.diagnosis.allowed import Allowed
-from twin.schedule.diagnosis.cause import Cause, Limit, UnusablePump
+from twin.schedule.diagnosis.cause import Cause, UnusablePump
 from twin.schedule.diagnosis.extremes import SLACK, Extremes, Trail, UnsettledError
-from twin.schedule.diagnosis.lifting import limits_of
 from twin.steps import HOUR_S
 
 SLACK_M = 0.05
@@ -17,21 +28,18 @@ SLACK_M = 0.05
 
 def bars_of(extremes: Extremes) -> Iterator[UnusablePump]:
     problem = extremes.problem
-    network, limits = problem.network, limits_of(problem)
-    zone = zone_of_nodes(network, network.pumps)
-    for pump in (asset.id for asset in problem.assets if asset.id in network.pumps):
-        meters = [meter.name for meter in problem.rates.meters if pump in meter.pumps]
-        sources = [n for n in network.reservoirs if zone[n] == zone[network.links[pump].start]]
-        places = {"power cap": meters, "source capacity": sources}
+    stated = [each for each in reversed(constraints_of(problem)) if each.limit]
+    for pump in (asset.id for asset in problem.assets if asset.id in problem.network.pumps):
         with suppress(UnsettledError):
             flow, running = extremes.flow(pump), extremes.any_time.running(pump)
             least_m3s = extremes.no_flow_m3s(pump)
             if (most_m3s := extremes.most(flow, running, least_m3s)) < least_m3s:
                 yield UnusablePump(pump, None, most_m3s * HOUR_S)
                 continue
-            for limit in (each for each in limits if each.place in places.get(each.kind, [pump])):
-                if (nearest := _beyond(extremes, pump, limit)) is not None:
-                    yield UnusablePump(pump, limit, nearest)
+            for constraint in stated:
+                for row in constraint.rows():
+                    if (nearest := _beyond(extremes, pump, row)) is not None:
+                        yield UnusablePump(pump, constraint.limit, nearest)
 
 
 def forced_run(extremes: Extremes, allowed: Allowed, pump: str) -> Cause | None:
@@ -41,30 +49,32 @@ def forced_run(extremes: Extremes, allowed: Allowed, pump: str) -> Cause | None:
             pump in allowed.barred
             or extremes.most(flow, period.choices, least_m3s, trail) < least_m3s
         ):
-            return Cause("forced run", (pump,), period.from_s)
+            return Cause(ForcedRun.kind.in_diagnosis, (pump,), period.from_s)
     return None
 
 
-def _beyond(extremes: Extremes, pump: str, limit: Limit) -> float | None:
-    """The nearest that the running pump comes to a limit, if it never keeps it."""
+def _beyond(extremes: Extremes, pump: str, row: Row) -> float | None:
+    """Return the nearest that a running pump comes to a bound, if it never keeps it."""
     network, running = extremes.problem.network, extremes.any_time.running(pump)
-    match limit.kind:
-        case "least pump flow":
-            enough = limit.bound / HOUR_S * (1 - SLACK)
+    match row:
+        case FlowBound() if row.pump == pump and row.sense == AT_LEAST:
+            enough = row.bound_m3s * (1 - SLACK)
             most = extremes.most(extremes.flow(pump), running, enough)
             return most * HOUR_S if most < enough else None
-        case "suction pressure":
-            inlet, enough = network.node_index[network.links[pump].start], limit.bound - SLACK_M
+        case SuctionBound() if row.pump == pump:
+            inlet, enough = network.node_index[network.links[pump].start], row.least_m - SLACK_M
             most = extremes.most(lambda solved: float(solved.pressures_m[inlet]), running, enough)
             return most if most < enough else None
-        case "power cap":
+        case FlowBound() if row.pump == pump:
+            measure, bound, unit = extremes.flow(pump), row.bound_m3s, HOUR_S
+        case ChannelBound(Power(_, pumps), sense, bound) if pump in pumps and sense == AT_MOST:
             measure, unit = extremes.power(pump), 1
-        case "most pump flow":
-            measure, unit = extremes.flow(pump), HOUR_S
-        case "source capacity":
-            measure, unit = extremes.inflow(limit.place, -1), HOUR_S
+        case ChannelBound(Supply(source), sense, bound) if sense == AT_MOST:
+            if source not in Zones.between_pumps(network).sources_before(pump):
+                return None
+            measure, unit = extremes.inflow(source, -1), HOUR_S
         case _:
             return None
-    enough = limit.bound / unit * (1 + SLACK)
+    enough = bound * (1 + SLACK)
     least = extremes.least_running(measure, pump, enough)
     return least * unit if least > enough else None

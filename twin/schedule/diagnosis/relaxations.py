@@ -6,10 +6,14 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from twin.formulation.constraint import Constraint, Limit
+from twin.formulation.constraints.catalogue import class_named, lifted, limits_of
+from twin.formulation.constraints.pressures import MinimumPressure
+from twin.formulation.constraints.switching import Cycling, SettingChanges
+from twin.formulation.constraints.tanks import EndLevel
 from twin.formulation.evaluate import Outcome, evaluate, with_baseline
 from twin.formulation.problem import Problem
-from twin.schedule.diagnosis.cause import Diagnosis, FeasibleRelaxation, Limit, LimitKind
-from twin.schedule.diagnosis.lifting import is_broken_by, lifted, limits_of
+from twin.schedule.diagnosis.cause import Diagnosis, FeasibleRelaxation
 from twin.schedule.diagnosis.proofs import prove
 from twin.schedule.effort import Effort
 from twin.schedule.plan import Budget, Plan
@@ -23,8 +27,7 @@ LONG_STEP_S = 900
 STALLED_EVALUATIONS, STALLED_PART = 50_000, 0.5
 
 # Every site has these, so they are suspected last.
-_SWITCHING: tuple[LimitKind, ...] = ("starts", "starts in an hour", "minimum run", "minimum rest")
-_USUAL: tuple[LimitKind, ...] = (*_SWITCHING, "changes of setting", "minimum pressure", "end level")
+_USUAL = Cycling, SettingChanges, MinimumPressure, EndLevel
 
 Searcher = Callable[[Problem, Budget], Plan]
 
@@ -44,15 +47,21 @@ def diagnose(plan: Plan, own: Outcome, budget: Budget, search: Searcher) -> Diag
 
 
 def _suspects(problem: Problem, best: Outcome) -> list[list[Limit]]:
-    groups: dict[LimitKind, list[Limit]] = {}
+    """Group the limits by kind: first the unusual kinds, and among those the broken ones."""
+    groups: dict[type[Constraint], list[Limit]] = {}
     for limit in limits_of(problem):
-        groups.setdefault("starts" if limit.kind in _SWITCHING else limit.kind, []).append(limit)
+        kind = class_named(limit.kind)
+        groups.setdefault(Cycling if issubclass(kind, Cycling) else kind, []).append(limit)
+    broken = _broken_limits(best)
 
-    def rank(kind: LimitKind) -> tuple[int, bool]:
-        is_broken = any(is_broken_by(each, m) for each in groups[kind] for m in best.breaches)
-        return _USUAL.index(kind) if kind in _USUAL else -1, not is_broken
+    def rank(kind: type[Constraint]) -> tuple[int, bool]:
+        return _USUAL.index(kind) if kind in _USUAL else -1, broken.isdisjoint(groups[kind])
 
     return [groups[kind] for kind in sorted(groups, key=rank)]
+
+
+def _broken_limits(outcome: Outcome) -> set[Limit | None]:
+    return {constraint.limit for constraint, breach in outcome.checked if breach}
 
 
 def _cures(
@@ -70,8 +79,8 @@ def _cures(
             return
         outcome = search(lifted(problem, limits), part).outcome
         if outcome.feasible:
-            breaches = evaluate(problem, outcome.schedule, outcome.run).breaches
-            needed = [each for each in limits if any(is_broken_by(each, m) for m in breaches)]
+            broken = _broken_limits(evaluate(problem, outcome.schedule, outcome.run))
+            needed = [each for each in limits if each in broken]
             if not needed:
                 return  # it keeps them all, so the first search was only too short
             step_s = problem.conditions.hydraulic_step_s(problem.network)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
-from twin.formulation.constraints.tanks import band_m
-from twin.hydraulics.network import Network
-from twin.hydraulics.zones import zone_of_nodes
+from twin.formulation.constraints.catalogue import constraints_of
+from twin.formulation.constraints.tanks import MaximumLevel, Turnover
+from twin.formulation.problem import Problem
+from twin.formulation.rows import AT_LEAST, BandEdge, FinalLevel, LevelFloor
+from twin.hydraulics.topology import Zones
 from twin.schedule.diagnosis.allowed import Allowed, Period
-from twin.schedule.diagnosis.cause import Cause, CauseKind, Limit
+from twin.schedule.diagnosis.cause import Cause
 from twin.schedule.diagnosis.extremes import Extremes, Trail, open_level_m, reach_m
 from twin.steps import DAY_S
 
@@ -18,20 +21,32 @@ SLACK_SHARE = 0.005  # of each flow, for the solver's accuracy
 
 def level_too_low(extremes: Extremes, allowed: Allowed, name: str) -> Cause | None:
     problem = allowed.problem
-    low_m, limits = band_m(problem, name)[0], problem.tanks[name]
+    floors = [
+        (each.kind, row)
+        for each in constraints_of(problem)
+        for row in each.rows()
+        if isinstance(row, BandEdge | LevelFloor | FinalLevel) and row.tank == name
+    ]
     for second, level_m in _envelope(extremes, allowed, name, 1):
-        bounds: list[tuple[CauseKind, float]] = []
-        if not limits.max_empty_s and problem.start_level_m(name) >= low_m:
-            bounds.append(("minimum level", low_m))
-        bounds += [("target level", m) for at_s, m in limits.targets_m if at_s == second]
-        if second == problem.horizon_s:
-            bounds.append(("end level", problem.end_level_m(name)))
-        for kind, bound_m in bounds:
-            if level_m < bound_m - SLACK_M:
-                return Cause(
-                    kind, (name,), second, level_m, bound_m, _feeders(problem.network, name)
-                )
+        for kind, row in sorted(floors, key=lambda floor: isinstance(floor[1], FinalLevel)):
+            if level_m < (bound_m := least_level_m(problem, row, second)) - SLACK_M:
+                zones = Zones.between_pumps(problem.network)
+                pumps = tuple(p for p in problem.network.pumps if name in zones.tanks_after(p))
+                return Cause(kind.name, (name,), second, level_m, bound_m, pumps)
     return None
+
+
+def least_level_m(problem: Problem, row: BandEdge | LevelFloor | FinalLevel, second: int) -> float:
+    """Return the least level that a row asks of every feasible plan at that second."""
+    start_m = problem.start_level_m(row.tank)
+    match row:
+        case LevelFloor() if row.binds_at(second, start_m):
+            return row.least_m
+        case FinalLevel() if second == problem.horizon_s:
+            return row.least_m
+        case BandEdge() if row.sense == AT_LEAST and not problem.tanks[row.tank].max_empty_s:
+            return row.level_m if start_m >= row.level_m else -math.inf
+    return -math.inf
 
 
 def level_too_high(extremes: Extremes, allowed: Allowed, name: str) -> Cause | None:
@@ -41,21 +56,22 @@ def level_too_high(extremes: Extremes, allowed: Allowed, name: str) -> Cause | N
         return None  # it may fill
     for second, level_m in _envelope(extremes, allowed, name, -1):
         if level_m > high_m + SLACK_M:
-            return Cause("maximum level", (name,), second, level_m, high_m)
+            return Cause(MaximumLevel.kind.name, (name,), second, level_m, high_m)
     return None
 
 
 def turnover_out_of_reach(extremes: Extremes, allowed: Allowed, name: str) -> Cause | None:
     problem, outflow, trail = allowed.problem, extremes.inflow(name, -1), Trail()
     percent_per_m3 = 100 / problem.network.tanks[name].capacity_m3 * DAY_S / problem.horizon_s
-    wanted, percent = 100 * problem.tanks[name].min_turnover, 0.0
+    if not (given := tuple(each.limit for each in Turnover.of(problem) if each.place == name)):
+        return None
+    wanted, percent = given[0].bound, 0.0
     for period in allowed.periods:
         drawn_m3 = max(0.0, extremes.most(outflow, period.choices, trail=trail)) * period.length_s
         percent += drawn_m3 * percent_per_m3
         if percent * (1 + SLACK_SHARE) >= wanted:
             return None
-    given = (Limit("daily turnover", name, wanted),)
-    return Cause("daily turnover", (name,), problem.horizon_s, percent, wanted, given=given)
+    return Cause(Turnover.kind.name, (name,), problem.horizon_s, percent, wanted, given=given)
 
 
 def _envelope(
@@ -87,8 +103,3 @@ def _envelope(
         yield period.until_s, level_m + beyond_m3 * tank.range_m / tank.capacity_m3
         if sign * (level_m - far_m) < 0:
             held_m3 = float(tank.volume_m3(far_m))
-
-
-def _feeders(network: Network, tank: str) -> tuple[str, ...]:
-    zone = zone_of_nodes(network, network.pumps)
-    return tuple(pump for pump in network.pumps if zone[network.links[pump].end] == zone[tank])

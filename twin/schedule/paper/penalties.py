@@ -12,13 +12,15 @@ from dataclasses import astuple, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from twin.formulation.constraints.interlocks import InterlockKept
+from twin.formulation.constraints.pumps import TimeWithoutFlow
 from twin.formulation.constraints.switching import switches
 from twin.formulation.evaluate import Outcome
 from twin.formulation.problem import Problem
 from twin.steps import HOUR_S, Floats
 
 DEATH = 1e9
-_TIMED_LIMITS = ("time without flow", "time against an interlock")  # no trapezoid grades these
+_TIMED = TimeWithoutFlow, InterlockKept  # no trapezoid grades these
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class Penalties:
         stops = weights.stop * sum(
             self._cost_before_stops(outcome, *each) for each in changes.items()
         )
-        hours = sum(-m.room / 60 for m in outcome.breaches if m.limit in _TIMED_LIMITS)
+        hours = sum(-m.room / 60 for timed in _TIMED for m in timed.among(outcome.breaches))
         breaches = weights.breach * (len(outcome.breaches) + hours)
         if not run.complete:  # its cost is that of a part of the day only
             breaches += DEATH * (2 - run.times_s[-1] / self._problem.horizon_s)

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from twin.formulation.constraints.tanks import LEVEL_LIMITS
+from twin.formulation.constraint import Quantity
+from twin.formulation.constraints.catalogue import kind_of
 from twin.formulation.evaluate import Outcome, evaluate
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Problem
@@ -94,13 +95,12 @@ class CoarseSimulation:
 
 def _key(margin: Margin) -> tuple[str, str]:
     """A network's pressures have one margin between them, at whichever node is worst."""
-    is_shared = margin.limit in ("minimum pressure", "maximum pressure")
-    return margin.limit, "" if is_shared else margin.place
+    return margin.limit, "" if kind_of(margin).is_network_wide else margin.place
 
 
 def _is_general(margin: Margin, error: float) -> bool:
     """A large error is one schedule's accident, and must not be held against all others."""
-    if margin.limit in LEVEL_LIMITS:  # which the shifted levels have seen to
+    if kind_of(margin).quantity is Quantity.TANK_LEVEL:  # the shifted levels have seen to it
         return False
     small = (
         SMALL_M if margin.unit == "m" else SMALL_SHARE * min(abs(margin.bound), abs(margin.value))

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from twin.formulation.constraints.tanks import LEVEL_LIMITS
+from twin.formulation.constraint import Quantity
+from twin.formulation.constraints.catalogue import class_of
+from twin.formulation.constraints.pressures import UndeliveredWater
+from twin.formulation.constraints.pumps import TimeWithoutFlow
 from twin.schedule.encoding.genes import Genes
 from twin.schedule.search.evaluator import Candidate, Evaluator
 from twin.schedule.search.population import Cooling, evolve
@@ -92,11 +95,12 @@ class CorrectionLoop:
         self._brim_pads_m *= PAD_DECAY
         for margin in tried.outcome.breaches if tried.outcome.run.complete else ():
             extra = min(max(-margin.room, 0.005), MOST_PAD_M) * PAD_GAIN
-            if margin.limit in LEVEL_LIMITS:
+            broken = class_of(margin)
+            if broken.kind.quantity is Quantity.TANK_LEVEL:
                 self._pads_m[self._tanks.index(margin.place)] += extra
-            elif margin.limit == "time without flow":
+            elif broken is TimeWithoutFlow:
                 self._pad_brims(tried, margin.at_s)
-            elif margin.unit != "m3" or margin.limit == "undelivered water":
+            elif broken.kind.quantity is not Quantity.VOLUME or broken is UndeliveredWater:
                 self._pad_room += extra
         if tried.outcome.feasible:
             self._distrust *= 0.7

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twin.formulation.constraints.pumps import NO_FLOW_M3S
+from twin.formulation.constraints.pumps import NO_FLOW_M3S, TimeWithoutFlow
 from twin.formulation.evaluate import Outcome, verify
 from twin.formulation.implied_interlocks import implied_interlocks
 from twin.formulation.problem import Problem
@@ -118,7 +118,7 @@ class Evaluator:
 
     def try_without_dry_spells(self, candidate: Candidate) -> None:
         """Stop each pump for as long as EPANET, whatever the table says, gave it no flow."""
-        dry = {m.place for m in candidate.outcome.breaches if m.limit == "time without flow"}
+        dry = {margin.place for margin in TimeWithoutFlow.among(candidate.outcome.breaches)}
         schedule, run = dict(candidate.outcome.schedule), candidate.outcome.run
         for pump in dry & schedule.keys():
             speeds = run.speeds(pump) * (run.flow_m3s(pump) >= NO_FLOW_M3S)

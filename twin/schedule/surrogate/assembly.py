@@ -7,7 +7,9 @@ from math import prod
 import numpy as np
 
 from twin.formulation.constraints.tanks import band_m
+from twin.formulation.costs.bill import cost_rows_of
 from twin.formulation.problem import Problem
+from twin.formulation.rows import PeakPrice
 from twin.hydraulics.network import Tank
 from twin.schedule.encoding.genes import padded
 from twin.schedule.surrogate.factors import Factor, full_factors
@@ -21,7 +23,7 @@ from twin.schedule.surrogate.layout import (
     VOLUME,
     LinearModel,
 )
-from twin.schedule.surrogate.outputs import Outputs, volume_limits
+from twin.schedule.surrogate.outputs import Outputs, changes_of, totals_of
 from twin.schedule.surrogate.periods import period_edges, table_step_s
 from twin.schedule.surrogate.steady_output import first_slots
 from twin.steps import Floats, Ints
@@ -111,9 +113,9 @@ def _level_rules(problem: Problem, factors: list[Factor]) -> tuple[Ints, Floats]
 
 def _first_state(problem: Problem, least_width: int) -> Floats:
     tanks = [problem.network.tanks[name] for name in problem.tanks]
-    charges = sum(len(meter.charges) for meter in problem.rates.meters)
-    slots = [slot for limit in problem.outputs for slot in first_slots(problem, limit)]
-    width = max(least_width, len(tanks), charges, len(volume_limits(problem)), len(slots), 3)
+    charges = len(cost_rows_of(problem, PeakPrice))
+    slots = [slot for limit in changes_of(problem) for slot in first_slots(limit)]
+    width = max(least_width, len(tanks), charges, len(totals_of(problem)), len(slots), 3)
     state = np.zeros((STATE_ROWS, width))
     state[OUTPUT, : len(slots)] = slots
     for k, tank in enumerate(tanks):

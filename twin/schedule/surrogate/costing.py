@@ -12,6 +12,7 @@ from twin.schedule.surrogate.layout import (
     DRAWN,
     FACTOR,
     HIGHEST,
+    IDLE,
     INTERVAL,
     LOWEST,
     METERED,
@@ -66,6 +67,8 @@ def charge_for_step(
         state[VOLUME, tank] = volume_m3
         state[DIP, tank] = min(state[DIP, tank], volume_m3)
         state[CREST, tank] = max(state[CREST, tank], volume_m3)
+        if ends_period:
+            missing_m3 += max(objective.floor_m3[period, tank] - state[DIP, tank], 0.0)
         state[DRAWN, tank] += max(before_m3 - volume_m3, 0.0)
         if (
             state[LOWEST, tank] < UNSEEN
@@ -97,6 +100,8 @@ def charge_for_step(
         )
         end = integrals[last, channel] * (1 - into_last) + integrals[last + 1, channel] * into_last
         cost += max(outputs[tanks + channel], 0.0) * (end - begin)
+        if outputs[tanks + channel] > IDLE:
+            cost += objective.running_per_s[channel] * length_s
     state[TOTALS, COST] += cost
     state[TOTALS, PENALTY] += objective.discomfort_per_m3s * discomfort_m3 * length_s / 2
     state[TOTALS, PENALTY] += objective.breach_per_room_s * shortfall * (length_s + INSTANT_S)
@@ -134,13 +139,13 @@ def charge_for_switch(
     objective: ObjectiveData, state: Floats, asset: int, was: float, level: int
 ) -> None:
     """An asset that is worked by its levels cannot be switched wherever its tank stands."""
-    tank = int(objective.reaches[asset, 0])
+    tank = int(objective.switch_m3[asset, 0])
     if tank >= 0 and was >= 0 and (was > 0) != (level > 0):
         volume_m3 = state[VOLUME, tank]
         beyond_m3 = (
-            volume_m3 - objective.reaches[asset, 1]
+            volume_m3 - objective.switch_m3[asset, 1]
             if level
-            else objective.reaches[asset, 2] - volume_m3
+            else objective.switch_m3[asset, 2] - volume_m3
         )
         state[TOTALS, PENALTY] += objective.breach_per_m3 * max(beyond_m3, 0.0)
 
@@ -148,7 +153,7 @@ def charge_for_switch(
 @inlined
 def bill_of_day(objective: ObjectiveData, state: Floats) -> float:
     """With the penalties that no linear model can follow."""
-    total = state[TOTALS, COST] + state[TOTALS, UNSTEADY]
+    total = objective.fixed_cost + state[TOTALS, COST] + state[TOTALS, UNSTEADY]
     for k in range(len(objective.charges)):
         total += objective.charges[k, 1] * max(state[PEAK, k] - objective.charges[k, 2], 0.0)
     return float(total)

@@ -46,7 +46,7 @@ def _begin_period(
         k = 0
         while genes[asset, TIME, k + 1] <= second and genes[asset, TIME, k + 1] < model.edges_s[-1]:
             k += 1
-        was = state[FACTOR, asset] if period else objective.reaches[asset, 3]
+        was = state[FACTOR, asset] if period else objective.switch_m3[asset, 3]
         charge_for_switch(objective, state, asset, was, genes[asset, LEVEL, k])
         scratch.segments[asset], state[FACTOR, asset] = k, genes[asset, LEVEL, k]
     for tank in range(len(matrix) - 1):

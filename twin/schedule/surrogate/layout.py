@@ -17,6 +17,7 @@ Singles = NDArray[np.float32]
 
 LANES = 8  # rows of outputs are padded to a multiple of this
 PRICE_STEP_S = 60
+IDLE = 6e-5  # under this a channel counts as zero, which the model's rounding may miss
 UNSEEN = 1e30  # the compiled code may assume that there are no infinities
 
 # The rows of a state, which says how far a day has come. Each is as wide as the widest need.
@@ -72,16 +73,19 @@ class ObjectiveData(NamedTuple):
     """What a day costs, and the penalties that steer it inside the limits."""
 
     price_integrals: Floats  # [minute, channel]
+    running_per_s: Floats  # by channel: the price of its being above zero
+    fixed_cost: float
     charges: Floats  # [charge] = channel, per kW, kW already paid for
     intervals_s: Floats  # [charge, k] = from, until
     volume_limits: Floats  # [limit] = channel, from, until, least, most
     output_limits: Floats  # [limit] = channel, the largest change, whether the day repeats
     most_changes: Floats  # [period, limit]: of output, from the start to the period's end
     due_m3: Floats  # [period, tank]: the least at the period's end
+    floor_m3: Floats  # [period, tank]: the least throughout the period
     band_m3: Floats  # [low or high, tank]
     targets_m3: Floats  # [LOWEST, HIGHEST, DRAWN or VOLUME at the end, tank]
     comfort_m3: Floats  # [period, low or high, tank]
-    reaches: Floats  # [asset] = tank or -1, the most m3 for a start, the least for a stop, it ran
+    switch_m3: Floats  # [asset] = tank or -1, the most for a start, the least for a stop, it ran
     breach_per_m3: float
     leniency: Floats  # as the targets: the share of that price which evolution pays for a breach
     surplus_per_m3: Floats  # by tank: what evolution earns for water above the end level

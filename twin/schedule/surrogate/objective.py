@@ -6,9 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.constraints.tanks import band_m
+from twin.formulation.costs.bill import cost_rows_of
 from twin.formulation.implied_interlocks import flat_out
 from twin.formulation.problem import Problem
+from twin.formulation.rows import (
+    AT_LEAST,
+    BandEdge,
+    ChannelPrice,
+    FinalLevel,
+    LeastDraw,
+    LevelFloor,
+    PeakPrice,
+    RunningPrice,
+    Shortfall,
+    StartPrice,
+    SwitchLevels,
+    TimePrice,
+)
 from twin.hydraulics.network import LinkState
 from twin.hydraulics.steady import SteadySolver
 from twin.schedule.encoding.genes import Genes, encode
@@ -22,7 +38,7 @@ from twin.schedule.surrogate.layout import (
     MovePenalty,
     ObjectiveData,
 )
-from twin.schedule.surrogate.outputs import UNDELIVERED, sources_of, volume_limits
+from twin.schedule.surrogate.outputs import changes_of, channels_of, totals_of
 from twin.schedule.surrogate.steady_output import most_changes
 from twin.steps import DAY_S, HOUR_S, Floats, Ints, Steps
 
@@ -79,44 +95,46 @@ def cost_scale_of(problem: Problem, solver: SteadySolver) -> CostScale:
 
 
 def objective_for(problem: Problem, edges_s: Ints, scale: CostScale) -> ObjectiveData:
-    meters, sources = problem.rates.meters, sources_of(problem)
+    """Lay out the rows of a problem's costs and constraints as arrays, with their penalties."""
+    channels, peaks = channels_of(problem), cost_rows_of(problem, PeakPrice)
     minutes_s = np.arange(0, problem.horizon_s + 2 * PRICE_STEP_S, PRICE_STEP_S)
-    integrals = [meter.price_per_kwh.integral(minutes_s) / HOUR_S for meter in meters]
-    water = {**problem.rates.water_per_m3, UNDELIVERED: Steps.constant(BREACH * scale.per_m3)}
-    integrals += [water.get(name, Steps.constant(0)).integral(minutes_s) for name in sources]
-    charges = [(k, charge) for k, meter in enumerate(meters) for charge in meter.charges]
-    longest = max((len(charge.intervals_s) for _, charge in charges), default=0)
-    intervals_s = np.full((len(charges), longest + 1, 2), UNSEEN)
-    for row, (_, charge) in zip(intervals_s, charges, strict=True):
-        row[: len(charge.intervals_s)] = charge.intervals_s
-    limits = [
-        (
-            len(meters) + sources.index(v.source),
-            v.from_s,
-            v.until_s,
-            v.min_m3,
-            min(v.max_m3, UNSEEN),
-        )
-        for v in volume_limits(problem)
+    integrals, running_per_s = np.zeros((len(minutes_s), len(channels))), np.zeros(len(channels))
+    lacking = ChannelPrice(Shortfall(), Steps.constant(BREACH * scale.per_m3), 1)
+    for row in [*cost_rows_of(problem, ChannelPrice), *[lacking] * (Shortfall() in channels)]:
+        integrals[:, channels.index(row.channel)] += row.price.integral(minutes_s) / row.per_s
+    for running in cost_rows_of(problem, RunningPrice):
+        running_per_s[channels.index(running.channel)] += running.per_s
+    longest = max((len(peak.charge.intervals_s) for peak in peaks), default=0)
+    intervals_s = np.full((len(peaks), longest + 1, 2), UNSEEN)
+    for spans_s, peak in zip(intervals_s, peaks, strict=True):
+        spans_s[: len(peak.charge.intervals_s)] = peak.charge.intervals_s
+    charges = [(channels.index(p.channel), p.charge.per_kw, p.charge.paid_kw) for p in peaks]
+    totals = [
+        (channels.index(t.channel), t.from_s, t.until_s, t.least, min(t.most, UNSEEN))
+        for t in totals_of(problem)
     ]
-    outputs = [
-        (len(meters) + sources.index(o.source), min(o.max_change_m3s, UNSEEN), problem.repeating)
-        for o in problem.outputs
-    ]
-    changes = np.array([most_changes(problem, limit, edges_s) for limit in problem.outputs])
+    changes = changes_of(problem)
+    outputs = [(channels.index(c.channel), min(c.most, UNSEEN), problem.repeating) for c in changes]
+    jumps = np.array([most_changes(each, edges_s) for each in changes])
     targets_m3 = _targets_m3(problem)
+    due_m, floors_m = _floors_m(problem, edges_s)
     return ObjectiveData(
-        price_integrals=np.array(integrals, float).reshape(-1, len(minutes_s)).T.copy(),
-        charges=np.array([(k, c.per_kw, c.paid_kw) for k, c in charges], float).reshape(-1, 3),
+        price_integrals=integrals,
+        running_per_s=running_per_s,
+        fixed_cost=float(
+            sum(r.per_s for r in cost_rows_of(problem, TimePrice)) * problem.horizon_s
+        ),
+        charges=np.array(charges, float).reshape(-1, 3),
         intervals_s=intervals_s,
-        volume_limits=np.array(limits, float).reshape(-1, 5),
+        volume_limits=np.array(totals, float).reshape(-1, 5),
         output_limits=np.array(outputs, float).reshape(-1, 3),
-        most_changes=changes.reshape(-1, len(edges_s)).T.copy(),
-        due_m3=_due_m3(problem, edges_s),
+        most_changes=jumps.reshape(-1, len(edges_s)).T.copy(),
+        due_m3=_as_volumes_m3(problem, due_m),
+        floor_m3=_as_volumes_m3(problem, floors_m),
         band_m3=targets_m3[[LOWEST, HIGHEST]],
         targets_m3=targets_m3,
-        comfort_m3=_comfort_m3(problem, edges_s),
-        reaches=_reaches(problem),
+        comfort_m3=_comfort_m3(problem, edges_s, floors_m),
+        switch_m3=_switch_m3(problem),
         breach_per_m3=BREACH * scale.per_m3,
         leniency=np.ones_like(targets_m3),
         surplus_per_m3=np.zeros(len(problem.tanks)),
@@ -126,47 +144,63 @@ def objective_for(problem: Problem, edges_s: Ints, scale: CostScale) -> Objectiv
 
 
 def _targets_m3(problem: Problem) -> Floats:
-    targets = np.zeros((DRAWN + 1, len(problem.tanks)))
-    for k, (name, limits) in enumerate(problem.tanks.items()):
-        tank = problem.network.tanks[name]
-        levels_m = problem.end_level_m(name), *band_m(problem, name)
-        targets[[VOLUME, LOWEST, HIGHEST], k] = tank.volume_m3(levels_m)
-        targets[DRAWN, k] = limits.min_turnover * tank.capacity_m3 * problem.horizon_s / DAY_S
+    targets, names = np.zeros((DRAWN + 1, len(problem.tanks))), list(problem.tanks)
+    tanks = problem.network.tanks
+    for edge in rows_of(problem, BandEdge):
+        side = LOWEST if edge.sense == AT_LEAST else HIGHEST
+        targets[side, names.index(edge.tank)] = tanks[edge.tank].volume_m3(edge.level_m)
+    for end in rows_of(problem, FinalLevel):
+        targets[VOLUME, names.index(end.tank)] = tanks[end.tank].volume_m3(end.least_m)
+    for draw in rows_of(problem, LeastDraw):
+        a_day_m3 = draw.share_a_day * tanks[draw.tank].capacity_m3
+        targets[DRAWN, names.index(draw.tank)] = a_day_m3 * problem.horizon_s / DAY_S
     return targets
 
 
-def _due_m3(problem: Problem, edges_s: Ints) -> Floats:
-    due = np.full((len(edges_s), len(problem.tanks)), -UNSEEN)
-    for k, (name, limits) in enumerate(problem.tanks.items()):
-        for second, level_m in limits.targets_m:
-            period = np.searchsorted(edges_s, second) - 1
-            due[period, k] = max(due[period, k], problem.network.tanks[name].volume_m3(level_m))
-    return due
+def _floors_m(problem: Problem, edges_s: Ints) -> tuple[Floats, Floats]:
+    """Return the least level at each period's end, and the least throughout it, by tank."""
+    due_m, floors_m = np.full((2, len(edges_s), len(problem.tanks)), -np.inf)
+    for floor in rows_of(problem, LevelFloor):
+        k = list(problem.tanks).index(floor.tank)
+        first, last = np.searchsorted(edges_s, (floor.from_s, floor.until_s))
+        if first:
+            due_m[first - 1, k] = max(due_m[first - 1, k], floor.least_m)
+        floors_m[first:last, k] = np.maximum(floors_m[first:last, k], floor.least_m)
+    return due_m, floors_m
 
 
-def _reaches(problem: Problem) -> Floats:
-    rows, tanks = np.full((len(problem.assets), 4), -1.0), list(problem.tanks)
-    for row, asset in zip(rows, problem.assets, strict=True):
-        if (reach := asset.reach) and reach.tank in tanks:
-            levels_m = reach.high.start_m, reach.low.stop_m
-            row[:3] = (
-                tanks.index(reach.tank),
-                *problem.network.tanks[reach.tank].volume_m3(levels_m),
-            )
-            row[3] = asset.is_running(asset.past.value) if asset.past else -1
-    return rows
+def _as_volumes_m3(problem: Problem, levels_m: Floats) -> Floats:
+    volumes_m3 = np.full(levels_m.shape, -UNSEEN)
+    for k, name in enumerate(problem.tanks):
+        is_set = np.isfinite(levels_m[:, k])
+        volumes_m3[is_set, k] = problem.network.tanks[name].volume_m3(levels_m[is_set, k])
+    return volumes_m3
 
 
-def _comfort_m3(problem: Problem, edges_s: Ints) -> Floats:
+def _switch_m3(problem: Problem) -> Floats:
+    switch_m3, tanks = np.full((len(problem.assets), 4), -1.0), list(problem.tanks)
+    by_asset = {row.asset: row for row in rows_of(problem, SwitchLevels) if row.tank in tanks}
+    for k, asset in enumerate(problem.assets):
+        if row := by_asset.get(asset.id):
+            tank = problem.network.tanks[row.tank]
+            was_on = asset.is_running(asset.past.value) if asset.past else -1
+            volumes_m3 = tank.volume_m3((row.start_under_m, row.stop_over_m))
+            switch_m3[k] = tanks.index(row.tank), *volumes_m3, was_on
+    return switch_m3
+
+
+def _comfort_m3(problem: Problem, edges_s: Ints, floors_m: Floats) -> Floats:
+    """Return the soft bounds: each tank's hard ones, tightened by its margin."""
     comfort = np.zeros((len(edges_s), 2, len(problem.tanks)))
     for k, (name, limits) in enumerate(problem.tanks.items()):
         tank, (low_m, high_m) = problem.network.tanks[name], band_m(problem, name)
         reserve = limits.extra_reserve_m or Steps.constant(0)
-        floors_m = np.array([low_m + limits.margin_m + reserve.at(second) for second in edges_s])
+        lows_m = np.array([low_m + limits.margin_m + reserve.at(second) for second in edges_s])
         if not (limits.may_fill and high_m >= tank.max_level_m):
             high_m -= limits.margin_m
-        comfort[:, 0, k] = tank.volume_m3(np.minimum(floors_m, (low_m + high_m) / 2))
-        comfort[:, 1, k] = tank.volume_m3(high_m)
+        over_floors_m = np.minimum(floors_m[:, k] + limits.margin_m, (floors_m[:, k] + high_m) / 2)
+        lows_m = np.maximum(np.minimum(lows_m, (low_m + high_m) / 2), over_floors_m)
+        comfort[:, 0, k], comfort[:, 1, k] = tank.volume_m3(lows_m), tank.volume_m3(high_m)
     return comfort
 
 
@@ -180,8 +214,9 @@ def move_penalty_for(problem: Problem, scale: CostScale, blank: Genes) -> MovePe
     start, imbalance = (
         (LIVE_START, LIVE_IMBALANCE_AN_HOUR) if is_live else (START, IMBALANCE_AN_HOUR)
     )
+    wear = {row.asset: row.each for row in cost_rows_of(problem, StartPrice)}
     return MovePenalty(
-        start_costs=np.array([asset.start_cost + start * scale.day for asset in assets]),
+        start_costs=np.array([wear.get(asset.id, 0.0) + start * scale.day for asset in assets]),
         station=np.array([-1 if s is None else stations.index(s) for s in stations], np.int64),
         past_run_s=np.array([asset.past.run_s if asset.past else 0.0 for asset in assets], float),
         imbalance_per_s=imbalance * scale.day / HOUR_S,

@@ -3,15 +3,32 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import astuple
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from twin.formulation.constraints.pumps import FlowRange, flow_range
-from twin.formulation.problem import Problem, VolumeLimit
+from twin.formulation.constraints.catalogue import rows_of
+from twin.formulation.constraints.pumps import at_speeds
+from twin.formulation.costs.bill import cost_rows_of
+from twin.formulation.problem import Problem
+from twin.formulation.rows import (
+    AT_LEAST,
+    AT_MOST,
+    Channel,
+    ChannelBound,
+    ChannelChange,
+    ChannelRow,
+    ChannelTotal,
+    FlowBound,
+    Power,
+    PressureBounds,
+    Shortfall,
+    SuctionBound,
+    Supply,
+)
 from twin.hydraulics.run import Run
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 from twin.steps import Floats
 
 WORST_ROOM, BEST_ROOM = -20.0, 40.0
@@ -19,7 +36,6 @@ ROOM_OF_A_WHOLE_CAP, ROOM_OF_A_WHOLE_FLOW = 20.0, 40.0  # put these on the scale
 FLOWING_ROOM = 2.0  # of a pump that moves twice its least flow or more; a dry one has minus this
 TIGHT_ROOM = 5.0
 MOST_SINGLE_NODES = 6
-UNDELIVERED = ""  # stands among the sources for the water that consumers lack
 
 
 class Solutions(NamedTuple):
@@ -33,35 +49,51 @@ class Solutions(NamedTuple):
     shortfalls_m3s: Floats
 
 
-def volume_limits(problem: Problem) -> list[VolumeLimit]:
-    assert problem.baseline is not None
-    lacking = VolumeLimit(UNDELIVERED, 0, problem.horizon_s, 0.0, problem.baseline.shortfall_m3)
-    return [*problem.volumes, *[lacking] * problem.network.is_pressure_driven]
+def channels_of(problem: Problem) -> list[Channel]:
+    """List the channels that a cost or a constraint refers to: meters, sources, the shortfall."""
+    rows = (*cost_rows_of(problem, ChannelRow), *rows_of(problem, ChannelRow))
+    channels = dict.fromkeys(row.channel for row in rows)
+    return [each for form in (Power, Supply, Shortfall) for each in channels if type(each) is form]
 
 
-def sources_of(problem: Problem) -> list[str]:
-    named = [*problem.rates.water_per_m3, *problem.max_supply_m3s]
-    named += [each.source for each in problem.outputs]
-    named += [each.source for each in volume_limits(problem)]
-    return list(dict.fromkeys(named))
+def totals_of(problem: Problem) -> list[ChannelTotal]:
+    """List the bounds on integrals, with one row for each channel and span of time."""
+    joined: dict[tuple[Channel, int, int], ChannelTotal] = {}
+    for row in rows_of(problem, ChannelTotal):
+        known = joined.get(key := (row.channel, row.from_s, row.until_s), row)
+        joined[key] = replace(
+            row, least=max(row.least, known.least), most=min(row.most, known.most)
+        )
+    return sorted(joined.values(), key=lambda row: isinstance(row.channel, Shortfall))
+
+
+def changes_of(problem: Problem) -> list[ChannelChange]:
+    """List the bounds on changes, with one row for each channel."""
+    joined: dict[Channel, ChannelChange] = {}
+    for row in rows_of(problem, ChannelChange):
+        known = joined.get(row.channel, row)
+        most, jumps = min(row.most, known.most), min(row.most_jumps, known.most_jumps)
+        joined[row.channel] = replace(row, most=most, most_jumps=jumps)
+    return list(joined.values())
 
 
 class Outputs:
     """A zone's pressures share one column, but the tightest nodes have their own."""
 
     def __init__(self, problem: Problem, example: Run) -> None:
-        network, meters, sources = problem.network, problem.rates.meters, sources_of(problem)
-        self.tanks, self.channels = len(problem.tanks), len(meters) + len(sources)
-        self._is_driven = UNDELIVERED in sources
-        stores = (*problem.tanks, *filter(None, sources))
+        network, channels = problem.network, channels_of(problem)
+        meters = [each for each in channels if isinstance(each, Power)]
+        self.tanks, self.channels = len(problem.tanks), len(channels)
+        self._is_driven = Shortfall() in channels
+        stores = (*problem.tanks, *(each.source for each in channels if isinstance(each, Supply)))
         self._storage = np.array([network.node_index[name] for name in stores], int)
         self.pumps = np.array([network.link_index[name] for name in network.pumps], int)
         on_meter = [[name in meter.pumps for meter in meters] for name in network.pumps]
         self._metering = np.array(on_meter, float).reshape(len(network.pumps), len(meters))
-        caps = [problem.max_power_kw.get(meter.name) for meter in meters]
-        caps += [problem.max_supply_m3s.get(source) for source in sources]
-        self._capped = np.array([k for k, cap in enumerate(caps) if cap is not None], int)
-        self._caps = np.array([max(cap, 1e-4) for cap in caps if cap is not None], float)
+        caps = [row for row in rows_of(problem, ChannelBound) if row.sense == AT_MOST]
+        caps.sort(key=lambda row: channels.index(row.channel))
+        self._capped = np.array([channels.index(row.channel) for row in caps], int)
+        self._caps = np.array([max(row.bound, 1e-4) for row in caps], float)
         columns = _pressure_columns(problem, example)
         bounds = np.array([bound for column in columns for bound in column], float).reshape(-1, 3)
         self._nodes, self._signs, self._bounds_m = bounds[:, 0].astype(int), *bounds[:, 1:].T
@@ -102,54 +134,47 @@ class _Duties:
     """The rooms of pumps: first each least flow, then each most flow, then each suction."""
 
     def __init__(self, problem: Problem) -> None:
-        assert problem.baseline is not None
-        network = problem.network
-        order = {name: k for k, name in enumerate(network.pumps)}
-        ours = {k: asset for k, asset in enumerate(problem.assets) if asset.id in order}
-        ranges = [(k, order[asset.id], flow_range(problem, asset.id)) for k, asset in ours.items()]
-        # A level rule stops its pump in time. Any other pump depends on the plan for its water.
-        minded = {*(a.id for a in ours.values()), *(rule.link for rule in network.level_rules)}
-        ranges += [
-            (-1, column, flow_range(problem, name))
-            for name, column in order.items()
-            if name not in minded and not problem.baseline.dry_s[name]
-        ]
-        self.count = len(ranges)
-        self._pumps = np.array([column for _, column, _ in ranges], int)
-        self._ranges = FlowRange(
-            *np.array([astuple(r) for _, _, r in ranges], float).reshape(-1, 4).T
-        )
-        self._capped = np.flatnonzero(np.isfinite(self._ranges.most_m3s))
-        sucking = {k: asset for k, asset in ours.items() if asset.min_suction_m is not None}
-        self._sucking = np.array([order[asset.id] for asset in sucking.values()], int)
-        inlets = (network.links[asset.id].start for asset in sucking.values())
+        network, ours = problem.network, [asset.id for asset in problem.assets]
+        column = {name: k for k, name in enumerate(network.pumps)}
+        rank = {name: k for k, name in enumerate(dict.fromkeys([*ours, *network.pumps]))}
+        bounds = sorted(rows_of(problem, FlowBound), key=lambda row: (-row.sense, rank[row.pump]))
+        self.count = sum(row.sense == AT_LEAST for row in bounds)
+        self._pumps = np.array([column[row.pump] for row in bounds], int)
+        self._bounds_m3s = np.array([row.bound_m3s for row in bounds], float)
+        self._scales = np.array([row.scales for row in bounds], float)
+        suctions = rows_of(problem, SuctionBound)
+        self._sucking = np.array([column[row.pump] for row in suctions], int)
+        inlets = (network.links[row.pump].start for row in suctions)
         self._inlets = np.array([network.node_index[name] for name in inlets], int)
-        self._suctions_m = np.array([asset.min_suction_m for asset in sucking.values()], float)
-        self.assets = [*(k for k, _, _ in ranges), *(ranges[j][0] for j in self._capped), *sucking]
+        self._suctions_m = np.array([row.least_m for row in suctions], float)
+        pumps = [*(row.pump for row in bounds), *(row.pump for row in suctions)]
+        self.assets = [ours.index(pump) if pump in ours else -1 for pump in pumps]
 
     def rooms(self, solutions: Solutions) -> list[Floats]:
+        """Return the three groups of columns."""
         flows, speeds = solutions.flows_m3s[:, self._pumps], solutions.speeds[:, self._pumps]
-        least, most = self._ranges.at(np.where(speeds > 0, speeds, 1.0))
+        bounds = at_speeds(self._bounds_m3s, self._scales, np.where(speeds > 0, speeds, 1.0))
+        of_least, of_most = np.hsplit(flows / bounds, [self.count])
         # A site's least flow is close to the pump's duty, and the curve's is far from it.
-        scale = np.where(self._ranges.least_scales, FLOWING_ROOM, ROOM_OF_A_WHOLE_FLOW)
-        enough = np.where(self._ranges.least_scales, FLOWING_ROOM, BEST_ROOM / 2)
+        scale = np.where(self._scales[: self.count], FLOWING_ROOM, ROOM_OF_A_WHOLE_FLOW)
+        enough = np.where(self._scales[: self.count], FLOWING_ROOM, BEST_ROOM / 2)
+        is_on, is_sucking = speeds[:, : self.count] > 0, solutions.speeds[:, self._sucking] > 0
         spare_m = solutions.pressures_m[:, self._inlets] - self._suctions_m
-        is_sucking = solutions.speeds[:, self._sucking] > 0
         return [
-            np.where(speeds > 0, np.minimum(scale * (flows / least - 1).clip(-1), enough), enough),
-            ROOM_OF_A_WHOLE_FLOW * (1 - flows / most)[:, self._capped],
+            np.where(is_on, np.minimum(scale * (of_least - 1).clip(-1), enough), enough),
+            ROOM_OF_A_WHOLE_FLOW * (1 - of_most),
             np.where(is_sucking, spare_m, np.maximum(spare_m, FLOWING_ROOM)),
         ]
 
 
 def _pressure_columns(problem: Problem, example: Run) -> list[list[tuple[int, int, float]]]:
     network = problem.network
-    zone = zone_of_nodes(network, [*network.pumps, *(asset.id for asset in problem.assets)])
+    zone = Zones.between_pumps(network, (asset.id for asset in problem.assets))
     typical_m = np.median(example.pressures_m, axis=0)
     bounds = [
-        (sign * (typical_m[network.node_index[name]] - bound_m), name, sign, bound_m)
-        for sign, given in ((1, problem.pressure_floors_m), (-1, problem.max_pressure_m))
-        for name, bound_m in given.items()
+        (row.sense * (typical_m[network.node_index[name]] - bound_m), name, row.sense, bound_m)
+        for row in rows_of(problem, PressureBounds)
+        for name, bound_m in row.bounds_m.items()
     ]
     columns: dict[tuple[int | str, int], list[tuple[int, int, float]]] = defaultdict(list)
     for rank, (room_m, name, sign, bound_m) in enumerate(sorted(bounds)):

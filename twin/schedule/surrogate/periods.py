@@ -4,7 +4,9 @@ from math import ceil
 
 import numpy as np
 
+from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.problem import Problem
+from twin.formulation.rows import LevelFloor
 from twin.steps import HOUR_S, Floats, Ints
 
 
@@ -15,7 +17,7 @@ def period_edges(problem: Problem) -> Ints:
     every_s = step_s * (HOUR_S // step_s) if step_s <= HOUR_S else step_s / ceil(step_s / HOUR_S)
     regular = np.arange(first_s, problem.horizon_s, every_s).round()
     switches = [second for steps in problem.fixed.values() for second in steps.times_s]
-    due = [second for limits in problem.tanks.values() for second, _ in limits.targets_m]
+    due = [s for floor in rows_of(problem, LevelFloor) for s in (floor.from_s, floor.until_s)]
     edges = np.array([*regular, *due, *switches[: len(regular)], problem.horizon_s], np.int64)
     return np.unique(edges.clip(0, problem.horizon_s))
 

@@ -64,8 +64,9 @@ def _list_limits(
             rooms[k + 1], prices[k + 1] = targets[HIGHEST, tank] - crest_m3, held
             rooms[k + 2], prices[k + 2] = dip_m3 - objective.comfort_m3[period, 0, tank], comfort
             rooms[k + 3], prices[k + 3] = objective.comfort_m3[period, 1, tank] - crest_m3, comfort
-            is_due = objective.due_m3[period, tank] > -UNSEEN / 2
-            rooms[k + 4] = state[VOLUME, tank] - objective.due_m3[period, tank] if is_due else 0.0
+            over_m3 = state[VOLUME, tank] - objective.due_m3[period, tank]
+            over_m3 = min(over_m3, dip_m3 - objective.floor_m3[period, tank])
+            rooms[k + 4] = over_m3 if over_m3 < UNSEEN / 2 else 0.0
             prices[k + 4] = objective.breach_per_m3
             k += 5
         for room in range(model.rooms):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from twin.formulation.constraints.output import (
+from twin.formulation.constraints.steady_output import (
     JUMP_SHARE,
     LEAST_JUMP_M3S,
     ONE_CHANGE_S,
     change_times_s,
 )
-from twin.formulation.problem import OutputLimit, Problem
+from twin.formulation.rows import ChannelChange
 from twin.schedule.compiling import compiled
 from twin.schedule.surrogate.layout import UNSEEN
 from twin.steps import DAY_S, HOUR_S, Floats, Ints
@@ -19,26 +19,25 @@ SLOTS = 8
 NOTABLE = 0.2  # of the largest change: a smaller move is not remembered
 
 
-def first_slots(problem: Problem, limit: OutputLimit) -> Floats:
+def first_slots(limit: ChannelChange) -> Floats:
+    """Return the slots as they stand after a channel's recent past."""
     slots = np.zeros(SLOTS)
     slots[[FIRST, LAST]], slots[[CHANGED_S, MOVED_S, EARLIER_S]] = -1, -DAY_S
-    for second, output_m3s in () if problem.repeating else limit.past_m3s:
-        follow_output(
-            slots, float(output_m3s), float(second), min(limit.max_change_m3s, UNSEEN), UNSEEN
-        )
+    for second, output_m3s in limit.past:
+        follow_output(slots, float(output_m3s), float(second), min(limit.most, UNSEEN), UNSEEN)
     slots[CHANGES] = 0
     return slots
 
 
-def most_changes(problem: Problem, limit: OutputLimit, edges_s: Ints) -> Floats:
-    """By period. Those of the past count until they are a day old."""
-    if limit.max_changes is None:
+def most_changes(limit: ChannelChange, edges_s: Ints) -> Floats:
+    """Return the jumps allowed by each period's end. Past ones count until they are a day old."""
+    if np.isinf(limit.most_jumps):
         return np.full(len(edges_s), UNSEEN)
-    past = np.array(() if problem.repeating else limit.past_m3s, float).reshape(-1, 2)
+    past = np.array(limit.past, float).reshape(-1, 2)
     earlier_s = np.array(change_times_s(past[:, 0], past[:, 1]))
     recent = (earlier_s > edges_s[:, None] - DAY_S).sum(axis=1)
     days = np.maximum(1, np.ceil((edges_s - HOUR_S) / DAY_S))
-    return np.asarray(np.maximum(limit.max_changes * days - recent, 0), float)
+    return np.asarray(np.maximum(limit.most_jumps * days - recent, 0), float)
 
 
 @compiled

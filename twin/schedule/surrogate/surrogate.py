@@ -21,7 +21,7 @@ from twin.schedule.surrogate.layout import (
     ObjectiveData,
     Scratch,
 )
-from twin.schedule.surrogate.outputs import BEST_ROOM, Outputs, volume_limits
+from twin.schedule.surrogate.outputs import BEST_ROOM, Outputs, totals_of
 from twin.steps import Floats, Ints
 
 NEAR_M = 1e-4
@@ -122,10 +122,10 @@ class Surrogate:
         targets_m3[HIGHEST] -= np.where(inside & ~may_fill, np.maximum(higher_m3, least_m3), 0)
         drawn_m3 = np.maximum(-np.diff(volumes_m3), 0).sum(axis=1)
         targets_m3[DRAWN] += (targets_m3[DRAWN] > 0) * (state[DRAWN, :tanks] - drawn_m3)
-        for k, limit in enumerate(volume_limits(self._problem)):
-            span_s = limit.from_s, limit.until_s
-            taken_m3 = run.volume_m3(limit.source, *span_s) if limit.source else run.shortfall_m3
-            limits[k, 3:] += (state[TAKEN, k] - taken_m3) * np.array([limit.min_m3 > 0, 1])
+        for k, total in enumerate(totals_of(self._problem)):
+            lengths_s = np.diff(np.clip(run.times_s, total.from_s, total.until_s))
+            taken_m3 = np.maximum(total.channel.of(run)[:-1], 0) @ lengths_s
+            limits[k, 3:] += (state[TAKEN, k] - taken_m3) * np.array([total.least > 0, 1])
         self.objective = objective._replace(targets_m3=targets_m3, volume_limits=limits)
 
     def tighten(self, levels_m: Floats, brims_m: Floats, room: float, firmness: float) -> None:
@@ -150,6 +150,7 @@ class Surrogate:
             targets_m3=targets_m3,
             volume_limits=limits,
             due_m3=np.minimum(objective.due_m3 + pad_m3, objective.band_m3[1]),
+            floor_m3=np.minimum(objective.floor_m3 + pad_m3, objective.band_m3[1]),
             breach_per_m3=objective.breach_per_m3 * firmness,
             breach_per_room_s=objective.breach_per_room_s * firmness,
         )

@@ -15,9 +15,9 @@ from daemon.control.records.details import RationingDetails
 from tests.rigs import alarms, asynchronous, in_remote, last_request, minutes
 from tests.towns.build import rig_of
 from tests.towns.village import VILLAGE
-from twin.formulation.constraints.output import change_times_s
-from twin.formulation.evaluate import own_rules, verify
-from twin.formulation.margin import Margin
+from twin.formulation.constraints.steady_output import change_times_s
+from twin.formulation.evaluate import evaluate, own_rules, verify
+from twin.hydraulics.conditions import PressureDriven
 from twin.steps import Steps
 
 BOTH = {"Duty", "Assist"}
@@ -64,10 +64,10 @@ async def test_a_sources_changes_are_counted_whoever_made_them_and_across_a_rest
         await rig.start()
         await rig.loop.replan()
         problem = present_problem(rig)
-    [limit] = problem.outputs
-    assert change_times_s(*np.array(limit.past_m3s).T) == [-128 * 60, -68 * 60, -47 * 60]
+    past_m3s = problem.past_outputs_m3s["Spring"]
+    assert change_times_s(*np.array(past_m3s).T) == [-128 * 60, -68 * 60, -47 * 60]
     twin_m3s = verify(problem, {"Duty": Steps.constant(0), "Assist": Steps.constant(1)})
-    assert limit.past_m3s[-1][1] == pytest.approx(twin_m3s.run.supply_m3s("Spring")[0])
+    assert past_m3s[-1][1] == pytest.approx(twin_m3s.run.supply_m3s("Spring")[0])
 
 
 @asynchronous
@@ -107,7 +107,9 @@ async def test_a_request_journaled_without_outputs_still_plans(tmp_path):
         stored = json.loads(zlib.decompress(query("SELECT request FROM plans")[0][0]))
         del stored["outputs_m3s"]
         query("UPDATE plans SET request = ?", zlib.compress(json.dumps(stored).encode()))
-        assert present_problem(rig).outputs[0].past_m3s == ((-1, pytest.approx(0, abs=1e-5)),)
+        assert present_problem(rig).past_outputs_m3s["Spring"] == (
+            (-1, pytest.approx(0, abs=1e-5)),
+        )
 
 
 @asynchronous
@@ -129,7 +131,11 @@ async def test_only_in_a_shortage_may_a_plan_deliver_a_little_less(
 ):
     async with rig_of(tmp_path, VILLAGE) as rig:
         await minutes(rig, 1)
-        margin = Margin.at_most("undelivered water", "network", 0, undelivered_m3, 100, "m3")
-        outcome = replace(own_rules(present_problem(rig)), margins=(margin,))
+        own = own_rules(present_problem(rig))
+    allowed = replace(own.problem.baseline, shortfall_m3=100)
+    conditions = replace(own.problem.conditions, pressure_driven=PressureDriven(0, 20))
+    problem = replace(own.problem, baseline=allowed, conditions=conditions)
+    lacking_m3s = np.full(len(own.run.times_s), undelivered_m3 / problem.horizon_s)
+    outcome = evaluate(problem, own.schedule, replace(own.run, shortfalls_m3s=lacking_m3s))
     duties = {"rationing": ValvePlan(details=RationingDetails(short=is_short))}
     assert (not hard_breaches(outcome, duties)) == is_followed

@@ -4,6 +4,7 @@ import pytest
 
 from daemon.problems.schedule.methods import paper_method, solve
 from daemon.site.sections.planner import Method
+from twin.formulation.constraints.sources import PowerCap
 from twin.formulation.evaluate import own_rules, verify
 from twin.optimisers.budget import Budget
 from twin.schedule.paper.method import search_schedule
@@ -81,7 +82,8 @@ def test_a_plan_from_a_skeleton_is_judged_on_the_full_model(site, problem, searc
 
 
 def test_under_the_death_penalty_the_least_bad_plan_is_not_the_idle_one(problem):
-    impossible = replace(problem, max_power_kw={problem.rates.meters[0].name: 1.0})
+    meter = problem.rates.meters[0]
+    impossible = problem.with_limits(PowerCap(meter.name, meter.pumps, 1.0))
     idle = {"Lift": Steps.constant(0)}
     plan = found(replace(impossible, seeds=(idle,)), 40, search="dds", penalty="death").plan
     assert [margin.limit for margin in plan.outcome.breaches] == ["power cap"]

@@ -1,0 +1,136 @@
+"""Hold one side of a replay against every constraint of the site, a day at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+
+from daemon.problems.schedule.problem import live_problem
+from daemon.site.derived.conditions import conditions_at
+from daemon.site.model import Site
+from daemon.studies.replay.results import Breach
+from twin.billing.rates import Rates
+from twin.formulation.constraint import Constraint, Observed, Quantity
+from twin.formulation.constraints.catalogue import constraints_of, rows_of
+from twin.formulation.constraints.switching import switches
+from twin.formulation.constraints.tanks import EndLevel
+from twin.formulation.evaluate import followed_in, with_baseline
+from twin.formulation.problem import Past, Problem
+from twin.formulation.rows import AT_MOST, ChannelChange, Supply
+from twin.hydraulics.run import Run, joined
+from twin.hydraulics.simulator import Simulator
+from twin.steps import HOUR_S, Floats, Schedule
+
+# A record is less exact than a plan, so it may pass a bound by this much.
+_TOLERANCES = {Quantity.TANK_LEVEL: 0.01, Quantity.PRESSURE: 0.1}
+_TOLERATED_SHARE = 0.01  # of a bound on power, flow or volume
+
+
+class LimitCheck:
+    """Adds up how long, or how often, a chain of runs breaks each constraint.
+
+    A record has no end level to keep. Consumers are held to their stated pressure only, since
+    the usual pressure under the own rules is not known for the recorded demand.
+    """
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._today: list[Run] = []
+        self._pasts: dict[str, Past] = {}
+        self._outputs_m3s: dict[str, tuple[tuple[float, float], ...]] = {}
+        self._found: dict[tuple[str, str], Breach] = {}
+        self._inherited: set[tuple[str, str]] | None = None  # broken ever since the first instant
+
+    def add(self, run: Run) -> None:
+        """Take the next run, and check its day if it reaches midnight."""
+        self._today.append(run)
+        first, end = (
+            self._today[0].conditions,
+            run.conditions.start + timedelta(seconds=int(run.times_s[-1])),
+        )
+        if (
+            end.astimezone(self._site.tzinfo).date()
+            > first.start.astimezone(self._site.tzinfo).date()
+        ):
+            self._check_today()
+
+    def breaches(self) -> tuple[Breach, ...]:
+        """Return what has been broken so far, with one entry for each limit and place."""
+        if self._today:
+            self._check_today()
+        return tuple(self._found.values())
+
+    def _check_today(self) -> None:
+        run, self._today = joined(self._today), []
+        conditions = conditions_at(self._site, run.conditions.start)
+        conditions = replace(conditions, duration_s=run.conditions.duration_s)
+        problem = live_problem(self._site, conditions, Rates()).on_stated_service()
+        with Simulator(problem.network) as simulator:
+            problem = with_baseline(problem, simulator)
+        assets = tuple(replace(asset, past=self._pasts.get(asset.id)) for asset in problem.assets)
+        problem = replace(problem, assets=assets, past_outputs_m3s=dict(self._outputs_m3s))
+        self.check(problem, replace(run, conditions=problem.conditions))
+
+    def check(self, problem: Problem, run: Run) -> None:
+        """Add the breaches of one day, and remember what the next day's limits count of it."""
+        schedule, inherited = followed_in(problem, {}, run), set[tuple[str, str]]()
+        for constraint in constraints_of(problem):
+            if not isinstance(constraint, EndLevel) and (seen := constraint.observe(run, schedule)):
+                for breach in self._breaches(constraint, seen, run, inherited):
+                    known = self._found.get(key := (breach.limit, breach.place))
+                    more = known and replace(known, amount=known.amount + breach.amount)
+                    self._found[key] = more or breach
+        self._inherited = inherited
+        self._remember(problem, run, schedule)
+
+    def _breaches(
+        self, constraint: Constraint, seen: Observed, run: Run, inherited: set[tuple[str, str]]
+    ) -> Iterator[Breach]:
+        kind, times_s, values = constraint.kind, np.asarray(seen.times_s), np.asarray(seen.values)
+        name = kind.in_replay or kind.name
+        place = "any consumer" if kind.is_network_wide else constraint.place
+        beyond = kind.sense * (values - seen.bounds) < -_tolerance(constraint, seen.bounds)
+        parts = {name: beyond}
+        is_a_level = kind.quantity is Quantity.TANK_LEVEL and seen.lengths_s is not None
+        if (
+            is_a_level
+            and not times_s[0]
+            and (self._inherited is None or (name, place) in self._inherited)
+        ):
+            ever_since = np.logical_and.accumulate(beyond)
+            parts = {name: beyond & ~ever_since, f"{name}, from the span's start": ever_since}
+            inherited |= {(name, place)} if ever_since.all() else set()
+        for limit, rows in parts.items():
+            if seen.lengths_s is not None:
+                amount, unit = seen.lengths_s[rows].sum() / HOUR_S, "h"
+            elif kind.quantity is Quantity.MINUTES and kind.sense == AT_MOST:
+                amount, unit = values[rows].sum() / 60, "h"
+            else:
+                amount, unit = rows.sum(), "times"
+            if amount:
+                first_at = run.conditions.start + timedelta(seconds=int(times_s[rows.argmax()]))
+                yield Breach(limit, place, first_at, float(amount), unit)
+
+    def _remember(self, problem: Problem, run: Run, schedule: Schedule) -> None:
+        end_s = problem.horizon_s
+        for asset in problem.assets:
+            made = switches(problem, asset, schedule[asset.id])
+            before_s = asset.past.held_s if asset.past else math.inf
+            held_s = end_s - made[-1][0] if made else end_s + before_s
+            ages_s = tuple(end_s - second for second, is_start in made if is_start)
+            self._pasts[asset.id] = Past(schedule[asset.id].at(end_s - 1), held_s, ages_s)
+        for channel in (row.channel for row in rows_of(problem, ChannelChange)):
+            if isinstance(channel, Supply):
+                day = zip(run.times_s[:-1] - end_s, channel.of(run).clip(0), strict=False)
+                self._outputs_m3s[channel.source] = tuple(day)
+
+
+def _tolerance(constraint: Constraint, bounds: Floats | float) -> Floats | float:
+    quantity = constraint.kind.quantity
+    if quantity in (Quantity.POWER, Quantity.FLOW, Quantity.VOLUME):
+        return np.maximum(_TOLERATED_SHARE * np.abs(bounds), constraint.tolerance)
+    return constraint.tolerance and _TOLERANCES.get(quantity, constraint.tolerance)

@@ -1,0 +1,175 @@
+"""The constraints on what is taken: power at a meter, and water from a source."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from twin.formulation.constraint import (
+    Constraint,
+    Kind,
+    Limit,
+    Live,
+    Observed,
+    Quantity,
+    Remedy,
+    Wording,
+    single,
+)
+from twin.formulation.rows import AT_LEAST, AT_MOST, ChannelBound, ChannelTotal, Power, Row, Supply
+from twin.hydraulics.run import Run
+from twin.steps import HOUR_S, Schedule
+
+
+@dataclass(frozen=True)
+class PowerCap(Constraint):
+    """The pumps on a meter together draw no more than its cap."""
+
+    kind = Kind(
+        "power cap",
+        Quantity.POWER,
+        AT_MOST,
+        Live.RECHECKED,
+        Wording(
+            breach="meter {place} draws {value} at {when}, over its power cap of {bound}",
+            consequence="the power cap of {place} would otherwise be broken at {when}",
+            limit="the {bound} kW power cap of meter {place}",
+            unusable="it {draws}, over {limit}",
+        ),
+        remedy=Remedy.NONE,
+        headroom_share=0.02,
+    )
+    pumps: tuple[str, ...]
+    most_kw: float
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        power_kw = Power(self.place, self.pumps).of(run)
+        return Observed(run.times_s, power_kw, self.most_kw, run.lengths_s)
+
+    def rows(self) -> Iterator[Row]:
+        yield ChannelBound(Power(self.place, self.pumps), AT_MOST, self.most_kw)
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.most_kw)
+
+
+@dataclass(frozen=True)
+class SourceFlow(Constraint):
+    """A bound on the flow from a source at every moment."""
+
+    bound_m3s: float
+    trickle_m3s: float = 0.0  # tolerated, for what EPANET lets past a shut valve
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        supply = run.supply_m3s(self.place) * HOUR_S
+        return Observed(run.times_s, np.maximum(supply, 0), self.bound_m3s * HOUR_S, run.lengths_s)
+
+    def rows(self) -> Iterator[Row]:
+        yield ChannelBound(Supply(self.place), self.kind.sense, self.bound_m3s)
+
+    @property
+    def tolerance(self) -> float:
+        return (1e-4 * self.bound_m3s + self.trickle_m3s) * HOUR_S
+
+
+class SourceCapacity(SourceFlow):
+    """A source gives no more than its capacity."""
+
+    kind = Kind(
+        "source capacity",
+        Quantity.FLOW,
+        AT_MOST,
+        Live.RECHECKED,
+        Wording(
+            breach="{place} gives {value} at {when}, over its source capacity of {bound}",
+            consequence="the source capacity of {place} would otherwise be broken at {when}",
+            limit="the {bound} m3/h capacity of source {place}",
+            unusable="it takes at least {value} m3/h, over {limit}",
+        ),
+        remedy=Remedy.NONE,
+        headroom_share=0.02,
+        in_replay="capacity",
+    )
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.bound_m3s * HOUR_S)
+
+
+@dataclass(frozen=True)
+class SourceVolume(Constraint):
+    """A bound on the volume from a source over a span of time. Backflow does not count."""
+
+    from_s: int
+    until_s: int
+    bound_m3: float
+    tolerance_m3: float = 0.0
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed:
+        taken_m3 = run.volume_m3(self.place, self.from_s, self.until_s)
+        return single(self.until_s, taken_m3, self.bound_m3)
+
+    def rows(self) -> Iterator[Row]:
+        bound = {"least" if self.kind.sense == AT_LEAST else "most": self.bound_m3}
+        yield ChannelTotal(Supply(self.place), self.from_s, self.until_s, **bound)
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.bound_m3, self.from_s, self.until_s)
+
+    @property
+    def tolerance(self) -> float:
+        return self.tolerance_m3
+
+
+class MinimumVolume(SourceVolume):
+    """At least the contracted volume is taken from a source each day."""
+
+    kind = Kind(
+        "minimum take",
+        Quantity.VOLUME,
+        AT_LEAST,
+        Live.WHOLE_DAY,
+        Wording(
+            breach="{place} has given {value} by {when}, short of its minimum take of {bound}",
+            consequence="the minimum take of {place} would otherwise be broken at {when}",
+            limit="the minimum take of {bound} m3 from {place}",
+        ),
+        headroom_share=0.05,
+    )
+
+
+class MaximumVolume(SourceVolume):
+    """No more than the licensed volume is taken from a source each day."""
+
+    kind = Kind(
+        "daily volume",
+        Quantity.VOLUME,
+        AT_MOST,
+        Live.WHOLE_DAY,
+        Wording(
+            breach="{place} has given {value} by {when}, over its daily volume of {bound}",
+            consequence="the daily volume of {place} would otherwise be broken at {when}",
+            limit="the daily volume of {bound} m3 from {place}",
+        ),
+        headroom_share=0.05,
+    )
+
+    @property
+    def tolerance(self) -> float:
+        return max(self.tolerance_m3, 1e-3)
+
+
+class MinimumFlow(SourceFlow):
+    """A source gives at least a flow at every moment. Only allocation can keep this."""
+
+    kind = Kind(
+        "minimum take",
+        Quantity.FLOW,
+        AT_LEAST,
+        Live.WHOLE_DAY,
+        Wording(breach="{place} gives {value} at {when}, short of its minimum take of {bound}"),
+    )

@@ -9,7 +9,7 @@ from twin.formulation.problem import Interlock, Problem
 from twin.hydraulics.network import LinkState
 from twin.hydraulics.run import state_of
 from twin.hydraulics.steady import SteadySolver
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 from twin.steps import DAY_S
 
 SAMPLES = 4  # moments of the day at which a tie must show
@@ -19,8 +19,8 @@ def implied_interlocks(problem: Problem, solver: SteadySolver) -> list[Interlock
     """Pumps in series, which need one another; and a pump with a bypass, which it would churn."""
     trial, ends = _Trial(problem, solver), _ends(problem)
     network, ties = problem.network, []
-    zone = zone_of_nodes(network, [*network.pumps, *ends])
-    buffered = {zone[name] for name in network.tanks}
+    zone = Zones.between_pumps(network, ends)
+    buffered = zone.of(network.tanks)
     for pump in (name for name in ends if name in network.pumps):
         start, end = ends[pump]
         gates = [n for n in ends if n not in network.pumps and set(ends[n]) == {start, end}]
@@ -50,8 +50,8 @@ def stations(problem: Problem) -> Iterator[list[str]]:
 
 def _ends(problem: Problem) -> dict[str, tuple[int, int]]:
     network, names = problem.network, [asset.id for asset in problem.assets]
-    zone = zone_of_nodes(network, [*network.pumps, *names])
-    return {n: (zone[network.links[n].start], zone[network.links[n].end]) for n in names}
+    zone = Zones.between_pumps(network, names)
+    return {n: zone.ends(n) for n in names}
 
 
 class _Trial:

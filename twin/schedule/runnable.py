@@ -14,7 +14,7 @@ from twin.formulation.problem import Problem
 from twin.hydraulics.codes import LinkValue, NodeValue
 from twin.hydraulics.run import state_of
 from twin.hydraulics.simulator import Simulator
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 from twin.steps import HOUR_S, Schedule, Steps
 
 CHATTER_S = 300  # no pump bears runs or rests under this
@@ -55,11 +55,8 @@ class _Protection:
         network = problem.network
         self._problem, self._simulator, self._wanted = problem, simulator, wanted
         self._pumps = [name for name in wanted if name in network.pumps]
-        zone = zone_of_nodes(network, network.pumps)
-        self._fills = {
-            pump: [tank for tank in network.tanks if zone[tank] == zone[network.links[pump].end]]
-            for pump in self._pumps
-        }
+        zone = Zones.between_pumps(network)
+        self._fills = {pump: zone.tanks_after(pump) for pump in self._pumps}
         self._speeds = dict.fromkeys(self._pumps, -1.0)
         self._stopped: dict[str, tuple[int, list[str]]] = {}  # when, and the tanks then full
         self._step_s = max(problem.grid_s, problem.conditions.hydraulic_step_s(network))

@@ -13,7 +13,7 @@ from twin.formulation.constraints.pumps import OWN_FLOW_SLACK, TimeWithoutFlow, 
 from twin.formulation.constraints.tanks import Spill, TimeEmpty
 from twin.formulation.evaluate import Outcome
 from twin.hydraulics.lowest import CUT_OFF_M
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 
 _NEGATIVE_M = -0.05
 _ALLOWANCES = (
@@ -154,11 +154,11 @@ def _rules_in_the_way(outcome: Outcome) -> Iterator[Note]:
     """
     network, planned = outcome.run.network, {*outcome.schedule, *outcome.problem.fixed}
     ruled = sorted(network.ruled_links - planned) if outcome.breaches else []
-    zone = zone_of_nodes(network, [*network.pumps, *planned, *ruled])
-    stored = {zone[name] for name in (*network.tanks, *network.reservoirs)}
+    zone = Zones.between_pumps(network, [*planned, *ruled])
+    stored = zone.with_storage
 
     def ends(link: str) -> set[int]:
-        return {zone[network.links[link].start], zone[network.links[link].end]}
+        return set(zone.ends(link))
 
     for link in ruled:
         is_pump = link in network.pumps

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from tests.towns.build import problem_of
 from tests.towns.hamlet import HAMLET, PUMPS
-from twin.formulation.constraints.switching import switching_margins
+from twin.formulation.constraints import switching
+from twin.formulation.constraints.catalogue import CATALOGUE
 from twin.formulation.problem import Asset, Past, Window
 from twin.schedule.encoding.genes import LEVEL, decode, encode, row_width, rules_for
 from twin.schedule.encoding.repair import repair
@@ -58,7 +59,13 @@ def hamlet(tmp_path_factory):
 def broken(problem, genes):
     steps = decode(problem, genes)["A"]
     assert all(second % problem.grid_s == 0 for second in steps.times_s)
-    return [m for m in switching_margins(problem, problem.assets[0], steps) if m.broken]
+    return breaches_of(problem, steps)
+
+
+def breaches_of(problem, steps):
+    kinds = (kind for kind in CATALOGUE if kind.__module__ == switching.__name__)
+    margins = (each.margin(None, {"A": steps}) for kind in kinds for each in kind.of(problem))
+    return [margin for margin in margins if margin and margin.broken]
 
 
 @quick
@@ -72,7 +79,8 @@ def test_whatever_repair_passes_keeps_every_switching_limit(
     assert mended or asset.windows
     seed_moves(1)
     for _ in range(30):
-        assert genes[0, LEVEL, -1] or broken(problem, genes) == []
+        is_marked = genes[0, LEVEL, -1]
+        assert asset.windows if is_marked else broken(problem, genes) == []
         trial = genes.copy()
         local_move(rules, trial, genes)
         if mend(rules, trial, genes) < problem.horizon_s:
@@ -101,5 +109,5 @@ def test_a_schedule_on_the_grid_survives_encoding(hamlet, minutes):
     ],
 )
 def test_the_plain_check_finds_each_kind_of_breach(hamlet, events, changes, limit):
-    margins = switching_margins(hamlet, Asset("A", **changes), Steps.of(events))
-    assert [margin.limit for margin in margins if margin.broken] == [limit]
+    problem = replace(hamlet, assets=(Asset("A", **changes),))
+    assert [margin.limit for margin in breaches_of(problem, Steps.of(events))] == [limit]

@@ -100,7 +100,7 @@ class MinimumPressure(_Pressure):
 
     @classmethod
     def breach_template(cls, margin: Margin) -> str:
-        cut_off = "{place} is cut off from all supply at {when}, and has no minimum pressure"
+        cut_off = "{place} is cut off from all supply at {when}"
         return cut_off if cls.is_cut_off(margin) else cls.kind.words.breach
 
 

@@ -13,7 +13,7 @@ from twin.formulation.constraints.pumps import NO_FLOW_M3S
 from twin.hydraulics.codes import NodeValue
 from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.network import Link
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones, blocks_backflow
 from twin.schedule.diagnosis.extremes import SLACK, Extremes, UnsettledError, reach_m
 from twin.steps import Floats
 
@@ -49,8 +49,8 @@ class Layout:
         one_way = [name for name, link in network.links.items() if self._is_one_way(link)]
         self.links = list(dict.fromkeys([*self.assets, *one_way]))
         shut = [name for name, link in network.links.items() if self._is_shut(link)]
-        number = zone_of_nodes(network, [*self.links, *shut])
-        self.zones = self._zones(np.array([number[node] for node in network.node_ids]))
+        number = Zones.cut_at(network, self.links, shut)
+        self.zones = self._zones(number.numbers)
         for name in network.tanks:
             self.zones[number[name]].tanks.append(name)
         for name in network.reservoirs:
@@ -116,10 +116,9 @@ class Layout:
         )
 
     def _is_one_way(self, link: Link) -> bool:
-        """A pressure valve that is opened outright lets water back."""
         first = self._problem.conditions.states.get(link.id, link.initial)
         regulates = link.id not in self._extremes.any_time.states and first.setting is not None
-        return link.kind in ("pump", "check") or (link.kind in ("PRV", "PSV") and regulates)
+        return blocks_backflow(link, regulates)
 
     def _is_shut(self, link: Link) -> bool:
         first = self._problem.conditions.states.get(link.id, link.initial)

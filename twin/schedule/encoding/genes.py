@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from twin.formulation.constraints.interlocks import is_on
 from twin.formulation.constraints.switching import binding_windows, lock_of, widened
 from twin.formulation.problem import Asset, Interlock, Problem, Window
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 from twin.steps import DAY_S, Floats, Ints, Schedule, Steps
 
 Genes = NDArray[np.int64]
@@ -184,8 +184,8 @@ def _level_in(asset: Asset, window: Window) -> int:
 def _relations(problem: Problem) -> tuple[list[list[int]], list[list[int]]]:
     network = problem.network
     names = [asset.id for asset in problem.assets]
-    zone = zone_of_nodes(network, [*network.pumps, *names])
-    ends = [(zone[network.links[name].start], zone[network.links[name].end]) for name in names]
+    zone = Zones.between_pumps(network, names)
+    ends = [zone.ends(name) for name in names]
     parallel = [[k for k, other in enumerate(ends) if other == own] for own in ends]
     neighbours = [[k for k, other in enumerate(ends) if set(other) & set(own)] for own in ends]
     return parallel, neighbours

@@ -10,7 +10,7 @@ from math import prod
 from twin.formulation.problem import Problem
 from twin.hydraulics.network import LinkState
 from twin.hydraulics.run import state_of
-from twin.hydraulics.zones import zone_of_nodes
+from twin.hydraulics.topology import Zones
 
 Pair = tuple[int, int]
 STRONG_BOND = 1.2  # the effects of such a pair are nowhere near adding up
@@ -74,14 +74,9 @@ def full_factors(problem: Problem, factors: list[Factor]) -> list[int]:
 def likely_pairs(problem: Problem, factors: list[Factor]) -> dict[Pair, float]:
     """Factors that share a zone, and so may interact, with a guess from 0 to 1 at how strongly."""
     network = problem.network
-    zone = zone_of_nodes(network, [*network.pumps, *(f.name for f in factors if not f.is_tank)])
-    stored = {zone[name] for name in (*network.tanks, *network.reservoirs)}
-    ends = [
-        (zone[f.name], zone[f.name])
-        if f.is_tank
-        else (zone[network.links[f.name].start], zone[network.links[f.name].end])
-        for f in factors
-    ]
+    zone = Zones.between_pumps(network, [*(f.name for f in factors if not f.is_tank)])
+    stored = zone.with_storage
+    ends = [(zone[f.name], zone[f.name]) if f.is_tank else zone.ends(f.name) for f in factors]
     guesses = {}
     for a, b in combinations(range(len(factors)), 2):
         shared = set(ends[a]) & set(ends[b])

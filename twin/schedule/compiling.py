@@ -8,7 +8,6 @@ import hashlib
 import os
 import pickle
 import sys
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -21,6 +20,8 @@ import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
+
+from twin.safe_files import replacing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -74,14 +75,10 @@ class _Cache(NullCache):
         if cres.library.has_dynamic_globals:  # addresses, which hold only in this process
             return
         path, code = self._path(sig, cres.codegen), dumps(cres._reduce())
-        draft = path.with_suffix(f".{uuid.uuid4().hex}")
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            try:
+            with replacing(path) as draft:
                 draft.write_bytes(_checksum(path, code) + b"\n" + code)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__

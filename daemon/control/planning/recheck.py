@@ -13,11 +13,10 @@ from daemon.problems.breaches import breach_text
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import unpriced
 from daemon.site.model import Site
-from twin.formulation.evaluate import verify
+from twin.formulation.evaluate import Outcome, verify
 from twin.formulation.margin import Margin
-from twin.formulation.problem import Problem
 from twin.hydraulics.simulator import Simulator
-from twin.steps import Schedule, Steps
+from twin.steps import Steps
 
 
 def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int) -> str:
@@ -41,15 +40,15 @@ def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int)
     # The own rules' pressure at a consumer is a matter of the whole day, which is not run here.
     problem = problem.on_stated_service()
     problem = replace(problem, conditions=replace(problem.conditions, duration_s=ahead_s))
-    first = first_rechecked(problem, {a.id: steps_of(a, lines[a.id]) for a in problem.assets})
+    schedule = {asset.id: steps_of(asset, lines[asset.id]) for asset in problem.assets}
+    with Simulator(problem.network) as simulator:
+        first = first_rechecked(verify(problem, schedule, simulator))
     return breach_text(first, problem.conditions) if first else ""
 
 
-def first_rechecked(problem: Problem, schedule: Schedule) -> Margin | None:
-    """Run a schedule, and return its earliest breach of a constraint that ends a plan in force."""
-    with Simulator(problem.network) as simulator:
-        checked = verify(problem, schedule, simulator).checked
-    broken = (breach for constraint, breach in checked if breach and constraint.is_rechecked)
+def first_rechecked(outcome: Outcome) -> Margin | None:
+    """Return the earliest breach of a constraint that ends a plan in force."""
+    broken = (breach for each, breach in outcome.checked if breach and each.is_rechecked)
     return min(broken, key=lambda margin: margin.at_s, default=None)
 
 

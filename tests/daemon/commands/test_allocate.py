@@ -38,7 +38,7 @@ def test_the_grid_states_its_size_and_time_first(capsys):
 def test_limits_that_cannot_be_kept_exit_1_and_say_where(capsys):
     words = ["--prices", "B=2", "--min-pressure", "50", "--evaluations", "100"]
     assert main(["allocate", str(RINGS_TOML), *words]) == 1
-    assert "minimum pressure of J" in capsys.readouterr().out
+    assert "under its minimum pressure of" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def test_a_plan_evaluates_to_its_own_cost(run, tmp_path):
 def test_a_schedule_that_breaks_a_limit_is_named_and_exits_with_one(evaluate):
     code, text = evaluate("idle.csv", "time,Lift\n00:00,on\n01:00,off\n", *START)
     assert code == 1
-    assert "minimum level of Tower" in text
+    assert "under its minimum level of" in text
     assert "P1 tank levels" in text
 
 

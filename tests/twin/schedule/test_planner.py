@@ -246,7 +246,9 @@ def test_an_impossible_day_names_the_limit_the_place_and_the_time(tmp_path):
     toml = ONLY_A + 'windows = [{ state = "off", from = "00:00", until = "16:00" }]'
     answer = answer_of(planned(problem_of(tmp_path, HAMLET, toml), Budget(evaluations=4000)))
     assert not answer.feasible
-    assert any(text.startswith("minimum level of High at Wed ") for text in answer.breaches)
+    assert any(
+        text.startswith("High is at") and "minimum level" in text for text in answer.breaches
+    )
 
 
 def test_a_consumer_without_water_is_called_cut_off(tmp_path):

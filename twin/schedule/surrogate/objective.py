@@ -145,7 +145,7 @@ def objective_for(problem: Problem, edges_s: Ints, scale: CostScale) -> Objectiv
 
 def _targets_m3(problem: Problem) -> Floats:
     targets, names = np.zeros((DRAWN + 1, len(problem.tanks))), list(problem.tanks)
-    tanks = problem.network.tanks
+    tanks, targets[HIGHEST] = problem.network.tanks, UNSEEN
     for edge in rows_of(problem, BandEdge):
         side = LOWEST if edge.sense == AT_LEAST else HIGHEST
         targets[side, names.index(edge.tank)] = tanks[edge.tank].volume_m3(edge.level_m)

@@ -14,7 +14,6 @@ from twin.formulation.costs.bill import cost_rows_of
 from twin.formulation.problem import Problem
 from twin.formulation.rows import (
     AT_LEAST,
-    AT_MOST,
     Channel,
     ChannelBound,
     ChannelChange,
@@ -90,10 +89,12 @@ class Outputs:
         self.pumps = np.array([network.link_index[name] for name in network.pumps], int)
         on_meter = [[name in meter.pumps for meter in meters] for name in network.pumps]
         self._metering = np.array(on_meter, float).reshape(len(network.pumps), len(meters))
-        caps = [row for row in rows_of(problem, ChannelBound) if row.sense == AT_MOST]
-        caps.sort(key=lambda row: channels.index(row.channel))
-        self._capped = np.array([channels.index(row.channel) for row in caps], int)
-        self._caps = np.array([max(row.bound, 1e-4) for row in caps], float)
+        bounded = sorted(
+            rows_of(problem, ChannelBound), key=lambda row: channels.index(row.channel)
+        )
+        self._capped = np.array([channels.index(row.channel) for row in bounded], int)
+        self._caps = np.array([max(row.bound, 1e-4) for row in bounded], float)
+        self._cap_senses = np.array([row.sense for row in bounded], float)
         columns = _pressure_columns(problem, example)
         bounds = np.array([bound for column in columns for bound in column], float).reshape(-1, 3)
         self._nodes, self._signs, self._bounds_m = bounds[:, 0].astype(int), *bounds[:, 1:].T
@@ -114,7 +115,9 @@ class Outputs:
         rooms = self._signs * (solutions.pressures_m[:, self._nodes] - self._bounds_m)
         if len(self._firsts):
             rooms = np.minimum.reduceat(rooms, self._firsts, axis=1)
-        spare = ROOM_OF_A_WHOLE_CAP * (1 - channels[:, self._capped] / self._caps)
+        spare = (
+            ROOM_OF_A_WHOLE_CAP * self._cap_senses * (channels[:, self._capped] / self._caps - 1)
+        )
         rooms = np.column_stack((rooms, spare, *self._duties.rooms(solutions)))
         rooms = np.nan_to_num(np.clip(rooms, WORST_ROOM, BEST_ROOM))
         self.least_rooms = np.minimum(self.least_rooms, rooms.min(axis=0))

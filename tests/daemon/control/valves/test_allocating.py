@@ -63,9 +63,9 @@ def test_a_daily_volume_that_is_used_up_is_passed_with_a_warning_before_pressure
         site_of(tmp_path, RINGS, SHORT, "sources.A.max_daily_m3 = 500")
     )
     result = controller.plan(PlanRequest(Snapshot(START, {}), supplied_m3={"A": 500}))
-    assert [(alarm.severity, "daily volume of A" in alarm.message) for alarm in result.alarms] == [
-        ("warning", True)
-    ]
+    assert [
+        (alarm.severity, "over its daily volume" in alarm.message) for alarm in result.alarms
+    ] == [("warning", True)]
     assert set(result.schedule) == {"VB", "VC"}
 
 

@@ -1,0 +1,70 @@
+"""The surrogate's bill is the real one, for each cost term and any schedule."""
+
+from dataclasses import replace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.towns.build import problem_of, swapped
+from tests.towns.hamlet import HAMLET
+from tests.twin.schedule.surrogates import bill_and_fitness, surrogate_around
+from twin.billing.rates import DemandCharge, Meter, Rates, SourceCharges
+from twin.formulation.costs.bill import BILLED, bill_for
+from twin.formulation.costs.energy import DemandCost, EnergyCost
+from twin.formulation.costs.water import FixedCharge, RunningCharge, WaterCost
+from twin.formulation.evaluate import own_rules, verify
+from twin.steps import Steps
+
+# No schedule fills or empties this tank, which the surrogate leaves to EPANET.
+ROOMY = swapped(
+    HAMLET, ("High 60 3 0 6 14 0", "High 60 3 0 6 60 0"), ("Small 30 2 0 4 8", "Small 30 2 0 4 30")
+)
+PUMPS, FREE = ("A", "B", "W"), Steps.constant(0)
+
+minutes = st.sets(st.integers(1, 1439), max_size=6).map(sorted)
+runs = st.builds(
+    lambda on, ms: Steps.of((60 * m, (on + k) % 2) for k, m in enumerate([0, *ms])),
+    st.booleans(),
+    minutes,
+)
+prices = st.builds(
+    lambda ms, values: Steps.of(zip([0, *(60 * m for m in ms)], values, strict=False)),
+    minutes,
+    st.lists(st.floats(-0.05, 0.5), min_size=7, max_size=7),
+)
+
+
+def charge(per_kw, paid_kw, first, last):
+    quarters = range(900 * min(first, last), 900 * (max(first, last) + 1), 900)
+    return DemandCharge("peak", per_kw, tuple((s, s + 900) for s in quarters), paid_kw)
+
+
+charges = st.builds(charge, st.floats(1, 5), st.floats(0, 30), *[st.integers(0, 95)] * 2)
+RATES = {
+    EnergyCost: st.builds(
+        lambda a, b: Rates((Meter("a", PUMPS[:2], a), Meter("b", PUMPS[2:], b))), prices, prices
+    ),
+    DemandCost: st.builds(lambda *some: Rates((Meter("a", PUMPS, FREE, some),)), charges, charges),
+    WaterCost: st.builds(lambda a, b: Rates((), {"River": a, "Wells": b}), prices, prices),
+    FixedCharge: st.floats(1, 9).map(lambda x: Rates((), {}, {"River": SourceCharges(x, 0)})),
+    RunningCharge: st.floats(1, 9).map(lambda x: Rates((), {}, {"Wells": SourceCharges(0, x)})),
+}
+
+
+@pytest.fixture(scope="module")
+def own(tmp_path_factory):
+    toml = "".join(f"[pumps.{name}]\n" for name in PUMPS)
+    return own_rules(problem_of(tmp_path_factory.mktemp("hamlet"), ROOMY, toml))
+
+
+@pytest.mark.parametrize("term", BILLED, ids=lambda term: term.__name__)
+@settings(max_examples=12, derandomize=True, deadline=None, database=None)
+@given(data=st.data(), schedule=st.fixed_dictionaries(dict.fromkeys(PUMPS, runs)))
+def test_the_surrogate_bills_a_schedule_that_it_has_not_seen(own, term, data, schedule):
+    problem = replace(own.problem, rates=data.draw(RATES[term]))
+    real = verify(problem, schedule)
+    billed, _ = bill_and_fitness(problem, surrogate_around(problem, own.run), schedule)
+    all_on = verify(problem, dict.fromkeys(PUMPS, Steps.constant(1))).run
+    tolerance = 0.002 * abs(bill_for(all_on, problem.rates).total) + 0.05
+    assert billed == pytest.approx(real.cost, rel=0.005, abs=tolerance)

@@ -38,7 +38,7 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Band:
+class ShadedBand:
     """A shaded area between two series, such as the allowed levels of a tank."""
 
     name: str
@@ -48,7 +48,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Span:
+class TimeBar:
     """A bar from one time to another in a named row, such as one run of a pump."""
 
     row: str
@@ -65,9 +65,9 @@ class Panel:
     title: str
     unit: str = ""
     lines: Sequence[Line] = ()
-    bands: Sequence[Band] = ()
+    bands: Sequence[ShadedBand] = ()
     rows: Sequence[str] = ()
-    spans: Sequence[Span] = ()
+    spans: Sequence[TimeBar] = ()
     height_px: int = 130
     from_zero: bool = False
 

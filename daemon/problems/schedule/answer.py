@@ -1,6 +1,7 @@
-"""A schedule with all that is said of it. Unlike a run, it is small enough to journal.
+"""A schedule with all that is reported of it, and its JSON.
 
-A plan as JSON: what `plan --out` writes, the journal keeps and the HTTP API gives.
+Unlike a hydraulic run, it is small enough to journal. The JSON is what `plan --out` writes, the
+journal keeps and the HTTP API gives.
 """
 
 from __future__ import annotations
@@ -43,6 +44,8 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class Predicted:
+    """The tank levels, total demand and total power that a plan predicts, every 15 minutes."""
+
     times_s: Sequence[int]
     levels_m: Mapping[str, Sequence[float]]
     demand_m3s: Sequence[float]
@@ -51,6 +54,8 @@ class Predicted:
 
 @dataclass(frozen=True)
 class SearchEffort:
+    """How long the search ran, how many schedules it scored, and its seed."""
+
     seconds: float
     evaluations: int
     epanet_runs: int
@@ -59,7 +64,7 @@ class SearchEffort:
 
 @dataclass(frozen=True, kw_only=True)
 class RunSummary:
-    """The plan, or the same day under the network's own rules."""
+    """The verdict, bill, starts and end levels of one run: the plan's or the baseline's."""
 
     feasible: bool
     breaches: Sequence[str]
@@ -72,7 +77,7 @@ class RunSummary:
 
 @dataclass(frozen=True)
 class LikeForLike:
-    """A second plan, made only to compare: it aims to end where the own rules end."""
+    """A second plan, made only for comparison, that aims to end at the baseline's levels."""
 
     cost: float
     end_levels_m: Mapping[str, float]
@@ -81,7 +86,7 @@ class LikeForLike:
 
 @dataclass(frozen=True)
 class LowerReserves:
-    """What a short search saves beyond the plan, on reserves that the site could state."""
+    """Lower reserves that the site could state, and what a short search saves with them."""
 
     min_levels_m: Mapping[str, float]
     further_saving: float
@@ -89,7 +94,7 @@ class LowerReserves:
 
 @dataclass(frozen=True, kw_only=True)
 class PlanTrajectory:
-    """What the chart draws."""
+    """A plan over time, as its chart draws it: schedule, prices, bands and prediction."""
 
     start: datetime
     horizon_s: float
@@ -104,7 +109,7 @@ class PlanTrajectory:
     predicted: Predicted | None = None
 
     def repriced(self, rates: Rates) -> Rates:
-        """With the prices that it was made on, wherever it has them."""
+        """Replace the prices in `rates` by those that the plan was made on, if any."""
         per_kwh = {name: Steps.of(each) for name, each in self.prices_per_kwh.items()}
         per_m3 = {name: Steps.of(each) for name, each in self.prices_per_m3.items()}
         meters = (
@@ -116,7 +121,10 @@ class PlanTrajectory:
 
 @dataclass(frozen=True, kw_only=True)
 class ScheduleAnswer(PlanTrajectory, RunSummary):
-    """What older plans lack has a default."""
+    """A plan with its verdict, margins, notes and comparison with the baseline.
+
+    Fields that plans from earlier releases lack have a default.
+    """
 
     timezone: str
     first_day: date
@@ -137,7 +145,7 @@ class ScheduleAnswer(PlanTrajectory, RunSummary):
 
 
 def answer_of(outcome: Outcome, own: Outcome | None = None) -> ScheduleAnswer:
-    """`own` is the same day under the network's own rules."""
+    """Summarise an evaluated schedule, and compare it with the baseline `own` if that is given."""
     problem, conditions = outcome.problem, outcome.problem.conditions
     notes, tanks = notes_on(outcome), problem.tanks.items()
     floors = sorted(rows_of(problem, LevelFloor), key=lambda floor: floor.from_s)
@@ -171,6 +179,7 @@ def answer_of(outcome: Outcome, own: Outcome | None = None) -> ScheduleAnswer:
 
 
 def with_water_age(answer: ScheduleAnswer, outcome: Outcome) -> ScheduleAnswer:
+    """Simulate the water's age under a plan, and add it to the answer with a note."""
     network = outcome.problem.network
     ages_h = water_age_h(network, outcome.problem.conditions, outcome.schedule)
     oldest = sorted(network.consumers, key=ages_h.__getitem__)[-1:]
@@ -197,6 +206,7 @@ def _side(outcome: Outcome) -> RunSummary:
 
 
 def saving_of(outcome: Outcome, own: Outcome) -> Saving:
+    """Work out a plan's saving over the baseline `own`, marked invalid if it would mislead."""
     saving = saving_between(outcome.run, own.run, own.problem.rates)
     assets = [asset.id for asset in own.problem.assets]
     return saving.void(why_no_baseline(own.run, assets) if outcome.feasible else INFEASIBLE)
@@ -233,7 +243,7 @@ def _predicted(outcome: Outcome) -> Predicted:
 
 
 def plan_document(answer: ScheduleAnswer | None) -> dict[str, Any]:
-    """Empty at a site that schedules nothing."""
+    """Give a plan as JSON, or an empty object for a site that schedules nothing."""
     return as_document(answer, VERSION, omit_unset=True) if answer else {}
 
 

@@ -1,7 +1,4 @@
-"""A plan as a figure: prices, pumps and valves, tanks and demand on one time axis.
-
-Each pump's duty points, on its head curve as EPANET draws it.
-"""
+"""The charts of a plan: its course over time, and each pump's duty points on its curve."""
 
 from __future__ import annotations
 
@@ -16,7 +13,7 @@ import numpy as np
 from daemon.problems.schedule.answer import PlanTrajectory, ScheduleAnswer
 from daemon.problems.schedule.duty_points import DutyPoints
 from daemon.reports import theme
-from daemon.reports.series import Band, Line, Panel, Span, stacked_figure
+from daemon.reports.series import Line, Panel, ShadedBand, TimeBar, stacked_figure
 from daemon.reports.theme import Figure, label, numbers
 from daemon.reports.units import Units
 from twin.hydraulics.network import Pump
@@ -45,7 +42,7 @@ _LABELS_APART = 0.94  # closer speeds would be written over one another
 
 @dataclass(frozen=True)
 class Recent:
-    """What a live plan is drawn beside: the hours up to `now`, as they were measured."""
+    """The measurements up to `now`, which are drawn beside a live plan."""
 
     now: datetime
     levels_m: Mapping[str, Points] = field(default_factory=dict)
@@ -54,13 +51,17 @@ class Recent:
 
 
 def plan_figure(site: Site, course: PlanTrajectory, recent: Recent | None = None) -> Figure:
+    """Draw a plan's prices, pumps and valves, tank levels and demand on one time axis."""
     chart = _PlanChart(site, course, recent)
     panels = [*chart.prices(), *chart.assets(), *chart.tanks(), *chart.demand()]
     return stacked_figure(panels, site.tzinfo, recent.now if recent else None)
 
 
 def setting_text(site: Site, course: PlanTrajectory, asset: str, value: float) -> str | None:
-    """None if the asset is off or shut, and "" if it is simply on or open."""
+    """Write an asset's speed or setting in the site's units.
+
+    The result is None if the asset is off or shut, and "" if it is simply on or open.
+    """
     kind = site.network.links[asset].kind
     if asset in course.regulated:
         return Units.of(site).of_setting(kind).text(value) if value >= 0 else None
@@ -140,26 +141,28 @@ class _PlanChart:
             times, levels = self._times((from_s, until_s)), [(level_m - zero_m) * scale] * 2
             yield Line(f"{prefix}reserve", times, levels, role="limit")
 
-    def _band(self, low: float, high: float) -> Band:
+    def _band(self, low: float, high: float) -> ShadedBand:
         firsts = [points[0][0] for points in self.recent.levels_m.values() if points]
-        return Band("allowed band", [min([self.start, *firsts]), self.end], [low] * 2, [high] * 2)
+        return ShadedBand(
+            "allowed band", [min([self.start, *firsts]), self.end], [low] * 2, [high] * 2
+        )
 
-    def _runs(self, asset: str) -> Iterator[Span]:
+    def _runs(self, asset: str) -> Iterator[TimeBar]:
         events = self.course.schedule[asset]
         starts = self._times(second for second, _ in events)
         drawn_from = self.recent.now if self.recent.running.get(asset) else self.start
         for start, until, (_, value) in zip(starts, [*starts[1:], self.end], events, strict=True):
             text = setting_text(self.site, self.course, asset, value)
             if text is not None and until > drawn_from:
-                yield Span(asset, max(start, drawn_from), until, text)
+                yield TimeBar(asset, max(start, drawn_from), until, text)
 
-    def _ran(self, asset: str) -> Iterator[Span]:
+    def _ran(self, asset: str) -> Iterator[TimeBar]:
         since = None
         for at, running in [*self.recent.running.get(asset, ()), (self.recent.now, 0)]:
             if running:
                 since = since or at
             elif since:
-                yield Span(asset, since, at, past=True)
+                yield TimeBar(asset, since, at, past=True)
                 since = None
 
     def _steps(self, name: str, events: Sequence[tuple[float, float]]) -> Line:
@@ -176,12 +179,14 @@ def _few(names: Sequence[str]) -> str:
 
 
 def pump_figures(site: Site, answer: ScheduleAnswer) -> list[Figure]:
+    """Draw, for each pump that runs, its duty points on its head curves."""
     pumps, units = site.network.pumps, Units.of(site)
     duties = answer.duty_points.items()
     return [_pump_figure(pumps[name], each, units) for name, each in duties if name in pumps]
 
 
 def curve_heads_m(pump: Pump, duty: DutyPoints, flows_m3s: Floats) -> Floats:
+    """Give a pump's head at these flows and at the duty's speed, as EPANET reads its curve."""
     if not pump.head_curve:
         # Head times flow is constant, and EPANET's own solution gives it in any units.
         flow, head, _ = max(duty.points)

@@ -19,7 +19,7 @@ _NEGATIVE_M = -0.05
 _ALLOWANCES = (
     (TimeEmpty, "tanks stand empty", "These tanks stand empty"),
     (Spill, "tanks spill", "These tanks spill"),
-    (TimeWithoutFlow, "pumps run without flow", "On the file's rules, these run without flow"),
+    (TimeWithoutFlow, "pumps run without flow", "Pumps on the file's rules run without flow"),
 )
 
 
@@ -46,7 +46,8 @@ def _prices(outcome: Outcome) -> Iterator[Note]:
         if meter.guessed_from_s is not None:
             when = clock_text(outcome.problem.conditions, meter.guessed_from_s)
             yield Note(
-                f"Prices for {meter.name} are missing from {when}; the latest known day's stand in."
+                f"Prices for {meter.name} are missing from {when}. Those of the latest known day "
+                "are used instead."
             )
 
 

@@ -96,7 +96,7 @@ class Breach:
 
 
 @dataclass(frozen=True)
-class Side:
+class SpanTotals:
     """The costs, storage, starts and breaches of one span, as recorded or as replayed."""
 
     days: tuple[Day, ...]
@@ -132,8 +132,8 @@ class SpanResult:
     errors: Mapping[str, ErrorSums]
     errors_on_forecast: Mapping[str, ErrorSums]
     evidence: TwinEvidence
-    recorded: Side
-    replayed: Side
+    recorded: SpanTotals
+    replayed: SpanTotals
     saving: Saving
     control: ControlSummary
     times: tuple[datetime, ...]

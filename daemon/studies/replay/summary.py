@@ -14,7 +14,7 @@ from daemon.control.journal.database import encode
 from daemon.reports.files import to_json
 from daemon.site.model import Site
 from daemon.studies.history.columns import ColumnUse
-from daemon.studies.replay.results import Breach, Day, Side, SpanResult
+from daemon.studies.replay.results import Breach, Day, SpanResult, SpanTotals
 from daemon.studies.replay.spans import Options
 from daemon.studies.replay.verdict import TwinVerdict, judge_twin
 from twin.savings.saving import Saving, total_of
@@ -117,7 +117,7 @@ def day_pairs(results: Sequence[SpanResult]) -> list[tuple[Day, Day]]:
     return [pair for r in results for pair in zip(r.recorded.days, r.replayed.days, strict=True)]
 
 
-def _totals(sides: Sequence[Side]) -> Totals:
+def _totals(sides: Sequence[SpanTotals]) -> Totals:
     days = [day for side in sides for day in side.days]
     starts: Counter[str] = Counter()
     breaches: dict[tuple[str, str], Breach] = {}

@@ -13,7 +13,7 @@ import pandas as pd
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.conditions import midnight
 from daemon.studies.replay.limit_check import LimitCheck
-from daemon.studies.replay.results import Day, Side
+from daemon.studies.replay.results import Day, SpanTotals
 from daemon.studies.replay.spans import Span
 from twin.billing.rates import Rates
 from twin.estimation.departure import Departure
@@ -63,14 +63,14 @@ class Trace:
         rows = pd.concat(self._parts)
         return rows[~rows.index.duplicated(keep="last")]
 
-    def side(self) -> Side:
+    def side(self) -> SpanTotals:
         """Sum the side up: its bill for each day, its starts and its breaches."""
         rows = self.table()
         starts_s = {
             signal.removesuffix(".running"): rows.index[rows[signal].diff() > 0].to_numpy()
             for signal in rows.filter(regex=r"\.running$")
         }
-        return Side(
+        return SpanTotals(
             tuple(self._days(rows, starts_s)),
             float(self.ledger.gained_m3.sum()),
             {name: len(times_s) for name, times_s in starts_s.items()},

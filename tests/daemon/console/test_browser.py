@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 from daemon.console.launch import console_process
 from daemon.reports.blocks import Facts, PageOnly, Report, Table
 from daemon.reports.page import as_html
-from daemon.reports.series import Line, Panel, Span, stacked_figure
+from daemon.reports.series import Line, Panel, TimeBar, stacked_figure
 from tests.daemon.console.browser import ALL_DRAWN, chromium
 from tests.daemon.console.town import PASSWORD, START, running
 
@@ -138,7 +138,7 @@ def test_a_report_draws_from_its_one_file_and_keeps_users_text_as_text(page, tmp
     times = [START, START.replace(hour=18)]
     panels = [
         Panel(MARKUP, MARKUP, [Line(MARKUP, times, [1, 2]), Line("other", times, [2, 1])]),
-        Panel("Pumps", rows=[MARKUP], spans=[Span(MARKUP, *times)]),
+        Panel("Pumps", rows=[MARKUP], spans=[TimeBar(MARKUP, *times)]),
     ]
     blocks = [
         MARKUP,

@@ -134,3 +134,19 @@ def test_the_prices_demo_saves_money_on_the_plants_own_record(capsys):
     result = json.loads(capsys.readouterr().out)
     assert result["hydrohelm"]["cost"] < 0.95 * result["local_control"]["cost"]
     assert result["hydrohelm"]["lowest_pressure_m"] >= 25
+
+
+@asynchronous
+async def test_the_days_bill_has_the_charges_that_allocation_weighs(tmp_path):
+    async def cost(charges):
+        async with rig_on_rings(tmp_path, charges, 'live.mode = "advisory"') as rig:
+            await rig.run(1.1)
+            await rig.loop.account()
+            [day] = rig.journal.savings()
+        return day.cost, day.hours
+
+    plain, hours = await cost("")
+    charged, _ = await cost(
+        "sources.B = { fixed_charge_per_day = 240, running_charge_per_hour = 5 }"
+    )
+    assert charged - plain == pytest.approx((10 + 5) * hours, rel=1e-3)

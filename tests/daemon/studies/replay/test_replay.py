@@ -200,3 +200,28 @@ def test_a_wrong_model_shows_in_the_level_error(recording, tmp_path):
     del site.__dict__["network"]
     span = first_span(site)
     assert measure_accuracy(span, reconstruct(span)).errors["High.level"].rms > 0.4
+
+
+def test_both_sides_are_held_to_every_limit_of_the_site(tmp_path, recording):
+    night = {"state": "off", "from": "00:00", "until": "12:00"}
+    site = recorded_site(
+        tmp_path,
+        recording,
+        sources={"Well": {"max_daily_m3": 500, "max_change_m3h": 20}},
+        tanks={"High": {"min_turnover": 5, "targets": [{"at": "01:00", "level_m": 4.9}]}},
+        pumps={"Pump": {"windows": [night], "max_flow_m3h": 50}},
+    )
+    result = replay_span(first_span(site, replace(QUICK, replan_min=1440, evaluations=50)))
+    for side in (result.recorded, result.replayed):
+        found = {(each.limit, each.place): each for each in side.breaches}
+        assert found.keys() >= {
+            ("daily volume", "Well"),
+            ("change of output", "Well"),
+            ("daily turnover", "High"),
+            ("target level", "High"),
+            ("most pump flow", "Pump"),
+            ("time run when forbidden", "Pump"),
+        }
+    morning = recording[midnight(site, FIRST) :]["Pump.running"][: 12 * 12]
+    [forbidden] = (each for each in result.recorded.breaches if "forbidden" in each.limit)
+    assert (forbidden.amount, forbidden.unit) == (pytest.approx(morning.sum() / 12, abs=0.2), "h")

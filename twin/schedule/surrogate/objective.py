@@ -195,11 +195,11 @@ def _comfort_m3(problem: Problem, edges_s: Ints, floors_m: Floats) -> Floats:
     for k, (name, limits) in enumerate(problem.tanks.items()):
         tank, (low_m, high_m) = problem.network.tanks[name], band_m(problem, name)
         reserve = limits.extra_reserve_m or Steps.constant(0)
-        lows_m = np.array([low_m + limits.margin_m + reserve.at(second) for second in edges_s])
+        extra_m = np.array([reserve.at(second) for second in edges_s])
         if not (limits.may_fill and high_m >= tank.max_level_m):
             high_m -= limits.margin_m
-        over_floors_m = np.minimum(floors_m[:, k] + limits.margin_m, (floors_m[:, k] + high_m) / 2)
-        lows_m = np.maximum(np.minimum(lows_m, (low_m + high_m) / 2), over_floors_m)
+        hard_m = np.maximum(low_m, floors_m[:, k])
+        lows_m = np.minimum(hard_m + limits.margin_m + extra_m, (hard_m + high_m) / 2)
         comfort[:, 0, k], comfort[:, 1, k] = tank.volume_m3(lows_m), tank.volume_m3(high_m)
     return comfort
 

@@ -118,6 +118,11 @@ CASES = {
     tanks.TargetLevel: Case(
         USUAL, 'tanks.Tower.targets = [{ at = "12:00", level_m = 5 }]', "is an alarm"
     ),
+    tanks.TimedReserve: Case(
+        USUAL,
+        'tanks.Tower.reserves = [{ from = "08:00", until = "14:00", level_m = 4 }]',
+        "is an alarm",
+    ),
     tanks.TimeEmpty: Case(OFF, "tanks.Tower.max_empty_minutes = 10", search="tank", **FIXED),
     tanks.Spill: Case(
         ON, "tanks.Tower.max_spill_m3 = 5", search="tank", network=VARIANTS["overflow"], **FIXED

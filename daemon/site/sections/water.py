@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from statistics import fmean
 from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from daemon.site.sections.calendar import ClockTime, DayName, Horizon
+from daemon.site.sections.calendar import ClockTime, DayName, Horizon, minute_of_day
 from daemon.site.sections.section import Fault, NonNegative, Positive, Section, key_of, unknown
 from twin.formulation.constraint import Constraint
 from twin.formulation.constraints.sources import MaximumVolume, MinimumVolume, SourceCapacity
 from twin.formulation.constraints.steady_output import OutputChanges, OutputRamp
-from twin.formulation.constraints.tanks import TargetLevel, Turnover
+from twin.formulation.constraints.tanks import TargetLevel, TimedReserve, Turnover
+from twin.hydraulics.moments import read_draws
+from twin.hydraulics.topology import Zones
 from twin.steps import HOUR_S
 
 if TYPE_CHECKING:
@@ -28,6 +32,65 @@ class Target(Section):
     """The tank must hold at least this level at that time."""
     days: list[DayName] | None = Field(None, min_length=1)
     """The target applies on these days, and by default on every day."""
+
+
+class Reserve(Section):
+    """A reserve is water that a tank must hold during some hours of the day.
+
+    Give it as exactly one of `level_m`, `volume_m3` and `hours`.
+    """
+
+    start: ClockTime = Field(alias="from")
+    """The reserve is due from this time of day, such as "18:00"."""
+    until: ClockTime
+    """It is held until this time, which may be on the next day."""
+    days: list[DayName] | None = Field(None, min_length=1)
+    """It begins on these days, and by default on every day."""
+    level_m: Positive | None = None
+    """The tank must hold at least this level."""
+    volume_m3: Positive | None = None
+    """The tank must hold this volume above the lowest level that the network file allows it."""
+    hours: Positive | None = None
+    """The tank must hold so many hours of the model's mean demand, as such a volume. That is the
+    demand of its own pressure zone, and of the zones without storage that are fed from it. Tanks
+    in one zone share it by their capacities."""
+
+    def least_level_m(self, network: Network, name: str) -> float:
+        """Convert it to a level, which is infinite if the tank cannot hold that much."""
+        if self.level_m:
+            return self.level_m
+        tank = network.tanks[name]
+        usable_m3 = self.volume_m3 or (self.hours or 0) * HOUR_S * _demand_on_m3s(network, name)
+        if usable_m3 > tank.capacity_m3:
+            return math.inf
+        return round(float(tank.level_m(tank.volume_m3(tank.min_level_m) + usable_m3)), 3)
+
+    def faults_in(self, network: Network, name: str, top_m: float) -> Iterator[Fault]:
+        """Check that it has one amount, which the tank can hold, and a span of time."""
+        given = [key for key in ("level_m", "volume_m3", "hours") if getattr(self, key)]
+        if minute_of_day(self.start) == minute_of_day(self.until):
+            yield "until", 'is the same as from; a whole day is "00:00" until "24:00"'
+        if len(given) != 1:
+            yield "", "must have exactly one of level_m, volume_m3 and hours"
+        elif self.hours and not _demand_on_m3s(network, name):
+            yield "hours", f"has no meaning, as no consumer draws on {name}; give a level or volume"
+        elif self.least_level_m(network, name) >= top_m:
+            yield (
+                given[0],
+                f"needs the tank filled to the band's top ({top_m:g} m) or more; lower it",
+            )
+
+
+def _demand_on_m3s(network: Network, tank: str) -> float:
+    zones = Zones.between_head_changes(network)
+    served = zones.walk(
+        zones[tank],
+        lambda link, here, to: zones[link.start] == here and to not in zones.with_storage,
+    )
+    draws = (draw for draw in read_draws(network) if zones[draw.node] in served)
+    mean_m3s = sum(draw.base_m3s * fmean(network.patterns[draw.pattern]) for draw in draws)
+    capacity_m3 = sum(network.tanks[name].capacity_m3 for name in zones.tanks(zones[tank]))
+    return mean_m3s * network.tanks[tank].capacity_m3 / capacity_m3 if capacity_m3 else 0.0
 
 
 class Tank(Section):
@@ -51,6 +114,8 @@ class Tank(Section):
     """At least this share of the tank's capacity must be drawn from it each day."""
     targets: list[Target] = []
     """The tank must reach these levels by given times of day."""
+    reserves: list[Reserve] = []
+    """The tank must hold these reserves during given hours, beyond `min_level_m`."""
     max_empty_minutes: float = Field(0.0, ge=0, le=1440)
     """The tank may stand empty for this long in a day, and then keeps a reserve only where it can.
     Use it for a model whose pumps cannot keep water in the tank."""
@@ -62,6 +127,10 @@ class Tank(Section):
         for target in self.targets:
             for second in horizon.instants_s(target.at, target.days):
                 yield TargetLevel(name, second, target.level_m)
+        for reserve in self.reserves:
+            least_m = reserve.least_level_m(network, name)
+            for span_s in horizon.spans_s(reserve.start, reserve.until, reserve.days):
+                yield TimedReserve(name, *span_s, least_m)
         if self.min_turnover:
             yield Turnover(name, self.min_turnover)
 
@@ -86,6 +155,9 @@ class Tank(Section):
                     f"targets[{number}].level_m",
                     f"is above the band's top ({high:g} m); lower it",
                 )
+        for number, reserve in enumerate(self.reserves, 1):
+            for key, cause in reserve.faults_in(network, name, high):
+                yield f"reserves[{number}].{key}".rstrip("."), cause
         if self.max_empty_minutes and low > bottom + 1e-3:
             yield "max_empty_minutes", "contradicts min_level_m; remove one of the two"
         if self.max_spill_m3 and not shape.can_overflow:

@@ -281,6 +281,49 @@ class TargetLevel(_StatedOnATank):
         return self._limit(self.least_m, self.at_s, self.at_s)
 
 
+@dataclass(frozen=True)
+class TimedReserve(_StatedOnATank):
+    """A tank keeps a level throughout a span of time.
+
+    One that starts under a reserve in force must regain it before the span ends, and then keep it.
+    Live it is soft, because local control knows of no such reserve.
+    """
+
+    kind = Kind(
+        "timed reserve",
+        Quantity.TANK_LEVEL,
+        AT_LEAST,
+        Live.SOFT,
+        Wording(
+            breach="{place} is at {value} at {when}, under its reserve of {bound} for that time",
+            consequence="tank {place} would otherwise be {short} under its reserve at {when}",
+            limit="the reserve of {bound} m in {place} {span}",
+            proof="Tank {place} has at most {value} m at {when}, short of its reserve of "
+            "{bound} m, {at_best}.",
+            alarm=("timed reserve:{place}", "{place} will not keep its reserve"),
+        ),
+    )
+    from_s: int
+    until_s: int
+    least_m: float
+
+    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
+        if self.from_s > (until_s := min(self.until_s, run.times_s[-1])):
+            return None
+        times_s = np.unique(run.times_s.clip(self.from_s, until_s))
+        levels_m = np.interp(times_s, run.times_s, run.level_m(self.place))
+        is_held = np.append(levels_m[:-1] >= self.least_m - self.tolerance, True)
+        regained = 0 if self.from_s else int(is_held.argmax())
+        return Observed(times_s, levels_m, self.least_m, np.diff(times_s, append=until_s), regained)
+
+    def rows(self) -> Iterator[Row]:
+        yield LevelFloor(self.place, self.from_s, self.until_s, self.least_m)
+
+    @property
+    def limit(self) -> Limit:
+        return self._limit(self.least_m, self.from_s, self.until_s)
+
+
 class TimeEmpty(_OnEachTank):
     """A tank that the site allows to stand empty does so no longer than allowed."""
 

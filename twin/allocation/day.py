@@ -11,7 +11,7 @@ from itertools import islice, product
 
 import numpy as np
 
-from twin.allocation.model import Model
+from twin.allocation.model import AllocationModel
 from twin.formulation.costs.water import TRICKLE_M3S
 from twin.optimisers.descent import Descent, Mask
 from twin.optimisers.minimise import Assessment, SearchProblem, SharedBudget
@@ -27,10 +27,10 @@ EVALUATIONS_A_VARIABLE = 120
 NOT_WORTH_A_MOVE = 2e-6  # of the day's cost
 
 
-class Day:
-    """A path has a row of settings for each period."""
+class DayJoiner:
+    """Joins the periods' settings into a path, which has a row of settings for each period."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: AllocationModel) -> None:
         self._model, problem = model, model.problem
         valves = problem.valves.values()
         self._problem = problem
@@ -44,7 +44,7 @@ class Day:
         )
 
     def join(self, bests: Floats, effort: SharedBudget) -> Floats:
-        """The best path that can be found, given each period's own best."""
+        """Return the best path that can be found, given each period's own best settings."""
         path = self._steadied(bests)
         if self._allows(self._moves(path)) and self._keeps_limits(path):
             return path
@@ -62,7 +62,7 @@ class Day:
         rows = [tuple(row) for row in path.tolist()]
         slices = enumerate(self._problem.slices)
         states = [self._model.state(k, rows[each.period]) for k, each in slices]
-        return self._model.judge(states, self._ties(path, max_move))
+        return self._model.assess(states, self._ties(path, max_move))
 
     def _fitness(self, path: Floats) -> float:
         return self._assess(path, self._max_move).fitness

@@ -1,4 +1,4 @@
-"""What settings cost, and how near they come to the limits: the searches' view of the water."""
+"""The searches' model of an allocation: what settings cost, and their slack on each limit."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ from operator import attrgetter
 from typing import Self
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import depth_first_order
 
-from twin.allocation.pressures import FAR_M, PressureLimits
 from twin.allocation.problem import AllocationProblem
 from twin.formulation.costs.water import TRICKLE_M3S
 from twin.formulation.rows import ChannelBound, Supply
 from twin.hydraulics.codes import PRESSURE_DRIVEN, NodeValue
-from twin.hydraulics.network import LinkState
+from twin.hydraulics.network import LinkState, Network
 from twin.hydraulics.simulator import Simulator
 from twin.hydraulics.valve_solver import ValveSolver
 from twin.optimisers.descent import Descent
@@ -24,13 +25,53 @@ from twin.optimisers.minimise import Assessment, SearchProblem
 from twin.optimisers.space import Space
 from twin.steps import HOUR_S, Floats, Ints
 
+CUSHION_M = 0.0005  # so that the answer holds on a solver with other rounding
+NEIGHBOURHOODS = 32
+FAR_M = 200.0  # EPANET gives consumers without water absurd pressures
+
 SMOOTH_BACKFLOW = 0.01  # of the demand
 PROVEN = 1e-5  # this near the lowest conceivable cost, a search is over
 REMEMBERED_SOLVES = 4096
 
 
+class PressureLimits:
+    """The pressure limits as a few numbers: the slack of the worst node in each neighbourhood.
+
+    Thousands of nodes would slow the search.
+    """
+
+    def __init__(self, problem: AllocationProblem) -> None:
+        index, rank = problem.network.node_index, _walking_order(problem.network)
+        limits: list[tuple[int, float, int]] = []
+        firsts: list[int] = []
+        for bounds_m, sign in ((problem.min_pressure_m, 1), (problem.max_pressure_m, -1)):
+            names = sorted(bounds_m, key=lambda name: rank[index[name]])
+            count = min(NEIGHBOURHOODS, len(names))
+            firsts += [len(limits) + k * len(names) // count for k in range(count)]
+            limits += [(index[name], bounds_m[name], sign) for name in names]
+        nodes, self._bounds_m, self._signs = np.reshape(limits, (-1, 3)).T.copy()
+        self._nodes, self._firsts = nodes.astype(int), np.array(firsts, dtype=int)
+
+    def rooms(self, pressures_m: Floats) -> Floats:
+        """Return the slack of each neighbourhood, in metres."""
+        rooms_m = self._signs * (pressures_m[self._nodes] - self._bounds_m)
+        worst_m = np.minimum.reduceat(rooms_m, self._firsts) - CUSHION_M
+        return np.maximum(worst_m, 1e-6 * worst_m - FAR_M)  # far out, only the direction matters
+
+
+def _walking_order(network: Network) -> Ints:
+    """Each node's place on a walk through the pipes, on which neighbours mostly stay together."""
+    index, count = network.node_index, len(network.node_ids)
+    ends = np.array([(index[link.start], index[link.end]) for link in network.links.values()]).T
+    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count, count)).tocsr()
+    order = depth_first_order(graph, count - 1, directed=False, return_predecessors=False)
+    rank = np.full(count, count)
+    rank[order] = np.arange(len(order))
+    return rank
+
+
 @dataclass(frozen=True, eq=False)
-class State:
+class SliceState:
     """One slice of time under one set of settings."""
 
     taken_m3: Floats  # by source
@@ -43,7 +84,9 @@ class State:
     guides: Floats
 
 
-class Model:
+class AllocationModel:
+    """Solves and scores valve settings for each slice of a problem, remembering recent solves."""
+
     def __init__(self, problem: AllocationProblem) -> None:
         self.problem = problem
         network, sources = problem.network, problem.every_source.values()
@@ -85,8 +128,8 @@ class Model:
     def __exit__(self, *_: object) -> None:
         self._solver.close()
 
-    def judge(self, states: Sequence[State], *more_rooms: Floats) -> Assessment:
-        """Whatever breaks a limit is worse than all that does not, and the more so the further."""
+    def assess(self, states: Sequence[SliceState], *more_rooms: Floats) -> Assessment:
+        """Score some states together. Any that break a limit are worse than all that do not."""
         rooms = np.concatenate([*(state.rooms for state in states), *more_rooms])
         fitness = sum(state.cost for state in states)
         if broken := -float(np.minimum(rooms, 0).sum()):
@@ -99,21 +142,23 @@ class Model:
         )
 
     def penalty(self, broken: float) -> float:
-        """For limits that are broken by this much in all."""
+        """Return the penalty for limits that are broken by this much in all."""
         return self.too_dear * (2 + broken)
 
-    def states(self, slices: Sequence[int], settings: Floats) -> list[State]:
+    def states(self, slices: Sequence[int], settings: Floats) -> list[SliceState]:
+        """Solve some slices under one set of settings."""
         return [self.state(number, tuple(settings.tolist())) for number in slices]
 
     def holding(self, slices: Sequence[int], starts: Sequence[Floats]) -> SearchProblem:
-        """The search for one set of settings that holds through `slices`."""
+        """State the search for one set of settings that holds through `slices`."""
         starts = [*starts, np.array(self.problem.widest)]
         search = SearchProblem.assessed(
-            self.space, lambda x: self.judge(self.states(slices, x)), starts
+            self.space, lambda x: self.assess(self.states(slices, x)), starts
         )
         return replace(search, good_enough=sum(map(self._lowest_cost, slices)) * (1 + PROVEN))
 
     def descent(self, patience: int) -> Descent:
+        """Set up a descent that suits the valves. It moves a TCV's coefficient by factors."""
         links = self.problem.network.links
         logarithmic = tuple(links[name].kind == "TCV" for name in self.problem.valves)
         return Descent(patience, logarithmic, tuple(self._tightest))
@@ -137,7 +182,7 @@ class Model:
         hourly = price * demand_m3s * project.m3s_per_unit * HOUR_S + self._fixed
         return float(hourly * piece.length_s / HOUR_S)
 
-    def _solve(self, number: int, settings: tuple[float, ...]) -> State:
+    def _solve(self, number: int, settings: tuple[float, ...]) -> SliceState:
         piece, solver = self.problem.slices[number], self._solver
         balanced = solver.solve_with(settings, piece.start_s, self._others[number])
         signed_m3s, percent = solver.supplies_m3s(), 100 / self.demand_m3s
@@ -150,7 +195,7 @@ class Model:
             rooms = np.append(rooms, (np.array(spare) + TRICKLE_M3S / 2) * percent)
         prices = self._prices[number] * piece.length_s
         hourly = self._fixed + self._running @ (flows_m3s > TRICKLE_M3S)
-        return State(
+        return SliceState(
             taken_m3=flows_m3s * piece.length_s,
             shares=signed_m3s * percent,
             cost=float(prices @ flows_m3s + hourly * piece.length_s / HOUR_S),

@@ -26,7 +26,10 @@ from twin.steps import Floats, Ints, Schedule
 
 @dataclass(frozen=True, eq=False)
 class AllocationOutcome:
-    """Arrays have a row for each period, and a column for each of the network's reservoirs."""
+    """Settings with their run on EPANET, their costs and their margins.
+
+    Arrays have a row for each period, and a column for each of the network's reservoirs.
+    """
 
     problem: AllocationProblem
     schedule: Schedule
@@ -69,10 +72,12 @@ class AllocationOutcome:
 
     @cached_property
     def lengths_s(self) -> Ints:
+        """How long each period lasts."""
         return np.diff([*self.problem.period_starts_s, self._edges_s[-1]])
 
     @cached_property
     def taken_m3(self) -> Floats:
+        """The volume from each source in each period."""
         return self._by_period(self._drawn_m3s)
 
     @cached_property
@@ -89,11 +94,12 @@ class AllocationOutcome:
 
     @property
     def cost(self) -> float:
+        """The total cost."""
         return float(self.costs.sum())
 
     @property
     def settings(self) -> dict[str, float]:
-        """Of the first period."""
+        """The settings of the first period."""
         return {name: steps.values[0] for name, steps in self.schedule.items()}
 
     @cached_property
@@ -109,11 +115,12 @@ class AllocationOutcome:
 
     @property
     def balanced(self) -> bool:
-        """If not, no figure means anything."""
+        """Whether EPANET solved the whole run. If not, no figure means anything."""
         return self.run.complete and self.run.unbalanced_at_s is None
 
     @cached_property
     def trouble(self) -> str | None:
+        """Why EPANET could not solve the network, in words, or None."""
         return trouble_in(self.run, self.schedule)
 
     @cached_property
@@ -136,14 +143,17 @@ class AllocationOutcome:
 
     @property
     def breaches(self) -> tuple[Margin, ...]:
+        """The margins that are broken."""
         return tuple(margin for margin in self.margins if margin.broken)
 
     @property
     def feasible(self) -> bool:
+        """Whether it keeps every constraint."""
         return not self.breaches
 
 
 def verify(problem: AllocationProblem, schedule: Schedule) -> AllocationOutcome:
+    """Run a schedule of settings on EPANET afresh, apart from the search's model."""
     conditions = replace(problem.conditions, regulated=frozenset(schedule))
     if problem.period_s is None:
         conditions = replace(conditions, duration_s=1)

@@ -1,4 +1,4 @@
-"""What is to be allocated, and within which limits."""
+"""The allocation problem: what is to be bought from which source, and within which limits."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Literal
 
-from twin.allocation.inlets import Inserted, fall_m, insert_inlets, sources_without
 from twin.billing.rates import Rates, SourceCharges
 from twin.errors import InputError, require_known
 from twin.formulation.constraint import Constraint
@@ -18,15 +17,51 @@ from twin.formulation.constraints.sources import MinimumFlow, SourceCapacity, So
 from twin.formulation.constraints.valves import LargestMove, ValveMoves
 from twin.formulation.costs.water import TRICKLE_M3S
 from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.editing import Editor
 from twin.hydraulics.network import OPENS_AS_SETTING_RISES, SETTABLE_KINDS, Network
+from twin.hydraulics.topology import Zones
 from twin.steps import HOUR_S, Steps
 
 USUAL_PBV_RANGE_M = 0.0, 50.0
 VOLUME_TOLERANCE = 1e-4  # of a bound
 
 
+@dataclass(frozen=True, eq=False)
+class Inserted:
+    """A network with inlet valves that exist only in the twin, for sources that have none."""
+
+    network: Network
+    valves: dict[str, str]  # by source: a PBV, behind a check valve
+
+
+def sources_without(network: Network, valves: Collection[str]) -> list[str]:
+    """List the sources whose water can reach a consumer without passing one of `valves`."""
+    zones = Zones.cut_at(network, valves)
+    served = zones.of(network.consumers)
+    return [name for name in network.reservoirs if zones[name] in served]
+
+
+def insert_inlets(network: Network, sources: Collection[str]) -> Inserted:
+    """Give each of the sources a pressure-breaker valve behind a check valve."""
+    require_known(network.name, "reservoir", sources, network.reservoirs)
+    if not sources:
+        return Inserted(network, {})
+    editor = Editor(network)
+    valves = {name: editor.add_inlet(name, "PBV") for name in network.reservoirs if name in sources}
+    return Inserted(editor.edited(), valves)
+
+
+def fall_m(network: Network, source: str) -> int:
+    """Return the fall from a source to the lowest consumer. That loss stops any flow by gravity."""
+    head_m = network.reservoirs[source]
+    grounds_m = (network.elevation_m[network.node_index[name]] for name in network.consumers)
+    return math.ceil(head_m - min(grounds_m, default=head_m))
+
+
 @dataclass(frozen=True)
 class Source:
+    """A source's price, its charges and the limits on its flow."""
+
     price_per_m3: Steps
     capacity_m3s: float = math.inf
     min_take_m3s: float = 0.0
@@ -56,7 +91,10 @@ class Slice:
 
 @dataclass(frozen=True, eq=False)
 class AllocationProblem:
-    """Without `period_s` it is about the first instant of `conditions`, costed over an hour."""
+    """The cheapest settings of some inlet valves, for one moment or for each period of a day.
+
+    Without `period_s` it is about the first instant of `conditions`, costed over an hour.
+    """
 
     network: Network
     conditions: Conditions
@@ -79,7 +117,7 @@ class AllocationProblem:
         min_pressure_m: float,
         valves: Mapping[str, Inlet] | None = None,
     ) -> AllocationProblem:
-        """The network file's first instant. By default with the valves of `usual_inlets`."""
+        """State the problem of the network file's first instant, by default with `usual_inlets`."""
         fitted, valves = (
             usual_inlets(network) if valves is None else (Inserted(network, {}), valves)
         )
@@ -113,6 +151,7 @@ class AllocationProblem:
             require_known(network.name, kind, names, known)
 
     def with_prices(self, prices_per_m3: Mapping[str, float]) -> AllocationProblem:
+        """Return the problem with other prices for some sources."""
         changed = {
             name: replace(self.sources.get(name, FREE), price_per_m3=Steps.constant(price))
             for name, price in prices_per_m3.items()
@@ -169,6 +208,7 @@ class AllocationProblem:
 
     @cached_property
     def period_starts_s(self) -> tuple[int, ...]:
+        """The seconds at which the valves may move."""
         if self.period_s is None:
             return (0,)
         local = self.conditions.local()
@@ -179,6 +219,7 @@ class AllocationProblem:
 
     @cached_property
     def slices(self) -> tuple[Slice, ...]:
+        """The periods, cut further wherever demand, a price or a volume limit changes."""
         if self.period_s is None:
             return (Slice(0, HOUR_S, 0),)
         end_s, starts = self.conditions.duration_s, self.period_starts_s
@@ -191,6 +232,7 @@ class AllocationProblem:
         )
 
     def slices_of(self, period: int) -> list[int]:
+        """List the indices of one period's slices."""
         return [number for number, each in enumerate(self.slices) if each.period == period]
 
 
@@ -198,6 +240,7 @@ FREE = Source(Steps.constant(0.0))
 
 
 def breaker_valves(network: Network) -> dict[str, Inlet]:
+    """Give each pressure-breaker valve of a network the usual range."""
     valves = network.valves.items()
     return {name: Inlet(*USUAL_PBV_RANGE_M) for name, link in valves if link.kind == "PBV"}
 
@@ -207,9 +250,10 @@ def usual_inlets(
     named: Mapping[str, Inlet] | None = None,
     insert_at: Literal["all"] | Collection[str] = (),
 ) -> tuple[Inserted, Mapping[str, Inlet]]:
-    """The `named` valves, or else each PBV; and one inserted at each source of `insert_at`.
+    """Choose the valves to set: the `named` ones or else each PBV, and one for each of `insert_at`.
 
-    "all" is every source that has no valve. That is also meant if there is nothing else to set.
+    "all" stands for every source that has no valve. That is also meant if there is nothing else to
+    set.
     """
     valves = dict(named or breaker_valves(network))
     if insert_at == "all" or (not valves and not insert_at and len(network.reservoirs) > 1):

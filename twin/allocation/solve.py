@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from twin.allocation.day import Day
-from twin.allocation.model import Model
+from twin.allocation.day import DayJoiner
+from twin.allocation.model import AllocationModel
 from twin.allocation.outcome import AllocationOutcome, verify
 from twin.allocation.problem import AllocationProblem
 from twin.errors import InputError
@@ -43,13 +43,16 @@ def allocate(
     budget: Budget | None = None,
     seed: int = 0,
 ) -> Allocation:
-    """Without a budget each method ends by itself, and a seed repeats its answer."""
+    """Find the cheapest settings, and verify them on EPANET.
+
+    Without a budget each method ends by itself, and a seed repeats its answer.
+    """
     effort = SharedBudget(budget, seed)
-    with Model(problem) as model:
+    with AllocationModel(problem) as model:
         results = list(_each_period(model, method, effort))
         path = np.array([result.best for result in results])
         if problem.period_s is not None:
-            path = Day(model).join(path, effort)
+            path = DayJoiner(model).join(path, effort)
         history = tuple(each for each in results[0].trail if each.fitness < model.too_dear)
     lines = (Steps.of(zip(problem.period_starts_s, column, strict=True)) for column in path.T)
     outcome = verify(problem, dict(zip(problem.valves, lines, strict=True)))
@@ -58,7 +61,7 @@ def allocate(
 
 def grid_forecast(problem: AllocationProblem) -> tuple[int, float]:
     """How many points the exhaustive search would score, and roughly in how many seconds."""
-    with Model(problem) as model:
+    with AllocationModel(problem) as model:
         search, periods = model.holding(problem.slices_of(0), []), len(problem.period_starts_s)
         _check_resolutions(model)
         return grid_size(model.space) * periods, grid_seconds(search) * periods
@@ -75,7 +78,7 @@ def cost_surface(
     problem, chosen = outcome.problem, list(outcome.settings.values())
     ranges = [problem.valves[name] for name in valves]
     variables = [list(problem.valves).index(name) for name in valves]
-    with Model(problem) as model:
+    with AllocationModel(problem) as model:
         search = model.holding(problem.slices_of(0), [])
 
         def costs_over(axes: list[Floats]) -> Floats:
@@ -97,7 +100,7 @@ def _around(axis: Floats, settings: Floats) -> Floats:
     return np.linspace(low, high, len(axis))
 
 
-def _each_period(model: Model, method: Method, effort: SharedBudget) -> Iterator[Minimum]:
+def _each_period(model: AllocationModel, method: Method, effort: SharedBudget) -> Iterator[Minimum]:
     problem, count = model.problem, len(model.problem.period_starts_s)
     by_prices: dict[tuple[int, ...], Floats] = {}  # the last answer for each order of the prices
     for period, start_s in enumerate(problem.period_starts_s):
@@ -123,7 +126,7 @@ def _each_period(model: Model, method: Method, effort: SharedBudget) -> Iterator
         yield result
 
 
-def _with_linear_penalty(model: Model, slices: list[int]) -> SearchProblem:
+def _with_linear_penalty(model: AllocationModel, slices: list[int]) -> SearchProblem:
     """The cost, plus the dearest conceivable bill for each metre that the worst node lacks."""
 
     def penalised(settings: Floats) -> float:
@@ -134,7 +137,7 @@ def _with_linear_penalty(model: Model, slices: list[int]) -> SearchProblem:
     return SearchProblem(model.space, lambda batch: np.array([penalised(each) for each in batch]))
 
 
-def _check_resolutions(model: Model) -> None:
+def _check_resolutions(model: AllocationModel) -> None:
     for name, valve in model.problem.valves.items():
         if not valve.resolution:
             raise InputError(f"the grid needs a resolution for each valve, and {name} has none")

@@ -1,4 +1,4 @@
-"""Prices with the time for which each holds. A list of them rises, and none overlaps another."""
+"""Lists of prices, each with the time for which it holds. They rise, and none overlaps another."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 
 class Period(NamedTuple):
+    """A price, and the time for which it holds."""
+
     from_s: int  # Unix time
     until_s: int
     price: float
@@ -18,13 +20,13 @@ Periods = Sequence[Period]
 
 
 def touching(periods: Periods, from_s: float, until_s: float) -> list[Period]:
-    """Those that hold for any of that time, whole."""
+    """List the periods that hold for any of that time, uncut."""
     first = bisect_right(periods, from_s, key=lambda period: period.until_s)
     return list(periods[first : bisect_left(periods, until_s, key=lambda period: period.from_s)])
 
 
 def outside(periods: Periods, others: Periods) -> list[Period]:
-    """What is left of `periods` at the times that `others` do not cover."""
+    """List what is left of `periods` at the times that `others` do not cover."""
     left = []
     for from_s, until_s, price in periods:
         for other in touching(others, from_s, until_s):
@@ -37,7 +39,7 @@ def outside(periods: Periods, others: Periods) -> list[Period]:
 
 
 def overlaid(*layers: Periods) -> list[Period]:
-    """Where several have a price, the last counts."""
+    """Merge several lists. Where more than one has a price, the last counts."""
     merged: list[Period] = []
     for layer in layers:
         merged = sorted([*outside(merged, layer), *layer])
@@ -45,7 +47,7 @@ def overlaid(*layers: Periods) -> list[Period]:
 
 
 def differing(periods: Periods, known: Periods) -> list[Period]:
-    """Those that `known` does not give already, at whatever resolution."""
+    """List the periods whose price `known` does not give already, at whatever resolution."""
 
     def is_known(period: Period) -> bool:
         there = touching(known, period.from_s, period.until_s)
@@ -56,11 +58,12 @@ def differing(periods: Periods, known: Periods) -> list[Period]:
 
 
 def covered_s(periods: Iterable[Period]) -> int:
+    """Return how much time the periods cover."""
     return sum(period.until_s - period.from_s for period in periods)
 
 
 def reach_s(periods: Periods, from_s: int) -> int:
-    """The first second from `from_s` on that has no price."""
+    """Return the first second from `from_s` on that has no price."""
     for period in periods:
         if period.from_s <= from_s < period.until_s:
             from_s = period.until_s
@@ -68,7 +71,7 @@ def reach_s(periods: Periods, from_s: int) -> int:
 
 
 def latest(periods: Periods, before_s: float, worth_s: int) -> list[Period]:
-    """The last that begin before `before_s`, enough to cover `worth_s` however old they are."""
+    """List the last periods that begin before `before_s`, enough to cover `worth_s`."""
     first = last = bisect_left(periods, before_s, key=lambda period: period.from_s)
     while first and worth_s > 0:
         first -= 1
@@ -77,6 +80,6 @@ def latest(periods: Periods, before_s: float, worth_s: int) -> list[Period]:
 
 
 def around(periods: Periods, now_s: float, back_s: int, ahead_s: int) -> list[Period]:
-    """The `latest`, and those to come."""
+    """List the `latest` periods and those to come."""
     ahead = touching(periods, now_s, now_s + ahead_s)
     return [*latest(periods, now_s, back_s), *(each for each in ahead if each.from_s >= now_s)]

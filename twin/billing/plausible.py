@@ -22,7 +22,7 @@ _TICK = 1e-5  # markets quote to 0.01 a MWh
 
 
 def implausible(new: Periods, known: Periods, zone: tzinfo, currency: str = "") -> list[Period]:
-    """Those of `new` to hold back. Each day is judged by what is known, and the days before it."""
+    """List the `new` prices to hold back. Each day is judged by the known prices before it."""
     doubted: list[Period] = []
     for day in _days(new, zone):
         month = latest(known, day[-1].until_s, MEMORY_S) or latest(known, np.inf, MEMORY_S)

@@ -20,9 +20,10 @@ from twin.steps import DAY_S, HOUR_S, Steps
 
 @dataclass(frozen=True)
 class PriceSeries:
-    """Where a price is missing, the latest earlier day's price at the same clock time stands in.
+    """Published prices, with stand-ins for those that are missing.
 
-    Failing that the next day's does, and then the nearest known price.
+    The stand-in is the latest earlier day's price at the same clock time. Failing that it is the
+    next day's, and then the nearest known price.
     """
 
     seconds: tuple[int, ...]  # Unix times, rising
@@ -33,9 +34,9 @@ class PriceSeries:
     def of(
         cls, points: Iterable[tuple[datetime, float]], breaks: Iterable[datetime] = ()
     ) -> PriceSeries:
-        """Each price holds until the next, or until one of the `breaks`.
+        """Make a series in which each price holds until the next, or until one of the `breaks`.
 
-        Without those, it holds no longer than the spacing around it.
+        Without breaks, a price holds no longer than the spacing around it.
         """
         known = {round(at.timestamp()): float(price) for at, price in points if isfinite(price)}
         if not known:
@@ -50,15 +51,18 @@ class PriceSeries:
 
     @classmethod
     def of_periods(cls, periods: Periods) -> PriceSeries:
+        """Make a series of periods."""
         seconds, ends, prices = zip(*periods, strict=True)
         return cls(seconds, prices, ends)
 
     @cached_property
     def periods(self) -> Periods:
+        """The known prices as periods."""
         return tuple(map(Period, self.seconds, self.ends, self.prices))
 
     @property
     def points(self) -> tuple[tuple[datetime, float], ...]:
+        """The known prices, each with the instant at which it begins."""
         return tuple(zip(map(_instant, self.seconds), self.prices, strict=True))
 
     @property
@@ -82,13 +86,13 @@ class PriceSeries:
         return self.prices[last] if price is None else price
 
     def known_share(self, conditions: Conditions) -> float:
-        """The share of a horizon that needs no stand-in."""
+        """Return the share of a horizon that needs no stand-in."""
         from_s = round(conditions.start.timestamp())
         horizon = Period(from_s, from_s + conditions.duration_s, 0)
         return 1 - covered_s(outside([horizon], self.periods)) / max(conditions.duration_s, 1)
 
     def over(self, conditions: Conditions) -> tuple[Steps, int | None]:
-        """The prices of a horizon, and the first second, if any, with a stand-in."""
+        """Return the prices of a horizon, and the first second that has a stand-in, if any has."""
         start, end_s = round(conditions.start.timestamp()), conditions.duration_s
         first, last = bisect_left(self.seconds, start), bisect_left(self.seconds, start + end_s)
         edges = {*self.seconds[first:last], *self.ends[max(0, first - 1) : last]}

@@ -23,7 +23,7 @@ Peaks = Mapping[tuple[date, str], float]
 
 @dataclass(frozen=True)
 class DemandCharge:
-    """Each kW by which the highest mean over `intervals_s` passes `paid_kw` costs `per_kw`."""
+    """A price for each kW by which the highest mean over `intervals_s` passes `paid_kw`."""
 
     band: str
     per_kw: float
@@ -61,7 +61,7 @@ class Rates:
     source_charges: Mapping[str, SourceCharges] = field(default_factory=dict)
 
     def why_unknown(self, most_guessed: float = MOST_GUESSED) -> str:
-        """Why no saving can be given on these prices, or ""."""
+        """Say why no saving can be given on these prices, or return ""."""
         worst = max(self.meters, key=lambda meter: meter.guessed_share, default=None)
         if worst is None or worst.guessed_share <= most_guessed:
             return ""
@@ -75,7 +75,11 @@ def meter_on_tariff(
     conditions: Conditions,
     peaks_kw: Peaks | None = None,
 ) -> Meter:
-    """With `peaks_kw`, only a new peak costs, and in full. Without, a day bears 1/30 of it."""
+    """Work out a meter's prices and demand charges over a horizon.
+
+    With `peaks_kw`, only a new peak is charged, and in full. Without, a day bears a thirtieth of
+    the charge.
+    """
     minutes = (m for band in tariff.bands for m in (band.from_minute, band.until_minute))
     edges = _clock_edges(conditions, 60 * gcd(15, *minutes))[:-1]
     prices = Steps.of((s, tariff.band_price_at(conditions.local(s))) for s in edges)
@@ -92,7 +96,7 @@ def meter_on_tariff(
 def meters_of_model(
     network: Network, conditions: Conditions, pumps: Iterable[str]
 ) -> tuple[Meter, ...]:
-    """Meters from the file's [ENERGY] section, one for each distinct price."""
+    """Make meters of the file's [ENERGY] section, one for each distinct price."""
     sharing: dict[tuple[float, int], list[str]] = defaultdict(list)
     for name in pumps:
         sharing[network.pumps[name].price_per_kwh, network.pumps[name].price_pattern].append(name)

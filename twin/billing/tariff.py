@@ -28,6 +28,7 @@ class Band:
     demand_charge_per_kw: float | None = None  # None: the band has no peak of its own
 
     def covers(self, local: datetime, day: int) -> bool:
+        """Tell whether it holds at a local time, whose weekday or `HOLIDAY` is `day`."""
         minute = local.hour * 60 + local.minute
         if self.from_minute < self.until_minute:
             in_hours = self.from_minute <= minute < self.until_minute
@@ -38,7 +39,7 @@ class Band:
 
 @dataclass(frozen=True)
 class Tariff:
-    """The price is that of the first band that covers a time, plus the series if there is one."""
+    """A contract. Its price is that of the first band that covers a time, plus any series."""
 
     price_per_kwh: float = 0.0
     demand_charge_per_kw: float = 0.0  # on the peak outside bands with a charge of their own
@@ -49,23 +50,25 @@ class Tariff:
     billing_day: int = 1  # of the month; 1 to 28
 
     def band_at(self, local: datetime) -> Band | None:
+        """Find the first band that covers a local time."""
         day = HOLIDAY if local.date() in self.holidays else local.weekday()
         return next((band for band in self.bands if band.covers(local, day)), None)
 
     def band_price_at(self, local: datetime) -> float:
+        """Return the price of a kWh at a local time, without the series."""
         band = self.band_at(local)
         own = band.price_per_kwh if band else None
         return self.price_per_kwh if own is None else own
 
     def demand_charge_at(self, local: datetime) -> tuple[str, float]:
-        """The name of the peak that power at this time counts towards, and its charge a kW."""
+        """Return the peak that power at this time counts towards, and its price a kW."""
         band = self.band_at(local)
         if band and band.demand_charge_per_kw is not None:
             return band.name, band.demand_charge_per_kw
         return STANDARD, self.demand_charge_per_kw
 
     def billing_period_at(self, local: datetime) -> date:
-        """The day on which the billing period began."""
+        """Return the day on which the billing period began."""
         day = local.date()
         if day.day < self.billing_day:
             day = day.replace(day=1) - timedelta(days=1)

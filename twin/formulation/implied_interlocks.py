@@ -12,13 +12,13 @@ from twin.hydraulics.steady import SteadySolver
 from twin.hydraulics.topology import Zones
 from twin.steps import DAY_S
 
-SAMPLES = 4  # moments of the day at which a tie must show
+SAMPLES = 4  # moments of the day at which an interlock must show
 
 
 def implied_interlocks(problem: Problem, solver: SteadySolver) -> list[Interlock]:
-    """Pumps in series, which need one another; and a pump with a bypass, which it would churn."""
+    """Find pumps in series, which need one another, and pumps that would churn through a bypass."""
     trial, ends = _Trial(problem, solver), _ends(problem)
-    network, ties = problem.network, []
+    network, implied = problem.network, []
     zone = Zones.between_pumps(network, ends)
     buffered = zone.of(network.tanks)
     for pump in (name for name in ends if name in network.pumps):
@@ -27,7 +27,7 @@ def implied_interlocks(problem: Problem, solver: SteadySolver) -> list[Interlock
         for gate in (gate for gate in gates if start != end):
             backwards = -1 if ends[gate] == ends[pump] else 1
             if all(backwards * flow > NO_FLOW_M3S for flow in trial.flows_m3s(gate, {})):
-                ties.append(Interlock(pump, (pump, gate), 1))
+                implied.append(Interlock(pump, (pump, gate), 1))
         for side in dict.fromkeys((start, end)):
             others = tuple(n for n in ends if side in ends[n] and set(ends[n]) != {start, end})
             # Of pumps, only one that feeds its inlet or draws on its outlet can help.
@@ -35,12 +35,12 @@ def implied_interlocks(problem: Problem, solver: SteadySolver) -> list[Interlock
                 n for n in others if n not in network.pumps or ends[n][side == start] == side
             )
             if others and side not in buffered and trial.is_dry(pump, others):
-                ties.append(Interlock(pump, (pump,), 0, others))
-    return ties
+                implied.append(Interlock(pump, (pump,), 0, others))
+    return implied
 
 
 def stations(problem: Problem) -> Iterator[list[str]]:
-    """Pumps side by side, between the same two zones."""
+    """Yield each group of pumps that stand side by side between the same two zones."""
     by_ends: dict[tuple[int, int], list[str]] = {}
     for name, ends in _ends(problem).items():
         if name in problem.network.pumps and ends[0] != ends[1]:
@@ -61,7 +61,7 @@ class _Trial:
         self._problem, self._solver = problem, solver
 
     def is_dry(self, pump: str, stopped: tuple[str, ...]) -> bool:
-        """Without the `stopped`, though not with them."""
+        """Tell whether a pump moves water with the `stopped` assets on, and none with them off."""
         off = dict.fromkeys(stopped, LinkState(False))
         return all(flow < NO_FLOW_M3S for flow in self.flows_m3s(pump, off)) and any(
             flow > NO_FLOW_M3S for flow in self.flows_m3s(pump, {})

@@ -19,6 +19,8 @@ from twin.steps import HOUR_S, Floats
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
+    """The totals of a run, by link, node, pump and tank."""
+
     network: Network
     conditions: Conditions  # of the first run
     seconds: float
@@ -33,7 +35,7 @@ class Ledger:
 
     @classmethod
     def of(cls, run: Run, rates: Rates, offset_s: int = 0) -> Ledger:
-        """The run begins `offset_s` after the rates do."""
+        """Add up a run, which begins `offset_s` after the rates do."""
         network, times_s = run.network, run.times_s + offset_s
         lengths_s: Floats = run.lengths_s.astype(float)
         supplies_m3s = np.maximum(-run.demands_m3s, 0)
@@ -66,7 +68,7 @@ class Ledger:
 
     @classmethod
     def over(cls, runs: Sequence[Run], rates: Rates) -> Ledger:
-        """The rates begin with the first."""
+        """Add up runs that follow one another. The rates begin with the first."""
         start = runs[0].conditions.start
         first, *rest = (
             cls.of(run, rates, round((run.conditions.start - start).total_seconds()))
@@ -80,4 +82,5 @@ class Ledger:
 
     @property
     def mean_stored_m3(self) -> float:
+        """The mean volume above the tanks' floors."""
         return self.stored_m3_s / self.seconds if self.seconds else 0.0

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from twin.billing.rates import Rates
 from twin.formulation.costs.bill import bill_for
+from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.run import Run
 from twin.savings.ledger import Ledger
 from twin.savings.water_value import water_value_of
@@ -17,9 +18,31 @@ from twin.steps import Floats
 _LARGE = 0.25  # of the saving
 
 
+def why_no_baseline(own: Run, assets: Collection[str]) -> str:
+    """Say why no saving can be measured against the own rules' run, or return "".
+
+    `assets` are the links that the other side works differently.
+    """
+    network = own.network
+    pumps = [name for name in assets if name in network.pumps]
+    if pumps and network.tanks and network.ruled_links.isdisjoint(pumps):
+        return "the network file has no rules for these pumps, so it does not say how they are run"
+    if not own.complete:
+        return "the own rules' run breaks off, so their cost is unknown"
+    if own.unbalanced_at_s is not None:
+        return "the own rules' run does not balance, so their cost is unknown"
+    consumers = [network.node_index[name] for name in network.consumers]
+    if (own.pressures_m[:, consumers] < CUT_OFF_M).any():
+        return "the own rules leave consumers without water, so they do not do the same work"
+    return ""
+
+
 @dataclass(frozen=True)
 class Saving:
-    """What older documents lack is None."""
+    """A saving on the bill, corrected for the water left in store, with its range.
+
+    A field that older documents lack is None.
+    """
 
     on_the_bill: float
     extra_stored_m3: float
@@ -39,6 +62,7 @@ class Saving:
     def of(
         cls, baseline_cost: float, cost: float, stored_value: float = 0, extra_stored_m3: float = 0
     ) -> Saving:
+        """Work out a saving from the two costs and the value of the extra water stored."""
         corrected = baseline_cost + stored_value
         total = corrected - cost
         percent = 100 * total / corrected if corrected > 0 else None
@@ -48,14 +72,16 @@ class Saving:
 
     @property
     def rests_on_storage(self) -> bool:
+        """Whether the value of stored water is a large part of it."""
         return abs(self.stored_value) > max(_LARGE * abs(self.total), 0.005)
 
     @property
     def needs_range(self) -> bool:
+        """Whether it should be shown with its range."""
         return self.rests_on_storage or (self.twin_error or 0) > 0.005
 
     def void(self, why: str) -> Saving:
-        """With a reason, it must not be shown."""
+        """Mark it as not to be shown, if there is a reason."""
         return replace(self, valid=False, percent=None, why_invalid=why) if why else self
 
 
@@ -68,6 +94,7 @@ class TwinError:
 
 
 def saving_between(ours: Run, baseline: Run, rates: Rates) -> Saving:
+    """Work out what one run saves against another at the same rates."""
     costs = (bill_for(run, rates).total for run in (ours, baseline))
     return saving_from(Ledger.of(ours, rates), Ledger.of(baseline, rates), *costs, rates=rates)
 
@@ -81,7 +108,7 @@ def saving_from(
     rates: Rates,
     error: TwinError | None = None,
 ) -> Saving:
-    """The costs are those of the bills, whose demand charges no ledger holds."""
+    """Work out a saving from two ledgers and their bills, which also hold the demand charges."""
     worth, extra_m3 = water_value_of(baseline, ours, rates), ours.gained_m3 - baseline.gained_m3
     saving = Saving.of(baseline_cost, cost, float(extra_m3 @ worth.per_m3), float(extra_m3.sum()))
     values = np.array([worth.least_per_m3, worth.most_per_m3]) * extra_m3
@@ -100,7 +127,7 @@ def saving_from(
 
 
 def total_of(savings: Sequence[Saving], hours: Sequence[float]) -> Saving:
-    """Over successive periods, each of so many hours."""
+    """Add up the savings of successive periods, each of so many hours."""
 
     def summed(values: Sequence[float | None]) -> float:
         return sum(value or 0.0 for value in values)

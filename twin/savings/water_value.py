@@ -26,7 +26,7 @@ _DOUBT = 0.1  # of a cost, for lifts and mixes that differ from hour to hour
 
 
 class WaterValue(NamedTuple):
-    """By tank: at the prices paid, and if refilled in the cheapest or the dearest hour."""
+    """The value of a m3 in each tank: at the prices paid, and at the cheapest and dearest hour."""
 
     per_m3: Floats
     least_per_m3: Floats
@@ -34,7 +34,10 @@ class WaterValue(NamedTuple):
 
 
 def water_value_of(baseline: Ledger, ours: Ledger, rates: Rates) -> WaterValue:
-    """As the baseline filled each tank. If it did not: as we did, or as the pumps could."""
+    """Value each tank's water as the baseline filled it.
+
+    If the baseline did not fill a tank, it is valued as we filled it, or else as the pumps could.
+    """
     tanks = len(baseline.network.tanks)
     best, traced = np.zeros((tanks, 3)), np.zeros(tanks)
     for ledger in _fillings(baseline, ours, rates) if tanks else ():

@@ -1,7 +1,7 @@
-"""How much of a search's budget is spent.
+"""Keep account of a search's budget.
 
-With a deadline, that is the time gone by. With evaluations alone, every piece of work is charged
-a modelled time, so that no decision depends on the machine and the result repeats.
+With a deadline, what is spent is the time gone by. With evaluations alone, every piece of work is
+charged a modelled time, so that no decision depends on the machine and the result repeats.
 """
 
 from __future__ import annotations
@@ -17,11 +17,13 @@ from twin.steps import HOUR_S
 LEAST_RUNS, LEAST_TRUE_RUNS = 12, 4  # EPANET runs and
 LEAST_SOLVES = 400  # steady solves that even the smallest budget of evaluations allows
 KEPT_FOR_RUNS, FEWEST_USEFUL = 6, 16
-REHEARSAL_STEPS_S = (300, 900)
-FEWEST_REHEARSALS = 300  # that the budget must allow, or they take the longer step
+COARSE_STEPS_S = (300, 900)
+FEWEST_COARSE_RUNS = 300  # that the budget must allow, or they take the longer step
 
 
 class Effort:
+    """What one search has spent, and what each kind of work is expected to take."""
+
     def __init__(self, problem: Problem, budget: Budget, started: float) -> None:
         network, hours = problem.network, problem.horizon_s / HOUR_S
         self._problem, self._started, self._timed = problem, started, budget.seconds is not None
@@ -29,15 +31,15 @@ class Effort:
         self.solve_s = 5e-5 + 8e-7 * len(network.node_ids)
         true_step_s = problem.conditions.hydraulic_step_s(network)
         self.true_run_s = self._modelled_run_s(true_step_s)
-        self.run_s = self._modelled_run_s(max(true_step_s, REHEARSAL_STEPS_S[0]))
+        self.run_s = self._modelled_run_s(max(true_step_s, COARSE_STEPS_S[0]))
         self._keeps_a_true_run = False
         self.evaluation_s = (
             hours / 24 * (2e-6 + 1.5e-6 * len(network.tanks) + 5e-7 * len(network.pumps))
         )
-        self.evaluations = self.runs = self._rehearsals = self._true_runs = 0
+        self.evaluations = self.runs = self._coarse_runs = self._true_runs = 0
         self._max_evaluations = budget.evaluations or math.inf
         least_s = LEAST_RUNS * self.run_s + LEAST_SOLVES * self.solve_s
-        least_s += LEAST_TRUE_RUNS * self.true_run_s * (true_step_s < REHEARSAL_STEPS_S[0])
+        least_s += LEAST_TRUE_RUNS * self.true_run_s * (true_step_s < COARSE_STEPS_S[0])
         self.total_s = budget.seconds or 1.5 * self._max_evaluations * self.evaluation_s + least_s
 
     def _modelled_run_s(self, step_s: int) -> float:
@@ -47,49 +49,57 @@ class Effort:
         )
         return 1e-3 + (steps + 4 * len(problem.assets)) * (self.solve_s - 3e-5) * 0.7
 
-    def choose_rehearsal_step_s(self) -> int:
-        """Once a true run has shown what a run takes. Time for a last one is then kept back."""
+    def choose_coarse_step_s(self) -> int:
+        """Choose the hydraulic step at which candidates are tried, once a true run has been timed.
+
+        From then on, time for one last true run is kept back.
+        """
         true_step_s = self._problem.conditions.hydraulic_step_s(self._problem.network)
-        if true_step_s >= REHEARSAL_STEPS_S[0]:
+        if true_step_s >= COARSE_STEPS_S[0]:
             self.run_s = self.true_run_s
             return true_step_s
         speed = self.true_run_s / self._modelled_run_s(true_step_s)
-        for step_s in REHEARSAL_STEPS_S:
+        for step_s in COARSE_STEPS_S:
             self.run_s = speed * self._modelled_run_s(step_s)
-            if FEWEST_REHEARSALS * self.run_s < self.total_s:
+            if FEWEST_COARSE_RUNS * self.run_s < self.total_s:
                 break
         self._keeps_a_true_run = True
         return step_s
 
     @property
     def spent_s(self) -> float:
+        """The time spent so far, real or modelled."""
         return time.monotonic() - self._started if self._timed else self._modelled_s
 
     @property
     def left_s(self) -> float:
+        """The time left for searching. It is 0 once the evaluations are nearly used up."""
         left_s = self.total_s - self.spent_s - self._keeps_a_true_run * self.true_run_s
         return left_s if self.evaluations_left > FEWEST_USEFUL else 0.0
 
     @property
     def evaluations_left(self) -> float:
-        """For the table. A few are kept back, so that EPANET can confirm what the table found."""
+        """The evaluations left for the surrogate. A few are kept back for EPANET."""
         return self._max_evaluations - self.evaluations - KEPT_FOR_RUNS
 
-    def table_s(self, share: float) -> float:
-        """That share of the time left, or of the evaluations left, for work on the table."""
+    def surrogate_s(self, share: float) -> float:
+        """Return a share of what is left, as seconds of work on the surrogate."""
         scoring_s = 1.4 * self.evaluations_left * self.evaluation_s
         return share * min(self.left_s - self.run_s, scoring_s)
 
     def note_solves(self, count: int, took_s: float) -> None:
+        """Charge some steady-state solves."""
         self._modelled_s += count * self.solve_s
         if self._timed and count:
             self.solve_s = took_s / count
 
     def note_run(self, took_s: float) -> None:
-        self._rehearsals += 1
-        self.run_s = self._after_run(self.run_s, took_s, self._rehearsals)
+        """Charge one coarse run of EPANET."""
+        self._coarse_runs += 1
+        self.run_s = self._after_run(self.run_s, took_s, self._coarse_runs)
 
     def note_true_run(self, took_s: float) -> None:
+        """Charge one run of EPANET at the problem's own step."""
         self._true_runs += 1
         self.true_run_s = self._after_run(self.true_run_s, took_s, self._true_runs)
 
@@ -102,10 +112,12 @@ class Effort:
         return took_s if count == 1 else (2 * usual_s + min(took_s, 3 * usual_s)) / 3
 
     def note_evaluations(self, count: int, took_s: float | None = None) -> None:
+        """Charge some days scored on the surrogate."""
         self.evaluations += count
         self._modelled_s += max(count, 1) * self.evaluation_s
         if self._timed and count and took_s:
             self.evaluation_s += (took_s / count - self.evaluation_s) * 0.3
 
     def note_programme(self, variables: int) -> None:
+        """Charge one linear programme."""
         self._modelled_s += 3e-3 + 1e-6 * variables**2

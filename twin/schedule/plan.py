@@ -1,4 +1,4 @@
-"""What a search is given to spend, and what it returns."""
+"""What a search reports while it runs, and the plan that it returns."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from twin.optimisers.budget import Budget as Budget
 
 @dataclass(frozen=True)
 class Progress:
+    """The best schedule's cost at one moment of a search."""
+
     seconds: float
     evaluations: int
     cost: float
@@ -22,11 +24,11 @@ OnProgress = Callable[[Progress], None]
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The best schedule that EPANET confirmed; if none is feasible, the least bad one."""
+    """The best schedule that EPANET confirmed or, if none is feasible, the least bad one."""
 
     outcome: Outcome
     seconds: float
-    evaluations: int  # days scored, on the table or on EPANET
+    evaluations: int  # days scored, on the surrogate or on EPANET
     epanet_runs: int
     history: tuple[Progress, ...]
     notes: tuple[str, ...] = ()

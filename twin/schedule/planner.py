@@ -22,7 +22,7 @@ from twin.formulation.problem import Problem
 from twin.hydraulics.network import Network
 from twin.schedule.encoding.genes import Genes
 from twin.schedule.plan import Budget, OnProgress, Plan, Progress
-from twin.schedule.search.grid_refinement import on_ladder, stage_budgets
+from twin.schedule.search.grid_refinement import on_finer_grid, stage_budgets
 from twin.schedule.search.worker import SearchResult, SearchWorker, Task, warm_up
 
 
@@ -81,7 +81,7 @@ class Planner:
             started = time.monotonic()
             left_s = part.seconds and max(1e-3, results.started + until_s - started)
             share = Budget(left_s, part.evaluations and max(1, part.evaluations // count))
-            staged = on_ladder(problem, stage, found or problem.previous)
+            staged = on_finer_grid(problem, stage, found or problem.previous)
             tasks = [Task(staged, share, each, started, found) for each in root.spawn(count)]
             if self._size:
                 self._search_in_workers(tasks, results)

@@ -1,6 +1,6 @@
-"""What a file's own rules do, made into a schedule that real pumps could run.
+"""Turn what a file's own rules do into a schedule that real pumps could run.
 
-It is where a search begins, and it shows how many starts a network needs.
+A search begins there, and it shows how many starts a network needs.
 """
 
 from __future__ import annotations
@@ -22,7 +22,10 @@ PAUSE_S, LONGEST_PAUSE_S, RETRY_S = 1800, 3 * HOUR_S, 300
 
 
 def runnable_copy(problem: Problem, simulator: Simulator) -> Schedule:
-    """The problem must have its own day."""
+    """Copy the baseline's schedule, without chatter, dry running or spills.
+
+    `problem.baseline` must be set.
+    """
     day, network = problem.baseline, problem.network
     assert day is not None
     copied = {a.id: _calmed(problem, a.id, day.schedule[a.id]) for a in problem.assets}
@@ -33,7 +36,7 @@ def runnable_copy(problem: Problem, simulator: Simulator) -> Schedule:
 
 
 def _calmed(problem: Problem, link: str, steps: Steps) -> Steps:
-    """On the grid. Chatter becomes runs of half an hour or more, for as long in all."""
+    """Put a schedule on the grid, and turn chatter into half-hour runs of the same total length."""
     grid_s, end_s = problem.grid_s, problem.horizon_s
     running = Steps.of((second, is_on(problem, link, value)) for second, value in steps)
     inner = list(running.spans(end_s))[1:-1]

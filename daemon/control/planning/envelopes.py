@@ -32,7 +32,7 @@ _found: dict[str, tuple[dict[str, SetpointEnvelope], dict[str, str]]] = {}
 
 
 def envelopes_of(site: Site) -> tuple[dict[str, SetpointEnvelope], dict[str, str]]:
-    """Of the assets in `live.by_levels`: their safe pairs, or why they have none."""
+    """Return the setpoint envelope of each asset in `live.by_levels`, or why it has none."""
     if not site.live.by_levels:
         return {}, {}
     key = site.model_copy(update={"live": site.live.model_copy(update={"journal": None})}).digest()
@@ -43,25 +43,28 @@ def envelopes_of(site: Site) -> tuple[dict[str, SetpointEnvelope], dict[str, str
 
 
 def within_envelopes(
-    site: Site, problem: Problem, reaches: Mapping[str, SetpointEnvelope]
+    site: Site, problem: Problem, envelopes: Mapping[str, SetpointEnvelope]
 ) -> Problem:
-    """Beyond its outermost levels the PLC switches an asset by itself, whatever the plan."""
+    """Narrow a problem to the envelopes, beyond which a PLC switches an asset by itself."""
     most_starts = (site.live.max_level_writes - 1) // 2
     assets = tuple(
-        replace(a, envelope=reaches[a.id], max_starts=min(a.max_starts, most_starts))
-        if a.id in reaches
+        replace(a, envelope=envelopes[a.id], max_starts=min(a.max_starts, most_starts))
+        if a.id in envelopes
         else a
         for a in problem.assets
     )
     tanks = dict(problem.tanks)
-    for reach in (a.envelope for a in assets if a.envelope and a.envelope.tank in tanks):
-        tank = tanks[reach.tank]
-        low_m, high_m = max(tank.min_level_m, reach.floor_m), min(tank.max_level_m, reach.top_m)
+    for envelope in (a.envelope for a in assets if a.envelope and a.envelope.tank in tanks):
+        tank = tanks[envelope.tank]
+        low_m, high_m = (
+            max(tank.min_level_m, envelope.floor_m),
+            min(tank.max_level_m, envelope.top_m),
+        )
         taken_m = min(low_m - tank.min_level_m, tank.max_level_m - high_m)
         margin_m = max(tank.margin_m - taken_m, min(tank.margin_m, _CLEAR_M))
         if low_m < high_m:
             end_m = tank.end_level_m and min(tank.end_level_m, high_m - margin_m)
-            tanks[reach.tank] = replace(
+            tanks[envelope.tank] = replace(
                 tank, min_level_m=low_m, max_level_m=high_m, margin_m=margin_m, end_level_m=end_m
             )
     return replace(problem, assets=assets, tanks=tanks)

@@ -1,4 +1,4 @@
-"""From a request to a plan: the duties first, then the pump schedule around them."""
+"""Make a plan from a request: first the valves' settings, then the pump schedule around them."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from daemon.control.planning.soft_constraints import eased, hard_breaches, warni
 from daemon.control.planning.storage import usual_levels_m, with_daily_refills, with_finish
 from daemon.control.planning.tightening import (
     pressure_errors_m,
-    with_pressure_in_hand,
     with_starts_to_spare,
+    with_tightened_pressures,
     with_unseen_draws,
 )
 from daemon.control.records.cycle import Alarm, LivePlan, PlanRequest, ValvePlan
@@ -51,7 +51,7 @@ _PREDICTED_STEP_S = 300
 
 
 class PlanMaker:
-    """With `evaluations` in place of the site's seconds, a request always gives the same plan."""
+    """Makes a site's live plans. With `evaluations`, a request always gives the same plan."""
 
     def __init__(
         self, site: Site, evaluations: int | None = None, workers: int | None = None
@@ -84,11 +84,11 @@ class PlanMaker:
 
     @property
     def _has_a_schedule(self) -> bool:
-        taken = {valve for duty in self._duties for valve in duty.valves}
+        taken = {valve for controller in self._duties for valve in controller.valves}
         return bool(self._limits.assets.keys() - taken)
 
     def make(self, request: PlanRequest, priced_as: PlanTrajectory | None = None) -> LivePlan:
-        """With `priced_as`, at the prices of that earlier plan of the same request."""
+        """Make the plan for a request. With `priced_as`, use the prices of that earlier plan."""
         plan = self._of_duties(request)
         duties = plan.duties
         if plan.problems or not self._has_a_schedule:
@@ -113,11 +113,15 @@ class PlanMaker:
         )
 
     def _of_duties(self, request: PlanRequest) -> LivePlan:
-        """With the valves that orders hold, if the limits are then kept or are past keeping."""
+        """Plan the valves. Orders stand if the limits are then kept, or cannot be kept anyway."""
         now, site = request.snapshot.at, self._site
 
         def plan_of(duties: Mapping[str, ValvePlan]) -> LivePlan:
-            lines = {name: line for duty in duties.values() for name, line in duty.schedule.items()}
+            lines = {
+                name: line
+                for controller in duties.values()
+                for name, line in controller.schedule.items()
+            }
             horizon_s = site.planner.horizon_hours * HOUR_S
             return LivePlan(now.replace(microsecond=0), horizon_s, lines, duties=duties)
 
@@ -127,10 +131,10 @@ class PlanMaker:
             if order.holds(now) and name not in (*request.local, *request.unavailable)
         }
         found, held = {}, {}
-        for duty in self._duties:
-            found[duty.name] = result = duty.plan(request)
-            own = {name: ordered[name] for name in duty.valves if name in ordered}
-            held[duty.name] = replace(result, schedule={**result.schedule, **own})
+        for controller in self._duties:
+            found[controller.name] = result = controller.plan(request)
+            own = {name: ordered[name] for name in controller.valves if name in ordered}
+            held[controller.name] = replace(result, schedule={**result.schedule, **own})
         plan, life_s = plan_of(held), round(site.live.plan_life_min * 60)
         if (
             held != found
@@ -147,22 +151,21 @@ class PlanMaker:
         request: PlanRequest,
         duties: Mapping[str, ValvePlan],
     ) -> tuple[Outcome, list[Margin]]:
-        """The best plan by the site's own limits, and the breaches for which it cannot be followed.
+        """Return the best plan by the site's own limits, and the breaches that bar it.
 
-        A search breaks other limits to come near one that is out of reach. So if the first fails,
-        a second does without what is only wished for.
+        The first search also aims for margins and refills. If it fails, a second does without them.
         """
 
         def search(problem: Problem) -> Outcome:
             return solve(self._site, problem, self._planner, self._budget, request.seed).outcome
 
-        wary = with_pressure_in_hand(self._site, own, errors_m)
-        wished = with_daily_refills(self._site, wary, request, self._usual_levels_m)
-        first = search(with_starts_to_spare(with_finish(wished, request.finish), self._limits))
+        tightened = with_tightened_pressures(self._site, own, errors_m)
+        aimed_for = with_daily_refills(self._site, tightened, request, self._usual_levels_m)
+        first = search(with_starts_to_spare(with_finish(aimed_for, request.finish), self._limits))
         best = evaluate(own.problem, first.schedule, first.run)
         if broken := hard_breaches(best, duties):
             lacks_pressure = any(kind_of(m).quantity is Quantity.PRESSURE for m in first.breaches)
-            easier = eased(own.problem if lacks_pressure else wary, best)
+            easier = eased(own.problem if lacks_pressure else tightened, best)
             if any(
                 getattr(easier, f.name) != getattr(first.problem, f.name) for f in fields(easier)
             ):
@@ -174,6 +177,7 @@ class PlanMaker:
         return best, broken
 
     def review(self, day: RecordedDay) -> DaySaving:
+        """Work out what a recorded day saved."""
         return saving_of(self._site, day)
 
     def _filled(self, plan: LivePlan, outcome: Outcome, own: Outcome) -> LivePlan:
@@ -204,18 +208,23 @@ class PlanMaker:
 
 
 class InlinePlanner:
-    """Plans in the caller's thread: for a stepped clock, on which no time passes meanwhile."""
+    """Plans in the caller's thread.
+
+    It is for a stepped clock, on which no time passes meanwhile.
+    """
 
     def __init__(self, maker: PlanMaker) -> None:
         self._maker = maker
 
     async def plan(self, request: PlanRequest) -> LivePlan:
+        """Make the plan for a request."""
         try:
             return self._maker.make(request)
         except InputError as error:
             raise PlannerError(str(error)) from error
 
     async def review(self, day: RecordedDay) -> DaySaving:
+        """Work out what a recorded day saved."""
         return self._maker.review(day)
 
 
@@ -252,6 +261,7 @@ def _barred(problem: Problem) -> Mapping[str, tuple[tuple[float, float], ...]]:
 
 
 def valve_controllers_for(site: Site) -> list[ValveController]:
+    """List the site's controllers of valves: allocation, rationing, both or neither."""
     duties: list[ValveController] = []
     if site.allocation and site.allocation.valves:
         duties.append(AllocationController(site, site.allocation))

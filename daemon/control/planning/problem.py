@@ -1,33 +1,168 @@
-"""A request of the live loop, as a scheduling problem."""
+"""State a request of the live loop as a scheduling problem.
+
+That adds each asset's past, the operators' orders, and each source's recent output.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
+
+import numpy as np
 
 from daemon.control.conditions import conditions_of, rates_of
 from daemon.control.planning.envelopes import within_envelopes
-from daemon.control.planning.output_limits import with_past_outputs
 from daemon.control.planning.storage import free_to_finish, horizon_until
-from daemon.control.planning.windows import pinned, reconciled, window_of
 from daemon.control.records.cycle import PlanRequest, ValvePlan
+from daemon.control.records.details import Timeline
+from daemon.control.records.orders import Override
 from daemon.control.records.usage import Usage
 from daemon.problems.schedule.problem import live_problem
 from daemon.site.derived.assets import duty_assets, limits_of
 from daemon.site.derived.interlocks import Group
 from daemon.site.derived.limits import Limits
 from daemon.site.model import Site
+from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.constraints.interlocks import is_on
-from twin.formulation.problem import Asset, Past, Problem, TankLimits
+from twin.formulation.constraints.steady_output import LEAST_JUMP_M3S, Outputs, change_times_s
+from twin.formulation.problem import Asset, Past, Problem, TankLimits, Window
+from twin.formulation.rows import ChannelChange, Supply
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import LinkState
-from twin.hydraulics.run import value_of
-from twin.steps import Steps
+from twin.hydraulics.run import Run, value_of
+from twin.hydraulics.simulator import Simulator
+from twin.schedule.search.grid_refinement import with_values
+from twin.steps import DAY_S, HOUR_S, Floats, Steps
+
+_JUST_NOW_S = -1.0
+_CLEAR = 0.98  # of the limit, so that rounding cannot break it
+
+
+def with_past_outputs(problem: Problem, recorded: Mapping[str, Timeline]) -> Problem:
+    """Give the problem the recent output of each source that must be kept steady."""
+    most_m3s: dict[str, float] = {}
+    for row in rows_of(problem, ChannelChange):
+        if isinstance(row.channel, Supply):
+            most_m3s[row.channel.source] = min(row.most, most_m3s.get(row.channel.source, np.inf))
+    if not most_m3s:
+        return problem
+    standing = {a.id: Steps.constant(a.past.value) for a in problem.assets if a.past}
+    with Simulator(problem.network) as simulator:
+        hour = simulator.run(
+            replace(problem.conditions, duration_s=HOUR_S), {**problem.fixed, **standing}
+        )
+    pasts = {n: _joined(n, most, recorded.get(n, ()), hour) for n, most in most_m3s.items()}
+    return replace(problem, past_outputs_m3s=pasts)
+
+
+def _joined(source: str, most_m3s: float, recorded: Timeline, hour: Run) -> Outputs:
+    """Scale a recorded output to meet `hour`, which is what the twin gives if nothing switches."""
+    ahead_m3s = np.nan_to_num(hour.supply_m3s(source)).clip(0)
+    now_m3s = float(ahead_m3s[0])
+    times_s, outputs_m3s = np.array([*recorded, (0, now_m3s)], float).T
+    # What the meter shows now is what the twin gives now. Their difference is no change.
+    if recorded and min(recorded[-1][1], now_m3s) > LEAST_JUMP_M3S:
+        outputs_m3s[:-1] *= now_m3s / recorded[-1][1]
+    is_past = np.append(times_s[:-1] < _JUST_NOW_S, True)
+    times_s, outputs_m3s = np.minimum(times_s[is_past], _JUST_NOW_S), outputs_m3s[is_past]
+    jumps_s = change_times_s(hour.times_s.astype(float), ahead_m3s)
+    drift_m3s = ahead_m3s[hour.times_s < min(jumps_s, default=np.inf)]
+    _forgive(times_s, outputs_m3s, drift_m3s, _CLEAR * most_m3s)
+    return tuple(zip(times_s.tolist(), outputs_m3s.tolist(), strict=True))
+
+
+def _forgive(times_s: Floats, outputs_m3s: Floats, drift_m3s: Floats, most_m3s: float) -> None:
+    """A change that was too large cannot be undone. It counts as one that used up the limit."""
+    now_m3s = drift_m3s[0]
+    low, high = min(now_m3s, drift_m3s.max() - most_m3s), max(now_m3s, drift_m3s.min() + most_m3s)
+    # From a change on, as a cut anywhere else would look like one more.
+    earlier_s = [second for second in change_times_s(times_s, outputs_m3s) if second <= -HOUR_S]
+    recent = times_s >= max(earlier_s, default=-np.inf)
+    outputs_m3s[recent] = outputs_m3s[recent].clip(low, high)
+
+
+def window_of(asset: Asset, order: Override, now: datetime, horizon_s: int) -> Iterator[Window]:
+    """Yield the part of an order that lies within the horizon, as a window."""
+    from_s, until_s = (round(min(second, horizon_s)) for second in order.span_s(now))
+    if from_s < until_s:
+        yield Window(from_s, until_s, asset.is_running(order.value))
+
+
+def pinned(asset: Asset, order: Override, now: datetime, horizon_s: int) -> Asset:
+    """Hold an asset to an order's speed or setting, for as much of its time as it may run."""
+    if len(asset.values) <= 2 or not asset.is_running(order.value):
+        return asset
+    spans = (
+        (max(run.from_s, ordered.from_s), min(run.until_s, ordered.until_s))
+        for ordered in window_of(asset, order, now, horizon_s)
+        for run in asset.windows
+        if run.running
+    )
+    pins = (
+        Window(from_s, until_s, True, order.value) for from_s, until_s in spans if from_s < until_s
+    )
+    return with_values(replace(asset, windows=(*asset.windows, *pins)), asset.values[1:])
+
+
+def reconciled(
+    problem: Problem, group: Group, assets: Sequence[Asset], held: Mapping[str, bool]
+) -> Iterator[Asset]:
+    """Make the windows of one interlocked group agree, as the guard will carry them out.
+
+    The group's other members are `held` as they are.
+    """
+    free_s = {asset.id: _free_from_s(asset, problem.grid_s) for asset in assets}
+    edges_s = {edge for asset in assets for w in asset.windows for edge in (w.from_s, w.until_s)}
+    edges_s |= {0, problem.horizon_s, *(min(each, problem.horizon_s) for each in free_s.values())}
+    windows: dict[str, list[Window]] = {asset.id: [] for asset in assets}
+    for from_s, until_s in pairwise(sorted(edges_s)):
+        locked = [asset for asset in assets if from_s < free_s[asset.id]]
+        for name, running in _imposed(group, assets, locked, held, from_s).items():
+            own = windows[name]
+            goes_on = own and (own[-1].until_s, own[-1].running) == (from_s, running)
+            own.append(Window(own.pop().from_s if goes_on else from_s, until_s, running))
+    return (replace(asset, windows=tuple(windows[asset.id])) for asset in assets)
+
+
+def _imposed(
+    group: Group,
+    assets: Sequence[Asset],
+    locked: Sequence[Asset],
+    held: Mapping[str, bool],
+    second: int,
+) -> dict[str, bool]:
+    """Work out who must be on or off. Off wins, and a forced run waits until it can be made."""
+    asked = [(a.id, w.running) for a in assets for w in a.windows if w.from_s <= second < w.until_s]
+    given = {**held, **{name: False for name, running in asked if not running}}
+    if group.allows(given):
+        given |= {a.id: False for a in assets if not group.allows({a.id: True, **given})}
+    waiting = {a.id: a.is_running(a.past.value) for a in locked if a.past}
+    for name, _ in asked:
+        is_free = name not in given and waiting.get(name, True)
+        if is_free and group.allows({**waiting, **given, name: True}):
+            given[name] = True
+    return {name: running for name, running in given.items() if name not in held}
+
+
+def _free_from_s(asset: Asset, grid_s: int) -> int:
+    """When the guard will first let it switch: after its run or its rest, and with a start left."""
+    if (past := asset.past) is None:
+        return 0
+    if asset.is_running(past.value):
+        waits_s = [asset.min_run_s - past.held_s]
+    else:
+        waits_s, ages_s = [asset.min_rest_s - past.held_s], sorted(past.start_ages_s)
+        for span_s, most in ((DAY_S, asset.max_starts), (HOUR_S, asset.max_starts_per_hour)):
+            if most and len(ages_s) >= most:
+                waits_s.append(span_s - ages_s[most - 1])
+    return math.ceil(max(0.0, *waits_s) / grid_s) * grid_s
 
 
 def problem_of(site: Site, request: PlanRequest, duties: Mapping[str, ValvePlan]) -> Problem:
-    """What is left to decide once the duties have set their valves."""
+    """State what is left to decide once the valve controllers have set their valves."""
     limits, others = limits_of(site), duty_assets(site)
     given = {name: line for duty in duties.values() for name, line in duty.schedule.items()}
     conditions = horizon_until(request.finish, conditions_of(site, request))
@@ -108,7 +243,7 @@ def _running_at(asset: Asset, value: float) -> float:
 
 
 def steps_of(asset: Asset, line: Iterable[tuple[float, float]]) -> Steps:
-    """What a live plan commands, in the values of the twin."""
+    """Convert what a live plan commands into the twin's values."""
     return Steps.of((s, _running_at(asset, v) if asset.is_running(v) else v) for s, v in line)
 
 

@@ -28,13 +28,13 @@ from twin.formulation.costs.bill import bill_for
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.run import Run, joined
 from twin.hydraulics.simulator import Simulator
-from twin.savings.baseline import why_no_baseline
 from twin.savings.ledger import Ledger
-from twin.savings.saving import saving_from
+from twin.savings.saving import saving_from, why_no_baseline
 from twin.steps import HOUR_S, Steps
 
 
 def saving_of(site: Site, record: RecordedDay) -> DaySaving:
+    """Bill a recorded day, and compare it with the same day under the network's own rules."""
     first, latest = record.readings[0], record.requests[-1]
     duration_s = int(_second(record, record.readings[-1].at))
     conditions = replace(

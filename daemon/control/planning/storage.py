@@ -22,7 +22,7 @@ from twin.formulation.ends import ending_at, reaching
 from twin.formulation.problem import Problem
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.simulator import Simulator
-from twin.savings.baseline import why_no_baseline
+from twin.savings.saving import why_no_baseline
 from twin.steps import DAY_S, HOUR_S
 
 _FULLEST = 0.8  # of its band: a level nearer the top cannot be met at a given minute
@@ -32,9 +32,10 @@ _TOO_LATE_S = HOUR_S  # for a plan to do anything but start every pump
 
 
 def usual_levels_m(site: Site) -> dict[str, float]:
-    """The site's end level; else the mean under the own rules, once they have had a day to settle.
+    """Find the level to which each tank is refilled daily, unless it has targets of its own.
 
-    A tank with targets of the site's own needs no other.
+    That is the site's end level, or else the mean under the own rules once they have had a day to
+    settle.
     """
     network = site.network
     days = replace(Conditions.of_model(network, timezone=site.timezone), duration_s=2 * DAY_S)
@@ -57,6 +58,7 @@ def usual_levels_m(site: Site) -> dict[str, float]:
 def with_daily_refills(
     site: Site, problem: Problem, request: PlanRequest, levels_m: Mapping[str, float]
 ) -> Problem:
+    """Add a target at each day's refill time that the plan can still do something about."""
     start = problem.conditions.start
     last_s = problem.horizon_s - _REFILL_H * HOUR_S * _is_near(
         request.finish, start, problem.horizon_s
@@ -83,7 +85,7 @@ def _refill_time(site: Site, request: PlanRequest, day: date) -> datetime:
 
 
 def horizon_until(finish: Finish | None, conditions: Conditions) -> Conditions:
-    """Cut at a trial's finish, or water would be stored for the time after it."""
+    """Cut the horizon at a trial's finish, or water would be stored for the time after it."""
     if not (finish and _is_near(finish, conditions.start, conditions.duration_s)):
         return conditions
     left_s = round((finish.at - conditions.start).total_seconds())
@@ -91,13 +93,14 @@ def horizon_until(finish: Finish | None, conditions: Conditions) -> Conditions:
 
 
 def free_to_finish(problem: Problem, finish: Finish | None) -> Problem:
-    """Where the baseline ends is only wished for, so that missing it raises no alarm."""
+    """Drop the end levels near a trial's finish, so that missing them raises no alarm."""
     if finish and _is_near(finish, problem.conditions.start, problem.horizon_s):
         return ending_at(problem, dict.fromkeys(finish.levels_m, 0.0))
     return problem
 
 
 def with_finish(problem: Problem, finish: Finish | None) -> Problem:
+    """Make the plan aim for the levels at which a trial's baseline finishes."""
     if not (finish and _is_near(finish, problem.conditions.start, problem.horizon_s)):
         return problem
     left_s = round((finish.at - problem.conditions.start).total_seconds())

@@ -1,4 +1,4 @@
-"""What a live plan keeps in hand against error in the twin, and against a hand-back."""
+"""Constraint tightening: a live plan's margins against model error, and for a hand-back."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ _LARGEST_DRAW = 10  # times the whole network's demand
 
 
 def with_unseen_draws(site: Site, problem: Problem, request: PlanRequest) -> Problem:
-    """Where a zone with no tank has lately lacked pressure, the draw that explains its gauge.
+    """Add the draw that explains the gauge of a zone with no tank that has lately lacked pressure.
 
-    Local control hides a fire by starting a pump. A plan that knew of none would stop it again.
+    Local control hides a fire by starting a pump. A plan that knew of no fire would stop it again.
     """
     zones, conditions = PressureZones(site), problem.conditions
     boosted = {node for pump in site.pumps for node in zones.relying_on(pump)}
@@ -48,7 +48,7 @@ def with_unseen_draws(site: Site, problem: Problem, request: PlanRequest) -> Pro
 
 
 def pressure_errors_m(site: Site, problem: Problem, request: PlanRequest) -> dict[str, float]:
-    """By node with a gauge and a limit: the twin less the reading."""
+    """Return the twin's pressure less the reading, at each node with a gauge and a limit."""
     nodes = [split(watch.signal)[0] for watch in watches_of(site) if watch.kind == "pressure"]
     return _errors_m(problem, request, nodes)
 
@@ -67,8 +67,11 @@ def _errors_m(problem: Problem, request: PlanRequest, nodes: Iterable[str]) -> d
     return {node: float(twin_m[index[node]]) - each_m for node, each_m in read_m.items()}
 
 
-def with_pressure_in_hand(site: Site, own: Outcome, errors_m: Mapping[str, float]) -> Problem:
-    """The margin, and what the gauges show the twin to be off by; as far as the own rules go."""
+def with_tightened_pressures(site: Site, own: Outcome, errors_m: Mapping[str, float]) -> Problem:
+    """Tighten the pressure limits by the site's margin and the twin's error at the gauges.
+
+    No more is asked than the own rules give.
+    """
     problem, zones = own.problem, PressureZones(site)
     beside = {node: zones.nodes_beside(node) for node in errors_m}
 
@@ -93,7 +96,7 @@ def with_pressure_in_hand(site: Site, own: Outcome, errors_m: Mapping[str, float
 
 
 def with_starts_to_spare(problem: Problem, limits: Limits) -> Problem:
-    """One in the day, and one in the hour as soon as an asset has rested."""
+    """Keep back one start in the day, and one in the hour once an asset has rested."""
 
     def sparing(asset: Asset) -> Asset:
         own = limits.assets[asset.id]

@@ -15,8 +15,7 @@ from daemon.site.model import Site
 from daemon.site.sections.allocation import Allocation, InletValve
 from daemon.site.sections.assets import si_per_setting_unit
 from daemon.site.sections.water import Source as SourceKeys
-from twin.allocation.inlets import Inserted
-from twin.allocation.problem import AllocationProblem, Inlet, Source, usual_inlets
+from twin.allocation.problem import AllocationProblem, Inlet, Inserted, Source, usual_inlets
 from twin.formulation.constraints.sources import SourceVolume
 from twin.formulation.problem import Problem
 from twin.steps import DAY_S, HOUR_S, Steps

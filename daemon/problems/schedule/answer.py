@@ -27,8 +27,7 @@ from twin.formulation.evaluate import Outcome
 from twin.formulation.margin import Margin
 from twin.formulation.rows import LevelFloor
 from twin.hydraulics.water_age import REPEATS, water_age_h
-from twin.savings.baseline import why_no_baseline
-from twin.savings.saving import Saving, saving_between
+from twin.savings.saving import Saving, saving_between, why_no_baseline
 from twin.steps import Floats, Steps
 
 T = TypeVar("T")

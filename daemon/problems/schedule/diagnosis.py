@@ -55,29 +55,37 @@ _ADVICE = {
 
 @dataclass(frozen=True, kw_only=True)
 class WordedBar(UnusablePump):
+    """A pump that cannot run, with the sentence that says why."""
+
     text: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class WordedCause(Cause):
+    """A cause, with its sentence."""
+
     proved: bool
     text: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class WordedCure(FeasibleRelaxation):
+    """Limits without which a plan was found, with the sentence that says so."""
+
     text: str
 
 
 @dataclass(frozen=True)
 class Explanation:
+    """A diagnosis as a plan's JSON holds it."""
+
     longer_search: str
     barred_pumps: Sequence[WordedBar]
     causes: Sequence[WordedCause]
     cures: Sequence[WordedCure]
 
     def lines(self, was_searched: bool) -> Iterator[str]:
-        """Only a search is told whether a longer one could help."""
+        """Yield its sentences. Only after a search does it say whether a longer one could help."""
         for kind in (self.barred_pumps, self.causes, self.cures):
             yield from (each.text for each in kind)
         if was_searched:
@@ -87,7 +95,7 @@ class Explanation:
 
 
 def explained(diagnosis: Diagnosis, own: Outcome) -> Explanation:
-    """`own` is the day under the network's own rules."""
+    """Put a diagnosis into words. `own` is the day under the network's own rules."""
     conditions = own.problem.conditions
     given = {None, *(limit for cause in diagnosis.causes for limit in cause.given)}
     bars = [bar for bar in diagnosis.bars if bar.limit in given or not diagnosis.causes]
@@ -105,6 +113,7 @@ def explained(diagnosis: Diagnosis, own: Outcome) -> Explanation:
 
 
 def bar_text(bar: UnusablePump, own: Outcome) -> str:
+    """Say why a pump cannot run."""
     problem, nearest = own.problem, number_text(bar.nearest)
     name = "The only pump, " + bar.pump + "," if len(problem.network.pumps) == 1 else bar.pump
     if bar.limit is None:
@@ -134,6 +143,7 @@ def _is_a_least_level(name: str) -> bool:
 
 
 def cause_text(cause: Cause, diagnosis: Diagnosis, own: Outcome) -> str:
+    """Say what a cause is, and which limits are in the way."""
     conditions, value = own.problem.conditions, number_text(cause.value)
     barred = {bar.pump for bar in diagnosis.bars if bar.limit}
     text = (_CAUSES.get(cause.kind) or _kind(cause.kind).words.proof).format(

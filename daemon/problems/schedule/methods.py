@@ -17,7 +17,7 @@ from twin.optimisers.evolution import ClassicDE
 from twin.optimisers.genetic import Genetic
 from twin.optimisers.minimise import Search
 from twin.schedule.paper.encodings import Hourly, SwitchTimes
-from twin.schedule.paper.method import Method, search_schedule
+from twin.schedule.paper.method import PaperMethod, search_schedule
 from twin.schedule.paper.penalties import Preset, Score
 from twin.schedule.paper.presets import limits_preset, paper_preset
 from twin.schedule.paper.skeleton import plan_on_skeleton
@@ -67,7 +67,7 @@ def score_of(site: Site, outcome: Outcome) -> Score:
         return paper_method(site.method).penalties(outcome.problem, simulator).score(outcome)
 
 
-def paper_method(keys: MethodKeys) -> Method:
+def paper_method(keys: MethodKeys) -> PaperMethod:
     """Set up the paper's search, encoding and penalties from the `[method]` keys."""
 
     def preset(problem: Problem, simulator: Simulator) -> Preset:
@@ -83,7 +83,9 @@ def paper_method(keys: MethodKeys) -> Method:
         return replace(chosen, coefficients=coefficients)
 
     encoding = SwitchTimes if keys.encoding == "switch-times" else Hourly
-    return Method(_search(keys), encoding, preset, keys.penalty == "death", keys.from_own_rules)
+    return PaperMethod(
+        _search(keys), encoding, preset, keys.penalty == "death", keys.from_own_rules
+    )
 
 
 def _search(keys: MethodKeys) -> Search:

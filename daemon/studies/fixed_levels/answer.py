@@ -22,8 +22,7 @@ from twin.formulation.evaluate import Outcome
 from twin.hydraulics.level_pairs import Pair
 from twin.level_control.fixed_levels import FixedLevels
 from twin.level_control.timetable import HELD_OFF, HELD_ON, Timetable
-from twin.savings.baseline import why_no_baseline
-from twin.savings.saving import Saving, saving_between, total_of
+from twin.savings.saving import Saving, saving_between, total_of, why_no_baseline
 from twin.steps import DAY_S, WEEK_S
 
 BROKEN = "rules that break limits may be cheap only because they do"

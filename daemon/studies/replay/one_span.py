@@ -1,4 +1,4 @@
-"""Both questions, answered for one span."""
+"""Replay one span: how right the twin is, and what the daemon would have saved."""
 
 from __future__ import annotations
 
@@ -28,6 +28,10 @@ SAMPLE_S = 900
 
 
 def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> SpanResult:
+    """Reconstruct a span, run the daemon on it, and compare both sides.
+
+    `on_hour` shows progress.
+    """
     rates = rates_of(span)
     # One thread, as sums in another order would give other plans on another machine.
     with threadpool_limits(1):
@@ -83,6 +87,7 @@ def _with_others(span: Span, error: TwinError, ours: Ledger, record: Ledger) -> 
 
 
 def rates_of(span: Span) -> Rates:
+    """Work out a span's rates, with the recorded prices of water."""
     conditions = replace(conditions_at(span.site, span.start), duration_s=span.duration_s)
     water = {}
     for source in span.site.network.reservoirs:

@@ -12,8 +12,7 @@ from tests.towns.build import site_of
 from tests.towns.examples import RINGS
 from tests.towns.gravity import TWO_SOURCES
 from tests.twin.hydraulics.generated import Town
-from twin.allocation.inlets import insert_inlets
-from twin.allocation.problem import AllocationProblem
+from twin.allocation.problem import AllocationProblem, insert_inlets
 from twin.allocation.solve import allocate, cost_surface
 from twin.errors import InputError
 from twin.hydraulics.conditions import Conditions

@@ -9,8 +9,7 @@ from twin.billing.rates import Meter, Rates
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.reading import load_network
 from twin.hydraulics.simulator import Simulator
-from twin.savings.baseline import why_no_baseline
-from twin.savings.saving import Saving, saving_between, total_of
+from twin.savings.saving import Saving, saving_between, total_of, why_no_baseline
 from twin.steps import HOUR_S, Steps
 
 # Two lifts of 100 m in series, through wide pipes into shallow tanks, at 75% efficiency.

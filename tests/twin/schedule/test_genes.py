@@ -14,7 +14,7 @@ from twin.formulation.constraints.catalogue import CATALOGUE
 from twin.formulation.problem import Asset, Past, Window
 from twin.schedule.encoding.genes import LEVEL, decode, encode, row_width, rules_for
 from twin.schedule.encoding.repair import repair
-from twin.schedule.search.evolve import seed_moves
+from twin.schedule.search.evolution import seed_moves
 from twin.schedule.search.moves import local_move, mend
 from twin.steps import Steps
 

@@ -16,6 +16,8 @@ from twin.schedule.diagnosis.extremes import Choices, Extremes
 
 @dataclass(frozen=True)
 class Period:
+    """A stretch of time with steady demand, and the states that a plan may choose in it."""
+
     from_s: int
     until_s: int
     choices: Choices
@@ -24,17 +26,21 @@ class Period:
 
     @property
     def length_s(self) -> int:
+        """How long it lasts."""
         return self.until_s - self.from_s
 
 
 @dataclass(frozen=True, eq=False)
 class Allowed:
+    """All that a plan may do under some of a problem's limits."""
+
     problem: Problem  # with some limits lifted, perhaps
     barred: frozenset[str]
     periods: tuple[Period, ...]
 
 
 def allowed_by(problem: Problem, extremes: Extremes, bars: Collection[UnusablePump]) -> Allowed:
+    """Work out what a plan may do in each period, given the pumps that cannot run."""
     in_force, any_time = {None, *limits_of(problem)}, extremes.any_time
     barred = frozenset(bar.pump for bar in bars if bar.limit in in_force)
     windows = [(asset.id, w) for asset in problem.assets for w in binding_windows(problem, asset)]

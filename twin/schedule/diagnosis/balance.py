@@ -27,9 +27,9 @@ from twin.formulation.rows import (
 )
 from twin.schedule.diagnosis.allowed import Allowed
 from twin.schedule.diagnosis.cause import LIMITS_CONFLICT, TOO_LITTLE_WATER, TOO_MUCH_WATER, Cause
-from twin.schedule.diagnosis.extremes import reach_m
-from twin.schedule.diagnosis.layout import Layout, Zone
-from twin.schedule.diagnosis.tanks import least_level_m
+from twin.schedule.diagnosis.extremes import possible_levels_m
+from twin.schedule.diagnosis.layout import Zone, ZoneLayout
+from twin.schedule.diagnosis.local_proofs import least_level_m
 from twin.steps import Ints
 
 # As shares of the day's demand. EPANET loses some water each time that it shuts a full tank.
@@ -40,7 +40,8 @@ INFEASIBLE = 2  # as a status of SciPy's
 Term = tuple[ArrayLike, Ints]  # factors, and the variables that they multiply
 
 
-def out_of_balance(layout: Layout, allowed: Allowed) -> Cause | None:
+def out_of_balance(layout: ZoneLayout, allowed: Allowed) -> Cause | None:
+    """Prove that there is too little water or too much, however the pumps are run."""
     balance = _Balance(layout, allowed)
     found = balance.programme.solve()
     if found is None:
@@ -56,7 +57,7 @@ def out_of_balance(layout: Layout, allowed: Allowed) -> Cause | None:
 
 
 class _Programme:
-    """Variables come in blocks, with one for each period."""
+    """A linear programme whose variables come in blocks, with one for each period."""
 
     def __init__(self, periods: int) -> None:
         self._periods = periods
@@ -82,7 +83,7 @@ class _Programme:
         self._rows += len(rows)
 
     def solve(self) -> np.ndarray | None:
-        """None if it has no solution; zeros if the solver cannot tell."""
+        """Return the solution: None if there is none, and zeros if the solver cannot tell."""
         least, most, cost = np.hstack(self._variables)
         factors, rows, columns = map(np.concatenate, zip(*self._entries, strict=True))
         matrix = coo_array((factors, (rows, columns)), shape=(self._rows, len(cost)))
@@ -94,9 +95,9 @@ class _Programme:
 
 
 class _Balance:
-    """Flows are in m3 a period."""
+    """The programme of all zones' water balances. Flows are in m3 a period."""
 
-    def __init__(self, layout: Layout, allowed: Allowed) -> None:
+    def __init__(self, layout: ZoneLayout, allowed: Allowed) -> None:
         self._layout, self._problem, self._periods = layout, allowed.problem, allowed.periods
         self.lengths_s = np.array([period.length_s for period in allowed.periods], float)
         self.programme = _Programme(len(allowed.periods))
@@ -165,7 +166,7 @@ class _Balance:
 
         def level_m(name: str) -> float:
             due_m = (least_level_m(problem, f, second) for f in self._floors if f.tank == name)
-            return max([reach_m(problem, name)[0], *due_m])
+            return max([possible_levels_m(problem, name)[0], *due_m])
 
         return self._layout.stored_m3(zone, level_m)
 
@@ -178,11 +179,14 @@ class _Balance:
         return given
 
     def _interlocks(self) -> None:
-        for tie in self._problem.interlocks:
-            if all(name in self._on for name in (*tie.assets, *tie.unless)):
-                terms = [(1, self._on[name]) for name in tie.assets]
-                terms += [(tie.most - len(tie.assets), self._on[name]) for name in tie.unless]
-                self.programme.each(terms, -math.inf, tie.most)
+        for interlock in self._problem.interlocks:
+            if all(name in self._on for name in (*interlock.assets, *interlock.unless)):
+                terms = [(1, self._on[name]) for name in interlock.assets]
+                terms += [
+                    (interlock.most - len(interlock.assets), self._on[name])
+                    for name in interlock.unless
+                ]
+                self.programme.each(terms, -math.inf, interlock.most)
 
     def _caps(self) -> None:
         for meter, cap_kw in self._most.items():

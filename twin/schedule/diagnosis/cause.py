@@ -27,7 +27,9 @@ class UnusablePump:
 
 @dataclass(frozen=True)
 class Cause:
-    """No schedule keeps the tanks' bands and the limits `given` without this happening."""
+    """Something that happens under every schedule that keeps the tanks' bands and the limits
+    `given`.
+    """
 
     kind: str
     places: tuple[str, ...]
@@ -39,13 +41,16 @@ class Cause:
 
     @property
     def is_proof(self) -> bool:
-        """That EPANET fails on the schedules tried does not show that it fails on all."""
+        """Whether it holds for all schedules.
+
+        That EPANET failed on those tried does not show that.
+        """
         return self.kind not in (UNBALANCED, BREAKS_OFF)
 
 
 @dataclass(frozen=True)
 class FeasibleRelaxation:
-    """A search found a plan that keeps every limit but these."""
+    """Limits without which a search found a plan that keeps all the others."""
 
     lifted: tuple[Limit, ...]
     cost: float
@@ -54,6 +59,8 @@ class FeasibleRelaxation:
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """Why a day has no feasible plan, as far as that could be found out."""
+
     causes: tuple[Cause, ...] = ()
     bars: tuple[UnusablePump, ...] = ()
     cures: tuple[FeasibleRelaxation, ...] = ()
@@ -61,6 +68,7 @@ class Diagnosis:
 
     @property
     def longer_search(self) -> Literal["cannot help", "unlikely to help", "may help"]:
+        """Whether more search time could find a plan."""
         if any(cause.is_proof for cause in self.causes):
             return "cannot help"
         is_explained = self.causes or (self.cures and self.has_stalled)

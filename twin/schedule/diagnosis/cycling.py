@@ -1,4 +1,4 @@
-"""A tank so small that what feeds it must switch more than it may."""
+"""Prove that a tank is so small that what feeds it must switch more than it may."""
 
 from __future__ import annotations
 
@@ -22,14 +22,17 @@ from twin.schedule.diagnosis.cause import (
     TOO_FEW_STARTS,
     Cause,
 )
-from twin.schedule.diagnosis.layout import Layout, Zone
+from twin.schedule.diagnosis.layout import Zone, ZoneLayout
 from twin.steps import DAY_S, HOUR_S, Floats
 
 CELL_S = 60
 
 
-def too_much_switching(layout: Layout, allowed: Allowed, zone: Zone) -> Cause | None:
-    """A run lasts at most until the tanks are full, and a rest until they are at their reserve."""
+def too_much_switching(layout: ZoneLayout, allowed: Allowed, zone: Zone) -> Cause | None:
+    """Count the fewest switches that keep a zone's tanks in their bands, against the limits.
+
+    A run lasts at most until the tanks are full, and a rest until they are at their reserve.
+    """
     if not _is_closed(layout, zone):
         return None
     seconds = np.arange(0, min(DAY_S, allowed.problem.horizon_s), CELL_S)
@@ -77,8 +80,8 @@ def too_much_switching(layout: Layout, allowed: Allowed, zone: Zone) -> Cause | 
     return None
 
 
-def _is_closed(layout: Layout, zone: Zone) -> bool:
-    """Water comes only through scheduled links, and goes only where we can count it."""
+def _is_closed(layout: ZoneLayout, zone: Zone) -> bool:
+    """Tell whether water comes only through scheduled links, and goes only where it is counted."""
     if not (zone.tanks and zone.inlets) or zone.sources or set(zone.inlets) - layout.assets.keys():
         return False
     if layout.may_run_dry(zone) or layout.may_lose(zone):
@@ -86,7 +89,7 @@ def _is_closed(layout: Layout, zone: Zone) -> bool:
     return all(layout.most_m3s((name,), -1) < 1e-6 for name in (*zone.inlets, *zone.outlets))
 
 
-def _sole_source(layout: Layout, zone: Zone) -> list[str]:
+def _sole_source(layout: ZoneLayout, zone: Zone) -> list[str]:
     """The source whose whole output is what this zone's inlets carry."""
     for other in layout.zones:
         is_bare = not (other.tanks or other.inlets or other.leaks or other.demand_m3s.any())
@@ -96,7 +99,10 @@ def _sole_source(layout: Layout, zone: Zone) -> list[str]:
 
 
 def _fewest_spells(moved_m3: tuple[Floats, Floats], first_m3: float, room_m3: float) -> int:
-    """Runs and rests by turns. Each is made as long as it can be, which no other choice beats."""
+    """Count runs and rests that take turns, each as long as it can be.
+
+    No other choice needs fewer.
+    """
     end = len(moved_m3[0]) - 1
     beyond = np.flatnonzero(moved_m3[0] > first_m3)
     cell, count = min(_last_cell(moved_m3[0], 0, room_m3), *beyond[:1], end), 1
@@ -106,7 +112,7 @@ def _fewest_spells(moved_m3: tuple[Floats, Floats], first_m3: float, room_m3: fl
 
 
 def _last_cell(moved_m3: Floats, cell: int, room_m3: float) -> int:
-    """By which a spell that begins in `cell` must have ended."""
+    """Find the cell by which a spell that begins in `cell` must have ended."""
     ahead_m3 = moved_m3[cell:]
     beyond = np.flatnonzero(ahead_m3 - np.minimum.accumulate(ahead_m3) > room_m3)
     return cell + int(beyond[0]) if len(beyond) else len(moved_m3) - 1

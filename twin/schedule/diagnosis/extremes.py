@@ -24,7 +24,7 @@ from twin.hydraulics.steady import SteadySolver
 from twin.steps import HOUR_S, Floats
 
 ALLOWANCE_S = 1.0  # of solves for each kind of proof, in modelled time so that the result repeats
-SLACK = 0.02  # by which a measured flow or power is doubted
+DOUBT = 0.02  # by which a measured flow or power is doubted
 OFF = LinkState(False)
 
 
@@ -34,17 +34,19 @@ class UnsettledError(Exception):
 
 @dataclass(frozen=True)
 class Choices:
-    """What each thing can be, from the least to the most."""
+    """The times, link states and tank levels to choose from, each from the least to the most."""
 
     seconds: tuple[int, ...]
     states: Mapping[str, tuple[LinkState, ...]]
     levels_m: Mapping[str, tuple[float, ...]]
 
     def running(self, link: str) -> Choices:
+        """Return the choices in which a link is on."""
         states = tuple(state for state in self.states[link] if state.open)
         return replace(self, states={**self.states, link: states})
 
     def at_level(self, tank: str, level_m: float) -> Choices:
+        """Return the choices in which a tank is at one level."""
         return replace(self, levels_m={**self.levels_m, tank: (level_m,)})
 
 
@@ -53,6 +55,8 @@ Point = tuple[Any, ...]  # a second, a state for each link, and a level for each
 
 @dataclass(frozen=True, eq=False)
 class Solved:
+    """One steady state of the network."""
+
     point: Point
     pressures_m: Floats
     demands_m3s: Floats
@@ -72,6 +76,8 @@ class Trail:
 
 
 class Extremes:
+    """Finds the most that a measure of the network can be, within a budget of steady solves."""
+
     def __init__(self, problem: Problem, solver: SteadySolver) -> None:
         self.problem, self.solver = problem, solver
         begins_s = problem.conditions.pattern_periods(problem.network)[0]
@@ -84,6 +90,7 @@ class Extremes:
         self.renew()
 
     def renew(self) -> None:
+        """Grant a fresh budget of solves."""
         self._solves_left = ALLOWANCE_S / (5e-5 + 8e-7 * len(self.problem.network.node_ids))
 
     def most(
@@ -93,11 +100,11 @@ class Extremes:
         enough: float = math.inf,
         trail: Trail | None = None,
     ) -> float:
-        """It stops as soon as it finds `enough`."""
+        """Return the largest value of a measure, or the first that is `enough`."""
         return self._top(measure, choices, enough, trail or Trail())[0]
 
     def least_running(self, measure: Measure, link: str, enough: float = -math.inf) -> float:
-        """At any time at which the link is on, and other links do not leave it without flow."""
+        """Return a measure's least value while a link is on and nothing blocks its flow."""
         choices, flow = self.any_time.running(link), self.flow(link)
         is_pump, dry_m3s = link in self.problem.network.pumps, self.no_flow_m3s(link)
 
@@ -109,27 +116,31 @@ class Extremes:
         return -self.most(negated, choices, -enough)
 
     def no_flow_m3s(self, pump: str) -> float:
-        """Well under the least that a scheduled pump may move."""
+        """Return a flow that is well under the least that a scheduled pump may move."""
         (asset,) = (each for each in self.problem.assets if each.id == pump)
         return min(NO_FLOW_M3S, asset.min_flow_m3s or NO_FLOW_M3S) / 2
 
     def flow(self, link: str) -> Measure:
+        """Return the measure of a link's flow."""
         column = self.problem.network.link_index[link]
         return lambda solved: float(solved.flows_m3s[column])
 
     def power(self, pump: str) -> Measure:
+        """Return the measure of a pump's power."""
         column = self.problem.network.link_index[pump]
         return lambda solved: float(solved.powers_kw[column])
 
     def inflow(self, node: str, sign: int = 1) -> Measure:
+        """Return the measure of what enters a node or, with a sign of -1, of what leaves it."""
         column = self.problem.network.node_index[node]
         return lambda solved: sign * float(solved.demands_m3s[column])
 
     def all_on(self, choices: Choices) -> Solved | None:
+        """Solve with everything on and every tank at its highest."""
         return self._solve(tuple(axis[-1] for axis in _axes(choices)))
 
     def _is_blocked(self, pump: str, point: Point, choices: Choices) -> bool:
-        """If other levels or speeds would give it flow, those in between give it a trickle."""
+        """Tell whether other links keep a pump dry at all levels and speeds."""
         links, tanks = len(choices.states), self.problem.network.tanks
         states = {
             name: choices.running(name).states[name] if state.open else (state,)
@@ -211,7 +222,7 @@ def _axes(choices: Choices) -> list[tuple[Any, ...]]:
 
 
 def _states(problem: Problem) -> dict[str, tuple[LinkState, ...]]:
-    """A link on the file's rules is granted any state that they might give it."""
+    """List each link's possible states. One on the file's rules may take any that they give."""
     network, conditions, states = problem.network, problem.conditions, {}
     for name, link in network.links.items():
         first = conditions.states.get(name, link.initial)
@@ -228,8 +239,8 @@ def _states(problem: Problem) -> dict[str, tuple[LinkState, ...]]:
     return states
 
 
-def reach_m(problem: Problem, name: str) -> tuple[float, float]:
-    """The levels that a tank may have: its band, or more if it starts outside that."""
+def possible_levels_m(problem: Problem, name: str) -> tuple[float, float]:
+    """Return the levels that a tank may have: its band, or more if it starts outside that."""
     tank = problem.network.tanks[name]
     if name not in problem.tanks:
         return tank.min_level_m, tank.max_level_m
@@ -240,20 +251,20 @@ def reach_m(problem: Problem, name: str) -> tuple[float, float]:
 
 
 def open_level_m(problem: Problem, name: str, level_m: float) -> float:
-    """The nearest level at which EPANET shuts neither its inlet nor its outlet."""
+    """Return the nearest level at which EPANET shuts neither a tank's inlet nor its outlet."""
     tank = problem.network.tanks[name]
     clear_m = min(CLEARANCE_M, tank.range_m / 2)
     return min(max(level_m, tank.min_level_m + clear_m), tank.max_level_m - clear_m)
 
 
 def _levels_m(problem: Problem, name: str) -> tuple[float, ...]:
-    low, high = reach_m(problem, name)
+    low, high = possible_levels_m(problem, name)
     inner = (open_level_m(problem, name, level_m) for level_m in (low, high))
     return tuple(sorted({low, high, *inner}))
 
 
 def _edges_s(problem: Problem, pattern_begins_s: tuple[int, ...]) -> list[int]:
-    """Between two of these, demand is steady and the same limits hold."""
+    """List the times between which demand is steady and the same limits hold."""
     edges_s = {*pattern_begins_s, *range(0, problem.horizon_s, HOUR_S), problem.horizon_s}
     edges_s.update(s for a in problem.assets for w in a.windows for s in (w.from_s, w.until_s))
     spans: list[ChannelTotal | LevelFloor] = [*rows_of(problem, ChannelTotal)]

@@ -14,7 +14,7 @@ from twin.hydraulics.codes import NodeValue
 from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.network import Link
 from twin.hydraulics.topology import Zones, blocks_backflow
-from twin.schedule.diagnosis.extremes import SLACK, Extremes, UnsettledError, reach_m
+from twin.schedule.diagnosis.extremes import DOUBT, Extremes, UnsettledError, possible_levels_m
 from twin.steps import Floats
 
 UNBOUNDED_M3S = 1e3
@@ -22,6 +22,8 @@ UNBOUNDED_M3S = 1e3
 
 @dataclass(eq=False)
 class Zone:
+    """A part of the network between one-way links, with what it stores, uses and is joined by."""
+
     demand_m3s: Floats  # by period
     optional_m3s: Floats  # the part that a feasible plan may leave unmet
     leaks: bool  # it loses more with more pressure
@@ -33,11 +35,15 @@ class Zone:
 
     @property
     def places(self) -> tuple[str, ...]:
+        """The names by which a message refers to it."""
         return tuple(self.tanks or self.consumers or self.sources or self.inlets or self.outlets)
 
 
-class Layout:
-    """Flows are measured when first asked for. What cannot be measured is left unbounded."""
+class ZoneLayout:
+    """A problem's zones, and the flows that their links can carry.
+
+    Flows are measured when first asked for. What cannot be measured is left unbounded.
+    """
 
     def __init__(self, extremes: Extremes) -> None:
         self._extremes, self._problem = extremes, extremes.problem
@@ -66,30 +72,34 @@ class Layout:
         self.least_kw = cache(self._least_kw)
 
     def stored_m3(self, zone: Zone, level_of: Callable[[str], float]) -> float:
+        """Return what a zone's tanks hold at some levels."""
         tanks = self._problem.network.tanks
         return sum(float(tanks[name].volume_m3(level_of(name))) for name in zone.tanks)
 
     def room_m3(self, zone: Zone) -> tuple[float, float, float]:
-        """The least and the most that it may hold, and what it starts with."""
+        """Return the least and the most that a zone may hold, and what it starts with."""
         problem = self._problem
-        low = self.stored_m3(zone, lambda name: reach_m(problem, name)[0])
-        high = self.stored_m3(zone, lambda name: reach_m(problem, name)[1])
+        low = self.stored_m3(zone, lambda name: possible_levels_m(problem, name)[0])
+        high = self.stored_m3(zone, lambda name: possible_levels_m(problem, name)[1])
         return low, high, self.stored_m3(zone, problem.start_level_m)
 
     def may_run_dry(self, zone: Zone) -> bool:
-        """EPANET does not keep count of the water at a tank that stands empty."""
+        """Tell whether a zone's tank may stand empty, where EPANET keeps no count of its water."""
         limits = self._problem.tanks
         return any(name not in limits or limits[name].max_empty_s for name in zone.tanks)
 
     def may_lose(self, zone: Zone) -> bool:
+        """Tell whether a zone can lose water by leaks, spills or backflow into a source."""
         problem = self._problem
         tanks = [problem.network.tanks[name] for name in zone.tanks]
-        spills = (t.can_overflow and reach_m(problem, t.id)[1] >= t.max_level_m for t in tanks)
+        spills = (
+            t.can_overflow and possible_levels_m(problem, t.id)[1] >= t.max_level_m for t in tanks
+        )
         takes_back = len(zone.sources) > 1 or (zone.sources and (zone.tanks or zone.inlets))
         return bool(zone.leaks or takes_back or any(spills))
 
     def _most_m3s(self, links: tuple[str, ...], sign: int = 1) -> float:
-        """Through all of them together: forwards, or with sign -1 backwards."""
+        """Return the most that some links carry together. A sign of -1 means backwards."""
         extremes, network = self._extremes, self._problem.network
         if sign < 0 and all(self._is_one_way(network.links[name]) for name in links):
             return 0.0
@@ -100,19 +110,19 @@ class Layout:
             lambda: extremes.most(lambda s: sign * s.flows_m3s[columns].sum(), extremes.any_time),
             UNBOUNDED_M3S,
         )
-        return max(most, 0.0) * (1 + SLACK)
+        return max(most, 0.0) * (1 + DOUBT)
 
     def _least_m3s(self, asset: str) -> float:
-        """While it runs; negative if it may flow backwards."""
+        """Return the least that an asset carries while it runs. Backflow is negative."""
         extremes = self._extremes
         unknown = 0.0 if asset in self._problem.network.pumps else -UNBOUNDED_M3S
         least = _measured(lambda: extremes.least_running(extremes.flow(asset), asset), unknown)
-        return least - SLACK * abs(least)
+        return least - DOUBT * abs(least)
 
     def _least_kw(self, pump: str) -> float:
         extremes = self._extremes
         return _measured(lambda: extremes.least_running(extremes.power(pump), pump), 0) * (
-            1 - SLACK
+            1 - DOUBT
         )
 
     def _is_one_way(self, link: Link) -> bool:

@@ -11,15 +11,20 @@ from twin.formulation.constraints.catalogue import lifted, limits_of, rows_of
 from twin.formulation.evaluate import Outcome
 from twin.formulation.rows import LeastDraw
 from twin.hydraulics.steady import SteadySolver
-from twin.schedule.diagnosis import tanks
 from twin.schedule.diagnosis.allowed import Allowed, allowed_by
 from twin.schedule.diagnosis.balance import out_of_balance
 from twin.schedule.diagnosis.cause import BREAKS_OFF, UNBALANCED, Cause, Diagnosis, UnusablePump
 from twin.schedule.diagnosis.cycling import too_much_switching
 from twin.schedule.diagnosis.extremes import Extremes, UnsettledError
-from twin.schedule.diagnosis.layout import Layout
-from twin.schedule.diagnosis.pressures import pressure_out_of_reach
-from twin.schedule.diagnosis.pumps import bars_of, forced_run
+from twin.schedule.diagnosis.layout import ZoneLayout
+from twin.schedule.diagnosis.local_proofs import (
+    forced_run,
+    level_too_high,
+    level_too_low,
+    pressure_out_of_reach,
+    turnover_out_of_reach,
+    unusable_pumps,
+)
 
 MOST_OF_A_KIND = 3
 
@@ -27,11 +32,14 @@ Proof = Callable[[Allowed], Cause | None]
 
 
 def prove(own: Outcome, *others: Outcome) -> Diagnosis:
-    """`own` is the day under the network's own rules; `others` are schedules for the same day."""
+    """Look for proofs that a day has no feasible plan.
+
+    `own` is the day under the network's own rules, and `others` are schedules for the same day.
+    """
     problem, outcomes = own.problem, (own, *others)
     with SteadySolver(problem.network) as solver:
         extremes = Extremes(problem, solver)
-        bars = tuple(bars_of(extremes))
+        bars = tuple(unusable_pumps(extremes))
         if any(outcome.feasible for outcome in outcomes):
             return Diagnosis(bars=bars)
         causes = _Prover(extremes, bars).causes(outcomes[-1])
@@ -39,7 +47,7 @@ def prove(own: Outcome, *others: Outcome) -> Diagnosis:
 
 
 def _failure(outcomes: tuple[Outcome, ...]) -> list[Cause]:
-    """EPANET fails on every schedule that was tried, so the fault is likely the model's."""
+    """Blame the model if EPANET fails on every schedule that was tried."""
     runs = [outcome.run for outcome in outcomes]
     if all(run.unbalanced_at_s is not None or not run.complete for run in runs):
         if (at_s := runs[-1].unbalanced_at_s) is not None:
@@ -54,13 +62,13 @@ class _Prover:
         self._allowed = allowed_by(self._problem, extremes, bars)
 
     def causes(self, tried: Outcome) -> list[Cause]:
-        """The plainest proofs come first. A place that one has explained needs no other."""
+        """Try the plainest proofs first. A place that one has explained needs no other."""
         found: list[Cause] = []
         for proofs in self._local_proofs(tried):
             known = {cause.places for cause in found}
             found += [cause for cause in self._first_few(proofs) if cause.places not in known]
         if not found:
-            layout = Layout(self._extremes)
+            layout = ZoneLayout(self._extremes)
             found = self._first_few([partial(out_of_balance, layout)]) or self._first_few(
                 [partial(too_much_switching, layout, zone=zone) for zone in layout.zones]
             )
@@ -74,10 +82,10 @@ class _Prover:
         names.sort(key=lambda name: name not in breached)  # the solves may not last for all
         yield [partial(forced_run, extremes, pump=pump) for pump in pumps]
         yield [partial(pressure_out_of_reach, extremes, sign=sign) for sign in (1, -1)]
-        yield [partial(tanks.level_too_low, extremes, name=name) for name in names]
-        yield [partial(tanks.level_too_high, extremes, name=name) for name in names]
+        yield [partial(level_too_low, extremes, name=name) for name in names]
+        yield [partial(level_too_high, extremes, name=name) for name in names]
         turned = {row.tank for row in rows_of(problem, LeastDraw)}
-        yield [partial(tanks.turnover_out_of_reach, extremes, name=n) for n in names if n in turned]
+        yield [partial(turnover_out_of_reach, extremes, name=n) for n in names if n in turned]
 
     def _first_few(self, proofs: list[Proof]) -> list[Cause]:
         self._extremes.renew()
@@ -85,7 +93,7 @@ class _Prover:
         return [self._narrowed(*each) for each in found[:MOST_OF_A_KIND]]
 
     def _narrowed(self, proof: Proof, cause: Cause) -> Cause:
-        """With only the limits that the proof cannot do without, found by lifting the others."""
+        """Find the limits that a proof cannot do without, by lifting the others."""
         self._extremes.renew()
         limits = limits_of(self._problem)
         gone: list[Limit] = []

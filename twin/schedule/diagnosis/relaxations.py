@@ -33,7 +33,10 @@ Searcher = Callable[[Problem, Budget], Plan]
 
 
 def diagnose(plan: Plan, own: Outcome, budget: Budget, search: Searcher) -> Diagnosis:
-    """For a plan that is not feasible, found within `budget`."""
+    """Explain an infeasible plan by proofs, and by short searches with limits lifted.
+
+    Those searches together get a third of `budget`.
+    """
     proved = prove(own, plan.outcome)
     if proved.causes:
         # To cure the day, lift something from every cause.
@@ -88,7 +91,7 @@ def _cures(
 
 
 def _affordable(problem: Problem, seconds: float) -> Problem | None:
-    """At a longer step if its own takes too long, by modelled time so that the choice repeats."""
+    """Return the problem at a step at which trials fit the time, or None if none does."""
     conditions = replace(problem.conditions, step_s=LONG_STEP_S)
     for each in (problem, replace(problem, conditions=conditions, baseline=None)):
         if FEWEST_RUNS * Effort(each, Budget(seconds), 0.0).true_run_s < seconds:

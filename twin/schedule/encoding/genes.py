@@ -27,8 +27,11 @@ UNKNOWN = -1
 ANY_LEVEL = -2  # in a window: any but off
 
 
-class Rules(NamedTuple):
-    """By asset. Lists of differing length end at the first -1."""
+class SwitchingRules(NamedTuple):
+    """The limits on switching as arrays by asset, for compiled code.
+
+    Lists of differing length end at the first -1.
+    """
 
     horizon_s: int
     grid_s: int
@@ -53,14 +56,14 @@ class Rules(NamedTuple):
     tied: Ints  # assets that interlocks join, itself included
 
 
-def rules_for(problem: Problem, ties: Sequence[Interlock] = ()) -> Rules:
-    """`ties` are interlocks for the search to keep, beyond those that the problem demands."""
+def rules_for(problem: Problem, implied: Sequence[Interlock] = ()) -> SwitchingRules:
+    """Lay out a problem's limits on switching. The search also keeps the `implied` interlocks."""
     assets, grid_s = problem.assets, problem.grid_s
     pasts = [None if problem.repeating else asset.past for asset in assets]
     parallel, neighbours = _relations(problem)
-    locks = list(_locks(problem, ties))
+    locks = list(_locks(problem, implied))
     most_levels = max(len(asset.values) for asset in assets)
-    return Rules(
+    return SwitchingRules(
         horizon_s=problem.horizon_s,
         grid_s=grid_s,
         repeating=problem.repeating,
@@ -86,17 +89,20 @@ def rules_for(problem: Problem, ties: Sequence[Interlock] = ()) -> Rules:
 
 
 def padded(lists: Sequence[Sequence[int]]) -> Ints:
+    """Make one array of lists of differing length, by filling each up with -1."""
     width = 1 + max(map(len, lists), default=0)
     return _ints([[*each, *[-1] * (width - len(each))] for each in lists]).reshape(-1, width)
 
 
 def level_of(asset: Asset, value: float) -> int:
+    """Find the index of the asset's value that is nearest to `value`."""
     if not asset.is_running(value):
         return 0
     return 1 + int(np.abs(np.array(asset.values[1:]) - value).argmin())
 
 
 def row_width(problem: Problem) -> int:
+    """Return how many segments a row of genes must have room for."""
     days = math.ceil(problem.horizon_s / DAY_S)
     return SPARE_SEGMENTS + max(
         days * (2 * a.max_starts + a.max_changes * (len(a.values) > 2)) + 2 * len(a.windows)
@@ -105,7 +111,7 @@ def row_width(problem: Problem) -> int:
 
 
 def encode(problem: Problem, schedule: Schedule, width: int) -> Genes:
-    """The nearest genes. They may still break the rules."""
+    """Turn a schedule into the nearest genes. They may still break the rules."""
     genes = np.zeros((len(problem.assets), 2, width), np.int64)
     genes[:, TIME] = problem.horizon_s
     for row, asset in zip(genes, problem.assets, strict=True):
@@ -123,6 +129,7 @@ def encode(problem: Problem, schedule: Schedule, width: int) -> Genes:
 
 
 def decode(problem: Problem, genes: Genes) -> dict[str, Steps]:
+    """Turn genes into a schedule."""
     schedule = {}
     for (times_s, levels), asset in zip(genes.tolist(), problem.assets, strict=True):
         count = times_s.index(problem.horizon_s)
@@ -136,8 +143,11 @@ def _ints(values: Sequence[object] | Floats) -> Ints:
 
 
 def _past_level(problem: Problem, asset: Asset) -> int:
-    """An unknown past allows any first state. To begin otherwise than the own rules is yet a
-    switch to the search, or it would take a start too many and a run of minutes."""
+    """Return the level at which an asset stands before the start.
+
+    Where that is not known, the own rules' first state stands in. Otherwise the search would take a
+    free start, and a run of a few minutes.
+    """
     if problem.repeating or not (asset.past or problem.baseline):
         return UNKNOWN
     if asset.past:
@@ -147,12 +157,12 @@ def _past_level(problem: Problem, asset: Asset) -> int:
 
 
 def _locks(
-    problem: Problem, ties: Sequence[Interlock]
+    problem: Problem, implied: Sequence[Interlock]
 ) -> Iterator[tuple[list[int], list[int], int]]:
-    """By index of asset. A fixed link counts as it stands at the start."""
+    """Yield each interlock by index of asset. A fixed link counts as it stands at the start."""
     index = {asset.id: k for k, asset in enumerate(problem.assets)}
     held_on = {name for name, steps in problem.fixed.items() if is_on(problem, name, steps.at(0))}
-    for lock in dict.fromkeys([*problem.interlocks, *ties]):
+    for lock in dict.fromkeys([*problem.interlocks, *implied]):
         if not held_on & set(lock.unless):
             counted, unless = (
                 [index[n] for n in each if n in index] for each in (lock.assets, lock.unless)
@@ -170,7 +180,7 @@ def _joined(count: int, groups: list[list[int]]) -> list[list[int]]:
 
 
 def _windows(problem: Problem, asset: Asset) -> list[int]:
-    """Flat triples on the grid, weakest first, as later ones are painted over earlier ones."""
+    """List the windows as flat triples on the grid. Later ones are painted over earlier ones."""
     lock, grid_s = lock_of(problem, asset), problem.grid_s
     windows: list[Window] = [*([lock] if lock else []), *binding_windows(problem, asset)]
     on_grid = (widened(window, grid_s) for window in windows)

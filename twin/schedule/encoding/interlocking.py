@@ -3,7 +3,7 @@
 import numpy as np
 
 from twin.schedule.compiling import compiled, helper
-from twin.schedule.encoding.genes import LEVEL, TIME, Genes, Rules
+from twin.schedule.encoding.genes import LEVEL, TIME, Genes, SwitchingRules
 from twin.schedule.encoding.rows import paint, segment_at
 from twin.steps import Ints
 
@@ -18,7 +18,7 @@ def _level_at(genes: Genes, asset: int, second: int) -> int:
 
 @helper
 def _running(genes: Genes, assets: Ints, second: int, until_s: int) -> tuple[int, int]:
-    """How many of them run, and until when all stay as they are."""
+    """Count those of the assets that run, and find until when all stay as they are."""
     count = 0
     for asset in assets:
         if asset >= 0:
@@ -29,8 +29,8 @@ def _running(genes: Genes, assets: Ints, second: int, until_s: int) -> tuple[int
 
 
 @helper
-def _next_breach(rules: Rules, genes: Genes, lock: int, from_s: int) -> tuple[int, int]:
-    """From and until; the horizon if there is none."""
+def _next_breach(rules: SwitchingRules, genes: Genes, lock: int, from_s: int) -> tuple[int, int]:
+    """Find the next span in which an interlock is broken. It is at the horizon if none is."""
     while from_s < rules.horizon_s:
         counted, until_s = _running(genes, rules.lock_assets[lock], from_s, rules.horizon_s)
         excusing, until_s = _running(genes, rules.lock_unless[lock], from_s, until_s)
@@ -41,7 +41,8 @@ def _next_breach(rules: Rules, genes: Genes, lock: int, from_s: int) -> tuple[in
 
 
 @helper
-def breach_s(rules: Rules, genes: Genes) -> int:
+def breach_s(rules: SwitchingRules, genes: Genes) -> int:
+    """Return for how long a schedule breaks its interlocks."""
     total_s = 0
     for lock in range(len(rules.lock_most)):
         until_s = 0
@@ -53,7 +54,7 @@ def breach_s(rules: Rules, genes: Genes) -> int:
 
 @helper
 def _pick(assets: Ints, trial: Genes, parent: Genes, second: int, running: bool) -> int:
-    """Any of them that runs, or does not, both in the trial and in its parent; or -1."""
+    """Pick an asset that is in the given state both in the trial and in its parent, or -1."""
     chosen, seen = -1, 0
     for asset in assets:
         if asset >= 0:
@@ -65,15 +66,18 @@ def _pick(assets: Ints, trial: Genes, parent: Genes, second: int, running: bool)
 
 
 @helper
-def _usual_level(rules: Rules, genes: Genes, asset: int, second: int) -> int:
+def _usual_level(rules: SwitchingRules, genes: Genes, asset: int, second: int) -> int:
     row, k = genes[asset], segment_at(genes[asset], second)
     beside = row[LEVEL, k - 1] if k else row[LEVEL, k + 1]
     return int(beside if beside else rules.levels[asset] - 1)
 
 
 @compiled
-def obey_interlocks(rules: Rules, trial: Genes, parent: Genes) -> None:
-    """What the move changed stays, if anything else can give way."""
+def obey_interlocks(rules: SwitchingRules, trial: Genes, parent: Genes) -> None:
+    """Start or stop partners until a trial keeps its interlocks.
+
+    What the move itself changed stays, if anything else can give way.
+    """
     for turn in range(PASSES * len(rules.lock_most)):
         lock, from_s = turn % len(rules.lock_most), 0
         for _ in range(MOST_CHANGES):

@@ -1,7 +1,7 @@
-"""Make a row obey the limits on switching: they are repaired, never traded against cost."""
+"""Make a row obey the limits on switching. They are repaired, and never traded against cost."""
 
 from twin.schedule.compiling import compiled, helper, inlined
-from twin.schedule.encoding.genes import ANY_LEVEL, LEVEL, TIME, UNKNOWN, Genes, Rules
+from twin.schedule.encoding.genes import ANY_LEVEL, LEVEL, TIME, UNKNOWN, Genes, SwitchingRules
 from twin.schedule.encoding.rows import paint, segment_at, segments
 from twin.steps import DAY_S, HOUR_S
 
@@ -10,8 +10,11 @@ BEYOND_REPAIR = -2
 
 
 @compiled
-def repair(rules: Rules, asset: int, row: Genes, attempts: int) -> bool:
-    """Drop offending segments one by one. Says, and notes in the row, whether that was enough."""
+def repair(rules: SwitchingRules, asset: int, row: Genes, attempts: int) -> bool:
+    """Drop offending segments one by one, and tell whether that was enough.
+
+    The answer is also noted in the row's last level.
+    """
     for _ in range(attempts):
         _paint_windows(rules, asset, row)
         count = segments(row, rules.horizon_s)
@@ -32,7 +35,7 @@ def repair(rules: Rules, asset: int, row: Genes, attempts: int) -> bool:
 
 
 @helper
-def _drop(rules: Rules, asset: int, row: Genes, k: int, count: int) -> None:
+def _drop(rules: SwitchingRules, asset: int, row: Genes, k: int, count: int) -> None:
     if count == 1:
         level = max(rules.past_level[asset], 0)
     elif k == 0 or (
@@ -50,7 +53,7 @@ def _fits(level: int, wanted: int) -> bool:
 
 
 @helper
-def _paint_windows(rules: Rules, asset: int, row: Genes) -> None:
+def _paint_windows(rules: SwitchingRules, asset: int, row: Genes) -> None:
     windows, horizon_s = rules.windows[asset], rules.horizon_s
     w = 0
     while windows[w] >= 0:
@@ -69,7 +72,8 @@ def _paint_windows(rules: Rules, asset: int, row: Genes) -> None:
 
 
 @helper
-def obeys_windows(rules: Rules, asset: int, row: Genes) -> bool:
+def obeys_windows(rules: SwitchingRules, asset: int, row: Genes) -> bool:
+    """Tell whether a row keeps its asset's outages and forced runs."""
     windows, w = rules.windows[asset], 0
     while windows[w] >= 0:
         for k in range(segments(row, rules.horizon_s)):
@@ -81,7 +85,7 @@ def obeys_windows(rules: Rules, asset: int, row: Genes) -> bool:
 
 
 @inlined
-def _level_before(rules: Rules, asset: int, row: Genes, k: int, count: int) -> int:
+def _level_before(rules: SwitchingRules, asset: int, row: Genes, k: int, count: int) -> int:
     if k:
         return int(row[LEVEL, k - 1])
     if rules.repeating:
@@ -90,8 +94,8 @@ def _level_before(rules: Rules, asset: int, row: Genes, k: int, count: int) -> i
 
 
 @helper
-def _short_spell(rules: Rules, asset: int, row: Genes, count: int) -> int:
-    """The first segment of a run or rest that is too short."""
+def _short_spell(rules: SwitchingRules, asset: int, row: Genes, count: int) -> int:
+    """Find the first segment of a run or rest that is too short."""
     first = last = -1
     for k in range(count):
         if (row[LEVEL, k] > 0) == (_level_before(rules, asset, row, k, count) > 0):
@@ -109,13 +113,14 @@ def _short_spell(rules: Rules, asset: int, row: Genes, count: int) -> int:
 
 
 @inlined
-def is_start(rules: Rules, asset: int, row: Genes, k: int, count: int) -> bool:
+def is_start(rules: SwitchingRules, asset: int, row: Genes, k: int, count: int) -> bool:
+    """Tell whether segment `k` begins with a start."""
     return bool(row[LEVEL, k] > 0 and _level_before(rules, asset, row, k, count) == 0)
 
 
 @helper
-def _extra_start(rules: Rules, asset: int, row: Genes, count: int) -> int:
-    """The shortest segment of those that lead up to a start too many."""
+def _extra_start(rules: SwitchingRules, asset: int, row: Genes, count: int) -> int:
+    """Find the shortest of the segments that lead up to one start too many."""
     ages_s = rules.past_ages_s[asset]
     for k in range(count):
         if not is_start(rules, asset, row, k, count):
@@ -147,8 +152,8 @@ def _shortest(row: Genes, first: int, count: int) -> int:
 
 
 @inlined
-def _is_change(rules: Rules, asset: int, row: Genes, k: int, count: int) -> bool:
-    """One at the edge of a window that names its level is ordered, and does not count."""
+def _is_change(rules: SwitchingRules, asset: int, row: Genes, k: int, count: int) -> bool:
+    """Tell whether segment `k` begins with a change of speed that no order has asked for."""
     before, windows, w = _level_before(rules, asset, row, k, count), rules.windows[asset], 0
     while windows[w] >= 0:
         if windows[w + 2] > 0 and (row[TIME, k] == windows[w] or row[TIME, k] == windows[w + 1]):
@@ -158,8 +163,8 @@ def _is_change(rules: Rules, asset: int, row: Genes, k: int, count: int) -> bool
 
 
 @helper
-def _extra_change(rules: Rules, asset: int, row: Genes, count: int) -> int:
-    """A change of speed or setting that is too large, too soon, or one too many."""
+def _extra_change(rules: SwitchingRules, asset: int, row: Genes, count: int) -> int:
+    """Find a change of speed or setting that is too large, too soon, or one too many."""
     changes = oldest = 0
     for k in range(count):
         if not _is_change(rules, asset, row, k, count):

@@ -6,6 +6,7 @@ from twin.schedule.encoding.genes import LEVEL, TIME, Genes
 
 @inlined
 def segments(row: Genes, horizon_s: int) -> int:
+    """Count the segments of a row."""
     count = 1
     while row[TIME, count] < horizon_s:
         count += 1
@@ -14,6 +15,7 @@ def segments(row: Genes, horizon_s: int) -> int:
 
 @inlined
 def segment_at(row: Genes, second: int) -> int:
+    """Find the segment that holds at a second."""
     k = 0
     while row[TIME, k + 1] <= second:
         k += 1
@@ -22,6 +24,7 @@ def segment_at(row: Genes, second: int) -> int:
 
 @helper
 def copy_genes(source: Genes, target: Genes) -> None:
+    """Copy one schedule's genes over another's."""
     for asset in range(source.shape[0]):
         for k in range(source.shape[2]):
             target[asset, TIME, k] = source[asset, TIME, k]
@@ -43,7 +46,7 @@ def _split(row: Genes, second: int, count: int) -> int:
 
 @helper
 def paint(row: Genes, from_s: int, until_s: int, level: int, horizon_s: int) -> None:
-    """Set a stretch of time to one level. A row with no room left stays as it is."""
+    """Set a stretch of time to one level. A row that has no segments to spare stays as it is."""
     from_s, until_s = max(from_s, 0), min(until_s, horizon_s)
     count = segments(row, horizon_s)
     if from_s >= until_s or (count + 4 > row.shape[1] and _adds_segments(row, from_s, until_s)):
@@ -70,6 +73,7 @@ def _adds_segments(row: Genes, from_s: int, until_s: int) -> bool:
 
 @helper
 def paint_from(row: Genes, donor: Genes, from_s: int, until_s: int, horizon_s: int) -> None:
+    """Copy a stretch of time from another row."""
     for k in range(segments(donor, horizon_s)):
         begin_s, end_s = max(from_s, donor[TIME, k]), min(until_s, donor[TIME, k + 1])
         paint(row, begin_s, end_s, donor[LEVEL, k], horizon_s)
@@ -85,6 +89,7 @@ def shift_edge(row: Genes, k: int, by_s: int, horizon_s: int) -> None:
 
 @helper
 def running_s(row: Genes, horizon_s: int) -> int:
+    """Return how long a row has its asset running."""
     total_s = 0
     for k in range(segments(row, horizon_s)):
         if row[LEVEL, k]:
@@ -94,7 +99,7 @@ def running_s(row: Genes, horizon_s: int) -> int:
 
 @helper
 def differing_s(row: Genes, other: Genes, until_s: int) -> int:
-    """For how long before `until_s` two rows differ."""
+    """Return for how long before `until_s` two rows differ."""
     now_s = total_s = k = j = 0
     while now_s < until_s:
         next_s = min(row[TIME, k + 1], other[TIME, j + 1], until_s)
@@ -108,6 +113,7 @@ def differing_s(row: Genes, other: Genes, until_s: int) -> int:
 
 @helper
 def first_difference_s(row: Genes, other: Genes, horizon_s: int) -> int:
+    """Return the first second at which two rows differ, or the horizon if they do not."""
     for k in range(row.shape[1] - 1):
         if row[TIME, k] != other[TIME, k] or row[LEVEL, k] != other[LEVEL, k]:
             return int(min(row[TIME, k], other[TIME, k]))

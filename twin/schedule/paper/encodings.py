@@ -15,16 +15,22 @@ from twin.steps import HOUR_S, Floats, Schedule, Steps
 
 
 class Encoding(Protocol):
+    """A way to write a schedule as a vector of whole numbers within `space`."""
+
     space: Space
 
-    def decode(self, genes: Floats) -> Schedule: ...
+    def decode(self, genes: Floats) -> Schedule:
+        """Turn genes into a schedule."""
 
     def encode(self, schedule: Schedule) -> Floats:
-        """The genes that come nearest to a schedule of every asset."""
+        """Return the genes that come nearest to a schedule of every asset."""
 
 
 class Hourly:
-    """The paper's: a bit for each asset and hour. Speeds and settings take more values."""
+    """The paper's encoding, with a bit for each asset and hour.
+
+    Speeds and settings take more values.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._assets = problem.assets
@@ -33,6 +39,7 @@ class Hourly:
         self.space = Space.of(0, np.repeat(tops, len(self._edges_s) - 1), 1)
 
     def decode(self, genes: Floats) -> Schedule:
+        """Turn genes into a schedule that keeps the assets' windows."""
         rows = genes.astype(int).reshape(len(self._assets), -1).tolist()
         return {
             asset.id: _within_windows(
@@ -43,6 +50,7 @@ class Hourly:
         }
 
     def encode(self, schedule: Schedule) -> Floats:
+        """Sample a schedule in the middle of each hour."""
         middles_s = [(a + b) / 2 for a, b in pairwise(self._edges_s)]
         choices = [_choice(a, schedule[a.id].at(s)) for a in self._assets for s in middles_s]
         return np.array(choices, float)
@@ -69,6 +77,7 @@ class SwitchTimes:
         self.space = Space.of(0, np.concatenate(tops), 1)
 
     def decode(self, genes: Floats) -> Schedule:
+        """Turn genes into a schedule that keeps the assets' windows."""
         parts = np.split(genes.astype(int), self._cuts)
         return {
             asset.id: _within_windows(asset, self._steps(asset, part.tolist()))
@@ -76,6 +85,7 @@ class SwitchTimes:
         }
 
     def encode(self, schedule: Schedule) -> Floats:
+        """Write down as many of a schedule's switches as there are genes for."""
         genes: list[float] = []
         for asset in self._problem.assets:
             spans = schedule[asset.id].spans(self._problem.horizon_s)
@@ -139,7 +149,7 @@ def _within_windows(asset: Asset, steps: Steps) -> Steps:
 
 
 def within_interlocks(problem: Problem, schedule: Schedule) -> Schedule:
-    """Whatever an interlock forbids is stopped, the last-named first."""
+    """Stop whatever an interlock forbids, beginning with the asset that it names last."""
     if not problem.interlocks:
         return schedule
     assets, lines = {asset.id: asset for asset in problem.assets}, {**problem.fixed, **schedule}

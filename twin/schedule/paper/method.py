@@ -23,11 +23,13 @@ from twin.schedule.search.coarse_simulation import CoarseSimulation
 from twin.steps import Floats, Steps
 
 _REMEMBERED = 4096
-REHEARSAL_STEP_S = 1800  # these searches live on their number of runs
+COARSE_STEP_S = 1800  # these searches live on their number of runs
 
 
 @dataclass(frozen=True)
-class Method:
+class PaperMethod:
+    """One of the paper's methods: a search, an encoding and the penalties."""
+
     search: Search
     encoding: Callable[[Problem], Encoding] = Hourly
     preset: Callable[[Problem, Simulator], Preset] = limits_preset
@@ -35,11 +37,14 @@ class Method:
     from_own_rules: bool = True  # beside the problem's seeds and its previous plan
 
     def penalties(self, problem: Problem, simulator: Simulator) -> Penalties:
+        """Set up its penalties for a problem."""
         return Penalties(problem, self.preset(problem, simulator), self.death)
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class PaperResult:
+    """A plan by one of the paper's methods, with its score and how it converged."""
+
     plan: Plan
     """The fittest schedule that keeps every hard limit; if none does, the least bad one."""
     score: Score
@@ -49,16 +54,18 @@ class Found:
 
 def search_schedule(
     problem: Problem,
-    method: Method,
+    method: PaperMethod,
     budget: Budget,
     seed: int = 0,
     on_progress: OnProgress | None = None,
-) -> Found:
-    """The problem needs at least one asset."""
+) -> PaperResult:
+    """Search with EPANET in the loop. The problem must have at least one asset."""
     with Simulator(problem.network) as simulator:
         problem = with_baseline(problem, simulator)
         encoding = method.encoding(problem)
-        evaluator = _Judge(problem, simulator, method.penalties(problem, simulator), on_progress)
+        evaluator = _Evaluator(
+            problem, simulator, method.penalties(problem, simulator), on_progress
+        )
         rules = [*problem.seeds, *filter(None, [problem.previous])]
         ours = {asset.id for asset in problem.assets}
         whole = [verify(problem, {k: r[k] for k in ours & r.keys()}, simulator) for r in rules]
@@ -77,10 +84,10 @@ def search_schedule(
         outcome, evaluator.seconds, result.evaluations, evaluator.runs, tuple(evaluator.history)
     )
     curve = [(step.evaluations, step.fitness) for step in result.history]
-    return Found(plan, score, (*curve, (result.evaluations, result.fitness)))
+    return PaperResult(plan, score, (*curve, (result.evaluations, result.fitness)))
 
 
-class _Judge:
+class _Evaluator:
     """Scores candidates, and keeps the best one that the hard limits allow."""
 
     def __init__(
@@ -95,7 +102,7 @@ class _Judge:
         self._remembered = lru_cache(_REMEMBERED)(self._run)  # a GA breeds many twins
         step_s = problem.conditions.hydraulic_step_s(problem.network)
         self._coarse = CoarseSimulation(
-            problem, simulator, REHEARSAL_STEP_S if step_s < 300 else step_s
+            problem, simulator, COARSE_STEP_S if step_s < 300 else step_s
         )
         self._evaluations = 0
         self.runs = 0
@@ -139,5 +146,9 @@ class _Judge:
 
 
 def _rank(outcome: Outcome, score: Score) -> tuple[bool, int, float]:
-    """Among the dead the fittest would be the one that pumps nothing, so breaches come first."""
+    """Order candidates: feasible ones first, and then by fitness.
+
+    Under the death penalty all infeasible schedules get the same penalty, and the cheapest pumps
+    nothing. So those are ranked by their number of breaches.
+    """
     return not outcome.feasible, len(outcome.breaches) * (score.breaches >= DEATH), score.fitness

@@ -25,7 +25,7 @@ _TIMED = TimeWithoutFlow, InterlockKept  # no trapezoid grades these
 
 @dataclass(frozen=True)
 class Trapezoid:
-    """Free from `low` to `high`, a ramp out to `floor` and `ceiling`, and full beyond them."""
+    """A penalty that is 0 from `low` to `high`, and rises to full at `floor` and `ceiling`."""
 
     floor: float = -math.inf
     low: float = -math.inf
@@ -34,14 +34,14 @@ class Trapezoid:
 
 
 class Trapezoids:
-    """One for each column of the values that are graded."""
+    """A trapezoid for each column of the values that are graded."""
 
     def __init__(self, shapes: Mapping[str, Trapezoid]) -> None:
         self.names = list(shapes)
         self._corners = np.array([astuple(shape) for shape in shapes.values()]).reshape(-1, 4).T
 
     def degrees(self, values: ArrayLike) -> tuple[Floats, Floats]:
-        """The full degree, 0 or 1, and the gradual one, which is 0 off the ramps."""
+        """Return each value's full degree, 0 or 1, and its gradual one on the ramps."""
         floor, low, high, ceiling = self._corners
         value = np.asarray(values, float)
         full = ~((floor <= value) & (value <= ceiling))
@@ -53,7 +53,7 @@ class Trapezoids:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The defaults are the paper's."""
+    """The weights of the penalties. The defaults are the paper's."""
 
     level: float = 10_000
     pressure: float = 100
@@ -77,6 +77,8 @@ class Preset:
 
 @dataclass(frozen=True)
 class Score:
+    """A schedule's cost and each of its penalties."""
+
     cost: float
     levels: float = 0.0
     pressure: float = 0.0
@@ -87,10 +89,13 @@ class Score:
 
     @property
     def fitness(self) -> float:
+        """The sum that the search minimises."""
         return float(sum(vars(self).values()))
 
 
 class Penalties:
+    """Scores schedules of one problem by a preset, or by the death penalty."""
+
     def __init__(self, problem: Problem, preset: Preset, death: bool = False) -> None:
         self._problem, self._weights, self._death = problem, preset.coefficients, death
         self._levels, self._ends = Trapezoids(preset.levels_m), Trapezoids(preset.end_levels_m)
@@ -101,6 +106,7 @@ class Penalties:
         self._prices = {p: m.price_per_kwh for m in problem.rates.meters for p in m.pumps}
 
     def score(self, outcome: Outcome) -> Score:
+        """Work out the cost and the penalties of an outcome."""
         weights, run = self._weights, outcome.run
         changes = {
             asset.id: switches(self._problem, asset, outcome.schedule[asset.id])

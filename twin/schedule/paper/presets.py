@@ -23,7 +23,7 @@ _BREACH = 1000
 
 
 def paper_preset(problem: Problem, simulator: Simulator) -> Preset:
-    """The paper's thresholds, whatever the problem's limits are."""
+    """Use the paper's thresholds, whatever the problem's limits are."""
     groups = equipment_groups(problem, simulator)
     tops_m = {name: problem.network.tanks[name].max_level_m for name in problem.tanks}
     return Preset(
@@ -40,7 +40,7 @@ def paper_preset(problem: Problem, simulator: Simulator) -> Preset:
 
 
 def limits_preset(problem: Problem, simulator: Simulator) -> Preset:
-    """The paper's coefficients, on ramps that begin where the problem's hard limits are broken."""
+    """Use the paper's coefficients, on ramps that begin where the problem's limits are broken."""
     tanks, days = problem.network.tanks, math.ceil(problem.horizon_s / (25 * HOUR_S))
     return Preset(
         levels_m={name: _outside_band(problem, name) for name in problem.tanks},
@@ -70,7 +70,7 @@ def _outside_band(problem: Problem, name: str) -> Trapezoid:
 
 
 def equipment_groups(problem: Problem, simulator: Simulator) -> dict[str, int]:
-    """By the most that a pump draws, under its own rules or with everything on. Valves are last."""
+    """Sort the assets into the paper's groups by the most power that they draw. Valves are last."""
     all_on = {asset.id: Steps.constant(asset.values[-1]) for asset in problem.assets}
     runs = [
         simulator.run(problem.conditions, problem.fixed),

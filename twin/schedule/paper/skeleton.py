@@ -34,7 +34,7 @@ class Deviation:
 
 
 def skeleton_of(problem: Problem) -> Problem:
-    """The same problem without the junctions and pipes that nothing in it refers to."""
+    """Return the problem without the junctions and pipes that nothing in it refers to."""
     network, conditions = problem.network, problem.conditions
     nodes = {*problem.min_pressure_m, *problem.max_pressure_m, *conditions.extra_demand_m3s}
     links = {*(asset.id for asset in problem.assets), *problem.fixed, *conditions.states}
@@ -82,6 +82,7 @@ def _reduced(text: str, name: str, nodes: frozenset[str], links: frozenset[str])
 
 
 def deviation(full: Outcome, skeleton: Outcome) -> Deviation:
+    """Compare one schedule's outcome on the skeleton with that on the full model."""
     one, other, network = full.run, skeleton.run, full.problem.network
     levels_m = [
         np.abs(np.interp(one.times_s, other.times_s, other.level_m(t)) - one.level_m(t)).max()
@@ -97,7 +98,7 @@ def deviation(full: Outcome, skeleton: Outcome) -> Deviation:
 def plan_on_skeleton(
     problem: Problem, search: Callable[[Problem, Budget], Plan], budget: Budget
 ) -> Plan:
-    """The skeleton's winner may just miss a limit on the full model, so the search ends there."""
+    """Search on the skeleton, then on the full model, where its winner may miss a limit."""
     smaller = skeleton_of(problem)
     first_budget, rest = _split(budget)
     first = search(smaller, first_budget)

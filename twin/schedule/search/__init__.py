@@ -1,1 +1,4 @@
-"""Differential evolution over switch times, compiled by Numba."""
+"""The search over switch times: evolution on the surrogate, confirmed on EPANET.
+
+`search.Search` reads as the method does.
+"""

@@ -25,6 +25,8 @@ AT_LIMIT_M = 1e-4
 
 
 class CoarseSimulation:
+    """Runs schedules at a long step, corrected by the last measured difference from a true run."""
+
     def __init__(self, problem: Problem, simulator: Simulator, step_s: int) -> None:
         """The simulator's tanks may differ from the problem's in their limits."""
         network = problem.network
@@ -40,15 +42,16 @@ class CoarseSimulation:
         self.steps = problem.horizon_s // self._conditions.hydraulic_step_s(network)
         self.cost_error = 0.0  # to be added
         self._level_errors_m: dict[str, tuple[Floats, Floats]] = {}  # times, and what to add
-        self._room_errors: dict[tuple[str, str], float] = {}
+        self._slack_errors: dict[tuple[str, str], float] = {}
         self._last: tuple[Schedule, Run] | None = None
 
     def run(self, schedule: Schedule, max_steps: int | None = None) -> Outcome:
+        """Simulate a schedule at the long step, and evaluate it with the errors taken off."""
         outcome = evaluate(self._problem, schedule, self._shifted(self._raw(schedule, max_steps)))
         return replace(outcome, margins=tuple(map(self._corrected, outcome.margins)))
 
     def learn(self, true: Outcome) -> None:
-        """From now on, a rehearsal of this schedule gives what the true run gave."""
+        """Measure the errors, so that a coarse run of this schedule repeats its true run."""
         if not self.is_coarse:
             return
         raw = self._raw(true.schedule)
@@ -65,10 +68,10 @@ class CoarseSimulation:
             for name in raw.network.tanks
         }
         rough = evaluate(self._problem, true.schedule, self._shifted(raw))
-        rooms = {_key(m): m.room if m.broken else max(m.room, 0.0) for m in true.margins}
+        slacks = {_key(m): m.room if m.broken else max(m.room, 0.0) for m in true.margins}
         self.cost_error = true.cost - rough.cost
-        errors = ((m, rooms.get(_key(m), max(m.room, 0.0)) - m.room) for m in rough.margins)
-        self._room_errors = {_key(m): error for m, error in errors if _is_general(m, error)}
+        errors = ((m, slacks.get(_key(m), max(m.room, 0.0)) - m.room) for m in rough.margins)
+        self._slack_errors = {_key(m): error for m, error in errors if _is_general(m, error)}
 
     def _raw(self, schedule: Schedule, max_steps: int | None = None) -> Run:
         if self._last is None or self._last[0] != schedule:
@@ -88,18 +91,18 @@ class CoarseSimulation:
         return replace(run, heads_m=heads_m)
 
     def _corrected(self, margin: Margin) -> Margin:
-        if not (error := self._room_errors.get(_key(margin))) or not margin.value:
+        if not (error := self._slack_errors.get(_key(margin))) or not margin.value:
             return margin
         return replace(margin, room=margin.room + error, broken=margin.room + error < -1e-6)
 
 
 def _key(margin: Margin) -> tuple[str, str]:
-    """A network's pressures have one margin between them, at whichever node is worst."""
+    """Identify a margin from run to run. The pressures have one, at whichever node is worst."""
     return margin.limit, "" if kind_of(margin).is_network_wide else margin.place
 
 
 def _is_general(margin: Margin, error: float) -> bool:
-    """A large error is one schedule's accident, and must not be held against all others."""
+    """Tell whether an error can be applied to other schedules. A large one is an accident."""
     if kind_of(margin).quantity is Quantity.TANK_LEVEL:  # the shifted levels have seen to it
         return False
     small = (
@@ -109,7 +112,7 @@ def _is_general(margin: Margin, error: float) -> bool:
 
 
 def _cut_off_at_s(true: Outcome, rough: Run) -> float:
-    """When either run first has a tank at a limit that it must keep clear of."""
+    """Find when either run first has a tank at a limit that it must keep clear of."""
     first_s = math.inf
     for name, limits in true.problem.tanks.items():
         tank = true.run.network.tanks[name]

@@ -1,4 +1,4 @@
-"""Run candidates on EPANET and rank them: any feasible one before any other, and then by money."""
+"""Run candidates on EPANET and keep the best: any feasible one first, and then the cheapest."""
 
 from __future__ import annotations
 
@@ -22,19 +22,21 @@ from twin.schedule.encoding.repair import repair
 from twin.schedule.runnable import runnable_copy
 from twin.schedule.search.coarse_simulation import CoarseSimulation
 from twin.schedule.search.penalties import penalty_of, price_of
+from twin.schedule.surrogate.assembly import period_edges
 from twin.schedule.surrogate.costing import cost_of_switching
 from twin.schedule.surrogate.objective import cost_scale_of, move_penalty_for, objective_for
-from twin.schedule.surrogate.periods import period_edges
 from twin.steps import Schedule, Steps
 
 SEED_REPAIRS = 200
 ROOM_M = 1.0
-PROOF_PRICE = 0.05  # of a day's worth, for a true run that would take the whole budget
+PROOF_PRICE = 0.05  # of a typical day's cost, for a true run that would take the whole budget
 HALTING = 1.0  # likewise, for a plan on which the file's own trials would stop EPANET
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """A schedule that EPANET has run, with its merit."""
+
     genes: Genes
     outcome: Outcome
     merit: float  # the bill, what the schedule itself costs, and graded penalties
@@ -42,14 +44,15 @@ class Candidate:
 
     @property
     def rank(self) -> tuple[bool, float]:
+        """The key by which candidates are sorted. The lowest is the best."""
         return not self.outcome.feasible, self.merit
 
 
 def with_roomy_tanks(problem: Problem) -> Network:
-    """The network with tanks that reach further, where they can.
+    """Return the network with tanks that reach further up and down, where they can.
 
     EPANET cuts a tank off at its limit, which hides by how much a schedule overshoots. Trials run
-    on this network; whatever would become the best plan runs again on the true one.
+    on this network, and whatever would become the best plan runs again on the true one.
     """
     tanks = dict(problem.network.tanks)
     for name, limits in problem.tanks.items():
@@ -66,7 +69,10 @@ def with_roomy_tanks(problem: Problem) -> Network:
 
 
 class Evaluator:
-    """A problem in the search's terms. Trials are rehearsed, and only a true run proves one."""
+    """Scores candidates on EPANET and keeps the incumbent.
+
+    Candidates are simulated coarsely. Only a true run, at the problem's own step, proves a plan.
+    """
 
     def __init__(
         self,
@@ -85,7 +91,7 @@ class Evaluator:
         self.blank = encode(problem, {}, row_width(problem))
         self.objective = objective_for(problem, self._edges_s, scale)
         self.move_penalty = move_penalty_for(problem, scale, self.blank)
-        self.unit = scale.day / len(problem.assets)  # what one asset's day is worth
+        self.unit = scale.day / len(problem.assets)  # one asset's share of a day's cost
         previous = problem.previous or {}
         start = start or (previous if all(a.id in previous for a in problem.assets) else None)
         self.is_warm = start is not None
@@ -94,8 +100,8 @@ class Evaluator:
         )
         self.best = self._proven = self._true_run(first)
         on_better(self.best)
-        self._coarse = CoarseSimulation(problem, roomy, effort.choose_rehearsal_step_s())
-        self._rehearses = self._coarse.is_coarse or roomy is not self._simulator
+        self._coarse = CoarseSimulation(problem, roomy, effort.choose_coarse_step_s())
+        self._has_coarse_runs = self._coarse.is_coarse or roomy is not self._simulator
         if self._coarse.is_coarse and effort.left_s > 0:
             started = time.monotonic()
             self._coarse.learn(self.best.outcome)
@@ -104,7 +110,8 @@ class Evaluator:
             self.confirm(self._nearest_legal(seed))
 
     def confirm(self, genes: Genes) -> Candidate:
-        candidate = self._rehearse(genes)
+        """Run a schedule coarsely, and then truly if it promises to beat the incumbent."""
+        candidate = self._simulate_coarsely(genes)
         if candidate.rank >= self.best.rank:
             return candidate
         if self._coarse.is_coarse and not self._is_worth_proving(candidate):
@@ -113,11 +120,11 @@ class Evaluator:
         true = self._prove(candidate)
         if not self._coarse.is_coarse:
             return true if true is self.best and true.outcome.feasible else candidate
-        # Rehearsed again, it has the true run's errors, and still shows how far a tank overshoots.
-        return true if true.outcome.feasible else self._rehearse(genes)
+        # A second coarse run has the true errors, and still shows how far a tank overshoots.
+        return true if true.outcome.feasible else self._simulate_coarsely(genes)
 
     def try_without_dry_spells(self, candidate: Candidate) -> None:
-        """Stop each pump for as long as EPANET, whatever the table says, gave it no flow."""
+        """Try a candidate with each pump stopped while EPANET gave it no flow."""
         dry = {margin.place for margin in TimeWithoutFlow.among(candidate.outcome.breaches)}
         schedule, run = dict(candidate.outcome.schedule), candidate.outcome.run
         for pump in dry & schedule.keys():
@@ -128,16 +135,18 @@ class Evaluator:
             self.confirm(self._nearest_legal(schedule))
 
     def breach_price(self, candidate: Candidate) -> float:
+        """Return the penalty for a candidate's breaches alone."""
         outcome = candidate.outcome
         return sum(price_of(m, outcome, self.objective, self.scale) for m in outcome.breaches)
 
     def finish(self) -> Candidate:
+        """Return the best candidate that a true run has proved."""
         if not self.best.is_true:
             self._prove(self.best)
         return self._proven
 
     def _is_worth_proving(self, candidate: Candidate) -> bool:
-        """The dearer a true run is, the more must be at stake."""
+        """Tell whether to spend a true run. The dearer that is, the more must be at stake."""
         if not (candidate.outcome.feasible and self._proven.outcome.feasible):
             return candidate.outcome.feasible
         share = self.effort.true_run_s / self.effort.total_s
@@ -158,14 +167,14 @@ class Evaluator:
         self.effort.note_true_run(time.monotonic() - started)
         return self._scored(genes, outcome, 0.0, is_true=True)
 
-    def _rehearse(self, genes: Genes) -> Candidate:
+    def _simulate_coarsely(self, genes: Genes) -> Candidate:
         problem, coarse, started = self.problem, self._coarse, time.monotonic()
         # A run that needs far more steps than the best is chattering at a tank's limit.
         regular = problem.horizon_s // problem.conditions.hydraulic_step_s(problem.network)
         events = max(0, len(self._proven.outcome.run.times_s) - regular)
         outcome = coarse.run(decode(problem, genes), 4 * (coarse.steps + events) + 200)
         self.effort.note_run(time.monotonic() - started)
-        is_true = not self._rehearses and outcome.run.complete
+        is_true = not self._has_coarse_runs and outcome.run.complete
         return self._scored(genes, outcome, coarse.cost_error, is_true)
 
     def _scored(self, genes: Genes, outcome: Outcome, extra: float, is_true: bool) -> Candidate:

@@ -1,4 +1,4 @@
-"""Speeds and settings between the steps: each stage of a search has finer ones than the last."""
+"""Refine speeds and settings: each stage of a search has finer values than the last."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ FEWEST_EVALUATIONS = 6000  # a smaller budget is not divided
 def stage_budgets(
     problem: Problem, budget: Budget, has_plan: Callable[[], bool]
 ) -> Iterator[Budget]:
-    """`has_plan` is asked once the first stage is over."""
+    """Share a budget among the stages. `has_plan` is asked once the first stage is over."""
     seconds, count = budget.seconds, budget.evaluations
     if not any(map(_is_refined, problem.assets)) or (count and count < FEWEST_EVALUATIONS):
         yield budget
@@ -33,10 +33,13 @@ def stage_budgets(
         yield part(share * (1 - FIRST_SHARE))
 
 
-def on_ladder(problem: Problem, stage: int, around: Schedule | None) -> Problem:
-    """With the values that `around` uses, and others at half the last stage's distance."""
+def on_finer_grid(problem: Problem, stage: int, around: Schedule | None) -> Problem:
+    """Return the problem with the values that `around` uses, and others close beside them.
+
+    Each stage halves the distance between them.
+    """
     assets = [
-        with_values(asset, _rungs(problem, asset, stage, around[asset.id]))
+        with_values(asset, _values(problem, asset, stage, around[asset.id]))
         if around and asset.id in around and _is_refined(asset)
         else asset
         for asset in problem.assets
@@ -45,7 +48,7 @@ def on_ladder(problem: Problem, stage: int, around: Schedule | None) -> Problem:
 
 
 def with_values(asset: Asset, running: Iterable[float]) -> Asset:
-    """Those, and any that its windows name."""
+    """Return the asset with these running values, and any that its windows name."""
     named = (window.value for window in asset.windows if window.value is not None)
     return replace(asset, values=(asset.values[0], *sorted({*running, *named})))
 
@@ -54,7 +57,7 @@ def _is_refined(asset: Asset) -> bool:
     return asset.continuous and len(asset.values) > 2
 
 
-def _rungs(problem: Problem, asset: Asset, stage: int, steps: Steps) -> list[float]:
+def _values(problem: Problem, asset: Asset, stage: int, steps: Steps) -> list[float]:
     usual = asset.values[1:]
     low, high = usual[0], usual[-1]
     gap = (high - low) / (len(usual) - 1) / 2**stage
@@ -66,13 +69,13 @@ def _rungs(problem: Problem, asset: Asset, stage: int, steps: Steps) -> list[flo
     if not used:
         return list(usual)
     if not stage:  # the last plan's values take the places of the steps nearest to them
-        rungs = used[: len(usual)]
-        kept = [v for v in usual if v in (low, high) or min(abs(v - u) for u in rungs) > gap / 2]
-        return sorted({*rungs, *kept})
-    rungs = list(used)
+        values = used[: len(usual)]
+        kept = [v for v in usual if v in (low, high) or min(abs(v - u) for u in values) > gap / 2]
+        return sorted({*values, *kept})
+    values = list(used)
     for near in (round(value + side * gap, 12) for value in used for side in (-1, 1)):
         near = min(max(near, low), high)
-        is_new = min(abs(near - rung) for rung in rungs) > gap / 4
-        if is_new and len(rungs) < max(len(usual) + 1, len(used) + 2):
-            rungs.append(near)
-    return sorted(rungs)
+        is_new = min(abs(near - other) for other in values) > gap / 4
+        if is_new and len(values) < max(len(usual) + 1, len(used) + 2):
+            values.append(near)
+    return sorted(values)

@@ -1,11 +1,11 @@
-"""Ways to make a trial from a schedule: by difference and crossover, or by a local edit."""
+"""The moves that make a trial from a schedule: local edits, the differential move and crossover."""
 
 import math
 
 import numpy as np
 
 from twin.schedule.compiling import compiled, helper, inlined
-from twin.schedule.encoding.genes import LEVEL, TIME, Genes, Rules
+from twin.schedule.encoding.genes import LEVEL, TIME, Genes, SwitchingRules
 from twin.schedule.encoding.interlocking import obey_interlocks
 from twin.schedule.encoding.repair import repair
 from twin.schedule.encoding.rows import (
@@ -26,6 +26,7 @@ NEARBY_S = 20 * 60
 
 @inlined
 def below(limit: int) -> int:
+    """Draw a whole number from 0 up to, but not including, `limit`."""
     return int(np.random.random() * limit)
 
 
@@ -38,13 +39,16 @@ def _one_of(listed: Ints) -> int:
 
 
 @inlined
-def _on_grid(rules: Rules, seconds: float) -> int:
+def _on_grid(rules: SwitchingRules, seconds: float) -> int:
     return math.floor(seconds / rules.grid_s + np.random.random()) * rules.grid_s
 
 
 @helper
-def _some_length_s(rules: Rules, least_s: int) -> int:
-    """Every order of magnitude is as likely, so one rule serves coarse and fine search."""
+def _some_length_s(rules: SwitchingRules, least_s: int) -> int:
+    """Draw a length of time.
+
+    Short and long ones both come, so one rule serves at any temperature.
+    """
     least_s = max(least_s, rules.grid_s)
     return _on_grid(
         rules, least_s * max(2.0, LONGEST_SHIFT_S / least_s) ** np.random.random() ** 1.5
@@ -52,13 +56,13 @@ def _some_length_s(rules: Rules, least_s: int) -> int:
 
 
 @helper
-def _some_shift_s(rules: Rules) -> int:
+def _some_shift_s(rules: SwitchingRules) -> int:
     return _some_length_s(rules, rules.grid_s) * (1 - 2 * below(2))
 
 
 @helper
-def _some_place_s(rules: Rules, length_s: int) -> int:
-    """Where a stretch could begin: anywhere, or against a change of price."""
+def _some_place_s(rules: SwitchingRules, length_s: int) -> int:
+    """Draw where a stretch begins: anywhere, or so that it meets a change of price."""
     if np.random.random() < 0.3:
         return int(rules.marks_s[below(len(rules.marks_s))] - length_s * below(2))
     return _on_grid(rules, np.random.random() * (rules.horizon_s - length_s))
@@ -73,7 +77,7 @@ def _nearest_edge(row: Genes, second: int, horizon_s: int) -> int:
 
 
 @helper
-def _lengthen(rules: Rules, row: Genes, by_s: int) -> None:
+def _lengthen(rules: SwitchingRules, row: Genes, by_s: int) -> None:
     """Add running time, or take it away, at any edge."""
     count = segments(row, rules.horizon_s)
     if count > 1:
@@ -82,12 +86,12 @@ def _lengthen(rules: Rules, row: Genes, by_s: int) -> None:
 
 
 @helper
-def _other_level(rules: Rules, asset: int, level: int) -> int:
+def _other_level(rules: SwitchingRules, asset: int, level: int) -> int:
     return int((level + 1 + below(rules.levels[asset] - 1)) % rules.levels[asset])
 
 
 @helper
-def _edit(rules: Rules, asset: int, row: Genes) -> None:
+def _edit(rules: SwitchingRules, asset: int, row: Genes) -> None:
     """Change one row in a way that changes how much is pumped."""
     horizon_s = rules.horizon_s
     count, choice = segments(row, horizon_s), np.random.random()
@@ -116,8 +120,11 @@ def _edit(rules: Rules, asset: int, row: Genes) -> None:
 
 
 @helper
-def _edit_and_balance(rules: Rules, asset: int, trial: Genes) -> None:
-    """Tanks are tight at the optimum, so most good moves give back what they take."""
+def _edit_and_balance(rules: SwitchingRules, asset: int, trial: Genes) -> None:
+    """Edit a row, and usually give back the running time that the edit took.
+
+    Tanks are tight at the optimum, so most good moves leave the volume pumped as it was.
+    """
     row = trial[asset]
     before_s = running_s(row, rules.horizon_s)
     _edit(rules, asset, row)
@@ -132,7 +139,7 @@ def _edit_and_balance(rules: Rules, asset: int, trial: Genes) -> None:
 
 
 @helper
-def _slide(rules: Rules, asset: int, trial: Genes) -> None:
+def _slide(rules: SwitchingRules, asset: int, trial: Genes) -> None:
     """Move a whole run or rest, a little or anywhere, to this asset or one beside it."""
     row, horizon_s = trial[asset], rules.horizon_s
     count = segments(row, horizon_s)
@@ -149,7 +156,7 @@ def _slide(rules: Rules, asset: int, trial: Genes) -> None:
 
 
 @helper
-def _shift_together(rules: Rules, asset: int, trial: Genes) -> None:
+def _shift_together(rules: SwitchingRules, asset: int, trial: Genes) -> None:
     """Move the switches that fall near one time, as pumps in series need."""
     horizon_s = rules.horizon_s
     second = trial[asset, TIME, below(segments(trial[asset], horizon_s))]
@@ -162,7 +169,7 @@ def _shift_together(rules: Rules, asset: int, trial: Genes) -> None:
 
 
 @helper
-def _swap(rules: Rules, asset: int, trial: Genes, parent: Genes) -> None:
+def _swap(rules: SwitchingRules, asset: int, trial: Genes, parent: Genes) -> None:
     """Let two parallel assets trade duties for a while, which frees starts and evens wear."""
     other, horizon_s = _one_of(rules.parallel[asset]), rules.horizon_s
     if rules.levels[other] == rules.levels[asset]:
@@ -176,7 +183,8 @@ def _swap(rules: Rules, asset: int, trial: Genes, parent: Genes) -> None:
 
 
 @compiled
-def local_move(rules: Rules, trial: Genes, parent: Genes) -> None:
+def local_move(rules: SwitchingRules, trial: Genes, parent: Genes) -> None:
+    """Make one random local edit: swap two pumps' duties, slide a run, or shift some switches."""
     asset, choice = below(len(trial)), np.random.random()
     if choice < 0.06 and rules.parallel[asset, 1] >= 0:
         _swap(rules, asset, trial, parent)
@@ -191,7 +199,9 @@ def local_move(rules: Rules, trial: Genes, parent: Genes) -> None:
 
 
 @helper
-def differential_move(rules: Rules, trial: Genes, plus: Genes, minus: Genes, scale: float) -> None:
+def differential_move(
+    rules: SwitchingRules, trial: Genes, plus: Genes, minus: Genes, scale: float
+) -> None:
     """Shift a station's switch times by the scaled difference of two others' nearest ones."""
     horizon_s = rules.horizon_s
     for asset in rules.parallel[below(len(trial))]:
@@ -207,7 +217,7 @@ def differential_move(rules: Rules, trial: Genes, plus: Genes, minus: Genes, sca
 
 
 @helper
-def crossover(rules: Rules, trial: Genes, donor: Genes) -> None:
+def crossover(rules: SwitchingRules, trial: Genes, donor: Genes) -> None:
     """Take a station or its surroundings from another member, for all or part of the day."""
     asset, horizon_s = below(len(trial)), rules.horizon_s
     from_s, until_s = 0, horizon_s
@@ -220,8 +230,11 @@ def crossover(rules: Rules, trial: Genes, donor: Genes) -> None:
 
 
 @compiled
-def mend(rules: Rules, trial: Genes, parent: Genes) -> int:
-    """Repair what a move changed. Returns when the trial first differs; the horizon if unusable."""
+def mend(rules: SwitchingRules, trial: Genes, parent: Genes) -> int:
+    """Repair what a move changed, and return the second at which the trial first differs.
+
+    That is the horizon if the trial cannot be used.
+    """
     earliest_s = rules.horizon_s
     obey_interlocks(rules, trial, parent)
     for asset in range(len(trial)):

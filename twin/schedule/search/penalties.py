@@ -15,30 +15,29 @@ from twin.hydraulics.lowest import CUT_OFF_M
 from twin.schedule.surrogate.costing import INSTANT_S
 from twin.schedule.surrogate.layout import ObjectiveData
 from twin.schedule.surrogate.objective import CostScale
-from twin.schedule.surrogate.outputs import FLOWING_ROOM
+from twin.schedule.surrogate.outputs import FLOWING_SLACK
 from twin.steps import DAY_S, Ints
 
-CUT_OFF_A_DAY = 50.0  # of a day's worth
+CUT_OFF_A_DAY = 50.0  # of a typical day's cost
 MOST_UNITS = 20.0  # of a breach, so that no pressure is as bad as a cut-off
 
 
 def penalty_of(
     outcome: Outcome, objective: ObjectiveData, edges_s: Ints, scale: CostScale
 ) -> float:
+    """Add up a run's penalties: for its breaches, its lost water and its soft bounds."""
     breaches = sum(price_of(margin, outcome, objective, scale) for margin in outcome.breaches)
     run = outcome.run
     periods = np.searchsorted(edges_s, run.times_s, side="right") - 1
-    discomfort_m3s = 0.0
+    beyond_soft_m3s = 0.0
     for k, name in enumerate(outcome.problem.tanks):
         volumes_m3 = run.network.tanks[name].volume_m3(run.level_m(name))
-        low_m3, high_m3 = objective.comfort_m3[periods, :, k].T
+        low_m3, high_m3 = objective.soft_bounds_m3[periods, :, k].T
         beyond_m3 = np.maximum(np.maximum(low_m3 - volumes_m3, volumes_m3 - high_m3), 0)
-        discomfort_m3s += float(np.trapezoid(beyond_m3, run.times_s))
+        beyond_soft_m3s += float(np.trapezoid(beyond_m3, run.times_s))
     # Even where the own rules spill or leave consumers short, a plan that does not is worth more.
     lost_m3 = run.shortfall_m3 + sum(margin.value for margin in Spill.among(outcome.margins))
-    return (
-        breaches + objective.breach_per_m3 * lost_m3 + objective.discomfort_per_m3s * discomfort_m3s
-    )
+    return breaches + objective.breach_per_m3 * lost_m3 + objective.soft_per_m3s * beyond_soft_m3s
 
 
 def price_of(margin: Margin, outcome: Outcome, objective: ObjectiveData, scale: CostScale) -> float:
@@ -62,7 +61,7 @@ def price_of(margin: Margin, outcome: Outcome, objective: ObjectiveData, scale: 
         case Quantity.PRESSURE | Grading.EACH_UNIT:
             return 0.05 * scale.day * min(beyond, MOST_UNITS)
         case Grading.DRY_MINUTES:
-            return FLOWING_ROOM * objective.breach_per_room_s * (60 * beyond + INSTANT_S)
+            return FLOWING_SLACK * objective.breach_per_slack_s * (60 * beyond + INSTANT_S)
         case Quantity.POWER | Quantity.FLOW | Quantity.PERCENT:
             return scale.day * beyond / max(abs(margin.bound), 1.0)
         case _:

@@ -1,4 +1,4 @@
-"""Search on EPANET itself, near the best plan: for what the table cannot see, or cannot follow."""
+"""Search on EPANET itself near the best plan, for what the surrogate cannot see."""
 
 from __future__ import annotations
 
@@ -8,25 +8,30 @@ import numpy as np
 
 from twin.schedule.encoding.genes import Genes
 from twin.schedule.search.evaluator import Evaluator
+from twin.schedule.search.evolution import wander
 from twin.schedule.search.moves import local_move, mend
-from twin.schedule.search.population import wander
 from twin.schedule.surrogate.surrogate import Surrogate
 from twin.steps import DAY_S
 
-PROMISE = 0.002  # of a day's worth: what the table says is worse by more is not run
+PROMISE = 0.002  # of a typical day's cost: what the surrogate says is worse by more is not run
 RETURN_SHARE = 0.2  # how often the walk goes back to the best plan
 REMEMBERED = 100_000
 
 
 class Polishing:
+    """A random walk around the incumbent, whose promising steps are run on EPANET."""
+
     def __init__(self, evaluator: Evaluator, random: np.random.Generator) -> None:
         self._evaluator, self._random = evaluator, random
         self._seen: set[bytes] = set()
 
     def polish(self, surrogate: Surrogate, seconds: float, blind_share: float) -> None:
-        """A `blind_share` of the trials are single moves that the table is not asked about."""
+        """Walk for some seconds.
+
+        A `blind_share` of the trials are not screened by the surrogate.
+        """
         evaluator, effort, random = self._evaluator, self._evaluator.effort, self._random
-        step_worth = evaluator.unit * evaluator.rules.grid_s / DAY_S
+        step_cost = evaluator.unit * evaluator.rules.grid_s / DAY_S
         until_s, learnt, bar = effort.spent_s + seconds, None, 0.0
         while effort.spent_s < until_s and effort.left_s > 1.5 * effort.run_s:
             best = evaluator.best
@@ -41,7 +46,7 @@ class Polishing:
                 )[1]
                 bar += PROMISE * evaluator.scale.day * min(1.0, evaluator.rules.grid_s / 1800)
             trials = int(10 ** random.uniform(1.3, 2.7))
-            temperature = step_worth * 10 ** random.uniform(-2, -0.5)
+            temperature = step_cost * 10 ** random.uniform(-2, -0.5)
             walker, fitness = wander(
                 evaluator.rules,
                 surrogate,

@@ -1,4 +1,4 @@
-"""Move all switch times at once, by linear programming on the table's slopes.
+"""Move all switch times at once, by linear programming on the surrogate's slopes.
 
 Evolution finds which runs there should be. Near the optimum many limits bind together, and a
 random move that respects them all is rare; a linear programme finds it directly.
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from twin.schedule.effort import Effort
-from twin.schedule.encoding.genes import LEVEL, TIME, Genes, Rules
+from twin.schedule.encoding.genes import LEVEL, TIME, Genes, SwitchingRules
 from twin.schedule.encoding.repair import repair
 from twin.schedule.surrogate.layout import UNSEEN, MovePenalty
 from twin.schedule.surrogate.slopes import count_limits, shift_each
@@ -32,15 +32,15 @@ class _Linear:
 
     costs: Floats
     limits: Ints  # those near enough to matter
-    rooms: Floats
+    slacks: Floats
     slopes: Floats  # [direction, limit]
     prices: Floats
 
-    def rooms_after(self, steps: Floats) -> Floats:
-        return np.asarray(self.rooms + _directions(steps) @ self.slopes)
+    def slacks_after(self, steps: Floats) -> Floats:
+        return np.asarray(self.slacks + _directions(steps) @ self.slopes)
 
     def value(self, steps: Floats) -> Floats:
-        breaches = np.maximum(-self.rooms_after(steps), 0)
+        breaches = np.maximum(-self.slacks_after(steps), 0)
         return np.asarray(_directions(steps) @ self.costs + breaches @ self.prices)
 
 
@@ -49,15 +49,19 @@ def _directions(steps: Floats) -> Floats:
 
 
 def _cautious(gains: Floats) -> Floats:
-    """From [later or earlier, ...]: neither way may promise more than the other way loses."""
+    """Limit the gains of moving later and earlier, so that neither promises more than the other
+    loses.
+    """
     better, worse = gains.max(axis=0), gains.min(axis=0)
     worse = np.minimum(worse, 0)
     return np.asarray(np.where(gains >= better, np.minimum(better, -worse), worse))
 
 
 class Refiner:
+    """Improves a schedule's switch times by sequential linear programming in a trust region."""
+
     def __init__(
-        self, rules: Rules, surrogate: Surrogate, move_penalty: MovePenalty, effort: Effort
+        self, rules: SwitchingRules, surrogate: Surrogate, move_penalty: MovePenalty, effort: Effort
     ) -> None:
         self._rules, self._surrogate, self._move_penalty, self._effort = (
             rules,
@@ -66,12 +70,15 @@ class Refiner:
             effort,
         )
 
-    def refine(self, genes: Genes, reach_s: float, iterations: int) -> Genes:
-        """No switch moves by more than `reach_s` an iteration, and less after one that failed."""
+    def refine(self, genes: Genes, trust_s: float, iterations: int) -> Genes:
+        """Return the schedule after some iterations.
+
+        No switch moves by more than `trust_s` in one iteration, and by less after one that failed.
+        """
         rules, effort = self._rules, self._effort
         if rules.grid_s > COARSEST_GRID_S:
             return genes
-        reach, value = max(1, round(reach_s / rules.grid_s)), self._value(genes)[0]
+        trust, value = max(1, round(trust_s / rules.grid_s)), self._value(genes)[0]
         for _ in range(iterations):
             edges = np.argwhere((genes[:, TIME, :-1] > 0) & (genes[:, TIME, :-1] < rules.horizon_s))
             if (
@@ -79,17 +86,17 @@ class Refiner:
                 or effort.left_s < 2 * effort.run_s
             ):
                 break
-            trial, new = self._step(genes, edges, reach, value)
+            trial, new = self._step(genes, edges, trust, value)
             if new < value:
                 genes, value = trial, new
-            elif reach == 1:
+            elif trust == 1:
                 break
             else:
-                reach = max(1, reach // 3)
+                trust = max(1, trust // 3)
         return genes
 
-    def _step(self, genes: Genes, edges: Ints, reach: int, value: float) -> tuple[Genes, float]:
-        """A step that misses is aimed again, allowing for the curvature that it met."""
+    def _step(self, genes: Genes, edges: Ints, trust: int, value: float) -> tuple[Genes, float]:
+        """Take one step. One that misses is aimed again, allowing for the curvature that it met."""
         # Tied assets that switch at one time move as one.
         moments = np.column_stack(
             (self._rules.tied[edges[:, 0], 0], genes[edges[:, 0], TIME, edges[:, 1]])
@@ -97,19 +104,19 @@ class Refiner:
         _, leaders, leader_of = np.unique(moments, axis=0, return_index=True, return_inverse=True)
         following = np.eye(len(leaders))[leader_of.ravel()]
         linear, (spacing, spare) = (
-            self._linearise(genes, edges[leaders], reach),
+            self._linearise(genes, edges[leaders], trust),
             self._spacing(genes, edges),
         )
         steps = np.zeros(len(leaders))
         for aim in range(AIMS):
-            steps = _best_steps(linear, spacing @ following, spare, reach, steps, 0.3**aim)
+            steps = _best_steps(linear, spacing @ following, spare, trust, steps, 0.3**aim)
             self._effort.note_programme(len(edges))
             trial = self._moved(genes, edges, following @ steps)
-            new, rooms = self._value(trial)
+            new, slacks = self._value(trial)
             if new < value or not steps.any():
                 break
             linear = replace(
-                linear, rooms=linear.rooms + rooms[linear.limits] - linear.rooms_after(steps)
+                linear, slacks=linear.slacks + slacks[linear.limits] - linear.slacks_after(steps)
             )
         return trial, new
 
@@ -121,7 +128,7 @@ class Refiner:
         )
         shifts = np.vstack(([[0, 0, 0]], shifts))
         limits = count_limits(model, objective)
-        costs, rooms, prices = (
+        costs, slacks, prices = (
             np.zeros(len(shifts)),
             np.zeros((len(shifts), limits)),
             np.zeros((2, limits)),
@@ -135,31 +142,31 @@ class Refiner:
             genes,
             shifts,
             costs,
-            rooms,
+            slacks,
             prices,
         )
         self._effort.note_evaluations(len(shifts))
-        return costs, rooms, prices[0]
+        return costs, slacks, prices[0]
 
     def _value(self, genes: Genes) -> tuple[float, Floats]:
-        costs, rooms, prices = self._score(genes, np.empty((0, 3), np.int64))
-        return float(costs[0] + np.maximum(-rooms[0], 0) @ prices), rooms[0]
+        costs, slacks, prices = self._score(genes, np.empty((0, 3), np.int64))
+        return float(costs[0] + np.maximum(-slacks[0], 0) @ prices), slacks[0]
 
-    def _linearise(self, genes: Genes, edges: Ints, reach: int) -> _Linear:
+    def _linearise(self, genes: Genes, edges: Ints, trust: int) -> _Linear:
         by_s = np.full((len(edges), 1), self._rules.grid_s)
-        costs, rooms, prices = self._score(genes, np.block([[edges, by_s], [edges, -by_s]]))
+        costs, slacks, prices = self._score(genes, np.block([[edges, by_s], [edges, -by_s]]))
         allowed = (costs[1:] < UNSEEN / 2).reshape(2, -1, 1)
-        gains = np.column_stack((costs[0] - costs[1:], rooms[1:] - rooms[0]))
+        gains = np.column_stack((costs[0] - costs[1:], slacks[1:] - slacks[0]))
         gains = gains.reshape(2, len(edges), -1) * allowed
         gains = np.where(allowed.all(axis=0), _cautious(gains), gains).reshape(2 * len(edges), -1)
         step_costs = np.where(allowed.ravel(), -gains[:, 0], 1e3 * (prices.max() + abs(costs[0])))
-        span = reach * np.maximum(-gains[:, 1:], 0).sum(axis=0) + (rooms[0] < 0) * 1e-9
-        near = np.flatnonzero((rooms[0] < span) & (span > 0) & (prices > 0))
-        near = near[np.argsort(rooms[0, near] / span[near], kind="stable")[:MOST_LIMITS]]
-        return _Linear(step_costs, near, rooms[0, near], gains[:, 1 + near], prices[near])
+        span = trust * np.maximum(-gains[:, 1:], 0).sum(axis=0) + (slacks[0] < 0) * 1e-9
+        near = np.flatnonzero((slacks[0] < span) & (span > 0) & (prices > 0))
+        near = near[np.argsort(slacks[0, near] / span[near], kind="stable")[:MOST_LIMITS]]
+        return _Linear(step_costs, near, slacks[0, near], gains[:, 1 + near], prices[near])
 
     def _spacing(self, genes: Genes, edges: Ints) -> tuple[Floats, Floats]:
-        """Rows of `matrix @ steps <= spare`, which keep each run and rest long enough."""
+        """Return the rows of `matrix @ steps <= spare` that keep each run and rest long enough."""
         rules, rows, spare_s = self._rules, [], []
 
         def keep(earlier: int | None, later: int | None, length_s: int, least_s: int) -> None:
@@ -207,20 +214,20 @@ class Refiner:
 
 
 def _best_steps(
-    linear: _Linear, spacing: Floats, spare: Floats, reach: int, around: Floats, share: float
+    linear: _Linear, spacing: Floats, spare: Floats, trust: int, around: Floats, share: float
 ) -> Floats:
-    """The best steps within `reach`, and within that `share` of it from `around`."""
-    edges, limits = len(around), len(linear.rooms)
+    """Solve for the best steps within `trust`, and within a `share` of it from `around`."""
+    edges, limits = len(around), len(linear.slacks)
     matrix = np.block(
         [[-linear.slopes.T, -np.eye(limits)], [spacing, -spacing, np.zeros((len(spacing), limits))]]
     )
-    near = max(1.0, share * reach)
+    near = max(1.0, share * trust)
     both = np.concatenate((around, -around))
-    bounds = np.column_stack((both - near, both + near)).clip(0, reach)
+    bounds = np.column_stack((both - near, both + near)).clip(0, trust)
     result = linprog(
         np.concatenate((linear.costs, linear.prices)),
         A_ub=matrix,
-        b_ub=np.concatenate((linear.rooms, spare)),
+        b_ub=np.concatenate((linear.slacks, spare)),
         bounds=np.vstack((bounds, np.tile([0, np.inf], (limits, 1)))),
         method="highs-ds",
         options={"presolve": False},
@@ -228,15 +235,15 @@ def _best_steps(
     if result.x is None:
         return np.zeros(edges)
     exact = result.x[:edges] - result.x[edges : 2 * edges]
-    return _rounded(linear, np.floor(exact + 0.5 + 1e-6), spacing, spare, reach)
+    return _rounded(linear, np.floor(exact + 0.5 + 1e-6), spacing, spare, trust)
 
 
-def _rounded(linear: _Linear, steps: Floats, spacing: Floats, spare: Floats, reach: int) -> Floats:
+def _rounded(linear: _Linear, steps: Floats, spacing: Floats, spare: Floats, trust: int) -> Floats:
     """Rounding to the grid breaks limits by a little. Mend that one step at a time."""
     units = np.vstack((np.zeros(len(steps)), np.eye(len(steps)), -np.eye(len(steps))))
     for _ in range(ROUNDING_MOVES):
         trials = steps + units
-        allowed = (trials @ spacing.T <= spare).all(axis=1) & (np.abs(trials) <= reach).all(axis=1)
+        allowed = (trials @ spacing.T <= spare).all(axis=1) & (np.abs(trials) <= trust).all(axis=1)
         best = np.where(allowed, linear.value(trials), np.inf).argmin()
         if not best:
             break

@@ -1,4 +1,4 @@
-"""One core's search: tabulate, evolve on the table, confirm on EPANET, and again."""
+"""One core's search: build a surrogate, evolve on it, confirm on EPANET, and begin again."""
 
 from __future__ import annotations
 
@@ -10,30 +10,31 @@ from twin.hydraulics.steady import SteadySolver
 from twin.schedule.encoding.genes import Genes
 from twin.schedule.search.correction import CorrectionLoop
 from twin.schedule.search.evaluator import Candidate, Evaluator
+from twin.schedule.search.evolution import Cooling, ShadowPrices, evolve
 from twin.schedule.search.polishing import Polishing
-from twin.schedule.search.population import Cooling, evolve
 from twin.schedule.search.refine import Refiner
-from twin.schedule.search.shadow_prices import ShadowPrices
 from twin.schedule.surrogate.surrogate import Surrogate
 from twin.schedule.surrogate.tabulate import Tabulator
 from twin.steps import HOUR_S
 
 # Shares of the budget:
 A_TABLE, ALL_TABLES, A_ROUND = 0.05, 0.25, 0.06
-# Temperatures, as shares of what an asset's day is worth:
+# Temperatures, as shares of an asset's share of a day's cost:
 HOT, COLD = 1e-2, 5e-5
 LARGEST_POPULATION = 6
 WARM_HEAT = 0.3  # of HOT, when starting from the last plan
 # Trials in a round: at least this many an asset, at most this many for each pair of assets.
 FEWEST_TRIALS, MOST_TRIALS = 1000, 3000
 TRIALS_A_MEMBER = 3000  # and asset
-DISTRUST = 0.002  # of an asset's worth for each hour that it departs from a day that EPANET ran
+DISTRUST = 0.002  # of an asset's cost, for each hour that it departs from a day that EPANET ran
 FEWEST_POLISH_RUNS = 8
 MOST_CAUTION = 4
-NEARLY = 0.15  # of a day's worth, in penalties
+NEARLY = 0.15  # of a typical day's cost, in penalties
 
 
 class Search:
+    """The rounds of one search, and the sharing of its budget among their steps."""
+
     def __init__(
         self, evaluator: Evaluator, solver: SteadySolver, seed: np.random.SeedSequence
     ) -> None:
@@ -47,12 +48,15 @@ class Search:
         self._misses = 0  # rounds in a row whose schedule EPANET never confirmed
 
     def run(self, arrivals: Callable[[], list[Genes]]) -> Candidate:
-        """`arrivals` gives what other cores have found since it was last asked."""
+        """Search until the budget is spent, and return the best plan that EPANET proved.
+
+        `arrivals` gives what other cores have found since it was last asked.
+        """
         evaluator, effort = self._evaluator, self._effort
         lead, heat = evaluator.best, WARM_HEAT if evaluator.is_warm else 1.0
         while effort.left_s > 1.5 * effort.run_s:
             begun_s, before = effort.spent_s, evaluator.best
-            surrogate = self._table_around(lead)
+            surrogate = self._surrogate_around(lead)
             # Cheap plans that just miss a limit can draw every round, until one holds.
             surrogate.caution = (self._misses % MOST_CAUTION + 1) * (
                 not evaluator.best.outcome.feasible
@@ -61,20 +65,20 @@ class Search:
             surrogate.caution *= bool(self._misses) and not evaluator.best.outcome.feasible
             found = self._explore(surrogate, lead, heat)
             if found is not lead:
-                found = CorrectionLoop(evaluator, surrogate).settle(found)
+                found = CorrectionLoop(evaluator, surrogate).correct_until_confirmed(found)
             self._misses = 0 if found.outcome.feasible else self._misses + 1
             self._polish(surrogate, effort.spent_s - begun_s, before)
             for genes in arrivals():
                 if effort.left_s > 3 * effort.run_s:
                     evaluator.confirm(genes)
-            # A schedule that is much cheaper and nearly feasible is worth a table of its own.
+            # A schedule that is much cheaper and nearly feasible is worth a surrogate of its own.
             is_promising = found.merit < evaluator.best.merit and self._misses < 3
             lead = found if is_promising else evaluator.best
             # Reheat by a random amount, and less as time runs out.
             heat = 2 * 10 ** -self._random.uniform(0, 1 + effort.spent_s / effort.total_s)
         return evaluator.finish()
 
-    def _table_around(self, lead: Candidate) -> Surrogate:
+    def _surrogate_around(self, lead: Candidate) -> Surrogate:
         evaluator, effort = self._evaluator, self._effort
         has_time = (
             self._tables_s < ALL_TABLES * effort.spent_s
@@ -93,13 +97,13 @@ class Search:
         return self._surrogate
 
     def _make_safe(self, surrogate: Surrogate) -> None:
-        """A plan that nearly holds is mended first, in case the table misleads all later rounds."""
+        """Mend a plan that nearly holds, in case the surrogate misleads all later rounds."""
         evaluator = self._evaluator
         evaluator.try_without_dry_spells(evaluator.best)
         best = evaluator.best
         is_near = evaluator.breach_price(best) < NEARLY * evaluator.scale.day
         if not best.outcome.feasible and is_near:
-            CorrectionLoop(evaluator, surrogate, is_wary=True).settle(best)
+            CorrectionLoop(evaluator, surrogate, is_wary=True).correct_until_confirmed(best)
 
     def _round_s(self) -> float:
         effort, assets = self._effort, len(self._evaluator.blank)
@@ -107,14 +111,14 @@ class Search:
         least_s = max(4 * effort.run_s, FEWEST_TRIALS * assets * effort.evaluation_s)
         most_s = MOST_TRIALS * assets**2 * choices * effort.evaluation_s
         seconds = max(A_ROUND * effort.total_s, least_s)
-        return min(seconds, most_s, effort.table_s(0.45))
+        return min(seconds, most_s, effort.surrogate_s(0.45))
 
     def _explore(self, surrogate: Surrogate, lead: Candidate, heat: float) -> Candidate:
         evaluator, effort, seconds = self._evaluator, self._effort, self._round_s()
         trials_an_asset = seconds / effort.evaluation_s / len(lead.genes)
         size = int(np.clip(trials_an_asset / TRIALS_A_MEMBER, 2, LARGEST_POPULATION))
         surrogate.learn(lead.genes, lead.outcome.run)
-        # The more often the table has misled us, the closer we keep to a day that EPANET ran.
+        # The more often the surrogate has misled us, the closer we keep to a day that EPANET ran.
         distrust = DISTRUST * (2 ** min(self._misses, 6) - 1) * evaluator.best.outcome.feasible
         move_penalty = evaluator.move_penalty._replace(
             anchor=lead.genes, distrust_per_s=distrust * evaluator.unit / HOUR_S
@@ -140,7 +144,7 @@ class Search:
         return evaluator.confirm(genes)
 
     def _polish(self, surrogate: Surrogate, round_s: float, before: Candidate) -> None:
-        """Time goes to whichever has lately gained more for it, exploring or polishing."""
+        """Polish the incumbent. The time for that grows while it gains more than exploring does."""
         evaluator, explored = self._evaluator, self._evaluator.best
         seconds = min(self._polish_ratio * round_s, self._effort.left_s)
         if seconds < FEWEST_POLISH_RUNS * self._effort.run_s:

@@ -1,4 +1,4 @@
-"""One search from start to end, on a network that is kept open."""
+"""Run one search from start to end, on a network that is kept open."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from twin.schedule.effort import Effort
 from twin.schedule.encoding.genes import Genes, encode, row_width, rules_for
 from twin.schedule.plan import Budget
 from twin.schedule.search.evaluator import Candidate, Evaluator, with_roomy_tanks
-from twin.schedule.search.evolve import seed_moves
+from twin.schedule.search.evolution import seed_moves
 from twin.schedule.search.moves import local_move, mend
 from twin.schedule.search.search import Search
 from twin.schedule.surrogate.steady_output import SLOTS, follow_output
@@ -45,6 +45,8 @@ UNITS LPS
 
 @dataclass(frozen=True)
 class Task:
+    """All that one search needs."""
+
     problem: Problem
     budget: Budget
     seed: np.random.SeedSequence
@@ -54,7 +56,7 @@ class Task:
 
 @dataclass(frozen=True)
 class SearchResult:
-    """A worker's best so far. Its last also carries the outcome."""
+    """A worker's best schedule so far. Its last result also carries the outcome."""
 
     genes: Genes
     rank: tuple[bool, float]
@@ -72,6 +74,7 @@ class SearchWorker:
         self._roomy: Simulator | None = None
 
     def prepare(self, network: Network) -> tuple[Simulator, SteadySolver]:
+        """Open a network in EPANET, unless it is the one that is open."""
         if self._open is None or self._open[0] != network.identity:
             self._open = network.identity, Simulator(network), SteadySolver(network)
             self._roomy = None
@@ -91,6 +94,7 @@ class SearchWorker:
         report: Callable[[SearchResult], object],
         arrivals: Callable[[], list[Genes]],
     ) -> SearchResult:
+        """Run one search, `report` each improvement, and take in other workers' `arrivals`."""
         # Each core has a search of its own, and BLAS threads that wait for a core stall it.
         with _thread_pools().limit(limits=1):
             return self._search(task, report, arrivals)

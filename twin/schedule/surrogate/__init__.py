@@ -1,1 +1,1 @@
-"""A table of the network from steady-state solves, on which a day takes microseconds."""
+"""The surrogate: a piecewise-linear model of the network, on which a day takes microseconds."""

@@ -1,15 +1,16 @@
-"""Put measurements and a problem's fixed facts together as a table."""
+"""Put the measured slopes and a problem's fixed facts together as a linear model."""
 
 from __future__ import annotations
 
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 
+from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.constraints.tanks import band_m
 from twin.formulation.costs.bill import cost_rows_of
 from twin.formulation.problem import Problem
-from twin.formulation.rows import PeakPrice
+from twin.formulation.rows import LevelFloor, PeakPrice
 from twin.hydraulics.network import Tank
 from twin.schedule.encoding.genes import padded
 from twin.schedule.surrogate.factors import Factor, full_factors
@@ -24,17 +25,43 @@ from twin.schedule.surrogate.layout import (
     LinearModel,
 )
 from twin.schedule.surrogate.outputs import Outputs, changes_of, totals_of
-from twin.schedule.surrogate.periods import period_edges, table_step_s
 from twin.schedule.surrogate.steady_output import first_slots
-from twin.steps import Floats, Ints
+from twin.steps import HOUR_S, Floats, Ints
 
 SHORTEST_FULL_STEP_S = 600
 BRIM = 0.002  # of a tank's range
-# A room that never falls under these gets no column:
-SAFE_ROOM, SAFE_DUTY_ROOM = 12.0, 1.9
+# A slack that never falls under these gets no column:
+SAFE_SLACK, SAFE_DUTY_SLACK = 12.0, 1.9
+
+
+def period_edges(problem: Problem) -> Ints:
+    """Divide the horizon into periods of about an hour, which follow the demand patterns.
+
+    A period also ends where a floor under a level begins or ends, and where a fixed link switches.
+    """
+    step_s = problem.network.times.pattern_step_s
+    first_s = problem.conditions.pattern_periods(problem.network)[0][0]
+    every_s = step_s * (HOUR_S // step_s) if step_s <= HOUR_S else step_s / ceil(step_s / HOUR_S)
+    regular = np.arange(first_s, problem.horizon_s, every_s).round()
+    switches = [second for steps in problem.fixed.values() for second in steps.times_s]
+    due = [s for floor in rows_of(problem, LevelFloor) for s in (floor.from_s, floor.until_s)]
+    edges = np.array([*regular, *due, *switches[: len(regular)], problem.horizon_s], np.int64)
+    return np.unique(edges.clip(0, problem.horizon_s))
+
+
+def surrogate_step_s(problem: Problem, slopes: Floats) -> int:
+    """Choose the surrogate's time step: EPANET's own if that is long, or else up to an hour.
+
+    It is a quarter of an hour where tanks drain quickly into each other.
+    """
+    own_s = problem.conditions.hydraulic_step_s(problem.network)
+    stiffness = np.median(np.abs(np.einsum("btt->bt", slopes[:, :, : slopes.shape[1]])), axis=0)
+    is_stiff = stiffness.max(initial=0) * HOUR_S > 0.7
+    return own_s if own_s >= HOUR_S // 2 else max(own_s, HOUR_S // 4) if is_stiff else HOUR_S
 
 
 def volumes_m3(tanks: list[Tank], depths_m: list[float]) -> Floats:
+    """Convert a level for each tank into its volume."""
     return np.array([t.volume_m3(d) for t, d in zip(tanks, depths_m, strict=True)], float)
 
 
@@ -49,6 +76,7 @@ def assemble(
     effects: Floats,
     outputs: Outputs,
 ) -> LinearModel:
+    """Make the model of the measured slopes and effects. Its `base` is still empty."""
     tanks = [problem.network.tanks[name] for name in problem.tanks]
     factor_group, factor_stride = np.zeros((2, len(factors)), np.int64)
     for number, group in enumerate(groups):
@@ -62,7 +90,7 @@ def assemble(
     true_step_s = problem.conditions.hydraulic_step_s(problem.network)
     return LinearModel(
         edges_s=period_edges(problem),
-        step_s=table_step_s(problem, slopes),
+        step_s=surrogate_step_s(problem, slopes),
         sees_ends=true_step_s < SHORTEST_FULL_STEP_S,
         full_step_s=max(SHORTEST_FULL_STEP_S, true_step_s),
         block=block,
@@ -87,10 +115,10 @@ def assemble(
         brim_m3=volumes_m3(tanks, [t.max_level_m - BRIM * t.range_m for t in tanks]),
         first_state=_first_state(problem, len(factors)),
         channels=outputs.channels,
-        rooms=outputs.rooms,
-        room_assets=outputs.room_assets,
+        slacks=outputs.slacks,
+        slack_assets=outputs.slack_assets,
         volume_errors_m3=np.zeros((len(block), len(tanks))),
-        room_errors=np.zeros((len(block), outputs.rooms)),
+        slack_errors=np.zeros((len(block), outputs.slacks)),
     )
 
 
@@ -127,18 +155,18 @@ def _first_state(problem: Problem, least_width: int) -> Floats:
     return state
 
 
-def without_safe_rooms(
+def without_safe_slacks(
     model: LinearModel, at_points: Floats, outputs: Outputs
 ) -> tuple[LinearModel, Ints]:
-    """Drop rooms that no state brings near zero, and pad the rest for vector arithmetic."""
+    """Drop slacks that no state brings near zero, and pad the rest for vector arithmetic."""
     first = len(model.top_m3) + model.channels
     least = at_points.min(axis=0) + model.effects[:, :, 0].min(axis=(0, 1))
-    is_near = least[first:] < SAFE_ROOM
-    is_near[outputs.first_duty :] = outputs.least_rooms[outputs.first_duty :] < SAFE_DUTY_ROOM
-    rooms = np.flatnonzero(is_near)
-    kept = np.concatenate((np.arange(first), first + rooms))
+    is_near = least[first:] < SAFE_SLACK
+    is_near[outputs.first_duty :] = outputs.least_slacks[outputs.first_duty :] < SAFE_DUTY_SLACK
+    slacks = np.flatnonzero(is_near)
+    kept = np.concatenate((np.arange(first), first + slacks))
 
-    lacking = len(rooms) - model.first_state.shape[1]
+    lacking = len(slacks) - model.first_state.shape[1]
 
     def narrowed(values: np.ndarray) -> np.ndarray:
         padding = [(0, 0)] * (values.ndim - 1) + [(0, -len(kept) % LANES)]
@@ -148,8 +176,8 @@ def without_safe_rooms(
         base=narrowed(model.base),
         slopes=narrowed(model.slopes),
         effects=narrowed(model.effects),
-        rooms=len(rooms),
-        room_assets=model.room_assets[rooms],
+        slacks=len(slacks),
+        slack_assets=model.slack_assets[slacks],
         first_state=np.pad(model.first_state, [(0, 0), (0, max(0, lacking))]),
-        room_errors=np.zeros((len(model.block), len(rooms))),
+        slack_errors=np.zeros((len(model.block), len(slacks))),
     ), kept

@@ -1,7 +1,7 @@
-"""The bill and the penalties of a day on the table."""
+"""The bill and the penalties of a day on the surrogate. This is the objective, compiled."""
 
 from twin.schedule.compiling import compiled, inlined
-from twin.schedule.encoding.genes import LEVEL, Genes, Rules
+from twin.schedule.encoding.genes import LEVEL, Genes, SwitchingRules
 from twin.schedule.encoding.interlocking import breach_s
 from twin.schedule.encoding.repair import is_start
 from twin.schedule.encoding.rows import differing_s, running_s, segments
@@ -20,7 +20,7 @@ from twin.schedule.surrogate.layout import (
     PEAK,
     PENALTY,
     PRICE_STEP_S,
-    ROOM,
+    SLACK,
     TAKEN,
     TOTALS,
     UNSEEN,
@@ -48,9 +48,9 @@ def charge_for_step(
     until_s: float,
     ends_period: bool,
 ) -> None:
-    """Move the water and the money of one step."""
+    """Move the water of one step, and add its cost and its penalties to the state."""
     outputs, tanks, length_s = scratch.outputs, len(model.top_m3), until_s - from_s
-    discomfort_m3 = missing_m3 = shortfall = cost = 0.0
+    beyond_soft_m3 = missing_m3 = shortfall = cost = 0.0
     for tank in range(tanks):
         before_m3 = state[VOLUME, tank]
         volume_m3 = before_m3 + outputs[tank] * length_s
@@ -77,19 +77,19 @@ def charge_for_step(
             state[LOWEST, tank] = min(state[LOWEST, tank], volume_m3)
             state[HIGHEST, tank] = max(state[HIGHEST, tank], volume_m3)
         low_m3, high_m3 = (
-            objective.comfort_m3[period, 0, tank],
-            objective.comfort_m3[period, 1, tank],
+            objective.soft_bounds_m3[period, 0, tank],
+            objective.soft_bounds_m3[period, 1, tank],
         )
-        discomfort_m3 += max(low_m3 - volume_m3, volume_m3 - high_m3, 0.0)
-        discomfort_m3 += max(low_m3 - before_m3, before_m3 - high_m3, 0.0)
-    for room in range(model.rooms):
-        value, asset = outputs[tanks + model.channels + room], model.room_assets[room]
+        beyond_soft_m3 += max(low_m3 - volume_m3, volume_m3 - high_m3, 0.0)
+        beyond_soft_m3 += max(low_m3 - before_m3, before_m3 - high_m3, 0.0)
+    for slack in range(model.slacks):
+        value, asset = outputs[tanks + model.channels + slack], model.slack_assets[slack]
         if asset >= 0 and state[FACTOR, asset] == 0:
             continue
         if model.sees_ends:
-            value = min(value, scratch.ending[tanks + model.channels + room])
-        state[ROOM, room] = min(state[ROOM, room], value)
-        shortfall += max(-value - model.room_errors[period, room], 0.0)
+            value = min(value, scratch.ending[tanks + model.channels + slack])
+        state[SLACK, slack] = min(state[SLACK, slack], value)
+        shortfall += max(-value - model.slack_errors[period, slack], 0.0)
     integrals = objective.price_integrals
     first, last = int(from_s / PRICE_STEP_S), int(until_s / PRICE_STEP_S)
     into_first, into_last = from_s / PRICE_STEP_S - first, until_s / PRICE_STEP_S - last
@@ -103,8 +103,8 @@ def charge_for_step(
         if outputs[tanks + channel] > IDLE:
             cost += objective.running_per_s[channel] * length_s
     state[TOTALS, COST] += cost
-    state[TOTALS, PENALTY] += objective.discomfort_per_m3s * discomfort_m3 * length_s / 2
-    state[TOTALS, PENALTY] += objective.breach_per_room_s * shortfall * (length_s + INSTANT_S)
+    state[TOTALS, PENALTY] += objective.soft_per_m3s * beyond_soft_m3 * length_s / 2
+    state[TOTALS, PENALTY] += objective.breach_per_slack_s * shortfall * (length_s + INSTANT_S)
     state[TOTALS, PENALTY] += objective.breach_per_m3 * missing_m3
     for k in range(len(objective.output_limits)):
         slots, limit = state[OUTPUT, k * SLOTS : (k + 1) * SLOTS], objective.output_limits[k]
@@ -113,7 +113,7 @@ def charge_for_step(
             beyond = follow_output(
                 slots, now_m3s, from_s, limit[1], objective.most_changes[period, k]
             )
-            state[TOTALS, UNSTEADY] += beyond * objective.breach_per_room_s * HOUR_S
+            state[TOTALS, UNSTEADY] += beyond * objective.breach_per_slack_s * HOUR_S
     for k in range(len(objective.volume_limits)):
         limit = objective.volume_limits[k]
         overlap_s = max(min(until_s, limit[2]) - max(from_s, limit[1]), 0.0)
@@ -138,7 +138,7 @@ def charge_for_step(
 def charge_for_switch(
     objective: ObjectiveData, state: Floats, asset: int, was: float, level: int
 ) -> None:
-    """An asset that is worked by its levels cannot be switched wherever its tank stands."""
+    """Penalise a switch that an asset's level setpoints cannot make at the tank's level."""
     tank = int(objective.switch_m3[asset, 0])
     if tank >= 0 and was >= 0 and (was > 0) != (level > 0):
         volume_m3 = state[VOLUME, tank]
@@ -152,7 +152,10 @@ def charge_for_switch(
 
 @inlined
 def bill_of_day(objective: ObjectiveData, state: Floats) -> float:
-    """With the penalties that no linear model can follow."""
+    """Return the bill from the state at the end, with the penalty for unsteady output.
+
+    That penalty is here because no linear programme can follow it.
+    """
     total = objective.fixed_cost + state[TOTALS, COST] + state[TOTALS, UNSTEADY]
     for k in range(len(objective.charges)):
         total += objective.charges[k, 1] * max(state[PEAK, k] - objective.charges[k, 2], 0.0)
@@ -161,16 +164,18 @@ def bill_of_day(objective: ObjectiveData, state: Floats) -> float:
 
 @inlined
 def cost_of_day(model: LinearModel, objective: ObjectiveData, state: Floats) -> float:
-    """The bill and all penalties, from the state at the end."""
+    """Return the bill and all penalties on the water, from the state at the end."""
     total = bill_of_day(objective, state) + state[TOTALS, PENALTY]
-    breach_m3, targets, leniency = 0.0, objective.targets_m3, objective.leniency
+    breach_m3, targets, breach_weights = 0.0, objective.targets_m3, objective.breach_weights
     for tank in range(len(model.top_m3)):
         surplus_m3 = state[VOLUME, tank] - targets[VOLUME, tank]
         total -= objective.surplus_per_m3[tank] * max(surplus_m3, 0.0)
         highest_m3 = max(state[HIGHEST, tank], state[VOLUME, tank])
-        breach_m3 += leniency[VOLUME, tank] * max(-surplus_m3, 0.0)
-        breach_m3 += leniency[LOWEST, tank] * max(targets[LOWEST, tank] - state[LOWEST, tank], 0.0)
-        breach_m3 += leniency[HIGHEST, tank] * max(highest_m3 - targets[HIGHEST, tank], 0.0)
+        breach_m3 += breach_weights[VOLUME, tank] * max(-surplus_m3, 0.0)
+        breach_m3 += breach_weights[LOWEST, tank] * max(
+            targets[LOWEST, tank] - state[LOWEST, tank], 0.0
+        )
+        breach_m3 += breach_weights[HIGHEST, tank] * max(highest_m3 - targets[HIGHEST, tank], 0.0)
         breach_m3 += max(targets[DRAWN, tank] - state[DRAWN, tank], 0.0)
     for k in range(len(objective.volume_limits)):
         least_m3, most_m3 = objective.volume_limits[k, 3], objective.volume_limits[k, 4]
@@ -179,7 +184,8 @@ def cost_of_day(model: LinearModel, objective: ObjectiveData, state: Floats) -> 
 
 
 @compiled
-def cost_of_switching(rules: Rules, move_penalty: MovePenalty, genes: Genes) -> float:
+def cost_of_switching(rules: SwitchingRules, move_penalty: MovePenalty, genes: Genes) -> float:
+    """Return the move penalty: for starts, uneven duty, departures and unrepaired rules."""
     horizon_s = rules.horizon_s
     total = departure = 0.0
     for asset in range(len(genes)):

@@ -1,4 +1,4 @@
-"""Run a day on the table, stepping as EPANET does: to each switch, rule and full tank."""
+"""Run a day on the surrogate, stepping as EPANET does: to each switch, rule and full tank."""
 
 from twin.schedule.compiling import compiled, inlined
 from twin.schedule.encoding.genes import LEVEL, TIME, Genes
@@ -7,7 +7,7 @@ from twin.schedule.surrogate.layout import (
     CREST,
     DIP,
     FACTOR,
-    ROOM,
+    SLACK,
     UNSEEN,
     VOLUME,
     LinearModel,
@@ -59,8 +59,8 @@ def _begin_period(
         scratch.entries[model.factor_group[factor]] += entry
     for group in range(len(model.first_entry)):
         _add_entry(model, scratch, block, group, 1.0)
-    for room in range(model.rooms):
-        state[ROOM, room] = UNSEEN
+    for slack in range(model.slacks):
+        state[SLACK, slack] = UNSEEN
     for tank in range(len(matrix) - 1):
         state[DIP, tank], state[CREST, tank] = UNSEEN, -UNSEEN
 
@@ -151,7 +151,7 @@ def run_period(
                         reach_s = gap_m3 / abs(outputs[tank])
                         length_s = min(length_s, reach_s + OVERSHOOT_S)
         until_s = next_s if length_s >= next_s - now_s else now_s + length_s
-        if model.sees_ends and model.rooms:
+        if model.sees_ends and model.slacks:
             add_scaled(scratch.ending, outputs, outputs, 0.0)
             for tank in range(tanks):
                 volume_m3, moved_m3 = state[VOLUME, tank], outputs[tank] * (until_s - now_s)
@@ -167,6 +167,7 @@ def run_period(
 
 @inlined
 def copy_state(source: Floats, target: Floats) -> None:
+    """Copy one state over another."""
     flat_source, flat_target = source.flat, target.flat
     for k in range(source.size):
         flat_target[k] = flat_source[k]
@@ -189,6 +190,7 @@ def run_day(
 
 @inlined
 def period_at(model: LinearModel, second: int) -> int:
+    """Find the period in which a second lies."""
     period = 0
     while model.edges_s[period + 1] <= second:
         period += 1

@@ -1,4 +1,4 @@
-"""The discrete things that a table varies, and which of them must be varied together."""
+"""The discrete things that the surrogate varies, and which of them must be varied together."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from twin.hydraulics.run import state_of
 from twin.hydraulics.topology import Zones
 
 Pair = tuple[int, int]
-STRONG_BOND = 1.2  # the effects of such a pair are nowhere near adding up
+STRONG_INTERACTION = 1.2  # the effects of such a pair are nowhere near adding up
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,17 @@ class Factor:
 
     @property
     def is_tank(self) -> bool:
+        """Whether it stands for a tank's being full."""
         return not self.states
 
     @property
     def levels(self) -> int:
+        """The number of its states."""
         return len(self.states) or 2
 
     def level_of(self, state: LinkState) -> int:
+        """Find the index of its state that is nearest to `state`."""
+
         def distance(level: int) -> tuple[bool, float]:
             own = self.states[level]
             settings = [1.0 if each.setting is None else each.setting for each in (own, state)]
@@ -41,7 +45,7 @@ class Factor:
 
 
 def factors_of(problem: Problem) -> list[Factor]:
-    """Assets first, then links left on level rules, then tanks that may fill."""
+    """List the factors: assets first, then links left on level rules, then tanks that may fill."""
     network, regulated = problem.network, problem.conditions.regulated
     factors = [
         Factor(
@@ -65,14 +69,14 @@ def factors_of(problem: Problem) -> list[Factor]:
 
 
 def full_factors(problem: Problem, factors: list[Factor]) -> list[int]:
-    """By tank: the factor that says it is full, or -1."""
+    """List, for each tank, the factor that says that it is full, or -1."""
     return [
         factors.index(Factor(name)) if Factor(name) in factors else -1 for name in problem.tanks
     ]
 
 
 def likely_pairs(problem: Problem, factors: list[Factor]) -> dict[Pair, float]:
-    """Factors that share a zone, and so may interact, with a guess from 0 to 1 at how strongly."""
+    """Find the factors that share a zone, each pair with a guess from 0 to 1 at its interaction."""
     network = problem.network
     zone = Zones.between_pumps(network, [*(f.name for f in factors if not f.is_tank)])
     stored = zone.with_storage
@@ -92,15 +96,15 @@ def likely_pairs(problem: Problem, factors: list[Factor]) -> dict[Pair, float]:
 
 
 def group_factors(
-    factors: list[Factor], bonds: Mapping[Pair, float], most: int, most_if_strong: int
+    factors: list[Factor], interactions: Mapping[Pair, float], most: int, most_if_strong: int
 ) -> list[list[int]]:
-    """Join the most strongly bound first, while a group has at most `most` combinations."""
+    """Join the most strongly interacting factors first, up to `most` combinations in a group."""
     if prod(factor.levels for factor in factors) <= most:
         return [list(range(len(factors)))]
     group_of = [[k] for k in range(len(factors))]
-    for a, b in sorted(bonds, key=lambda pair: -bonds[pair]):
+    for a, b in sorted(interactions, key=lambda pair: -interactions[pair]):
         joined = group_of[a] + group_of[b]
-        limit = max(most, most_if_strong) if bonds[a, b] >= STRONG_BOND else most
+        limit = max(most, most_if_strong) if interactions[a, b] >= STRONG_INTERACTION else most
         if group_of[a] is not group_of[b] and prod(factors[k].levels for k in joined) <= limit:
             for k in joined:
                 group_of[k] = joined

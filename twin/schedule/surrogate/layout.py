@@ -1,8 +1,8 @@
 """The arrays that the compiled search works on.
 
-A table has a column for each output: tank inflows, then channels (a meter's power, a source's
-supply, or the water not delivered), then rooms (how far the network is inside a limit on
-pressure, capacity or a pump's duty).
+The model has a column for each output. First come the tanks' inflows, then the channels (a meter's
+power, a source's supply, or the water not delivered), and then the slacks, which say how far the
+network is inside a limit on pressure, capacity or a pump's flow.
 """
 
 from typing import NamedTuple
@@ -22,22 +22,23 @@ UNSEEN = 1e30  # the compiled code may assume that there are no infinities
 
 # The rows of a state, which says how far a day has come. Each is as wide as the widest need.
 VOLUME, LOWEST, HIGHEST, DRAWN, FACTOR, TAKEN, METERED, PEAK, INTERVAL, TOTALS = range(10)
-DIP, CREST, ROOM = range(10, 13)  # the extremes within the last period
+DIP, CREST, SLACK = range(10, 13)  # the extremes within the last period
 OUTPUT = 13  # the slots of `steady_output.py`, for each source in turn
 STATE_ROWS = 14
 COST, PENALTY, UNSTEADY = range(3)
 
 
 class LinearModel(NamedTuple):
-    """Outputs as a base for each period, plus the effect of each group's state, linear in volume.
+    """The outputs as a base for each period, plus the effect of each group's state.
 
-    A factor is an asset, a link on its own level rules, or whether a tank is full. The factors of
-    a group interact, so each of its combinations has an entry; groups add up.
+    Both are linear in the tanks' volumes. A factor is an asset, a link on its own level rules, or
+    whether a tank is full. The factors of a group interact, so each of its combinations has an
+    entry. The groups add up.
     """
 
     edges_s: Ints  # when each period begins; the last period is the horizon's final instant
     step_s: int
-    sees_ends: bool  # of steps: rooms count there too, as EPANET's short steps will show them
+    sees_ends: bool  # of steps: slacks count there too, as EPANET's short steps will show them
     full_step_s: int  # how long a full tank's inlet stays shut
     block: Ints  # by period: whose slopes and effects it shares
     base: Singles  # [period, output]
@@ -60,17 +61,19 @@ class LinearModel(NamedTuple):
     top_m3: Floats
     spills_m3: Floats  # the top of a tank that may spill
     full_m3: Floats  # the top, or a little less to make a pump stop sooner
-    brim_m3: Floats  # from here a tank counts as full, so that the table's errors do not chatter
+    brim_m3: (
+        Floats  # from here a tank counts as full, so that the surrogate's errors do not chatter
+    )
     first_state: Floats
     channels: int
-    rooms: int
-    room_assets: Ints  # by room: the asset that it counts for, only while that runs; or -1
-    volume_errors_m3: Floats  # [period, tank]: what EPANET showed, less what the table did
-    room_errors: Floats  # [period, room]
+    slacks: int
+    slack_assets: Ints  # by slack: the asset that it counts for, only while that runs; or -1
+    volume_errors_m3: Floats  # [period, tank]: what EPANET showed, less what the surrogate did
+    slack_errors: Floats  # [period, slack]
 
 
 class ObjectiveData(NamedTuple):
-    """What a day costs, and the penalties that steer it inside the limits."""
+    """The prices of a day, and the bounds and penalties that steer it inside its limits."""
 
     price_integrals: Floats  # [minute, channel]
     running_per_s: Floats  # by channel: the price of its being above zero
@@ -84,17 +87,19 @@ class ObjectiveData(NamedTuple):
     floor_m3: Floats  # [period, tank]: the least throughout the period
     band_m3: Floats  # [low or high, tank]
     targets_m3: Floats  # [LOWEST, HIGHEST, DRAWN or VOLUME at the end, tank]
-    comfort_m3: Floats  # [period, low or high, tank]
+    soft_bounds_m3: Floats  # [period, low or high, tank]
     switch_m3: Floats  # [asset] = tank or -1, the most for a start, the least for a stop, it ran
     breach_per_m3: float
-    leniency: Floats  # as the targets: the share of that price which evolution pays for a breach
+    breach_weights: (
+        Floats  # as the targets: the share of that price which evolution pays for a breach
+    )
     surplus_per_m3: Floats  # by tank: what evolution earns for water above the end level
-    discomfort_per_m3s: float
-    breach_per_room_s: float
+    soft_per_m3s: float
+    breach_per_slack_s: float
 
 
 class MovePenalty(NamedTuple):
-    """What a schedule costs whatever the water does."""
+    """What a schedule costs whatever the water does: its starts, and its departure from others."""
 
     start_costs: Floats
     station: Ints  # by asset, the first of its station
@@ -104,13 +109,15 @@ class MovePenalty(NamedTuple):
     steady_span_s: int
     departure_per_s: float
     departure_most: float
-    anchor: Genes  # the table is exact here, and trusted less the further from it
+    anchor: Genes  # the surrogate is exact here, and trusted less the further from it
     distrust_per_s: float
     broken_row: float
     interlock_per_s: float
 
 
 class Scratch(NamedTuple):
+    """Working arrays, so that the compiled code allocates nothing."""
+
     matrix: (
         Singles  # the present effects and slopes added up: [tank, and then the constant, output]
     )

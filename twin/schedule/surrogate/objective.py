@@ -1,4 +1,4 @@
-"""A problem's prices and limits as arrays, with penalties in the same money."""
+"""Lay out a problem's costs and constraints as arrays, with penalties in the same money."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ from twin.steps import DAY_S, HOUR_S, Floats, Ints, Steps
 
 # In multiples of what a m3 typically costs:
 BREACH = 6.0
-DISCOMFORT_AN_HOUR = 3.0
+SOFT_AN_HOUR = 3.0
 # As shares of what the day typically costs:
 METRE_OF_PRESSURE_AN_HOUR = 0.05
 START, LIVE_START = 2e-5, 3e-4  # offline it breaks ties; live it stops needless starts
@@ -56,14 +56,14 @@ FULL_DEPARTURE_S = 1800  # a smaller change to the last plan pays its share of t
 
 @dataclass(frozen=True)
 class CostScale:
-    """What is typical of a problem, so that the search suits any size and currency."""
+    """The typical cost of a m3 and of a day, by which penalties suit any size and currency."""
 
     per_m3: float
     day: float
 
 
 def cost_scale_of(problem: Problem, solver: SteadySolver) -> CostScale:
-    """From the plant flat out at half-full tanks, so that the first state does not matter."""
+    """Estimate the scale from the plant flat out at half-full tanks, whatever its first state."""
     network, rates, horizon_s = problem.network, problem.rates, problem.horizon_s
     pumps = [network.link_index[name] for name in network.pumps]
     sources = [network.node_index[name] for name in network.reservoirs]
@@ -133,13 +133,13 @@ def objective_for(problem: Problem, edges_s: Ints, scale: CostScale) -> Objectiv
         floor_m3=_as_volumes_m3(problem, floors_m),
         band_m3=targets_m3[[LOWEST, HIGHEST]],
         targets_m3=targets_m3,
-        comfort_m3=_comfort_m3(problem, edges_s, floors_m),
+        soft_bounds_m3=_soft_bounds_m3(problem, edges_s, floors_m),
         switch_m3=_switch_m3(problem),
         breach_per_m3=BREACH * scale.per_m3,
-        leniency=np.ones_like(targets_m3),
+        breach_weights=np.ones_like(targets_m3),
         surplus_per_m3=np.zeros(len(problem.tanks)),
-        discomfort_per_m3s=DISCOMFORT_AN_HOUR * scale.per_m3 / HOUR_S,
-        breach_per_room_s=METRE_OF_PRESSURE_AN_HOUR * scale.day / HOUR_S,
+        soft_per_m3s=SOFT_AN_HOUR * scale.per_m3 / HOUR_S,
+        breach_per_slack_s=METRE_OF_PRESSURE_AN_HOUR * scale.day / HOUR_S,
     )
 
 
@@ -189,9 +189,9 @@ def _switch_m3(problem: Problem) -> Floats:
     return switch_m3
 
 
-def _comfort_m3(problem: Problem, edges_s: Ints, floors_m: Floats) -> Floats:
+def _soft_bounds_m3(problem: Problem, edges_s: Ints, floors_m: Floats) -> Floats:
     """Return the soft bounds: each tank's hard ones, tightened by its margin."""
-    comfort = np.zeros((len(edges_s), 2, len(problem.tanks)))
+    soft = np.zeros((len(edges_s), 2, len(problem.tanks)))
     for k, (name, limits) in enumerate(problem.tanks.items()):
         tank, (low_m, high_m) = problem.network.tanks[name], band_m(problem, name)
         reserve = limits.extra_reserve_m or Steps.constant(0)
@@ -200,11 +200,12 @@ def _comfort_m3(problem: Problem, edges_s: Ints, floors_m: Floats) -> Floats:
             high_m -= limits.margin_m
         hard_m = np.maximum(low_m, floors_m[:, k])
         lows_m = np.minimum(hard_m + limits.margin_m + extra_m, (hard_m + high_m) / 2)
-        comfort[:, 0, k], comfort[:, 1, k] = tank.volume_m3(lows_m), tank.volume_m3(high_m)
-    return comfort
+        soft[:, 0, k], soft[:, 1, k] = tank.volume_m3(lows_m), tank.volume_m3(high_m)
+    return soft
 
 
 def move_penalty_for(problem: Problem, scale: CostScale, blank: Genes) -> MovePenalty:
+    """Lay out the costs of starting, of uneven duty and of changing the plan in force."""
     assets, steadiness = problem.assets, problem.steadiness
     stations = [asset.station for asset in assets]
     # A plan that left an asset out is no reason to leave it off.

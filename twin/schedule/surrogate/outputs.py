@@ -1,4 +1,4 @@
-"""A table's columns, from what EPANET says of nodes and pumps."""
+"""Work out the surrogate's columns from what EPANET says of nodes and pumps."""
 
 from __future__ import annotations
 
@@ -30,15 +30,17 @@ from twin.hydraulics.run import Run
 from twin.hydraulics.topology import Zones
 from twin.steps import Floats
 
-WORST_ROOM, BEST_ROOM = -20.0, 40.0
-ROOM_OF_A_WHOLE_CAP, ROOM_OF_A_WHOLE_FLOW = 20.0, 40.0  # put these on the scale of metres
-FLOWING_ROOM = 2.0  # of a pump that moves twice its least flow or more; a dry one has minus this
-TIGHT_ROOM = 5.0
+WORST_SLACK, BEST_SLACK = -20.0, 40.0
+SLACK_OF_A_WHOLE_CAP, SLACK_OF_A_WHOLE_FLOW = 20.0, 40.0  # put these on the scale of metres
+FLOWING_SLACK = 2.0  # of a pump that moves twice its least flow or more; a dry one has minus this
+TIGHT_SLACK = 5.0
 MOST_SINGLE_NODES = 6
 
 
 class Solutions(NamedTuple):
-    """A row for each; two arrays by node, three by pump, and one for the network."""
+    """Some steady states, with a row for each: two arrays by node, three by pump, and the
+    shortfall.
+    """
 
     demands_m3s: Floats
     pressures_m: Floats
@@ -77,7 +79,10 @@ def changes_of(problem: Problem) -> list[ChannelChange]:
 
 
 class Outputs:
-    """A zone's pressures share one column, but the tightest nodes have their own."""
+    """The columns of one problem.
+
+    A zone's pressures share one, but the tightest nodes have their own.
+    """
 
     def __init__(self, problem: Problem, example: Run) -> None:
         network, channels = problem.network, channels_of(problem)
@@ -101,29 +106,31 @@ class Outputs:
         self._firsts = np.cumsum([0, *map(len, columns)])[:-1]
         self._duties = _Duties(problem)
         self.first_duty = len(columns) + len(self._capped)
-        self.room_assets = np.array([-1] * self.first_duty + self._duties.assets, np.int64)
-        self.rooms = len(self.room_assets)
-        self.least_rooms = np.full(self.rooms, BEST_ROOM)  # of all the solutions seen
+        self.slack_assets = np.array([-1] * self.first_duty + self._duties.assets, np.int64)
+        self.slacks = len(self.slack_assets)
+        self.least_slacks = np.full(self.slacks, BEST_SLACK)  # of all the solutions seen
         first = self.tanks + self.channels + self.first_duty
         self.flowing = slice(first, first + self._duties.count)
 
     def of(self, solutions: Solutions) -> Floats:
+        """Return the columns of some steady states."""
         stored = solutions.demands_m3s[:, self._storage]
         lacking = solutions.shortfalls_m3s[:, None][:, : int(self._is_driven)]
         powers_kw = solutions.powers_kw @ self._metering
         channels = np.hstack((powers_kw, -stored[:, self.tanks :], lacking))
-        rooms = self._signs * (solutions.pressures_m[:, self._nodes] - self._bounds_m)
+        slacks = self._signs * (solutions.pressures_m[:, self._nodes] - self._bounds_m)
         if len(self._firsts):
-            rooms = np.minimum.reduceat(rooms, self._firsts, axis=1)
+            slacks = np.minimum.reduceat(slacks, self._firsts, axis=1)
         spare = (
-            ROOM_OF_A_WHOLE_CAP * self._cap_senses * (channels[:, self._capped] / self._caps - 1)
+            SLACK_OF_A_WHOLE_CAP * self._cap_senses * (channels[:, self._capped] / self._caps - 1)
         )
-        rooms = np.column_stack((rooms, spare, *self._duties.rooms(solutions)))
-        rooms = np.nan_to_num(np.clip(rooms, WORST_ROOM, BEST_ROOM))
-        self.least_rooms = np.minimum(self.least_rooms, rooms.min(axis=0))
-        return np.asarray(np.nan_to_num(np.hstack((stored[:, : self.tanks], channels, rooms))))
+        slacks = np.column_stack((slacks, spare, *self._duties.slacks(solutions)))
+        slacks = np.nan_to_num(np.clip(slacks, WORST_SLACK, BEST_SLACK))
+        self.least_slacks = np.minimum(self.least_slacks, slacks.min(axis=0))
+        return np.asarray(np.nan_to_num(np.hstack((stored[:, : self.tanks], channels, slacks))))
 
     def of_run(self, run: Run) -> Floats:
+        """Return the columns of each row of a run."""
         speeds = np.array([run.speeds(pump) for pump in run.network.pumps])
         by_pump = (
             run.powers_kw,
@@ -134,7 +141,7 @@ class Outputs:
 
 
 class _Duties:
-    """The rooms of pumps: first each least flow, then each most flow, then each suction."""
+    """The slacks of pumps: first each least flow, then each most flow, then each suction."""
 
     def __init__(self, problem: Problem) -> None:
         network, ours = problem.network, [asset.id for asset in problem.assets]
@@ -153,20 +160,20 @@ class _Duties:
         pumps = [*(row.pump for row in bounds), *(row.pump for row in suctions)]
         self.assets = [ours.index(pump) if pump in ours else -1 for pump in pumps]
 
-    def rooms(self, solutions: Solutions) -> list[Floats]:
+    def slacks(self, solutions: Solutions) -> list[Floats]:
         """Return the three groups of columns."""
         flows, speeds = solutions.flows_m3s[:, self._pumps], solutions.speeds[:, self._pumps]
         bounds = at_speeds(self._bounds_m3s, self._scales, np.where(speeds > 0, speeds, 1.0))
         of_least, of_most = np.hsplit(flows / bounds, [self.count])
         # A site's least flow is close to the pump's duty, and the curve's is far from it.
-        scale = np.where(self._scales[: self.count], FLOWING_ROOM, ROOM_OF_A_WHOLE_FLOW)
-        enough = np.where(self._scales[: self.count], FLOWING_ROOM, BEST_ROOM / 2)
+        scale = np.where(self._scales[: self.count], FLOWING_SLACK, SLACK_OF_A_WHOLE_FLOW)
+        enough = np.where(self._scales[: self.count], FLOWING_SLACK, BEST_SLACK / 2)
         is_on, is_sucking = speeds[:, : self.count] > 0, solutions.speeds[:, self._sucking] > 0
         spare_m = solutions.pressures_m[:, self._inlets] - self._suctions_m
         return [
             np.where(is_on, np.minimum(scale * (of_least - 1).clip(-1), enough), enough),
-            ROOM_OF_A_WHOLE_FLOW * (1 - of_most),
-            np.where(is_sucking, spare_m, np.maximum(spare_m, FLOWING_ROOM)),
+            SLACK_OF_A_WHOLE_FLOW * (1 - of_most),
+            np.where(is_sucking, spare_m, np.maximum(spare_m, FLOWING_SLACK)),
         ]
 
 
@@ -180,8 +187,8 @@ def _pressure_columns(problem: Problem, example: Run) -> list[list[tuple[int, in
         for name, bound_m in row.bounds_m.items()
     ]
     columns: dict[tuple[int | str, int], list[tuple[int, int, float]]] = defaultdict(list)
-    for rank, (room_m, name, sign, bound_m) in enumerate(sorted(bounds)):
-        alone = rank < MOST_SINGLE_NODES and room_m < TIGHT_ROOM
+    for rank, (slack_m, name, sign, bound_m) in enumerate(sorted(bounds)):
+        alone = rank < MOST_SINGLE_NODES and slack_m < TIGHT_SLACK
         columns[name if alone else zone[name], sign].append(
             (network.node_index[name], sign, bound_m)
         )

@@ -1,7 +1,7 @@
-"""How a day's cost, and its room inside each limit, change as each switch time moves."""
+"""Measure how a day's cost, and its slack on each limit, change as each switch time moves."""
 
 from twin.schedule.compiling import compiled, helper
-from twin.schedule.encoding.genes import TIME, Genes, Rules
+from twin.schedule.encoding.genes import TIME, Genes, SwitchingRules
 from twin.schedule.encoding.repair import obeys_windows
 from twin.schedule.encoding.rows import copy_genes, segment_at, shift_edge
 from twin.schedule.surrogate.costing import bill_of_day, cost_of_switching
@@ -12,7 +12,7 @@ from twin.schedule.surrogate.layout import (
     DRAWN,
     HIGHEST,
     LOWEST,
-    ROOM,
+    SLACK,
     TAKEN,
     UNSEEN,
     VOLUME,
@@ -21,38 +21,39 @@ from twin.schedule.surrogate.layout import (
     ObjectiveData,
     Scratch,
 )
-from twin.schedule.surrogate.outputs import BEST_ROOM
+from twin.schedule.surrogate.outputs import BEST_SLACK
 from twin.steps import HOUR_S, Floats, Ints
 
 
 def count_limits(model: LinearModel, objective: ObjectiveData) -> int:
+    """Count the slacks that `shift_each` gives for one schedule."""
     tanks = len(model.top_m3)
     return 2 * (tanks + len(objective.volume_limits)) + len(model.edges_s) * (
-        5 * tanks + model.rooms
+        5 * tanks + model.slacks
     )
 
 
 @helper
 def _list_limits(
-    model: LinearModel, objective: ObjectiveData, states: Floats, rooms: Floats, prices: Floats
+    model: LinearModel, objective: ObjectiveData, states: Floats, slacks: Floats, prices: Floats
 ) -> None:
-    """Each limit's room, and what a unit beyond it costs."""
+    """Fill in each limit's slack, and what a unit beyond it costs."""
     tanks, targets, last = len(model.top_m3), objective.targets_m3, states[-1]
-    comfort = objective.discomfort_per_m3s * HOUR_S
+    soft = objective.soft_per_m3s * HOUR_S
     k = 0
     for tank in range(tanks):
-        rooms[k], prices[k] = last[VOLUME, tank] - targets[VOLUME, tank], objective.breach_per_m3
-        rooms[k + 1], prices[k + 1] = (
+        slacks[k], prices[k] = last[VOLUME, tank] - targets[VOLUME, tank], objective.breach_per_m3
+        slacks[k + 1], prices[k + 1] = (
             last[DRAWN, tank] - targets[DRAWN, tank],
             objective.breach_per_m3,
         )
         k += 2
     for limit in range(len(objective.volume_limits)):
-        rooms[k], prices[k] = (
+        slacks[k], prices[k] = (
             last[TAKEN, limit] - objective.volume_limits[limit, 3],
             objective.breach_per_m3,
         )
-        rooms[k + 1] = min(objective.volume_limits[limit, 4] - last[TAKEN, limit], 1e9)
+        slacks[k + 1] = min(objective.volume_limits[limit, 4] - last[TAKEN, limit], 1e9)
         prices[k + 1] = objective.breach_per_m3
         k += 2
     for period in range(len(model.edges_s)):
@@ -60,24 +61,30 @@ def _list_limits(
         for tank in range(tanks):
             held = objective.breach_per_m3 * (states[period, LOWEST, tank] < UNSEEN)
             dip_m3, crest_m3 = state[DIP, tank], state[CREST, tank]
-            rooms[k], prices[k] = dip_m3 - targets[LOWEST, tank], held
-            rooms[k + 1], prices[k + 1] = targets[HIGHEST, tank] - crest_m3, held
-            rooms[k + 2], prices[k + 2] = dip_m3 - objective.comfort_m3[period, 0, tank], comfort
-            rooms[k + 3], prices[k + 3] = objective.comfort_m3[period, 1, tank] - crest_m3, comfort
+            slacks[k], prices[k] = dip_m3 - targets[LOWEST, tank], held
+            slacks[k + 1], prices[k + 1] = targets[HIGHEST, tank] - crest_m3, held
+            slacks[k + 2], prices[k + 2] = dip_m3 - objective.soft_bounds_m3[period, 0, tank], soft
+            slacks[k + 3], prices[k + 3] = (
+                objective.soft_bounds_m3[period, 1, tank] - crest_m3,
+                soft,
+            )
             over_m3 = state[VOLUME, tank] - objective.due_m3[period, tank]
             over_m3 = min(over_m3, dip_m3 - objective.floor_m3[period, tank])
-            rooms[k + 4] = over_m3 if over_m3 < UNSEEN / 2 else 0.0
+            slacks[k + 4] = over_m3 if over_m3 < UNSEEN / 2 else 0.0
             prices[k + 4] = objective.breach_per_m3
             k += 5
-        for room in range(model.rooms):
-            rooms[k] = min(state[ROOM, room], BEST_ROOM) + model.room_errors[period, room]
-            prices[k] = objective.breach_per_room_s * HOUR_S
+        for slack in range(model.slacks):
+            slacks[k] = min(state[SLACK, slack], BEST_SLACK) + model.slack_errors[period, slack]
+            prices[k] = objective.breach_per_slack_s * HOUR_S
             k += 1
 
 
 @helper
-def _shift_tied(rules: Rules, trial: Genes, asset: int, second: int, by_s: int) -> bool:
-    """Dwell is left to the caller, who may move both ends of a run at once."""
+def _shift_tied(rules: SwitchingRules, trial: Genes, asset: int, second: int, by_s: int) -> bool:
+    """Move a switch together with those of its interlocked partners, and tell whether it may.
+
+    Minimum runs are left to the caller, who may move both ends of a run at once.
+    """
     for tied in rules.tied[asset]:
         if tied >= 0:
             k = segment_at(trial[tied], second)
@@ -90,7 +97,7 @@ def _shift_tied(rules: Rules, trial: Genes, asset: int, second: int, by_s: int) 
 
 @compiled
 def shift_each(
-    rules: Rules,
+    rules: SwitchingRules,
     model: LinearModel,
     objective: ObjectiveData,
     move_penalty: MovePenalty,
@@ -98,7 +105,7 @@ def shift_each(
     genes: Genes,
     shifts: Ints,
     costs: Floats,
-    rooms: Floats,
+    slacks: Floats,
     prices: Floats,
 ) -> None:
     """Score each (asset, segment, seconds) of `shifts`. The first must be a shift of 0.
@@ -124,4 +131,4 @@ def shift_each(
         costs[j] = bill_of_day(objective, states[-1]) + cost_of_switching(
             rules, move_penalty, trial
         )
-        _list_limits(model, objective, states, rooms[j], prices[min(j, 1)])
+        _list_limits(model, objective, states, slacks[j], prices[min(j, 1)])

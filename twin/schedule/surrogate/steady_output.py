@@ -44,7 +44,10 @@ def most_changes(limit: ChannelChange, edges_s: Ints) -> Floats:
 def follow_output(
     slots: Floats, now_m3s: float, second: float, most_m3s: float, most: float
 ) -> float:
-    """Note the output of a new step. Returns about 1 for a change too many or twice too large."""
+    """Note the output of a new step, and return its penalty.
+
+    That is about 1 for one change too many, or for one that is twice too large.
+    """
     before_m3s, beyond = slots[LAST], 0.0
     slots[LAST] = now_m3s
     if before_m3s < 0:

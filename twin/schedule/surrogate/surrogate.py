@@ -1,4 +1,4 @@
-"""A table ready to search on, which learns from each plan that EPANET runs."""
+"""The surrogate as the search uses it, corrected by each plan that EPANET runs."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from twin.schedule.surrogate.layout import (
     DRAWN,
     HIGHEST,
     LOWEST,
-    ROOM,
+    SLACK,
     TAKEN,
     UNSEEN,
     VOLUME,
@@ -21,15 +21,17 @@ from twin.schedule.surrogate.layout import (
     ObjectiveData,
     Scratch,
 )
-from twin.schedule.surrogate.outputs import BEST_ROOM, Outputs, totals_of
+from twin.schedule.surrogate.outputs import BEST_SLACK, Outputs, totals_of
 from twin.steps import Floats, Ints
 
 NEAR_M = 1e-4
-CAUTIOUS_PAD_M = 0.005
-MOST_ROOM_ERROR = 3.0  # more than this is a wrong state, which no offset can mend
+CAUTIOUS_BACKOFF_M = 0.005
+MOST_SLACK_ERROR = 3.0  # more than this is a wrong state, which no offset can mend
 
 
 class Surrogate:
+    """A linear model with its objective, its measured errors and its back-off from the limits."""
+
     def __init__(
         self,
         problem: Problem,
@@ -50,7 +52,7 @@ class Surrogate:
         self._must_hold = np.array([not each.max_empty_s for each in problem.tanks.values()], bool)
         self._brims_m3 = model.brim_m3.copy()
         self.caution = 0  # the higher, the further inside the limits it aims, and the more firmly
-        self.model, self.objective, self._room_pad = model, objective, 0.0
+        self.model, self.objective, self._slack_backoff = model, objective, 0.0
         self.scratch = Scratch(
             matrix=np.zeros((len(self._tanks) + 1, model.base.shape[1]), np.float32),
             outputs=np.zeros(model.base.shape[1], np.float32),
@@ -62,19 +64,19 @@ class Surrogate:
         )
 
     def learn(self, genes: Genes, run: Run) -> None:
-        """Fold EPANET's result in, so that the table repeats it for these genes.
+        """Fold EPANET's result in, so that the surrogate repeats it for these genes.
 
         Where EPANET cut a tank off, its run hides how far the tank would have gone. Such periods
         keep what was learnt before.
         """
         model, tanks, edges_s = self.model, len(self._tanks), self.model.edges_s
         self.objective = self._true_objective
-        model.room_errors[:] += self._room_pad
-        self._room_pad = 0.0
+        model.slack_errors[:] += self._slack_backoff
+        self._slack_backoff = 0.0
         self._lower_brims(0.0)
         volumes_m3 = self._volumes_m3(run)
         cut_off = self._cut_off(run)
-        rooms = self._outputs.of_run(run)[:, self._kept[tanks + model.channels :]]
+        slacks = self._outputs.of_run(run)[:, self._kept[tanks + model.channels :]]
         at_edges_m3 = np.array([np.interp(edges_s, run.times_s, each) for each in volumes_m3])
         at_edges_m3 = at_edges_m3.reshape(tanks, len(edges_s)).T
         firsts = np.searchsorted(run.times_s, edges_s, side="right") - 1
@@ -87,19 +89,21 @@ class Surrogate:
                 trial, model.volume_errors_m3[period] = state.copy(), 0
                 run_period(model, self.objective, self.scratch, genes, trial, period)
                 model.volume_errors_m3[period] = at_edges_m3[end] - trial[VOLUME, :tanks]
-                expected = trial[ROOM, : model.rooms]
-                errors = rooms[first : max(last, first + 1)].min(axis=0) - expected
-                errors[expected > BEST_ROOM] = 0  # of a pump that stood still
-                model.room_errors[period] = errors.clip(-MOST_ROOM_ERROR, MOST_ROOM_ERROR)
+                expected = trial[SLACK, : model.slacks]
+                errors = slacks[first : max(last, first + 1)].min(axis=0) - expected
+                errors[expected > BEST_SLACK] = 0  # of a pump that stood still
+                model.slack_errors[period] = errors.clip(-MOST_SLACK_ERROR, MOST_SLACK_ERROR)
             run_period(model, self.objective, self.scratch, genes, state, period)
         if run.complete:
             self._learn_extremes(run, volumes_m3, state, np.asarray(cut_off.any(axis=1)))
         if self.caution:
-            pads_m = np.full(tanks, CAUTIOUS_PAD_M * self.caution)
-            self.tighten(pads_m, pads_m, 2 * CAUTIOUS_PAD_M * self.caution, 2.0**self.caution)
+            backoffs_m = np.full(tanks, CAUTIOUS_BACKOFF_M * self.caution)
+            self.tighten(
+                backoffs_m, backoffs_m, 2 * CAUTIOUS_BACKOFF_M * self.caution, 2.0**self.caution
+            )
 
     def _cut_off(self, run: Run) -> NDArray[np.bool_]:
-        """By tank and row: empty or full, where the table does not expect it."""
+        """Find, by tank and row, where a tank is empty or full although it must not be."""
         cut_off = np.zeros((len(self._tanks), len(run.times_s)), bool)
         for row, (name, limits) in zip(cut_off, self._problem.tanks.items(), strict=True):
             tank, levels_m = run.network.tanks[name], run.level_m(name)[1:]
@@ -110,7 +114,7 @@ class Surrogate:
     def _learn_extremes(
         self, run: Run, volumes_m3: Floats, state: Floats, cut_off: NDArray[np.bool_]
     ) -> None:
-        """Lows, highs and totals fall between the edges of periods; move the targets instead."""
+        """Move the bounds on lows, highs and totals, which fall between the edges of periods."""
         objective, tanks = self.objective, len(self._tanks)
         targets_m3, limits = objective.targets_m3.copy(), objective.volume_limits.copy()
         inside = self.model.first_state[LOWEST, :tanks] < UNSEEN
@@ -128,31 +132,33 @@ class Surrogate:
             limits[k, 3:] += (state[TAKEN, k] - taken_m3) * np.array([total.least > 0, 1])
         self.objective = objective._replace(targets_m3=targets_m3, volume_limits=limits)
 
-    def tighten(self, levels_m: Floats, brims_m: Floats, room: float, firmness: float) -> None:
-        """Aim this far inside the limits, and make breaches that many times dearer.
+    def tighten(
+        self, levels_m: Floats, brims_m: Floats, slack: float, penalty_factor: float
+    ) -> None:
+        """Back off this far from the limits, and make breaches `penalty_factor` times dearer.
 
         Tanks that may fill are taken to do so `brims_m` below their tops.
         """
         objective, model = self.objective, self.model
-        pad_m3 = levels_m * self._areas_m2
+        backoff_m3 = levels_m * self._areas_m2
         targets_m3, limits = objective.targets_m3.copy(), objective.volume_limits.copy()
         may_fill = (model.full_factor >= 0) & (objective.band_m3[1] >= model.top_m3)
-        targets_m3[VOLUME] = np.minimum(targets_m3[VOLUME] + pad_m3, objective.band_m3[1])
-        targets_m3[LOWEST] += pad_m3 * self._must_hold
-        targets_m3[HIGHEST] -= pad_m3 * ~may_fill
-        targets_m3[DRAWN] += pad_m3 * (targets_m3[DRAWN] > 0)
-        limits[:, 3] += pad_m3.sum() * (limits[:, 3] > 0)
-        limits[:, 4] -= pad_m3.sum()
+        targets_m3[VOLUME] = np.minimum(targets_m3[VOLUME] + backoff_m3, objective.band_m3[1])
+        targets_m3[LOWEST] += backoff_m3 * self._must_hold
+        targets_m3[HIGHEST] -= backoff_m3 * ~may_fill
+        targets_m3[DRAWN] += backoff_m3 * (targets_m3[DRAWN] > 0)
+        limits[:, 3] += backoff_m3.sum() * (limits[:, 3] > 0)
+        limits[:, 4] -= backoff_m3.sum()
         self._lower_brims(brims_m * self._areas_m2)
-        model.room_errors[:] -= room
-        self._room_pad += room
+        model.slack_errors[:] -= slack
+        self._slack_backoff += slack
         self.objective = objective._replace(
             targets_m3=targets_m3,
             volume_limits=limits,
-            due_m3=np.minimum(objective.due_m3 + pad_m3, objective.band_m3[1]),
-            floor_m3=np.minimum(objective.floor_m3 + pad_m3, objective.band_m3[1]),
-            breach_per_m3=objective.breach_per_m3 * firmness,
-            breach_per_room_s=objective.breach_per_room_s * firmness,
+            due_m3=np.minimum(objective.due_m3 + backoff_m3, objective.band_m3[1]),
+            floor_m3=np.minimum(objective.floor_m3 + backoff_m3, objective.band_m3[1]),
+            breach_per_m3=objective.breach_per_m3 * penalty_factor,
+            breach_per_slack_s=objective.breach_per_slack_s * penalty_factor,
         )
 
     def _lower_brims(self, by_m3: Floats | float) -> None:

@@ -1,9 +1,9 @@
-"""Build a table around one run of the network, as finely as the time allows."""
+"""Build the surrogate from steady-state solves around one run, as finely as the time allows."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, prod
@@ -11,31 +11,106 @@ from math import ceil, prod
 import numpy as np
 
 from twin.formulation.problem import Problem
+from twin.hydraulics.codes import LinkValue, State
 from twin.hydraulics.run import Run
 from twin.hydraulics.steady import SteadySolver
 from twin.schedule.effort import Effort
-from twin.schedule.surrogate.assembly import assemble, volumes_m3, without_safe_rooms
-from twin.schedule.surrogate.factors import Pair, factors_of, group_factors, likely_pairs
+from twin.schedule.surrogate.assembly import assemble, period_edges, volumes_m3, without_safe_slacks
+from twin.schedule.surrogate.factors import (
+    Factor,
+    Pair,
+    factors_of,
+    full_factors,
+    group_factors,
+    likely_pairs,
+)
 from twin.schedule.surrogate.layout import LinearModel
-from twin.schedule.surrogate.outputs import FLOWING_ROOM, WORST_ROOM, Outputs
-from twin.schedule.surrogate.periods import period_edges
-from twin.schedule.surrogate.probe import Probe
+from twin.schedule.surrogate.outputs import FLOWING_SLACK, WORST_SLACK, Outputs, Solutions
 from twin.steps import Floats, Ints
+
+ACCURACY = 1e-4  # slopes are differences, which a file's own accuracy may drown
 
 NUDGE = 0.12  # of a tank's range, to measure slopes over the distances that plans differ by
 EDGE = 0.01  # of a tank's range, kept from where EPANET would cut it off
-WEAK_BOND = 0.01
+WEAK_INTERACTION = 0.01
+
+
+class Probe:
+    """Asks EPANET what the network does in one state, in the surrogate's columns."""
+
+    def __init__(self, problem: Problem, solver: SteadySolver, factors: list[Factor]) -> None:
+        self._problem, self._solver, self._factors = problem, solver, factors
+        self._tanks = [problem.network.tanks[name] for name in problem.tanks]
+        self._links = [k for k, factor in enumerate(factors) if not factor.is_tank]
+        self.full_factor = full_factors(problem, factors)
+        self._unruled = problem.network.ruled_links | problem.fixed.keys()
+        self._unruled -= {factors[k].name for k in self._links}
+        self.solves = 0
+
+    def begin(self, outputs: Outputs) -> None:
+        """Set the solver up for a new surrogate with these outputs."""
+        released = self._unruled | {self._factors[k].name for k in self._links}
+        self._solver.begin(self._problem.conditions, released, ACCURACY)
+        self._outputs = outputs
+        self._levels = [-1] * len(self._factors)
+        self._depths_m = [-1.0] * len(self._tanks)
+
+    def go_to(self, run: Run, second: int) -> None:
+        """Set the time, and set the links that are no factors as they were in `run` then."""
+        self._run, self._second, row = run, second, run.row_at(second)
+        for name in sorted(self._unruled):
+            self._solver.set_state(name, run.state(name, row))
+
+    def solve(self, cases: Sequence[tuple[Sequence[int], Sequence[float]]]) -> Floats:
+        """Return the outputs for each case, which is a state of each factor and a level of each
+        tank.
+        """
+        solver, network = self._solver, self._problem.network
+        demands, pressures = np.empty((2, len(cases), len(network.node_ids)))
+        powers, flows, speeds = np.empty((3, len(cases), len(network.pumps)))
+        shortfalls, balanced = np.zeros(len(cases)), np.empty(len(cases), bool)
+        pumps, links = self._outputs.pumps, solver.project.links
+        for row, (levels, depths_m) in enumerate(cases):
+            self._set(levels, depths_m)
+            balanced[row] = solver.solve(self._second) or solver.solve(self._second)
+            demands[row], pressures[row] = solver.demands_m3s(), solver.pressures_m()
+            powers[row], flows[row] = solver.powers_kw()[pumps], solver.flows_m3s()[pumps]
+            is_on = links(LinkValue.STATE)[pumps] != State.CLOSED
+            speeds[row] = links(LinkValue.SETTING)[pumps] * is_on
+            if network.is_pressure_driven:
+                shortfalls[row] = solver.shortfall_m3s()
+            if not balanced[row]:
+                # A failed solve leaves flows from which the next would fail too.
+                self.begin(self._outputs)
+                self.go_to(self._run, self._second)
+        self.solves += len(cases)
+        outputs = self._outputs.of(Solutions(demands, pressures, powers, flows, speeds, shortfalls))
+        outputs[~balanced, self._outputs.tanks + self._outputs.channels :] = WORST_SLACK
+        return outputs
+
+    def _set(self, levels: Sequence[int], depths_m: Sequence[float]) -> None:
+        for k in self._links:
+            if levels[k] != self._levels[k]:
+                self._solver.set_state(self._factors[k].name, self._factors[k].states[levels[k]])
+                self._levels[k] = levels[k]
+        for k, (tank, factor) in enumerate(zip(self._tanks, self.full_factor, strict=True)):
+            depth_m = tank.max_level_m if factor >= 0 and levels[factor] else depths_m[k]
+            if depth_m != self._depths_m[k]:
+                self._solver.set_level(tank.id, depth_m)
+                self._depths_m[k] = depth_m
 
 
 @dataclass(frozen=True)
 class Fineness:
+    """How detailed a surrogate is, which decides how many solves it takes."""
+
     combinations: int  # in a group, at most
     tanks: int  # in which a group has slopes of its own
     stride: int  # periods that share their slopes and effects
-    if_strong: int = 0  # combinations in a group of strong bonds
+    if_strong: int = 0  # combinations in a group that interacts strongly
 
 
-LADDER = (
+FINENESSES = (
     Fineness(128, 4, 1),
     Fineness(64, 3, 1),
     Fineness(64, 3, 2),
@@ -48,13 +123,13 @@ LADDER = (
     Fineness(8, 0, 200),
     Fineness(2, 0, 200),
 )
-# To split a strong bond is worse than any coarseness, and worth more than the usual time.
-UNSPLIT = tuple(replace(fineness, if_strong=512) for fineness in LADDER[:-1])
+# Strongly interacting pumps stay in one group, even if the surrogate gets coarser or slower.
+UNSPLIT = tuple(replace(fineness, if_strong=512) for fineness in FINENESSES[:-1])
 OVERTIME = 2.5
 
 
 @dataclass(frozen=True)
-class Point:
+class OperatingPoint:
     """A state around which the network is taken as linear."""
 
     second: int
@@ -63,24 +138,29 @@ class Point:
 
 
 class Tabulator:
+    """Builds surrogates of one problem."""
+
     def __init__(self, problem: Problem, solver: SteadySolver, effort: Effort) -> None:
         self._problem, self._effort = problem, effort
         self._factors = factors_of(problem)
         self._tanks = [problem.network.tanks[name] for name in problem.tanks]
         self._probe = Probe(problem, solver, self._factors)
-        self._bonds: dict[Pair, float] | None = None
-        self._reach = np.zeros((len(self._factors), len(self._tanks)))
+        self._interactions: dict[Pair, float] | None = None
+        self._sensitivity = np.zeros((len(self._factors), len(self._tanks)))
         self.edges_s = period_edges(problem)
 
     def tabulate(self, run: Run, seconds: float) -> tuple[LinearModel, Outputs, Ints]:
-        """Also gives the outputs, and which of them the table kept."""
+        """Build a model around a run in about so many seconds.
+
+        It also returns the outputs, and the indices of those that the model kept.
+        """
         started, solves = time.monotonic(), self._probe.solves
         outputs = Outputs(self._problem, run)
         self._probe.begin(outputs)
         points, at_points = zip(*self._points(run, outputs), strict=True)
         affordable = seconds / self._effort.solve_s
-        if self._bonds is None:
-            self._bonds = self._measure_bonds(run, points[0], outputs, affordable / 2)
+        if self._interactions is None:
+            self._interactions = self._measure_interactions(run, points[0], outputs, affordable / 2)
         fineness = self._finest(affordable)
         groups = self._groups(fineness)
         group_tanks = [self._tanks_of(group, fineness.tanks) for group in groups]
@@ -104,12 +184,14 @@ class Tabulator:
             outputs,
         )
         base = np.array(at_points) - [self._above_base(model, k, p) for k, p in enumerate(points)]
-        model, kept = without_safe_rooms(model._replace(base=base), np.array(at_points), outputs)
+        model, kept = without_safe_slacks(model._replace(base=base), np.array(at_points), outputs)
         self._effort.note_solves(self._probe.solves - solves, time.monotonic() - started)
         return model, outputs, kept
 
-    def _points(self, run: Run, outputs: Outputs) -> Iterator[tuple[Point, Floats]]:
-        """The middle of each period of `run`, unless consumers are cut off there."""
+    def _points(self, run: Run, outputs: Outputs) -> Iterator[tuple[OperatingPoint, Floats]]:
+        """Yield the state in the middle of each period, with all assets on if consumers are cut
+        off.
+        """
         for from_s, until_s in zip(
             self.edges_s, [*self.edges_s[1:], self.edges_s[-1]], strict=True
         ):
@@ -125,19 +207,19 @@ class Tabulator:
             ]
             self._probe.go_to(run, second)
             found = self._probe.solve([(levels, depths_m)])[0]
-            if found[outputs.tanks + outputs.channels :].min(initial=0) <= WORST_ROOM:
+            if found[outputs.tanks + outputs.channels :].min(initial=0) <= WORST_SLACK:
                 levels = self._all_running(levels)
                 found = self._probe.solve([(levels, depths_m)])[0]
-            yield Point(second, levels, depths_m), found
+            yield OperatingPoint(second, levels, depths_m), found
 
     def _all_running(self, levels: list[int]) -> list[int]:
         assets = len(self._problem.assets)
         return [max(1, level) for level in levels[:assets]] + levels[assets:]
 
-    def _measure_bonds(
-        self, run: Run, point: Point, outputs: Outputs, affordable: float
+    def _measure_interactions(
+        self, run: Run, point: OperatingPoint, outputs: Outputs, affordable: float
     ) -> dict[Pair, float]:
-        """How far two factors' effects are from adding up, as a share of the larger."""
+        """Measure how far two factors' effects are from adding up, as a share of the larger."""
         guesses = likely_pairs(self._problem, self._factors)
         pairs = sorted(guesses, key=lambda pair: -guesses[pair])[: int(affordable)]
 
@@ -154,29 +236,33 @@ class Tabulator:
         found -= found[0]
         alone, together = found[1 : count + 1, :tanks], found[count + 1 :, :tanks]
         flowing = found[1:, outputs.flowing]
-        self._reach = np.abs(alone)
+        self._sensitivity = np.abs(alone)
         for tank, factor in enumerate(self._probe.full_factor):
             if factor >= 0:
-                self._reach[factor, tank] += self._reach[:, tank].max()
-        bonds = {pair: guess**2 / 2 for pair, guess in guesses.items()}
+                self._sensitivity[factor, tank] += self._sensitivity[:, tank].max()
+        interactions = {pair: guess**2 / 2 for pair, guess in guesses.items()}
         for (a, b), both, dry in zip(pairs, together, flowing[count:], strict=True):
             size = max(np.abs(alone[a]).sum(), np.abs(alone[b]).sum(), np.abs(both).sum(), 1e-4)
             measured = np.abs(both - alone[a] - alone[b]).sum() / size
             # A full tank is the exception, while pumps that work together are the rule.
             rarity = 0.25 ** (self._factors[a].is_tank + self._factors[b].is_tank)
-            bonds[a, b] = rarity * measured + (guesses[a, b] if guesses[a, b] > 0.5 else 0)
-            # Above all, the table must know when one leaves the other without flow.
-            bonds[a, b] += np.abs(dry - flowing[a] - flowing[b]).max(initial=0) / FLOWING_ROOM
-        return {pair: bond for pair, bond in bonds.items() if bond > WEAK_BOND}
+            interactions[a, b] = rarity * measured + (guesses[a, b] if guesses[a, b] > 0.5 else 0)
+            # Above all, the surrogate must know when one leaves the other without flow.
+            interactions[a, b] += (
+                np.abs(dry - flowing[a] - flowing[b]).max(initial=0) / FLOWING_SLACK
+            )
+        return {
+            pair: strength for pair, strength in interactions.items() if strength > WEAK_INTERACTION
+        }
 
     def _finest(self, affordable: float) -> Fineness:
         choices = [(f, affordable) for f in UNSPLIT] + [(UNSPLIT[-1], OVERTIME * affordable)]
-        choices += [(f, affordable) for f in LADDER]
-        return next((f for f, most in choices if self._solves(f) <= most), LADDER[-1])
+        choices += [(f, affordable) for f in FINENESSES]
+        return next((f for f, most in choices if self._solves(f) <= most), FINENESSES[-1])
 
     def _groups(self, fineness: Fineness) -> list[list[int]]:
-        bonds = self._bonds or {}
-        return group_factors(self._factors, bonds, fineness.combinations, fineness.if_strong)
+        interactions = self._interactions or {}
+        return group_factors(self._factors, interactions, fineness.combinations, fineness.if_strong)
 
     def _solves(self, fineness: Fineness) -> int:
         groups = self._groups(fineness)
@@ -185,10 +271,12 @@ class Tabulator:
         return a_block * ceil((len(self.edges_s) - 1) / fineness.stride)
 
     def _tanks_of(self, group: list[int], most: int) -> list[int]:
-        return list(np.argsort(-self._reach[group].sum(axis=0), kind="stable")[:most].tolist())
+        return list(
+            np.argsort(-self._sensitivity[group].sum(axis=0), kind="stable")[:most].tolist()
+        )
 
     def _measure_block(
-        self, run: Run, point: Point, groups: list[list[int]], group_tanks: list[list[int]]
+        self, run: Run, point: OperatingPoint, groups: list[list[int]], group_tanks: list[list[int]]
     ) -> tuple[Floats, Floats]:
         self._probe.go_to(run, point.second)
         around_m3 = volumes_m3(self._tanks, point.depths_m)
@@ -230,7 +318,7 @@ class Tabulator:
                 levels[k] = level
             yield levels
 
-    def _above_base(self, model: LinearModel, period: int, point: Point) -> Floats:
+    def _above_base(self, model: LinearModel, period: int, point: OperatingPoint) -> Floats:
         block = model.block[period]
         offsets_m3 = volumes_m3(self._tanks, point.depths_m) - model.around_m3[block]
         entries = model.first_entry.copy()

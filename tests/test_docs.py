@@ -3,6 +3,8 @@ import re
 import pytest
 
 from tests import ROOT
+from twin.formulation.constraints.catalogue import CATALOGUE
+from twin.formulation.costs.bill import BILLED
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(DOCS.rglob("*.md"))]
@@ -40,3 +42,9 @@ def test_every_page_is_listed(index, folder):
     links = [page.relative_to(index.parent).as_posix() for page in folder.glob("*.md")]
     assert links
     assert [link for link in links if f"({link})" not in text] == []
+
+
+def test_the_method_states_every_cost_and_every_constraint():
+    method = (DOCS / "method.md").read_text(encoding="utf-8")
+    names = [*(term.__name__ for term in BILLED), *(each.kind.name for each in CATALOGUE)]
+    assert [name for name in names if f"`{name}`" not in method] == []

@@ -132,7 +132,7 @@ class Tank(Section):
             for span_s in horizon.spans_s(reserve.start, reserve.until, reserve.days):
                 yield TimedReserve(name, *span_s, least_m)
         if self.min_turnover:
-            yield Turnover(name, self.min_turnover)
+            yield Turnover(name, self.min_turnover, network.tanks[name])
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
         """Check that the tank exists, and that its levels lie inside it and agree."""

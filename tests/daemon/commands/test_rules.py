@@ -38,7 +38,7 @@ def test_levels_follow_the_tariff_keep_an_outage_and_come_again_with_the_seed(tm
     code, out, _ = command(capsys, site, "--evaluations", 30, "--json", "--out", tmp_path / "a.inp")
     answer = json.loads(out)
     assert (code, answer["version"], answer["fixed_levels"]["breaches"]) == (0, 1, [])
-    assert "time run when forbidden" in answer["own_rules"]["breaches"][0]
+    assert "when it is forbidden to" in answer["own_rules"]["breaches"][0]
     assert answer["saving"]["percent"] > 5
     assert answer["search"]["evaluations"] <= 30
     (rows,) = (table["rows"] for table in answer["tables"] if "tue" in table["days"])

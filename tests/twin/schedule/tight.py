@@ -53,12 +53,15 @@ def _tightened(outcome, random):
         capacity = SourceCapacity(name, max(run.supply_m3s(name).max(), 1e-9))
         tight = tight.with_limits(capacity, MinimumVolume(*day), MaximumVolume(*day))
     loose = [kind(name, 1e3) for name in sources for kind in (OutputRamp, OutputChanges)]
-    loose += [Turnover(name, 1e-9) for name in network.tanks]
+    loose += [Turnover(name, 1e-9, tank) for name, tank in network.tanks.items()]
     margins = verify(tight.with_limits(*loose), outcome.schedule).margins
     return tight.with_limits(
         *(OutputRamp(m.place, (m.value + 1e-6) / HOUR_S) for m in OutputRamp.among(margins)),
         *(OutputChanges(m.place, int(m.value)) for m in OutputChanges.among(margins)),
-        *(Turnover(m.place, m.value / 100.001) for m in Turnover.among(margins)),
+        *(
+            Turnover(m.place, m.value / 100.001, network.tanks[m.place])
+            for m in Turnover.among(margins)
+        ),
     )
 
 

@@ -394,9 +394,10 @@ class Turnover(_StatedOnATank):
         headroom_share=0.05,
     )
     least_share: float
+    tank: Tank  # the true one, since a search's trials run on taller tanks
 
     def observe(self, run: Run, schedule: Schedule) -> Observed:
-        tank = run.network.tanks[self.place]
+        tank = self.tank
         drawn_m3 = np.maximum(-np.diff(tank.volume_m3(_levels_m(run, tank))), 0).sum()
         percent = 100 * drawn_m3 / tank.capacity_m3 * DAY_S / run.conditions.duration_s
         return single(run.times_s[-1], percent, 100 * self.least_share)

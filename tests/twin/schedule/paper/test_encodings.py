@@ -9,7 +9,7 @@ from daemon.problems.schedule.problem import offline_problem
 from daemon.site.defaults.assumed import open_site
 from tests.towns.build import WEDNESDAY, network_file
 from tests.towns.tower import BRANCHED
-from twin.formulation.constraints.switching import switching_margins
+from twin.formulation.constraints.switching import MinimumRest, MinimumRun, StartsADay
 from twin.formulation.problem import Asset, Window
 from twin.schedule.paper.encodings import Hourly, SwitchTimes
 from twin.steps import HOUR_S, Steps
@@ -65,7 +65,8 @@ def test_a_decoded_schedule_survives_encoding(base, kind, asset, seed):
 @given(assets, seeds)
 def test_switch_times_keep_starts_runs_and_rests_by_construction(base, asset, seed):
     problem, _, schedule = drawn(base, SwitchTimes, asset, seed)
-    assert not [m for m in switching_margins(problem, asset, schedule["Lift"]) if m.broken]
+    limits = (each for kind in (StartsADay, MinimumRun, MinimumRest) for each in kind.of(problem))
+    assert not [each for each in limits if (m := each.margin(None, schedule)) and m.broken]
 
 
 @quick

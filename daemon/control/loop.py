@@ -89,7 +89,7 @@ class Loop:
     ) -> None:
         self.site, self.planner = site, planner
         self._clock, self._journal, self._log = clock, journal, log
-        self._all_limits = limits = limits_of(site).with_reaches(envelopes_of(site)[0])
+        self._all_limits = limits = limits_of(site).with_envelopes(envelopes_of(site)[0])
         self._untested = uncommissioned(site, journal.load("PLC tests", PlcTests) or {})
         enabled = [n for n in limits.assets if site.live.may_command(n) and n not in self._untested]
         self._live = site.live.model_copy(update={"control": tuple(enabled)})

@@ -61,8 +61,7 @@ class PressureLimits:
 
 def _walking_order(network: Network) -> Ints:
     """Each node's place on a walk through the pipes, on which neighbours mostly stay together."""
-    index, count = network.node_index, len(network.node_ids)
-    ends = np.array([(index[link.start], index[link.end]) for link in network.links.values()]).T
+    ends, count = network.link_ends, len(network.node_ids)
     graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count, count)).tocsr()
     order = depth_first_order(graph, count - 1, directed=False, return_predecessors=False)
     rank = np.full(count, count)

@@ -11,7 +11,7 @@ import numpy as np
 from twin.calibration.record import SampledRecord
 from twin.calibration.sampling import typical_size
 from twin.calibration.unknowns import ROUGHNESS_POWER, Estimate, Unknowns, usual_shares
-from twin.hydraulics.codes import State
+from twin.hydraulics.codes import LinkStatus
 from twin.hydraulics.laws import Laws
 from twin.hydraulics.moments import Flags, Moments, MomentSolver, SolvedMoments
 from twin.hydraulics.revision import revised
@@ -113,7 +113,7 @@ class CandidateModel:
             by_lasting[rows, :, unknowns["head"]] = slopes.head
             by_lasting[rows, :, unknowns["flow"]] = slopes.flow
             by_lasting[rows, :, unknowns.pipes] = slopes.roughness @ unknowns.roughening
-            is_open = (solved.state_codes > State.CLOSED) & solved.balanced[:, None]
+            is_open = (solved.state_codes > LinkStatus.CLOSED) & solved.balanced[:, None]
             drops_m += np.where(is_open, drops, 0).sum(axis=0) / len(usual)
             duties.append(self._duties(solved, np.where(is_open, solved.settings, np.nan)))
         outside_m = np.where(is_free, at.levels_m - self._inside_m(record, at.levels_m), 0)
@@ -133,7 +133,7 @@ class CandidateModel:
             by_share,
             by_lasting,
             _throttle_uncertainty(by_level * ~is_free[:, None], usual[:, len(record.meters) :]),
-            DutyPoints(flows_m3s, lifts_m, codes == State.CANNOT_LIFT),
+            DutyPoints(flows_m3s, lifts_m, codes == LinkStatus.CANNOT_LIFT),
             drops_m,
         )
 

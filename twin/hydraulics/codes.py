@@ -89,7 +89,7 @@ class LinkValue(IntEnum):
     LEAK_EXPANSION = 27
 
 
-class State(IntEnum):
+class LinkStatus(IntEnum):
     """A link's computed status.
 
     Below CLOSED the hydraulics shut it; above OPEN it holds a setting.

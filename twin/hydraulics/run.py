@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from twin.hydraulics.codes import State
+from twin.hydraulics.codes import LinkStatus
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import LinkState, Network
 from twin.steps import SHUT, Floats, Ints, Steps
@@ -99,7 +99,9 @@ class Run:
     def speeds(self, pump: str) -> Floats:
         """A pump's commanded speed in each row, even where the hydraulics shut it. 0 is off."""
         column = self.worked.index(pump)
-        return np.asarray(self.settings[:, column] * (self.state_codes[:, column] != State.CLOSED))
+        return np.asarray(
+            self.settings[:, column] * (self.state_codes[:, column] != LinkStatus.CLOSED)
+        )
 
     def state(self, link: str, row: int) -> LinkState:
         """A link's commanded state in one row, even if the hydraulics shut it."""
@@ -108,11 +110,13 @@ class Run:
         kind = self.network.links[link].kind
         if kind == "pump":
             return (
-                LinkState(True, setting) if setting and code != State.CLOSED else LinkState(False)
+                LinkState(True, setting)
+                if setting and code != LinkStatus.CLOSED
+                else LinkState(False)
             )
-        if kind not in ("pipe", "GPV") and (setting or code > State.OPEN):
+        if kind not in ("pipe", "GPV") and (setting or code > LinkStatus.OPEN):
             return LinkState(True, setting)
-        return LinkState(bool(code != State.CLOSED))
+        return LinkState(bool(code != LinkStatus.CLOSED))
 
     def followed(self, link: str) -> Steps:
         """A link's commanded states over the run, as the steps of a schedule."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from twin.hydraulics.codes import State
+from twin.hydraulics.codes import LinkStatus
 from twin.hydraulics.laws import Laws, pump_head
 from twin.hydraulics.moments import SolvedMoments
 from twin.hydraulics.network import Network
@@ -84,7 +84,7 @@ class Meters:
         """
         network, count = self._network, len(solved.balanced)
         conductance, by_roughness, by_head, by_flow = self._links(solved, stalled)
-        is_active = solved.state_codes == State.ACTIVE
+        is_active = solved.state_codes == LinkStatus.ACTIVE
         # A regulating valve answers only to the head on the side that it holds.
         at_start = conductance * ~(is_active & (self._kinds == "PRV"))
         at_end = conductance * ~(is_active & (self._kinds == "PSV"))
@@ -143,8 +143,8 @@ class Meters:
         in_pipes = with_flow * friction_m + 2 * self._laws.minor_loss_m(flows)
         resistance = np.where(np.isin(kinds, ("pipe", "check")), in_pipes, 2 * abs(drops_m)) / flows
         is_active, is_shut = (
-            solved.state_codes == State.ACTIVE,
-            solved.state_codes <= State.CLOSED,
+            solved.state_codes == LinkStatus.ACTIVE,
+            solved.state_codes <= LinkStatus.CLOSED,
         )
         resistance[is_active & np.isin(kinds, ("PRV", "PSV", "PBV"))] = 0
         lifts_m = np.clip(-drops_m[:, self._pumps], CUT_OFF_M, -10 * CUT_OFF_M)
@@ -154,7 +154,7 @@ class Meters:
                 resistance[:, link] = np.abs(lifts_m[:, column]) / flows[:, link]
                 continue
             speed = np.maximum(solved.settings[:, link], 0.01)
-            is_stalled = (solved.state_codes[:, link] == State.CANNOT_LIFT) & (name in stalled)
+            is_stalled = (solved.state_codes[:, link] == LinkStatus.CANNOT_LIFT) & (name in stalled)
             least_m3s = np.where(is_stalled, 0.3, 0.01) * pump.curve_end_m3s
             at_full_speed = np.maximum(flows[:, link] / speed, least_m3s)
             resistance[:, link] = speed * pump_head(pump.head_curve, at_full_speed)[1]

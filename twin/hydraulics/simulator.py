@@ -57,14 +57,14 @@ class Simulator(OpenModel):
         return recording.finish()
 
     def begin(
-        self, conditions: Conditions, schedule: Schedule, by_hand: Collection[str] = ()
+        self, conditions: Conditions, schedule: Schedule, manual: Collection[str] = ()
     ) -> None:
         """Load the conditions and the schedule, and go to the initial state.
 
-        The caller may switch the `by_hand` links between solutions. They lose the file's controls
+        The caller may switch the `manual` links between solutions. They lose the file's controls
         too.
         """
-        self.load(conditions, {*schedule, *by_hand})
+        self.load(conditions, {*schedule, *manual})
         self._controls.drop_added()
         for name, steps in schedule.items():
             index, kind = self.network.link_index[name] + 1, self.network.links[name].kind

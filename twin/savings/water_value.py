@@ -70,9 +70,7 @@ def _fillings(baseline: Ledger, ours: Ledger, rates: Rates) -> Iterator[Ledger]:
 def _traced(ledger: Ledger, rates: Rates, end_s: int) -> tuple[Floats, Floats]:
     """By tank: the three costs of a cubic metre, and the share of it that came from a source."""
     network, index = ledger.network, ledger.network.node_index
-    starts, ends = (
-        [index[getattr(k, e)] for k in network.links.values()] for e in ("start", "end")
-    )
+    starts, ends = network.link_ends.tolist()
     volumes_m3 = np.nan_to_num(np.concatenate([ledger.forward_m3, ledger.backward_m3]))
     to = np.array(ends + starts, dtype=int)
     volumes_m3[np.isin(to, [index[source] for source in network.reservoirs])] = 0

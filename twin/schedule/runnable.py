@@ -68,7 +68,7 @@ class _Protection:
         problem, simulator = self._problem, self._simulator
         conditions, grid_s = problem.conditions, problem.grid_s
         others = {name: steps for name, steps in self._wanted.items() if name not in self._speeds}
-        simulator.begin(conditions, {**problem.fixed, **others}, by_hand=self._pumps)
+        simulator.begin(conditions, {**problem.fixed, **others}, manual=self._pumps)
         events: dict[str, list[tuple[int, float]]] = {pump: [] for pump in self._pumps}
         for second in simulator.solutions(conditions):
             self._decide(second)

@@ -10,13 +10,13 @@ from adapters.ports import Quality, Reading
 from adapters.signals import split
 from adapters.simulated_plc.logic import Plc
 from daemon.commissioning.drills.stage import Drill, Stage, some
-from daemon.site.derived.watches import Watch, needing_pressure, watches_of
+from daemon.site.derived.watches import MonitoredSignal, needing_pressure, watches_of
 from twin.hydraulics.topology import Zones
 
 _WELL_UNDER_M = 3.0
 
 
-def _a_watch(stage: Stage, kind: str, what: str) -> Watch:
+def _a_watch(stage: Stage, kind: str, what: str) -> MonitoredSignal:
     watches = (w for w in watches_of(stage.rig.site) if w.kind == kind and w.low > -math.inf)
     ours = [watch for watch in watches if stage.stations.keys() & watch.assets]
     running = (w for w in ours if w.pump and stage.rig.plc.stations[w.pump].running)
@@ -49,7 +49,7 @@ def lower_sources(sources: Iterable[str], by_m: float, plc: Plc) -> None:
             del plc.plant.heads_m[name]
 
 
-async def _expect_freed(stage: Stage, watch: Watch) -> None:
+async def _expect_freed(stage: Stage, watch: MonitoredSignal) -> None:
     def is_freed() -> bool:
         are_back = all(stage.is_in_local(stage.rig.plc.stations[name]) for name in watch.assets)
         return stage.alarmed(f"{watch.kind}:") and are_back
@@ -60,7 +60,7 @@ async def _expect_freed(stage: Stage, watch: Watch) -> None:
     await stage.expect_in_two_dispatches("an alarm is raised, and the zone goes back", is_freed)
 
 
-def _is_under(stage: Stage, watch: Watch, by: float) -> bool:
+def _is_under(stage: Stage, watch: MonitoredSignal, by: float) -> bool:
     return (stage.rig.plant.measure(watch.signal) or 0) < watch.low - by
 
 
@@ -90,7 +90,7 @@ async def pressure_tag_lost(stage: Stage) -> None:
     await stage.expect_throughout(f"{pump} stays local", lambda: not stage.stations[pump].claim, 30)
 
 
-async def _starve(stage: Stage, watch: Watch, by: float) -> None:
+async def _starve(stage: Stage, watch: MonitoredSignal, by: float) -> None:
     station, site = stage.rig.plc.stations[watch.pump], stage.rig.site
     if not station.running:
         stage.order(station, on=True)

@@ -14,7 +14,7 @@ from daemon.control.records.cycle import LivePlan, PlanRequest, value_at
 from daemon.control.records.details import Timeline
 from daemon.control.records.orders import Override, Reserve
 from daemon.reports.units import money
-from daemon.site.derived.assets import duty_assets
+from daemon.site.derived.assets import valves_with_settings
 from twin.billing.periods import differing
 from twin.errors import InputError
 from twin.steps import HOUR_S
@@ -153,7 +153,7 @@ def what_if_view(
     if (
         isinstance(order, Override)
         and not order.begun
-        and order.asset in duty_assets(interface.site)
+        and order.asset in valves_with_settings(interface.site)
     ):
         raise InputError(f"an order for {order.asset} can be tried only if it starts now")
     without, tried = interface.what_if(order)

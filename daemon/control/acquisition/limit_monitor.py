@@ -10,7 +10,7 @@ from adapters.signals import split
 from daemon.control.records.cycle import Alarm, Snapshot
 from daemon.control.records.usage import Usage
 from daemon.site.derived.tags import LATE_REPORT, reports_s
-from daemon.site.derived.watches import Watch, needing_pressure, watches_of
+from daemon.site.derived.watches import MonitoredSignal, needing_pressure, watches_of
 from daemon.site.model import Site
 from twin.steps import DAY_S
 
@@ -25,9 +25,11 @@ class LimitMonitor:
         self.watches, self._live = watches_of(site), site.live
         self._needing = needing_pressure(site)
         self._late_s = {signal: LATE_REPORT * each for signal, each in reports_s(site).items()}
-        self._outside_since_s: dict[Watch, float] = {}
-        self._broken: dict[Watch, str] = {}  # in words
-        self._locked_out: dict[Watch, tuple[float, str]] = {}  # starved pumps: until when, and why
+        self._outside_since_s: dict[MonitoredSignal, float] = {}
+        self._broken: dict[MonitoredSignal, str] = {}  # in words
+        self._locked_out: dict[
+            MonitoredSignal, tuple[float, str]
+        ] = {}  # starved pumps: until when, and why
         self._unmoved: dict[str, tuple[float, datetime]] = {}  # a reading, and since when
         self._low_at_s: dict[str, float] = {}
         self.inhibited: dict[str, str] = {}
@@ -92,7 +94,7 @@ class LimitMonitor:
             name: why for watch, why in self._broken.items() for name in watch.assets
         }
 
-    def _check(self, watch: Watch, value: float, now_s: float, patience_s: float) -> None:
+    def _check(self, watch: MonitoredSignal, value: float, now_s: float, patience_s: float) -> None:
         """Mark a limit as broken after two readings in a row, as one may be a pump's surge."""
         inset = _CLEAR_M * (watch.kind == "pressure" and watch in self._broken)
         if watch.low + inset <= value <= watch.high - inset:
@@ -126,13 +128,15 @@ class LimitMonitor:
                 yield pump
 
 
-def _has_run(watch: Watch, snapshot: Snapshot, usage: Mapping[str, Usage], late_s: float) -> bool:
+def _has_run(
+    watch: MonitoredSignal, snapshot: Snapshot, usage: Mapping[str, Usage], late_s: float
+) -> bool:
     if not snapshot.values.get(f"{watch.pump}.running"):
         return False
     return (snapshot.at - usage[watch.pump].since).total_seconds() >= watch.delay_s + late_s
 
 
-def _described(watch: Watch, value: float) -> str:
+def _described(watch: MonitoredSignal, value: float) -> str:
     if watch.kind == "flow":
         return f"pump {watch.pump} was running with no flow: {1000 * value:z.1f} L/s"
     if watch.kind == "suction":

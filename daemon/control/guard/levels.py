@@ -24,7 +24,7 @@ def with_level_moves(verdict: Verdict, situation: Situation, limits: Limits) -> 
     An asset that has too few writes left today is released.
     """
     for name, levels in situation.levels.items():
-        command, envelope = verdict.commands.get(name), limits.assets[name].reach
+        command, envelope = verdict.commands.get(name), limits.assets[name].envelope
         if command and envelope and situation.states[name].claimed:
             level_m, is_on = situation.levels_m[envelope.tank], situation.states[name].on
             way = write_sequence(_pair_for(command, is_on, level_m, levels.pair, envelope), levels)
@@ -47,7 +47,7 @@ def waiting_for_level(
     """
     found = {}
     for name, command in chosen.items():
-        if (envelope := limits.assets[name].reach) and command.on != situation.states[name].on:
+        if (envelope := limits.assets[name].envelope) and command.on != situation.states[name].on:
             pair, level_m = envelope.pair_for(command.on), situation.levels_m[envelope.tank]
             if pair.runs(level_m, not command.on) != command.on:
                 way = f"fall to {pair.start_m:.2f}" if command.on else f"rise to {pair.stop_m:.2f}"

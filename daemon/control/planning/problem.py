@@ -21,7 +21,7 @@ from daemon.control.records.details import Timeline
 from daemon.control.records.orders import Override
 from daemon.control.records.usage import Usage
 from daemon.problems.schedule.problem import live_problem
-from daemon.site.derived.assets import duty_assets, limits_of
+from daemon.site.derived.assets import limits_of, valves_with_settings
 from daemon.site.derived.interlocks import Group
 from daemon.site.derived.limits import Limits
 from daemon.site.model import Site
@@ -163,7 +163,7 @@ def _free_from_s(asset: Asset, grid_s: int) -> int:
 
 def problem_of(site: Site, request: PlanRequest, duties: Mapping[str, ValvePlan]) -> Problem:
     """State what is left to decide once the valve controllers have set their valves."""
-    limits, others = limits_of(site), duty_assets(site)
+    limits, others = limits_of(site), valves_with_settings(site)
     given = {name: line for duty in duties.values() for name, line in duty.schedule.items()}
     conditions = horizon_until(request.finish, conditions_of(site, request))
     conditions = replace(conditions, regulated=conditions.regulated | given.keys())

@@ -66,7 +66,7 @@ def present_request(
         local=(*local,),
         unavailable=(*unavailable,),
         assumed_levels_m=acquisition.assumed_levels_m(),
-        reaches={name: asset.reach for name, asset in limits.assets.items() if asset.reach},
+        reaches={name: asset.envelope for name, asset in limits.assets.items() if asset.envelope},
     )
 
 

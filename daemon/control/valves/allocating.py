@@ -13,7 +13,7 @@ from daemon.control.valves.inputs import free_valves, measured_pressures_m, meas
 from daemon.problems.allocation.answer import breaches_of, source_shares
 from daemon.problems.allocation.problem import over_horizon
 from daemon.problems.schedule.problem import live_problem
-from daemon.site.derived.assets import duty_assets
+from daemon.site.derived.assets import valves_with_settings
 from daemon.site.derived.limits import Asset
 from daemon.site.model import Site
 from daemon.site.sections.allocation import Allocation
@@ -103,7 +103,7 @@ class AllocationController:
 
     def __init__(self, site: Site, keys: Allocation) -> None:
         self.valves = tuple(keys.valves)
-        self._site, self._keys, self._assets = site, keys, duty_assets(site)
+        self._site, self._keys, self._assets = site, keys, valves_with_settings(site)
         self._life_s = round(site.live.plan_life_min * 60)
 
     def plan(self, request: PlanRequest) -> ValvePlan:

@@ -104,8 +104,8 @@ def defaults_for(network: Network, file: str, day: Conditions | None = None) -> 
             defaults.add("tanks", name, relaxation)
     for relaxation in relaxations.of_pressures(own.run, unreachable):
         defaults.add("pressure", "nodes", relaxation)
-    for tie in proposals.ties(problem, runnable):
-        defaults.add("interlocks", tie.name, tie)
+    for interlock in proposals.interlocks(problem, runnable):
+        defaults.add("interlocks", interlock.name, interlock)
     defaults.station_limits += proposals.station_limits(problem, own.schedule)
     return defaults
 

@@ -13,7 +13,7 @@ from twin.hydraulics.steady import SteadySolver
 from twin.hydraulics.topology import Zones
 from twin.steps import HOUR_S, Schedule
 
-OVERLAP_MINUTES = 5  # rules that change over at slightly different levels still mean the tie
+OVERLAP_MINUTES = 5  # rules that change over at slightly different levels still mean the interlock
 
 
 @dataclass(frozen=True)
@@ -25,16 +25,20 @@ class ProposedInterlock:
     reason: str
 
 
-def ties(problem: Problem, own: Schedule) -> Iterator[ProposedInterlock]:
+def interlocks(problem: Problem, own: Schedule) -> Iterator[ProposedInterlock]:
     """Propose the interlocks that the hydraulics call for and that the file's own rules keep."""
     with SteadySolver(problem.network) as solver:
-        implied = [tie for tie in implied_interlocks(problem, solver) if _keeps(problem, own, tie)]
+        implied = [
+            interlock
+            for interlock in implied_interlocks(problem, solver)
+            if _keeps(problem, own, interlock)
+        ]
     needing: dict[tuple[str, ...], list[str]] = {}
-    for tie in implied:
-        if tie.unless:
-            needing.setdefault(tie.unless, []).extend(tie.assets)
+    for interlock in implied:
+        if interlock.unless:
+            needing.setdefault(interlock.unless, []).extend(interlock.assets)
         else:
-            pump, bypass = tie.assets
+            pump, bypass = interlock.assets
             keys: dict[str, Any] = {"assets": [pump, bypass], "max_running": 1}
             yield ProposedInterlock(
                 f"bypass {bypass} of {pump}",
@@ -93,6 +97,6 @@ def station_limits(problem: Problem, own: Schedule) -> Iterator[ProposedInterloc
             )
 
 
-def _keeps(problem: Problem, own: Schedule, tie: Interlock) -> bool:
-    kept = InterlockKept(tie.name, replace(problem, interlocks=(tie,)))
+def _keeps(problem: Problem, own: Schedule, interlock: Interlock) -> bool:
+    kept = InterlockKept(interlock.name, replace(problem, interlocks=(interlock,)))
     return kept.first_and_minutes(own)[1] <= OVERLAP_MINUTES

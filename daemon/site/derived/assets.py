@@ -25,10 +25,10 @@ _LEAST_CLEARANCE = 0.03  # of a tank's height, kept from its floor and its top w
 
 def asset_ids(site: Site) -> list[str]:
     """The ids of all pumps and valves that the daemon may work."""
-    return list(dict.fromkeys([*site.pumps, *site.valves, *duty_assets(site)]))
+    return list(dict.fromkeys([*site.pumps, *site.valves, *valves_with_settings(site)]))
 
 
-def duty_assets(site: Site) -> dict[str, Asset]:
+def valves_with_settings(site: Site) -> dict[str, Asset]:
     """The valves that allocation and rationing set, with their ranges in SI units."""
     assets, links = {}, site.network.links
     for table in (site.allocation, site.rationing):
@@ -65,7 +65,7 @@ def limits_of(site: Site) -> Limits:
     tanks = {name: _tank_limits(site, name, *band) for name, band in bands_m(site).items()}
     assets = {
         n: replace(a, resolution=resolution(site, n, "setpoint"))
-        for n, a in (assets | duty_assets(site)).items()
+        for n, a in (assets | valves_with_settings(site)).items()
     }
     return Limits(
         assets, tanks, site.live.stagger_s, groups=groups_of(interlock_rules(site.interlocks))

@@ -42,8 +42,8 @@ class Asset:
     """Whether a valve with a setting may also be closed."""
     resolution: float = 0.0
     """The step of its setpoint, if the PLC holds that as a scaled integer."""
-    reach: SetpointEnvelope | None = None
-    """For one that is worked by its start and stop levels: those that are safe."""
+    envelope: SetpointEnvelope | None = None
+    """The safe start and stop levels, if the asset is worked by its levels."""
 
     @property
     def tolerance(self) -> float:
@@ -122,9 +122,9 @@ class Limits:
         partners = (each for each in group.members if group.are_mutual(name, each))
         return any(self.assets[each].fills for each in partners if each in self.assets)
 
-    def with_reaches(self, reaches: Mapping[str, SetpointEnvelope]) -> Limits:
+    def with_envelopes(self, envelopes: Mapping[str, SetpointEnvelope]) -> Limits:
         """Return a copy in which the assets have these envelopes of safe levels."""
-        assets = {name: replace(a, reach=reaches.get(name)) for name, a in self.assets.items()}
+        assets = {name: replace(a, envelope=envelopes.get(name)) for name, a in self.assets.items()}
         return replace(self, assets=assets)
 
     def allowing(self, names: Collection[str]) -> Limits:

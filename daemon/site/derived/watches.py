@@ -19,7 +19,7 @@ _METER_ERROR = 0.1
 
 
 @dataclass(frozen=True)
-class Watch:
+class MonitoredSignal:
     """A measured signal, its limits, and the assets that are handed back if it leaves them."""
 
     kind: Literal["pressure", "suction", "flow"]
@@ -34,13 +34,13 @@ class Watch:
     """The limits hold only once that pump has run for this long."""
 
 
-def watches_of(site: Site) -> list[Watch]:
+def watches_of(site: Site) -> list[MonitoredSignal]:
     """List the pressures, suction pressures and pump flows that have both a tag and a limit."""
     listed, zones = listed_signals(site), PressureZones(site)
     floors_m, ceilings_m = _limits_m(site, zones)
     nodes = [name for name, quantity in map(split, listed) if quantity == "pressure"]
     watches = [
-        Watch(
+        MonitoredSignal(
             "pressure",
             f"{node}.pressure",
             floors_m.get(node, -math.inf),
@@ -57,13 +57,17 @@ def watches_of(site: Site) -> list[Watch]:
             assets = (
                 *dict.fromkeys(zones.assets_about(link.start) + zones.assets_about(link.end)),
             )
-            watches.append(Watch("suction", signal, keys.min_suction_m, math.inf, assets, pump))
+            watches.append(
+                MonitoredSignal("suction", signal, keys.min_suction_m, math.inf, assets, pump)
+            )
         if (signal := f"{pump}.flow") in listed:
             place = locate(site, signal)
             delay_s = site.live.follow_s + (place.max_age_s if isinstance(place, InfluxTag) else 0)
             limits = _least_flow_m3s(site, pump), math.inf
             watches.append(
-                Watch("flow", signal, *limits, zones.assets_about(link.end), pump, delay_s)
+                MonitoredSignal(
+                    "flow", signal, *limits, zones.assets_about(link.end), pump, delay_s
+                )
             )
     return watches
 

@@ -78,7 +78,7 @@ def full_factors(problem: Problem, factors: list[Factor]) -> list[int]:
 def likely_pairs(problem: Problem, factors: list[Factor]) -> dict[Pair, float]:
     """Find the factors that share a zone, each pair with a guess from 0 to 1 at its interaction."""
     network = problem.network
-    zone = Zones.between_pumps(network, [*(f.name for f in factors if not f.is_tank)])
+    zone = Zones.between_pumps(network, (f.name for f in factors if not f.is_tank))
     stored = zone.with_storage
     ends = [(zone[f.name], zone[f.name]) if f.is_tank else zone.ends(f.name) for f in factors]
     guesses = {}

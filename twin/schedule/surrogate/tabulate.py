@@ -11,7 +11,7 @@ from math import ceil, prod
 import numpy as np
 
 from twin.formulation.problem import Problem
-from twin.hydraulics.codes import LinkValue, State
+from twin.hydraulics.codes import LinkStatus, LinkValue
 from twin.hydraulics.run import Run
 from twin.hydraulics.steady import SteadySolver
 from twin.schedule.effort import Effort
@@ -75,7 +75,7 @@ class Probe:
             balanced[row] = solver.solve(self._second) or solver.solve(self._second)
             demands[row], pressures[row] = solver.demands_m3s(), solver.pressures_m()
             powers[row], flows[row] = solver.powers_kw()[pumps], solver.flows_m3s()[pumps]
-            is_on = links(LinkValue.STATE)[pumps] != State.CLOSED
+            is_on = links(LinkValue.STATE)[pumps] != LinkStatus.CLOSED
             speeds[row] = links(LinkValue.SETTING)[pumps] * is_on
             if network.is_pressure_driven:
                 shortfalls[row] = solver.shortfall_m3s()

@@ -285,7 +285,7 @@ def ration(
         problem = replace(problem, shortage=shortage)
     if sweep is None:
         if source:
-            raise InputError("source is whose pressure to sweep; give sweep too")
+            raise InputError("source applies only to a sweep; give sweep too")
         return rationing_document(ration_offline(problem, "default", budget, seed))
     pressures_m = [float(each) for each in sweep]
     if not pressures_m or not all(map(math.isfinite, pressures_m)):

@@ -91,7 +91,7 @@ class General:
         if _ONLY_HEADINGS.fullmatch(body[:2000].strip()):
             raise NotPublishedError(f"{self.name}: has no rows yet, only {stated_reason(body)!r}")
         if re.fullmatch(rb"[^\n\r<{\[]{1,500}", body.strip()):
-            raise InputError(f"{self.name}: sends no table, but this: {stated_reason(body)}")
+            raise InputError(f"{self.name}: the reply is no table. It says: {stated_reason(body)}")
         wanted = self.columns or None
         table = read_series(Content(self.name, body), self.layout, self.zone, wanted=wanted)
         if self.is_of_prices:

@@ -186,8 +186,9 @@ def tag_blocks(
         return []
     if not all(_are_alike(names, starts[0], k) for k in starts[1:]):
         raise InputError(
-            f"{source}: has times in {choices(names[k] for k in starts)}; if one serves the whole "
-            f"row, set {setting('time_column')} to it, and if each tag has its own, head them alike"
+            f"{source}: has times in {choices(names[k] for k in starts)}. If one of these columns "
+            f"applies to the whole row, set {setting('time_column')} to it. If each tag has its "
+            "own time column, give those columns matching headings"
         )
     edges = [0, *(k - lead for k in starts[1:]), width]
     return [

@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> Exit:
     from twin.allocation.solve import grid_forecast
 
     if args.step and args.method != "grid":
-        raise InputError("--step is the step of --method grid")
+        raise InputError("--step applies only to --method grid")
     site = _with_min_pressure(valve_flags.site_or_network(args.site), args)
     problem = allocation_problem(site, args.at, args.day, args.insert_at)
     budget = None if args.method == "grid" else valve_flags.budget_from(args)

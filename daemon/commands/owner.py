@@ -26,7 +26,7 @@ def daemons_user(named: str | None, *its_files: Path) -> int | None:
     """
     if not _is_root():
         if named:
-            raise InputError("--owner: only root can give a file away")
+            raise InputError("--owner: only root can give a file to another user")
         return None
     if named is None:
         owners = (path.stat().st_uid for path in its_files if path.exists())

@@ -106,7 +106,7 @@ def run(args: argparse.Namespace) -> Exit:
 
 def _check_flags(args: argparse.Namespace) -> None:
     for is_wrong, cause in (
-        (args.step is not None and args.method != "grid", "--step is the step of --method grid"),
+        (args.step is not None and args.method != "grid", "--step applies only to --method grid"),
         (args.step == 0, "--step must be above 0"),
         ((args.playbook or args.source) and not args.sweep, "--playbook and --source need --sweep"),
         (

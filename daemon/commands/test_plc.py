@@ -50,7 +50,8 @@ def run(args: argparse.Namespace) -> Exit:
     site = load_site(args.site)
     if not (assets := contract_assets(site)):
         raise InputError(
-            f"{args.site}: live.mode and live.control leave nothing under the PLC contract"
+            f"{args.site}: no asset is commanded under the PLC contract, so there is nothing to "
+            "test; check live.mode, live.control and live.by_levels"
         )
     if site.live.contract == 1:
         raise InputError(f"{args.site}: a PLC of contract 1 cannot be commanded; {UPGRADE}")

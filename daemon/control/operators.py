@@ -167,10 +167,7 @@ class OperatorInterface:
             holding = (self.journal.load("levels", Holdings) or Holdings()).held.get(asset)
             is_writable = asset in self.site.live.by_levels and self.site.live.may_command(asset)
             if holding is None or (is_writable and not holding.is_yielded):
-                raise InputError(
-                    f"the levels of {asset!r} are not being left alone, so there is nothing "
-                    "to accept"
-                )
+                raise InputError(f"no change to the levels of {asset!r} is waiting to be accepted")
             if is_writable:
                 band_m = bands_m(self.site)[str(watched_tank(self.site, asset))]
                 if why := why_not_resumed(holding, band_m):
@@ -240,7 +237,7 @@ class OperatorInterface:
         with self._changing() as orders:
             peaks = {f"{peak.unit}, {peak.band}": peak for peak in self.peaks()}
             if (old := peaks.get(name := f"{meter}, {band}")) is None:
-                raise InputError(f"no demand charge falls on {name!r}{suggestion(name, peaks)}")
+                raise InputError(f"there is no demand charge on {name!r}{suggestion(name, peaks)}")
             changed = replace(orders, peaks=(*orders.peaks, replace(old, kw=kw)))
             self._record(who, "set peak", name, f"{old.kw:.1f} kW", f"{kw:g} kW", changed)
 
@@ -256,7 +253,7 @@ class OperatorInterface:
         with self._changing() as orders:
             held = next((each.held for each in self.prices() if each.tariff == tariff), None)
             if held is None or held.key != key:
-                raise InputError(f"those prices of {tariff!r} are no longer the ones held back")
+                raise InputError(f"those prices of {tariff!r} are no longer held back")
             self.journal.prices.accept(tariff, self.now())
             self._record(who, "accept prices", tariff, "held back", held.text, orders)
 
@@ -323,7 +320,7 @@ def _with(orders: OperatorOrders, order: Override | Reserve) -> OperatorOrders:
 
 def _without(orders: Mapping[str, T], name: str) -> dict[str, T]:
     if name not in orders:
-        raise InputError(f"no order stands for {name!r}")
+        raise InputError(f"there is no order to withdraw for {name!r}")
     return {key: order for key, order in orders.items() if key != name}
 
 

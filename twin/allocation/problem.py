@@ -139,7 +139,7 @@ class AllocationProblem:
             )
         if not self.valves:
             raise InputError(
-                f"{network.name}: has no PBV, and no two sources to choose between;"
+                f"{network.name}: has no PBV to set, and fewer than two sources;"
                 " name valves under [allocation.valves]"
             )
         settable = [name for name, link in network.links.items() if link.kind in SETTABLE_KINDS]

@@ -103,8 +103,8 @@ def record_of(history: History) -> SampledRecord:
         times_s = choose_instants(measured, links, polled_s, from_s, len(network.links))
     if len(times_s) < FEWEST_INSTANTS:
         raise InputError(
-            f"levels or meters, with the states of the pumps, are known at {len(times_s)} instants "
-            f"of these days; at least {FEWEST_INSTANTS} are needed"
+            f"these days have only {len(times_s)} instants at which the pumps' states and a level "
+            f"or a meter are known; at least {FEWEST_INSTANTS} are needed"
         )
     switched_s = np.sort([s.latest_s for link in links for s in measured.switches[link]])
     readings = [sampling.meter_readings(each, times_s, switched_s) for each in meters.values()]

@@ -53,6 +53,8 @@ class Live(Enum):
     """Hard. The guard or the PLC keeps it at every dispatch, so it needs no recheck."""
     WHOLE_DAY = auto()
     """Hard. Only a run of the whole horizon can judge it, so it is not rechecked."""
+    PLAN_ONLY = auto()
+    """Hard. It is not rechecked, and the guard does not know it."""
     SOFT = auto()
     """A plan that breaks it is followed with an alarm, as local control would do no better."""
 

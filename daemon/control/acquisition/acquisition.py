@@ -137,7 +137,7 @@ class DataAcquisition:
             )
         now_s = self._clock.elapsed_s()
         for signal in faults.keys() - cut_off.keys():
-            stand_in = ". The twin's prediction stands in for now" * (
+            stand_in = ". The twin's prediction replaces it for now" * (
                 signal in self.snapshot.values
             )
             alarm = Alarm(f"sensor:{signal}", f"The signal {signal} is {faults[signal]}{stand_in}")

@@ -270,7 +270,7 @@ class LevelCommander:
             and holding.sent
             and self.ownership.unseen_s(name) > self._lag_s + self._live.dispatch_s
         ):
-            return f"the last write to its {holding.sent[0]} is not read back, and may yet arrive"
+            return f"the last write to its {holding.sent[0]} is unconfirmed, and may yet arrive"
         if (
             not holding
             and self._live.max_level_writes - self.ownership.writes_today(name) < _WRITES_TO_BEGIN

@@ -231,7 +231,7 @@ class InlinePlanner:
 def _price_alarms(problem: Problem) -> Iterator[Alarm]:
     for meter in problem.rates.meters:
         if meter.guessed_from_s == 0:
-            message = f"Prices for {meter.name} are missing; an earlier day's stand in"
+            message = f"Prices for {meter.name} are missing, so the plan uses substitute prices"
             yield Alarm(f"prices:{meter.name}", message)
 
 

@@ -188,7 +188,9 @@ class Influx(Connection):
     def address(self) -> InfluxDatabase:
         """Build the adapter's settings for this database. This reads the secrets."""
         if "?" in self.url:  # messages quote the address
-            raise InputError("influx.url ends before any '?'; give a login as user and password")
+            raise InputError(
+                "influx.url must not contain '?'; put a login in the keys user and password"
+            )
         self.refuse_cleartext()
         token = self.token.reveal_token() if self.token else None
         if token and not token.isascii():

@@ -59,7 +59,7 @@ def markets_of(site: Site) -> Markets | None:
         if doubted := to_hold_back(site, name, each.periods, (), ""):
             raise InputError(
                 f"{site.path}: tariffs.{name}: the prices of {_day(doubted[0].from_s)} look wrong; "
-                "mend their unit, or set plausible_per_kwh if they are right"
+                "correct their unit, or set plausible_per_kwh if they are right"
             )
     series = {name: _by_the_clock(site, each) for name, each in filed.items()}
     if not series:

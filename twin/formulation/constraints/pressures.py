@@ -150,9 +150,9 @@ class UndeliveredWater(Constraint):
         AT_MOST,
         Live.WHOLE_DAY,
         Wording(
-            breach="consumers lack {value} for want of pressure, most at {when}{allowed}",
+            breach="low pressure leaves consumers {value} short, worst at {when}{allowed}",
             consequence="consumers would otherwise go {short} short",
-            alarm=("undelivered", "The plan adds a little to the shortage"),
+            alarm=("undelivered", "The plan makes the shortage slightly worse"),
         ),
         is_allowance=True,
     )

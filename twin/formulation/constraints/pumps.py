@@ -175,7 +175,7 @@ class MinimumPumpFlow(PumpFlow):
         Wording(
             breach="{place} moves only {value} at {when}; it must move at least {bound}",
             consequence="{place} would otherwise move less than {bound} by {when}",
-            limit="the least flow of {bound} m3/h for {place}",
+            limit="the minimum flow of {bound} m3/h for {place}",
             unusable="it moves at most {value} m3/h, under {limit}",
         ),
         headroom_share=0.05,
@@ -196,7 +196,7 @@ class MaximumPumpFlow(PumpFlow):
         Wording(
             breach="{place} moves {value} at {when}; it may move at most {bound}",
             consequence="{place} would otherwise move more than {bound} by {when}",
-            limit="the most flow of {bound} m3/h for {place}",
+            limit="the maximum flow of {bound} m3/h for {place}",
             unusable="it moves at least {value} m3/h, over {limit}",
         ),
         headroom_share=0.02,
@@ -218,7 +218,7 @@ class SuctionPressure(_OnEachPump):
         Wording(
             breach="{place} has {value} of pressure at its inlet at {when}; it needs {bound}",
             consequence="the suction of {place} would otherwise fall below {bound} by {when}",
-            limit="the least suction pressure of {bound} m for {place}",
+            limit="the minimum suction pressure of {bound} m for {place}",
             unusable="its inlet has at most {value} m, under {limit}",
         ),
         remedy=Remedy.RAISE,

@@ -85,7 +85,7 @@ class SourceCapacity(SourceFlow):
         Live.RECHECKED,
         Wording(
             breach="{place} gives {value} at {when}, over its source capacity of {bound}",
-            consequence="the source capacity of {place} would otherwise be broken at {when}",
+            consequence="the source capacity of {place} would otherwise be exceeded at {when}",
             limit="the {bound} m3/h capacity of source {place}",
             unusable="it takes at least {value} m3/h, over {limit}",
         ),
@@ -135,7 +135,7 @@ class MinimumVolume(SourceVolume):
         Live.WHOLE_DAY,
         Wording(
             breach="{place} has given {value} by {when}, short of its minimum take of {bound}",
-            consequence="the minimum take of {place} would otherwise be broken at {when}",
+            consequence="{place} would otherwise fall short of its minimum take by {when}",
             limit="the minimum take of {bound} m3 from {place}",
         ),
         headroom_share=0.05,
@@ -152,7 +152,7 @@ class MaximumVolume(SourceVolume):
         Live.WHOLE_DAY,
         Wording(
             breach="{place} has given {value} by {when}, over its daily volume of {bound}",
-            consequence="the daily volume of {place} would otherwise be broken at {when}",
+            consequence="the daily volume of {place} would otherwise be exceeded by {when}",
             limit="the daily volume of {bound} m3 from {place}",
         ),
         headroom_share=0.05,

@@ -164,7 +164,7 @@ class ForcedRun(_InAWindow):
         "time off in a forced run",
         Quantity.MINUTES,
         AT_MOST,
-        Live.AT_DISPATCH,
+        Live.PLAN_ONLY,
         Wording(
             breach="{place} misses {value} of a forced run, first at {when}",
             limit="the forced run of {place} {span}",
@@ -275,7 +275,8 @@ class MinimumRun(Cycling):
         AT_LEAST,
         Live.AT_DISPATCH,
         Wording(
-            breach="{place} stops at {when} after {value}, short of its minimum run of {bound}",
+            breach="{place} stops at {when} after running {value}, short of its minimum run of "
+            "{bound}",
             limit="the minimum run of {bound} min for {place}",
         ),
         remedy=Remedy.WIDEN,
@@ -303,7 +304,8 @@ class MinimumRest(Cycling):
         AT_LEAST,
         Live.AT_DISPATCH,
         Wording(
-            breach="{place} starts at {when} after {value}, short of its minimum rest of {bound}",
+            breach="{place} starts at {when} after resting {value}, short of its minimum rest of "
+            "{bound}",
             limit="the minimum rest of {bound} min for {place}",
         ),
         remedy=Remedy.WIDEN,
@@ -380,7 +382,7 @@ class SettingStep(_OnSettings):
         "change of setting",
         Quantity.SETTING,
         AT_MOST,
-        Live.AT_DISPATCH,
+        Live.PLAN_ONLY,
         Wording(
             breach="{place} changes its speed or setting by {value} at {when}; the limit is {bound}"
         ),
@@ -447,8 +449,8 @@ class StartLevel(_WithinEnvelope):
         AT_MOST,
         Live.AT_DISPATCH,
         Wording(
-            breach="{place} is to start at {when} with its tank at {value}; its levels allow up to "
-            "{bound}",
+            breach="{place} is to start at {when} with its tank at {value}, but its level "
+            "setpoints can start it only below {bound}",
             alarm=_LATE,
         ),
     )
@@ -463,8 +465,8 @@ class StopLevel(_WithinEnvelope):
         AT_LEAST,
         Live.AT_DISPATCH,
         Wording(
-            breach="{place} is to stop at {when} with its tank at {value}; its levels allow down "
-            "to {bound}",
+            breach="{place} is to stop at {when} with its tank at {value}, but its level "
+            "setpoints can stop it only above {bound}",
             alarm=_LATE,
         ),
     )

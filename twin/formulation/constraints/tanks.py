@@ -333,7 +333,7 @@ class TimeEmpty(_OnEachTank):
         AT_MOST,
         Live.RECHECKED,
         Wording(
-            breach="{place} stands empty for {value} in all, as at {when}{allowed}",
+            breach="{place} stands empty for {value} in all, and is lowest at {when}{allowed}",
             consequence="tank {place} would otherwise stand empty for {value}",
         ),
         grading=Grading.DRY_MINUTES,
@@ -385,8 +385,8 @@ class Turnover(_StatedOnATank):
         AT_LEAST,
         Live.WHOLE_DAY,
         Wording(
-            breach="only {value} of {place} is drawn in a day, short of its daily turnover of "
-            "{bound}",
+            breach="only {value} of the capacity of {place} is drawn in a day, short of its daily "
+            "turnover of {bound}",
             limit="the daily turnover of {bound}% for {place}",
             proof="At most {value}% of tank {place} can be drawn in a day, short of its turnover "
             "of {bound}%.",

@@ -104,7 +104,7 @@ async def test_an_operators_level_wins_until_they_say_otherwise(tmp_path, when):
         usual = rig.loop.planner
         rig.loop.planner = Down() if when == "without a plan" else usual
         await minutes(rig, 3)
-        with pytest.raises(InputError, match="not being left alone"):
+        with pytest.raises(InputError, match="no change to the levels"):
             rig.interface.resume_levels("ann", "Duty")
         await (rig.kill() if when == "dead" else minutes(rig, 0))
         set_in_scada(rig, "Duty", "start_level", 2.2)

@@ -138,7 +138,7 @@ def test_an_operator_accepts_just_the_prices_shown_and_they_are_not_held_again(s
         station.file.write_text(table(prices, 24))
         station.known()
         keys.append(interface.prices()[0].held.key)
-    with pytest.raises(InputError, match="no longer the ones held back"):
+    with pytest.raises(InputError, match="no longer held back"):
         interface.accept_prices("ann", "grid", keys[0])
     interface.accept_prices("ann", "grid", keys[1])
     station.start()

@@ -5,7 +5,7 @@ from random import Random
 import pytest
 
 from adapters.ports import Quality, Reading
-from adapters.simulated_plc.links import Gateway
+from adapters.simulated_plc.links import DirectLink, Gateway
 from daemon.commissioning.drills.judge.acts import level_faults
 from daemon.commissioning.drills.judge.harm import harms
 from daemon.commissioning.drills.stage import with_keys
@@ -77,6 +77,27 @@ async def test_a_level_waits_for_a_read_of_the_one_before(tmp_path):
         stop, start = rig.record.writes
         assert (start.at - stop.at).total_seconds() >= 20
         assert alarms(rig) == set()
+
+
+@asynchronous
+async def test_a_daemon_that_froze_after_its_read_writes_no_level(tmp_path, monkeypatch):
+    """No fence in the PLC stops a late level, as one stops a late command under the contract."""
+    async with village(tmp_path, planner=Insisting(Duty=0, Assist=0)) as rig:
+        await minutes(rig, 4)
+        before, read = written(rig), DirectLink.read
+        rig.interface.give("ann", rig.interface.forced("Duty", 1, 2))
+
+        async def frozen(link, *arguments):
+            readings = await read(link, *arguments)
+            monkeypatch.undo()
+            rig.clock.advance(240)
+            return readings
+
+        monkeypatch.setattr(DirectLink, "read", frozen)
+        await rig.loop.dispatch()
+        assert written(rig) == before
+        await rig.loop.dispatch()
+        assert written(rig) != before
 
 
 @asynchronous

@@ -26,6 +26,12 @@ def breach_text(margin: Margin, conditions: Conditions) -> str:
     )
 
 
+def regained_text(margin: Margin, back_s: int, conditions: Conditions) -> str:
+    """Say that a plan starts beyond a bound, and when it regains it."""
+    when = clock_text(conditions, back_s)
+    return f"{breach_text(margin, conditions)}, and the plan regains it by {when}"
+
+
 def number_text(value: float, digits: int = 3) -> str:
     """Write a number to that many significant digits, or whole, and never as a power of ten."""
     decimals = max(0, digits - len(str(int(abs(value))))) if abs(value) < 1e15 else 0

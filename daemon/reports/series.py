@@ -37,6 +37,13 @@ class Line:
     role: Role = "plain"
 
 
+def level_marks(name: str, spans: Sequence[tuple[datetime, datetime, float]]) -> list[Line]:
+    """Draw limits that each hold from one time until another as one line with gaps, if any do."""
+    times = [at for begin, end, _ in spans for at in (begin, end, end)]
+    values = [each for _, _, value in spans for each in (value, value, float("nan"))]
+    return [Line(name, times, values, role="limit")] if spans else []
+
+
 @dataclass(frozen=True)
 class ShadedBand:
     """A shaded area between two series, such as the allowed levels of a tank."""

@@ -142,3 +142,28 @@ def test_fixed_levels_keep_it(tmp_path):
         run = simulator.run(replace(Conditions.of_model(network), duration_s=4 * DAY_S, step_s=300))
     at_night = (run.times_s > 12 * HOUR_S) & ((run.times_s + 6 * HOUR_S) % DAY_S <= 12 * HOUR_S)
     assert run.level_m("Tower")[at_night].min() >= 3.5
+
+
+def test_a_plan_says_when_a_tank_regains_it_and_may_not_let_the_tank_fall_further(tmp_path):
+    site = site_of(tmp_path, TOWER, SITE, reserve("level_m = 3.5"), "planner.horizon_hours = 8")
+    start = WEDNESDAY.replace(hour=19)
+    at_once, late = (
+        hydrohelm.evaluate(site, {"Lift": line}, start=start)
+        for line in ([[0, 1], [3 * HOUR_S, 0]], [[0, 0], [HOUR_S, 1], [4 * HOUR_S, 0]])
+    )
+    assert not any("reserve" in breach for breach in at_once["breaches"])
+    [note] = (note for note in at_once["notes"] if "reserve" in note)
+    assert note.startswith("Tower is at 3 m at Wed 19:00, under its reserve of 3.5 m")
+    assert "regains it by Wed 19:" in note
+    assert any("Wed 20:00, under its reserve of 3.5 m" in each for each in late["breaches"])
+
+
+@asynchronous
+async def test_the_alarm_stands_for_as_long_as_the_tank_is_under_it(tmp_path):
+    due = reserve("level_m = 4.5", "19:00", "02:00")
+    async with rig_of(tmp_path, TOWER, SITE, LIVE, due) as rig:
+        await rig.run(1)
+        assert alarms(rig) == {"timed reserve:Tower"}
+        await rig.run(2)
+        assert rig.plant.levels_m["Tower"] > 4.5
+        assert not alarms(rig)

@@ -203,13 +203,22 @@ class Constraint(ABC):
         """Return the closest approach of a run to the bound."""
         if (seen := self.observe(run, schedule)) is None:
             return None
+        margin = self._closest(seen, seen.binds_from, None)
+        return None if self.is_quiet and not margin.broken else margin
+
+    def recovery(self, run: Run, schedule: Schedule) -> tuple[Margin, int] | None:
+        """Return how far a run is beyond the bound before that binds, and when it is back."""
+        if (seen := self.observe(run, schedule)) is None or not seen.binds_from:
+            return None
+        back_s = int(np.asarray(seen.times_s)[seen.binds_from])
+        return self._closest(seen, 0, seen.binds_from), back_s
+
+    def _closest(self, seen: Observed, first: int, end: int | None) -> Margin:
         kind, values = self.kind, np.asarray(seen.values, float)
         slacks = kind.sense * (values - seen.bounds)
-        k = seen.binds_from + int(slacks[seen.binds_from :].argmin())
+        k = first + int(slacks[first:end].argmin())
         slack = float(slacks[k]) + 0.0
         is_broken = not slack >= -self.tolerance
-        if self.is_quiet and not is_broken:
-            return None
         bound = float(seen.bounds[k]) if isinstance(seen.bounds, np.ndarray) else seen.bounds
         where = kind.name, seen.place or self.place, int(np.asarray(seen.times_s)[k])
         return Margin(*where, float(values[k]), bound, kind.quantity.unit, slack, is_broken)

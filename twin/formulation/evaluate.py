@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from twin.formulation.constraint import Constraint
+from twin.formulation.constraint import Constraint, Live
 from twin.formulation.constraints.catalogue import constraints_of
 from twin.formulation.constraints.pressures import pressure_slacks_m
 from twin.formulation.constraints.pumps import dry_s, relative_flows_m3s
@@ -59,6 +59,12 @@ class Outcome:
         """Each constraint of the problem, with its breach if it has one."""
         found = ((c, c.margin(self.run, self.schedule)) for c in constraints_of(self.problem))
         return [(c, margin if margin and margin.broken else None) for c, margin in found]
+
+    @property
+    def regained(self) -> list[tuple[Margin, int]]:
+        """The soft constraints that it starts beyond and regains: how far, and by which second."""
+        soft = (c for c, breach in self.checked if c.kind.live is Live.SOFT and not breach)
+        return list(filter(None, (each.recovery(self.run, self.schedule) for each in soft)))
 
     @property
     def starts(self) -> dict[str, int]:

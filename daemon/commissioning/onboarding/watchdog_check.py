@@ -229,4 +229,7 @@ class WatchdogCheck:
             edge_m = _EDGE * (high_m - low_m)
             if level_m is None or not low_m + edge_m <= level_m <= high_m - edge_m:
                 middle = f"{low_m + edge_m:.2f} and {high_m - edge_m:.2f} m"
-                yield f"{tank} is not known to be between {middle}"
+                now = (
+                    "has no level that can be used" if level_m is None else f"is at {level_m:.2f} m"
+                )
+                yield f"tank {tank} {now}; test again when it is between {middle}"

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 from daemon.control.records.cycle import Alarm, ValvePlan
 from daemon.control.records.details import RationingDetails, details_of
-from daemon.problems.breaches import breach_text
+from daemon.problems.breaches import breach_text, regained_text
 from twin.formulation.constraint import Live
 from twin.formulation.constraints.catalogue import kind_of
 from twin.formulation.evaluate import Outcome
@@ -31,9 +31,12 @@ def eased(problem: Problem, failed: Outcome) -> Problem:
 
 def warnings_of(outcome: Outcome, is_followed: bool) -> Iterator[Alarm]:
     """Yield an alarm for each soft constraint that a plan misses, and any that it was eased of."""
-    for margin in reversed(outcome.breaches):  # of a tank's targets, the first is the one shown
+    conditions = outcome.problem.conditions
+    missed = [(m, regained_text(m, back_s, conditions)) for m, back_s in outcome.regained]
+    missed += [(margin, breach_text(margin, conditions)) for margin in outcome.breaches]
+    for margin, words in reversed(missed):  # of alarms with one key, the last is the one shown
         kind = kind_of(margin)
         is_due = margin.room < -_WORTH_AN_ALARM if kind.live is Live.SOFT else is_followed
         if kind.words.alarm and is_due:
             key, trouble = (text.format(place=margin.place) for text in kind.words.alarm)
-            yield Alarm(key, f"{trouble}: {breach_text(margin, outcome.problem.conditions)}")
+            yield Alarm(key, f"{trouble}: {words}")

@@ -13,7 +13,7 @@ import numpy as np
 from daemon.problems.schedule.answer import PlanTrajectory, ScheduleAnswer
 from daemon.problems.schedule.duty_points import DutyPoints
 from daemon.reports import theme
-from daemon.reports.series import Line, Panel, ShadedBand, TimeBar, stacked_figure
+from daemon.reports.series import Line, Panel, ShadedBand, TimeBar, level_marks, stacked_figure
 from daemon.reports.theme import Figure, label, numbers
 from daemon.reports.units import Units
 from twin.hydraulics.network import Pump
@@ -137,9 +137,9 @@ class _PlanChart:
             times = self._times(second for second, _ in targets)
             levels = [(level_m - zero_m) * scale for _, level_m in targets]
             yield Line(f"{prefix}target", times, levels, "dots", "limit")
-        for from_s, until_s, level_m in self.course.floors_m.get(tank, ()):
-            times, levels = self._times((from_s, until_s)), [(level_m - zero_m) * scale] * 2
-            yield Line(f"{prefix}reserve", times, levels, role="limit")
+        floors = self.course.floors_m.get(tank, ())
+        spans = [(self._at(a), self._at(b), (level_m - zero_m) * scale) for a, b, level_m in floors]
+        yield from level_marks(f"{prefix}timed reserve", spans)
 
     def _band(self, low: float, high: float) -> ShadedBand:
         firsts = [points[0][0] for points in self.recent.levels_m.values() if points]
@@ -171,7 +171,10 @@ class _PlanChart:
         return Line(name, times, [*values, values[-1]], "steps")
 
     def _times(self, seconds: Iterable[float]) -> list[datetime]:
-        return [self.start + timedelta(seconds=second) for second in seconds]
+        return list(map(self._at, seconds))
+
+    def _at(self, second: float) -> datetime:
+        return self.start + timedelta(seconds=second)
 
 
 def _few(names: Sequence[str]) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daemon.problems.breaches import clock_text, number_text
+from daemon.problems.breaches import clock_text, number_text, regained_text
 from twin.errors import some
 from twin.formulation.constraints.pumps import OWN_FLOW_SLACK, TimeWithoutFlow, relative_flows_m3s
 from twin.formulation.constraints.tanks import Spill, TimeEmpty
@@ -59,6 +59,8 @@ def _recovering(outcome: Outcome) -> Iterator[Note]:
             else f"is back by {clock_text(outcome.problem.conditions, back_s)}"
         )
         yield Note(f"{tank} starts outside its band and {when}.")
+    for margin, back_s in outcome.regained:
+        yield Note(f"{regained_text(margin, back_s, outcome.problem.conditions)}.")
 
 
 def _shortfall(outcome: Outcome) -> Iterator[Note]:

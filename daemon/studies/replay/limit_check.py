@@ -19,15 +19,16 @@ from twin.formulation.constraints.catalogue import constraints_of, rows_of
 from twin.formulation.constraints.switching import switches
 from twin.formulation.constraints.tanks import EndLevel
 from twin.formulation.evaluate import followed_in, with_baseline
-from twin.formulation.problem import Past, Problem
+from twin.formulation.problem import Asset, Past, Problem
 from twin.formulation.rows import AT_MOST, ChannelChange, Supply
 from twin.hydraulics.run import Run, joined
 from twin.hydraulics.simulator import Simulator
-from twin.steps import HOUR_S, Floats, Schedule
+from twin.steps import HOUR_S, Floats, Schedule, Steps
 
 # A record is less exact than a plan, so it may pass a bound by this much.
 _TOLERANCES = {Quantity.TANK_LEVEL: 0.01, Quantity.PRESSURE: 0.1}
 _TOLERATED_SHARE = 0.01  # of a bound on power, flow or volume
+_NOISE = 0.015  # of an asset's highest speed or setting
 
 
 class LimitCheck:
@@ -77,7 +78,8 @@ class LimitCheck:
 
     def check(self, problem: Problem, run: Run) -> None:
         """Add the breaches of one day, and remember what the next day's limits count of it."""
-        schedule, inherited = followed_in(problem, {}, run), set[tuple[str, str]]()
+        followed, inherited = followed_in(problem, {}, run), set[tuple[str, str]]()
+        schedule = {asset.id: _without_noise(asset, followed[asset.id]) for asset in problem.assets}
         for constraint in constraints_of(problem):
             if not isinstance(constraint, EndLevel) and (seen := constraint.observe(run, schedule)):
                 for breach in self._breaches(constraint, seen, run, inherited):
@@ -92,7 +94,9 @@ class LimitCheck:
     ) -> Iterator[Breach]:
         kind, times_s, values = constraint.kind, np.asarray(seen.times_s), np.asarray(seen.values)
         name = kind.in_replay or kind.name
-        place = "any consumer" if kind.is_network_wide else constraint.place
+        place = seen.place or constraint.place
+        if kind.is_network_wide and place in run.network.consumers:
+            place = "any consumer"
         beyond = kind.sense * (values - seen.bounds) < -_tolerance(constraint, seen.bounds)
         parts = {name: beyond}
         is_a_level = kind.quantity is Quantity.TANK_LEVEL and seen.lengths_s is not None
@@ -127,6 +131,17 @@ class LimitCheck:
             if isinstance(channel, Supply):
                 day = zip(run.times_s[:-1] - end_s, channel.of(run).clip(0), strict=False)
                 self._outputs_m3s[channel.source] = tuple(day)
+
+
+def _without_noise(asset: Asset, steps: Steps) -> Steps:
+    """Hold a running asset's speed or setting until it has moved by more than a sensor's noise."""
+    kept = [(0, steps.values[0])]
+    for second, value in steps:
+        last = kept[-1][1]
+        is_switch = asset.is_running(value) != asset.is_running(last)
+        if is_switch or abs(value - last) > _NOISE * abs(asset.values[-1]):
+            kept.append((second, value))
+    return Steps.of(kept)
 
 
 def _tolerance(constraint: Constraint, bounds: Floats | float) -> Floats | float:

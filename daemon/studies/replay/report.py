@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import timedelta
 
 import pandas as pd
 
 from adapters.signals import split
 from daemon.control.planning.envelopes import envelopes_of
+from daemon.problems.schedule.problem import live_problem
 from daemon.reports.blocks import Block, Facts, Heading, Notice, PageBlock, PageOnly, Report, Table
 from daemon.reports.charts import bars_figure
 from daemon.reports.saving import account_lines, amount_text, no_saving_text, range_text
-from daemon.reports.series import Line, Panel, Role, stacked_figure
+from daemon.reports.series import Line, Panel, Role, level_marks, stacked_figure
 from daemon.reports.units import Unit, Units, money
+from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
 from daemon.studies.replay.results import Breach, SpanResult
 from daemon.studies.replay.summary import ReplaySummary, day_pairs, series_of
+from twin.billing.rates import Rates
 from twin.errors import some
+from twin.formulation.constraints.catalogue import rows_of
+from twin.formulation.rows import LevelFloor
 
 _MOST_POINTS = 3000  # in one line of a chart; longer replays are thinned
 _MOST_COLUMNS = 12  # of each file, named in the terminal
@@ -137,11 +143,20 @@ class _Charts:
             "Power", "kW", [recorded, self._line("pumps.power replayed", "Hydrohelm", "measured")]
         )
         ends, level = self._series.index[[0, -1]], self._units.level
+        start, span_s = ends[0].to_pydatetime(), round((ends[1] - ends[0]).total_seconds())
+        conditions = replace(conditions_at(self._site, start), duration_s=span_s)
+        floors = rows_of(live_problem(self._site, conditions, Rates()), LevelFloor)
         for tank, (low_m, _) in bands_m(self._site).items():
+            spans = [
+                (conditions.local(f.from_s), conditions.local(f.until_s), f.least_m * level.per_si)
+                for f in floors
+                if f.tank == tank and f.from_s < f.until_s
+            ]
             lines = [
                 self._level(tank, "measured", "Recorded", "reference"),
                 self._level(tank, "replayed", "Hydrohelm", "measured"),
                 Line("Reserve", ends, level.shown([low_m, low_m]), role="limit"),
+                *level_marks("Timed reserve", spans),
             ]
             yield Panel(tank, level.symbol, lines)
 

@@ -36,6 +36,7 @@ from twin.hydraulics.run import Run
 from twin.steps import DAY_S, Floats, Schedule
 
 CLEARANCE_M = 0.002  # this near its bottom or top, a tank counts as empty or full
+_DIP_M = 0.05  # by which a tank under its reserve may fall further, while its pumps start
 
 
 def band_m(problem: Problem, name: str) -> tuple[float, float]:
@@ -285,7 +286,7 @@ class TargetLevel(_StatedOnATank):
 class TimedReserve(_StatedOnATank):
     """A tank keeps a level throughout a span of time.
 
-    One that starts under a reserve in force must regain it before the span ends, and then keep it.
+    One that starts under a reserve in force must fall no further, and regain it within the span.
     Live it is soft, because local control knows of no such reserve.
     """
 
@@ -300,7 +301,7 @@ class TimedReserve(_StatedOnATank):
             limit="the reserve of {bound} m in {place} {span}",
             proof="Tank {place} has at most {value} m at {when}, short of its reserve of "
             "{bound} m, {at_best}.",
-            alarm=("timed reserve:{place}", "{place} will not keep its reserve"),
+            alarm=("timed reserve:{place}", "{place} is short of its reserve"),
         ),
     )
     from_s: int
@@ -314,6 +315,8 @@ class TimedReserve(_StatedOnATank):
         levels_m = np.interp(times_s, run.times_s, run.level_m(self.place))
         is_held = np.append(levels_m[:-1] >= self.least_m - self.tolerance, True)
         regained = 0 if self.from_s else int(is_held.argmax())
+        if levels_m[: regained + 1].min() < levels_m[0] - _DIP_M:
+            regained = 0
         return Observed(times_s, levels_m, self.least_m, np.diff(times_s, append=until_s), regained)
 
     def rows(self) -> Iterator[Row]:

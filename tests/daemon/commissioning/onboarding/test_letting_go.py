@@ -250,7 +250,7 @@ async def test_a_login_that_may_not_write_is_no_verdict_on_the_plc(tmp_path):
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
-        (lambda plc: plc.plant.levels_m.update(Tower=1.45), "Tower is not known to be between"),
+        (lambda plc: plc.plant.levels_m.update(Tower=1.45), "m; test again when it is between"),
         (
             lambda plc: setattr(plc.stations["Duty"], "remote", False),
             "Duty: its switch is at local",

@@ -153,7 +153,9 @@ def test_a_plan_says_when_a_tank_regains_it_and_may_not_let_the_tank_fall_furthe
     )
     assert not any("reserve" in breach for breach in at_once["breaches"])
     [note] = (note for note in at_once["notes"] if "reserve" in note)
-    assert note.startswith("Tower is at 3 m at Wed 19:00, under its reserve of 3.5 m")
+    assert note.startswith(
+        "At first, tank Tower is at 3 m at Wed 19:00, under its reserve of 3.5 m"
+    )
     assert "regains it by Wed 19:" in note
     assert any("Wed 20:00, under its reserve of 3.5 m" in each for each in late["breaches"])
 

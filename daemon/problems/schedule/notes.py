@@ -60,7 +60,7 @@ def _recovering(outcome: Outcome) -> Iterator[Note]:
         )
         yield Note(f"{tank} starts outside its band and {when}.")
     for margin, back_s in outcome.regained:
-        yield Note(f"{regained_text(margin, back_s, outcome.problem.conditions)}.")
+        yield Note(f"At first, {regained_text(margin, back_s, outcome.problem.conditions)}.")
 
 
 def _shortfall(outcome: Outcome) -> Iterator[Note]:

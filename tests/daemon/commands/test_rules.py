@@ -58,7 +58,7 @@ def test_it_is_the_written_file_that_is_checked(tmp_path, capsys, monkeypatch):
     code, text, _ = command(capsys, site_file(tmp_path, TOWN), "--evaluations", 4, "--out", out)
     assert (code, out.read_text()) == (1, "the last rules")
     assert "NOT FEASIBLE" in text
-    assert re.search("week 1: Tower is at .* over its maximum level", text)
+    assert re.search("week 1: tank Tower is at .* over its maximum level", text)
     assert "No saving is given" in text
     assert not re.search(r"Saving|\(.*%\)", text)
 

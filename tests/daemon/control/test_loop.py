@@ -120,7 +120,7 @@ async def test_the_last_plan_carries_on_until_it_is_out_of_date(tmp_path):
 async def test_an_infeasible_plan_is_shown_and_never_followed(tmp_path):
     async with rig_of(tmp_path, VILLAGE, "pressure.min_m = 80") as rig:
         await minutes(rig, 5)
-        assert "no plan keeps every limit: Lane " in rig.loop.status.reason
+        assert "no plan keeps every limit: node Lane " in rig.loop.status.reason
         assert not rig.record.writes
 
 

@@ -85,7 +85,7 @@ def test_a_breach_is_a_sentence_whose_two_numbers_differ(tmp_path):
     conditions = problem_of(tmp_path, HAMLET, PUMPS).conditions
     dry = Margin("time without flow", "{P}", 3600, 414.0, 0, "min", -414.0, True)
     assert breach_text(dry, conditions) == (
-        "{P} is on but moves no water for 414 min, first at Wed 01:00"
+        "pump {P} is on but moves no water for 414 min, first at Wed 01:00"
     )
     close = replace(dry, limit="target level", value=3.4992, bound=3.5, unit="m")
     assert "at 3.499 m at Wed 01:00, short of its target of 3.5 m" in breach_text(close, conditions)

@@ -247,7 +247,7 @@ def test_an_impossible_day_names_the_limit_the_place_and_the_time(tmp_path):
     answer = answer_of(planned(problem_of(tmp_path, HAMLET, toml), Budget(evaluations=4000)))
     assert not answer.feasible
     assert any(
-        text.startswith("High is at") and "minimum level" in text for text in answer.breaches
+        text.startswith("tank High is at") and "minimum level" in text for text in answer.breaches
     )
 
 

@@ -64,7 +64,7 @@ class MinimumPressure(_Pressure):
         AT_LEAST,
         Live.RECHECKED,
         Wording(
-            breach="{place} has {value} at {when}, under its minimum pressure of {bound}",
+            breach="node {place} has {value} at {when}, under its minimum pressure of {bound}",
             consequence="the pressure at {place} would otherwise fall below {bound} by {when}",
             limit="the minimum pressures",
             proof="{place} {has} at {when}, {in_any_state}; its minimum pressure is {bound} m.",
@@ -100,7 +100,7 @@ class MinimumPressure(_Pressure):
 
     @classmethod
     def breach_template(cls, margin: Margin) -> str:
-        cut_off = "{place} is cut off from all supply at {when}"
+        cut_off = "node {place} is cut off from all supply at {when}"
         return cut_off if cls.is_cut_off(margin) else cls.kind.words.breach
 
 
@@ -113,7 +113,7 @@ class MaximumPressure(_Pressure):
         AT_MOST,
         Live.RECHECKED,
         Wording(
-            breach="{place} has {value} at {when}, over its maximum pressure of {bound}",
+            breach="node {place} has {value} at {when}, over its maximum pressure of {bound}",
             consequence="the pressure at {place} would otherwise rise above {bound} by {when}",
             limit="the maximum pressures",
             proof="{place} has at least {value} m at {when}, {in_any_state}; its maximum pressure "

@@ -91,7 +91,7 @@ class TimeWithoutFlow(_OnEachPump):
         AT_MOST,
         Live.RECHECKED,
         Wording(
-            breach="{place} is on but moves no water for {value}, first at {when}{allowed}",
+            breach="pump {place} is on but moves no water for {value}, first at {when}{allowed}",
             consequence="{place} would otherwise run without flow from {when}",
         ),
         grading=Grading.DRY_MINUTES,
@@ -173,7 +173,7 @@ class MinimumPumpFlow(PumpFlow):
         AT_LEAST,
         Live.RECHECKED,
         Wording(
-            breach="{place} moves only {value} at {when}; it must move at least {bound}",
+            breach="pump {place} moves only {value} at {when}; it must move at least {bound}",
             consequence="{place} would otherwise move less than {bound} by {when}",
             limit="the minimum flow of {bound} m3/h for {place}",
             unusable="it moves at most {value} m3/h, under {limit}",
@@ -194,7 +194,7 @@ class MaximumPumpFlow(PumpFlow):
         AT_MOST,
         Live.RECHECKED,
         Wording(
-            breach="{place} moves {value} at {when}; it may move at most {bound}",
+            breach="pump {place} moves {value} at {when}; it may move at most {bound}",
             consequence="{place} would otherwise move more than {bound} by {when}",
             limit="the maximum flow of {bound} m3/h for {place}",
             unusable="it moves at least {value} m3/h, over {limit}",
@@ -216,7 +216,7 @@ class SuctionPressure(_OnEachPump):
         AT_LEAST,
         Live.RECHECKED,
         Wording(
-            breach="{place} has {value} of pressure at its inlet at {when}; it needs {bound}",
+            breach="pump {place} has {value} of pressure at its inlet at {when}; it needs {bound}",
             consequence="the suction of {place} would otherwise fall below {bound} by {when}",
             limit="the minimum suction pressure of {bound} m for {place}",
             unusable="its inlet has at most {value} m, under {limit}",

@@ -84,7 +84,7 @@ class SourceCapacity(SourceFlow):
         AT_MOST,
         Live.RECHECKED,
         Wording(
-            breach="{place} gives {value} at {when}, over its source capacity of {bound}",
+            breach="source {place} gives {value} at {when}, over its source capacity of {bound}",
             consequence="the source capacity of {place} would otherwise be exceeded at {when}",
             limit="the {bound} m3/h capacity of source {place}",
             unusable="it takes at least {value} m3/h, over {limit}",
@@ -134,7 +134,8 @@ class MinimumVolume(SourceVolume):
         AT_LEAST,
         Live.WHOLE_DAY,
         Wording(
-            breach="{place} has given {value} by {when}, short of its minimum take of {bound}",
+            breach="source {place} has given {value} by {when}, short of its minimum take of "
+            "{bound}",
             consequence="{place} would otherwise fall short of its minimum take by {when}",
             limit="the minimum take of {bound} m3 from {place}",
         ),
@@ -151,7 +152,7 @@ class MaximumVolume(SourceVolume):
         AT_MOST,
         Live.WHOLE_DAY,
         Wording(
-            breach="{place} has given {value} by {when}, over its daily volume of {bound}",
+            breach="source {place} has given {value} by {when}, over its daily volume of {bound}",
             consequence="the daily volume of {place} would otherwise be exceeded by {when}",
             limit="the daily volume of {bound} m3 from {place}",
         ),
@@ -171,5 +172,7 @@ class MinimumFlow(SourceFlow):
         Quantity.FLOW,
         AT_LEAST,
         Live.WHOLE_DAY,
-        Wording(breach="{place} gives {value} at {when}, short of its minimum take of {bound}"),
+        Wording(
+            breach="source {place} gives {value} at {when}, short of its minimum take of {bound}"
+        ),
     )

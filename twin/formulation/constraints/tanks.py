@@ -122,7 +122,7 @@ class MinimumLevel(_EdgeOfBand):
         AT_LEAST,
         Live.RECHECKED,
         Wording(
-            breach="{place} is at {value} at {when}, under its minimum level of {bound}",
+            breach="tank {place} is at {value} at {when}, under its minimum level of {bound}",
             proof="Tank {place} falls below its minimum level of {bound} m by {when}, {at_best}.",
         ),
         remedy=Remedy.RAISE,
@@ -139,7 +139,7 @@ class MaximumLevel(_EdgeOfBand):
         AT_MOST,
         Live.RECHECKED,
         Wording(
-            breach="{place} is at {value} at {when}, over its maximum level of {bound}",
+            breach="tank {place} is at {value} at {when}, over its maximum level of {bound}",
             proof="Tank {place} overfills: it passes {bound} m by {when}, even with all that feeds "
             "it stopped whenever allowed.",
         ),
@@ -175,7 +175,7 @@ class NeverEmpty(_OnTheWayBack):
         Quantity.TANK_LEVEL,
         AT_LEAST,
         Live.RECHECKED,
-        Wording(breach="{place} runs empty at {when}, before it is back in its band"),
+        Wording(breach="tank {place} runs empty at {when}, before it is back in its band"),
     )
 
     @property
@@ -191,7 +191,7 @@ class NeverFull(_OnTheWayBack):
         Quantity.TANK_LEVEL,
         AT_MOST,
         Live.RECHECKED,
-        Wording(breach="{place} is full to the brim at {when}, before it is back in its band"),
+        Wording(breach="tank {place} is full to the brim at {when}, before it is back in its band"),
     )
 
     @property
@@ -211,7 +211,7 @@ class EndLevel(_OnEachTank):
         AT_LEAST,
         Live.SOFT,
         Wording(
-            breach="{place} ends at {value} at {when}, short of its end level of {bound}",
+            breach="tank {place} ends at {value} at {when}, short of its end level of {bound}",
             consequence="tank {place} would otherwise end the plan {short} too low",
             limit="the end level of {bound} m for {place}",
             proof="Tank {place} ends at {value} m at best, short of its end level of {bound} m, "
@@ -258,7 +258,7 @@ class TargetLevel(_StatedOnATank):
         AT_LEAST,
         Live.SOFT,
         Wording(
-            breach="{place} is at {value} at {when}, short of its target of {bound}",
+            breach="tank {place} is at {value} at {when}, short of its target of {bound}",
             consequence="tank {place} would otherwise be {short} under its target at {when}",
             limit="the target of {bound} m for {place} at {when}",
             proof="Tank {place} has at most {value} m at {when}, short of its target of {bound} m, "
@@ -296,7 +296,8 @@ class TimedReserve(_StatedOnATank):
         AT_LEAST,
         Live.SOFT,
         Wording(
-            breach="{place} is at {value} at {when}, under its reserve of {bound} for that time",
+            breach="tank {place} is at {value} at {when}, under its reserve of {bound} for that "
+            "time",
             consequence="tank {place} would otherwise be {short} under its reserve at {when}",
             limit="the reserve of {bound} m in {place} {span}",
             proof="Tank {place} has at most {value} m at {when}, short of its reserve of "
@@ -336,7 +337,7 @@ class TimeEmpty(_OnEachTank):
         AT_MOST,
         Live.RECHECKED,
         Wording(
-            breach="{place} stands empty for {value} in all, and is lowest at {when}{allowed}",
+            breach="tank {place} stands empty for {value} in all, and is lowest at {when}{allowed}",
             consequence="tank {place} would otherwise stand empty for {value}",
         ),
         grading=Grading.DRY_MINUTES,
@@ -362,7 +363,7 @@ class Spill(_OnEachTank):
         AT_MOST,
         Live.RECHECKED,
         Wording(
-            breach="{place} overflows at {when}, and spills {value} in all{allowed}",
+            breach="tank {place} overflows at {when}, and spills {value} in all{allowed}",
             consequence="tank {place} would otherwise spill {value}",
         ),
         remedy=Remedy.LOWER,

@@ -31,7 +31,7 @@ async def test_a_plan_that_a_trip_has_spoiled_ends_though_no_new_one_comes(tmp_p
         rig.loop.planner = Down()
         next(each for each in rig.plc.stations.values() if each.running).available = False
         await minutes(rig, 15)
-        assert "no longer fits: Green is cut off" in rig.loop.status.reason
+        assert "no longer fits: node Green is cut off" in rig.loop.status.reason
         assert minutes_under(rig, "Green", 25) <= 2
 
 
@@ -69,7 +69,7 @@ async def test_after_a_failed_replan_the_old_plan_must_hold_for_the_levels_as_th
         rig.loop.planner = Down()
         await rig.loop.replan()
         await minutes(rig, 15)
-        assert "no longer fits: Tower is at 0.9" in rig.loop.status.reason
+        assert "no longer fits: tank Tower is at 0.9" in rig.loop.status.reason
 
 
 @asynchronous
@@ -91,7 +91,7 @@ async def test_a_setting_that_would_lose_pressure_fails_its_trial_and_never_reac
         order = rig.interface.forced("Reducer", 10, 2)
         view, _ = what_if_view(rig.interface, Words(rig.site), order)
         assert not view.feasible
-        assert re.match("Lane has .* under its minimum pressure", view.problems[0])
+        assert re.match("node Lane has .* under its minimum pressure", view.problems[0])
         rig.interface.give("ann", order)
         await minutes(rig, 10)
         assert (minutes_under(rig, "Lane", 20), "infeasible" in alarms(rig)) == (0, True)

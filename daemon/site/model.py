@@ -16,6 +16,7 @@ from daemon.site.sections.allocation import Allocation
 from daemon.site.sections.assets import Pump, Valve
 from daemon.site.sections.calendar import Holidays
 from daemon.site.sections.connections import Influx, OpcUa
+from daemon.site.sections.design_events import DesignEvent
 from daemon.site.sections.history import History
 from daemon.site.sections.interlocks import Interlock
 from daemon.site.sections.live import Live
@@ -76,6 +77,7 @@ class Site(Section):
     valves: dict[str, Valve] = {}
     interlocks: dict[str, Interlock] = {}
     tanks: dict[str, Tank] = {}
+    design_events: dict[str, DesignEvent] = {}
     pressure: Pressure = Pressure()
     sources: dict[str, Source] = {}
     tariffs: dict[str, Tariff] = {}

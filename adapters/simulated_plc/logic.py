@@ -10,7 +10,7 @@ from adapters.ports import Reading
 from adapters.signals import LARGEST_COUNT, LEVELS, NO_OWNER, split
 from adapters.simulated_plc.plant import Plant, Sensors
 from adapters.simulated_plc.record import SwitchEvent, WriteEvent
-from adapters.simulated_plc.station import Station, Watchdog
+from adapters.simulated_plc.station import LevelControl, Station, Watchdog
 from twin.hydraulics.network import LinkState
 
 SCAN_S = 60  # the longest that the plant runs between two looks at watchdog and interlocks
@@ -174,12 +174,24 @@ class Plc:
             return LinkState(station.command, setting if station.command else None)
         if not station.output and self._seconds_since(station.output_since) < station.min_rest_s:
             return present
-        if (levels := station.levels) and (
-            levels.is_moved or station.id not in network.ruled_links
-        ):
-            runs = levels.pair.runs(self.plant.levels_m[levels.tank], station.output)
+        if levels := self._levels_in_force(station):
+            runs = levels.pair.runs(self._seen_m(levels.tank), station.output)
             return LinkState(runs, station.fixed_speed if runs else None)
         return None if station.id in network.ruled_links else network.links[station.id].initial
+
+    def _levels_in_force(self, station: Station) -> LevelControl | None:
+        """The levels that switch it, or None if the network file's own rules do."""
+        levels = station.levels or station.own_levels
+        if levels is None:
+            return None
+        is_ruled = station.id in self.plant.network.ruled_links
+        is_misled = f"{levels.tank}.level" in self.sensors.misleading
+        return levels if levels.is_moved or is_misled or not is_ruled else None
+
+    def _seen_m(self, tank: str) -> float:
+        level_m, signal = self.plant.levels_m[tank], f"{tank}.level"
+        is_misled = signal in self.sensors.misleading
+        return self.sensors.faults[signal](level_m).value if is_misled else level_m
 
     def _setting(self, station: Station) -> float:
         setting = self.plant.state(station.id).setting

@@ -63,6 +63,11 @@ class Plant:
         """Release the hydraulic solver."""
         self._simulator.close()
 
+    def rebuild(self, network: Network) -> None:
+        """Go on with an adjusted network, such as one with a pump that has suddenly worn."""
+        self._simulator.close()
+        self.network, self._simulator = network, Simulator(network)
+
     def state(self, link: str) -> LinkState:
         """Return a link's present status and setting."""
         return self._states.get(link, self.network.links[link].initial)
@@ -107,7 +112,8 @@ class Plant:
         return at_node.get(quantity)
 
     def _events(self) -> tuple[object, ...]:
-        return dict(self._states), dict(self.heads_m), dict(self.bursts_m3s), self.pressure_driven
+        scripted = dict(self.heads_m), dict(self.bursts_m3s), self.pressure_driven
+        return self.network, dict(self._states), *scripted
 
     def _run(self, seconds: int, held: Mapping[str, LinkState]) -> Run:
         links = self.network.links
@@ -177,6 +183,8 @@ class Sensors:
 
     def __init__(self, level_noise_m: float = 0.0, meter_noise: float = 0.0, seed: int = 0) -> None:
         self.faults: dict[str, SensorFault] = {}
+        self.misleading: set[str] = set()
+        """The faulty levels that mislead local control too, since the transmitter is at fault."""
         self._level_noise_m = level_noise_m
         self._meter_noise = meter_noise
         self._random = Random(seed)

@@ -59,6 +59,9 @@ class Station:
     """How long `running` takes to follow the output."""
 
     levels: LevelControl | None = None
+    """Only if the daemon works it by its levels."""
+    own_levels: LevelControl | None = None
+    """Its levels in the network file, which stand in for the file's rules if a level misleads."""
     remote: bool = True
     available: bool = True
     stuck: bool = False

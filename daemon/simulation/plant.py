@@ -66,6 +66,9 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
             min_rest_s=60 * keys[name].min_rest_minutes if name in keys else 0,
             start_s=site.simulation.start_s * (name in site.pumps),
             levels=_level_control(site, name) if name in site.live.by_levels else None,
+            own_levels=_level_control(site, name)
+            if name in keys and asset.kind == "switch" and pair_in_model(site, name)
+            else None,
             low_interlocks=(*asset.fills, *asset.drains),
             high_interlocks=tuple(t for t in asset.fills if not site.tanks.get(t, Tank()).may_fill),
         )

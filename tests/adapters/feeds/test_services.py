@@ -180,7 +180,7 @@ def test_a_sound_reply_with_nothing_in_it_means_not_yet(web, name, reply):
         ("open-meteo", Reply({"error": True, "reason": "Bad latitude"}, 400), "Bad latitude"),
         ("open-meteo", Reply(replies.open_meteo(START, snow=[1])), "has no rain"),
         ("general", Reply({"error": "quota used up"}), "quota used up"),
-        ("general", Reply("Invalid key, try again"), "but this: Invalid key"),
+        ("general", Reply("Invalid key, try again"), "It says: Invalid key"),
         ("general", Reply(b"PK\x03\x04"), "a workbook or an archive"),
         ("general", Reply("", 404), "HTTP 404 Not Found$"),
     ],

@@ -64,6 +64,8 @@ class OperatorOrders:
     """Corrections of billing peaks that the daemon has not yet taken into its tally."""
     levels_resumed: Mapping[str, datetime] = field(default_factory=dict)
     """By asset: the time of the change in SCADA that an operator has accepted."""
+    checked: Mapping[str, datetime] = field(default_factory=dict)
+    """By alarm key: when an operator last said that the readings in doubt are right."""
 
     def within(self, site_mode: Mode) -> Mode:
         """Return the mode in force. An order can lower the site's mode, but never raise it."""

@@ -45,7 +45,7 @@ class Quantity(Enum):
 
 
 class Live(Enum):
-    """What the live loop does about a constraint. It follows no plan that breaks a hard one."""
+    """What the live loop does about a constraint. No plan is followed into a hard one's breach."""
 
     RECHECKED = auto()
     """Hard. A plan in force is also ended if a run of its next minutes breaks it."""
@@ -205,6 +205,14 @@ class Constraint(ABC):
             return None
         margin = self._closest(seen, seen.binds_from, None)
         return None if self.is_quiet and not margin.broken else margin
+
+    def broken_from_s(self, run: Run, schedule: Schedule) -> int:
+        """Return when a run that breaks it first does so. Its margin says when it is worst."""
+        seen = self.observe(run, schedule)
+        assert seen is not None
+        slacks = self.kind.sense * (np.asarray(seen.values, float) - seen.bounds)
+        is_broken = ~(slacks >= -self.tolerance)[seen.binds_from :]
+        return int(np.asarray(seen.times_s)[seen.binds_from :][is_broken].min())
 
     def recovery(self, run: Run, schedule: Schedule) -> tuple[Margin, int] | None:
         """Return how far a run is beyond the bound before that binds, and when it is back."""

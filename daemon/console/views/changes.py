@@ -10,6 +10,7 @@ from daemon.console.views.shapes import WhatIf
 from daemon.console.views.words import Words, span_text
 from daemon.control.conditions import series_in
 from daemon.control.operators import OperatorInterface
+from daemon.control.planning.near_miss import GOOD_TIME_S
 from daemon.control.records.cycle import LivePlan, PlanRequest, value_at
 from daemon.control.records.details import Timeline
 from daemon.control.records.orders import Override, Reserve
@@ -162,7 +163,8 @@ def what_if_view(
     cost_without, cost_with = (p.answer.cost if p.answer else None for p in (without, tried))
     verdict = "The plan would raise alarms." if problems else "Every limit is kept."
     if tried.problems:
-        verdict = "No plan that keeps every limit was found, so control would go back to the PLCs."
+        verdict = "No plan that keeps every limit was found, so control would go back to the PLCs"
+        verdict += " before the first is broken." if tried.holds_s > GOOD_TIME_S else "."
     elif cost_with is not None and cost_without is not None:
         extra = cost_with - cost_without
         change = f"{money(interface.site, abs(extra))} {'less' if extra < 0 else 'more'}"

@@ -70,6 +70,7 @@ def now_view(interface: OperatorInterface, words: Words, studies: Studies | None
         "simulated": status.simulated,
         "headline": headline(status, alive, words, interface.plc_tests()),
         "plan_id": status.plan_id,
+        "caveat": status.caveat if alive else "",
         "latest_plan_id": status.latest_plan_id,
         "awaiting_approval": _awaiting(status, orders) if alive else None,
         **(_from_the_plan(status, orders, studies) if alive and studies else {}),

@@ -164,6 +164,8 @@ class Now(Shape):
     handed_back_by: str | None
     plan_id: int | None = None
     """The plan being followed or advised."""
+    caveat: str = ""
+    """Says so if that plan breaks a limit hours from now."""
     latest_plan_id: int | None = None
     awaiting_approval: int | None = None
     actions: list[Action] = []

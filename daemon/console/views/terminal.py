@@ -27,7 +27,7 @@ def _paragraphs(now: Now, words: Words) -> Iterator[str]:
         ("Alarms", [_alarm(alarm, words, now.at) for alarm in now.alarms] or ["none"]),
         ("Awaiting approval", waiting + [p.summary for p in now.proposals if not p.approved]),
         *((name.capitalize(), [summary]) for name, summary in now.duties.items()),
-        ("Next", [action.text for action in now.soonest()]),
+        ("Next", [*filter(None, [now.caveat]), *(action.text for action in now.soonest())]),
         ("Prices", [f"{prices.tariff}: {prices.text}" for prices in now.prices]),
         ("Orders", [order.text for order in now.orders]),
     ):

@@ -108,6 +108,7 @@ class PlanMaker:
         return replace(
             plan,
             problems=tuple(breach_text(margin, problem.conditions) for margin in broken),
+            holds_s=min(broken.values(), default=0),
             alarms=(*warnings_of(best, is_followed=not broken), *plan.alarms),
             spends_spare_starts=bool(StartsADay.among(spared.breaches)),
         )
@@ -150,8 +151,8 @@ class PlanMaker:
         errors_m: Mapping[str, float],
         request: PlanRequest,
         duties: Mapping[str, ValvePlan],
-    ) -> tuple[Outcome, list[Margin]]:
-        """Return the best plan by the site's own limits, and the breaches that bar it.
+    ) -> tuple[Outcome, dict[Margin, int]]:
+        """Return the best plan by the site's own limits, and its `hard_breaches`.
 
         The first search also aims for margins and refills. If it fails, a second does without them.
         """
@@ -173,7 +174,7 @@ class PlanMaker:
                 if not hard_breaches(
                     evaluate(eased(own.problem, best), second.schedule, second.run), duties
                 ):
-                    return evaluate(own.problem, second.schedule, second.run), []
+                    return evaluate(own.problem, second.schedule, second.run), {}
         return best, broken
 
     def review(self, day: RecordedDay) -> DaySaving:

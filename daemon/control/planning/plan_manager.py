@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 
 from adapters.signals import split
 from daemon.control.journal.store import Journal
+from daemon.control.planning.near_miss import Misses
 from daemon.control.planning.recheck import first_breach
 from daemon.control.records.cycle import LivePlan, Outlook, PlanRequest, Snapshot
 from daemon.control.records.orders import OperatorOrders
@@ -32,6 +33,13 @@ class PlanRecord:
 
     plan: LivePlan
     request: PlanRequest
+    is_whole: bool = True
+    """Whether it is all of the plan, rather than only the valve controllers' part."""
+
+    @property
+    def misses(self) -> bool:
+        """Whether it would break a limit if it were followed to its end."""
+        return self.is_whole and bool(self.plan.problems)
 
     @property
     def only_rations(self) -> bool:
@@ -46,12 +54,13 @@ class PlanRecord:
         """Return the record with the plan's start moved by `step`."""
         return replace(self, plan=replace(self.plan, starts_at=self.plan.starts_at + step))
 
-    def usable(self) -> PlanRecord | None:
-        """Return the part that may be followed: of an infeasible plan, only the valve controllers'.
+    def usable_parts(self) -> list[PlanRecord]:
+        """Return the whole plan and, if that breaks a limit, the valve controllers' part after it.
 
         A shortage can make every pump schedule infeasible, and its rationing still applies.
         """
-        return self.with_only(self.plan.duties) if self.plan.problems else self
+        valves = self.with_only(self.plan.duties) if self.plan.problems else None
+        return [self, valves] if valves else [self]
 
     def with_only(self, controllers: Iterable[str]) -> PlanRecord | None:
         """Return the record with only these valve controllers' plans, or None if they set none."""
@@ -60,7 +69,7 @@ class PlanRecord:
             name: line for valve_plan in kept.values() for name, line in valve_plan.schedule.items()
         }
         plan = replace(self.plan, schedule=valves, predicted={}, duties=kept)
-        return replace(self, plan=plan) if valves else None
+        return replace(self, plan=plan, is_whole=False) if valves else None
 
 
 def asks_the_same(then: PlanRequest, now: PlanRequest) -> bool:
@@ -118,15 +127,18 @@ class PlanManager:
         self.last_forecast = self._latest.request if self._latest else None
         """The last request with a forecast, whether or not a plan came of it."""
         self._is_fresh = False
-        self._in_force: PlanRecord | None = None
-        self._approved: PlanRecord | None = None
-        self._followed: LivePlan | None = None
+        self.misses = Misses()
+        self._candidates: list[PlanRecord] = []  # the first that still fits is in force
+        self._approved: list[PlanRecord] = []
+        self._followed: PlanRecord | None = None
+        self._has_given_up = False  # on plans that miss, until one keeps every limit
         self._checked: _Checked | None = None
         self._lapse = NO_PLAN_YET
         self._lapsed_approval: tuple[int | None, str] = None, ""  # in case the journal fails
         self._tried: PlanRequest | None = None
         self._answered: PlanRequest | None = None  # the last try that has ended
-        self._next_s = -math.inf
+        self._is_searching = False
+        self._began_s = self._next_s = -math.inf
 
     @property
     def latest(self) -> LivePlan | None:
@@ -136,40 +148,71 @@ class PlanManager:
     @property
     def reference(self) -> LivePlan | None:
         """The plan that best predicts the plant: the one being followed, or else the latest."""
-        return self._followed or self.latest
+        return self._followed.plan if self._followed else self.latest
 
     @property
     def fresh(self) -> LivePlan | None:
         """The latest plan, if this daemon made it."""
         return self.latest if self._is_fresh else None
 
+    @property
+    def is_infeasible(self) -> bool:
+        """Whether no plan keeps every limit. A miss is no proof while control goes on."""
+        goes_on = self.misses.is_retrying and not self.failure and self._candidates
+        return bool(self.misses.count and not (goes_on and self._candidates[0].is_whole))
+
+    @property
+    def caveat(self) -> str:
+        """What an operator should know of the plan being followed, if it breaks a limit later."""
+        if not (self._followed and self._followed.misses):
+            return ""
+        plan = self._followed.plan
+        return (
+            f"Plan {plan.id} breaks a limit later on: {plan.problems[0]}. The search goes on. "
+            "Unless it finds a better plan, this one is given up in good time."
+        )
+
     def begin(self, present: PlanRequest, now_s: float) -> None:
         """Note that planning has begun, and set the time of the next regular replan."""
         self._tried, self._next_s = present, now_s + self._live.replan_min * 60
+        self._is_searching, self._began_s = True, now_s
 
     def fail(self, cause: str, now_s: float) -> None:
         """Note that planning has failed, and try again within five minutes."""
         self.failure, self._next_s = cause, min(self._next_s, now_s + _RETRY_S)
-        self._answered = self._tried
+        self._answered, self._is_searching = self._tried, False
         if self._lapse == NO_PLAN_YET:
             self._lapse = cause
 
     def adopt(self, plan: LivePlan, request: PlanRequest) -> None:
-        """Put a new plan in force.
-
-        If it is unusable, the old one stays unless its premises changed.
-        """
+        """Put a new plan in force or, if it breaks a limit, line it up with the old one."""
         self.failure, self._is_fresh, self._answered = "", True, request
-        self._latest = PlanRecord(plan, request)
-        if (usable := self._latest.usable()) is not None:
-            self._in_force = usable
-        elif not (self._in_force and rests_on_the_same(self._in_force.request, request)):
-            self._in_force, self._lapse = None, f"no plan keeps every limit: {plan.problems[0]}"
+        self._latest = record = PlanRecord(plan, request)
+        self.misses, self._is_searching = self.misses.after(plan), False
+        if plan.problems:
+            self._next_s = min(self._next_s, self._began_s + self.misses.wait_s)
+            self._candidates = self._lined_up(record)
+            self._lapse = _broken(plan)
+        else:
+            self._candidates, self._has_given_up = [record], False
+
+    def _lined_up(self, miss: PlanRecord) -> list[PlanRecord]:
+        """List what may be followed after a search that missed, the best first."""
+        _, *valves = miss.usable_parts()
+        new = [] if self._has_given_up else [miss]
+        old = next((each for each in self._candidates if each.is_whole), None)
+        if old is None:
+            return [*new, *valves]
+        stands = not valves and rests_on_the_same(old.request, miss.request)
+        if stands and not (old.misses or self._off_course(old.plan, miss.request.snapshot, 1)):
+            return [old, *new]
+        return [*new, *[old] * (stands or self.misses.is_retrying), *valves]
 
     def shift(self, step: timedelta) -> None:
         """Move the plans along with a clock that was set by `step`, and replan at once."""
-        records = self._latest, self._in_force, self._approved
-        self._latest, self._in_force, self._approved = (p and p.shifted(step) for p in records)
+        self._latest = self._latest and self._latest.shifted(step)
+        self._candidates = [each.shifted(step) for each in self._candidates]
+        self._approved = [each.shifted(step) for each in self._approved]
         if seen := self.last_forecast:
             self.last_forecast = replace(
                 seen, snapshot=replace(seen.snapshot, at=seen.snapshot.at + step)
@@ -188,67 +231,76 @@ class PlanManager:
 
     def awaiting_approval(self, present: PlanRequest) -> int | None:
         """Return the id of the plan that an operator can approve or reject now, if there is one."""
-        record, orders = self._in_force, present.orders
-        if record and self.latest and record.plan.id == self.latest.id:
-            decided = orders.approved_plan, orders.rejected_plan, self._lapsed_approval[0]
-            if record.plan.id not in decided and asks_the_same(record.request, present):
-                return record.plan.id
-        return None
+        latest, orders = self._latest, present.orders
+        if latest is None or self.misses.is_retrying:  # that one is about to be replaced
+            return None
+        decided = orders.approved_plan, orders.rejected_plan, self._lapsed_approval[0]
+        is_open = latest.plan.id in {each.plan.id for each in self._candidates} - set(decided)
+        return latest.plan.id if is_open and asks_the_same(latest.request, present) else None
 
     async def to_follow(self, present: PlanRequest, mode: Mode) -> PlanInForce:
         """Return the plan to follow in this tick, if one is current and still fits."""
-        choice = await self._choose(present, mode)
-        self._followed = choice.plan
-        return choice
-
-    async def _choose(self, present: PlanRequest, mode: Mode) -> PlanInForce:
-        if self._in_force and (expiry := self._expiry(self._in_force.plan, present.snapshot)):
-            self._in_force, self._lapse = None, expiry
+        for record in self._candidates[:]:
+            if expiry := self._expiry(record, present.snapshot):
+                self._drop(record, expiry)
         distrust = self.last_forecast.outlook.distrust if self.last_forecast else ""
         why_none = distrust and f"the twin cannot be trusted: {distrust}"
         if mode == "supervised":
-            return await self._approved_plan(present, why_none)
-        if why_none or self._in_force is None:
-            return PlanInForce(None, why_none or self._lapse)
-        choice = await self._verified(self._in_force, present)
-        if choice.plan is None:
-            self._in_force, self._lapse = self._in_force.with_only(["rationing"]), choice.why_none
-        return PlanInForce(self._in_force.plan, "", choice.orders) if self._in_force else choice
+            choice, records = await self._approved_plan(present, why_none), self._approved
+        else:
+            choice = PlanInForce(None, why_none) if why_none else await self._best_fit(present)
+            records = self._candidates
+        self._followed = records[0] if choice.plan else None
+        return choice
+
+    async def _best_fit(self, present: PlanRequest) -> PlanInForce:
+        while self._candidates:
+            record = self._candidates[0]
+            if (choice := await self._verified(record, present)).plan:
+                return choice
+            self._drop(record, choice.why_none)
+            if not self._candidates and (rationing := record.with_only(["rationing"])):
+                self._candidates = [rationing]
+        return PlanInForce(None, self._lapse)
+
+    def _drop(self, record: PlanRecord, reason: str) -> None:
+        self._candidates = [each for each in self._candidates if each is not record]
+        has_missed = self.misses.count and record.is_whole and not self.failure
+        self._lapse = _broken(self._latest.plan) if self._latest and has_missed else reason
+        if not (self.misses.is_retrying or any(each.is_whole for each in self._candidates)):
+            self._has_given_up = bool(self.misses.count)
 
     async def _approved_plan(self, present: PlanRequest, distrust: str) -> PlanInForce:
         approved = present.orders.approved_plan
         if approved is None:
             return PlanInForce(None, distrust or present.orders.lapse or NOT_APPROVED)
         if self._lapsed_approval[0] != approved:
-            if not self._approved or self._approved.plan.id != approved:
-                self._approved = (record := self._load(approved)) and record.usable()
-            choice = PlanInForce(None, "the site, the orders or the assets have changed")
-            if (record := self._approved) and asks_the_same(record.request, present):
-                why_none = distrust or self._expiry(record.plan, present.snapshot)
-                choice = (
-                    PlanInForce(None, why_none)
-                    if why_none
-                    else await self._verified(record, present)
-                )
-            if choice.plan:
-                return choice
-            self._lapsed_approval = approved, f"the approval has lapsed: {choice.why_none}"
+            if not self._approved or self._approved[0].plan.id != approved:
+                self._approved = loaded.usable_parts() if (loaded := self._load(approved)) else []
+            why_none = "the site, the orders or the assets have changed"
+            while self._approved and asks_the_same((record := self._approved[0]).request, present):
+                if not (why_none := distrust or self._expiry(record, present.snapshot)):
+                    if (choice := await self._verified(record, present)).plan:
+                        return choice
+                    why_none = choice.why_none
+                del self._approved[0]
+            self._lapsed_approval = approved, f"the approval has lapsed: {why_none}"
         self._on_lapse(approved, self._lapsed_approval[1])
         return PlanInForce(None, self._lapsed_approval[1])
 
     async def _verified(self, record: PlanRecord, present: PlanRequest) -> PlanInForce:
-        """Simulate a plan again from the present state, unless it is the newest and nothing
-        changed.
-        """
+        """Simulate a plan again from the present state, unless it is the newest and all is well."""
         plan, checked = record.plan, self._checked
         is_newest = self.fresh and self.fresh.id == plan.id and not self.failure
-        if record.only_rations or (is_newest and rests_on_the_same(record.request, present)):
+        is_sound = is_newest and not (record.misses or self._off_course(plan, present.snapshot, 2))
+        if record.only_rations or (is_sound and rests_on_the_same(record.request, present)):
             return PlanInForce(plan, "", present.orders)
         is_pending = not (self._answered and rests_on_the_same(self._answered, present))
         ahead_s = _UNTIL_THE_NEXT_PLAN_S if is_pending else _WITH_NO_NEXT_PLAN_S
         if checked and (checked.plan_id, checked.ahead_s) == (plan.id, ahead_s):
             age_s = (present.snapshot.at - checked.present.snapshot.at).total_seconds()
-            if age_s < _RECHECK_S and rests_on_the_same(checked.present, present):
+            is_recent = age_s < _RECHECK_S and not self._has_strayed(plan, checked.present, present)
+            if is_recent and rests_on_the_same(checked.present, present):
                 return PlanInForce(plan, "", checked.orders)
         before = checked.orders if checked and checked.plan_id == plan.id else record.request.orders
         may_wait = is_pending and not before.asks_the_same_as(present.orders)
@@ -273,19 +325,44 @@ class PlanManager:
         }
         return replace(outlook, demand_factors=lines)
 
-    def _expiry(self, plan: LivePlan, snapshot: Snapshot) -> str:
+    def _expiry(self, record: PlanRecord, snapshot: Snapshot) -> str:
+        """Return why a plan is not followed any longer, whatever a recheck would say, or ""."""
+        plan = record.plan
         life_s = min(self._live.plan_life_min * 60, plan.horizon_s)
         if not -60 <= plan.age_s(snapshot.at) < life_s:
             return f"plan {plan.id} is out of date"
-        return self._off_course(plan, snapshot, 2)
+        if record.misses and plan.holds_s - plan.age_s(snapshot.at) < self.misses.notice_s:
+            return _broken(plan)
+        return "" if self._awaits_successor(plan, snapshot) else self._off_course(plan, snapshot, 2)
+
+    def _awaits_successor(self, plan: LivePlan, snapshot: Snapshot) -> bool:
+        """Whether the plan that will replace this one is being made, or is about to be."""
+        if self.failure or not (self.fresh and self._tried):
+            return False
+        waited_s = (snapshot.at - self._tried.snapshot.at).total_seconds()
+        is_late = self._is_searching and not 0 <= waited_s < _UNTIL_THE_NEXT_PLAN_S
+        return not is_late and (self.fresh.id == plan.id or self.misses.is_retrying)
+
+    def _has_strayed(self, plan: LivePlan, then: PlanRequest, now: PlanRequest) -> bool:
+        """Whether a tank has left the course on which the plan was checked `then`."""
+        before_m, now_m = (_level_errors_m(plan, each.snapshot) for each in (then, now))
+        return any(abs(now_m[tank] - before_m[tank]) > self._live.off_course_m for tank in now_m)
 
     def _off_course(self, plan: LivePlan, snapshot: Snapshot, times: float) -> str:
-        for signal, expected_m in plan.levels_m(snapshot.at).items():
-            off_m = abs(snapshot.values.get(signal, expected_m) - expected_m)
-            if off_m > times * self._live.off_course_m:
-                return f"{signal} is {off_m:.2f} m away from what plan {plan.id} expected"
+        for signal, off_m in _level_errors_m(plan, snapshot).items():
+            if abs(off_m) > times * self._live.off_course_m:
+                return f"{signal} is {abs(off_m):.2f} m away from what plan {plan.id} expected"
         return ""
 
     def _load(self, plan_id: int | None) -> PlanRecord | None:
         plan, request = self._journal.plan(plan_id or 0), self._journal.request(plan_id or 0)
         return PlanRecord(plan, request) if plan and request else None
+
+
+def _level_errors_m(plan: LivePlan, snapshot: Snapshot) -> dict[str, float]:
+    expected_m = plan.levels_m(snapshot.at)
+    return {signal: snapshot.values.get(signal, m) - m for signal, m in expected_m.items()}
+
+
+def _broken(plan: LivePlan) -> str:
+    return f"no plan keeps every limit: {plan.problems[0]}"

@@ -84,7 +84,7 @@ def with_the_past(
         supplied_m3=dict(tally.supplied_m3),
         previous=last.shifted(now) if last and 0 <= last.age_s(now) < last.horizon_s else {},
         duty_details={name: each.details for name, each in valve_plans.items()},
-        seed=int(now.timestamp()) % 2**31,
+        seed=(int(now.timestamp()) + plans.misses.count) % 2**31,
     )
 
 

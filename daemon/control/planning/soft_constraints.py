@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
+from daemon.control.planning.near_miss import UNTIMED_S
 from daemon.control.records.cycle import Alarm, ValvePlan
 from daemon.control.records.details import RationingDetails, details_of
 from daemon.problems.breaches import breach_text, regained_text
@@ -16,10 +17,18 @@ from twin.formulation.problem import Problem
 _WORTH_AN_ALARM = 0.1  # beyond a soft bound, in its unit
 
 
-def hard_breaches(outcome: Outcome, valve_plans: Mapping[str, ValvePlan]) -> list[Margin]:
-    """List the breaches for which a plan is not followed."""
+def hard_breaches(outcome: Outcome, valve_plans: Mapping[str, ValvePlan]) -> dict[Margin, int]:
+    """Return the breaches that a plan is not followed into, with the second at which each begins.
+
+    The earliest comes first.
+    """
     is_short = details_of(RationingDetails, (each.details for each in valve_plans.values())).short
-    return [m for each, m in outcome.checked if m and not each.is_soft(m, bool(is_short))]
+    from_s = {}
+    for each, breach in outcome.checked:
+        if breach and not each.is_soft(breach, bool(is_short)):
+            second = each.broken_from_s(outcome.run, outcome.schedule)
+            from_s[breach] = min(second, UNTIMED_S) if each.kind.live is Live.WHOLE_DAY else second
+    return dict(sorted(from_s.items(), key=lambda item: item[1]))
 
 
 def eased(problem: Problem, failed: Outcome) -> Problem:

@@ -156,7 +156,7 @@ class LivePlan:
     schedule: Mapping[str, Timeline]
     """By asset, with the valve controllers' valves included."""
     problems: tuple[str, ...] = ()
-    """The limits that it breaks. Such a plan is shown, and never followed."""
+    """The limits that it breaks. Such a plan is followed only while the first is far off."""
     predicted: Mapping[str, Timeline] = field(default_factory=dict)
     """By signal: tank levels (linear between points), and the flow of limited sources."""
     running_kw: Mapping[str, float] = field(default_factory=dict)
@@ -171,6 +171,8 @@ class LivePlan:
     """By valve controller: its plan. Journals store this field's name."""
     id: int = 0
     """Given by the journal."""
+    holds_s: float = 0.0
+    """If it has `problems`: for how long from its start it keeps every limit."""
 
     @property
     def rationing(self) -> RationingDetails:

@@ -58,3 +58,5 @@ class Status:
     planning_s: float | None
     """How long the last plan took."""
     stopped: bool = False
+    caveat: str = ""
+    """Says so if the plan in force breaks a limit hours from now."""

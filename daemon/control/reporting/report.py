@@ -232,6 +232,7 @@ class Reporter:
             dispatch_s=time.perf_counter() - tick.began_s,
             planning_s=self._planning_s,
             stopped=stopped,
+            caveat=plans.caveat,
         )
 
 
@@ -243,7 +244,7 @@ def _plan_alarms(plans: PlanManager) -> Iterator[Alarm]:
     if plan := plans.fresh:
         yield from plan.alarms
         yield from (alarm for valve_plan in plan.duties.values() for alarm in valve_plan.alarms)
-        if plan.problems:
+        if plans.is_infeasible:
             yield Alarm("infeasible", f"No plan keeps every limit: {plan.problems[0]}")
 
 

@@ -69,7 +69,7 @@ class Live(Section):
     two minutes."""
     off_course_m: Positive = 0.3
     """A new plan is requested when a tank is this far from its predicted level. At twice this
-    distance the old plan is no longer followed."""
+    distance the old plan is followed only while the new one is being made."""
     stagger_s: Annotated[float, Field(ge=0, le=3600)] = 30
     """At least this much time passes between the starts of two pumps."""
     follow_s: Annotated[float, Field(gt=0, le=3600)] = 120

@@ -236,7 +236,7 @@ def _saving_answer(site: Site, summary: ReplaySummary) -> str:
         words += f" It worked {some(list(envelopes))} by start and stop levels alone."
     words += "".join(f" It left {name} on its own levels: {why}." for name, why in unfit.items())
     if control.infeasible_plans:
-        words += f" It rejected {control.infeasible_plans} of its plans for breaking a limit."
+        words += f" {control.infeasible_plans} of its searches found no plan within every limit."
     return words
 
 

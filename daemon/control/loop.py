@@ -58,6 +58,7 @@ from daemon.control.reporting.report import SILENT, Reporter, Tick
 from daemon.control.retained_state import RetainedState
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.outages import Outages
+from daemon.site.derived.reserves import reserves_in_force_m
 from daemon.site.derived.signals import watchdog_s
 from twin.errors import InputError, PlannerError
 
@@ -331,6 +332,7 @@ class Loop:
             spends_spare_starts=bool(plan and plan.spends_spare_starts),
             falls_m_per_s=acquisition.falls.fastest_m_per_s,
             levels=self._actuation.levels.writable(is_stopping=bool(self._stopped)),
+            reserves_m=reserves_in_force_m(self.site, acquisition.snapshot.at),
         )
         verdict = guard(wanted, situation, self._limits)
         for name, reason in verdict.released.items():

@@ -22,6 +22,7 @@ from twin.formulation.constraints import (
     interlocks,
     pressures,
     pumps,
+    reserves,
     solution,
     sources,
     steady_output,
@@ -122,6 +123,9 @@ CASES = {
         USUAL,
         'tanks.Tower.reserves = [{ from = "08:00", until = "14:00", level_m = 4 }]',
         "is an alarm",
+    ),
+    reserves.DesignReserve: Case(
+        USUAL, "design_events.cut = { hours = 6, power_cut = true }", "is an alarm"
     ),
     tanks.TimeEmpty: Case(OFF, "tanks.Tower.max_empty_minutes = 10", search="tank", **FIXED),
     tanks.Spill: Case(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.formulation.constraints.catalogue import rows_of
+from twin.formulation.constraints.reserves import DesignReserve
 from twin.formulation.problem import Problem
 from twin.formulation.rows import LevelFloor
 from twin.steps import DAY_S, HOUR_S, WEEK_S, Floats, Ints
@@ -77,8 +78,11 @@ def periods_of(week: Problem) -> Periods:
 
 
 def _edges_of_floors_s(week: Problem) -> Iterator[int]:
-    """Yield the times at which a floor under a tank's level ends, or must be filled for."""
-    for floor in rows_of(week, LevelFloor):
+    """Yield the times at which a floor under a tank's level ends, or must be filled for.
+
+    A design reserve steps every hour, which is too often to change the levels for.
+    """
+    for floor in rows_of(week.without(DesignReserve), LevelFloor):
         if floor.until_s < week.horizon_s or floor.from_s == floor.until_s:
             yield floor.until_s
         if 0 < floor.from_s < floor.until_s:

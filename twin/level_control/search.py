@@ -10,6 +10,7 @@ from itertools import product
 
 import numpy as np
 
+from twin.formulation.constraints.reserves import DesignReserve
 from twin.formulation.constraints.tanks import band_m
 from twin.formulation.problem import Asset
 from twin.hydraulics.level_pairs import Pair
@@ -43,7 +44,7 @@ class Genes:
     def __init__(self, problem: FixedLevelsProblem, gaps_m: Mapping[LevelSwitch, float]) -> None:
         self.problem, self.periods = problem, problem.periods.count
         step_m, switches = problem.level_step_m, problem.switches
-        self.floors, self.tops = np.array([_level_range(problem, each.tank) for each in switches]).T
+        self.floors, self.tops = np.array([_level_range(problem, each) for each in switches]).T
         wanted = np.ceil([gaps_m.get(each, 0) / step_m for each in switches])
         self.gaps = np.maximum(1, np.minimum(wanted, (self.tops - self.floors) // 2))
         self.spans = np.maximum(0, self.tops - self.floors - self.gaps)
@@ -115,10 +116,15 @@ class Genes:
         return Timetable(switch, settings, *self._slots[number].filled(pairs))
 
 
-def _level_range(problem: FixedLevelsProblem, tank: str) -> tuple[int, int]:
-    low_m, high_m = band_m(problem.week, tank)
-    below_m, above_m = clearances_m(problem.week, tank)
-    floor = math.ceil((low_m + below_m) / problem.level_step_m - 1e-6)
+def _level_range(problem: FixedLevelsProblem, switch: LevelSwitch) -> tuple[int, int]:
+    low_m, high_m = band_m(problem.week, switch.tank)
+    below_m, above_m = clearances_m(problem.week, switch.tank)
+    least_m = low_m + below_m
+    for reserve in DesignReserve.of(problem.week):
+        # The reserve counts on the present levels to start the supply in an event.
+        if reserve.place == switch.tank and switch.own_pair:
+            least_m = max(least_m, min(switch.own_pair.start_m, max(reserve.least_m.values)))
+    floor = math.ceil(least_m / problem.level_step_m - 1e-6)
     return floor, math.floor((high_m - above_m) / problem.level_step_m + 1e-6)
 
 

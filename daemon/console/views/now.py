@@ -35,6 +35,7 @@ from daemon.control.records.orders import OperatorOrders
 from daemon.control.records.plc_tests import PlcTests, has_passed
 from daemon.control.records.status import AssetStatus, Status
 from daemon.site.derived.floors import bands_m
+from daemon.site.derived.reserves import reserves_in_force_m
 from twin.errors import some
 from twin.hydraulics.level_pairs import Pair
 
@@ -112,6 +113,7 @@ def _tanks(
 ) -> Iterator[TankNow]:
     snapshot = status.snapshot
     earlier = interface.journal.readings(snapshot.at - _TREND, snapshot.at - _TREND / 4)[:1]
+    timed_m = reserves_in_force_m(interface.site, snapshot.at)
     for name, (low_m, high_m) in bands_m(interface.site).items():
         signal, reserve = f"{name}.level", orders.reserves.get(name)
         level_m = snapshot.values.get(signal)
@@ -124,7 +126,7 @@ def _tanks(
             id=name,
             level_m=level_m,
             estimated=level_m is not None and signal in snapshot.faults,
-            min_level_m=max(low_m, reserve.level_m) if reserve else low_m,
+            min_level_m=max(low_m, timed_m.get(name, 0), reserve.level_m if reserve else 0),
             max_level_m=high_m,
             top_m=interface.site.network.tanks[name].max_level_m,
             trend=trend,

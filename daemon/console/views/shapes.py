@@ -69,7 +69,7 @@ class TankNow(Shape):
     estimated: bool
     """The sensor is bad, and the twin's prediction stands in."""
     min_level_m: float
-    """The band's floor, or the reserve that an operator raised."""
+    """The band's floor, or a higher reserve that is now in force by the clock or by an order."""
     max_level_m: float
     top_m: float
     trend: Literal["rising", "falling", "steady", "unknown"]

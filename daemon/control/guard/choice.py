@@ -5,6 +5,7 @@ granted if the interlocks allow it beside those already granted. So a request ca
 interlocked partners that have no request of a higher priority.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -126,6 +127,10 @@ def _protect_tank_bands(
     def is_low(tank: str, wary: float) -> bool:
         return levels_m[tank] <= tanks[tank].low_m + wary * tanks[tank].hysteresis_m
 
+    def needs_supply(tank: str, wary: float) -> bool:
+        reserve_m = situation.reserves_m.get(tank, -math.inf)
+        return is_low(tank, wary) or levels_m[tank] < reserve_m + wary * tanks[tank].hysteresis_m
+
     def is_high(tank: str, wary: float) -> bool:
         return levels_m[tank] >= tanks[tank].high_m - wary * tanks[tank].hysteresis_m
 
@@ -142,10 +147,11 @@ def _protect_tank_bands(
             choice.request(asset.id, False, f"it is kept off, as {full} is at the top of its band")
     for asset in assets:
         was_on = states[asset.id].on
-        for low in (tank for tank in asset.fills if is_low(tank, was_on)):
+        for low in (tank for tank in asset.fills if needs_supply(tank, was_on)):
             # One pump is tried first. If the level goes on falling, it was not enough.
-            if was_on or planned[asset.id] or is_low(low, -0.5) or not is_being_filled(low):
-                note = f"it must run, as {low} is at the bottom of its band"
+            if was_on or planned[asset.id] or needs_supply(low, -0.5) or not is_being_filled(low):
+                edge = "the bottom of its band" if is_low(low, was_on) else "its reserve"
+                note = f"it must run, as {low} is at {edge}"
                 choice.request(asset.id, True, note)
     for asset in reversed(assets):
         source = next((t for t in asset.drains if is_low(t, not states[asset.id].on)), None)

@@ -123,6 +123,8 @@ class Situation:
     falls_m_per_s: Mapping[str, float] = field(default_factory=dict)
     """The fastest that each tank has lately fallen."""
     levels: Mapping[str, WritableLevels] = field(default_factory=dict)
+    reserves_m: Mapping[str, float] = field(default_factory=dict)
+    """The timed reserves now in force. Supply is started for them, and nothing is handed back."""
 
 
 @dataclass(frozen=True)

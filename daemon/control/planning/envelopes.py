@@ -15,6 +15,7 @@ from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import level_step_m, pair_in_model, watched_tank
 from daemon.site.derived.rates import rates_for, unpriced
+from daemon.site.derived.reserves import highest_reserve_m
 from daemon.site.derived.tags import scaling_of
 from daemon.site.model import Site
 from twin.formulation.constraints.sources import SourceVolume
@@ -91,7 +92,12 @@ def _find(site: Site) -> tuple[dict[str, SetpointEnvelope], dict[str, str]]:
 
 
 def _widest(site: Site) -> Iterator[tuple[str, SetpointEnvelope]]:
-    """Inside the levels at which the guard steps in. The duty pump starts first and stops last."""
+    """Inside the levels at which the guard steps in. The duty pump starts first and stops last.
+
+    A pair that a dead daemon leaves must not spend a timed reserve, nor start its asset later in a
+    design event than the reserve counts on. So it starts at the day's highest reserve, or at the
+    asset's own start level if that is lower.
+    """
 
     def own_start_m(name: str) -> float:
         return (pair_in_model(site, name) or Pair(0, 0)).start_m
@@ -103,7 +109,8 @@ def _widest(site: Site) -> Iterator[tuple[str, SetpointEnvelope]]:
         (low_m, high_m), step_m = bands_m(site)[tank], level_step_m(site, name)
         apart_m, place = max(_APART * (high_m - low_m), _CLEAR_M, step_m), duty_first.index(name)
         least_m, most_m = _writable_m(site, name)
-        floor_m = max(limits[tank].low_m + apart_m * (len(duty_first) - place), least_m)
+        reserve_m = min(highest_reserve_m(site, tank), own_start_m(name) or math.inf)
+        floor_m = max(limits[tank].low_m + apart_m * (len(duty_first) - place), least_m, reserve_m)
         top_m = min(limits[tank].high_m, high_m - apart_m) - apart_m * (place + 1)
         floor_m, top_m = math.ceil(100 * floor_m) / 100, math.floor(100 * min(top_m, most_m)) / 100
         yield (

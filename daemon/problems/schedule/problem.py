@@ -14,6 +14,7 @@ from daemon.site.derived.assets import pressure_limits_m
 from daemon.site.derived.conditions import offline_conditions
 from daemon.site.derived.floors import LEAST_RESERVE, band_m, own_pressures_m
 from daemon.site.derived.rates import rates_for
+from daemon.site.derived.reserves import design_constraints
 from daemon.site.model import Site
 from daemon.site.sections import assets as keys
 from daemon.site.sections.calendar import Horizon
@@ -87,6 +88,7 @@ def _stated_limits(site: Site, conditions: Conditions) -> Iterator[Constraint]:
     for table in (site.tanks, site.meters, site.sources):
         for name, section in table.items():
             yield from section.constraints(site.network, name, horizon)
+    yield from design_constraints(site, conditions)
 
 
 def _horizon(site: Site, conditions: Conditions) -> Horizon:

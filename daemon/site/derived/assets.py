@@ -46,13 +46,7 @@ def valves_with_settings(site: Site) -> dict[str, Asset]:
 
 def pressure_limits_m(site: Site) -> tuple[dict[str, float], dict[str, float]]:
     """The minimum and the maximum pressures, each for the junctions that have one."""
-    general, nodes = site.pressure, site.pressure.nodes.items()
-    exempt = {name for name, each in nodes if each.exempt}
-    consumers = [name for name in site.network.consumers if name not in exempt]
-    floors = dict.fromkeys(consumers, general.min_m)
-    ceilings = dict.fromkeys(consumers, general.max_m) if general.max_m else {}
-    floors |= {name: each.min_m for name, each in nodes if each.min_m is not None}
-    return floors, ceilings | {name: each.max_m for name, each in nodes if each.max_m is not None}
+    return site.pressure.limits_m(site.network)
 
 
 def limits_of(site: Site) -> Limits:

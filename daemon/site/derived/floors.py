@@ -1,16 +1,23 @@
 """The tank reserves and pressures that plans keep: those stated, or else those kept today.
 
-A plan saves money by giving up reserve or pressure only if the site file asks for that.
+A plan saves money by giving up reserve or pressure only if the site file asks for that. To state
+a design event is to ask for the reserve that it needs, in the tanks on which it bears.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from daemon.site.sections.water import NodePressure, Tank
 from twin.hydraulics.lowest import lowest_under_own_rules
 from twin.hydraulics.network import Tank as Shape
+from twin.reserves.search import Reserves, find_reserves
+from twin.reserves.study import Plant, Storage
+from twin.reserves.supply import Supply
 
 if TYPE_CHECKING:
     from daemon.site.model import Site
@@ -21,6 +28,8 @@ PRESSURE_ALLOWANCE_M = 2.0  # a pump's hours cannot move without moving some fri
 
 _NARROWEST_BAND = 0.05  # of a tank's range
 _VACUUM_ALLOWANCE_M = 0.3
+_TAKING_OVER_S = 300  # the least time that local control is given to take over from a dead daemon
+_SITES_KEPT = 8
 
 
 def bands_m(site: Site) -> dict[str, tuple[float, float]]:
@@ -29,7 +38,12 @@ def bands_m(site: Site) -> dict[str, tuple[float, float]]:
 
 
 def band_m(site: Site, tank: str) -> tuple[float, float]:
-    """The lowest and highest level that plans allow a tank."""
+    """The lowest and highest level that plans allow a tank at any time of day."""
+    low_m, high_m = _band_without_events_m(site, tank)
+    return min([low_m, *design_reserves(site).levels_m.get(tank, ())]), high_m
+
+
+def _band_without_events_m(site: Site, tank: str) -> tuple[float, float]:
     keys, shape = site.tanks.get(tank, Tank()), site.network.tanks[tank]
     high_m = keys.max_level_m or shape.max_level_m
     if keys.min_level_m is not None:
@@ -39,6 +53,58 @@ def band_m(site: Site, tank: str) -> tuple[float, float]:
     # A site that lets a plan end lower has asked to spend that water.
     asked_m = math.inf if keys.end_level_m is None else keys.end_level_m
     return min(own_reserve_m(site, tank), max(asked_m, least_reserve_m(shape))), high_m
+
+
+@dataclass(frozen=True)
+class DesignReserves:
+    """What each of a site's design events asks of its tanks."""
+
+    by_event: Mapping[str, Reserves]
+
+    @cached_property
+    def levels_m(self) -> dict[str, tuple[float, ...]]:
+        """By tank: the reserve that serves every event, for each hour from midnight."""
+        levels_m: dict[str, tuple[float, ...]] = {}
+        for event in self.by_event.values():
+            for tank, hourly_m in event.levels_m.items():
+                levels_m[tank] = tuple(map(max, hourly_m, levels_m.get(tank, hourly_m)))
+        return levels_m
+
+
+_found: dict[tuple[int, str, float | None], DesignReserves] = {}
+
+
+def design_reserves(site: Site) -> DesignReserves:
+    """Work out the reserves of the site's design events, once in each process."""
+    if not site.design_events:
+        return DesignReserves({})
+    tables = site.model_dump_json(include={"design_events", "tanks", "pressure", "pumps", "valves"})
+    if (key := (site.network.identity, tables, site.live.watchdog_s)) not in _found:
+        plant, events = plant_of(site), site.design_events.items()
+        found = {name: find_reserves(plant, keys.event(site.network)) for name, keys in events}
+        if len(_found) >= _SITES_KEPT:
+            _found.pop(next(iter(_found)), None)
+        _found[key] = DesignReserves(found)
+    return _found[key]
+
+
+def plant_of(site: Site) -> Plant:
+    """Describe the site to the search for reserves."""
+    network, tanks = site.network, {}
+    taking_over_s = max(_TAKING_OVER_S, site.live.watchdog_s or 0)
+    scheduled = (*site.pumps.items(), *site.valves.items())
+    rests_s = {n: round(max(60 * keys.min_rest_minutes, taking_over_s)) for n, keys in scheduled}
+    supply = Supply(network, rests_s)
+    struck = {
+        t for keys in site.design_events.values() for t in supply.struck_by(keys.event(network))
+    }
+    for name, shape in network.tanks.items():
+        keys, (low_m, high_m) = site.tanks.get(name, Tank()), _band_without_events_m(site, name)
+        if name in struck and keys.min_level_m is None:
+            low_m = min(low_m, round(least_reserve_m(shape), 2))
+        own_m = low_m if keys.max_empty_minutes else own_reserve_m(site, name)
+        tanks[name] = Storage(low_m, own_m, high_m)
+    return Plant(network, tanks, site.pressure.limits_m(network)[0], rests_s)
 
 
 def own_reserve_m(site: Site, tank: str) -> float:

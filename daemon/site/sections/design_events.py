@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from pydantic import Field
 
-from daemon.site.sections.section import Fault, Positive, Section, unknown
+from daemon.site.sections.section import Fault, NonNegative, Positive, Section, unknown
+from twin.reserves.study import Event
+from twin.steps import HOUR_S
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
@@ -32,11 +35,20 @@ class DesignEvent(Section):
     """If true, every pump of the network stands still."""
     pumps_out: tuple[str, ...] = ()
     """These pumps stand still."""
+    min_pressure_m: NonNegative | None = None
+    """Consumers need only this pressure during the event, such as the 14 m (20 psi) that fire codes
+    ask for. By default each needs its usual minimum."""
 
     @property
     def fire_m3s(self) -> float:
         """The fire's flow, or 0 without a fire."""
         return (self.flow_m3h or 0.0) / 3600 + (self.flow_lps or 0.0) / 1000
+
+    def event(self, network: Network) -> Event:
+        """Convert the table to the twin's terms."""
+        duration_s = max(60, round(self.hours * HOUR_S))
+        least_m = math.inf if self.min_pressure_m is None else self.min_pressure_m
+        return Event(duration_s, self.fire_at, self.fire_m3s, self.lost_pumps(network), least_m)
 
     def lost_pumps(self, network: Network) -> tuple[str, ...]:
         """The pumps that stand still during the event."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from statistics import fmean
 from typing import TYPE_CHECKING, Annotated
 
@@ -81,6 +82,7 @@ class Reserve(Section):
             )
 
 
+@lru_cache(maxsize=64)  # the guard asks at every dispatch
 def _demand_on_m3s(network: Network, tank: str) -> float:
     zones = Zones.between_head_changes(network)
     served = zones.walk(
@@ -101,7 +103,8 @@ class Tank(Section):
 
     min_level_m: NonNegative | None = None
     """Plans keep at least this level as a reserve. The default is the lowest level that the network
-    file's own rules keep, but at least a tenth of the tank's range."""
+    file's own rules keep, but at least a tenth of the tank's range. A design event that bears on
+    the tank replaces that default by the reserve that it needs."""
     max_level_m: Positive | None = None
     """Plans keep the tank at or below this level. The default is the tank's top."""
     initial_level_m: NonNegative | None = None
@@ -196,6 +199,17 @@ class Pressure(Section):
     network file's own rules do."""
     nodes: dict[str, NodePressure] = {}
     """These junctions have limits of their own, whether they have demand or not."""
+
+    def limits_m(self, network: Network) -> tuple[dict[str, float], dict[str, float]]:
+        """The minimum and the maximum pressures, each for the junctions that have one."""
+        nodes = self.nodes.items()
+        exempt = {name for name, each in nodes if each.exempt}
+        consumers = [name for name in network.consumers if name not in exempt]
+        floors = dict.fromkeys(consumers, self.min_m)
+        ceilings = dict.fromkeys(consumers, self.max_m) if self.max_m else {}
+        floors |= {name: each.min_m for name, each in nodes if each.min_m is not None}
+        ceilings |= {name: each.max_m for name, each in nodes if each.max_m is not None}
+        return floors, ceilings
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
         """Check that each minimum lies below its maximum."""

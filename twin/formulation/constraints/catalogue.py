@@ -11,6 +11,7 @@ from twin.formulation.constraints import (
     interlocks,
     pressures,
     pumps,
+    reserves,
     solution,
     sources,
     steady_output,
@@ -25,7 +26,18 @@ from twin.formulation.rows import Row
 R = TypeVar("R", bound=Row)
 
 # From the water to the equipment. Reports follow this order, and a diagnosis its reverse.
-_SUBJECTS = solution, pressures, tanks, sources, steady_output, pumps, interlocks, switching, valves
+_SUBJECTS = (
+    solution,
+    pressures,
+    tanks,
+    reserves,
+    sources,
+    steady_output,
+    pumps,
+    interlocks,
+    switching,
+    valves,
+)
 
 CATALOGUE: tuple[type[Constraint], ...] = tuple(
     each

@@ -1,4 +1,4 @@
-"""Follow the twin's residuals from one interval to the next: drift, pump wear and bursts."""
+"""Follow the twin's residuals from one interval to the next: drift and bursts."""
 
 from __future__ import annotations
 
@@ -9,17 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twin.estimation.comparison import STILL_M3S
 from twin.estimation.observer import Interval
 from twin.steps import HOUR_S
 
 MEMORY_S = 6 * 3600
 LEAST_EVIDENCE_S = 3600
-
-GAIN_PER_HOUR = 0.08  # change of head, for each hour of running, per share of flow missing
-LARGEST_MISS = 0.15  # a greater one is a fault rather than wear, and counts no more
-LOWEST, HIGHEST = 0.8, 1.1
-RESOLUTION = 0.002  # finer changes are not worth opening the model again
 
 BAND_WIDTHS = 2.0  # demand this far above the forecast, in half-widths of its band, is unusual
 EVIDENCE_S = HOUR_S / 2  # the unusual part must add up to this long at the allowance
@@ -77,36 +71,6 @@ class Drift:
             elif sum(durations_s) >= LEAST_EVIDENCE_S:
                 errors[signal] = Residual(*np.average(found, axis=0, weights=durations_s).tolist())
         return errors
-
-
-class Wear:
-    """Learns each metered pump's head, as a share of the model's, from the flow that it gives."""
-
-    def __init__(self, head_factors: Mapping[str, float] | None = None) -> None:
-        self._factors = dict(head_factors or {})
-
-    @property
-    def head_factors(self) -> dict[str, float]:
-        """The rounded factor of each pump whose head differs from the model's."""
-        rounded = {
-            p: round(round(f / RESOLUTION) * RESOLUTION, 3) for p, f in self._factors.items()
-        }
-        return {pump: factor for pump, factor in rounded.items() if factor != 1}
-
-    def learn(self, interval: Interval) -> None:
-        """Move each factor a little, by the share of its flow that the pump fell short by."""
-        for pump in interval.run.network.pumps:
-            if (pairs := interval.pairs.get(f"{pump}.flow")) is None:
-                continue
-            both = (pairs.measured > STILL_M3S) & (pairs.predicted > STILL_M3S)
-            if both.any():
-                miss = float(np.median(pairs.measured[both] / pairs.predicted[both])) - 1
-                hours = (
-                    interval.run.lengths_s[interval.run.flow_m3s(pump) > STILL_M3S].sum() / HOUR_S
-                )
-                change = GAIN_PER_HOUR * hours * np.clip(miss, -LARGEST_MISS, LARGEST_MISS)
-                factor = self._factors.get(pump, 1.0) + change
-                self._factors[pump] = float(np.clip(factor, LOWEST, HIGHEST))
 
 
 class BurstDetector:

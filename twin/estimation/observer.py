@@ -82,18 +82,18 @@ class Observer:
 
     @property
     def network(self) -> Network:
-        """The network that the twin runs, with its present pump wear."""
+        """The network that the twin runs, as it is estimated at present."""
         return self._simulator.network
 
     def close(self) -> None:
         """Release the EPANET model."""
         self._simulator.close()
 
-    def wear(self, head_factors: Mapping[str, float]) -> None:
-        """Give the twin's pumps these head factors from now on."""
-        if head_factors != self.network.pump_head_factors:
+    def adopt(self, network: Network) -> None:
+        """Run this estimate of the network from now on."""
+        if network.identity != self.network.identity:
             self.close()
-            self._simulator = Simulator(self.network.adjusted(head_factors))
+            self._simulator = Simulator(network)
 
     def follow(self, measured: Measurements, start: datetime, duration_s: int) -> Interval:
         """Estimate an interval's demand, and return the twin's run under it.

@@ -108,7 +108,7 @@ class Editor:
         lines[last] = "\n".join([lines[last], *links, closing])
         lines[first] = "\n".join(["[JUNCTIONS]", *junctions, opening, lines[first]])
         edited = network_from_text("\n".join(lines), network.name)
-        return edited.adjusted(network.pump_head_factors, network.roughness_factor)
+        return edited.adjusted_like(network)
 
     def _line(self, link: str, rest: str) -> str:
         ids = (self._aliases.get(name, name) for name in (link, *self._ends[link]))

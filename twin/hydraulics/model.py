@@ -191,8 +191,8 @@ def _first_leak(project: Project) -> tuple[int, float] | None:
 
 
 def _wear_pumps(project: Project, network: Network) -> None:
-    for name, factor in network.pump_head_factors.items():
-        link = network.link_index[name] + 1
+    for name in {**network.pump_head_factors, **network.main_loss_factors}:
+        link, factor = network.link_index[name] + 1, network.delivered_share(name)
         curve = int(project.link(link, LinkValue.HEAD_CURVE))
         if not curve:
             power = project.link(link, LinkValue.RATED_POWER)

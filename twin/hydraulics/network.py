@@ -146,14 +146,34 @@ class Network:
     stops_if_unbalanced: bool
     pump_head_factors: Mapping[str, float] = field(default_factory=dict)
     roughness_factor: float = 1.0
+    # By pump: the share of its head that is left after losses in its mains that the file lacks.
+    main_loss_factors: Mapping[str, float] = field(default_factory=dict)
 
     def adjusted(
-        self, pump_head_factors: Mapping[str, float] | None = None, roughness_factor: float = 1.0
+        self,
+        pump_head_factors: Mapping[str, float] | None = None,
+        roughness_factor: float = 1.0,
+        main_loss_factors: Mapping[str, float] | None = None,
     ) -> Network:
-        """Return the file's network with worn pumps (factors under 1) or rougher pipes (over 1)."""
+        """Return the file's network with worn pumps (factors under 1) or rougher pipes (over 1).
+
+        A loss in a pump's mains lowers its flow as wear does, but not its power at that flow.
+        """
         return replace(
-            self, pump_head_factors=dict(pump_head_factors or {}), roughness_factor=roughness_factor
+            self,
+            pump_head_factors=dict(pump_head_factors or {}),
+            roughness_factor=roughness_factor,
+            main_loss_factors=dict(main_loss_factors or {}),
         )
+
+    def adjusted_like(self, other: Network) -> Network:
+        """Return the file's network with the adjustments of another."""
+        heads, losses = other.pump_head_factors, other.main_loss_factors
+        return self.adjusted(heads, other.roughness_factor, losses)
+
+    def delivered_share(self, pump: str) -> float:
+        """Return the share of a pump's head in the file that is left after wear and losses."""
+        return self.pump_head_factors.get(pump, 1.0) * self.main_loss_factors.get(pump, 1.0)
 
     @cached_property
     def node_index(self) -> dict[str, int]:
@@ -189,7 +209,8 @@ class Network:
     @cached_property
     def identity(self) -> int:
         """A hash of the text and the adjustments. Networks with the same hash simulate alike."""
-        adjustments = repr((sorted(self.pump_head_factors.items()), self.roughness_factor))
+        heads, losses = self.pump_head_factors.items(), self.main_loss_factors.items()
+        adjustments = repr((sorted(heads), sorted(losses), self.roughness_factor))
         return int.from_bytes(hashlib.sha256((self.text + adjustments).encode()).digest()[:8])
 
     def __repr__(self) -> str:

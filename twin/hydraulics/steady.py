@@ -63,4 +63,7 @@ class SteadySolver(OpenModel):
 
     def powers_kw(self) -> Floats:
         """The power of each link in the last solve. Only the entries of pumps mean anything."""
-        return self.project.links(LinkValue.POWER)
+        powers_kw = self.project.links(LinkValue.POWER)
+        for pump, factor in self.network.main_loss_factors.items():
+            powers_kw[self.network.link_index[pump]] /= factor
+        return powers_kw

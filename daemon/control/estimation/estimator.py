@@ -21,8 +21,9 @@ from daemon.control.records.details import OutlookDetails
 from daemon.site.derived.assets import asset_ids
 from daemon.site.model import Site
 from twin.estimation.measurements import Measurements
-from twin.estimation.monitors import BurstDetector, Drift, Wear
+from twin.estimation.monitors import BurstDetector, Drift
 from twin.estimation.observer import Interval, Observer
+from twin.estimation.wear import Wear
 from twin.estimation.zones import Zone
 from twin.forecast.days import hour_start
 from twin.forecast.demand import MAX_HOURS
@@ -37,7 +38,7 @@ class Estimator:
     def __init__(
         self, site: Site, zones: Sequence[Zone], health: ModelHealth, weather: WeatherStore
     ) -> None:
-        self.demand, self.wear = DemandHistory(site, zones), Wear()
+        self.demand, self.wear = DemandHistory(site, zones), Wear(site.network)
         self._site, self._zones = site, zones
         self._health, self._drift = health, Drift(health.evidence)
         self._drift_monitor = DriftMonitor(site.tracking, health.distrusted)
@@ -68,7 +69,7 @@ class Estimator:
                 start = day + timedelta(hours=hour)
                 if any(math.isnan(each.held(start.timestamp())) for each in states):
                     continue  # the twin would guess the state, and its error would count as demand
-                observer.wear(self.wear.head_factors)
+                observer.adopt(self.wear.network)
                 interval = observer.follow(measured, start, HOUR_S)
                 if is_starting:  # later on, the live readings know the pumps better
                     self.wear.learn(interval)
@@ -79,7 +80,7 @@ class Estimator:
         """Learn from the new live readings, and return the outlook for the next plan."""
         for measured, start, duration_s in batch.intervals():
             self._observer = self._observer or observer_for(self._site, self._zones, start)
-            self._observer.wear(self.wear.head_factors)
+            self._observer.adopt(self.wear.network)
             self._learn(self._observer.follow(measured, start, duration_s))
         errors = self._drift.errors()
         self._drift_monitor.update(errors)
@@ -95,7 +96,8 @@ class Estimator:
         return Outlook(
             demand_factors=factors,
             reserve_m=reserves,
-            pump_wear=self.wear.head_factors,
+            pump_wear=self.wear.network.pump_head_factors,
+            main_losses=self.wear.network.main_loss_factors,
             zones={zone.name: zone.consumers for zone in self._zones},
             alarms=(*self._alarms(), *self._drift_monitor.alarms),
             distrust=self._drift_monitor.distrust,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import TypeVar
@@ -23,9 +23,10 @@ from daemon.control.records.cycle import Outlook, Snapshot
 from daemon.site.derived.signals import promised_signals, zones_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
-from twin.estimation.monitors import Wear
+from twin.estimation.wear import Wear
 from twin.estimation.zones import Zone
 from twin.forecast.days import hour_start
+from twin.hydraulics.network import Network
 
 T = TypeVar("T")
 
@@ -45,10 +46,10 @@ class SiteTracker:
         self._unread: list[datetime] | None = None if zones else []  # past days, newest first
         self._busy = threading.Lock()  # a cycle that timed out leaves its thread running
 
-    def recall(self, demand_m3s: pd.DataFrame, head_factors: Mapping[str, float]) -> None:
-        """Start from hourly demand and pump wear that are already known, and read no history."""
+    def recall(self, demand_m3s: pd.DataFrame, network: Network) -> None:
+        """Start from known hourly demand and an estimated network, and read no history."""
         self._estimator.demand.add_hours(demand_m3s)
-        self._estimator.wear, self._unread = Wear(head_factors), []
+        self._estimator.wear, self._unread = Wear(network), []
 
     def observe(self, snapshot: Snapshot) -> None:
         """Buffer a snapshot for the next outlook."""

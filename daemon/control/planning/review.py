@@ -71,7 +71,7 @@ def _as_recorded(
     site: Site, record: RecordedDay, measured: Measurements, day: Conditions
 ) -> Iterator[Run]:
     with closing(observer_for(site, zones_of(site, measured.signals), day.start)) as observer:
-        observer.wear(record.requests[-1].outlook.pump_wear)
+        observer.adopt(record.requests[-1].outlook.estimated(site.network))
         for second in range(0, day.duration_s, HOUR_S):
             start = day.start + timedelta(seconds=second)
             yield observer.follow(measured, start, min(HOUR_S, day.duration_s - second)).run

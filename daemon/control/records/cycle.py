@@ -22,6 +22,7 @@ from daemon.control.records.tally import Peak
 from daemon.control.records.usage import Usage
 from daemon.problems.schedule.answer import StoredAnswer
 from twin.hydraulics.level_pairs import SetpointEnvelope
+from twin.hydraulics.network import Network
 
 Prices = tuple[tuple[datetime, float], ...]
 
@@ -71,13 +72,19 @@ class Outlook:
     reserve_m: Mapping[str, float] = field(default_factory=dict)
     """By tank: water to keep above its band's floor, against forecast error."""
     pump_wear: Mapping[str, float] = field(default_factory=dict)
-    """By pump: its head as a share of the model's, as `Network.adjusted` takes it."""
+    """By pump: its own head as a share of the model's."""
     zones: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The nodes of each zone in `demand_factors`."""
     alarms: tuple[Alarm, ...] = ()
     distrust: str = ""
     """Why the twin is too wrong to control with. Everything then goes back to the PLC."""
     details: OutlookDetails = field(default_factory=OutlookDetails)
+    main_losses: Mapping[str, float] = field(default_factory=dict)
+    """By pump: the share of that head which is left after losses that the model lacks."""
+
+    def estimated(self, model: Network) -> Network:
+        """Return the site's network as it is estimated to be."""
+        return model.adjusted(self.pump_wear, main_loss_factors=self.main_losses)
 
 
 @dataclass(frozen=True)

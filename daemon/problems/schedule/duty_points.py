@@ -39,16 +39,17 @@ def _of_pump(outcome: Outcome, pump: str) -> list[DutyPoints]:
     rows = np.column_stack((run.flow_m3s(pump), heads_m, run.lengths_s / 60))
     speeds = run.speeds(pump).round(4) * (run.lengths_s > 0) * np.isfinite(rows).all(axis=1)
     used, entries = np.unique(speeds[speeds > 0]), []
+    factor = None if (share := run.network.delivered_share(pump)) == 1 else _short(share)
     for speed in used.tolist():
         points = _thinned(rows[speeds == speed], max(2, POINTS_A_PUMP // len(used)))
-        allowed_m3s, factor = None, run.network.pump_head_factors.get(pump)
+        allowed_m3s = None
         if any(asset.id == pump for asset in problem.assets):
             bounds = {row.sense: row for row in rows_of(problem, FlowBound) if row.pump == pump}
             at = {
                 k: _short(float(at_speeds(b.bound_m3s, b.scales, speed))) for k, b in bounds.items()
             }
             allowed_m3s = at[AT_LEAST], at.get(AT_MOST)
-        entries.append(DutyPoints(speed, points, allowed_m3s, factor and _short(factor)))
+        entries.append(DutyPoints(speed, points, allowed_m3s, factor))
     return entries
 
 

@@ -46,7 +46,7 @@ def measure_accuracy(span: Span, past: Reconstruction) -> Accuracy:
     site, accuracy = span.site, Accuracy()
     history = DemandHistory(site, past.zones)
     history.add_hours(past.demand_m3s)
-    with Simulator(site.network.adjusted(past.wear)) as simulator:
+    with Simulator(past.network) as simulator:
         for first in range(len(past.hours) - AHEAD_H + 1):
             hours = past.hours[first : first + AHEAD_H]
             if any(len(hour.demand_m3s) < len(past.zones) for hour in hours):

@@ -149,7 +149,7 @@ def plant_of(span: Span, past: Reconstruction) -> Plant:
     def demand(at: datetime) -> dict[str, float]:
         return factors[min((at - span.start) // timedelta(hours=1), len(factors) - 1)]
 
-    return Plant(span.site.network.adjusted(past.wear), start, demand, PlantRecord(start))
+    return Plant(past.network, start, demand, PlantRecord(start))
 
 
 def _follow_the_sources(span: Span, plant: Plant) -> None:
@@ -191,7 +191,7 @@ def _tracker(site: Site, span: Span, past: Reconstruction) -> Tracker:
     if span.options.perfect_foresight:
         return _PerfectForesight(past)
     tracker = SiteTracker(site, past.zones)
-    tracker.recall(past.demand_m3s[past.demand_m3s.index < span.start], past.wear)
+    tracker.recall(past.demand_m3s[past.demand_m3s.index < span.start], past.network)
     return tracker
 
 
@@ -206,7 +206,8 @@ class _PerfectForesight:
         past, now = self._past, snapshot.at
         coming = past.factors[past.factors.index > now - timedelta(hours=1)]
         zones = {zone.name: zone.consumers for zone in past.zones}
-        return Outlook(timelines(coming, now), pump_wear=past.wear, zones=zones)
+        wear, losses = past.network.pump_head_factors, past.network.main_loss_factors
+        return Outlook(timelines(coming, now), pump_wear=wear, zones=zones, main_losses=losses)
 
 
 class PublishedPricePlanner(InlinePlanner):

@@ -81,6 +81,8 @@ def _inputs(site: Site, request: PlanRequest) -> Iterator[str]:
         yield f"Demand in zone {zone}: {value_at(line, 0):.0%} of the model's"
     for pump, factor in outlook.pump_wear.items():
         yield f"{pump} gives {factor:.1%} of the model's head"
+    for pump, factor in outlook.main_losses.items():
+        yield f"{pump} delivers {factor:.1%} of its head, after losses that the model lacks"
     yield from (f"{name} is under an operator's override" for name in request.orders.overrides)
     yield from (f"{signal} is {fault}" for signal, fault in snapshot.faults.items())
     yield from (alarm.message for alarm in outlook.alarms)

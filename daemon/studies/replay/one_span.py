@@ -54,11 +54,13 @@ def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> 
     series |= _sampled(recorded, "recorded", len(times)) | _sampled(
         replayed, "replayed", len(times)
     )
+    losses = past.network.main_loss_factors
     return SpanResult(
         start=span.start,
         end=span.end,
         measured_share=float(np.mean([len(hour.level_errors_m) == tanks for hour in past.hours])),
-        pump_wear=past.wear,
+        pump_wear={**dict.fromkeys(losses, 1.0), **past.network.pump_head_factors},
+        main_losses=losses,
         errors=dict(accuracy.errors),
         errors_on_forecast=dict(accuracy.errors_on_forecast),
         evidence=evidence_of(span, past, departure, record),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import timedelta
@@ -12,10 +12,11 @@ import pandas as pd
 from daemon.control.estimation.observer import observer_for
 from daemon.site.derived.signals import zones_of
 from daemon.studies.replay.spans import Span
-from twin.estimation.monitors import Wear
 from twin.estimation.observer import Interval
+from twin.estimation.wear import Wear
 from twin.estimation.zones import Zone
 from twin.forecast.days import HOUR
+from twin.hydraulics.network import Network
 from twin.steps import HOUR_S
 
 
@@ -24,8 +25,8 @@ class Reconstruction:
     """The demand and pump wear derived from the record, and the twin's run of each hour."""
 
     zones: Sequence[Zone]
-    wear: Mapping[str, float]
-    """As learned before the span. Both sides of the comparison have these pumps."""
+    network: Network
+    """As estimated before the span. Both sides of the comparison have these pumps."""
     demand_m3s: pd.DataFrame
     """By hour and zone, from the start of the history. NaN where it could not be derived."""
     factors: pd.DataFrame
@@ -36,7 +37,7 @@ class Reconstruction:
 
 def reconstruct(span: Span) -> Reconstruction:
     """Follow the record with the observer, using for each hour only what was known by its end."""
-    site, measured, wear = span.site, span.measured, Wear()
+    site, measured, wear = span.site, span.measured, Wear(span.site.network)
     zones = zones_of(site, measured.signals)
     oldest_s = min(samples.times_s[0] for samples in measured.signals.values())
     before = min(24 * site.forecast.history_days, int(span.start.timestamp() - oldest_s) // HOUR_S)
@@ -46,7 +47,7 @@ def reconstruct(span: Span) -> Reconstruction:
     demands, factors, hours = [], {}, []
     with closing(observer_for(site, zones, first)) as observer:
         for hour in times.to_pydatetime():
-            observer.wear(wear.head_factors)
+            observer.adopt(wear.network)
             interval = observer.follow(measured, hour, HOUR_S)
             demands.append(interval.demand_m3s)
             if hour < span.start:
@@ -58,7 +59,7 @@ def reconstruct(span: Span) -> Reconstruction:
     names = [zone.name for zone in zones]
     return Reconstruction(
         zones,
-        wear.head_factors,
+        wear.network,
         pd.DataFrame(demands, times, names, dtype=float),
         pd.DataFrame(list(factors.values()), pd.DatetimeIndex(list(factors)), names, dtype=float),
         hours,

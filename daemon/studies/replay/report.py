@@ -67,6 +67,9 @@ def _blocks(
     if wear := summary.twin.pump_wear:
         heads = ", ".join(f"{pump} {factor:.1%}" for pump, factor in wear.items())
         yield f"Pump heads, as a share of the model's, learned from the days before: {heads}."
+    if losses := {p: f for p, f in summary.twin.main_losses.items() if f < 1}:
+        lost = ", ".join(f"{pump} {1 - factor:.1%}" for pump, factor in losses.items())
+        yield f"Head that is lost beyond the model's and not shown to be pump wear: {lost}."
     yield from (Heading("What would we have saved?"), _saving_answer(site, summary))
     yield _cost_table(site, summary)
     if results:

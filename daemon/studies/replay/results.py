@@ -129,6 +129,7 @@ class SpanResult:
     end: datetime
     measured_share: float
     pump_wear: Mapping[str, float]
+    main_losses: Mapping[str, float]
     errors: Mapping[str, ErrorSums]
     errors_on_forecast: Mapping[str, ErrorSums]
     evidence: TwinEvidence

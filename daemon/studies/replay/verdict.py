@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from adapters.signals import split
 from daemon.studies.replay.results import ErrorSums, SpanResult
-from twin.estimation.monitors import HIGHEST, LOWEST
 from twin.estimation.response import StepResponse
+from twin.estimation.wear import HIGHEST, LOWEST
 from twin.hydraulics.network import Network
 
 Verdict = Literal["good", "fair", "poor"]
@@ -61,6 +61,7 @@ class TwinVerdict:
     level_rms_on_forecast_m: float | None
     signals: tuple[PredictionError, ...]
     pump_wear: Mapping[str, float]
+    main_losses: Mapping[str, float] = field(default_factory=dict)
     findings: tuple[TwinFinding, ...] = ()
     unchecked: tuple[str, ...] = ()  # what the record cannot tell
     meters_wanted: tuple[str, ...] = ()  # the signals that would settle most of it
@@ -95,6 +96,7 @@ def judge_twin(network: Network, results: Sequence[SpanResult]) -> TwinVerdict:
         forecast.rms if forecast.count else None,
         signals,
         results[-1].pump_wear,
+        results[-1].main_losses,
         findings,
         tuple(text for text, _ in gaps),
         tuple(dict.fromkeys(signal for _, wanted in gaps for signal in wanted))[:_MOST_METERS],
@@ -131,8 +133,12 @@ def _of_responses(responses: Sequence[StepResponse]) -> Iterator[TwinFinding]:
 
 def _of_factors(results: Sequence[SpanResult]) -> Iterator[TwinFinding]:
     """Report fitted factors that are at their bounds or far from the model, as signs of error."""
-    wear = {p: f for r in results for p, f in r.pump_wear.items() if not LOWEST < f < HIGHEST}
-    for pump, factor in wear.items():
+    heads = (
+        (pump, round(own * r.main_losses.get(pump, 1), 3))
+        for r in results
+        for pump, own in r.pump_wear.items()
+    )
+    for pump, factor in {p: f for p, f in heads if not LOWEST < f < HIGHEST}.items():
         yield TwinFinding(
             "fair", f"The head of {pump} was fitted to its bound, {factor:.0%} of the model's"
         )

@@ -7,7 +7,7 @@ import pytest
 
 from tests.towns.tower import TOWER
 from twin.estimation.measurements import Measurements, Samples
-from twin.estimation.monitors import BurstDetector, Drift, Wear
+from twin.estimation.monitors import BurstDetector, Drift
 from twin.estimation.observer import Observer
 from twin.estimation.zones import find_zones
 from twin.hydraulics.conditions import Conditions
@@ -42,15 +42,13 @@ def test_a_zones_demand_is_found_from_its_tanks_level(metered):
     assert abs(interval.level_errors_m["Tower"]) < 0.002
 
 
-def test_a_worn_pump_shows_at_its_meter_as_drift_and_wear_and_not_as_demand():
+def test_a_worn_pump_shows_at_its_meter_as_drift_and_not_as_demand():
     interval = observed_hour(NETWORK.adjusted({"Lift": 0.85}), 1.0, metered=True)
     assert interval.demand_m3s["Tower"] == pytest.approx(interval.modelled_m3s["Tower"], rel=0.03)
-    drift, wear = Drift(), Wear()
+    drift = Drift()
     drift.add(interval)
-    wear.learn(interval)
     residual = drift.errors()["Lift.flow"]
     assert residual.error > 0.1 * residual.measured
-    assert 0.85 < wear.head_factors["Lift"] < 1
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def skeleton_of(problem: Problem) -> Problem:
     nodes = {*problem.min_pressure_m, *problem.max_pressure_m, *conditions.extra_demand_m3s}
     links = {*(asset.id for asset in problem.assets), *problem.fixed, *conditions.states}
     smaller = _reduced(network.text, network.name, frozenset(nodes), frozenset(links))
-    worn = smaller.adjusted(network.pump_head_factors, network.roughness_factor)
+    worn = smaller.adjusted_like(network)
     floors_m = {node: m for node, m in problem.own_pressure_m.items() if node in worn.node_index}
     return replace(problem, network=worn, own_pressure_m=floors_m)
 

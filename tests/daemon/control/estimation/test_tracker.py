@@ -22,11 +22,12 @@ ZONES = {"Low": ("Market",), "High": ("Ridge",)}
 class Watched:
     """A plant under local control, and a tracker that reads it."""
 
-    def __init__(self, site, demand=None, wear=None):
+    def __init__(self, site, demand=None, network=None):
         start = replace(conditions_at(site, MONDAY), zones=ZONES)
-        self.plant = Plant(site.network.adjusted(wear), start, lambda _: demand or {})
+        self.plant = Plant(network or site.network, start, lambda _: demand or {})
         self.plc = plc_for(site, self.plant, Sensors(0.005, 0.005, seed=1))
-        self.tracker, self.journal = tracker_for(site), Journal(None)
+        self.journal = Journal(None)
+        self.tracker = tracker_for(site, self.journal)
         self.signals = [signal for signals in signals_of(site) for signal in signals]
         self.ahead = timedelta()
         self.alarms = set()
@@ -80,7 +81,8 @@ def test_with_no_history_the_model_stands_and_its_band_widens_the_reserve(tmp_pa
 
 
 def test_a_worn_pump_is_learned_and_a_sound_one_is_left(tmp_path):
-    with closing(Watched(site_of(tmp_path, TWO_ZONES), wear={"Pump": 0.93})) as watched:
+    site = site_of(tmp_path, TWO_ZONES)
+    with closing(Watched(site, network=site.network.adjusted({"Pump": 0.93}))) as watched:
         wear = watched.run(36).pump_wear
     assert wear["Pump"] == pytest.approx(0.93, abs=0.015)
     assert wear.get("Booster", 1) == pytest.approx(1, abs=0.005)

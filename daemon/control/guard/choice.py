@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from daemon.control.guard.release import unswitchable
+from daemon.control.guard.release import can_stand_in, unswitchable
 from daemon.control.guard.situation import Command, Situation
 from daemon.site.derived.interlocks import Group, Need
 from daemon.site.derived.limits import Asset, Limits
@@ -20,7 +20,8 @@ def choose(wanted: Mapping[str, float], situation: Situation, limits: Limits) ->
 
     The priorities, highest first, are: minimum times and limits on starts; outages and orders to
     stay off; supply to zones with no tank; the tanks' bands; orders to run; starts that are kept
-    for local control; and the plan. An outage or an interlock may cut a minimum run short.
+    for local control; and the plan. An outage or an interlock may cut a minimum run short,
+    and a valve opens whatever its limits if nothing else can keep an interlock's `min_running`.
     """
     planned = {name: limits.assets[name].is_on(value) for name, value in wanted.items()}
     choice, states = _Choice(planned, situation, limits), situation.states
@@ -53,7 +54,11 @@ class _Choice:
         self._obstacles: dict[str, str] = {}
         states, now = situation.states, situation.now
         for group in dict.fromkeys(map(limits.group_of, planned)):
-            self.on |= unswitchable(group, states, limits.assets, now)
+            fixed = unswitchable(group, states, limits.assets, now)
+            if group.quorums:
+                fixed = _after_losses(group, fixed, situation, limits)
+                group = group.within_reach(fixed)
+            self.on |= fixed
             gapless = _without_gaps(group, situation)
             self._groups |= dict.fromkeys(
                 group.members, gapless if gapless.allows(self.on) else group
@@ -86,6 +91,25 @@ class _Choice:
         if name not in self.on:
             self.on[name] = on if self._groups[name].allows({**self.on, name: on}) else not on
         return self.on[name] == on
+
+
+def _after_losses(
+    group: Group, fixed: dict[str, bool], situation: Situation, limits: Limits
+) -> dict[str, bool]:
+    """Return the states that a quorum cannot change, given those that are `fixed` by their limits.
+
+    What is barred is lost to it. If that leaves too few, the valves are freed from their limits.
+    """
+    states, barred = situation.states, situation.barred | situation.outages
+    for name in (n for n in group.members if n in barred and n not in fixed and states[n].claimed):
+        state, without = states[name], {**fixed, name: False}
+        must_run_on = state.on and state.obstacle_to_switching(limits.assets[name], situation.now)
+        is_due = name in situation.outages or not must_run_on
+        if is_due and group.within_reach(without).allows(without):
+            fixed = without
+    if group.allows(fixed):
+        return fixed
+    return {n: on for n, on in fixed.items() if not can_stand_in(n, situation, limits)}
 
 
 def _without_gaps(group: Group, situation: Situation) -> Group:
@@ -136,16 +160,19 @@ def _protect_tank_bands(
 
     def is_being_filled(tank: str) -> bool:
         fillers = (n for n, asset in limits.assets.items() if n in states and tank in asset.fills)
-        return any(choice.on.get(name, states[name].on) for name in fillers)
+        return any(choice.on.get(n, states[n].on) and not limits.is_bypass(n) for n in fillers)
 
     # What runs, or is about to, is the first to be kept on and the last to be stopped, so that
     # no pump is started in the place of another.
     names = sorted(planned, key=lambda name: (not states[name].on, not planned[name]))
     assets = [limits.assets[name] for name in names if limits.assets[name].can_be_off]
-    for asset in reversed(assets):
+    # A bypass follows its pump, whether that is stopped or started.
+    bypasses = [asset for asset in assets if limits.is_bypass(asset.id)]
+    assets = [asset for asset in assets if asset not in bypasses]
+    for asset in (*reversed(assets), *bypasses):
         if full := next((t for t in asset.fills if is_high(t, not states[asset.id].on)), None):
             choice.request(asset.id, False, f"it is kept off, as {full} is at the top of its band")
-    for asset in assets:
+    for asset in (*assets, *bypasses):
         was_on = states[asset.id].on
         for low in (tank for tank in asset.fills if needs_supply(tank, was_on)):
             # One pump is tried first. If the level goes on falling, it was not enough.
@@ -153,7 +180,7 @@ def _protect_tank_bands(
                 edge = "the bottom of its band" if is_low(low, was_on) else "its reserve"
                 note = f"it must run, as {low} is at {edge}"
                 choice.request(asset.id, True, note)
-    for asset in reversed(assets):
+    for asset in (*reversed(assets), *bypasses):
         source = next((t for t in asset.drains if is_low(t, not states[asset.id].on)), None)
         if source and limits.fills_a_tank(asset.id):  # any other feeds consumers, and must go on
             choice.request(
@@ -167,10 +194,10 @@ def _outlast_the_rests(
     choice: _Choice, planned: Mapping[str, bool], situation: Situation, limits: Limits
 ) -> None:
     """Keep a tank's last running pump on if the tank would run low during its minimum rest."""
-    states = situation.states
-    for asset in (limits.assets[name] for name in planned if states[name].on):
+    states, fillers = situation.states, [name for name in planned if not limits.is_bypass(name)]
+    for asset in (limits.assets[name] for name in fillers if states[name].on):
         for tank in asset.fills:
-            others = (n for n in planned if n != asset.id and tank in limits.assets[n].fills)
+            others = (n for n in fillers if n != asset.id and tank in limits.assets[n].fills)
             fall_m = situation.falls_m_per_s.get(tank, 0.0) * asset.min_rest_s
             runs_low = situation.levels_m[tank] - fall_m <= limits.tanks[tank].low_m
             if runs_low and not any(choice.on.get(name, planned[name]) for name in others):

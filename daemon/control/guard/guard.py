@@ -33,10 +33,11 @@ def guard(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> 
     chosen = choose(ours, situation, limits)
     later = waiting_for_level(chosen, situation, limits)
     due = {name: command for name, command in chosen.items() if name not in later}
-    for name, command in (in_sequence(due, situation, limits) | later).items():
+    for name, command in (verdict.commands | in_sequence(due, situation, limits) | later).items():
         asset, state = limits.assets[name], situation.states[name]
         if command.on and asset.kind != "switch":
-            command = replace(command, setpoint=_setpoint(asset, ours[name], state, situation))
+            value = ours.get(name, asset.off_value)
+            command = replace(command, setpoint=_setpoint(asset, value, state, situation))
         verdict.commands[name] = command
     return with_level_moves(verdict, situation, limits)
 

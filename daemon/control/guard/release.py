@@ -1,10 +1,10 @@
 """The guard's first question: which assets must be left to their PLC, and why?"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 
 from daemon.control.guard.situation import AssetState, Command, Situation, Verdict
-from daemon.site.derived.interlocks import Group
+from daemon.site.derived.interlocks import Group, Rule
 from daemon.site.derived.limits import Asset, Limits
 
 _SIGNALS_BAD = "its signals are bad"
@@ -22,8 +22,8 @@ ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, NOT_PLANNED)
 def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> Verdict:
     """Return a verdict that releases each asset that may not be commanded, with the reason.
 
-    Interlocked assets are released together. The verdict's only commands are stops that must come
-    before a hand-back.
+    Interlocked assets are released together. The verdict's only commands are switches that must
+    come before a hand-back, since local control would leave an interlock broken.
     """
     own = {
         name: reason
@@ -52,6 +52,9 @@ def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) 
             for name, note in _stranded(group, ours, situation, limits).items():
                 del verdict.released[name]
                 verdict.commands[name] = Command(False, note=note)
+            for name, command in _changeover_ended(group, verdict, situation, limits).items():
+                del verdict.released[name]
+                verdict.commands[name] = command
     return verdict
 
 
@@ -77,6 +80,23 @@ def unswitchable(
     return found
 
 
+def can_stand_in(name: str, situation: Situation, limits: Limits) -> bool:
+    """Return whether a shut valve may be opened in spite of its limits, to keep a path open."""
+    is_barred = name in situation.barred | situation.outages
+    return (
+        _is_in_hand(name, situation, limits)
+        and not (is_barred or situation.states[name].maybe_on)
+        and not limits.assets[name].is_pump
+    )
+
+
+def _is_in_hand(name: str, situation: Situation, limits: Limits) -> bool:
+    """Return whether an asset is in remote, and can be expected to follow a command."""
+    state = situation.states.get(name)
+    is_ours = name in limits.assets and name not in situation.inhibited
+    return bool(is_ours and state and state.claimed and state.remote and state.available)
+
+
 def _reason_to_release_all(
     group: Group, own: Mapping[str, str], situation: Situation, limits: Limits
 ) -> str:
@@ -94,6 +114,7 @@ def _reason_to_release_all(
         if reason not in ("", NOT_PLANNED):
             return f"an interlock ties it to {name}, which is left to its PLC ({reason})"
     fixed = unswitchable(group, states, limits.assets, situation.now)
+    group = group.within_reach(fixed)  # a quorum that is short is mended as soon as it can be
     if not group.allows(fixed):
         return f"{group.in_the_way(fixed)} cannot be kept, given how the assets are running now"
     return NOT_PLANNED if NOT_PLANNED in reasons.values() else ""
@@ -115,6 +136,35 @@ def _stranded(
         supplying.discard(unmet.asset)
         left.remove(unmet)
     return notes
+
+
+def _changeover_ended(
+    group: Group, verdict: Verdict, situation: Situation, limits: Limits
+) -> dict[str, Command]:
+    """Return the switches that leave a released group with neither too few running nor too many."""
+    states, commands = situation.states, dict[str, Command]()
+    if not all(name in states for name in group.members):
+        return commands
+    stopped = verdict.stopped_first | verdict.commands.keys()
+    running = {n for n in group.members if states[n].usage.running} - stopped
+    told = {n for n in group.members if states[n].on and states[n].available} - stopped
+    on = {n for n in group.members if n in (running if n in situation.inhibited else told)}
+    ours = [n for n in group.members if n not in stopped and _is_in_hand(n, situation, limits)]
+    mended: Sequence[Rule]
+    # A start that is not confirmed yet is withdrawn. Otherwise the older path is shut.
+    for name in sorted(ours, key=lambda name: (name in running, states[name].usage.since)):
+        asset, after = limits.assets[name], on ^ {name}
+        if name in on:
+            mended = [cap for cap in group.caps if cap.make_before_break and asset.can_be_off]
+        else:
+            is_free = not states[name].obstacle_to_switching(asset, situation.now)
+            is_free &= name not in situation.barred | situation.outages
+            mended = group.quorums if is_free or can_stand_in(name, situation, limits) else []
+        rule = next((r for r in mended if name in r.members and r.is_broken(on)), None)
+        if rule and not any(r.is_broken(after) and not r.is_broken(on) for r in group.rules):
+            note = f"the interlock {rule.name!r} must hold when it is handed back"
+            commands[name], on = Command(name in after, note=note), after
+    return commands
 
 
 def _reason_to_release(
@@ -168,14 +218,33 @@ def _tank_out_of_control(
 
 def _cannot_help(asset: Asset, state: AssetState, situation: Situation, limits: Limits) -> str:
     """Return a reason if a tank needs a switch that our limits forbid and local control allows."""
-    obstacle = state.obstacle_to_switching(asset, situation.now)
     is_barred = asset.id in situation.barred | situation.outages
-    if not obstacle or is_barred or not state.claimed or state.on != state.usage.running:
+    if is_barred or not state.claimed or state.on != state.usage.running:
         return ""
-    for name in asset.fills:
+    obstacle = state.obstacle_to_switching(asset, situation.now)
+    obstacle = obstacle or _obstacle_to_changeover(asset, situation, limits)
+    for name in asset.fills if obstacle and not limits.is_bypass(asset.id) else ():
         level_m, tank = situation.levels_m[name], limits.tanks[name]
         if state.on and level_m >= tank.high_m:
             return f"{name} is at the top of its band, and {asset.id} may not stop: {obstacle}"
         if not state.on and level_m <= tank.low_m - tank.hysteresis_m / 2:
             return f"{name} is at the bottom of its band, and {asset.id} may not start: {obstacle}"
     return ""
+
+
+def _obstacle_to_changeover(asset: Asset, situation: Situation, limits: Limits) -> str:
+    """Return why no partner can change places with an asset now, or "" if none is in the way."""
+    group, states = limits.group_of(asset.id), situation.states
+    partners = [n for n in group.members if n != asset.id and n in states and n in limits.assets]
+    if not group.quorums or any(states[n].on != states[n].usage.running for n in partners):
+        return ""
+    held = {
+        name: states[name].on
+        for name in partners
+        if not states[name].available
+        or states[name].obstacle_to_switching(limits.assets[name], situation.now)
+    }
+    switched = {**held, asset.id: not states[asset.id].on}
+    if not held or group.allows(switched):
+        return ""
+    return f"{group.in_the_way(switched)} ties it to {' and '.join(held)}, which cannot switch now"

@@ -2,15 +2,17 @@
 
 A supplier must be seen to run before the asset that needs it starts, and it stops after that asset.
 Assets that need one another switch together. Where an interlock caps how many may run, a stop is
-confirmed before the start that takes its place. Pump starts are staggered.
+confirmed before the start that takes its place. Where one keeps some running, the start is
+confirmed before the stop. Where both apply, the two overlap if the site allows that, and are
+otherwise made in the same tick. Pump starts are staggered.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from datetime import timedelta
 
 from daemon.control.guard.situation import Command, Situation
-from daemon.site.derived.interlocks import Need
+from daemon.site.derived.interlocks import Cap, Need, Quorum
 from daemon.site.derived.limits import Limits
 
 
@@ -37,6 +39,13 @@ class _Tick:
         self._firm = {name for name in self._staying if states[name].usage.running}
         self._needs = [n for g in limits.groups if chosen.keys() & g.members for n in g.needs]
         self._unmet = [n for n in self._needs if n.is_broken({*self._staying, *self._stops})]
+        self._quorums = [
+            replace(quorum, least=min(quorum.least, quorum.count({*self._staying, *self._starts})))
+            for group in limits.groups
+            for quorum in group.quorums
+        ]
+        self._carrying = self._firm | {name for name in self._stops if states[name].usage.running}
+        self._swaps: dict[str, frozenset[str]] = {}  # a stop, and the starts that go with it
         self._must_stagger = bool(limits.stagger_s) and _a_pump_just_started(situation, limits)
 
     def start(self) -> None:
@@ -53,23 +62,42 @@ class _Tick:
             if wait:
                 self.commands[name] = Command(False, note=wait)
                 continue
+            full = (cap for cap in self._caps_against(party) if not cap.make_before_break)
+            swapped = {self._giving_way(cap, party) for cap in full}
             for each in party:
-                self.commands[each] = replace(self._chosen[each], along_with=party - {each})
+                partners = (party | swapped) - {each}
+                self.commands[each] = replace(self._chosen[each], along_with=partners)
+            self._swaps |= dict.fromkeys(swapped, party)
             self._busy |= party
             self._staying |= party
             self._must_stagger |= has_pump and bool(self._limits.stagger_s)
 
     def stop(self) -> None:
-        going = set(self._stops)
+        going = self._free_to_stop(set(self._stops))
+        carrying = self._carrying.union(*self._swaps.values()) - self._swaps.keys()
+        for name in (n for n in self._stops if n in going and n in carrying):
+            if short := self._short_without(name, carrying):
+                coming = (n for n in short[0].members if n not in {*self._carrying, *self._stops})
+                others = " or ".join(n for n in coming if n in {*self._staying, *self._starts})
+                self.commands[name] = Command(True, note=f"it waits for {others} to take over")
+                going.remove(name)
+            else:
+                carrying.remove(name)
+        going = self._free_to_stop(going)
+        for name in going - {need.asset for need in self._unmet}:
+            partners = {need.asset for need in self._relying_on(name)} & going
+            partners |= self._swaps.get(name, set())
+            self.commands[name] = replace(self._chosen[name], along_with=frozenset(partners))
+
+    def _free_to_stop(self, going: set[str]) -> set[str]:
+        """Hold back the stops of assets on which others rely, and return the rest."""
         while waiting := {n: need for n in going for need in self._holding_up(n, going)}:
             for name, need in waiting.items():
                 self.commands[name] = Command(
                     True, note=f"it runs on while {need.asset} relies on it"
                 )
-            going -= waiting.keys()
-        for name in going - {need.asset for need in self._unmet}:
-            partners = {need.asset for need in self._relying_on(name)} & going
-            self.commands[name] = replace(self._chosen[name], along_with=frozenset(partners))
+            going = going - waiting.keys()
+        return going
 
     def stop_the_stranded(self) -> None:
         """Stop every asset that needs a partner, if no such partner is even told to run."""
@@ -96,11 +124,29 @@ class _Tick:
             if not (partner := next(filter(self._starts.__contains__, mutual), None)):
                 return frozenset(party), f"it waits for {' or '.join(need.suppliers)} to run"
             party.append(partner)
-        for cap in group.caps:
-            if {*party} & {*cap.members} and cap.is_broken({*self._busy, *party}):
+        for cap in self._caps_against(party):
+            if not self._giving_way(cap, party):
                 others = " or ".join(each for each in cap.members if each in self._busy)
                 return frozenset(party), f"it waits for {others} to stop"
         return frozenset(party), ""
+
+    def _caps_against(self, party: Collection[str]) -> list[Cap]:
+        caps = (c for g in self._limits.groups for c in g.caps if {*party} & {*c.members})
+        return [cap for cap in caps if cap.is_broken({*self._busy, *party})]
+
+    def _giving_way(self, cap: Cap, party: Collection[str]) -> str:
+        """Return the member of a full cap that cannot stop until the party replaces it, or ""."""
+        busy = [name for name in cap.members if name in self._busy]
+        going = [name for name in busy if name in self._stops]
+        is_at_rest = {*busy} <= self._carrying and cap.room({*busy, *party}) == -1
+        if not is_at_rest or not all(self._short_without(n, self._carrying) for n in going):
+            return ""
+        after = {*self._carrying, *party} - self._swaps.keys()
+        replaced = (name for name in going if not self._short_without(name, after))
+        return next((n for n in replaced if not self._holding_up(n, {*self._stops})), "")
+
+    def _short_without(self, name: str, running: set[str]) -> list[Quorum]:
+        return [q for q in self._quorums if name in q.members and q.is_broken(running - {name})]
 
     def _relying_on(self, name: str) -> list[Need]:
         return [

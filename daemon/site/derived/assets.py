@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from daemon.site.derived.floors import bands_m
-from daemon.site.derived.interlocks import Cap, Need, groups_of
+from daemon.site.derived.interlocks import Cap, Need, Quorum, Rule, groups_of
 from daemon.site.derived.level_switches import watched_tank
 from daemon.site.derived.limits import Asset, Limits, TankLimits
 from daemon.site.derived.tags import resolution
@@ -101,11 +101,13 @@ def _filling(asset: Asset, tank: str | None) -> Asset:
     return replace(asset, fills=fills, touches=touches)
 
 
-def interlock_rules(interlocks: Mapping[str, Interlock]) -> Iterator[Need | Cap]:
+def interlock_rules(interlocks: Mapping[str, Interlock]) -> Iterator[Rule]:
     """Convert the site's interlocks to the rules that the guard checks."""
     for name, keys in interlocks.items():
         if keys.max_running:
-            yield Cap(name, keys.assets, keys.max_running)
+            yield Cap(name, keys.assets, keys.max_running, keys.make_before_break)
+        if keys.min_running:
+            yield Quorum(name, keys.assets, keys.min_running)
         for asset in keys.assets:
             if keys.needs:
                 yield Need(name, asset, keys.needs)

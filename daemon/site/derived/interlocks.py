@@ -31,6 +31,8 @@ class Cap:
     name: str
     members: tuple[str, ...]
     most: int
+    make_before_break: bool = False
+    """Whether one more may run during a changeover, until it is seen to run."""
 
     def room(self, running: Collection[str]) -> int:
         """How many more members may start. It is negative if too many are running."""
@@ -42,11 +44,31 @@ class Cap:
 
 
 @dataclass(frozen=True)
+class Quorum:
+    """A rule that at least `least` of `members` run at any time."""
+
+    name: str
+    members: tuple[str, ...]
+    least: int
+
+    def count(self, running: Collection[str]) -> int:
+        """How many members are among the `running`."""
+        return sum(name in running for name in self.members)
+
+    def is_broken(self, running: Collection[str]) -> bool:
+        """Whether too few members are running."""
+        return self.count(running) < self.least
+
+
+Rule = Need | Cap | Quorum
+
+
+@dataclass(frozen=True)
 class Group:
     """Assets that interlocks join, directly or through others. A lone asset is its own group."""
 
     members: tuple[str, ...]
-    rules: tuple[Need | Cap, ...] = ()
+    rules: tuple[Rule, ...] = ()
 
     @property
     def needs(self) -> list[Need]:
@@ -58,15 +80,35 @@ class Group:
         """The group's rules that limit how many assets run."""
         return [rule for rule in self.rules if isinstance(rule, Cap)]
 
+    @property
+    def quorums(self) -> list[Quorum]:
+        """The group's rules that keep some assets running."""
+        return [rule for rule in self.rules if isinstance(rule, Quorum)]
+
     def allows(self, given: Mapping[str, bool]) -> bool:
         """Whether every rule can hold with the `given` states, if the other members are free."""
         running = {name for name, on in given.items() if on}
         if any(cap.is_broken(running) for cap in self.caps):
             return False
-        unmet = next((need for need in self.needs if need.is_broken(running)), None)
-        return unmet is None or any(
-            self.allows({**given, name: True}) for name in unmet.suppliers if name not in given
+        unmet = next((rule for rule in self.rules if rule.is_broken(running)), None)
+        if unmet is None:
+            return True
+        free = [name for name in unmet.members if name not in given]
+        return any(
+            self.allows({**given, **dict.fromkeys(free[:tried], False), name: True})
+            for tried, name in enumerate(free)
         )
+
+    def within_reach(self, given: Mapping[str, bool]) -> Group:
+        """Return the group with each quorum lowered to what the `given` states leave possible.
+
+        Anything can be stopped, but nothing can make an asset run that has tripped or is kept off.
+        """
+        rules = tuple(rule for rule in self.rules if not isinstance(rule, Quorum))
+        for quorum in self.quorums:
+            lowered = ((*rules, replace(quorum, least=n)) for n in range(quorum.least, 0, -1))
+            rules = next((r for r in lowered if replace(self, rules=r).allows(given)), rules)
+        return replace(self, rules=rules)
 
     def in_the_way(self, given: Mapping[str, bool]) -> str:
         """Name a set of interlocks that forbids the `given` states, and has none to spare."""
@@ -90,7 +132,7 @@ class Group:
         return found
 
 
-def groups_of(rules: Iterable[Need | Cap]) -> tuple[Group, ...]:
+def groups_of(rules: Iterable[Rule]) -> tuple[Group, ...]:
     """Gather the rules that share assets into groups."""
     groups: list[Group] = []
     for rule in rules:

@@ -122,6 +122,16 @@ class Limits:
         partners = (each for each in group.members if group.are_mutual(name, each))
         return any(self.assets[each].fills for each in partners if each in self.assets)
 
+    def is_bypass(self, name: str) -> bool:
+        """Whether a valve takes turns with a pump that fills its tank, and so is no help to it."""
+        valve, group = self.assets[name], self.group_of(name)
+        return not valve.is_pump and any(
+            pump.is_pump
+            and {*pump.fills} & {*valve.fills}
+            and not group.allows({name: True, pump.id: True})
+            for pump in (self.assets[each] for each in group.members if each in self.assets)
+        )
+
     def with_envelopes(self, envelopes: Mapping[str, SetpointEnvelope]) -> Limits:
         """Return a copy in which the assets have these envelopes of safe levels."""
         assets = {name: replace(a, envelope=envelopes.get(name)) for name, a in self.assets.items()}

@@ -18,16 +18,23 @@ class Interlock(Section):
     """An interlock says which scheduled assets must run together, or must not.
 
     Plans keep it, and the guard enforces it. A valve counts as running while it is open. Give
-    exactly one of `together`, `max_running` and `needs`.
+    `together`, or `needs`, or one or both of `min_running` and `max_running`.
     """
 
     assets: tuple[str, ...] = Field(min_length=1)
     """The interlock applies to these names from `[pumps]` and `[valves]`."""
     together: bool = False
     """If true, either all of the assets run or none does, as with a pump and its booster."""
+    min_running: int | None = Field(None, ge=0)
+    """At least this many of the assets run at any time. Give 1 for a pump and its bypass, so that
+    both are never shut."""
     max_running: int | None = Field(None, ge=1)
     """At most this many of the assets run at once. Use it for a station's limit, or give 1 for a
     pump and its bypass."""
+    make_before_break: bool = False
+    """This decides a changeover where `min_running` forbids a gap and `max_running` an overlap. If
+    true, the new path opens first, and the old one shuts once the new one is seen to run. If false,
+    both are switched in the same dispatch."""
     needs: tuple[str, ...] = ()
     """The assets run only while at least one of these runs, as with a booster behind a station."""
 
@@ -43,9 +50,16 @@ class Interlock(Section):
         named = [*self.assets, *self.needs]
         if twice := [each for each in dict.fromkeys(named) if named.count(each) > 1]:
             yield "", f"names {twice[0]} twice; keep one"
-        if self.together + bool(self.max_running) + bool(self.needs) != 1:
-            yield "", "needs exactly one of together = true, max_running and needs"
+        is_counted = self.min_running is not None or self.max_running is not None
+        least, most = self.min_running or 0, self.max_running or len(self.assets)
+        if self.together + is_counted + bool(self.needs) != 1:
+            yield "", "needs exactly one of together = true, needs, and min_running or max_running"
+        elif least > most:
+            bound = "max_running" if self.max_running else "the number of assets"
+            yield "min_running", f"is more than {bound}, which is {most}; lower it"
+        elif self.make_before_break and not self.max_running:
+            yield "make_before_break", "applies only with max_running; remove it"
         elif self.together and len(self.assets) < 2:
             yield "assets", "needs at least two names to run together"
-        elif self.max_running and self.max_running >= len(self.assets):
+        elif self.max_running and self.max_running >= len(self.assets) and not least:
             yield "max_running", f"limits nothing among {len(self.assets)} assets; lower it"

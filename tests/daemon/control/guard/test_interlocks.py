@@ -19,6 +19,21 @@ TICK_S = 20
 PAIR = {"pair": Interlock(assets=("A", "B"), together=True)}
 BOOSTER = {"fed": Interlock(assets=("C",), needs=("A", "B"))}
 ONE = {"one": Interlock(assets=("A", "B"), max_running=1)}
+EITHER = {"path": Interlock(assets=("A", "B"), min_running=1)}
+SWAP = {"path": Interlock(assets=("A", "B"), min_running=1, max_running=1)}
+OVERLAP = {"path": SWAP["path"].model_copy(update={"make_before_break": True})}
+QUORUMS = [
+    EITHER,
+    SWAP,
+    OVERLAP,
+    EITHER | ONE,
+    EITHER | BOOSTER,
+    {"two": Interlock(assets=("A", "B", "C", "D"), min_running=2, max_running=2)},
+    {"some": Interlock(assets=("A", "B", "C", "D"), min_running=1, max_running=2)},
+    {"two": Interlock(assets=tuple("ABCD"), min_running=2, max_running=2, make_before_break=True)},
+    SWAP | {"series": Interlock(assets=("A", "C"), together=True)},
+    OVERLAP | {"series": Interlock(assets=("A", "C"), together=True)},
+]
 LAYOUTS = [
     PAIR,
     BOOSTER,
@@ -44,9 +59,18 @@ def broken(ties, running):
         count = len(running & {*tie.assets})
         if tie.together:
             return count in (0, len(tie.assets))
-        return count <= (tie.max_running or 0) or bool(running & {*tie.needs})
+        if tie.needs:
+            return not count or bool(running & {*tie.needs})
+        return (tie.min_running or 0) <= count <= (tie.max_running or count)
 
     return {name for name, tie in ties.items() if not holds(tie)}
+
+
+def with_bypass(ties):
+    """A is a pump, and B is its bypass."""
+    limits = limits_with(ties, "AB")
+    bypass = replace(limits.assets["B"], is_pump=False)
+    return replace(limits, assets={**limits.assets, "B": bypass})
 
 
 def decide(limits, running, wanted, level_m=2.5, changed=None, **more):
@@ -137,9 +161,44 @@ def test_no_plan_order_level_or_trip_makes_the_guard_break_an_interlock(layout, 
         assert not on or usage.starts_within(timedelta(hours=1), at) < 8
 
 
-@pytest.mark.parametrize("layout", range(len(LAYOUTS)))
+@pytest.mark.parametrize("losses", [False, True])
+@pytest.mark.parametrize("layout", range(len(QUORUMS)))
+def test_no_plan_order_or_level_makes_the_guard_shut_every_path(layout, losses):
+    ties, rng = QUORUMS[layout], random.Random(layout)
+    keys = {"min_run_s": 100, "min_rest_s": 60, "max_starts_per_hour": 99}
+    limits = replace(limits_with(ties, "BC", max_starts_per_day=999, **keys), stagger_s=40)
+    works, overlapping, lost = Works(limits, rng), 0, frozenset()
+    for _ in range(12):  # it is found with everything stopped
+        works.tick("")
+    for _ in range(60):
+        wanted, level_m = some(rng, 0.5), rng.choice([0.9, 0.98, 2.5, 2.5, 2.5, 4.1])
+        lost = frozenset(rng.sample("ABCD", rng.randrange(2) * losses))
+        tripped = lost if rng.random() < 0.5 else frozenset()
+        for name in "ABCD":
+            works.trip(name, name in tripped)
+        for _ in range(24 if losses else rng.randint(1, 10)):
+            works.tick(wanted, level_m, barred=lost - tripped, ordered=some(rng, 0.2) - lost)
+            told, over = works.told(), 0
+            for tie in (tie for tie in ties.values() if not (tie.together or tie.needs)):
+                count, seen = (len(each & {*tie.assets}) for each in (told, told & works.running()))
+                over = max(over, count - (tie.max_running or count))
+                assert over <= tie.make_before_break
+                has_room = ties != EITHER | ONE and tie.min_running != tie.max_running
+                is_gapless = tie.make_before_break or has_room
+                assert losses or (seen if is_gapless else count) >= (tie.min_running or 0)
+            overlapping = overlapping + 1 if over else 0
+            assert overlapping <= 3  # while the starter follows
+        if losses:  # by now another has taken the place of the one that was lost
+            assert not lost & told
+            assert over or not broken(ties, told)
+    assert len(works.switches) > 20
+    for _, on, usage, at in works.switches:
+        assert (losses and not on) or (at - usage.since).total_seconds() >= (60 if on else 100)
+
+
+@pytest.mark.parametrize("layout", range(len(LAYOUTS + QUORUMS)))
 def test_a_plan_that_keeps_the_interlocks_is_reached(layout):
-    ties, rng = LAYOUTS[layout], random.Random(layout)
+    ties, rng = (LAYOUTS + QUORUMS)[layout], random.Random(layout)
     free = {"min_run_s": 0, "min_rest_s": 0, "max_starts_per_day": 999, "max_starts_per_hour": 999}
     works = Works(replace(limits_with(ties, **free), stagger_s=40), rng)
     for wanted in (each for each in (some(rng, 0.5) for _ in range(40)) if not broken(ties, each)):
@@ -248,3 +307,78 @@ def test_a_follower_stops_while_the_supplier_that_it_lacks_must_wait_to_start():
     verdict = decide(limits_with(BOOSTER | ONE), "BC", "AC", changed=stopping)
     assert "must not run without" in verdict.commands["C"].note
     assert on_in(verdict) == ""
+
+
+@pytest.mark.parametrize(("ties", "told"), [(EITHER, "AB"), (OVERLAP, "AB"), (SWAP, "B")])
+def test_a_changeover_opens_the_new_path_first_or_else_in_the_same_dispatch(ties, told):
+    found = decide(with_bypass(ties), "A", "B")
+    assert on_in(found) == told
+    if ties == SWAP:
+        assert [found.commands[name].along_with for name in "AB"] == [{"B"}, {"A"}]
+    else:
+        assert found.commands["A"].note == "it waits for B to take over"
+
+
+@pytest.mark.parametrize("ties", [SWAP, ONE])
+def test_a_low_tank_gets_the_pump_and_not_its_bypass(ties):
+    found = decide(with_bypass(ties), "B", "B", 0.98)
+    assert on_in(found) == ("A" if ties == SWAP else "")  # under a cap alone, the stop comes first
+
+
+def test_a_full_tank_stops_the_pump_and_opens_its_bypass():
+    assert on_in(decide(with_bypass(SWAP), "A", "A", 4.05)) == "B"
+    assert on_in(decide(with_bypass(SWAP), "B", "", 4.05)) == "B"
+
+
+def test_a_pump_and_its_bypass_wait_for_each_others_minimum_times():
+    for changed in ({"A": state(True, 60)}, {"B": state(False, 60)}):
+        assert on_in(decide(with_bypass(OVERLAP), "A", "B", changed=changed)) == "A"
+
+
+def test_a_tank_that_a_resting_bypass_keeps_us_from_helping_goes_back():
+    found = decide(with_bypass(SWAP), "A", "A", 4.05, {"B": state(False, 60)})
+    assert "the interlock 'path' ties it to B" in found.released["A"]
+    assert "B" in found.released
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        {"changed": {"A": state(False, available=False, claimed=False)}},
+        {"outages": frozenset("A")},
+        {"barred": frozenset("A")},
+    ],
+)
+def test_a_resting_bypass_opens_for_a_lost_pump_but_a_resting_pump_does_not_start(loss):
+    loss = loss | {"changed": {"B": state(False, 60)} | loss.get("changed", {})}
+    assert on_in(decide(with_bypass(SWAP), "A", "A", **loss)) == "B"
+    found = decide(limits_with(SWAP), "A", "A", **loss)
+    assert (on_in(found), "B" in found.commands) == ("", True)
+
+
+def test_taking_every_path_out_of_service_outranks_the_interlock():
+    assert on_in(decide(with_bypass(OVERLAP), "A", "A", barred=frozenset("AB"))) == ""
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"changed": {"A": state(False, remote=False, claimed=False)}},
+        {"changed": {"A": state(False, command=True)}, "inhibited": {"A": "it did not start"}},
+        {"starved": frozenset("A"), "inhibited": {"A": "it runs dry"}},
+    ],
+)
+def test_a_bypass_is_opened_before_it_is_handed_back_with_a_pump_that_does_not_run(fault):
+    fault = fault | {"changed": {"B": state(False, 60)} | fault.get("changed", {})}
+    found = decide(with_bypass(SWAP), "A", "A", **fault)
+    assert (on_in(found), "A" in found.released) == ("B", True)
+    fault["changed"]["B"] = state(False, 60, command=True)
+    assert "B" in decide(with_bypass(SWAP), "A", "A", **fault).released
+
+
+@pytest.mark.parametrize(
+    ("pump", "stopped"), [(state(True, 20), "B"), (state(False, command=True), "A")]
+)
+def test_an_overlap_is_ended_before_a_hand_back(pump, stopped):
+    found = decide(with_bypass(OVERLAP), "B", "A", 4.5, {"A": pump})
+    assert {name: command.on for name, command in found.commands.items()} == {stopped: False}

@@ -97,6 +97,12 @@ def _of_interlock(site: Site, interlock: Interlock) -> Iterator[Fault]:
     scheduled, most = [*site.pumps, *site.valves], interlock.max_running
     yield from unknown("assets", "scheduled pump or valve", interlock.assets, scheduled)
     yield from unknown("needs", "scheduled pump or valve", interlock.needs, scheduled)
+    for name, other in site.interlocks.items():
+        shared, least = set(other.assets) & set(interlock.assets), interlock.min_running or 0
+        if other.max_running and other is not interlock:
+            room = other.max_running + len(interlock.assets) - len(shared)
+            if least > room:
+                yield "min_running", f"is more than interlock {name!r} lets run; lower it"
     if not most or most >= len(interlock.assets) or interlock.together or interlock.needs:
         return
     for name, other in site.interlocks.items():

@@ -80,12 +80,17 @@ class Asset:
 
 @dataclass(frozen=True)
 class Interlock:
-    """At most `most` of `assets` run at once, except while one of `unless` runs."""
+    """At most `most` of `assets` run at once, except while one of `unless` runs.
+
+    At least `least` of them run, or as many as are free to.
+    """
 
     name: str
     assets: tuple[str, ...]
     most: int
     unless: tuple[str, ...] = ()
+    least: int = 0
+    overlap_s: float = 0.0  # for which one more may run in a changeover, which no plan makes use of
 
 
 @dataclass(frozen=True)

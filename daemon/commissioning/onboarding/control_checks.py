@@ -12,10 +12,12 @@ from daemon.control.journal.store import Journal
 from daemon.control.planning.envelopes import envelopes_of
 from daemon.control.records.levels import Holdings
 from daemon.control.records.plc_tests import PlcTests, uncommissioned
+from daemon.site.derived.bypasses import bypasses_of, is_commanded
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import level_tolerance_m, pair_in_model
 from daemon.site.derived.paths import journal_path
 from daemon.site.model import Site
+from daemon.site.sections.section import key_of
 from twin.errors import InputError, some
 from twin.hydraulics.level_pairs import Pair
 
@@ -39,6 +41,7 @@ def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]
     if why := site.console.why_not_served():
         yield Finding("console-cleartext", f"The daemon will not start: {why}.", "error")
     yield from _of_the_contract(site, tests)
+    yield from _of_bypasses(site)
     envelopes, unfit = envelopes_of(site)
     for name, why in unfit.items():
         yield Finding("no-safe-levels", f"{name} will stay on its own levels: {why}.")
@@ -59,6 +62,18 @@ def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]
                 "but the network file has other levels. Put the PLC's levels in the file's "
                 "controls, since savings are measured against those.",
             )
+
+
+def _of_bypasses(site: Site) -> Iterator[Finding]:
+    for bypass in (each for each in bypasses_of(site) if not is_commanded(site, each)):
+        link, pumps = bypass.link, some(bypass.pumps)
+        yield Finding(
+            "bypass-on-its-own",
+            f"The network file opens {link}, the bypass of {pumps}, at a level of its own, so an "
+            f"earlier stop of {pumps} leaves both paths shut. Schedule it in "
+            f"[{key_of(('valves', link))}] and keep both out of live.by_levels, or make sure that "
+            "the PLC opens the bypass whenever the pump stops.",
+        )
 
 
 def _of_the_contract(site: Site, tests: PlcTests) -> Iterator[Finding]:

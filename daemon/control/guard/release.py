@@ -80,6 +80,18 @@ def unswitchable(
     return found
 
 
+def interlock_in_the_way(
+    group: Group, states: Mapping[str, AssetState], assets: Mapping[str, Asset], now: datetime
+) -> str:
+    """Name an interlock that the assets cannot be brought to keep now, or return "".
+
+    Too few running is no such case: the guard starts one as soon as it may, and a PLC might not.
+    """
+    fixed = unswitchable(group, states, assets, now)
+    group = group.within_reach(fixed)
+    return "" if group.allows(fixed) else group.in_the_way(fixed)
+
+
 def can_stand_in(name: str, situation: Situation, limits: Limits) -> bool:
     """Return whether a shut valve may be opened in spite of its limits, to keep a path open."""
     is_barred = name in situation.barred | situation.outages
@@ -113,10 +125,8 @@ def _reason_to_release_all(
     for name, reason in reasons.items():
         if reason not in ("", NOT_PLANNED):
             return f"an interlock ties it to {name}, which is left to its PLC ({reason})"
-    fixed = unswitchable(group, states, limits.assets, situation.now)
-    group = group.within_reach(fixed)  # a quorum that is short is mended as soon as it can be
-    if not group.allows(fixed):
-        return f"{group.in_the_way(fixed)} cannot be kept, given how the assets are running now"
+    if rule := interlock_in_the_way(group, states, limits.assets, situation.now):
+        return f"{rule} cannot be kept, given how the assets are running now"
     return NOT_PLANNED if NOT_PLANNED in reasons.values() else ""
 
 

@@ -131,8 +131,12 @@ class _Tick:
         return frozenset(party), ""
 
     def _caps_against(self, party: Collection[str]) -> list[Cap]:
-        caps = (c for g in self._limits.groups for c in g.caps if {*party} & {*c.members})
-        return [cap for cap in caps if cap.is_broken({*self._busy, *party})]
+        caps = (cap for group in self._limits.groups for cap in group.caps)
+        return [
+            cap
+            for cap in caps
+            if {*party} & {*cap.members} and cap.is_broken({*self._busy, *party})
+        ]
 
     def _giving_way(self, cap: Cap, party: Collection[str]) -> str:
         """Return the member of a full cap that cannot stop until the party replaces it, or ""."""

@@ -137,6 +137,7 @@ def _imposed(
     """Work out who must be on or off. Off wins, and a forced run waits until it can be made."""
     asked = [(a.id, w.running) for a in assets for w in a.windows if w.from_s <= second < w.until_s]
     given = {**held, **{name: False for name, running in asked if not running}}
+    group = group.within_reach(given)
     if group.allows(given):
         given |= {a.id: False for a in assets if not group.allows({a.id: True, **given})}
     waiting = {a.id: a.is_running(a.past.value) for a in locked if a.past}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from daemon.control.acquisition.acquisition import DataAcquisition
-from daemon.control.guard.release import unswitchable
+from daemon.control.guard.release import interlock_in_the_way
 from daemon.control.guard.situation import AssetFault
 from daemon.control.planning.plan_manager import PlanInForce, PlanManager
 from daemon.control.records.cycle import PlanRequest
@@ -58,7 +58,7 @@ def present_request(
     for group in limits.groups:  # the guard leaves these to local control as a whole, or not at all
         members = [name for name in group.members if name not in states or states[name].available]
         is_split = any(name in local or name in unavailable for name in members)
-        if is_split or not group.allows(unswitchable(group, states, limits.assets, now)):
+        if is_split or interlock_in_the_way(group, states, limits.assets, now):
             local += [name for name in members if name not in (*local, *unavailable)]
     return PlanRequest(
         acquisition.snapshot,

@@ -78,7 +78,9 @@ def _problem(site: Site, conditions: Conditions, rates: Rates, tank_margin: floa
         max_pressure_m=ceilings_m,
         own_pressure_m=own_pressures_m(site),
         limits=tuple(_stated_limits(site, conditions)),
-        interlocks=tuple(r for name, each in site.interlocks.items() for r in each.rules(name)),
+        interlocks=tuple(
+            r for name, each in site.interlocks.items() for r in each.rules(name, site.live)
+        ),
         grid_s=site.planner.switch_grid_minutes * 60,
     )
 

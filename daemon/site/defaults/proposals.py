@@ -33,18 +33,11 @@ def interlocks(problem: Problem, own: Schedule) -> Iterator[ProposedInterlock]:
             for interlock in implied_interlocks(problem, solver)
             if _keeps(problem, own, interlock)
         ]
+    yield from _of_bypasses(problem, own, [each for each in implied if not each.unless])
     needing: dict[tuple[str, ...], list[str]] = {}
     for interlock in implied:
         if interlock.unless:
             needing.setdefault(interlock.unless, []).extend(interlock.assets)
-        else:
-            pump, bypass = interlock.assets
-            keys: dict[str, Any] = {"assets": [pump, bypass], "max_running": 1}
-            yield ProposedInterlock(
-                f"bypass {bypass} of {pump}",
-                keys,
-                f"{pump} never runs with its bypass {bypass} open.",
-            )
     paired = set[str]()
     for needed, pumps in needing.items():
         if len(needed) == len(pumps) == 1 and needing.get(tuple(pumps)) == list(needed):
@@ -60,6 +53,29 @@ def interlocks(problem: Problem, own: Schedule) -> Iterator[ProposedInterlock]:
             yield ProposedInterlock(
                 f"flow of {pumps[0]}", {"assets": pumps, "needs": list(needed)}, reason
             )
+
+
+def _of_bypasses(
+    problem: Problem, own: Schedule, caps: list[Interlock]
+) -> Iterator[ProposedInterlock]:
+    """Keep each pump apart from its bypass, and one path open if the file's own rules do."""
+    for bypass in dict.fromkeys(cap.assets[1] for cap in caps):
+        pumps = [cap.assets[0] for cap in caps if cap.assets[1] == bypass]
+        paths = [*pumps, bypass]
+        stays_open = _keeps(problem, own, Interlock(bypass, tuple(paths), len(paths), least=1))
+        one_open = f"One of {', '.join(pumps)} and {bypass} is always on, as in the file's rules."
+        for pump in pumps:
+            keys: dict[str, Any] = {"assets": [pump, bypass], "max_running": 1}
+            reason = f"{pump} never runs with its bypass {bypass} open."
+            if stays_open:
+                if len(pumps) == 1:
+                    keys["min_running"], reason = 1, f"{reason} {one_open}"
+                keys["make_before_break"] = True
+                reason += " A changeover opens the new path a moment before it shuts the old one."
+            yield ProposedInterlock(f"bypass {bypass} of {pump}", keys, reason)
+        if stays_open and len(pumps) > 1:
+            keys = {"assets": paths, "min_running": 1}
+            yield ProposedInterlock(f"path by {bypass}", keys, one_open)
 
 
 def unswitchable(problem: Problem) -> Iterator[tuple[str, str]]:

@@ -104,6 +104,7 @@ class Group:
 
         Anything can be stopped, but nothing can make an asset run that has tripped or is kept off.
         """
+        rules: tuple[Rule, ...]
         rules = tuple(rule for rule in self.rules if not isinstance(rule, Quorum))
         for quorum in self.quorums:
             lowered = ((*rules, replace(quorum, least=n)) for n in range(quorum.least, 0, -1))

@@ -11,6 +11,7 @@ from daemon.site.sections.section import Fault, Section
 from twin.formulation import problem
 
 if TYPE_CHECKING:
+    from daemon.site.sections.live import Live
     from twin.hydraulics.network import Network
 
 
@@ -27,7 +28,8 @@ class Interlock(Section):
     """If true, either all of the assets run or none does, as with a pump and its booster."""
     min_running: int | None = Field(None, ge=0)
     """At least this many of the assets run at any time. Give 1 for a pump and its bypass, so that
-    both are never shut."""
+    both are never shut. That is the default where the network file's level controls never shut
+    both, and 0 turns it off."""
     max_running: int | None = Field(None, ge=1)
     """At most this many of the assets run at once. Use it for a station's limit, or give 1 for a
     pump and its bypass."""
@@ -38,12 +40,16 @@ class Interlock(Section):
     needs: tuple[str, ...] = ()
     """The assets run only while at least one of these runs, as with a booster behind a station."""
 
-    def rules(self, name: str) -> list[problem.Interlock]:
+    def rules(self, name: str, live: Live) -> list[problem.Interlock]:
         """Convert the table to the planner's interlocks."""
         if self.together:  # each needs the next, round the ring
             pairs = zip(self.assets, (*self.assets[1:], self.assets[0]), strict=True)
             return [problem.Interlock(name, (each,), 0, (other,)) for each, other in pairs]
-        return [problem.Interlock(name, self.assets, self.max_running or 0, self.needs)]
+        if self.needs:
+            return [problem.Interlock(name, self.assets, 0, self.needs)]
+        most, least = self.max_running or len(self.assets), self.min_running or 0
+        overlap_s = self.make_before_break * (live.follow_s + 2 * live.dispatch_s)
+        return [problem.Interlock(name, self.assets, most, least=least, overlap_s=overlap_s)]
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
         """Check that exactly one kind of interlock is given, and that it limits something."""

@@ -81,14 +81,15 @@ def _groups(site: Site, names: list[str]) -> list[tuple[str, ...]]:
 def _bypassed_pump(site: Site, valve: str) -> str | None:
     """Find the pump that a valve bypasses, if there is one.
 
-    That is a pump with which an interlock forbids the valve to be open, or at whose stop level the
+    That is a pump with which an interlock makes the valve take turns, or at whose stop level the
     file's controls open the valve.
     """
     if watched_tank(site, valve) or site.valves[valve].regulated:
         return None
-    for interlock in (each for each in site.interlocks.values() if each.max_running == 1):
+    for interlock in (each for each in site.interlocks.values() if valve in each.assets):
         others = [name for name in interlock.assets if name != valve]
-        if len(others) == 1 and others[0] in site.pumps:
+        take_turns = 1 in (interlock.min_running, interlock.max_running)
+        if take_turns and len(others) == 1 and others[0] in site.pumps:
             return others[0]
     for rule in (
         r for r in site.network.level_rules if r.link == valve and r.above and r.state.open

@@ -139,11 +139,14 @@ def test_a_pump_that_cannot_stop_is_left_on_its_own_rules(tmp_path):
     assert "Jockey is NOT SCHEDULED" in assumptions[0]
 
 
+ONE_PATH = {"min_running": 1, "max_running": 1, "make_before_break": True}
+
+
 @pytest.mark.parametrize(
     ("network", "proposed"),
     [
         (VARIANTS["series"], [{"assets": ["Lift", "Boost"], "together": True}]),
-        (VARIANTS["bypass"], [{"assets": ["Lift", "Round"], "max_running": 1}]),
+        (VARIANTS["bypass"], [{"assets": ["Lift", "Round"], **ONE_PATH}]),
         (TOWER, []),
     ],
     ids=["series", "bypass", "neither"],

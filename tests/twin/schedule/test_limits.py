@@ -158,8 +158,9 @@ def test_a_sites_least_suction_holds(tmp_path):
         ('assets = ["A", "B", "W"]\nmax_running = 1', lambda a, b, w: (1 * a + b + w).max() == 1),
         ('assets = ["A", "W"]\ntogether = true', lambda a, b, w: (a == w).all()),
         ('assets = ["A", "B"]\nneeds = ["W"]', lambda a, b, w: (w >= a | b).all()),
+        ('assets = ["A", "W"]\nmin_running = 1', lambda a, b, w: (a | w).all()),
     ],
-    ids=["max_running", "together", "needs"],
+    ids=["max_running", "together", "needs", "min_running"],
 )
 def test_an_interlock_holds_where_the_cheapest_plan_would_break_it(tmp_path, keys, holds):
     toml = PUMPS + NIGHT + "[sources.Wells]\nprice_per_m3 = 0.1\n"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Self
 
 from twin.formulation.constraint import (
@@ -18,7 +18,8 @@ from twin.formulation.constraint import (
     Wording,
     single,
 )
-from twin.formulation.problem import Interlock, Problem
+from twin.formulation.constraints.switching import lock_of, widened
+from twin.formulation.problem import Interlock, Problem, Window
 from twin.formulation.rows import AT_MOST
 from twin.hydraulics.run import Run
 from twin.steps import SHUT, Schedule
@@ -27,6 +28,24 @@ from twin.steps import SHUT, Schedule
 def is_on(problem: Problem, link: str, value: float) -> bool:
     """Tell whether a value of a schedule has the link running or open."""
     return value != (SHUT if link in problem.conditions.regulated else 0)
+
+
+def times_off(problem: Problem, link: str) -> list[Window]:
+    """List when a link is not free to run: in its outages, in a rest under way, or as fixed."""
+    if link in problem.fixed:
+        spans = problem.fixed[link].spans(problem.horizon_s)
+        return [Window(a, b, False) for a, b, value in spans if not is_on(problem, link, value)]
+    windows = (w for a in problem.assets if a.id == link for w in (lock_of(problem, a), *a.windows))
+    return [widened(w, problem.grid_s) for w in windows if w and not w.running]
+
+
+def least_running(problem: Problem, interlock: Interlock, from_s: int, until_s: int) -> int:
+    """Return how many of an interlock's assets must run throughout a span."""
+    free = sum(
+        not any(w.from_s < until_s and from_s < w.until_s for w in times_off(problem, link))
+        for link in interlock.assets
+    )
+    return min(interlock.least, free)
 
 
 @dataclass(frozen=True)
@@ -78,9 +97,20 @@ class InterlockKept(Constraint):
         def running(links: tuple[str, ...], second: int) -> int:
             return sum(is_on(self.problem, link, lines[link].at(second)) for link in links)
 
-        links, end_s = (*interlock.assets, *interlock.unless), self.problem.horizon_s
-        edges_s = {min(second, end_s) for link in links for second in lines[link].times_s}
-        for from_s, until_s in pairwise(sorted({*edges_s, end_s})):
-            is_over = running(interlock.assets, from_s) > interlock.most
-            if is_over and not running(interlock.unless, from_s):
-                yield from_s, until_s
+        def excess(span: tuple[int, int]) -> int:
+            """How many too many run. It is negative if too few do."""
+            count = running(interlock.assets, span[0])
+            if count < interlock.least:
+                return min(0, count - least_running(problem, interlock, *span))
+            return 0 if running(interlock.unless, span[0]) else max(0, count - interlock.most)
+
+        problem, links = self.problem, (*interlock.assets, *interlock.unless)
+        edges_s = {second for link in links for second in lines[link].times_s}
+        for link in interlock.assets if interlock.least else ():
+            edges_s |= {edge for w in times_off(problem, link) for edge in (w.from_s, w.until_s)}
+        edges_s = {min(max(second, 0), problem.horizon_s) for second in edges_s}
+        for by, alike in groupby(pairwise(sorted({*edges_s, problem.horizon_s})), excess):
+            spans = list(alike)
+            is_changeover = by == 1 and spans[-1][1] - spans[0][0] <= interlock.overlap_s
+            if by and not is_changeover:
+                yield from spans

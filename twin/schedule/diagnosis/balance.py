@@ -16,6 +16,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array
 
 from twin.formulation.constraints.catalogue import rows_of
+from twin.formulation.constraints.interlocks import least_running
 from twin.formulation.rows import (
     AT_MOST,
     ChannelBound,
@@ -186,7 +187,11 @@ class _Balance:
                     (interlock.most - len(interlock.assets), self._on[name])
                     for name in interlock.unless
                 ]
-                self.programme.each(terms, -math.inf, interlock.most)
+                least = [
+                    least_running(self._problem, interlock, each.from_s, each.until_s) or -math.inf
+                    for each in self._periods
+                ]
+                self.programme.each(terms, least, interlock.most)
 
     def _caps(self) -> None:
         for meter, cap_kw in self._most.items():

@@ -50,9 +50,10 @@ class SwitchingRules(NamedTuple):
     parallel: Ints  # assets between the same two zones, itself included
     neighbours: Ints  # assets that share a zone, itself included
     marks_s: Ints  # times at which a price changes, and both ends
-    lock_assets: Ints  # by interlock, as are the next two
+    lock_assets: Ints  # by interlock, as are the next three
     lock_unless: Ints
     lock_most: Ints
+    lock_least: Ints
     tied: Ints  # assets that interlocks join, itself included
 
 
@@ -81,10 +82,11 @@ def rules_for(problem: Problem, implied: Sequence[Interlock] = ()) -> SwitchingR
         parallel=padded(parallel),
         neighbours=padded(neighbours),
         marks_s=_marks(problem),
-        lock_assets=padded([counted for counted, _, _ in locks]),
-        lock_unless=padded([unless for _, unless, _ in locks]),
-        lock_most=_ints([most for _, _, most in locks]),
-        tied=padded(_joined(len(assets), [[*counted, *unless] for counted, unless, _ in locks])),
+        lock_assets=padded([counted for counted, *_ in locks]),
+        lock_unless=padded([unless for _, unless, *_ in locks]),
+        lock_most=_ints([most for *_, most, _ in locks]),
+        lock_least=_ints([least for *_, least in locks]),
+        tied=padded(_joined(len(assets), [[*counted, *unless] for counted, unless, *_ in locks])),
     )
 
 
@@ -158,7 +160,7 @@ def _past_level(problem: Problem, asset: Asset) -> int:
 
 def _locks(
     problem: Problem, implied: Sequence[Interlock]
-) -> Iterator[tuple[list[int], list[int], int]]:
+) -> Iterator[tuple[list[int], list[int], int, int]]:
     """Yield each interlock by index of asset. A fixed link counts as it stands at the start."""
     index = {asset.id: k for k, asset in enumerate(problem.assets)}
     held_on = {name for name, steps in problem.fixed.items() if is_on(problem, name, steps.at(0))}
@@ -167,7 +169,8 @@ def _locks(
             counted, unless = (
                 [index[n] for n in each if n in index] for each in (lock.assets, lock.unless)
             )
-            yield counted, unless, lock.most - len(held_on & set(lock.assets))
+            held = len(held_on & set(lock.assets))
+            yield counted, unless, lock.most - held, lock.least - held
 
 
 def _joined(count: int, groups: list[list[int]]) -> list[list[int]]:

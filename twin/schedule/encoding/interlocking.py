@@ -29,12 +29,36 @@ def _running(genes: Genes, assets: Ints, second: int, until_s: int) -> tuple[int
 
 
 @helper
+def _is_free(rules: SwitchingRules, asset: int, second: int, until_s: int) -> tuple[bool, int]:
+    """Tell whether no window keeps an asset off, and find until when that stays so."""
+    windows, w, is_free = rules.windows[asset], 0, True
+    while windows[w] >= 0:
+        if windows[w + 2] == 0 and second < windows[w + 1]:
+            is_free = is_free and second < windows[w]
+            until_s = min(until_s, windows[w] if second < windows[w] else windows[w + 1])
+        w += 3
+    return is_free, until_s
+
+
+@helper
+def _least(rules: SwitchingRules, lock: int, second: int, until_s: int) -> tuple[int, int]:
+    """Count how many of an interlock's assets must run, and find until when that stays so."""
+    free = 0
+    for asset in rules.lock_assets[lock]:
+        if asset >= 0 and rules.lock_least[lock] > 0:
+            is_free, until_s = _is_free(rules, asset, second, until_s)
+            free += is_free
+    return min(rules.lock_least[lock], free), until_s
+
+
+@helper
 def _next_breach(rules: SwitchingRules, genes: Genes, lock: int, from_s: int) -> tuple[int, int]:
     """Find the next span in which an interlock is broken. It is at the horizon if none is."""
     while from_s < rules.horizon_s:
         counted, until_s = _running(genes, rules.lock_assets[lock], from_s, rules.horizon_s)
         excusing, until_s = _running(genes, rules.lock_unless[lock], from_s, until_s)
-        if counted > rules.lock_most[lock] and not excusing:
+        least, until_s = _least(rules, lock, from_s, until_s)
+        if counted < least or (counted > rules.lock_most[lock] and not excusing):
             return from_s, until_s
         from_s = until_s
     return from_s, from_s
@@ -66,6 +90,18 @@ def _pick(assets: Ints, trial: Genes, parent: Genes, second: int, running: bool)
 
 
 @helper
+def _stand_in(rules: SwitchingRules, lock: int, trial: Genes, parent: Genes, second: int) -> int:
+    """Pick an idle asset that is free to run, if possible not one that the move has stopped."""
+    chosen, best = -1, -1.0
+    for asset in rules.lock_assets[lock]:
+        if asset >= 0 and not _level_at(trial, asset, second):
+            merit = np.random.random() + (_level_at(parent, asset, second) == 0)
+            if merit > best and _is_free(rules, asset, second, rules.horizon_s)[0]:
+                chosen, best = asset, merit
+    return chosen
+
+
+@helper
 def _usual_level(rules: SwitchingRules, genes: Genes, asset: int, second: int) -> int:
     row, k = genes[asset], segment_at(genes[asset], second)
     beside = row[LEVEL, k - 1] if k else row[LEVEL, k + 1]
@@ -84,8 +120,12 @@ def obey_interlocks(rules: SwitchingRules, trial: Genes, parent: Genes) -> None:
             from_s, until_s = _next_breach(rules, trial, lock, from_s)
             if from_s >= rules.horizon_s:
                 break
-            stop = _pick(rules.lock_assets[lock], trial, parent, from_s, True)
-            start = _pick(rules.lock_unless[lock], trial, parent, from_s, False)
+            counted = _running(trial, rules.lock_assets[lock], from_s, until_s)[0]
+            if counted < rules.lock_least[lock]:
+                stop, start = -1, _stand_in(rules, lock, trial, parent, from_s)
+            else:
+                stop = _pick(rules.lock_assets[lock], trial, parent, from_s, True)
+                start = _pick(rules.lock_unless[lock], trial, parent, from_s, False)
             if start >= 0 and (stop < 0 or np.random.random() < 0.3):
                 level = _usual_level(rules, trial, start, from_s)
                 paint(trial[start], from_s, until_s, level, rules.horizon_s)

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from twin.formulation.constraints.interlocks import is_on
+from twin.formulation.constraints.interlocks import is_on, times_off
 from twin.formulation.problem import Asset, Problem
 from twin.optimisers.space import Space
 from twin.steps import HOUR_S, Floats, Schedule, Steps
@@ -149,7 +149,10 @@ def _within_windows(asset: Asset, steps: Steps) -> Steps:
 
 
 def within_interlocks(problem: Problem, schedule: Schedule) -> Schedule:
-    """Stop whatever an interlock forbids, beginning with the asset that it names last."""
+    """Stop whatever an interlock forbids, beginning with the asset that it names last.
+
+    Where too few run, the assets that it names last are started.
+    """
     if not problem.interlocks:
         return schedule
     assets, lines = {asset.id: asset for asset in problem.assets}, {**problem.fixed, **schedule}
@@ -157,9 +160,17 @@ def within_interlocks(problem: Problem, schedule: Schedule) -> Schedule:
     for second in sorted({second for steps in lines.values() for second in steps.times_s}):
         on = {name for name, steps in lines.items() if is_on(problem, name, steps.at(second))}
         for lock in problem.interlocks * len(problem.interlocks):  # one stop can call for another
+            idle = [n for n in lock.assets if n not in on and _is_free(problem, n, second)]
+            on.update(idle[::-1][: max(0, lock.least - len(on.intersection(lock.assets)))])
             if not on.intersection(lock.unless):
                 running = sorted((n for n in lock.assets if n in on), key=assets.__contains__)
                 on.difference_update(running[lock.most :])
         for name, line in events.items():
-            line.append((second, lines[name].at(second) if name in on else assets[name].values[0]))
+            value, values = lines[name].at(second), assets[name].values
+            running_at = value if is_on(problem, name, value) else values[-1]
+            line.append((second, running_at if name in on else values[0]))
     return {name: Steps.of(line) for name, line in events.items()}
+
+
+def _is_free(problem: Problem, link: str, second: int) -> bool:
+    return not any(w.from_s <= second < w.until_s for w in times_off(problem, link))

@@ -48,7 +48,8 @@ def switching_faults(
                 continue
             if not switch.running and _had_to_stop(site, switches, switch, run):
                 continue
-            if (switch.commanded or anyones) and (fault := _too_soon(keys, switch, own[:count])):
+            fault = (switch.commanded or anyones) and _too_soon(keys, switch, own[:count])
+            if fault and not _stood_in(site, switches, switch):
                 yield f"{name} {fault} on {when(site, switch.at)}"
             if switch.commanded and switch.running and is_forbidden(site, name, switch.at):
                 yield f"{name} was started in its outage on {when(site, switch.at)}"
@@ -75,6 +76,25 @@ def _had_to_stop(
         if starved(site, run, stop.asset)[just_before]:
             return True
     return is_forbidden(site, stop.asset, stop.at) or _was_stranded(site, switches, stop)
+
+
+def _stood_in(site: Site, switches: list[SwitchEvent], start: SwitchEvent) -> bool:
+    """Whether a valve opened in place of a path that was lost, which its limits do not hold up."""
+    if not start.running or start.asset not in site.valves:
+        return False
+    last = {each.asset: each for each in switches if each.at <= start.at}
+
+    def is_lost(name: str) -> bool:
+        # A stop at the same instant is a changeover of our own choosing.
+        is_idle = name in last and not last[name].running
+        fell_away = is_idle and (last[name].at < start.at or not last[name].commanded)
+        return fell_away or is_forbidden(site, name, start.at)
+
+    return any(
+        sum(not is_lost(name) for name in tie.assets if name != start.asset) < tie.min_running
+        for tie in site.interlocks.values()
+        if tie.min_running and start.asset in tie.assets
+    )
 
 
 def _partners(site: Site, asset: str) -> set[str]:

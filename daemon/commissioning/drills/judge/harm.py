@@ -82,8 +82,15 @@ def harms(site: Site, run: Run) -> Iterator[tuple[str, Rows]]:
         count = _running(run, tie.assets)
         if tie.together:
             against = (count > 0) & (count < len(tie.assets))
+        elif tie.needs:
+            against = (count > 0) & (_running(run, tie.needs) == 0)
         else:
-            against = (count > (tie.max_running or 0)) & (_running(run, tie.needs) == 0)
+            excess = count - (tie.max_running or len(tie.assets))
+            spells = np.cumsum(excess <= 0)
+            spells_s = np.bincount(spells, run.lengths_s * (excess > 0))[spells]
+            overlap_s = tie.make_before_break * (site.live.follow_s + 2 * site.live.dispatch_s)
+            against = (excess > 1) | ((excess == 1) & (spells_s >= overlap_s))
+            yield f"too few of the interlock {name!r} ran", count < (tie.min_running or 0)
         yield f"the interlock {name!r} was broken", against
 
 

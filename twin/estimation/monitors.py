@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections import deque
+from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -38,13 +39,14 @@ class IntervalResiduals(NamedTuple):
 
 
 class Drift:
-    """How far the twin has been from the measurements in the last six hours that were observed.
+    """How far the twin has been from each signal, in the last six hours in which that was seen.
 
-    Old residuals give way only to newer ones, so that an outage or a clock change clears nothing.
+    A signal's residuals give way only to newer ones of its own. So no error is cleared by an
+    outage, a failed sensor, a pump that stands idle, or a change of the clock.
     """
 
     def __init__(self, evidence: Iterable[IntervalResiduals] = ()) -> None:
-        self.evidence = deque(evidence)
+        self.evidence = list(evidence)
 
     def add(self, interval: Interval) -> None:
         """Record an interval's residuals, and forget the oldest ones."""
@@ -55,10 +57,16 @@ class Drift:
         for signal, (measured, predicted) in interval.pairs.items():
             error, size = float(np.median(predicted - measured)), float(np.abs(measured).mean())
             errors[signal] = Residual(error, size)
-        if errors:
-            self.evidence.append(IntervalResiduals(interval.duration_s, errors))
-        while sum(each.duration_s for each in self.evidence) > MEMORY_S:
-            self.evidence.popleft()
+        self.evidence.append(IntervalResiduals(interval.duration_s, errors))
+        seen_s, kept = Counter[str](), []
+        for duration_s, each in (
+            IntervalResiduals(interval.duration_s, errors),
+            *self.evidence[::-1],
+        ):
+            seen_s.update(dict.fromkeys(each, duration_s))
+            if recent := {s: error for s, error in each.items() if seen_s[s] <= MEMORY_S}:
+                kept.append(IntervalResiduals(duration_s, recent))
+        self.evidence = kept[::-1]
 
     def errors(self) -> dict[str, Residual]:
         """Return each signal's residual over the window. A meter needs an hour of samples."""
@@ -73,37 +81,64 @@ class Drift:
         return errors
 
 
+@dataclass(frozen=True)
+class Burst:
+    """A loss of water in one zone, which stands until the readings show that it has ended."""
+
+    since: datetime
+    found_at: datetime
+    loss_m3s: float
+    """The latest estimate."""
+    mean_m3s: float
+    """The estimate over the last hours."""
+
+
 class BurstDetector:
     """Detects a likely burst: a zone that keeps using far more water than was forecast.
 
     It is a cumulative sum (CUSUM) of the excess volume, in which the noise of the levels cancels.
     """
 
-    def __init__(self, least_m3s: float, tank_area_m2: float, accept_after: timedelta) -> None:
-        self.likely_since: datetime | None = None
-        self._least_m3s, self._accept_after = least_m3s, accept_after
-        self._level_error_m3 = LEVEL_ERROR_M * tank_area_m2
+    def __init__(self, least_m3s: float, tank_area_m2: float, burst: Burst | None = None) -> None:
+        self.burst = burst
+        self._least_m3s, self._level_error_m3 = least_m3s, LEVEL_ERROR_M * tank_area_m2
         self._sum_m3 = self._excess_m3s = 0.0
         self._rising_since: datetime | None = None
 
     @property
     def loss_m3s(self) -> float:
         """The estimated flow of the burst, or 0 if none is likely."""
-        return max(self._excess_m3s, 0) if self.likely_since else 0.0
+        return max(self.burst.loss_m3s, 0) if self.burst else 0.0
 
     def add(self, start: datetime, duration_s: int, excess_m3s: float, band_m3s: float) -> None:
-        """Add an interval to the sum, and decide whether a burst is likely.
+        """Add an interval to the sum, and decide whether a burst has begun or ended.
 
         `excess_m3s` is demand less forecast, and `band_m3s` is the top of the band less the
         forecast.
         """
+        if self.burst:
+            self._follow(self.burst, duration_s, excess_m3s)
+            return
         allowance_m3s = max(BAND_WIDTHS * band_m3s, self._least_m3s)
-        enough_m3 = allowance_m3s * EVIDENCE_S + self._level_error_m3
-        total_m3 = self._sum_m3 + (excess_m3s - allowance_m3s) * duration_s
-        self._sum_m3 = min(max(total_m3, 0), 1.5 * enough_m3)  # capped, so that it clears soon
+        self._sum_m3 = max(self._sum_m3 + (excess_m3s - allowance_m3s) * duration_s, 0)
         self._excess_m3s = (self._excess_m3s + excess_m3s) / 2 if self._rising_since else excess_m3s
         self._rising_since = (self._rising_since or start) if self._sum_m3 else None
-        if self._rising_since is None or start - self._rising_since > self._accept_after:
-            self.likely_since = None
-        elif self._sum_m3 > enough_m3:
-            self.likely_since = self._rising_since
+        if self._rising_since and self._sum_m3 > self._enough_m3(allowance_m3s):
+            found_at, loss_m3s = start + timedelta(seconds=duration_s), self._excess_m3s
+            self.reset(Burst(self._rising_since, found_at, loss_m3s, loss_m3s))
+
+    def reset(self, burst: Burst | None = None) -> None:
+        """Start the sum afresh, with or without a burst that stands."""
+        self.burst, self._sum_m3, self._rising_since = burst, 0.0, None
+
+    def _follow(self, burst: Burst, duration_s: int, excess_m3s: float) -> None:
+        """Sum the evidence that the loss has gone. One that has only shrunk still stands."""
+        allowance_m3s = self._least_m3s / 2
+        self._sum_m3 = max(self._sum_m3 + (allowance_m3s - excess_m3s) * duration_s, 0)
+        mean_m3s = burst.mean_m3s + (excess_m3s - burst.mean_m3s) * duration_s / MEMORY_S
+        self.burst = replace(burst, loss_m3s=(burst.loss_m3s + excess_m3s) / 2, mean_m3s=mean_m3s)
+        if self._sum_m3 > self._enough_m3(allowance_m3s):
+            self.reset()
+
+    def _enough_m3(self, allowance_m3s: float) -> float:
+        return allowance_m3s * EVIDENCE_S + self._level_error_m3

@@ -1,7 +1,7 @@
 """Each zone's past demand by the hour, and the forecast made from it."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
@@ -48,10 +48,20 @@ class ZoneForecast:
         return expected + within_hour, high - expected
 
 
+@dataclass(frozen=True)
+class DemandStep:
+    """A rise in a zone's demand that has come to stay. Earlier hours count as if they had it."""
+
+    zone: str
+    at: datetime
+    rise_m3s: float
+
+
 class DemandHistory:
     """Keeps each zone's hourly demand, and forecasts from it."""
 
     def __init__(self, site: Site, zones: Sequence[Zone]) -> None:
+        self.steps: list[DemandStep] = []
         self._site, self._zones = site, zones
         self._holidays = site.holidays.calendar()
         # By zone and hour: the volume used, and the seconds that it covers.
@@ -76,28 +86,42 @@ class DemandHistory:
     def forget(self, now: datetime) -> None:
         """Drop the hours that are too old for the forecast, or that lie after `now`."""
         oldest = now - timedelta(days=self._site.forecast.history_days, hours=3)
+        self.steps = [step for step in self.steps if step.at >= oldest]
         for zone, hours in self._hours.items():
             self._hours[zone] = {at: sums for at, sums in hours.items() if oldest <= at <= now}
 
-    def history(self, before: datetime) -> pd.DataFrame:
-        """Return the hourly demand by zone in m3/s, with NaN for the hours that were not seen."""
+    def history(self, before: datetime, bursts: Mapping[str, datetime]) -> pd.DataFrame:
+        """Return the hourly demand by zone in m3/s, with NaN for the hours that were not seen.
+
+        A zone's hours end where its burst begins, if it has one.
+        """
+        tzinfo = self._site.tzinfo
+        ends = {zone: min(before, hour_start(since, tzinfo)) for zone, since in bursts.items()}
         columns = {
             zone.name: {
-                at: used_m3 / seconds
+                at: used_m3 / seconds + self._later_rise_m3s(zone.name, at)
                 for at, (used_m3, seconds) in self._hours[zone.name].items()
-                if at < before and seconds >= _ENOUGH_OF_AN_HOUR_S
+                if at < ends.get(zone.name, before) and seconds >= _ENOUGH_OF_AN_HOUR_S
             }
             for zone in self._zones
         }
         frame = pd.DataFrame(columns, dtype=float)
         return frame.set_axis(pd.to_datetime(frame.index, utc=True)).sort_index()
 
+    def _later_rise_m3s(self, zone: str, hour: datetime) -> float:
+        later = (step for step in self.steps if step.zone == zone and step.at > hour)
+        return sum(step.rise_m3s * min((step.at - hour) / HOUR, 1) for step in later)
+
     def forecast(
-        self, at: datetime, hours: int, weather: pd.DataFrame | None = None
+        self,
+        at: datetime,
+        hours: int,
+        weather: pd.DataFrame | None = None,
+        bursts: Mapping[str, datetime] | None = None,
     ) -> ZoneForecast:
         """Forecast every zone's demand for `hours`, from the hour that contains `at`."""
         site, start = self._site, hour_start(at, self._site.tzinfo)
-        history = self.history(start)
+        history = self.history(start, bursts or {})
         first = history.index[0] if len(history) else start
         modelled = modelled_demand(site, self._zones, first, (start - first) // HOUR + hours)
         demand = forecast_demand(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from datetime import datetime, timedelta
 
 import pandas as pd
 
+from daemon.control.estimation.bursts import BurstMonitor, KnownBursts
 from daemon.control.estimation.demand_history import DemandHistory, ZoneForecast
 from daemon.control.estimation.live_samples import Batch
 from daemon.control.estimation.model_health import DriftMonitor, ModelHealth
@@ -21,7 +22,7 @@ from daemon.control.records.details import OutlookDetails
 from daemon.site.derived.assets import asset_ids
 from daemon.site.model import Site
 from twin.estimation.measurements import Measurements
-from twin.estimation.monitors import BurstDetector, Drift
+from twin.estimation.monitors import Drift
 from twin.estimation.observer import Interval, Observer
 from twin.estimation.wear import Wear
 from twin.estimation.zones import Zone
@@ -36,22 +37,21 @@ class Estimator:
     """Runs the observer over the measurements, and turns what it learns into an `Outlook`."""
 
     def __init__(
-        self, site: Site, zones: Sequence[Zone], health: ModelHealth, weather: WeatherStore
+        self,
+        site: Site,
+        zones: Sequence[Zone],
+        health: ModelHealth,
+        bursts: KnownBursts,
+        weather: WeatherStore,
     ) -> None:
         self.demand, self.wear = DemandHistory(site, zones), Wear(site.network)
         self._site, self._zones = site, zones
         self._health, self._drift = health, Drift(health.evidence)
         self._drift_monitor = DriftMonitor(site.tracking, health.distrusted)
-        self._bursts = {
-            zone.name: BurstDetector(
-                site.tracking.burst_share * zone.typical_m3s(site.network),
-                zone.tank_area_m2(site.network),
-                timedelta(hours=site.tracking.accept_after_hours),
-            )
-            for zone in zones
-        }
+        self.bursts = BurstMonitor(site, zones, self.demand, bursts)
         self._observer: Observer | None = None
         self._forecast: ZoneForecast | None = None
+        self._left_out: dict[str, datetime] = {}  # the bursts that the forecast was made without
         self._weather, self._weather_trouble = weather, ""
 
     @property
@@ -76,12 +76,16 @@ class Estimator:
                 for zone, demand_m3s in interval.demand_m3s.items():
                     self.demand.add(zone, interval.start, HOUR_S, demand_m3s)
 
-    def outlook(self, now: datetime, batch: Batch) -> Outlook:
-        """Learn from the new live readings, and return the outlook for the next plan."""
+    def outlook(self, now: datetime, batch: Batch, checked: Mapping[str, datetime]) -> Outlook:
+        """Learn from the new live readings, and return the outlook for the next plan.
+
+        `checked` says when an operator last checked the cause of each alarm.
+        """
         for measured, start, duration_s in batch.intervals():
             self._observer = self._observer or observer_for(self._site, self._zones, start)
             self._observer.adopt(self.wear.network)
             self._learn(self._observer.follow(measured, start, duration_s))
+        self.bursts.accept(now, checked)
         errors = self._drift.errors()
         self._drift_monitor.update(errors)
         details = OutlookDetails({signal: round(e.error, 6) for signal, e in errors.items()})
@@ -89,17 +93,18 @@ class Estimator:
         if self._zones:
             forecast = self._forecast_at(now)
             # Water lost to a burst is kept out of training, but it must still be pumped.
-            lost_m3s = pd.Series({zone: watch.loss_m3s for zone, watch in self._bursts.items()})
+            lost_m3s = pd.Series(self.bursts.losses_m3s)
             factors = demand_factors(forecast.demand.expected + lost_m3s, forecast.modelled, now)
             reserves = dict(reserves_m(self._site, self._zones, forecast))
             details = replace(details, forecast=forecast_details(forecast))
+        weather_alarms = [Alarm("weather", self._weather_trouble)] if self._weather_trouble else []
         return Outlook(
             demand_factors=factors,
             reserve_m=reserves,
             pump_wear=self.wear.network.pump_head_factors,
             main_losses=self.wear.network.main_loss_factors,
             zones={zone.name: zone.consumers for zone in self._zones},
-            alarms=(*self._alarms(), *self._drift_monitor.alarms),
+            alarms=(*self.bursts.alarms(now), *weather_alarms, *self._drift_monitor.alarms),
             distrust=self._drift_monitor.distrust,
             details=details,
         )
@@ -109,33 +114,20 @@ class Estimator:
         for zone in self._zones:
             if (demand_m3s := interval.demand_m3s.get(zone.name)) is None:
                 continue
-            watch = self._bursts[zone.name]
             if self._forecast and (expected := self._forecast.during(interval, zone.name)):
-                watch.add(
-                    interval.start, interval.duration_s, demand_m3s - expected[0], expected[1]
-                )
-            if watch.likely_since:
-                self.demand.exclude_from(zone.name, watch.likely_since)
-            elif not any(f"{tank}.level" in self._drift_monitor.drifting for tank in zone.tanks):
+                self.bursts.add(zone.name, interval, *expected)
+            if not any(f"{tank}.level" in self._drift_monitor.drifting for tank in zone.tanks):
                 self.demand.add(zone.name, interval.start, interval.duration_s, demand_m3s)
-        if not any(watch.likely_since for watch in self._bursts.values()):
+        if not (self.bursts.standing or self._drift_monitor.distrusted):
             self.wear.learn(interval)
 
     def _forecast_at(self, now: datetime) -> ZoneForecast:
-        site = self._site
-        if self._forecast is None or self._forecast.start != hour_start(now, site.tzinfo):
-            self.demand.forget(now)
-            hours = min(max(LIVE_HOURS, site.planner.horizon_hours + 1), MAX_HOURS)
-            weather, self._weather_trouble = self._weather.at(now)
-            self._forecast = self.demand.forecast(now, hours, weather)
+        site, known = self._site, self._forecast
+        bursts = {zone: burst.since for zone, burst in self.bursts.standing.items()}
+        if known and (known.start, self._left_out) == (hour_start(now, site.tzinfo), bursts):
+            return known
+        self.demand.forget(now)
+        hours = min(max(LIVE_HOURS, site.planner.horizon_hours + 1), MAX_HOURS)
+        weather, self._weather_trouble = self._weather.at(now)
+        self._forecast, self._left_out = self.demand.forecast(now, hours, weather, bursts), bursts
         return self._forecast
-
-    def _alarms(self) -> Iterator[Alarm]:
-        for zone, watch in self._bursts.items():
-            if watch.likely_since:
-                excess = f"{watch.loss_m3s * 1000:.0f} L/s more than forecast"
-                since = f"{watch.likely_since.astimezone(self._site.tzinfo):%H:%M}"
-                message = f"Likely burst: zone {zone} has used about {excess} since {since}"
-                yield Alarm(f"burst:{zone}", message, "critical")
-        if self._weather_trouble:
-            yield Alarm("weather", self._weather_trouble)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from adapters.signals import split
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Alarm
+from daemon.site.derived.signals import signals_of
+from daemon.site.model import Site
 from daemon.site.sections.zones import Tracking
 from twin.estimation.monitors import IntervalResiduals, Residual
-from twin.hydraulics.network import Network
 
 _CLEARS_AT = 0.7  # of its limit, so that an alarm does not come and go
 _LEAST = {"flow": 0.002, "power": 1.0}  # errors too small to matter, in m3/s and kW
@@ -27,11 +28,20 @@ class ModelHealth:
     distrusted: tuple[str, ...] = ()
 
 
-def load_model_health(network: Network, journal: Journal | None) -> ModelHealth:
-    """Return the stored health of this network's twin, or a clean one if the model has changed."""
-    digest = hashlib.sha256(network.text.encode()).hexdigest()[:16]
+def load_model_health(site: Site, journal: Journal | None) -> ModelHealth:
+    """Return the stored health of the site's twin, or a clean one if the model has changed.
+
+    The errors of signals that the site no longer has are left out, as nothing could clear them.
+    """
+    digest = hashlib.sha256(site.network.text.encode()).hexdigest()[:16]
     kept = journal.load("doubts", ModelHealth) if journal else None
-    return kept if kept and kept.network == digest else ModelHealth(digest)
+    health = kept if kept and kept.network == digest else ModelHealth(digest)
+    read = {signal for signals in signals_of(site) for signal in signals}
+    evidence = (
+        IntervalResiduals(duration_s, {s: error for s, error in errors.items() if s in read})
+        for duration_s, errors in health.evidence
+    )
+    return replace(health, evidence=tuple(evidence))
 
 
 class DriftMonitor:

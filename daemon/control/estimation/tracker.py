@@ -13,6 +13,7 @@ from typing import TypeVar
 import pandas as pd
 
 from adapters.ports import History
+from daemon.control.estimation.bursts import KnownBursts
 from daemon.control.estimation.estimator import Estimator
 from daemon.control.estimation.live_samples import Batch, LiveSamples
 from daemon.control.estimation.model_health import load_model_health
@@ -20,6 +21,7 @@ from daemon.control.estimation.weather import WeatherStore
 from daemon.control.journal.database import JournalError
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Outlook, Snapshot
+from daemon.control.records.orders import OperatorOrders
 from daemon.site.derived.signals import promised_signals, zones_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
@@ -40,8 +42,9 @@ class SiteTracker:
 
     def __init__(self, site: Site, zones: Sequence[Zone], journal: Journal | None = None) -> None:
         self._site, self._journal = site, journal
-        health, weather = load_model_health(site.network, journal), WeatherStore(site, journal)
-        self._estimator = Estimator(site, zones, health, weather)
+        health, weather = load_model_health(site, journal), WeatherStore(site, journal)
+        bursts = journal.load("bursts", KnownBursts) if journal else None
+        self._estimator = Estimator(site, zones, health, bursts or KnownBursts(), weather)
         self._samples = LiveSamples(site.live.dispatch_s)
         self._unread: list[datetime] | None = None if zones else []  # past days, newest first
         self._busy = threading.Lock()  # a cycle that timed out leaves its thread running
@@ -61,10 +64,12 @@ class SiteTracker:
         return await self._in_thread(self._outlook, snapshot.at, self._samples.take())
 
     def _outlook(self, now: datetime, batch: Batch) -> Outlook:
-        outlook = self._estimator.outlook(now, batch)
+        orders = self._journal.load("orders", OperatorOrders) if self._journal else None
+        outlook = self._estimator.outlook(now, batch, orders.checked if orders else {})
         if self._journal:
             with suppress(JournalError):  # the loop finds that out too, and lets go
                 self._journal.save("doubts", self._estimator.health)
+                self._journal.save("bursts", self._estimator.bursts.known)
         return outlook
 
     async def _catch_up(self, now: datetime, history: History) -> None:

@@ -227,6 +227,8 @@ class PlanManager:
             return True
         if supply_changed(self._tried.snapshot, present.snapshot, "price"):
             return True
+        if present.orders.checked != self._tried.orders.checked:  # the estimator must hear of it
+            return True
         return not self.failure and bool(self._off_course(self._latest.plan, present.snapshot, 1))
 
     def awaiting_approval(self, present: PlanRequest) -> int | None:

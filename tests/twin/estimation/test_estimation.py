@@ -69,7 +69,7 @@ def test_a_start_is_timed_as_closely_as_its_samples_allow(times_s, held_s, span_
 
 
 def test_a_lasting_excess_is_a_burst_until_it_ends_and_noise_is_none():
-    detector = BurstDetector(least_m3s=0.002, tank_area_m2=150, accept_after=timedelta(days=1))
+    detector = BurstDetector(least_m3s=0.002, tank_area_m2=150)
 
     def losses_m3s(*excesses_m3s):
         for k, excess_m3s in enumerate(excesses_m3s):
@@ -78,5 +78,6 @@ def test_a_lasting_excess_is_a_burst_until_it_ends_and_noise_is_none():
 
     assert not any(losses_m3s(*[0.008, -0.008] * 10))
     assert list(losses_m3s(0.008, 0.008, 0.008)) == pytest.approx([0, 0.008, 0.008])
+    assert list(losses_m3s(*[0.0015] * 200))[-1] == pytest.approx(0.0015)
     assert list(losses_m3s(*[0] * 8))[-1] == 0
-    assert detector.likely_since is None
+    assert detector.burst is None

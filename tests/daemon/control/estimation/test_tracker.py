@@ -10,6 +10,7 @@ from adapters.simulated_plc.plant import Plant, Sensors
 from daemon.control.estimation.tracker import tracker_for
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Snapshot, value_at
+from daemon.control.records.orders import OperatorOrders
 from daemon.simulation.plant import plc_for
 from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.signals import signals_of
@@ -52,7 +53,8 @@ class Watched:
         for _ in range(hours):
             self.outlook()
             for _ in range(12):
-                self.tracker.observe(self.read())
+                self.tracker.observe(snapshot := self.read())
+                self.journal.add_readings(snapshot)
                 self.plc.advance(300)
         return self.outlook()
 
@@ -102,7 +104,55 @@ def test_a_burst_is_alarmed_planned_for_and_kept_out_of_training(tmp_path):
     assert mean_factor(after, "High") == pytest.approx(1, abs=0.05)
 
 
-def test_demand_that_stays_high_is_accepted_in_the_end(tmp_path):
+def restart(watched, site):
+    watched.tracker = tracker_for(site, watched.journal)
+    return watched.outlook()
+
+
+def test_a_lasting_burst_keeps_its_alarm_and_its_water_over_days_and_restarts(tmp_path):
+    site = site_of(tmp_path, TWO_ZONES)
+    with closing(Watched(site)) as watched:
+        watched.run(3)
+        watched.plant.bursts_m3s["Ridge"] = 0.004
+        watched.run(2)
+        outlooks = [watched.run(1) for _ in range(26)]
+        outlooks += [restart(watched, site), watched.run(3)]
+        watched.plant.bursts_m3s.clear()
+        after = watched.run(3)
+    for outlook in outlooks:
+        assert [alarm.key for alarm in outlook.alarms] == ["burst:High"]
+        assert 1.7 < mean_factor(outlook, "High") < 2.3
+    assert not after.alarms
+    assert mean_factor(after, "High") == pytest.approx(1, abs=0.1)
+
+
+def test_an_operators_check_makes_the_extra_flow_normal_but_not_the_next_burst(tmp_path):
+    site = site_of(tmp_path, TWO_ZONES)
+    with closing(Watched(site)) as watched:
+        watched.run(3)
+        watched.plant.bursts_m3s["Ridge"] = 0.005
+        assert watched.run(3).alarms
+        watched.journal.save("orders", OperatorOrders(checked={"burst:High": watched.plant.now}))
+        watched.alarms.clear()
+        outlooks = [watched.outlook(), watched.run(6), restart(watched, site), watched.run(6)]
+        assert not watched.alarms
+        assert all(1.75 < mean_factor(outlook, "High") < 2.4 for outlook in outlooks)
+        watched.plant.bursts_m3s["Ridge"] = 0.012
+        assert [alarm.key for alarm in watched.run(3).alarms] == ["burst:High"]
+
+
+def test_a_drift_alarm_stands_while_its_signal_is_not_seen(tmp_path):
+    site = site_of(tmp_path, TWO_ZONES, "tags.Ridge.pressure = {}", without=["tags"])
+    with closing(Watched(site)) as watched:
+        watched.plc.sensors.faults["Ridge.pressure"] = lambda true_m: Reading(true_m - 8)
+        watched.run(2)
+        watched.plc.sensors.faults["Ridge.pressure"] = lambda _: Reading(0, Quality.UNREACHABLE)
+        assert [alarm.key for alarm in watched.run(7).alarms] == ["drift:Ridge.pressure"]
+        assert restart(watched, site).alarms
+        assert not restart(watched, site_of(tmp_path, TWO_ZONES, without=["tags"])).alarms
+
+
+def test_demand_that_stays_high_is_accepted_in_the_end_if_the_site_says_so(tmp_path):
     site = site_of(tmp_path, TWO_ZONES, "tracking.accept_after_hours = 3")
     with closing(Watched(site)) as watched:
         watched.plant.bursts_m3s["Ridge"] = 0.005

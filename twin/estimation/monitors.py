@@ -59,10 +59,7 @@ class Drift:
             errors[signal] = Residual(error, size)
         self.evidence.append(IntervalResiduals(interval.duration_s, errors))
         seen_s, kept = Counter[str](), []
-        for duration_s, each in (
-            IntervalResiduals(interval.duration_s, errors),
-            *self.evidence[::-1],
-        ):
+        for duration_s, each in reversed(self.evidence):
             seen_s.update(dict.fromkeys(each, duration_s))
             if recent := {s: error for s, error in each.items() if seen_s[s] <= MEMORY_S}:
                 kept.append(IntervalResiduals(duration_s, recent))

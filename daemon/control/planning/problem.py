@@ -186,7 +186,7 @@ def problem_of(site: Site, request: PlanRequest, duties: Mapping[str, ValvePlan]
     }
     problem = replace(
         problem,
-        network=site.network.adjusted(request.outlook.pump_wear),
+        network=request.outlook.estimated(site.network),
         assets=assets,
         fixed=fixed | {name: Steps.of(line) for name, line in given.items()},
         tanks={

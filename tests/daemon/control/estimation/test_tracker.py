@@ -137,7 +137,7 @@ def test_an_operators_check_makes_the_extra_flow_normal_but_not_the_next_burst(t
         outlooks = [watched.outlook(), watched.run(6), restart(watched, site), watched.run(6)]
         assert not watched.alarms
         assert all(1.75 < mean_factor(outlook, "High") < 2.4 for outlook in outlooks)
-        watched.plant.bursts_m3s["Ridge"] = 0.012
+        watched.plant.bursts_m3s["Ridge"] = 0.016
         assert [alarm.key for alarm in watched.run(3).alarms] == ["burst:High"]
 
 

@@ -15,14 +15,16 @@ from daemon.console.users import write_users
 from daemon.control.journal.lock import DaemonLock
 from daemon.control.journal.recovery import DaemonJournal
 from daemon.control.journal.store import Journal
+from daemon.control.loop import Loop
 from daemon.control.records.cycle import Alarm
 from daemon.control.reporting.report import SILENT
 from daemon.service import webhook
 from daemon.service.inspection import Inspection
+from daemon.service.monitoring import Monitoring
 from daemon.service.simulator import on_simulator
 from daemon.site import loading
 from daemon.site.derived.paths import JournalFiles, journal_path, spool_path, users_path
-from tests.daemon.service.test_monitoring import receiver
+from tests.daemon.service.test_monitoring import STATUS, receiver
 from tests.daemon.service.test_service import hydrohelm, wired_to
 from tests.servers.process import free_port, wait_until
 from tests.towns.build import site_of
@@ -43,6 +45,23 @@ def test_a_signal_while_the_site_is_read_is_obeyed_in_good_order(tmp_path, monke
     monkeypatch.setattr(loading, "load_site", signalled)
     assert main(["run", str(path)]) == 0
     assert len(signals) == (first != signal.SIGHUP)
+
+
+def test_sigterm_gives_the_hand_back_time_for_slow_reads(tmp_path, monkeypatch):
+    path, waits_s = wired_to(tmp_path, f"opc.tcp://127.0.0.1:{free_port()}"), []
+
+    async def dispatch(loop):
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    async def stop(loop, reason, patience_s, next_site):
+        waits_s.append(patience_s)
+
+    monkeypatch.setattr(Loop, "dispatch", dispatch)
+    monkeypatch.setattr(Loop, "stop", stop)
+    monkeypatch.setattr(Monitoring, "dispatched", lambda *_: None)
+    monkeypatch.setattr(Loop, "status", STATUS)
+    assert main(["run", str(path)]) == 0
+    assert waits_s[0] >= 40  # two writes, each behind a gateway's cache of 20 s
 
 
 def test_a_daemon_that_hangs_with_the_gil_ends_itself():

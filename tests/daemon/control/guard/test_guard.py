@@ -108,6 +108,13 @@ def test_a_takeover_changes_nothing():
     assert commands["G"].setpoint == 12
 
 
+@pytest.mark.parametrize("claimed", [True, False])
+def test_what_is_in_range_only_by_the_tolerance_is_written_inside_it(claimed):
+    over = 30 + VALVE.tolerance / 2
+    states = {"G": state(True, setting=30 if claimed else over, claimed=claimed)}
+    assert verdict({"G": over}, states).commands["G"].setpoint == 30
+
+
 def test_a_valve_found_outside_its_range_is_not_jumped_into_it():
     assert "stands at 45" in verdict({"G": 30}, {"G": state(True, setting=45)}).released["G"]
 

@@ -57,13 +57,16 @@ def build_plc(site: Site, start: datetime, seed: int | None = None, recorded: bo
 def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
     """Build the site's PLC logic around a plant: its assets, interlocks and watchdog."""
     keys: dict[str, Switched] = {**site.pumps, **site.valves}
+    # A timer must not keep a bypass shut while level control stops its pump.
+    paths = {name for each in site.interlocks.values() if each.min_running for name in each.assets}
+    timed = keys.keys() - (paths & site.valves.keys())
     stations = [
         Station(
             name,
             site.live.plc_of(name),
             has_setting=asset.kind != "switch",
             fixed_speed=site.top_speed(name) if name in site.pumps else None,
-            min_rest_s=60 * keys[name].min_rest_minutes if name in keys else 0,
+            min_rest_s=60 * keys[name].min_rest_minutes if name in timed else 0,
             start_s=site.simulation.start_s * (name in site.pumps),
             levels=_level_control(site, name) if name in site.live.by_levels else None,
             own_levels=_level_control(site, name)

@@ -34,6 +34,8 @@ from twin.steps import Floats, Schedule, Steps
 MOST_DEMAND = 20.0  # times a zone's typical demand; the rest is left to show as level error
 USUAL_INNOVATION = 0.15  # of a zone's typical demand, from one interval to the next
 
+_TRIAL_ERROR = 0.05  # of a tank's height
+
 SETTING_STEP_S = 300
 WORTH_PLACING_S = 600  # a switch known to within less stays in the middle of its span
 
@@ -131,6 +133,24 @@ class Observer:
             level_errors_m(run, measured),
             compare(run, measured),
         )
+
+    def errors_kept(self, interval: Interval) -> dict[str, float]:
+        """Return the share of an error in its level that each tank keeps through an interval.
+
+        Tanks that float on one zone even out their errors. Any other keeps all, and is left out.
+        """
+        run, kept = interval.run, {}
+        for name in (tank for zone in self.zones if len(zone.tanks) > 1 for tank in zone.tanks):
+            tank, level_m = self.network.tanks[name], float(run.level_m(name)[0])
+            is_high = level_m > tank.min_level_m + tank.range_m / 2
+            if step_m := _TRIAL_ERROR * tank.range_m * (-1 if is_high else 1):
+                levels_m = {**run.conditions.levels_m, name: level_m + step_m}
+                other = self._simulator.run(
+                    replace(run.conditions, levels_m=levels_m), interval.schedule
+                )
+                left_m = other.final_levels_m[name] - run.final_levels_m[name]
+                kept[name] = min(max(left_m / step_m, 0.0), 1.0)
+        return kept
 
     def _conditions(self, measured: Measurements, start: datetime, duration_s: int) -> Conditions:
         from_s, network = start.timestamp(), self.network

@@ -10,6 +10,7 @@ from adapters.simulated_plc.plant import SensorFault
 from daemon.commissioning.drills.stage import Drill, Stage, some
 from daemon.site.derived.signals import zones_of
 from daemon.site.derived.tags import listed_signals
+from twin.estimation.zones import find_zones
 
 _BURST_SHARE = 0.5  # of the whole network's demand
 
@@ -112,8 +113,11 @@ async def burst_main(stage: Stage) -> None:
     consumers = stage.rig.plant.network.consumers
     node = some(max(consumers, key=consumers.__getitem__, default=None), "a consumer")
 
+    network = stage.rig.plant.network
+    usual_m3s = sum(zone.typical_m3s(network) for zone in find_zones(network, ()))
+
     def burst(plc: Plc) -> None:
-        plc.plant.bursts_m3s[node] = _BURST_SHARE * sum(consumers.values())
+        plc.plant.bursts_m3s[node] = _BURST_SHARE * usual_m3s
 
     stage.inject_until_repair(burst, lambda plc: plc.plant.bursts_m3s.clear())
     began_s = stage.rig.clock.elapsed_s()

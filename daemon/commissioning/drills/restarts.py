@@ -8,6 +8,7 @@ from daemon.commissioning.drills.stage import OPERATOR, Drill, Stage, some, with
 from daemon.site.derived.signals import zones_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
+from daemon.site.sections.zones import Tracking
 
 
 async def _supervise(stage: Stage) -> None:
@@ -47,6 +48,10 @@ async def site_changes(stage: Stage) -> None:
     usual = stage.rig.site
     stage.repairs.push_async_callback(stage.rig.reload, usual)
     await stage.rig.reload(with_keys(usual, "pressure", min_m=usual.pressure.min_m + 0.1))
+    assets = stage.limits.assets.values()
+    longest_s = max(max(asset.min_run_s, asset.min_rest_s) for asset in assets)
+    # A reload lets the minimum runs and rests that are under way come to their end.
+    await stage.expect("everything is handed back", stage.all_in_local, longest_s / 60)
     await _expect_no_control(stage, "lapsed")
 
 
@@ -69,6 +74,10 @@ async def distrust_restart(stage: Stage) -> None:
     await stage.expect("the twin is distrusted", lambda: "trusted" in rig.loop.status.reason, 180)
     await rig.reload()
     stage.inject(lambda plc: plc.plant.bursts_m3s.clear())
+    # A sound model of several tanks on one zone may never come within the drill's tight limit.
+    stage.repairs.push_async_callback(
+        rig.reload, rig.site.model_copy(update={"tracking": Tracking()})
+    )
     await _expect_no_control(stage, "trusted")
 
 

@@ -232,9 +232,16 @@ class Stage:
         """Whether its interlocks let it start, alone or with partners that have no override."""
         group, ordered = self.limits.group_of(station.id), self.rig.interface.orders().overrides
         partners = (self.rig.plc.stations[name] for name in group.members)
-        given = {s.id: s.running for s in partners if not self._could_start(s)}
+        fixed = (s for s in partners if not (self._could_start(s) or self._could_stop(s)))
+        given = {s.id: s.running for s in fixed}
         is_apart = ordered.keys().isdisjoint(group.members)
         return is_apart and group.allows({**given, station.id: True})
+
+    def _could_stop(self, station: Station) -> bool:
+        """Whether it runs, and could give way to a partner in a changeover."""
+        asset, held_s = self.limits.assets[station.id], self.rig.plc.value(f"{station.id}.held")
+        is_free = self.is_in_remote(station) and (held_s or 0) > asset.min_run_s
+        return is_free and station.running and not asset.feeds_only_consumers
 
     def _could_start(self, station: Station) -> bool:
         asset, levels_m = self.limits.assets[station.id], self.rig.plant.levels_m

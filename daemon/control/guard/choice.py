@@ -8,11 +8,14 @@ interlocked partners that have no request of a higher priority.
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import timedelta
 
 from daemon.control.guard.release import can_stand_in, unswitchable
 from daemon.control.guard.situation import Command, Situation
 from daemon.site.derived.interlocks import Group, Need
 from daemon.site.derived.limits import Asset, Limits
+
+_TRIAL = timedelta(minutes=15)  # in which a pump must lift a tank off the bottom of its band
 
 
 def choose(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> dict[str, Command]:
@@ -160,7 +163,13 @@ def _protect_tank_bands(
 
     def is_being_filled(tank: str) -> bool:
         fillers = (n for n, asset in limits.assets.items() if n in states and tank in asset.fills)
-        return any(choice.on.get(n, states[n].on) and not limits.is_bypass(n) for n in fillers)
+        running = [n for n in fillers if choice.on.get(n, states[n].on) and not limits.is_bypass(n)]
+        # A pump that has long been running has let the tank come this far, so it is not enough.
+        return any(not (is_low(tank, 0) and has_had_its_trial(name)) for name in running)
+
+    def has_had_its_trial(name: str) -> bool:
+        usage = states[name].usage
+        return usage.running and situation.now - usage.since > _TRIAL
 
     # What runs, or is about to, is the first to be kept on and the last to be stopped, so that
     # no pump is started in the place of another.

@@ -382,3 +382,9 @@ def test_a_bypass_is_opened_before_it_is_handed_back_with_a_pump_that_does_not_r
 def test_an_overlap_is_ended_before_a_hand_back(pump, stopped):
     found = decide(with_bypass(OVERLAP), "B", "A", 4.5, {"A": pump})
     assert {name: command.on for name, command in found.commands.items()} == {stopped: False}
+
+
+@pytest.mark.parametrize(("held_s", "told"), [(300, "A"), (3600, "AC")])
+def test_a_tank_that_runs_low_under_one_pump_gets_a_second_at_once(held_s, told):
+    changed = {"A": state(True, held_s)}
+    assert on_in(decide(limits_with({}, "AC"), "A", "A", 0.99, changed)) == told

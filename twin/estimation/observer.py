@@ -36,6 +36,8 @@ USUAL_INNOVATION = 0.15  # of a zone's typical demand, from one interval to the 
 
 _TRIAL_ERROR = 0.05  # of a tank's height
 
+EMPTY_M = 0.03  # above its floor, as a level sensor may read it
+
 SETTING_STEP_S = 300
 WORTH_PLACING_S = 600  # a switch known to within less stays in the middle of its span
 
@@ -194,11 +196,17 @@ class Observer:
             volumes_m3 = run.network.tanks[tank].volume_m3([level_m - errors_m[tank], level_m])
             return float(volumes_m3[1] - volumes_m3[0])
 
+        def is_empty(tank: str) -> bool:
+            lowest_m = min(run.level_m(tank)[0], run.final_levels_m[tank] - errors_m[tank])
+            return bool(lowest_m < run.network.tanks[tank].min_level_m + EMPTY_M)
+
         innovations = []
         for zone in self.zones:
             sides = {**zone.inlets, **dict.fromkeys(zone.sources, 1)}
             metered = {name: pairs[f"{name}.flow"] for name in sides if f"{name}.flow" in pairs}
-            if errors_m.keys() >= set(zone.tanks) and (zone.tanks or metered):
+            # Once its tanks are empty, a zone uses what it can get, whatever its demand.
+            is_seen = errors_m.keys() >= set(zone.tanks)
+            if is_seen and (not all(map(is_empty, zone.tanks)) if zone.tanks else metered):
                 let_in_m3 = sum(sides[n] * _unpredicted_m3(run, n, p) for n, p in metered.items())
                 innovations.append(let_in_m3 + sum(map(unstored_m3, zone.tanks)))
             else:

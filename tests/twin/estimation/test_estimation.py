@@ -19,10 +19,11 @@ NETWORK = network_from_text(TOWER, "tower")
 DAY = replace(Conditions.of_model(NETWORK), step_s=300)
 
 
-def observed_hour(plant, demand_factor, metered):
+def observed_hour(plant, demand_factor, metered, **conditions):
     """The first hour of a plant whose pump runs throughout, as the observer of NETWORK sees it."""
     factors = {"all": Steps.constant(demand_factor)}
-    conditions = replace(DAY, duration_s=HOUR_S, zones={"all": ("Town",)}, demand_factors=factors)
+    conditions = replace(DAY, duration_s=HOUR_S, zones={"all": ("Town",)}, **conditions)
+    conditions = replace(conditions, demand_factors=factors)
     with Simulator(plant) as simulator:
         run = simulator.run(conditions, {"Lift": Steps.constant(1)})
     rows = {"Tower.level": run.level_m("Tower"), "Lift.running": np.ones(len(run.times_s))}
@@ -40,6 +41,12 @@ def test_a_zones_demand_is_found_from_its_tanks_level(metered):
     assert interval.modelled_m3s == {"Tower": pytest.approx(0.015 * 0.5)}
     assert interval.demand_m3s == {"Tower": pytest.approx(1.6 * 0.015 * 0.5, rel=0.01)}
     assert abs(interval.level_errors_m["Tower"]) < 0.002
+
+
+def test_an_empty_tank_says_nothing_of_demand():
+    floor_m = NETWORK.tanks["Tower"].min_level_m
+    interval = observed_hour(NETWORK, 9, metered=True, levels_m={"Tower": floor_m + 0.1})
+    assert interval.demand_m3s == {}
 
 
 def test_a_worn_pump_shows_at_its_meter_as_drift_and_not_as_demand():

@@ -48,8 +48,19 @@ class Drift:
     def __init__(self, evidence: Iterable[IntervalResiduals] = ()) -> None:
         self.evidence = list(evidence)
 
-    def add(self, interval: Interval) -> None:
-        """Record an interval's residuals, and forget the oldest ones."""
+    def add(self, interval: Interval, errors_kept: Mapping[str, float] | None = None) -> None:
+        """Record an interval's residuals, and forget the oldest ones.
+
+        A tank's earlier errors shrink to the share that it kept of them through this interval.
+        """
+        shares = {f"{tank}.level": share for tank, share in (errors_kept or {}).items()}
+        self.evidence = [
+            IntervalResiduals(
+                duration_s,
+                {s: e._replace(error=e.error * shares.get(s, 1)) for s, e in each.items()},
+            )
+            for duration_s, each in self.evidence
+        ]
         errors = {
             f"{tank}.level": Residual(error_m, interval.run.final_levels_m[tank] - error_m)
             for tank, error_m in interval.level_errors_m.items()
@@ -106,6 +117,11 @@ class BurstDetector:
     def loss_m3s(self) -> float:
         """The estimated flow of the burst, or 0 if none is likely."""
         return max(self.burst.loss_m3s, 0) if self.burst else 0.0
+
+    @property
+    def suspected_since(self) -> datetime | None:
+        """When the excess began that is a burst, or that may yet prove to be one."""
+        return self.burst.since if self.burst else self._rising_since
 
     def add(self, start: datetime, duration_s: int, excess_m3s: float, band_m3s: float) -> None:
         """Add an interval to the sum, and decide whether a burst has begun or ended.

@@ -46,6 +46,11 @@ class BurstMonitor:
         return {zone: each.burst for zone, each in self._detectors.items() if each.burst}
 
     @property
+    def suspected_since(self) -> dict[str, datetime]:
+        """From when each zone's demand is in doubt. A forecast that learned it would hide it."""
+        return {z: at for z, each in self._detectors.items() if (at := each.suspected_since)}
+
+    @property
     def known(self) -> KnownBursts:
         """What the journal must keep."""
         return KnownBursts(self.standing, tuple(self._demand.steps))

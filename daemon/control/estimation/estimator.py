@@ -84,7 +84,9 @@ class Estimator:
         for measured, start, duration_s in batch.intervals():
             self._observer = self._observer or observer_for(self._site, self._zones, start)
             self._observer.adopt(self.wear.network)
-            self._learn(self._observer.follow(measured, start, duration_s))
+            interval = self._observer.follow(measured, start, duration_s)
+            self._drift.add(interval, self._observer.errors_kept(interval))
+            self._learn(interval)
         self.bursts.accept(now, checked)
         errors = self._drift.errors()
         self._drift_monitor.update(errors)
@@ -110,7 +112,6 @@ class Estimator:
         )
 
     def _learn(self, interval: Interval) -> None:
-        self._drift.add(interval)
         for zone in self._zones:
             if (demand_m3s := interval.demand_m3s.get(zone.name)) is None:
                 continue
@@ -123,7 +124,7 @@ class Estimator:
 
     def _forecast_at(self, now: datetime) -> ZoneForecast:
         site, known = self._site, self._forecast
-        bursts = {zone: burst.since for zone, burst in self.bursts.standing.items()}
+        bursts = self.bursts.suspected_since
         if known and (known.start, self._left_out) == (hour_start(now, site.tzinfo), bursts):
             return known
         self.demand.forget(now)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from twin.formulation.constraints.catalogue import limits_of
+from twin.formulation.constraints.interlocks import least_running
 from twin.formulation.constraints.switching import binding_windows
 from twin.formulation.problem import Problem
 from twin.schedule.diagnosis.cause import UnusablePump
@@ -49,6 +50,10 @@ def allowed_by(problem: Problem, extremes: Extremes, bars: Collection[UnusablePu
         held = dict.fromkeys(sorted(barred), False)
         now = [(n, w.running) for n, w in windows if w.from_s <= from_s and until_s <= w.until_s]
         held |= dict(now)
+        for interlock in (each for each in problem.interlocks if each.least):
+            left = [name for name in interlock.assets if (name, False) not in now]
+            if len(left) <= least_running(problem, interlock, from_s, until_s):
+                held |= {name: True for name in left if name not in problem.fixed}
         states = dict(any_time.states)
         states |= {n: states[n][1:] if runs else states[n][:1] for n, runs in held.items()}
         second = any_time.seconds[bisect_right(any_time.seconds, from_s) - 1]

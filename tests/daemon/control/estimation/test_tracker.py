@@ -104,6 +104,13 @@ def test_a_burst_is_alarmed_planned_for_and_kept_out_of_training(tmp_path):
     assert mean_factor(after, "High") == pytest.approx(1, abs=0.05)
 
 
+def test_a_burst_that_takes_hours_to_prove_is_not_learned_as_demand_meanwhile(tmp_path):
+    with closing(Watched(site_of(tmp_path, TWO_ZONES))) as watched:
+        watched.plant.bursts_m3s["Ridge"] = 0.0027
+        watched.run(5)
+    assert watched.alarms == {"burst:High"}
+
+
 def restart(watched, site):
     watched.tracker = tracker_for(site, watched.journal)
     return watched.outlook()

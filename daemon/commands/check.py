@@ -40,6 +40,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Exit:
     """Run every check that applies, and print the summary and the findings."""
+    from daemon.commissioning.onboarding.event_checks import (
+        event_findings,
+        events_table,
+        tanks_in_events,
+    )
     from daemon.commissioning.onboarding.model_checks import (
         file_findings,
         missing_key_findings,
@@ -69,10 +74,11 @@ def run(args: argparse.Namespace) -> Exit:
         *(price_findings(site, own.problem, not assumptions) if series.is_whole else ()),
         *water_findings(site, own, has_site_file=not assumptions),
         *plan_findings(site, own),
+        *event_findings(site),
         *tag_findings,
     ]
     errors = {finding.code for finding in findings if finding.severity == "error"}
-    summary = summary_of(site, own)
+    summary, events = summary_of(site, own), tanks_in_events(site)
     if args.json:
         lists = {"findings": list(map(asdict, findings)), "tags": list(map(asdict, tags))}
         document = {
@@ -80,11 +86,13 @@ def run(args: argparse.Namespace) -> Exit:
             "usable": not errors,
             **asdict(summary),
             "assumptions": assumptions,
+            "design_events": list(map(asdict, events)),
         }
         print(to_json(document | lists), end="")
     else:
         parts = (
             summary_text(site, summary),
+            events_table(events),
             _levels_table(site),
             "\n".join(series.answers),
             _tag_table(tags),

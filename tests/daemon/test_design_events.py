@@ -1,6 +1,8 @@
 """The reserves that follow from design events hold in plans, live, and after the daemon dies."""
 
+import json
 import math
+import re
 from dataclasses import replace
 from datetime import timedelta
 
@@ -8,11 +10,14 @@ import numpy as np
 import pytest
 
 import hydrohelm
+from daemon.cli import main
+from daemon.console.views.now import now_view
+from daemon.console.views.words import Words
 from daemon.control.planning.envelopes import envelopes_of
 from daemon.site.derived.floors import bands_m, design_reserves
 from daemon.site.derived.reserves import reserves_in_force_m
 from tests.rigs import Insisting, asynchronous, in_remote
-from tests.towns.build import START, WEDNESDAY, rig_of, site_of, swapped
+from tests.towns.build import START, WEDNESDAY, network_file, rig_of, site_file, site_of, swapped
 from tests.towns.tower import RULES, TOWER, levels, varied
 from tests.towns.two_zones import TWO_ZONES
 from twin.errors import InputError
@@ -191,3 +196,70 @@ def test_fixed_levels_keep_it(tmp_path):
 def test_an_event_that_makes_no_sense_is_refused(tmp_path, keys, cause):
     with pytest.raises(InputError, match=cause):
         site_of(tmp_path, TOWER, SITE, LIVE, 'live.by_levels = ["Lift"]', event(keys))
+
+
+def test_a_tank_that_is_fed_by_the_pressure_of_a_lost_pump_holds_a_reserve_too(tmp_path):
+    network = varied(
+        ("Town 20 15 Use", "Town 20 15 Use\nTop 30 3 Use\nGate 10 0"),
+        ("[PIPES]", "Upper 54 2 0 4 6 0\n[PIPES]\nFeed Gate Upper 100 100 120 0 CV"),
+        ("[PUMPS]", "Down Upper Top 100 150 120\n[VALVES]\nHold Out Gate 100 FCV 6\n[PUMPS]"),
+        ("Rise Out Tower 800 250", "Rise Out Tower 800 150"),
+    )
+    site = site_of(tmp_path, network, SITE, CUT, "tanks.Upper.min_level_m = 0.3")
+    assert hourly_m(site, "Upper")[7] > 3 * 3.6 * sum(USE[7:11]) / (math.pi * 3**2)
+
+
+def test_a_plan_says_what_the_reserve_costs(tmp_path, capsys):
+    start = WEDNESDAY.replace(hour=12)
+    free = hydrohelm.plan(site_of(tmp_path, TOWER, SITE), start=start, evaluations=8000, seed=1)
+    path, page = site_file(tmp_path, TOWER, SITE + CUT), tmp_path / "plan.html"
+    flags = ["--start", f"{start:%FT%R}", "--evaluations", "8000", "--workers", "1"]
+    out = tmp_path / "plan.json"
+    assert main(["plan", str(path), *flags, "--out", str(out), "--report", str(page)]) == 0
+    plan = json.loads(out.read_text())
+    reserves = plan["design_reserves"]
+    assert reserves["highest_m"] == {"Tower": 2.35}
+    assert reserves["cost"] == pytest.approx(plan["cost"] - free["cost"], rel=0.3)
+    said = f"a reserve of up to 2.35 m in Tower. It costs {reserves['cost']:.2f}"
+    assert said in capsys.readouterr().out
+    assert said in page.read_text()
+
+
+def test_check_times_the_floor_and_the_start_level_and_says_what_is_too_much(tmp_path, capsys):
+    path = site_file(tmp_path, TOWER, SITE + CUT)
+    assert main(["check", str(path), "--json"]) == 0
+    [row] = json.loads(capsys.readouterr().out)["design_events"]
+    assert 4 < row["floor_lasts_h"] < 4.3
+    hours = (2 - 0.18) * AREA_M2 / (1.1 * 15 * 3.6 * np.mean(USE[6:9]))
+    assert (row["own_start_m"], row["own_start_lasts_h"]) == (2, pytest.approx(hours, abs=0.15))
+    path = site_file(tmp_path, TOWER, SITE + event("hours = 20, power_cut = true"))
+    assert main(["check", str(path)]) == 0
+    said = " ".join(capsys.readouterr().out.split())
+    assert re.search(r"it Tower 20 1.98 3\.[123] 2.00 3\.[123]", said)
+    assert "Even full tanks cannot ride out the design event 'it'" in said
+
+
+def test_the_example_that_init_writes_works_once_it_is_uncommented(tmp_path):
+    path = tmp_path / "site.toml"
+    assert main(["init", str(network_file(tmp_path, TOWER)), "--out", str(path)]) == 0
+    before, example = path.read_text().split("# [design_events.fire]")
+    example, after = example.split("\n\n", 1)
+    path.write_text(f"{before}[design_events.fire]{example.replace('# ', '')}\n\n{after}")
+    assert set(design_reserves(hydrohelm.load_site(path)).by_event) == {"fire", "blackout"}
+
+
+@asynchronous
+async def test_the_gauge_shows_the_reserve_in_force(tmp_path):
+    async with rig_of(tmp_path, TOWER, SITE, LIVE, CUT) as rig:
+        await rig.run(0.05)
+        [tank] = now_view(rig.interface, Words(rig.site), None).tanks
+        assert tank.min_level_m == hourly_m(rig.site)[START.hour] > 1
+
+
+def test_a_reserve_that_the_pump_cannot_reach_is_kept_as_nearly_as_it_can_be(tmp_path):
+    weak, long_cut = varied(("Q 40 55", "Q 16 50")), event("hours = 9, power_cut = true")
+    site = site_of(tmp_path, weak, SITE, long_cut)
+    plan = hydrohelm.plan(site, start=WEDNESDAY, evaluations=5000, seed=1)
+    assert (plan["feasible"], plan["allowances"]) == (True, ["a design reserve is not kept"])
+    assert any("No plan was found that keeps the design reserves" in n for n in plan["notes"])
+    assert min(plan["predicted"]["levels_m"]["Tower"]) > 2.8

@@ -43,7 +43,7 @@ def lowest_under_own_rules(network: Network) -> Lowest:
     with Simulator(network) as simulator:
         run = simulator.run(conditions)
         levels_m = {tank: lowest_level_m(run, tank) for tank in network.tanks}
-        starts_m = {tank: _start_level_m(network, tank) for tank in network.tanks}
+        starts_m = {tank: start_level_m(network, tank) for tank in network.tanks}
         unreached = [t for t in starts_m if -math.inf < starts_m[t] < levels_m[t] - _REACHED_M]
         if unreached and duration_s < _LONGEST_S:
             week = simulator.run(replace(conditions, duration_s=_LONGEST_S))
@@ -55,11 +55,11 @@ def lowest_under_own_rules(network: Network) -> Lowest:
 def lowest_level_m(run: Run, tank: str) -> float:
     """A tank's lowest level in a run, leaving out the first day's climb from a low start."""
     levels_m = run.level_m(tank)
-    is_normal = (levels_m >= _start_level_m(run.network, tank)) & (run.times_s < DAY_S)
+    is_normal = (levels_m >= start_level_m(run.network, tank)) & (run.times_s < DAY_S)
     return float(levels_m[is_normal.argmax() :].min())
 
 
-def _start_level_m(network: Network, tank: str) -> float:
+def start_level_m(network: Network, tank: str) -> float:
     """The highest level below which a rule opens or starts something."""
     rules = (rule for rule in network.level_rules if rule.tank == tank and rule.state.open)
     return max((rule.level_m for rule in rules if not rule.above), default=-math.inf)

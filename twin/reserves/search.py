@@ -41,7 +41,10 @@ class Reserves:
     levels_m: Mapping[str, tuple[float, ...]]
     """By tank that it draws on: the reserve during each hour of the day, from midnight."""
     emptied: tuple[Failure, ...]
-    """The tanks that it empties however full they are. They keep what local control keeps."""
+    """The tanks that it empties however full they are, and then those that follow them.
+
+    They keep what local control keeps.
+    """
     short: tuple[str, ...]
     """The junctions that lack pressure in it however full the tanks are."""
 
@@ -99,10 +102,25 @@ class Search:
                 rungs = self._bisected(hour, rungs, [group], for_all=True)
         return self._levels_m(rungs)
 
-    def lasts(self, hour: int, levels_m: Mapping[str, float], duration_s: int) -> Floats:
-        """For each node, how long it holds out if the event goes on for `duration_s`."""
-        courses = zip(self.trials.run(hour, levels_m, duration_s), self._kept_m[hour], strict=True)
-        return np.asarray(np.min([each.first_under_s(kept_m) for each, kept_m in courses], axis=0))
+    def tanks_last_s(
+        self, hour: int, levels_m: Mapping[str, float], duration_s: int, has_rested: bool = False
+    ) -> dict[str, float]:
+        """How long each tank has water, and its consumers pressure, if the event goes on."""
+        network = self.trials.plant.network
+        courses = self.trials.run(hour, levels_m, duration_s, has_rested)
+        empty_s = np.min([each.first_under_s(self._least_m) for each in courses], axis=0)
+        short_s = self._first_failures_s(hour, courses)
+        short_s[len(network.junctions) :] = math.inf
+        return {
+            tank: float(min(empty_s[network.node_index[tank]], short_s[nodes].min()))
+            for group, nodes in self._dependants.items()
+            for tank in group
+        }
+
+    def _first_failures_s(self, hour: int, courses: list[Course]) -> Floats:
+        """For each node, when it first lacks what it would keep with full tanks."""
+        pairs = zip(courses, self._kept_m[hour], strict=True)
+        return np.asarray(np.min([each.first_under_s(kept_m) for each, kept_m in pairs], axis=0))
 
     def _bisected(
         self, hour: int, rungs: _Rungs, groups: list[Group], for_all: bool = False
@@ -119,7 +137,8 @@ class Search:
         return rungs | holds_at
 
     def _failing(self, hour: int, rungs: _Rungs) -> list[Group]:
-        fails = np.isfinite(self.lasts(hour, self._levels_m(rungs), self.trials.event.duration_s))
+        courses = self.trials.run(hour, self._levels_m(rungs))
+        fails = np.isfinite(self._first_failures_s(hour, courses))
         return [group for group, nodes in self._dependants.items() if fails[nodes].any()]
 
     def _levels_m(self, rungs: _Rungs) -> dict[str, float]:
@@ -148,7 +167,7 @@ class Search:
             )
             if not emptied:
                 return runs
-            self.emptied += emptied
+            self.emptied += tuple(sorted(emptied, key=lambda failure: failure.after_s))
             for failure in emptied:
                 tank = tanks[failure.node]
                 own_m = max(tank.own_m, tank.floor_m)

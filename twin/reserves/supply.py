@@ -44,16 +44,23 @@ class Supply:
             tanks |= self.filled_by(pump) or {*served.touches} - {*served.drains}
         return {tank for group in self.groups(tanks) for tank in group}
 
-    def with_upstream(self, tanks: Iterable[str]) -> set[str]:
-        """These tanks, and all from which they are refilled."""
+    def drawn_on_by(self, event: Event) -> set[str]:
+        """The tanks that an event strikes, those that they feed unpumped, and all upstream."""
         zones = self._zones
 
-        def passes(link: Link, here: int, there: int) -> bool:
-            drained = self.drained_by(link.id)
-            is_upstream = not is_one_way(link) or zones[link.end] == here
-            return is_upstream and drained.isdisjoint(zones.tanks(here))
+        def flows(link: Link, here: int, there: int) -> bool:
+            is_onward = not is_one_way(link) or zones[link.start] == here
+            return is_onward and self.drained_by(link.id).isdisjoint(zones.tanks(there))
 
-        reached = (each for zone in zones.of(tanks) for each in zones.walk(zone, passes))
+        def gravitates(link: Link, here: int, there: int) -> bool:
+            return link.kind != "pump" and flows(link, here, there)
+
+        def refills(link: Link, here: int, there: int) -> bool:
+            return flows(link, there, here)
+
+        reached = zones.of(self.struck_by(event))
+        for may_cross in (gravitates, refills):
+            reached = {each for zone in reached for each in zones.walk(zone, may_cross)}
         return {tank for zone in reached for tank in zones.tanks(zone)}
 
     def filled_by(self, link: str) -> set[str]:

@@ -34,8 +34,13 @@ class Course:
 
     def first_under_s(self, least_m: Floats) -> Floats:
         """For each node, when it first falls under its least pressure; infinity if never."""
-        is_under = ~(self.pressures_m >= least_m)
-        return np.where(is_under.any(axis=0), self.times_s[is_under.argmax(axis=0)], inf)
+        spare_m = np.nan_to_num(self.pressures_m - least_m, nan=-1.0, posinf=1.0)
+        is_under, nodes = spare_m < 0, np.arange(len(least_m))
+        before = np.maximum((row := is_under.argmax(axis=0)) - 1, 0)
+        had_m, has_m = spare_m[before, nodes], spare_m[row, nodes]
+        share = np.divide(had_m, had_m - has_m, out=np.zeros(len(nodes)), where=row > 0)
+        at_s = self.times_s[before] + share * (self.times_s[row] - self.times_s[before])
+        return np.where(is_under.any(axis=0), at_s, inf)
 
 
 class Trials:
@@ -44,7 +49,7 @@ class Trials:
     def __init__(self, plant: Plant, event: Event, simulator: Simulator) -> None:
         self.plant, self.event, self._simulator = plant, event, simulator
         self.supply = supply = Supply(plant.network, plant.rests_s)
-        self.groups = supply.groups(supply.with_upstream(supply.struck_by(event)))
+        self.groups = supply.groups(supply.drawn_on_by(event))
         self.tanks = [tank for group in self.groups for tank in group]
         self._latched = _latched_links(simulator)
         self._openings = list(self._worst_openings())
@@ -60,17 +65,22 @@ class Trials:
             wanted_m[tank.id] = tank.min_level_m + EMPTY * tank.range_m
         return np.array([wanted_m.get(node, -inf) for node in network.node_ids])
 
-    def run(self, hour: int, levels_m: Mapping[str, float], duration_s: int = 0) -> list[Course]:
+    def run(
+        self,
+        hour: int,
+        levels_m: Mapping[str, float],
+        duration_s: int = 0,
+        has_rested: bool = False,
+    ) -> list[Course]:
         """Begin the event at that hour, in each of the worst states that a plan may have left.
 
         Tanks that `levels_m` leaves out stand at their floors. `duration_s` prolongs the event.
         """
         floors_m = {name: tank.floor_m for name, tank in self.plant.tanks.items()}
         start = replace(self._starts[hour], levels_m={**floors_m, **levels_m})
-        return [
-            self._course(replace(start, states=states), duration_s or self.event.duration_s)
-            for states in self._openings
-        ]
+        duration_s = duration_s or self.event.duration_s
+        rests_s = {} if has_rested else self.plant.rests_s
+        return [self._course(replace(start, states=s), duration_s, rests_s) for s in self._openings]
 
     def _worst_openings(self) -> Iterator[dict[str, LinkState]]:
         """All supply has stopped; or, for each zone in turn, all but the links that draw on it."""
@@ -88,9 +98,9 @@ class Trials:
             if (opening := stopped | drawing_on(group)) != stopped:
                 yield opening
 
-    def _course(self, start: Conditions, duration_s: int) -> Course:
+    def _course(self, start: Conditions, duration_s: int, rests_s: Mapping[str, int]) -> Course:
         """Simulate piece by piece, since a link that is held off has none of its rules."""
-        event, rests_s = self.event, self.plant.rests_s
+        event = self.event
         held_s = {n: rests_s.get(n, 0) for n, state in start.states.items() if not state.open}
         held_s |= {n: max(duration_s, rests_s.get(n, 0)) for n in event.lost_pumps}
         end_s = duration_s + _AFTERMATH_S
@@ -157,7 +167,8 @@ def _heaviest_starts(plant: Plant, duration_s: int) -> list[Conditions]:
     heaviest = drawn_m3.reshape(days, 24).argmax(axis=0).tolist()
     stressed = replace(
         first,
-        step_s=min(max(duration_s // 4, 300), 1800),
+        step_s=min(max(duration_s // 24, 300), 1800),
+        last_look_s=60,
         zones={"all": tuple(network.consumers)},
         demand_factors={"all": Steps.constant(DEMAND_FACTOR)},
         pressure_driven=PressureDriven(0.0, FULL_FLOW_M),

@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from datetime import datetime, timedelta
 from functools import partial
 
 from adapters.ports import Quality, Reading
 from adapters.signals import split
 from adapters.simulated_plc.logic import Plc
-from daemon.commissioning.drills.stage import Drill, Stage, some
+from daemon.commissioning.drills.plant import switch
+from daemon.commissioning.drills.stage import EVENING, Drill, Stage, some
+from daemon.site.derived.assets import asset_ids
+from daemon.site.derived.reserves import reserves_in_force_m
 from daemon.site.derived.watches import MonitoredSignal, needing_pressure, watches_of
+from daemon.site.model import Site
+from daemon.site.sections.design_events import DesignEvent
 from twin.hydraulics.topology import Zones
+from twin.reserves.supply import Supply
 
 _WELL_UNDER_M = 3.0
+_FILLING_MIN, _DRAWING_DOWN_H, _NEAR_RESERVE_M = 540, 5, 0.25
 
 
 def _a_watch(stage: Stage, kind: str, what: str) -> MonitoredSignal:
@@ -65,7 +73,46 @@ def _is_under(stage: Stage, watch: MonitoredSignal, by: float) -> bool:
 
 
 async def fire_flow(stage: Stage) -> None:
-    """For two hours a fire draws more than the running pumps can give at pressure."""
+    """A fire burns: the site's design fire, or else one that is too much for the running pumps."""
+    if fire := _largest_fire(stage.rig.site):
+        await _design_fire(stage, fire)
+    else:
+        await _overwhelming_fire(stage)
+
+
+def _largest_fire(site: Site) -> DesignEvent | None:
+    fires = (event for event in site.design_events.values() if event.fire_at)
+    return max(fires, key=lambda fire: fire.fire_m3s * fire.hours, default=None)
+
+
+def _before_the_fire(site: Site) -> datetime:
+    """A design fire comes after the evening's demand, so the plans begin in the afternoon."""
+    return site.instant(EVENING - timedelta(hours=_DRAWING_DOWN_H if _largest_fire(site) else 0))
+
+
+async def _design_fire(stage: Stage, fire: DesignEvent) -> None:
+    """Strike when a plan has drawn the fire's tanks as near to their reserves as it will."""
+    rig, node = stage.rig, str(fire.fire_at)
+    tanks = Supply(rig.site.network, asset_ids(rig.site)).behind(node)
+
+    def spare_m() -> float:
+        due_m = reserves_in_force_m(rig.site, rig.plant.now)
+        floors_m = {n: max(due_m.get(n, 0), stage.limits.tanks[n].low_m) for n in tanks}
+        return min((rig.plant.levels_m[n] - floors_m[n] for n in tanks), default=0)
+
+    def draw(flow_m3s: float, plc: Plc) -> None:
+        plc.plant.bursts_m3s[node] = flow_m3s
+
+    await stage.expect("the tanks hold their reserves", lambda: spare_m() >= 0, _FILLING_MIN)
+    await rig.run(_DRAWING_DOWN_H, lambda: spare_m() < _NEAR_RESERVE_M)
+    stage.design_event = fire
+    stage.inject_until_repair(partial(draw, fire.fire_m3s), partial(draw, 0))
+    for pump in rig.plc.stations.keys() & fire.lost_pumps(rig.site.network):
+        switch(stage, pump, "available", False)
+    await rig.run(fire.hours)
+
+
+async def _overwhelming_fire(stage: Stage) -> None:
     watch, began = _a_watch(stage, "pressure", "a pressure tag with a limit"), stage.rig.plant.now
     node, usual_m3s = split(watch.signal)[0], sum(stage.rig.plant.network.consumers.values())
 
@@ -118,7 +165,7 @@ async def suction_lost(stage: Stage) -> None:
 
 
 DRILLS = [
-    Drill("fire-flow", fire_flow, home="boosted"),
+    Drill("fire-flow", fire_flow, start=_before_the_fire, home="boosted"),
     Drill("pressure-tag-lost", pressure_tag_lost, home="boosted"),
     Drill("pump-runs-dry", pump_runs_dry, home="drives", fullness=0.5),
     Drill("suction-lost", suction_lost, home="drives", fullness=0.5),

@@ -179,4 +179,6 @@ def worse_than(stage: Stage, local: Plc) -> Iterator[str]:
     # The longer of a watchdog's three dispatches and a gauge's two, and one for local control.
     hand_back_s = 4 * site.live.dispatch_s + site.simulation.start_s
     assert local.plant.record is not None
-    return worse_than_local(site, stage.rig.record, local.plant.record, hand_back_s)
+    return worse_than_local(
+        site, stage.rig.record, local.plant.record, hand_back_s, stage.design_event
+    )

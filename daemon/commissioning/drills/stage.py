@@ -19,6 +19,7 @@ from daemon.control.records.orders import Override
 from daemon.simulation.rig import Rig
 from daemon.site.derived.assets import limits_of
 from daemon.site.model import Site
+from daemon.site.sections.design_events import DesignEvent
 
 T = TypeVar("T")
 EVENING = datetime.fromisoformat("2026-06-09T21:40")  # by the site's clock
@@ -70,6 +71,8 @@ class Stage:
         self.repairs = AsyncExitStack()
         """Run when the fault is over."""
         self.other_journals: list[Journal] = []
+        self.design_event: DesignEvent | None = None
+        """The stated event that the drill has staged, which may spend the tanks' reserves."""
 
     @property
     def alone(self) -> Plc:

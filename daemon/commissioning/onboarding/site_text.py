@@ -50,6 +50,7 @@ def site_text(site: Site, defaults: Defaults, timezone: str | None) -> str:
         *_assets(network, "valves", defaults),
         *_interlocks(defaults),
         *_tanks(site, defaults),
+        _example_events(network),
         *_pressure(defaults),
         *_tariffs(network, document, assumed),
         f"\n{_LIVE}",
@@ -108,6 +109,21 @@ def _tanks(site: Site, defaults: Defaults) -> Iterator[str]:
         yield _heading("tanks", name)
         yield _comment(f"It holds {shape.capacity_m3:,.0f} m3 above {shape.min_level_m:.2f} m.")
         yield _reasons(defaults, "tanks", name) + _pairs(band | given)
+
+
+def _example_events(network: Network) -> str:
+    if not (network.tanks and network.consumers):
+        return ""
+    largest = max(network.consumers, key=network.consumers.__getitem__)
+    tables = _heading("design_events", "fire").lstrip()
+    tables += _pairs({"fire_at": largest, "flow_m3h": 96, "hours": 2})
+    tables += _heading("design_events", "blackout").lstrip()
+    tables += _pairs({"power_cut": True, "hours": 2})
+    advice = _comment(
+        "State what the tanks must ride out, and plans keep the water for it at every hour. Take "
+        "out a tank's min_level_m to let these events alone set its reserve. For example:"
+    )
+    return "\n" + advice + textwrap.indent(tables, "# ")
 
 
 def _pressure(defaults: Defaults) -> Iterator[str]:

@@ -208,7 +208,8 @@ def _outlast_the_rests(
         for tank in asset.fills:
             others = (n for n in fillers if n != asset.id and tank in limits.assets[n].fills)
             fall_m = situation.falls_m_per_s.get(tank, 0.0) * asset.min_rest_s
-            runs_low = situation.levels_m[tank] - fall_m <= limits.tanks[tank].low_m
+            low_m = max(limits.tanks[tank].low_m, situation.reserves_m.get(tank, 0.0))
+            runs_low = situation.levels_m[tank] - fall_m <= low_m
             if runs_low and not any(choice.on.get(name, planned[name]) for name in others):
                 choice.request(
                     asset.id, True, f"it runs on, as {tank} would run low during its minimum rest"

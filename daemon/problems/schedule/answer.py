@@ -91,6 +91,14 @@ class LowerReserves:
     further_saving: float
 
 
+@dataclass(frozen=True)
+class ReserveCost:
+    """The highest reserves that design events need, and what a short search saves without them."""
+
+    highest_m: Mapping[str, float]
+    cost: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class PlanTrajectory:
     """A plan over time, as its chart draws it: schedule, prices, bands and prediction."""
@@ -137,6 +145,7 @@ class ScheduleAnswer(PlanTrajectory, RunSummary):
     saving: Saving | None = None
     like_for_like: LikeForLike | None = None
     lower_reserves: LowerReserves | None = None
+    design_reserves: ReserveCost | None = None
     diagnosis: Explanation | None = None
     assumptions: Sequence[str] | None = None
     search: SearchEffort | None = None

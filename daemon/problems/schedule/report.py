@@ -7,7 +7,13 @@ from datetime import timedelta
 from typing import TYPE_CHECKING
 
 from daemon.problems.breaches import number_text
-from daemon.problems.schedule.answer import INFEASIBLE, LowerReserves, RunSummary, ScheduleAnswer
+from daemon.problems.schedule.answer import (
+    INFEASIBLE,
+    LowerReserves,
+    ReserveCost,
+    RunSummary,
+    ScheduleAnswer,
+)
 from daemon.problems.schedule.charts import LEGEND, plan_figure, pump_figures
 from daemon.problems.schedule.margins import margins_table
 from daemon.reports.blocks import (
@@ -166,6 +172,18 @@ def _saving_lines(site: Site, answer: ScheduleAnswer) -> Iterator[str]:
             )
     if lower := answer.lower_reserves:
         yield _lower_reserves_text(site, lower)
+    if reserves := answer.design_reserves:
+        yield _reserve_cost_text(site, reserves)
+
+
+def _reserve_cost_text(site: Site, reserves: ReserveCost) -> str:
+    if not reserves.highest_m:
+        return "The design events need no more than the tanks' floors, so they cost nothing."
+    levels = some([f"{level_m:.2f} m in {tank}" for tank, level_m in reserves.highest_m.items()])
+    kept = f"For the design events, the plan keeps a reserve of up to {levels}."
+    if reserves.cost < 0.005:
+        return f"{kept} It costs nothing here: a short search without it saves no more."
+    return f"{kept} It costs {money(site, reserves.cost)}, which a short search saves without it."
 
 
 def _lower_reserves_text(site: Site, lower: LowerReserves) -> str:

@@ -1,17 +1,21 @@
 """Make or evaluate one offline plan for a site.
 
-Two short extra searches put the plan's saving in context. Neither changes the plan.
+Short extra searches put the plan's saving in context. None of them changes the plan.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime
 
+from daemon.problems.breaches import breach_text
+from daemon.problems.design_events import beyond_the_tanks
 from daemon.problems.schedule.answer import (
     LikeForLike,
     LowerReserves,
+    ReserveCost,
     ScheduleAnswer,
     SearchEffort,
     answer_of,
@@ -21,12 +25,21 @@ from daemon.problems.schedule.answer import (
 from daemon.problems.schedule.diagnosis import explained
 from daemon.problems.schedule.methods import solve
 from daemon.problems.schedule.problem import offline_problem
-from daemon.site.derived.floors import PRESSURE_ALLOWANCE_M, band_m, least_reserve_m, own_reserve_m
+from daemon.site.derived.floors import (
+    PRESSURE_ALLOWANCE_M,
+    band_m,
+    design_reserves,
+    least_reserve_m,
+    own_reserve_m,
+    plant_of,
+)
 from daemon.site.model import Site
 from daemon.site.sections.water import Tank
 from twin.errors import InputError, some
+from twin.formulation.constraints.reserves import DesignReserve
 from twin.formulation.ends import ending_at
-from twin.formulation.evaluate import Outcome, own_rules
+from twin.formulation.evaluate import Outcome, evaluate, own_rules
+from twin.formulation.margin import Margin
 from twin.formulation.problem import Problem
 from twin.savings.saving import saving_between
 from twin.schedule.diagnosis.proofs import prove
@@ -39,6 +52,7 @@ _MOST_GUESSED = 0.5  # a plan made in the morning runs into prices that are not 
 Search = Callable[[Problem, Budget], Plan]
 
 _SHARE = 4  # each gets one part in so many of the first search's budget
+_JUST_UNDER_M, _WELL_UNDER_M = 0.02, 0.3
 _SAME_M = 0.1  # reserves this close count as one
 
 
@@ -64,9 +78,13 @@ def plan_offline(
             return solve(site, problem, planner, part, seed)
 
         plan = solve(site, own.problem, planner, budget, seed, on_progress)
-        answer = _answer(site, plan.outcome, own)
+        plan, missed = _with_reserves_in_reach(site, plan, budget, search_again)
+        if missed:
+            own = evaluate(plan.outcome.problem, own.schedule, own.run)
+        answer = _allowing(missed, _answer(site, plan.outcome, own), own)
         answer = with_like_for_like(answer, plan, own, budget, search_again)
         answer = with_lower_reserves(site, answer, plan, own, budget, search_again)
+        answer = with_reserve_cost(site, answer, plan, budget, search_again)
         if not plan.outcome.feasible:
             diagnosis = diagnose(plan, own, budget, search_again)
             answer = replace(answer, diagnosis=explained(diagnosis, own))
@@ -78,6 +96,36 @@ def plan_offline(
     return with_water_age(answer, plan.outcome) if water_age else answer
 
 
+def _with_reserves_in_reach(
+    site: Site, plan: Plan, budget: Budget, search: Search
+) -> tuple[Plan, list[Margin]]:
+    """If a plan misses design reserves, find one that keeps what it can. Return its misses too.
+
+    The reserves are lowered to what the first search reached, and then to what local control keeps.
+    """
+    problem, run = plan.outcome.problem, plan.outcome.run
+    if not DesignReserve.among(plan.outcome.breaches):
+        return plan, []
+    own_m = {name: tank.own_m for name, tank in plant_of(site).tanks.items()}
+    any_m = dict.fromkeys(own_m, math.inf)
+    for under_m, most_m in ((_JUST_UNDER_M, any_m), (_WELL_UNDER_M, any_m), (_WELL_UNDER_M, own_m)):
+        lowered = (c.lowered_to(run, under_m, most_m[c.place]) for c in DesignReserve.of(problem))
+        easier = problem.without(DesignReserve).with_limits(*lowered)
+        again = search(replace(easier, seeds=(*problem.seeds, plan.outcome.schedule)), budget)
+        if again.outcome.feasible:
+            return again, [*evaluate(problem, again.outcome.schedule, again.outcome.run).breaches]
+    return plan, []
+
+
+def _allowing(missed: list[Margin], answer: ScheduleAnswer, own: Outcome) -> ScheduleAnswer:
+    if not missed:
+        return answer
+    misses = "; ".join(breach_text(margin, own.problem.conditions) for margin in missed)
+    note = f"No plan was found that keeps the design reserves, so they were lowered: {misses}."
+    allowances = [*answer.allowances, "a design reserve is not kept"]
+    return replace(answer, allowances=allowances, notes=[note, *answer.notes])
+
+
 def evaluated(site: Site, outcome: Outcome, own: Outcome) -> ScheduleAnswer:
     """Summarise a schedule that was given, and explain it if it breaks a limit."""
     diagnosis = None if outcome.feasible else explained(prove(own, outcome), own)
@@ -85,7 +133,8 @@ def evaluated(site: Site, outcome: Outcome, own: Outcome) -> ScheduleAnswer:
 
 
 def _assumed_limits(site: Site) -> Iterator[str]:
-    if tanks := [n for n in site.network.tanks if site.tanks.get(n, Tank()).min_level_m is None]:
+    unstated = (n for n in site.network.tanks if site.tanks.get(n, Tank()).min_level_m is None)
+    if tanks := [name for name in unstated if name not in design_reserves(site).levels_m]:
         yield (
             f"The site states no min_level_m for {some(tanks)}, so the plan must keep the lowest "
             "level that the network's own rules keep."
@@ -99,6 +148,7 @@ def _assumed_limits(site: Site) -> Iterator[str]:
 
 def _answer(site: Site, outcome: Outcome, own: Outcome) -> ScheduleAnswer:
     answer = replace(answer_of(outcome, own), assumptions=site.assumptions)
+    answer = replace(answer, notes=[*beyond_the_tanks(site), *answer.notes])
     if not site.assumptions and any(keys.is_the_example for keys in site.tariffs.values()):
         example = "The prices are still the example that `init` wrote. Put in your own."
         answer = replace(answer, notes=[example, *answer.notes])
@@ -134,14 +184,39 @@ def with_lower_reserves(
             levels_m[name] = least_m
     if not (levels_m and plan.outcome.feasible):
         return answer
+    more = _saved_in(_with_floors(problem.on_stated_service(), levels_m), plan, budget, search)
+    return replace(answer, lower_reserves=LowerReserves(levels_m, more))
+
+
+def with_reserve_cost(
+    site: Site, answer: ScheduleAnswer, plan: Plan, budget: Budget, search: Search
+) -> ScheduleAnswer:
+    """Add what the reserves of the design events cost, beyond the floors that hold in any case."""
+    if not (site.design_events and plan.outcome.feasible):
+        return answer
+    floors_m = {name: tank.floor_m for name, tank in plant_of(site).tanks.items()}
+    problem = plan.outcome.problem
+    kept_m = {name: tank.min_level_m for name, tank in problem.tanks.items()}
+    kept_m |= {each.place: max(each.least_m.values) for each in DesignReserve.of(problem)}
+    highest_m = {name: level_m for name, level_m in kept_m.items() if level_m > floors_m[name]}
+    freer = _with_floors(problem.without(DesignReserve), floors_m)
+    cost = _saved_in(freer, plan, budget, search) if highest_m else 0.0
+    return replace(answer, design_reserves=ReserveCost(highest_m, cost))
+
+
+def _with_floors(problem: Problem, floors_m: Mapping[str, float]) -> Problem:
     tanks = {
         name: replace(problem.tanks[name], min_level_m=low_m, end_level_m=problem.end_level_m(name))
-        for name, low_m in levels_m.items()
+        for name, low_m in floors_m.items()
     }
-    freer = replace(problem.on_stated_service(), tanks={**problem.tanks, **tanks})
+    return replace(problem, tanks={**problem.tanks, **tanks})
+
+
+def _saved_in(freer: Problem, plan: Plan, budget: Budget, search: Search) -> float:
+    """Return what a short search saves against the plan, in a problem with fewer limits."""
     found = _searched_from(plan, freer, budget, search)
-    more = saving_between(found.run, plan.outcome.run, problem.rates).total if found.feasible else 0
-    return replace(answer, lower_reserves=LowerReserves(levels_m, max(more, 0.0)))
+    saving = saving_between(found.run, plan.outcome.run, freer.rates)
+    return max(saving.total, 0.0) if found.feasible else 0.0
 
 
 def _searched_from(plan: Plan, problem: Problem, budget: Budget, search: Search) -> Outcome:

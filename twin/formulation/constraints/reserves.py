@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -78,6 +79,16 @@ class DesignReserve(Constraint):
         for from_s, until_s, least_m in self.least_m.spans(self.horizon_s):
             if until_s > regain_s:
                 yield LevelFloor(self.place, max(from_s, regain_s), until_s, least_m)
+
+    def lowered_to(self, run: Run, under_m: float, most_m: float) -> Self:
+        """Return it lowered, in each hour, to `most_m` and to `under_m` under what a run held."""
+        edges_s = sorted({*self.least_m.times_s, *range(0, self.horizon_s, HOUR_S)})
+        levels_m = []
+        for from_s, until_s in pairwise([*edges_s, max(self.horizon_s, edges_s[-1])]):
+            times_s = run.times_s.clip(from_s, until_s)
+            held_m = np.interp(times_s, run.times_s, run.level_m(self.place)).min() - under_m
+            levels_m.append((from_s, min(self.least_m.at(from_s), round(held_m, 2), most_m)))
+        return replace(self, least_m=Steps.of(levels_m))
 
     @property
     def limit(self) -> Limit:

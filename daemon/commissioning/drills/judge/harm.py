@@ -13,6 +13,7 @@ from adapters.simulated_plc.record import PlantRecord
 from daemon.commissioning.drills.judge.acts import starved, switching_faults
 from daemon.commissioning.drills.judge.reading import band_m, pressure_ranges_m, switched, when
 from daemon.site.model import Site
+from daemon.site.sections.design_events import DesignEvent
 from twin.hydraulics.run import Run
 from twin.steps import Ints
 
@@ -35,16 +36,20 @@ def breaches_in(site: Site, record: PlantRecord) -> list[str]:
 
 
 def worse_than_local(
-    site: Site, ours: PlantRecord, local: PlantRecord, hand_back_s: float
+    site: Site,
+    ours: PlantRecord,
+    local: PlantRecord,
+    hand_back_s: float,
+    event: DesignEvent | None = None,
 ) -> Iterator[str]:
     """Yield each limit that the plant broke for longer, or more often, than with no daemon.
 
     `local` is the same plant through the same faults. The first `hand_back_s` of each spell beyond
-    a limit are not counted.
+    a limit are not counted. `event` is the design event that the plant met, if any.
     """
     run, alone = ours.run(), local.run()
-    anyway_s = {what: float(alone.lengths_s @ rows) for what, rows in harms(site, alone)}
-    for what, rows in harms(site, run):
+    anyway_s = {what: float(alone.lengths_s @ rows) for what, rows in harms(site, alone, event)}
+    for what, rows in harms(site, run, event):
         spells_s = np.bincount(np.cumsum(~rows)[rows], run.lengths_s[rows], minlength=1)
         if np.maximum(spells_s - hand_back_s, 0).sum() > anyway_s[what]:
             anyway = f"{anyway_s[what] / 60:.0f} min" if anyway_s[what] else "not at all"
@@ -61,16 +66,22 @@ def worse_than_local(
                 )
 
 
-def harms(site: Site, run: Run) -> Iterator[tuple[str, Rows]]:
-    """Yield each thing that must not happen, with the rows of the run in which it did."""
+def harms(site: Site, run: Run, event: DesignEvent | None = None) -> Iterator[tuple[str, Rows]]:
+    """Yield each thing that must not happen, with the rows of the run in which it did.
+
+    A design event may spend the water under the bands, and the pressure that it does not ask for.
+    """
     for name, shape in site.network.tanks.items():
         levels_m, (low_m, high_m) = run.level_m(name), band_m(site, name)
-        yield f"{name} was under its band", levels_m < low_m - _LEVEL_SLACK_M
+        if event is None:
+            yield f"{name} was under its band", levels_m < low_m - _LEVEL_SLACK_M
         yield f"{name} was over its band", levels_m > high_m + _LEVEL_SLACK_M
         yield f"{name} was empty", levels_m < shape.min_level_m + _AT_THE_END_M
         if not (name in site.tanks and site.tanks[name].may_fill):
             yield f"{name} was full", levels_m > shape.max_level_m - _AT_THE_END_M
     for node, low_m, high_m in pressure_ranges_m(site):
+        if event and event.min_pressure_m is not None:
+            low_m = min(low_m, event.min_pressure_m)
         yield f"the pressure at {node} was under {low_m:g} m", run.pressure_m(node) < low_m
         yield f"the pressure at {node} was over {high_m:g} m", run.pressure_m(node) > high_m
     for name in site.pumps:

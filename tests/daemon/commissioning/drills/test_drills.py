@@ -60,6 +60,11 @@ def test_the_daemon_passes_on_a_plant_that_has_only_levels(drill, name):
     assert (result.verdict, result.findings) == ("pass", ())
 
 
+def test_the_demo_town_rides_out_its_design_fire(drill):
+    result = drill("fire-flow", "demo")
+    assert (result.verdict, result.findings) == ("pass", ())
+
+
 def test_levels_that_are_written_in_the_wrong_order_fail(drill, monkeypatch):
     def stop_level_last(wanted, levels):
         return () if wanted == levels.pair else (Pair(wanted.start_m, levels.pair.stop_m), wanted)

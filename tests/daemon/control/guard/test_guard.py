@@ -241,3 +241,12 @@ def test_a_start_waits_for_a_pump_that_local_control_has_just_started():
 
 def test_a_command_is_not_reversed_before_the_pump_has_followed_it():
     assert verdict({"P": 0}, {"P": state(False, command=True)}).commands["P"].on
+
+
+@pytest.mark.parametrize(("reserve_m", "runs_on"), [(2.8, True), (2.6, False)])
+def test_the_last_filler_runs_on_if_its_tank_would_fall_under_the_reserve(reserve_m, runs_on):
+    falls, reserves = {"T": 0.3 / PUMP.min_rest_s}, {"T": reserve_m}
+    situation = Situation(
+        NOW, {"P": state(True)}, {"T": 3.0}, 60, falls_m_per_s=falls, reserves_m=reserves
+    )
+    assert guard({"P": 0}, situation, LIMITS).commands["P"].on == runs_on

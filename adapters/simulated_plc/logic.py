@@ -140,13 +140,24 @@ class Plc:
                 watchdog.owner = NO_OWNER
         for station in self.stations.values():
             station.levels_safe = self._are_levels_safe(station)
-            station.claim = station.claim and self._may_lend(station)
+            was_lent, station.claim = station.claim, station.claim and self._may_lend(station)
+            if was_lent and not station.claim and self._is_replaced(station):
+                self.plant.set_state(station.id, LinkState(False))
             if (state := self._held(station)) is not None:
                 self.plant.set_state(station.id, state)
             self._note_switch(station, station.id == by_a_level)
             if not station.claim:  # so that the next takeover changes nothing
                 station.command = station.output
                 station.setpoint = station.ordered_setpoint = self._setting(station)
+
+    def _is_replaced(self, station: Station) -> bool:
+        """Whether it is the old path of a changeover that a daemon has left unfinished."""
+        others = (self.stations[name] for name in station.takes_turns_with)
+        age_s = self._seconds_since(station.output_since)
+        return not station.stuck and any(
+            other.output and other.running and self._seconds_since(other.output_since) < age_s
+            for other in others
+        )
 
     def _are_levels_safe(self, station: Station) -> bool:
         def fullness(name: str) -> float:

@@ -55,6 +55,8 @@ class Station:
     low_interlocks: tuple[str, ...] = ()
     high_interlocks: tuple[str, ...] = ()
     """The tanks that take it back to local control when nearly empty, or nearly full."""
+    takes_turns_with: tuple[str, ...] = ()
+    """The assets that may run beside it only for the moment of a changeover."""
     start_s: float = 0.0
     """How long `running` takes to follow the output."""
 

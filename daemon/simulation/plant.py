@@ -67,6 +67,7 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
             has_setting=asset.kind != "switch",
             fixed_speed=site.top_speed(name) if name in site.pumps else None,
             min_rest_s=60 * keys[name].min_rest_minutes if name in timed else 0,
+            takes_turns_with=_taking_turns_with(site, name),
             start_s=site.simulation.start_s * (name in site.pumps),
             levels=_level_control(site, name) if name in site.live.by_levels else None,
             own_levels=_level_control(site, name)
@@ -80,6 +81,12 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
     silence_s = site.simulation.watchdog_s or site.live.watchdog_s or max(60, watchdog_s(site))
     units = {unit: pumps for unit, (_, pumps) in contracts_of(site).items()}
     return Plc(plant, stations, silence_s, sensors, units)
+
+
+def _taking_turns_with(site: Site, name: str) -> tuple[str, ...]:
+    tables = (each for each in site.interlocks.values() if name in each.assets)
+    overlapping = (each for each in tables if each.make_before_break and each.max_running == 1)
+    return tuple(other for each in overlapping for other in each.assets if other != name)
 
 
 def _level_control(site: Site, name: str) -> LevelControl:

@@ -108,7 +108,7 @@ async def _takes_over_and_starts_once(stage: Stage, slow_down: Callable[[], obje
     await stage.expect(f"{station.id} starts", lambda: station.running, 5)
     await stage.expect_throughout("control goes on", stage.all_in_remote, 1)
     writes, wire = rig.record.writes[written:], command_wire(station)
-    asked = Counter(w.signal for w in writes if w.signal.endswith((".owner", ".claim")))
+    asked = Counter(w.signal for w in writes if w.new and w.signal.endswith((".owner", ".claim")))
     asked[wire] = sum(w.signal == wire and w.new != 0 for w in rig.record.writes[ordered:])
     stage.check("each claim and the start are sent once", set(asked.values()) == {1})
     beats = [w.at for w in writes if w.signal == f"{station.plc}.heartbeat"]

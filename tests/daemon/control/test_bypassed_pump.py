@@ -9,7 +9,7 @@ from daemon.commissioning.drills.judge.acts import switching_faults
 from daemon.commissioning.drills.judge.harm import breaches_in, harms
 from daemon.commissioning.onboarding.control_checks import control_findings
 from daemon.problems.schedule.problem import offline_problem
-from tests.rigs import asynchronous, in_remote, minutes
+from tests.rigs import Insisting, asynchronous, in_remote, minutes
 from tests.towns.build import START, WEDNESDAY, Town, problem_of, rig_of, site_of
 from tests.towns.tower import BYPASS_RULES, IN_SERIES, VARIANTS
 from twin.errors import InputError
@@ -118,11 +118,13 @@ def test_a_pump_that_must_run_into_a_full_tank_is_blamed_on_the_interlock(tmp_pa
     assert "interlock" in {limit.kind for limit in cause.given}
 
 
-async def until_pumping(rig):
-    await minutes(rig, 40)
-    rig.interface.give("ann", rig.interface.forced("Lift", 1, 1))
-    await minutes(rig, 4)
-    assert (in_remote(rig), running(rig)) == (BOTH, {"Lift"})
+async def begin_a_changeover(rig):
+    for lift, hours in ((0, 0.7), (1, 0.1)):
+        rig.loop.planner = Insisting(Lift=lift, Round=1 - lift)
+        await rig.tick()
+        await rig.loop.replan()
+        await rig.run(hours, lambda on=lift: on and rig.plc.stations["Lift"].output)
+    assert in_remote(rig) == {name for name, s in rig.plc.stations.items() if s.output} == BOTH
 
 
 def running(rig):
@@ -147,7 +149,9 @@ async def test_changeovers_never_shut_both_paths(tmp_path, change):
 @asynchronous
 async def test_a_trip_opens_the_bypass_inside_its_rest(tmp_path):
     async with rig_of(tmp_path, BYPASSED, "tanks.Tower.end_level_m = 1") as rig:
-        await until_pumping(rig)
+        await begin_a_changeover(rig)
+        await minutes(rig, 4)
+        assert running(rig) == {"Lift"}
         rig.plc.stations["Lift"].available = False
         await minutes(rig, 3)
         assert running(rig) == {"Round"}
@@ -165,3 +169,13 @@ def test_the_judge_excuses_a_short_rest_only_for_a_path_that_was_lost(tmp_path, 
         SwitchEvent(soon, "Round", True, True),
     ]
     assert len(list(switching_faults(site_of(tmp_path, BYPASSED), switches))) == faults
+
+
+@asynchronous
+async def test_the_plc_ends_a_changeover_in_which_the_daemon_died(tmp_path):
+    async with rig_of(tmp_path, BYPASSED, "tanks.Tower.end_level_m = 1") as rig:
+        await begin_a_changeover(rig)
+        await rig.kill()
+        rig.plc.advance(600)
+        assert (running(rig), minutes_shut(rig)) == ({"Lift"}, 0)
+        await rig.start()

@@ -34,15 +34,16 @@ from daemon.control.acquisition.acquisition import DataAcquisition
 from daemon.control.actuation.actuation import Actuation
 from daemon.control.actuation.commander import CommandOutcome
 from daemon.control.clock import Clock, Deadline, StepDetector
+from daemon.control.estimation.assurance import Assurance
 from daemon.control.guard.finishing import commanded_alike, unfinished
 from daemon.control.guard.guard import guard
 from daemon.control.guard.release import NOT_PLANNED
-from daemon.control.guard.situation import Situation, Verdict
+from daemon.control.guard.situation import AssetFault, Situation, Verdict
 from daemon.control.journal.days import recorded_day
 from daemon.control.journal.store import Journal
 from daemon.control.planning.envelopes import envelopes_of
 from daemon.control.planning.forecast_provider import ForecastProvider
-from daemon.control.planning.plan_manager import PlanInForce, PlanManager
+from daemon.control.planning.plan_manager import NO_PLAN_YET, PlanInForce, PlanManager
 from daemon.control.planning.requests import (
     RequestedCommands,
     present_request,
@@ -100,6 +101,7 @@ class Loop:
         self._acquisition = DataAcquisition(
             commissioned, limits.assets, reader, clock, retained.usage, retained.frozen
         )
+        self._assurance = Assurance(site, limits, retained.doubts)
         self._forecasts = ForecastProvider(site, tracker, history, journal)
         self._plans = PlanManager(site, journal, retained.end_approval)
         self._outages = Outages(site)
@@ -262,10 +264,19 @@ class Loop:
         )
         with self._retained.catching_journal_errors():
             self._actuation.observe(self._acquisition, self._retained.orders, asked_s)
+        forecast, states = (
+            self._plans.last_forecast,
+            self._actuation.as_commanded(self._acquisition),
+        )
+        outlook = forecast.outlook if forecast else None
+        self._assurance.look(self._present(), states, outlook, self._clock.elapsed_s())
+        self._assurance.note_low_pressures(self._acquisition.monitor.low, states)
+        self._retained.keep_doubts(self._assurance.doubts)
         return self._present()
 
     def _present(self) -> PlanRequest:
-        retained, locked_out = self._retained, self._actuation.locked_out()
+        doubted = {name: AssetFault(why) for name, why in self._assurance.doubted.items()}
+        retained, locked_out = self._retained, doubted | self._actuation.locked_out()
         waiting = retained.backoff.waiting.keys() & self._limits.assets
         request = present_request(
             self._live, self._all_limits, self._acquisition, retained.orders, locked_out, waiting
@@ -317,6 +328,8 @@ class Loop:
         if held and self._stopped:
             locked_out |= dict.fromkeys(self._limits.assets.keys() - held, veto)
             veto, wanted = "", held
+        is_in_control = self._retained.orders.within(self.site.live.mode) == "control"
+        is_lost = is_in_control and not held and in_force.why_none != NO_PLAN_YET
         situation = Situation(
             acquisition.snapshot.at,
             self._actuation.as_commanded(acquisition),
@@ -324,7 +337,7 @@ class Loop:
             ramp_s,
             requested.barred,
             requested.ordered,
-            inhibited=locked_out | acquisition.monitor.inhibited,
+            inhibited=locked_out | acquisition.monitor.locked_out,
             veto=veto,
             outages=self._outages.at(acquisition.snapshot.at),
             starved=acquisition.monitor.starved,
@@ -333,6 +346,8 @@ class Loop:
             falls_m_per_s=acquisition.falls.fastest_m_per_s,
             levels=self._actuation.levels.writable(is_stopping=bool(self._stopped)),
             reserves_m=reserves_in_force_m(self.site, acquisition.snapshot.at),
+            doubted=self._assurance.doubted | acquisition.monitor.inhibited,
+            supply=self._assurance.needs(acquisition, in_force.why_none * is_lost),
         )
         verdict = guard(wanted, situation, self._limits)
         for name, reason in verdict.released.items():
@@ -364,7 +379,8 @@ class Loop:
 
     def _report(self, tick: Tick) -> None:
         with self._retained.catching_journal_errors():
-            alarms, stopped = self._retained.alarms(), bool(self._stopped)
+            alarms = *self._retained.alarms(), *self._assurance.alarms()
+            stopped = bool(self._stopped)
             self._reporter.dispatched(
                 tick, self._plans, self._acquisition, self._actuation, alarms, stopped
             )

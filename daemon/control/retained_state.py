@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, TypeVar
 from daemon.control.acquisition.acquisition import DataAcquisition
 from daemon.control.acquisition.metering import Metering
 from daemon.control.clock import Clock
+from daemon.control.estimation.assurance import Doubts
 from daemon.control.guard.takeover_backoff import ControlLosses, TakeoverBackoff
 from daemon.control.journal.database import JournalError, encode
 from daemon.control.journal.recovery import REPAIR, Repair
@@ -50,6 +51,7 @@ class RetainedState:
         self.backoff = TakeoverBackoff(
             site.live.retake_min * 60, self._recall("losses", ControlLosses) or ControlLosses()
         )
+        self.doubts = self._recall("consistency", Doubts) or Doubts()
         self.metering = Metering(site, journal.load("tally", BillingTally) or BillingTally())
         self.site_digest = site.digest()
         self._failure = -math.inf, ""
@@ -113,6 +115,11 @@ class RetainedState:
         """Save the takeover back-off, if it has changed."""
         with self.catching_journal_errors():
             self._keep("losses", self.backoff.losses, ControlLosses)
+
+    def keep_doubts(self, doubts: Doubts) -> None:
+        """Save what the checks against the twin have found, if it has changed."""
+        with self.catching_journal_errors():
+            self._keep("consistency", doubts, Doubts)
 
     def end_approval(self, plan_id: int, why: str) -> None:
         """Withdraw the approval of a plan if it still stands, and audit the reason."""

@@ -32,6 +32,8 @@ class LimitMonitor:
         ] = {}  # starved pumps: until when, and why
         self._unmoved: dict[str, tuple[float, datetime]] = {}  # a reading, and since when
         self._low_at_s: dict[str, float] = {}
+        self.low: dict[str, str] = {}
+        """The nodes whose pressure is under its minimum now, each with that breach in words."""
         self.inhibited: dict[str, str] = {}
         """Why each inhibited asset must be left to its PLC."""
 
@@ -39,6 +41,12 @@ class LimitMonitor:
     def starved(self) -> frozenset[str]:
         """The pumps that run without flow or without suction pressure."""
         return frozenset(watch.pump for watch in self._broken if watch.pump)
+
+    @property
+    def locked_out(self) -> dict[str, str]:
+        """The pumps that lately ran starved, and the assets around one that does, with why."""
+        starved = {name: why for w, why in self._broken.items() if w.pump for name in w.assets}
+        return {watch.pump: why for watch, (_, why) in self._locked_out.items()} | starved
 
     @property
     def lately_low(self) -> tuple[str, ...]:
@@ -78,11 +86,13 @@ class LimitMonitor:
             elif watch.pump or watch not in self._broken:  # a failed gauge clears no breach
                 self._outside_since_s.pop(watch, None)
                 self._broken.pop(watch, None)
-        low = (
-            w.signal for w in self._broken if not w.pump and measured.get(w.signal, w.low) < w.low
-        )
+        self.low = {
+            split(watch.signal)[0]: why
+            for watch, why in self._broken.items()
+            if not watch.pump and measured.get(watch.signal, watch.low) < watch.low
+        }
         self._low_at_s = {node: s for node, s in self._low_at_s.items() if now_s - s < DAY_S}
-        self._low_at_s |= {split(signal)[0]: now_s for signal in low}
+        self._low_at_s |= dict.fromkeys(self.low, now_s)
         until_s = now_s + self._live.retry_min * 60
         locked_out = self._locked_out | {
             w: (until_s, why) for w, why in self._broken.items() if w.pump

@@ -12,6 +12,7 @@ from datetime import timedelta
 
 from daemon.control.guard.release import can_stand_in, unswitchable
 from daemon.control.guard.situation import Command, Situation
+from daemon.control.guard.supply import to_run
 from daemon.site.derived.interlocks import Group, Need
 from daemon.site.derived.limits import Asset, Limits
 
@@ -22,9 +23,10 @@ def choose(wanted: Mapping[str, float], situation: Situation, limits: Limits) ->
     """Decide whether each asset is on. `wanted` holds only the assets that are not released.
 
     The priorities, highest first, are: minimum times and limits on starts; outages and orders to
-    stay off; supply to zones with no tank; the tanks' bands; orders to run; starts that are kept
-    for local control; and the plan. An outage or an interlock may cut a minimum run short,
-    and a valve opens whatever its limits if nothing else can keep an interlock's `min_running`.
+    stay off; supply to zones that have no tank or may have lost it; the tanks' bands; supply to
+    other zones at risk; orders to run; starts that are kept for local control; and the plan. An
+    outage or an interlock may cut a minimum run short, and a valve opens whatever its limits if
+    nothing else can keep an interlock's `min_running`.
     """
     planned = {name: limits.assets[name].is_on(value) for name, value in wanted.items()}
     choice, states = _Choice(planned, situation, limits), situation.states
@@ -34,7 +36,9 @@ def choose(wanted: Mapping[str, float], situation: Situation, limits: Limits) ->
     for name, on in planned.items():
         if on and states[name].on and limits.assets[name].feeds_only_consumers:
             choice.request(name, True)
+    _supply(choice, planned, situation, limits, despite_bands=True)
     _protect_tank_bands(choice, planned, situation, limits)
+    _supply(choice, planned, situation, limits, despite_bands=False)
     _outlast_the_rests(choice, planned, situation, limits)
     for name in filter(situation.ordered.__contains__, planned):
         choice.request(name, planned[name])
@@ -128,6 +132,19 @@ def _without_gaps(group: Group, situation: Situation) -> Group:
     return replace(group, rules=(*group.rules, *needs))
 
 
+def _supply(
+    choice: _Choice,
+    planned: Mapping[str, bool],
+    situation: Situation,
+    limits: Limits,
+    despite_bands: bool,
+) -> None:
+    """Keep on, or start, what supplies the zones that are at risk."""
+    for need in (each for each in situation.supply if each.overrides_band == despite_bands):
+        for name in filter(planned.__contains__, to_run(need, situation, limits)):
+            choice.request(name, True, f"it must run, as {need.why}")
+
+
 def _leave_a_start(choice: _Choice, asset: Asset, situation: Situation) -> None:
     """Keep a start for local control, which may get the asset at any time and counts none."""
     state, now = situation.states[asset.id], situation.now
@@ -152,14 +169,15 @@ def _protect_tank_bands(
     states, levels_m, tanks = situation.states, situation.levels_m, limits.tanks
 
     def is_low(tank: str, wary: float) -> bool:
-        return levels_m[tank] <= tanks[tank].low_m + wary * tanks[tank].hysteresis_m
+        return levels_m.get(tank, math.inf) <= tanks[tank].low_m + wary * tanks[tank].hysteresis_m
 
     def needs_supply(tank: str, wary: float) -> bool:
         reserve_m = situation.reserves_m.get(tank, -math.inf)
-        return is_low(tank, wary) or levels_m[tank] < reserve_m + wary * tanks[tank].hysteresis_m
+        level_m = levels_m.get(tank, math.inf)
+        return is_low(tank, wary) or level_m < reserve_m + wary * tanks[tank].hysteresis_m
 
     def is_high(tank: str, wary: float) -> bool:
-        return levels_m[tank] >= tanks[tank].high_m - wary * tanks[tank].hysteresis_m
+        return levels_m.get(tank, -math.inf) >= tanks[tank].high_m - wary * tanks[tank].hysteresis_m
 
     def is_being_filled(tank: str) -> bool:
         fillers = (n for n, asset in limits.assets.items() if n in states and tank in asset.fills)
@@ -209,7 +227,7 @@ def _outlast_the_rests(
             others = (n for n in fillers if n != asset.id and tank in limits.assets[n].fills)
             fall_m = situation.falls_m_per_s.get(tank, 0.0) * asset.min_rest_s
             low_m = max(limits.tanks[tank].low_m, situation.reserves_m.get(tank, 0.0))
-            runs_low = situation.levels_m[tank] - fall_m <= low_m
+            runs_low = situation.levels_m.get(tank, math.inf) - fall_m <= low_m
             if runs_low and not any(choice.on.get(name, planned[name]) for name in others):
                 choice.request(
                     asset.id, True, f"it runs on, as {tank} would run low during its minimum rest"

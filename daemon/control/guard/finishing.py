@@ -25,7 +25,7 @@ def unfinished(
     held = {n for n in names if n in limits.assets and n in states and states[n].claimed}
     due = (n for n in held if _must_stay(limits.assets[n], states[n], now))
     kept = held & {partner for name in due for partner in limits.group_of(name).members}
-    return {name: _as_it_stands(limits.assets[name], states[name]) for name in kept}
+    return {name: states[name].as_it_stands(limits.assets[name]) for name in kept}
 
 
 def commanded_alike(old: Site, new: Site) -> set[str]:
@@ -43,12 +43,6 @@ def _must_stay(asset: Asset, state: AssetState, now: datetime) -> bool:
     least_s = asset.min_run_s if state.on else asset.min_rest_s
     held_s = (now - state.usage.since).total_seconds() if state.on == state.usage.running else 0
     return held_s < least_s
-
-
-def _as_it_stands(asset: Asset, state: AssetState) -> float:
-    if not state.on:
-        return asset.off_value
-    return 1.0 if asset.kind == "switch" else state.aim
 
 
 def _wiring(site: Site, name: str) -> object:

@@ -7,7 +7,8 @@ It asks four questions in turn, each in a module of its own:
 3. `sequence`: which of those switches may be made in this tick?
 4. `levels`: for an asset that is worked by its start and stop levels, which may be written?
 
-It also keeps each speed and setting within its range and its rate of change.
+The first two also ask `supply` what a zone that is at risk needs. The guard keeps each speed and
+setting within its range and its rate of change.
 """
 
 import math
@@ -29,7 +30,11 @@ def guard(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> 
     """
     verdict = releases(wanted, situation, limits)
     settled = {*verdict.commands, *verdict.released}
-    ours = {name: wanted[name] for name in limits.assets if name not in settled}
+    ours = {
+        name: _followed(asset, wanted.get(name), situation)
+        for name, asset in limits.assets.items()
+        if name not in settled
+    }
     chosen = choose(ours, situation, limits)
     later = waiting_for_level(chosen, situation, limits)
     due = {name: command for name, command in chosen.items() if name not in later}
@@ -40,6 +45,19 @@ def guard(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> 
             command = replace(command, setpoint=_setpoint(asset, value, state, situation))
         verdict.commands[name] = command
     return with_level_moves(verdict, situation, limits)
+
+
+def _followed(asset: Asset, value: float | None, situation: Situation) -> float:
+    """Return the plan's value or, for an asset that is kept only to supply its zone, its own."""
+    is_seen = situation.levels_m.keys() >= {*asset.touches}
+    if (
+        value is not None
+        and asset.can_take(value)
+        and is_seen
+        and asset.id not in situation.doubted
+    ):
+        return value
+    return situation.states[asset.id].as_it_stands(asset)
 
 
 def _setpoint(asset: Asset, value: float, state: AssetState, situation: Situation) -> float:

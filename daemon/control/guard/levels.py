@@ -26,7 +26,7 @@ def with_level_moves(verdict: Verdict, situation: Situation, limits: Limits) -> 
     for name, levels in situation.levels.items():
         command, envelope = verdict.commands.get(name), limits.assets[name].envelope
         if command and envelope and situation.states[name].claimed:
-            level_m, is_on = situation.levels_m[envelope.tank], situation.states[name].on
+            level_m, is_on = situation.levels_m.get(envelope.tank), situation.states[name].on
             way = write_sequence(_pair_for(command, is_on, level_m, levels.pair, envelope), levels)
             if not way or levels.writes_left > 1:  # the last write is kept for the hand-back
                 verdict.moves[name] = way
@@ -48,20 +48,22 @@ def waiting_for_level(
     found = {}
     for name, command in chosen.items():
         if (envelope := limits.assets[name].envelope) and command.on != situation.states[name].on:
-            pair, level_m = envelope.pair_for(command.on), situation.levels_m[envelope.tank]
-            if pair.runs(level_m, not command.on) != command.on:
+            pair, level_m = envelope.pair_for(command.on), situation.levels_m.get(envelope.tank)
+            if level_m is not None and pair.runs(level_m, not command.on) != command.on:
                 way = f"fall to {pair.start_m:.2f}" if command.on else f"rise to {pair.stop_m:.2f}"
                 found[name] = replace(command, note=f"it waits for {envelope.tank} to {way} m")
     return found
 
 
 def _pair_for(
-    command: Command, is_on: bool, level_m: float, pair: Pair, envelope: SetpointEnvelope
+    command: Command, is_on: bool, level_m: float | None, pair: Pair, envelope: SetpointEnvelope
 ) -> Pair:
     """Return the pair for a command.
 
     The present one stays until the PLC would soon switch by it.
     """
+    if level_m is None:
+        return envelope.high if command.on else pair
     room_m = pair.stop_m - level_m if is_on else level_m - pair.start_m
     if command.on == is_on and room_m > envelope.gap_m / 2:
         return pair

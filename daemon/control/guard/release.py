@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 
 from daemon.control.guard.situation import AssetState, Command, Situation, Verdict
+from daemon.control.guard.supply import kept_in_remote
 from daemon.site.derived.interlocks import Group, Rule
 from daemon.site.derived.limits import Asset, Limits
 
@@ -22,14 +23,18 @@ ROUTINE_RELEASES = (_SIGNALS_BAD, _AT_LOCAL, NOT_PLANNED)
 def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> Verdict:
     """Return a verdict that releases each asset that may not be commanded, with the reason.
 
-    Interlocked assets are released together. The verdict's only commands are switches that must
-    come before a hand-back, since local control would leave an interlock broken.
+    Interlocked assets are released together, and no asset before its zone is safe to leave. The
+    verdict's only commands are switches that must come before a hand-back, since local control
+    would leave an interlock broken.
     """
     own = {
         name: reason
         for name, asset in limits.assets.items()
         if (reason := _reason_to_release(asset, wanted.get(name), situation, limits))
     }
+    fit = [n for n, asset in limits.assets.items() if _may_stay_in_remote(asset, situation, limits)]
+    for name in kept_in_remote(situation, limits, fit):
+        own.pop(name, None)
     verdict = Verdict(released=dict(own))
     # Local control would let a dry pump run on. One that feeds consumers may have a bad meter.
     dry = (n for n in situation.starved & own.keys() if limits.fills_a_tank(n))
@@ -177,6 +182,16 @@ def _changeover_ended(
     return commands
 
 
+def _may_stay_in_remote(asset: Asset, situation: Situation, limits: Limits) -> bool:
+    """Return whether we hold an asset and can command it, whatever else is wrong with its zone."""
+    if not _is_in_hand(asset.id, situation, limits):
+        return False
+    state, levels_m = situation.states[asset.id], situation.levels_m
+    is_in_range = asset.kind == "switch" or not state.maybe_on or asset.is_in_range(state.aim)
+    may_spill = any(levels_m.get(t, 0) > limits.tanks[t].give_up_high_m for t in asset.fills)
+    return is_in_range and not (may_spill or situation.veto)
+
+
 def _reason_to_release(
     asset: Asset, value: float | None, situation: Situation, limits: Limits
 ) -> str:
@@ -190,7 +205,7 @@ def _reason_to_release(
         return _AT_LOCAL
     if reason := _tank_out_of_control(asset, state, situation, limits):
         return reason
-    if reason := situation.inhibited.get(asset.id, situation.veto):
+    if reason := {**situation.doubted, **situation.inhibited}.get(asset.id, situation.veto):
         return reason
     if reason := situation.waiting.get(asset.id, ""):
         return reason

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from enum import IntEnum
 
 from daemon.control.records.usage import DAY, Usage
 from daemon.site.derived.limits import Asset
@@ -52,6 +53,12 @@ class AssetState:
         """Whether the command or the feedback says that it runs."""
         return self.on or self.usage.running
 
+    def as_it_stands(self, asset: Asset) -> float:
+        """Return the planned value that would keep it as it is."""
+        if not self.on:
+            return asset.off_value
+        return 1.0 if asset.kind == "switch" else self.aim
+
     def has_start_to_spare(self, asset: Asset, now: datetime) -> bool:
         """Return whether it can start without using the starts that are kept for local control."""
         return self.usage.starts_within(DAY, now) + asset.spare_starts < asset.max_starts_per_day
@@ -93,6 +100,43 @@ class WritableLevels:
     tolerance_m: float
 
 
+class Concern(IntEnum):
+    """Why a zone's supply is at risk, from the slightest reason to the gravest."""
+
+    SUSPECTED = 0
+    """A reading is out of its range, and the next may not confirm that."""
+    NO_PLAN = 1
+    IN_DOUBT = 2
+    FALLING = 3
+    """Its tanks fall far faster than the flows explain."""
+    CUT_OFF = 4
+    """It may have lost its tank."""
+    LOW_PRESSURE = 5
+
+
+@dataclass(frozen=True)
+class SupplyNeed:
+    """A zone whose supply is at risk, and the assets that supply it, with the duty pump first."""
+
+    concern: Concern
+    why: str
+    suppliers: tuple[str, ...]
+    levels_m: Mapping[str, float] = field(default_factory=dict)
+    """The level of each of its tanks, or the best guess at one that is unknown."""
+    may_grow: bool = False
+    """Whether the cause is not yet known, so that more suppliers may soon be needed."""
+
+    @property
+    def tanks(self) -> Collection[str]:
+        """The zone's tanks."""
+        return self.levels_m.keys()
+
+    @property
+    def overrides_band(self) -> bool:
+        """Whether its consumers need a pump however full the tank is."""
+        return self.concern >= Concern.CUT_OFF
+
+
 @dataclass(frozen=True)
 class Situation:
     """Everything that the guard knows of the plant in one tick."""
@@ -109,7 +153,7 @@ class Situation:
     ordered: frozenset[str] = frozenset()
     """Assets whose wanted value is an operator's, which their partners must go along with."""
     inhibited: Mapping[str, str] = field(default_factory=dict)
-    """Why each locked-out or inhibited asset must be left to its PLC."""
+    """Why each locked-out asset must be left to its PLC at once."""
     veto: str = ""
     """Why nothing at all may be commanded."""
     outages: frozenset[str] = frozenset()
@@ -125,6 +169,9 @@ class Situation:
     levels: Mapping[str, WritableLevels] = field(default_factory=dict)
     reserves_m: Mapping[str, float] = field(default_factory=dict)
     """The timed reserves now in force. Supply is started for them, and nothing is handed back."""
+    doubted: Mapping[str, str] = field(default_factory=dict)
+    """Why each asset of a zone in doubt must be left to its PLC, once the zone is supplied."""
+    supply: tuple[SupplyNeed, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _CHUNK = timedelta(hours=6)  # dispatch waits for the connection no longer than this takes to read
 
-STATE = "levels", "orders", "usage", "losses", "unproven", "PLC tests"
+STATE = "levels", "orders", "usage", "losses", "unproven", "PLC tests", "consistency"
 """The documents that safe control rests on, and that nothing can work out again."""
 DAMAGE = "damage"
 """The document in which any reader tells the daemon what it could not read."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.interlocks import Cap, Need, Quorum, Rule, groups_of
-from daemon.site.derived.level_switches import watched_tank
+from daemon.site.derived.level_switches import pair_in_model, watched_tank
 from daemon.site.derived.limits import Asset, Limits, TankLimits
 from daemon.site.derived.tags import resolution
 from daemon.site.sections.assets import Pump, Valve, si_per_setting_unit
@@ -81,6 +81,8 @@ def _asset(site: Site, name: str, keys: Pump | Valve, served: ServedTanks) -> As
         fills=served.fills,
         drains=served.drains,
         touches=served.touches,
+        level_tank=watched_tank(site, name) or "",
+        own_levels=pair_in_model(site, name),
     )
     if isinstance(keys, Pump) and keys.min_speed is not None:
         return replace(asset, kind="speed", min_setting=keys.min_speed, max_setting=keys.max_speed)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from daemon.site.derived.interlocks import Group
-from twin.hydraulics.level_pairs import SetpointEnvelope
+from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
 from twin.steps import SHUT
 
 Kind = Literal["switch", "speed", "setting"]
@@ -44,6 +44,9 @@ class Asset:
     """The step of its setpoint, if the PLC holds that as a scaled integer."""
     envelope: SetpointEnvelope | None = None
     """The safe start and stop levels, if the asset is worked by its levels."""
+    level_tank: str = ""
+    own_levels: Pair | None = None
+    """The levels of `level_tank` at which its PLC starts and stops it, if they are known."""
 
     @property
     def tolerance(self) -> float:

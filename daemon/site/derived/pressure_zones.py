@@ -47,6 +47,17 @@ class PressureZones:
             if name not in rationing and zones.intersection(self._zones.ends(name))
         )
 
+    def assets_feeding(self, node: str) -> tuple[str, ...]:
+        """The pumps about a node that deliver toward it, and do not draw on its zone's tanks."""
+        reached = {self._zones[each] for each in self.nodes_beside(node)}
+        about = [name for name in self.assets_about(node) if name in self._site.pumps]
+
+        def is_downhill(link: Link, here: int, there: int) -> bool:
+            return self._zones[link.start] == here and not self._zones.tanks(here)
+
+        ends = {name: self._zones.ends(name)[1] for name in about}
+        return tuple(n for n in about if reached & {*self._zones.walk(ends[n], is_downhill)})
+
     def relying_on(self, pump: str) -> list[str]:
         """The nodes beyond a pump that have no tank, or none if no consumer is among them."""
 

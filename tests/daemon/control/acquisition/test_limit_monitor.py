@@ -97,7 +97,7 @@ async def test_a_pump_without_flow_is_stopped_and_its_zone_goes_back(tmp_path):
         await minutes(rig, 2)
         assert (in_remote(rig), rig.plc.stations["Duty"].running) == (set(), False)
         await minutes(rig, 15)
-        assert (in_remote(rig), "flow:Duty" in alarms(rig)) == ({"Assist"}, True)
+        assert (in_remote(rig), "flow:Duty" in alarms(rig)) == (set(), True)
 
 
 @pytest.mark.parametrize("mode", ["control", "advisory"])

@@ -227,6 +227,7 @@ def test_control_goes_back_to_the_plc_when_the_twin_is_too_wrong(tmp_path):
             was_claimed = rig.plc.stations["Booster"].claim
             rig.plant.bursts_m3s["Ridge"] = -0.015  # an inflow that the model knows nothing of
             await rig.run(4, until=lambda: "cannot be trusted" in rig.loop.status.reason)
+            await rig.tick()
             return was_claimed, rig.plc.stations["Pump"].claim, rig.loop.status.reason
 
     was_claimed, is_claimed, reason = asyncio.run(scenario())

@@ -74,10 +74,11 @@ async def test_after_a_failed_replan_the_old_plan_must_hold_for_the_levels_as_th
 
 @asynchronous
 async def test_a_tank_far_off_its_course_ends_the_plan(tmp_path):
-    async with rig_of(tmp_path, VILLAGE, "tanks.Tower.initial_level_m = 3") as rig:
+    keys = "tanks.Tower.initial_level_m = 3", "live.off_course_m = 0.01"
+    async with rig_of(tmp_path, VILLAGE, *keys) as rig:
         await minutes(rig, 4)
         rig.loop.planner = Down()
-        rig.plant.bursts_m3s["Green"] = -0.06
+        rig.plant.bursts_m3s["Green"] = -0.003  # within the errors of a forecast
         await rig.run(0.6, until=lambda: not in_remote(rig))
         assert "from what plan 1 expected" in rig.loop.status.reason
 

@@ -1,0 +1,135 @@
+"""Mishaps on the demo town, under a plan that wants what local control would not do."""
+
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from adapters.ports import Reading
+from benchmarks.mishaps import Fault, draw, play, strike
+from daemon.control.records.cycle import LivePlan
+from daemon.simulation.plant import build_plc
+from daemon.simulation.rig import Rig
+from daemon.site.examples import example_site
+from daemon.site.loading import load_site
+from tests.rigs import alarms, asynchronous, commanded, minutes, minutes_under, takeovers
+from twin.hydraulics.conditions import PressureDriven
+
+NIGHT = datetime(2026, 6, 9, 0, tzinfo=UTC)
+BOTH_WAYS = pytest.mark.parametrize("way", ["demo", "levels"])
+
+
+class Timetable:
+    """A planner that runs Boost1 for the first minutes, and nothing else."""
+
+    def __init__(self, run_min):
+        self._stop_at = NIGHT + timedelta(minutes=run_min)
+
+    async def plan(self, request):
+        left_s = (self._stop_at - request.snapshot.at).total_seconds()
+        idle = "River1", "River2", "Well", "Boost1", "Boost2", "HarbourInlet"
+        schedule = {name: ((0, 0),) for name in idle if name not in request.local}
+        if left_s > 0 and "Boost1" in schedule:
+            schedule["Boost1"] = (0, 1), (left_s, 0)
+        return LivePlan(request.snapshot.at, 86_400, schedule)
+
+
+def town(way, run_min=0, hill_m=3.6):
+    site = load_site(example_site(way))
+    plc = build_plc(site, NIGHT, seed=3)
+    plc.plant.levels_m |= {"Castle": 5.3, "Hill": hill_m, "Harbour": 3.9}
+    plc.plant.pressure_driven = PressureDriven(0, 10)
+    return Rig(site, NIGHT, plc=plc, planner=Timetable(run_min), tracker=None)
+
+
+def doubts(rig):
+    return {key for key in alarms(rig) if key.startswith("doubt:")}
+
+
+def controlled(rig):
+    return {name for name, each in rig.loop.status.assets.items() if each.controlled}
+
+
+@BOTH_WAYS
+@asynchronous
+async def test_a_booster_is_not_stopped_once_its_tank_is_cut_off(way):
+    async with town(way, run_min=45, hill_m=3.0) as rig:
+        await minutes(rig, 44)
+        reopen = strike(rig.plc, Fault("closed", "H6", 1))
+        await minutes(rig, 15)
+        assert doubts(rig) == {"doubt:Hill:isolated"}
+        await minutes(rig, 45)
+        assert minutes_under(rig, "Heights", 22) == 0
+        assert controlled(rig) == {"River1", "River2", "Well", "HarbourInlet"}
+        reopen()
+        await minutes(rig, 60)
+        assert not doubts(rig)
+        assert "Boost1" in controlled(rig)
+
+
+@BOTH_WAYS
+@asynchronous
+async def test_a_stop_of_ours_is_undone_before_the_hand_back_when_pressure_falls(way):
+    async with town(way, run_min=35, hill_m=3.0) as rig:
+        await minutes(rig, 70)
+        assert commanded(rig, "Boost1", on=False)
+        strike(rig.plc, Fault("closed", "H6", 1))
+        await minutes(rig, 20)
+        assert 0 < minutes_under(rig, "Heights", 22) <= 2
+        assert doubts(rig) == {"doubt:Hill:isolated"}
+        assert "Boost1" not in controlled(rig)
+
+
+@BOTH_WAYS
+@asynchronous
+async def test_a_fire_starts_the_idle_supply_without_a_plan(way):
+    async with town(way, hill_m=3.0) as rig:
+        await minutes(rig, 30)
+        strike(rig.plc, Fault("fire", "Hospital", 1, 0.095))
+        await minutes(rig, 6)
+        assert doubts(rig) == {"doubt:Hill:loss"}
+        assert rig.plc.stations["Boost1"].running
+        assert commanded(rig, "Boost2")
+
+
+@asynchronous
+async def test_a_drifting_level_keeps_its_alarm_and_its_zone_on_local_control_over_a_restart():
+    async with town("demo", hill_m=4.4) as rig:
+        await minutes(rig, 30)
+        strike(rig.plc, Fault("drifting", "Hill.level", 9, 0.12))
+        await rig.run(8, lambda: doubts(rig))
+        assert any("drift" in a.message and "Hill" in a.key for a in rig.loop.status.alarms)
+        assert rig.plc.read("Hill.level").value - rig.plant.levels_m["Hill"] < 1
+        await minutes(rig, 10)
+        await rig.kill()
+        await rig.start()
+        await minutes(rig, 60)
+        assert doubts(rig)
+        assert takeovers(rig, "Boost1") == 1
+        assert "River1" in controlled(rig)
+
+
+@asynchronous
+async def test_a_level_that_jumps_is_doubted_until_an_operator_has_checked_it():
+    async with town("demo") as rig:
+        await minutes(rig, 30)
+        rig.plc.sensors.faults["Harbour.level"] = lambda level_m: Reading(level_m - 0.7)
+        await minutes(rig, 90)
+        assert doubts(rig) == {"doubt:Harbour:jump"}
+        assert "HarbourInlet" not in controlled(rig)
+        checked = {"doubt:Harbour:jump": rig.clock.now()}
+        rig.journal.save("orders", replace(rig.interface.orders(), checked=checked))
+        await minutes(rig, 15)
+        assert not doubts(rig)
+        assert "HarbourInlet" in controlled(rig)
+
+
+@pytest.mark.parametrize(("way", "seed"), [("demo", 101), ("levels", 102)])
+def test_mishaps_drawn_at_random_leave_nobody_short_for_longer_than_local_control(way, seed):
+    site = load_site(example_site(way))
+    drawn = [replace(m, at_h=1 + k / 4) for k, m in enumerate(draw(site, seed, 30))]
+    short = [mishap for mishap in drawn if mishap.minutes < 300][:3]
+    results = list(play(site, seed, short))
+    assert len(results) == 3
+    assert not [result.story for result in results if result.excess_min[0] > 5]
+    assert not [result.story for result in results if result.is_within and result.is_worse]

@@ -42,6 +42,7 @@ def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]
         yield Finding("console-cleartext", f"The daemon will not start: {why}.", "error")
     yield from _of_the_contract(site, tests)
     yield from _of_bypasses(site)
+    yield from _of_changeovers(site)
     envelopes, unfit = envelopes_of(site)
     for name, why in unfit.items():
         yield Finding("no-safe-levels", f"{name} will stay on its own levels: {why}.")
@@ -74,6 +75,23 @@ def _of_bypasses(site: Site) -> Iterator[Finding]:
             f"[{key_of(('valves', link))}] and keep both out of live.by_levels, or make sure that "
             "the PLC opens the bypass whenever the pump stops.",
         )
+
+
+def _of_changeovers(site: Site) -> Iterator[Finding]:
+    """Warn where a changeover cannot wait for the new path, unless the site file says so itself."""
+    for name, cap in site.interlocks.items():
+        if not cap.max_running or "make_before_break" in cap.model_fields_set:
+            continue
+        sharing = (t for t in site.interlocks.values() if len({*t.assets} & {*cap.assets}) > 1)
+        if cap.max_running < len(cap.assets) and any(
+            (table.min_running or 0) >= cap.max_running for table in sharing
+        ):
+            yield Finding(
+                "no-overlap",
+                f"A changeover of {some(cap.assets)} shuts the old path before the new one is seen "
+                "to run, so a failed start leaves both shut. Add make_before_break = true to "
+                f"[{key_of(('interlocks', name))}], or set it to false if they must never overlap.",
+            )
 
 
 def _of_the_contract(site: Site, tests: PlcTests) -> Iterator[Finding]:

@@ -62,12 +62,18 @@ def test_what_a_site_leaves_unsaid_of_a_bypass_is_taken_from_the_files_controls(
 
 
 @pytest.mark.parametrize(
-    ("town", "change", "warns"),
-    [(UNSCHEDULED, {}, True), (BYPASSED, 'live.by_levels = ["Lift"]', True), (BYPASSED, {}, False)],
+    ("town", "change", "warnings"),
+    [
+        (UNSCHEDULED, {}, {"bypass-on-its-own"}),
+        (BYPASSED, 'live.by_levels = ["Lift"]', {"bypass-on-its-own"}),
+        (BYPASSED, stated(max_running=1), {"no-overlap"}),
+        (BYPASSED, stated(max_running=1, make_before_break=False), set()),
+        (BYPASSED, {}, set()),
+    ],
 )
-def test_check_warns_of_a_bypass_that_would_not_follow_its_pump(tmp_path, town, change, warns):
+def test_check_warns_where_both_paths_could_be_left_shut(tmp_path, town, change, warnings):
     codes = {finding.code for finding in control_findings(site_of(tmp_path, town, change), {})}
-    assert ("bypass-on-its-own" in codes) == warns
+    assert codes & {"bypass-on-its-own", "no-overlap"} == warnings
 
 
 @pytest.mark.parametrize(

@@ -111,12 +111,25 @@ def _after_losses(
     for name in (n for n in group.members if n in barred and n not in fixed and states[n].claimed):
         state, without = states[name], {**fixed, name: False}
         must_run_on = state.on and state.obstacle_to_switching(limits.assets[name], situation.now)
-        is_due = name in situation.outages or not must_run_on
+        must_wait = must_run_on or (state.on and _awaits_a_rest(group, without, situation, limits))
+        is_due = name in situation.outages or not must_wait
         if is_due and group.within_reach(without).allows(without):
             fixed = without
     if group.allows(fixed):
         return fixed
     return {n: on for n, on in fixed.items() if not can_stand_in(n, situation, limits)}
+
+
+def _awaits_a_rest(
+    group: Group, given: Mapping[str, bool], situation: Situation, limits: Limits
+) -> bool:
+    """Return whether the `given` states break a quorum only until a pump has rested."""
+    states, barred = situation.states, situation.barred | situation.outages
+    now = {n: on for n, on in given.items() if not can_stand_in(n, situation, limits)}
+    idle = (n for n, on in now.items() if not on and n not in barred and states[n].available)
+    resting = {n for n in idle if states[n].has_start_left(limits.assets[n], situation.now)}
+    later = {name: on for name, on in now.items() if name not in resting}
+    return group.allows(later) and not group.allows(now)
 
 
 def _without_gaps(group: Group, situation: Situation) -> Group:

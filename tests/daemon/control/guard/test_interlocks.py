@@ -346,7 +346,6 @@ def test_a_tank_that_a_resting_bypass_keeps_us_from_helping_goes_back():
     [
         {"changed": {"A": state(False, available=False, claimed=False)}},
         {"outages": frozenset("A")},
-        {"barred": frozenset("A")},
     ],
 )
 def test_a_resting_bypass_opens_for_a_lost_pump_but_a_resting_pump_does_not_start(loss):
@@ -354,6 +353,16 @@ def test_a_resting_bypass_opens_for_a_lost_pump_but_a_resting_pump_does_not_star
     assert on_in(decide(with_bypass(SWAP), "A", "A", **loss)) == "B"
     found = decide(limits_with(SWAP), "A", "A", **loss)
     assert (on_in(found), "B" in found.commands) == ("", True)
+
+
+def test_an_order_to_stop_waits_for_a_partners_rest_but_not_for_its_next_start():
+    def told(limits, partner):
+        return on_in(decide(limits, "A", "A", changed={"B": partner}, barred=frozenset("A")))
+
+    spent = Usage(False, NOW - timedelta(hours=2), (NOW - timedelta(hours=3),) * 4)
+    assert told(with_bypass(SWAP), state(False, 60)) == "B"
+    assert told(limits_with(SWAP), state(False, 60)) == "A"
+    assert told(limits_with(SWAP), state(False, usage=spent)) == ""
 
 
 def test_taking_every_path_out_of_service_outranks_the_interlock():

@@ -115,8 +115,12 @@ def _after_losses(
         is_due = name in situation.outages or not must_wait
         if is_due and group.within_reach(without).allows(without):
             fixed = without
-    if group.allows(fixed):
-        return fixed
+    return fixed if group.allows(fixed) else _without_stand_ins(fixed, situation, limits)
+
+
+def _without_stand_ins(
+    fixed: Mapping[str, bool], situation: Situation, limits: Limits
+) -> dict[str, bool]:
     return {n: on for n, on in fixed.items() if not can_stand_in(n, situation, limits)}
 
 
@@ -125,7 +129,7 @@ def _awaits_a_rest(
 ) -> bool:
     """Return whether the `given` states break a quorum only until a pump has rested."""
     states, barred = situation.states, situation.barred | situation.outages
-    now = {n: on for n, on in given.items() if not can_stand_in(n, situation, limits)}
+    now = _without_stand_ins(given, situation, limits)
     idle = (n for n, on in now.items() if not on and n not in barred and states[n].available)
     resting = {n for n in idle if states[n].has_start_left(limits.assets[n], situation.now)}
     later = {name: on for name, on in now.items() if name not in resting}

@@ -306,6 +306,8 @@ class ZoneMonitor:
     ) -> None:
         self._add_checks(measured.keys())
         for signal in filter(self._is_settled, self._gauges.keys() & measured.keys()):
+            if self._gauges[signal].offsets_m is None and (self.is_suspect or self.is_in_doubt):
+                continue  # it would take the mishap for its own offset, and never agree again
             expected_m = bounds.pressure_m(signal.removesuffix(".pressure"), self.zone.tanks)
             expected_m = expected_m.widened(_UNSURE_M * bool(self._unsure))
             self._gauges[signal].read(self._now_s, measured[signal], expected_m)

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from adapters.ports import Reading
+from adapters.ports import Quality, Reading
 from benchmarks.mishaps import Fault, draw, play, strike
 from daemon.control.records.cycle import LivePlan
 from daemon.simulation.plant import build_plc
@@ -133,3 +133,18 @@ def test_mishaps_drawn_at_random_leave_nobody_short_for_longer_than_local_contro
     assert len(results) == 3
     assert not [result.story for result in results if result.excess_min[0] > 5]
     assert not [result.story for result in results if result.is_within and result.is_worse]
+
+
+@asynchronous
+async def test_a_gauge_that_is_first_read_in_a_mishap_agrees_again_after_it():
+    async with town("demo") as rig:
+        rig.plc.sensors.faults["Heights.pressure"] = lambda _: Reading(0, Quality.UNREACHABLE)
+        await minutes(rig, 10)
+        rig.plc.plant.bursts_m3s["Heights"] = -0.15
+        await minutes(rig, 10)
+        rig.plc.sensors.faults.clear()
+        await minutes(rig, 15)
+        assert doubts(rig)
+        rig.plc.plant.bursts_m3s.clear()
+        await minutes(rig, 150)  # a pump that was in doubt rests for two hours
+        assert not doubts(rig)

@@ -15,7 +15,6 @@ import multiprocessing
 import os
 import time
 import traceback
-from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -311,20 +310,28 @@ def campaign(label, site, seed, count, only):
 
 
 def report(results):
-    print(
-        "\n| Site | Design events | Mishaps | Worse than from our state | Worse than from its own "
-        "| Better than from its own | Minutes short: daemon, from our state, from its own |"
+    columns = (
+        "Site",
+        "Design events",
+        "Mishaps",
+        "With anyone short",
+        "Worse than from our state",
+        "Worse than from its own",
+        "Better than from its own",
+        "Minutes short: daemon / from our state / from its own",
     )
-    print("|---|---|---|---|---|---|---|")
-    for site, within in sorted(Counter((r.name, r.is_within) for r in results)):
+    rows = [columns, ["---"] * len(columns)]
+    for site, within in sorted({(r.name, r.is_within) for r in results}):
         some = [r for r in results if (r.name, r.is_within) == (site, within)]
         worse = (np.array([r.excess_min for r in some]) > ALLOWED_MIN).sum(axis=0)
         better = sum((r.from_its_own - r.ours).max() > ALLOWED_MIN for r in some)
-        short = np.sum(
-            [[r.ours.max(), r.from_our_state.max(), r.from_its_own.max()] for r in some], 0
+        short = np.array(
+            [[r.ours.max(), r.from_our_state.max(), r.from_its_own.max()] for r in some]
         )
-        cells = site, "within" if within else "beyond", len(some), *worse, better
-        print("|", " | ".join(map(str, cells)), "|", ", ".join(f"{m:.0f}" for m in short), "|")
+        minutes = " / ".join(f"{each:.0f}" for each in short.sum(axis=0))
+        counts = len(some), short.any(axis=1).sum(), *worse, better
+        rows.append([site, "within" if within else "beyond", *map(str, counts), minutes])
+    print(*(f"| {' | '.join(row)} |" for row in rows), sep="\n")
 
 
 def main():

@@ -171,7 +171,9 @@ class Assurance:
 
         def supplies(asset: Asset) -> bool:
             if not asset.is_pump:
-                return not {*asset.fills}.isdisjoint(zone.tanks)
+                return not (
+                    self._limits.is_bypass(asset.id) or {*asset.fills}.isdisjoint(zone.tanks)
+                )
             return zone.borders.get(asset.id, 1) > 0 and not {*asset.touches}.isdisjoint(zone.tanks)
 
         return self._duty_first(tuple(n for n, a in self._limits.assets.items() if supplies(a)))

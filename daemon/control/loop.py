@@ -129,9 +129,8 @@ class Loop:
                 present = await self._read()
                 self._forecasts.observe(present.snapshot)
                 in_force = await self._plan_in_force(present)
-                requested = requested_commands(
-                    in_force, present.snapshot.at, self._acquisition.assets
-                )
+                states = self._actuation.as_commanded(self._acquisition)
+                requested = requested_commands(in_force, present, states, self._acquisition.assets)
                 veto, waiting = self._veto(present), self._retained.backoff.waiting
                 verdict = self._guard(in_force, requested, veto, waiting)
                 outcome = await self._write(verdict, in_force.plan, deadline)

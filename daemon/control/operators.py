@@ -6,26 +6,32 @@ delay dispatch. An order that cannot be taken raises InputError, with a message 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from daemon.control.guard.levels import why_not_resumed
 from daemon.control.journal.store import Journal
+from daemon.control.order_conflicts import (
+    conflicts_of,
+    hand_back_warning,
+    order_text,
+    overruled,
+    signed_text,
+)
 from daemon.control.prices.status import PriceStatus, price_status_of
-from daemon.control.records.cycle import LivePlan, Snapshot
+from daemon.control.records.cycle import LivePlan
 from daemon.control.records.entries import AuditEntry
 from daemon.control.records.levels import Holdings
-from daemon.control.records.orders import OperatorOrders, Override, Reserve
+from daemon.control.records.orders import DOUBT, OperatorOrders, Order, OrderKind, Override, Reserve
 from daemon.control.records.plc_tests import PlcTests
 from daemon.control.records.status import Status
 from daemon.control.records.tally import BillingTally, Peak
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import watched_tank
-from daemon.site.derived.limits import Limits
 from daemon.site.derived.rates import charged_bands, charged_meters, tariffs_with_series
 from daemon.site.sections.live import MODES, Mode
 from twin.errors import InputError, suggestion
@@ -33,11 +39,8 @@ from twin.errors import InputError, suggestion
 if TYPE_CHECKING:
     from daemon.site.model import Site
 
-T = TypeVar("T")
 _LONGEST_ORDER_H = 24 * 366
 _LARGEST_PEAK_KW = 1_000_000
-
-_SOON = timedelta(minutes=5)  # a later order may find a tripped partner back in service
 
 
 class OperatorInterface:
@@ -109,49 +112,64 @@ class OperatorInterface:
             raise InputError(f"a reserve in {tank} must lie in its band, {low_m:g} to {high_m:g} m")
         return Reserve(tank, level_m, _until(now := self.now(), hours), now)
 
-    def what_if(self, order: Override | Reserve) -> tuple[LivePlan, LivePlan]:
+    def what_if(self, order: Order) -> tuple[LivePlan, LivePlan]:
         """Plan the last cycle again, without and with an order. It blocks for two searches."""
         from daemon.control.planning.maker import PlanMaker
 
         request = self.journal.request(self.journal.latest_plan_id() or 0)
         if request is None:
             raise InputError("the daemon has made no plan yet")
-        orders = self.orders()
+        orders = self._with_authors(self.orders())
         self._check(order, orders)
         with PlanMaker(self.site, workers=0) as maker:
             without = maker.make(replace(request, orders=orders))
-            return without, maker.make(replace(request, orders=_with(orders, order)))
+            return without, maker.make(replace(request, orders=orders.with_order(order)))
 
-    def give(self, who: str, order: Override | Reserve) -> None:
-        """Put a drafted order in force, in place of any earlier one for its asset or tank."""
+    def give(self, who: str, order: Order, reason: str = "") -> tuple[Order, OperatorOrders]:
+        """Add a drafted order to those that stand, and return it as given, and all of them.
+
+        It is refused if another order rules it out. None is ever replaced.
+        """
         with self._changing() as orders:
             self._check(order, orders)
-            if isinstance(order, Override):
-                subject, old = order.asset, self._words(orders.overrides.get(order.asset))
-            else:
-                subject, old = order.tank, self._words(orders.reserves.get(order.tank))
-            self._record(who, "order", subject, old, self._words(order), _with(orders, order))
+            changed = orders.with_order(replace(order, who=who, reason=" ".join(reason.split())))
+            given = next(each for each in changed.given if each.id == changed.last_id)
+            losers = overruled(given, changed, limits_of(self.site), self.now())
+            outcome = f"it overrules: {self._signed(losers)}" if losers else ""
+            act = f"order: {given.reason}" if given.reason else "order"
+            stacks = self._stack(orders, given), self._stack(changed, given)
+            self._record(who, act, given.target, *stacks, changed, outcome)
+        return given, changed
 
-    def withdraw_override(self, who: str, asset: str) -> None:
-        """End the order that holds an asset."""
+    def withdraw(self, who: str, kind: OrderKind, target: str, number: int | None = None) -> None:
+        """End one order. Its `number` may be left out if the target has no other of that kind."""
         with self._changing() as orders:
-            changed = replace(orders, overrides=_without(orders.overrides, asset))
-            self._record(
-                who, "withdraw", asset, self._words(orders.overrides[asset]), "none", changed
-            )
+            stack = [order for order in orders.given if order.target == target]
+            meant = [o for o in stack if o.kind == kind and number in (None, o.id)]
+            standing = f". What stands: {self._signed(stack)}" if stack else ""
+            if len(meant) > 1:
+                ids = ", ".join(f"{order.id} by {order.author}" for order in meant)
+                raise InputError(f"{target} has several such orders; give the id of one: {ids}")
+            if not meant and number is not None:
+                raise InputError(f"that order has changed: it was withdrawn or has ended{standing}")
+            if not meant:
+                raise InputError(f"there is no such order to withdraw for {target!r}{standing}")
+            changed = orders.without(order := meant[0])
+            stacks = self._stack(orders, order), self._stack(changed, order)
+            self._record(who, "withdraw", target, *stacks, changed, f"ended: {self._signed(meant)}")
 
-    def withdraw_reserve(self, who: str, tank: str) -> None:
-        """End the order that keeps a reserve in a tank."""
-        with self._changing() as orders:
-            changed = replace(orders, reserves=_without(orders.reserves, tank))
-            self._record(who, "withdraw", tank, self._words(orders.reserves[tank]), "none", changed)
+    def hand_back_warning(self) -> str:
+        """Return what an operator should know before handing control back, or ""."""
+        return hand_back_warning(self.orders(), limits_of(self.site), self.site.tzinfo)
 
     def hand_back(self, who: str) -> None:
         """Leave every asset to its PLC until an operator resumes control."""
         with self._changing() as orders:
             old = "handed back" if orders.handed_back_by else "allowed"
             changed = replace(orders, handed_back_by=who, approved_plan=None, lapse="")
-            self._record(who, "hand back", "control", old, "handed back", changed)
+            self._record(
+                who, "hand back", "control", old, "handed back", changed, self.hand_back_warning()
+            )
 
     def resume(self, who: str) -> None:
         """Allow the daemon to take control again after a hand-back."""
@@ -265,38 +283,62 @@ class OperatorInterface:
                 raise InputError(f"no alarm {alarm_id} awaits acknowledgement")
             self._record(who, "acknowledge", key, "unacknowledged", "acknowledged", orders)
 
+    def confirm_checked(self, who: str, alarm_id: int) -> None:
+        """Record that the readings which a standing alarm doubts were found right on site."""
+        with self._changing() as orders:
+            alarm = self.journal.alarm(alarm_id)
+            if alarm is None or alarm.cleared_at or not alarm.key.startswith(DOUBT):
+                raise InputError(f"alarm {alarm_id} is no standing doubt about the readings")
+            self.journal.acknowledge_alarm(alarm_id, who, now := self.now())
+            changed = replace(orders, checked={**orders.checked, alarm.key: now})
+            self._record(who, "checked on site", alarm.key, "in doubt", "taken as right", changed)
+
     @contextmanager
     def _changing(self) -> Iterator[OperatorOrders]:
         with self.journal.database.transaction(durable=True):
-            yield self.orders()
+            yield self._with_authors(self.orders())
 
-    def _check(self, order: Override | Reserve, orders: OperatorOrders) -> None:
-        if isinstance(order, Override):
-            now = status.snapshot if (status := self.status()) else None
-            if conflict := conflict_of(order, orders, now, limits_of(self.site)):
-                raise InputError(conflict)
+    def _with_authors(self, orders: OperatorOrders) -> OperatorOrders:
+        """Take from the audit the authors of overrides that were stored without one."""
+        if all(order.who for order in orders.overrides.values()):
+            return orders
+        actions = reversed(self.journal.audit(kind="action"))
+        authors = {entry.subject: entry.who for entry in actions if entry.reason == "order"}
+        signed = {
+            key: replace(order, who=order.who or authors.get(order.asset, order.author))
+            for key, order in orders.overrides.items()
+        }
+        return replace(orders, overrides=signed)
+
+    def _check(self, order: Order, orders: OperatorOrders) -> None:
+        plant = status.snapshot if (status := self.status()) else None
+        for conflict in conflicts_of(order, orders, limits_of(self.site), self.now(), plant):
+            others = self._signed(conflict.orders)
+            raise InputError(f"{conflict.cause}: {others}" if others else conflict.cause)
 
     def _record(
-        self, who: str, act: str, subject: str, old: str, new: str, orders: OperatorOrders
+        self,
+        who: str,
+        act: str,
+        subject: str,
+        old: str,
+        new: str,
+        orders: OperatorOrders,
+        outcome: str = "",
     ) -> None:
         plan_id = self.journal.latest_plan_id()
         self.journal.save("orders", orders)
         self.journal.add_audit(
-            AuditEntry(self.now(), "action", who, subject, old, new, act, plan_id)
+            AuditEntry(self.now(), "action", who, subject, old, new, act, plan_id, outcome)
         )
 
-    def _words(self, order: Override | Reserve | None) -> str:
-        def local(at: datetime) -> str:
-            return f"{at.astimezone(self.site.tzinfo):%Y-%m-%d %H:%M %Z}"
+    def _stack(self, orders: OperatorOrders, like: Order) -> str:
+        """Describe all the orders for the same asset or tank."""
+        stack = (o for o in orders.given if (type(o), o.target) == (type(like), like.target))
+        return "; ".join(order_text(order, self.site.tzinfo) for order in stack) or "none"
 
-        if order is None:
-            return "none"
-        until = f" until {local(order.until)}" if order.until else ""
-        if isinstance(order, Reserve):
-            return f"reserve {order.level_m:g} m{until}"
-        if order.out_of_service:
-            return f"out of service{until}"
-        return f"forced to {order.value:g} from {local(order.start)}{until}"
+    def _signed(self, orders: Iterable[Order]) -> str:
+        return "; ".join(signed_text(order, self.site.tzinfo) for order in orders)
 
     def _present_setting(self, valve: str) -> float:
         status = self.status()
@@ -310,44 +352,3 @@ def _until(start: datetime, hours: float | None) -> datetime | None:
     if hours is not None and not 0 < hours <= _LONGEST_ORDER_H:
         raise InputError("an order must last for more than 0 hours, and at most a year")
     return None if hours is None else start + timedelta(hours=hours)
-
-
-def _with(orders: OperatorOrders, order: Override | Reserve) -> OperatorOrders:
-    if isinstance(order, Override):
-        return replace(orders, overrides={**orders.overrides, order.asset: order})
-    return replace(orders, reserves={**orders.reserves, order.tank: order})
-
-
-def _without(orders: Mapping[str, T], name: str) -> dict[str, T]:
-    if name not in orders:
-        raise InputError(f"there is no order to withdraw for {name!r}")
-    return {key: order for key, order in orders.items() if key != name}
-
-
-def conflict_of(
-    order: Override, orders: OperatorOrders, now: Snapshot | None, limits: Limits
-) -> str:
-    """Return why an interlock would not let the guard carry out an order to run, or "".
-
-    An order to stop can always be kept, since it stops the partners too.
-    """
-    name, group = order.asset, limits.group_of(order.asset)
-    if not limits.assets[name].is_on(order.value):
-        return ""
-    partners = [each for each in group.members if each != name]
-    standing = [orders.overrides[each] for each in partners if each in orders.overrides]
-    for at in filter(order.holds, sorted({order.start, *(other.start for other in standing)})):
-        given, facts = {}, {}
-        for other in (other for other in standing if other.holds(at)):
-            given[other.asset] = on = limits.assets[other.asset].is_on(other.value)
-            state = "forced on" if on else "forced off"
-            facts[other.asset] = "out of service" if other.out_of_service else state
-        values = now.values if now and at - now.at < _SOON else {}
-        for each in partners:
-            if values.get(f"{each}.available") == 0:
-                given[each], facts[each] = bool(values.get(f"{each}.running")), "not available"
-        if group.allows(given) and not group.allows({**given, name: True}):
-            cause = " and ".join(f"{each} is {fact}" for each, fact in facts.items())
-            rule = group.in_the_way({**given, name: True})
-            return f"{name} cannot run while {cause}, because of {rule}"
-    return ""

@@ -94,7 +94,8 @@ async def order_outlives_clock(stage: Stage) -> None:
         await stage.expect_throughout(
             f"{station.id} is not started", lambda: not (station.claim and station.output), 10
         )
-    stage.check("the order stands", station.id in stage.rig.interface.orders().overrides)
+    orders = stage.rig.interface.orders()
+    stage.check("the order stands", station.id in orders.outages(stage.rig.interface.now()))
 
 
 def _with_a_demand_charge(site: Site) -> Site:

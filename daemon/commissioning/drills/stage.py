@@ -207,13 +207,15 @@ class Stage:
         )
 
     def give(self, order: Override) -> None:
-        """Give an operator's override, which is withdrawn at the repairs."""
+        """Give an operator's override in place of the asset's last, until the repairs."""
+        self._withdraw(order.asset)
         self.repairs.callback(self._withdraw, order.asset)
-        self.rig.interface.give(OPERATOR, order)
+        self.rig.interface.give(OPERATOR, order, "a drill")
 
     def _withdraw(self, asset: str) -> None:
-        if asset in self.rig.interface.orders().overrides:
-            self.rig.interface.withdraw_override(OPERATOR, asset)
+        for order in self.rig.interface.orders().overrides.values():
+            if order.asset == asset:
+                self.rig.interface.withdraw(OPERATOR, order.kind, asset, order.id)
 
     def order_a_start(self, by_levels: bool | None = None) -> Station:
         """Order an asset that is free to start to do so, and return it."""
@@ -233,11 +235,11 @@ class Stage:
 
     def _may_start(self, station: Station) -> bool:
         """Whether its interlocks let it start, alone or with partners that have no override."""
-        group, ordered = self.limits.group_of(station.id), self.rig.interface.orders().overrides
+        group, ordered = self.limits.group_of(station.id), self.rig.interface.orders().given
         partners = (self.rig.plc.stations[name] for name in group.members)
         fixed = (s for s in partners if not (self._could_start(s) or self._could_stop(s)))
         given = {s.id: s.running for s in fixed}
-        is_apart = ordered.keys().isdisjoint(group.members)
+        is_apart = not any(order.target in group.members for order in ordered)
         return is_apart and group.allows({**given, station.id: True})
 
     def _could_stop(self, station: Station) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
-from daemon.console.views.orders import order_view, standing_orders
+from daemon.console.views.orders import instruction
 from daemon.console.views.shapes import WhatIf
 from daemon.console.views.words import Words, span_text
 from daemon.control.conditions import series_in
@@ -13,7 +13,7 @@ from daemon.control.operators import OperatorInterface
 from daemon.control.planning.near_miss import GOOD_TIME_S
 from daemon.control.records.cycle import LivePlan, PlanRequest, value_at
 from daemon.control.records.details import Timeline
-from daemon.control.records.orders import Override, Reserve
+from daemon.control.records.orders import Order, Override
 from daemon.reports.units import money
 from daemon.site.derived.assets import valves_with_settings
 from twin.billing.periods import differing
@@ -53,7 +53,7 @@ def causes_of(words: Words, old: LivePlan, then: PlanRequest, now: PlanRequest) 
     These are orders, assets that can be commanded, tank levels off the old plan, and prices.
     """
     at = now.snapshot.at
-    were, are = ({o.text for o in standing_orders(words, r.orders, at)} for r in (then, now))
+    were, are = ({instruction(words, o, at) for o in r.orders.given} for r in (then, now))
     yield from (f"New order: {text}" for text in sorted(are - were))
     yield from (f"Order ended: {text}" for text in sorted(were - are))
     gone, back = (
@@ -142,7 +142,7 @@ def _settings(
 
 
 def what_if_view(
-    interface: OperatorInterface, words: Words, order: Override | Reserve
+    interface: OperatorInterface, words: Words, order: Order
 ) -> tuple[WhatIf, LivePlan]:
     """Plan without and with an order, and say what it would change. Nothing is ordered.
 
@@ -171,7 +171,7 @@ def what_if_view(
         is_noise = abs(extra) <= _SEARCH_NOISE * abs(cost_without)
         verdict += f" The plan costs {'about the same' if is_noise else change}."
     view = WhatIf(
-        order=order_view(words, order, interface.now()).text,
+        order=instruction(words, order, interface.now()),
         verdict=verdict,
         feasible=not problems,
         problems=problems,

@@ -29,9 +29,10 @@ from daemon.console.views.shapes import (
 from daemon.console.views.studies import NoSuchPlanError, Studies
 from daemon.console.views.words import Words
 from daemon.control.operators import OperatorInterface
+from daemon.control.order_conflicts import hand_back_warning
 from daemon.control.prices.status import PriceStatus
 from daemon.control.records.cycle import Snapshot
-from daemon.control.records.orders import OperatorOrders
+from daemon.control.records.orders import DOUBT, OperatorOrders
 from daemon.control.records.plc_tests import PlcTests, has_passed
 from daemon.control.records.status import AssetStatus, Status
 from daemon.site.derived.floors import bands_m
@@ -56,6 +57,7 @@ def now_view(interface: OperatorInterface, words: Words, studies: Studies | None
         highest_mode=site.live.mode,
         headline="The daemon has not reported yet.",
         handed_back_by=orders.handed_back_by,
+        hand_back_warning=hand_back_warning(orders, words.limits, site.tzinfo),
         orders=standing_orders(words, orders, interface.now()),
         peaks=[
             PeakNow(meter=p.unit, band=p.band, since=p.period, kw=p.kw) for p in interface.peaks()
@@ -99,7 +101,7 @@ def _awaiting(status: Status, orders: OperatorOrders) -> int | None:
 
 
 def _from_the_plan(status: Status, orders: OperatorOrders, studies: Studies) -> dict[str, object]:
-    ordered = {name for name, order in orders.overrides.items() if order.holds(status.snapshot.at)}
+    ordered = set(orders.in_force(status.snapshot.at))
     with suppress(NoSuchPlanError):
         if status.plan_id is not None:
             study = studies.of(status.plan_id)
@@ -115,7 +117,7 @@ def _tanks(
     earlier = interface.journal.readings(snapshot.at - _TREND, snapshot.at - _TREND / 4)[:1]
     timed_m = reserves_in_force_m(interface.site, snapshot.at)
     for name, (low_m, high_m) in bands_m(interface.site).items():
-        signal, reserve = f"{name}.level", orders.reserves.get(name)
+        signal, reserve = f"{name}.level", orders.highest_reserves().get(name)
         level_m = snapshot.values.get(signal)
         then_m = earlier[0].values.get(signal) if earlier else None
         trend: Literal["rising", "falling", "steady", "unknown"] = "unknown"
@@ -154,7 +156,12 @@ def _alarms(interface: OperatorInterface) -> list[AlarmNow]:
     shown.sort(
         key=lambda e: (bool(e.cleared_at), bool(e.acknowledged_by), e.severity != "critical")
     )
-    return [AlarmNow.model_validate(entry) for entry in shown]
+    return [
+        AlarmNow.model_validate(entry).model_copy(
+            update={"can_be_checked": entry.key.startswith(DOUBT) and not entry.cleared_at}
+        )
+        for entry in shown
+    ]
 
 
 def headline(status: Status, alive: bool, words: Words, tests: PlcTests) -> str:
@@ -171,6 +178,8 @@ def headline(status: Status, alive: bool, words: Words, tests: PlcTests) -> str:
         first += " It had left everything to the PLCs." * (not unsure)
     elif status.mode == "advisory":
         first = "Advice only: Hydrohelm commands nothing."
+    elif status.reason and ours:
+        first = f"Hydrohelm holds only {some(ours)}: {status.reason}."
     elif status.reason:
         who = "Hydrohelm commands nothing" if unsure else "The PLCs are in control"
         first = f"{who}: {status.reason}."

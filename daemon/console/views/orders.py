@@ -6,31 +6,47 @@ from datetime import datetime
 
 from daemon.console.views.shapes import StandingOrder
 from daemon.console.views.words import Words
-from daemon.control.records.orders import OperatorOrders, Override, Reserve
+from daemon.control.order_conflicts import overruled, overruling
+from daemon.control.records.orders import OperatorOrders, Order, Reserve
 
 
 def standing_orders(words: Words, orders: OperatorOrders, now: datetime) -> list[StandingOrder]:
     """Describe every override and reserve that operators have given."""
-    given: list[Override | Reserve] = [*orders.overrides.values(), *orders.reserves.values()]
-    return [order_view(words, order, now) for order in given]
+    return [order_view(words, order, orders, now) for order in orders.given]
 
 
-def order_view(words: Words, order: Override | Reserve, now: datetime) -> StandingOrder:
-    """Describe one order, such as "keep P1 out of service until 14:00"."""
+def order_view(words: Words, order: Order, orders: OperatorOrders, now: datetime) -> StandingOrder:
+    """Describe one of the `orders`, and how it stands to the others."""
+
+    def named(other: Order) -> str:
+        return f"{other.author}'s order to {instruction(words, other, now)}"
+
+    notes = [f"Overruled by {named(o)}." for o in overruling(order, orders, words.limits, now)]
+    notes += [
+        f"It overrules {named(other)}, which applies again when this one ends."
+        for other in overruled(order, orders, words.limits, now)
+    ]
+    return StandingOrder(
+        id=order.id,
+        kind=order.kind,
+        target=order.target,
+        value=order.level_m if isinstance(order, Reserve) else order.value,
+        start=order.start,
+        until=order.until,
+        who=order.who,
+        reason=order.reason,
+        text=instruction(words, order, now),
+        note=" ".join(notes),
+    )
+
+
+def instruction(words: Words, order: Order, now: datetime) -> str:
+    """Say what an order asks for, such as "keep P1 out of service until 14:00"."""
     until = f"until {words.clock(order.until, now) if order.until else 'further notice'}"
     if isinstance(order, Reserve):
-        text = f"keep tank {order.tank} above {words.units.level.text(order.level_m)} {until}"
-        return StandingOrder(
-            kind="reserve", target=order.tank, value=order.level_m, until=order.until, text=text
-        )
+        return f"keep tank {order.tank} above {words.units.level.text(order.level_m)} {until}"
     since = f"from {words.clock(order.start, now)} " * (order.start > now)
     state = "out of service"
     if not order.out_of_service and order.asset in words.assets:
         state = words.state_of(order.asset, order.value)
-    return StandingOrder(
-        kind="out_of_service" if order.out_of_service else "force",
-        target=order.asset,
-        value=order.value,
-        until=order.until,
-        text=f"keep {order.asset} {state} {since}{until}",
-    )
+    return f"keep {order.asset} {state} {since}{until}"

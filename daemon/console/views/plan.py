@@ -65,7 +65,7 @@ def live_figure(
         now=now,
         levels_m={tank: points[f"{tank}.level"] for tank in site.network.tanks},
         running={asset: points[f"{asset}.running"] for asset in trajectory.schedule},
-        reserves_m={tank: order.level_m for tank, order in study.request.orders.reserves.items()},
+        reserves_m={tank: r.level_m for tank, r in study.request.orders.highest_reserves().items()},
     )
     return plan_figure(site, trajectory, recent)
 

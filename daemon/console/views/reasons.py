@@ -93,10 +93,10 @@ class Reasons:
         for duty in self._plan.duties.values():
             if switch.asset in duty.schedule:
                 return self._of_duty(duty.details, switch.second)
-        order = self._request.orders.overrides.get(switch.asset)
         is_on = self._words.assets[switch.asset].is_on
         at = self._plan.starts_at + timedelta(seconds=switch.second + 60)
-        if order and order.holds(at) and is_on(order.value) == is_on(switch.value):
+        order = self._request.orders.in_force(at).get(switch.asset)
+        if order and is_on(order.value) == is_on(switch.value):
             return "it is out of service" if order.out_of_service else "an operator ordered it"
         barred = self._plan.barred.get(switch.asset, ())
         if not is_on(switch.value) and any(a <= switch.second + 60 < b for a, b in barred):

@@ -123,11 +123,14 @@ class AlarmNow(Shape):
     """An alarm that holds, or that has cleared without being acknowledged."""
 
     id: int
+    key: str
     severity: Literal["warning", "critical"]
     message: str
     raised_at: datetime
     cleared_at: datetime | None
     acknowledged_by: str | None
+    can_be_checked: bool = False
+    """It doubts some readings, and `/alarms/{alarm_id}/checked` says that they are right."""
 
 
 class StandingOrder(Shape):
@@ -138,6 +141,13 @@ class StandingOrder(Shape):
     value: float
     until: datetime | None
     text: str
+    id: int
+    """With `kind` and `target`, it names this order in a withdrawal."""
+    start: datetime | None
+    who: str
+    reason: str
+    note: str = ""
+    """Which orders it overrules, or is overruled by."""
 
 
 class ProposalNow(Shape):
@@ -162,6 +172,8 @@ class Now(Shape):
     """The highest mode that the site file allows."""
     headline: str
     handed_back_by: str | None
+    hand_back_warning: str = ""
+    """What local control could start although it is out of service. Read it before `/hand-back`."""
     plan_id: int | None = None
     """The plan being followed or advised."""
     caveat: str = ""

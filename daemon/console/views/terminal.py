@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from datetime import datetime
 
-from daemon.console.views.shapes import AlarmNow, Now
+from daemon.console.views.shapes import AlarmNow, Now, StandingOrder
 from daemon.console.views.words import Words
 from daemon.reports.text import text_table
 
@@ -29,7 +29,7 @@ def _paragraphs(now: Now, words: Words) -> Iterator[str]:
         *((name.capitalize(), [summary]) for name, summary in now.duties.items()),
         ("Next", [*filter(None, [now.caveat]), *(action.text for action in now.soonest())]),
         ("Prices", [f"{prices.tariff}: {prices.text}" for prices in now.prices]),
-        ("Orders", [order.text for order in now.orders]),
+        ("Orders", [_order(order) for order in now.orders]),
     ):
         if lines:
             yield "\n  ".join([title, *lines])
@@ -66,6 +66,11 @@ def _paragraphs(now: Now, words: Words) -> Iterator[str]:
         yield text_table(("Gauge", "Pressure", "Limit", ""), pressures, left=4)
     bad = [f"{signal}: {cause}" for signal, cause in now.bad_signals.items()]
     yield "\n  ".join([f"Signals: {now.good_signals} good, {len(bad)} bad", *bad])
+
+
+def _order(order: StandingOrder) -> str:
+    signed = ": ".join(filter(None, [order.who, order.reason]))
+    return f"{order.text}{f' ({signed})' * bool(signed)}. {order.note}".rstrip()
 
 
 def _alarm(alarm: AlarmNow, words: Words, now: datetime) -> str:

@@ -3,9 +3,10 @@
 An action is an order to the daemon. It never writes to a PLC itself.
 """
 
+import json
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import Annotated, Literal
+from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Path, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, StrictBool
@@ -26,13 +27,15 @@ from daemon.console.web.access import (
 from daemon.console.web.reading import PlanId
 from daemon.control.operators import OperatorInterface
 from daemon.control.records.cycle import LivePlan
-from daemon.control.records.orders import Override, Reserve
+from daemon.control.records.orders import OrderKind, Override, Reserve
 from daemon.site.sections.live import Mode
 from twin.errors import InputError
 
 router = APIRouter(tags=["act"])
 
 Name = Annotated[str, Field(min_length=1, max_length=256)]
+AlarmId = Annotated[int, Path(ge=1, le=LARGEST_ID)]
+_LONGEST_WARNING = 500  # a proxy refuses a reply whose headers are too long
 _FURTHEST_START = timedelta(days=366)
 
 
@@ -63,9 +66,16 @@ class Login(Shape):
 class Target(Body):
     """The kind of an order, and the asset or tank that it is for."""
 
-    kind: Literal["out_of_service", "force", "reserve"]
+    kind: OrderKind
     target: Name
     """A pump or valve; for a reserve, a tank."""
+
+
+class Withdrawal(Target):
+    """The order to withdraw."""
+
+    id: int | None = None
+    """Its `id` in `/now`. Without it, the target must have only one order of this kind."""
 
 
 class Order(Target):
@@ -77,6 +87,8 @@ class Order(Target):
     """How long it stands. Null means until it is withdrawn."""
     start: datetime | None = None
     """Null means now; a reserve always starts now. A time without a zone is the site's time."""
+    reason: str = Field("", max_length=200)
+    """Why it is given. It is shown with the order, and to anyone whose order it rules out."""
 
     def drafted(self, interface: OperatorInterface) -> Override | Reserve:
         """Check the order against the site, and return it as the daemon takes it.
@@ -168,10 +180,19 @@ def logout(context: Context, token: Token, request: Request, response: Response)
 
 
 @router.post("/hand-back", status_code=204)
-def hand_back(context: Context, who: Operator) -> None:
-    """Give every asset back to local control, until `/resume`. It is never throttled."""
+def hand_back(context: Context, who: Operator, response: Response) -> None:
+    """Give every asset back to local control, until `/resume`. It is never throttled or refused.
+
+    If an asset is out of service, the header `Warning` says that local control may start it.
+    """
     if context.interface.orders().handed_back_by is None:
         context.interface.hand_back(who)
+    _warn_of_outages(context, response)
+
+
+def _warn_of_outages(context: AppContext, response: Response) -> None:
+    if warning := context.interface.hand_back_warning():
+        response.headers["warning"] = f"299 - {json.dumps(warning[:_LONGEST_WARNING])}"
 
 
 @router.post("/resume", status_code=204)
@@ -187,26 +208,25 @@ def resume_levels(context: Context, who: PacedOperator, given: AssetChoice) -> N
 
 
 @router.post("/mode", status_code=204)
-def set_mode(context: Context, who: PacedOperator, change: ModeChange) -> None:
+def set_mode(context: Context, who: PacedOperator, change: ModeChange, response: Response) -> None:
     """Choose a mode, up to the one in the site file."""
     context.interface.set_mode(who, change.mode)
+    if change.mode == "advisory":
+        _warn_of_outages(context, response)
 
 
 @router.post("/orders")
 def give_order(context: Context, who: PacedOperator, order: Order) -> StandingOrder:
-    """Give an order. It replaces any that stands for the same asset or tank."""
-    drafted = order.drafted(context.interface)
-    context.interface.give(who, drafted)
-    return order_view(context.words, drafted, context.interface.now())
+    """Add an order to those that stand. It is refused if one of them rules it out."""
+    interface = context.interface
+    given, orders = interface.give(who, order.drafted(interface), order.reason)
+    return order_view(context.words, given, orders, interface.now())
 
 
 @router.post("/orders/withdraw", status_code=204)
-def withdraw_order(context: Context, who: PacedOperator, order: Target) -> None:
-    """End the order that stands for an asset or tank."""
-    interface = context.interface
-    (interface.withdraw_reserve if order.kind == "reserve" else interface.withdraw_override)(
-        who, order.target
-    )
+def withdraw_order(context: Context, who: PacedOperator, order: Withdrawal) -> None:
+    """End one order, and leave any others for its asset or tank standing."""
+    context.interface.withdraw(who, order.kind, order.target, order.id)
 
 
 @router.post("/peaks", status_code=204)
@@ -242,11 +262,15 @@ def tried(context: AppContext, order: Order) -> tuple[WhatIf, LivePlan]:
 
 
 @router.post("/alarms/{alarm_id}/acknowledge", status_code=204)
-def acknowledge(
-    context: Context, who: PacedOperator, alarm_id: Annotated[int, Path(ge=1, le=LARGEST_ID)]
-) -> None:
+def acknowledge(context: Context, who: PacedOperator, alarm_id: AlarmId) -> None:
     """Say that an alarm has been seen."""
     context.interface.acknowledge(who, alarm_id)
+
+
+@router.post("/alarms/{alarm_id}/checked", status_code=204)
+def confirm_checked(context: Context, who: PacedOperator, alarm_id: AlarmId) -> None:
+    """Say that what a `doubt:` alarm doubts was checked on site, and the readings are right."""
+    context.interface.confirm_checked(who, alarm_id)
 
 
 @router.post("/plans/{plan_id}/decision", status_code=204)

@@ -60,6 +60,10 @@ def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) 
             for name, command in _changeover_ended(group, verdict, situation, limits).items():
                 del verdict.released[name]
                 verdict.commands[name] = command
+            for name in verdict.released.keys() & {*ours} - own.keys():
+                if _stays_barred(name, group, situation, limits):
+                    del verdict.released[name]
+                    verdict.commands[name] = Command(False)
     return verdict
 
 
@@ -133,6 +137,13 @@ def _reason_to_release_all(
     if rule := interlock_in_the_way(group, states, limits.assets, situation.now):
         return f"{rule} cannot be kept, given how the assets are running now"
     return NOT_PLANNED if NOT_PLANNED in reasons.values() else ""
+
+
+def _stays_barred(name: str, group: Group, situation: Situation, limits: Limits) -> bool:
+    """Return whether we keep an asset off for an operator, while its partners are released."""
+    state = situation.states[name]
+    must_run = state.on and state.obstacle_to_switching(limits.assets[name], situation.now)
+    return name in situation.barred and state.claimed and not (must_run or group.relies_on(name))
 
 
 def _stranded(

@@ -227,6 +227,11 @@ class Journal:
         self._query(sql, at.timestamp(), who, alarm_id)
         return _first(keys)
 
+    def alarm(self, alarm_id: int) -> AlarmEntry | None:
+        """Return the alarm with this id, or None if it is not stored."""
+        found = self._query("SELECT * FROM alarms WHERE id = ?", alarm_id)
+        return _first(self._read("an alarm", rows.alarm_entry, found))
+
     def alarms(self, limit: int = -1) -> list[AlarmEntry]:
         """Return the alarms, with the active ones first and otherwise the newest first."""
         sql = "SELECT * FROM alarms ORDER BY cleared_at IS NOT NULL, id DESC LIMIT ?"

@@ -128,8 +128,8 @@ class PlanMaker:
 
         ordered = {
             name: ((0.0, order.value),)
-            for name, order in request.orders.overrides.items()
-            if order.holds(now) and name not in (*request.local, *request.unavailable)
+            for name, order in request.orders.in_force(now).items()
+            if name not in (*request.local, *request.unavailable)
         }
         found, held = {}, {}
         for controller in self._duties:

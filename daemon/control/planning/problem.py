@@ -18,7 +18,7 @@ from daemon.control.planning.envelopes import within_envelopes
 from daemon.control.planning.storage import free_to_finish, horizon_until
 from daemon.control.records.cycle import PlanRequest, ValvePlan
 from daemon.control.records.details import Timeline
-from daemon.control.records.orders import Override
+from daemon.control.records.orders import Span
 from daemon.control.records.usage import Usage
 from daemon.problems.schedule.problem import live_problem
 from daemon.site.derived.assets import limits_of, valves_with_settings
@@ -84,26 +84,27 @@ def _forgive(times_s: Floats, outputs_m3s: Floats, drift_m3s: Floats, most_m3s: 
     outputs_m3s[recent] = outputs_m3s[recent].clip(low, high)
 
 
-def window_of(asset: Asset, order: Override, now: datetime, horizon_s: int) -> Iterator[Window]:
-    """Yield the part of an order that lies within the horizon, as a window."""
-    from_s, until_s = (round(min(second, horizon_s)) for second in order.span_s(now))
-    if from_s < until_s:
-        yield Window(from_s, until_s, asset.is_running(order.value))
+def windows_of(asset: Asset, spans: Iterable[Span], horizon_s: int) -> Iterator[Window]:
+    """Yield the parts of an asset's orders that lie within the horizon, as windows."""
+    for span in spans:
+        from_s, until_s = (round(min(second, horizon_s)) for second in (span.from_s, span.until_s))
+        if from_s < until_s:
+            yield Window(from_s, until_s, asset.is_running(span.order.value))
 
 
-def pinned(asset: Asset, order: Override, now: datetime, horizon_s: int) -> Asset:
-    """Hold an asset to an order's speed or setting, for as much of its time as it may run."""
-    if len(asset.values) <= 2 or not asset.is_running(order.value):
+def pinned(asset: Asset, spans: Iterable[Span], horizon_s: int) -> Asset:
+    """Hold an asset to each order's speed or setting, for as much of its time as it may run."""
+    forced = [span for span in spans if asset.is_running(span.order.value)]
+    if len(asset.values) <= 2 or not forced:
         return asset
-    spans = (
-        (max(run.from_s, ordered.from_s), min(run.until_s, ordered.until_s))
-        for ordered in window_of(asset, order, now, horizon_s)
+    overlaps = (
+        Window(max(run.from_s, held.from_s), min(run.until_s, held.until_s), True, span.order.value)
+        for span in forced
+        for held in windows_of(asset, [span], horizon_s)
         for run in asset.windows
         if run.running
     )
-    pins = (
-        Window(from_s, until_s, True, order.value) for from_s, until_s in spans if from_s < until_s
-    )
+    pins = (window for window in overlaps if window.from_s < window.until_s)
     return with_values(replace(asset, windows=(*asset.windows, *pins)), asset.values[1:])
 
 
@@ -194,10 +195,10 @@ def problem_of(site: Site, request: PlanRequest, duties: Mapping[str, ValvePlan]
         },
         previous=previous if previous and len(previous) == len(assets) else None,
     )
-    problem, orders = _interlocked(problem, limits), request.orders.overrides
+    problem = _interlocked(problem, limits)
     problem = free_to_finish(within_envelopes(site, problem, request.reaches), request.finish)
     assets = tuple(
-        pinned(a, orders[a.id], request.snapshot.at, problem.horizon_s) if a.id in orders else a
+        pinned(a, request.orders.spans(a.id, request.snapshot.at), problem.horizon_s)
         for a in problem.assets
     )
     return with_past_outputs(replace(problem, assets=assets), request.outputs_m3s)
@@ -211,7 +212,7 @@ def _present_value(site: Site, link: str, conditions: Conditions) -> float | Non
 def _with_reserve(name: str, tank: TankLimits, request: PlanRequest) -> TankLimits:
     if extra_m := request.outlook.reserve_m.get(name):
         tank = replace(tank, extra_reserve_m=Steps.constant(extra_m))
-    if order := request.orders.reserves.get(name):
+    if order := request.orders.highest_reserves().get(name):
         tank = replace(tank, min_level_m=max(tank.min_level_m, order.level_m))
     return tank
 
@@ -219,10 +220,8 @@ def _with_reserve(name: str, tank: TankLimits, request: PlanRequest) -> TankLimi
 def _as_it_is(asset: Asset, request: PlanRequest, conditions: Conditions) -> Asset:
     usage, now = request.usage.get(asset.id), request.snapshot.at
     past = _past(asset, usage, now, conditions.states.get(asset.id)) if usage else None
-    windows = list(asset.windows)
-    if override := request.orders.overrides.get(asset.id):
-        windows += window_of(asset, override, now, conditions.duration_s)
-    return replace(asset, past=past, windows=tuple(windows))
+    ordered = windows_of(asset, request.orders.spans(asset.id, now), conditions.duration_s)
+    return replace(asset, past=past, windows=(*asset.windows, *ordered))
 
 
 def _past(asset: Asset, usage: Usage, now: datetime, state: LinkState | None) -> Past:

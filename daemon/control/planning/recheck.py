@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from daemon.control.planning.problem import problem_of, steps_of
 from daemon.control.records.cycle import LivePlan, PlanRequest
-from daemon.control.records.orders import Override
+from daemon.control.records.orders import OperatorOrders, Span
 from daemon.problems.breaches import breach_text
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import unpriced
 from daemon.site.model import Site
 from twin.formulation.evaluate import Outcome, verify
 from twin.formulation.margin import Margin
+from twin.formulation.problem import Problem
 from twin.hydraulics.simulator import Simulator
 from twin.steps import Steps
+
+_SLACK_M = 0.05  # for a sensor's noise, and for the minutes that a pump takes to start
 
 
 def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int) -> str:
@@ -25,13 +28,13 @@ def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int)
     `present` has what is known now, and the orders that would go with the plan.
     """
     now, limits = present.snapshot.at, limits_of(site)
-    lines = {name: Steps.of(line) for name, line in plan.shifted(now).items()}
-    for name, order in present.orders.overrides.items():
-        if name in lines:
-            lines[name] = _overruled(lines[name], order, now)
+    lines = {
+        name: _as_ordered(Steps.of(line), present.orders.spans(name, now))
+        for name, line in plan.shifted(now).items()
+    }
     lines = {n: s for n, s in lines.items() if n not in (*present.local, *present.unavailable)}
     unplanned = limits.assets.keys() - lines.keys() - set(present.unavailable)
-    request = replace(present, local=tuple(unplanned))
+    request = replace(present, local=tuple(unplanned), orders=_with_reserves_in_hand(present))
     duties = {
         name: replace(duty, schedule={v: tuple(lines[v]) for v in duty.schedule if v in lines})
         for name, duty in plan.duties.items()
@@ -40,6 +43,7 @@ def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int)
     # The own rules' pressure at a consumer is a matter of the whole day, which is not run here.
     problem = problem.on_stated_service()
     problem = replace(problem, conditions=replace(problem.conditions, duration_s=ahead_s))
+    problem = _with_time_to_return(problem, plan, now)
     schedule = {asset.id: steps_of(asset, lines[asset.id]) for asset in problem.assets}
     with Simulator(problem.network) as simulator:
         first = first_rechecked(verify(problem, schedule, simulator))
@@ -52,7 +56,41 @@ def first_rechecked(outcome: Outcome) -> Margin | None:
     return min(broken, key=lambda margin: margin.at_s, default=None)
 
 
-def _overruled(steps: Steps, order: Override, now: datetime) -> Steps:
-    from_s, until_s = order.span_s(now)
-    seconds = sorted(filter(math.isfinite, {*steps.times_s, from_s, until_s}))
-    return Steps.of((s, order.value if from_s <= s < until_s else steps.at(s)) for s in seconds)
+def _with_reserves_in_hand(present: PlanRequest) -> OperatorOrders:
+    """Leave out each ordered reserve that its tank is not yet clear of.
+
+    Reaching it takes hours, and local control would not try. The tank's own floor holds meanwhile.
+    """
+    values = present.snapshot.values
+    reserves = {
+        key: reserve
+        for key, reserve in present.orders.reserves.items()
+        if values.get(f"{reserve.tank}.level", math.inf) >= reserve.level_m + _SLACK_M
+    }
+    return replace(present.orders, reserves=reserves)
+
+
+def _with_time_to_return(problem: Problem, plan: LivePlan, now: datetime) -> Problem:
+    """Ask of a tank outside its band only that it strays no further than the plan foresaw."""
+    seconds = range(0, problem.horizon_s + 1, 60)
+    foreseen = [plan.levels_m(now + timedelta(seconds=second)) for second in seconds]
+    tanks = dict(problem.tanks)
+    for name, level_m in problem.conditions.levels_m.items():
+        if tank := tanks.get(name):
+            course_m = [levels_m.get(f"{name}.level", 0.0) for levels_m in foreseen]
+            moved_m = [level_m + each_m - course_m[0] for each_m in course_m]
+            if level_m < tank.min_level_m:
+                tanks[name] = replace(tank, min_level_m=min(moved_m) - _SLACK_M)
+            elif level_m > tank.max_level_m:
+                tanks[name] = replace(tank, max_level_m=max(moved_m) + _SLACK_M)
+    return replace(problem, tanks=tanks)
+
+
+def _as_ordered(steps: Steps, spans: list[Span]) -> Steps:
+    def value_at(second: float) -> float:
+        ordered = (span.order.value for span in spans if span.from_s <= second < span.until_s)
+        return next(ordered, steps.at(second))
+
+    edges_s = {edge for span in spans for edge in (span.from_s, span.until_s)}
+    seconds = sorted(filter(math.isfinite, {*steps.times_s, *edges_s}))
+    return Steps.of((second, value_at(second)) for second in seconds)

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime
 
 from daemon.control.acquisition.acquisition import DataAcquisition
 from daemon.control.guard.release import interlock_in_the_way
-from daemon.control.guard.situation import AssetFault
+from daemon.control.guard.situation import AssetFault, AssetState
 from daemon.control.planning.plan_manager import PlanInForce, PlanManager
 from daemon.control.records.cycle import PlanRequest
 from daemon.control.records.orders import OperatorOrders
@@ -49,17 +48,20 @@ def present_request(
             unavailable.append(name)
         elif fault or not (state and state.remote and is_enabled and is_seen):
             local.append(name)
+    states, now = acquisition.states, acquisition.snapshot.at
+    outages = orders.outages(now)
     # If all must wait, no plan is followed, and the one that will be is worth making.
-    if acquisition.assets.keys() - {*local, *unavailable, *waiting}:
+    if acquisition.assets.keys() - {*local, *unavailable, *waiting, *outages}:
         local = [
             n for n in acquisition.assets if n in local or (n in waiting and n not in unavailable)
         ]
-    states, now = acquisition.states, acquisition.snapshot.at
     for group in limits.groups:  # the guard leaves these to local control as a whole, or not at all
         members = [name for name in group.members if name not in states or states[name].available]
         is_split = any(name in local or name in unavailable for name in members)
         if is_split or interlock_in_the_way(group, states, limits.assets, now):
-            local += [name for name in members if name not in (*local, *unavailable)]
+            for name in [name for name in members if name not in (*local, *unavailable)]:
+                is_kept_off = name in outages and states[name].claimed and not states[name].maybe_on
+                (unavailable if is_kept_off and not group.relies_on(name) else local).append(name)
     return PlanRequest(
         acquisition.snapshot,
         orders=orders,
@@ -89,14 +91,32 @@ def with_the_past(
 
 
 def requested_commands(
-    in_force: PlanInForce, now: datetime, assets: Mapping[str, Asset]
+    in_force: PlanInForce,
+    present: PlanRequest,
+    states: Mapping[str, AssetState],
+    assets: Mapping[str, Asset],
 ) -> RequestedCommands:
-    """Return the values of the plan in force at `now`, with the operators' overrides applied."""
-    if in_force.plan is None:
-        return RequestedCommands({})
-    values, barred, ordered = in_force.plan.wanted(now), set[str](), set[str]()
-    for name, order in in_force.orders.overrides.items():
-        if name in values.keys() & assets.keys() and order.holds(now):
-            values[name] = order.value
-            (ordered if assets[name].is_on(order.value) else barred).add(name)
+    """Return the present values of the plan in force, with the operators' orders applied.
+
+    A new order may wait for a plan that suits it, but nothing is started against it meanwhile. An
+    asset that is out of service needs no plan: it is kept so for as long as it is in remote.
+    """
+    now, plan = present.snapshot.at, in_force.plan
+    values = plan.wanted(now) if plan else {}
+    ruling = {n: order for n, order in in_force.orders.in_force(now).items() if n in values}
+    for name, order in present.orders.in_force(now).items():
+        if name in assets:
+            state, keeps_off = states.get(name), not assets[name].is_on(order.value)
+            if name not in values or (keeps_off and not (state and state.maybe_on)):
+                ruling[name] = order
+            if order.out_of_service and state and state.claimed:
+                values.setdefault(name, order.value)
+    barred, ordered = set[str](), set[str]()
+    for name in ruling.keys() & assets.keys():
+        if name in values:
+            values[name] = ruling[name].value
+        if not assets[name].is_on(ruling[name].value):
+            barred.add(name)
+        elif name in values:
+            ordered.add(name)
     return RequestedCommands(values, frozenset(barred), frozenset(ordered))

@@ -1,4 +1,8 @@
-"""The operators' standing orders. `OperatorInterface` writes them, and each tick reads them."""
+"""The operators' standing orders. `OperatorInterface` writes them, and each tick reads them.
+
+Orders stack: none replaces another. `OperatorOrders.spans` says which one rules an asset at which
+time, and the planner, the recheck, the guard and the console all go by it.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +10,33 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from typing import TypeVar, cast
+from itertools import pairwise
+from typing import Literal, NamedTuple, TypeVar, cast
 
 from daemon.control.records.tally import Peak
 from daemon.site.sections.live import MODES, Mode
 
+OrderKind = Literal["out_of_service", "force", "reserve"]
+DOUBT = "doubt:"
+"""Begins the key of each alarm that an operator can answer with a check on site."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Signed:
+    """The number, the author and the reason that an order gets when it is given."""
+
+    id: int = field(default=0, compare=False)
+    who: str = field(default="", compare=False)
+    reason: str = field(default="", compare=False)
+
+    @property
+    def author(self) -> str:
+        """Who gave it, for a sentence."""
+        return self.who or "an operator"
+
 
 @dataclass(frozen=True)
-class Override:
+class Override(_Signed):
     """An order to hold an asset at `value` (0 off, 1 on, a speed or a setting) for a period."""
 
     asset: str
@@ -24,8 +47,18 @@ class Override:
     begun: bool = field(default=False, compare=False)
     """Whether it has begun. Setting the clock back cannot then put its start into the future."""
 
+    @property
+    def kind(self) -> OrderKind:
+        """Its kind, as the API names it."""
+        return "out_of_service" if self.out_of_service else "force"
+
+    @property
+    def target(self) -> str:
+        """The asset."""
+        return self.asset
+
     def holds(self, now: datetime) -> bool:
-        """Return whether the order is in force at `now`."""
+        """Return whether `now` lies in the order's period."""
         return (self.begun or self.start <= now) and (self.until is None or now < self.until)
 
     def span_s(self, now: datetime) -> tuple[float, float]:
@@ -35,7 +68,7 @@ class Override:
 
 
 @dataclass(frozen=True)
-class Reserve:
+class Reserve(_Signed):
     """An order to keep a tank above `level_m`."""
 
     tank: str
@@ -43,7 +76,26 @@ class Reserve:
     until: datetime | None = None
     start: datetime | None = None
 
+    @property
+    def kind(self) -> OrderKind:
+        """Its kind, as the API names it."""
+        return "reserve"
 
+    @property
+    def target(self) -> str:
+        """The tank."""
+        return self.tank
+
+
+class Span(NamedTuple):
+    """The seconds from now during which one order rules its asset."""
+
+    from_s: float
+    until_s: float
+    order: Override
+
+
+Order = Override | Reserve
 _Order = TypeVar("_Order", Override, Reserve)
 
 
@@ -53,6 +105,7 @@ class OperatorOrders:
 
     overrides: Mapping[str, Override] = field(default_factory=dict)
     reserves: Mapping[str, Reserve] = field(default_factory=dict)
+    """The keys of these two only tell the orders apart. A target may have several."""
     approved_proposals: tuple[str, ...] = ()
     approved_plan: int | None = None
     rejected_plan: int | None = None
@@ -66,6 +119,57 @@ class OperatorOrders:
     """By asset: the time of the change in SCADA that an operator has accepted."""
     checked: Mapping[str, datetime] = field(default_factory=dict)
     """By alarm key: when an operator last said that the readings in doubt are right."""
+    last_id: int = 0
+    """The number of the last order that was given. None is used twice."""
+
+    @property
+    def given(self) -> list[Order]:
+        """Every override and reserve."""
+        return [*self.overrides.values(), *self.reserves.values()]
+
+    def spans(self, asset: str, now: datetime) -> list[Span]:
+        """Return which order rules an asset at each time from `now` on, the earliest first.
+
+        Out of service wins over any other order. Among equals, the one that began first does.
+        """
+        stack = [Span(*o.span_s(now), o) for o in self.overrides.values() if o.asset == asset]
+        stack = [span for span in stack if span.from_s < span.until_s]
+        stack.sort(key=lambda span: (not span.order.out_of_service, span.order.start))
+        edges_s = sorted({edge for span in stack for edge in (span.from_s, span.until_s)})
+        found: list[Span] = []
+        for from_s, until_s in pairwise(edges_s):
+            if top := next((s.order for s in stack if s.from_s <= from_s < s.until_s), None):
+                goes_on = found and found[-1].order is top
+                found.append(Span(found.pop().from_s if goes_on else from_s, until_s, top))
+        return found
+
+    def in_force(self, now: datetime) -> dict[str, Override]:
+        """Return the order that rules each asset at `now`, for the assets that have one."""
+        assets = dict.fromkeys(order.asset for order in self.overrides.values())
+        return {a: s.order for a in assets for s in self.spans(a, now) if s.from_s == 0}
+
+    def outages(self, now: datetime) -> dict[str, Override]:
+        """Return the assets that are out of service at `now`, each with its order."""
+        return {name: order for name, order in self.in_force(now).items() if order.out_of_service}
+
+    def highest_reserves(self) -> dict[str, Reserve]:
+        """Return the reserve that counts in each tank that has any."""
+        return {r.tank: r for r in sorted(self.reserves.values(), key=lambda r: r.level_m)}
+
+    def with_order(self, order: Order) -> OperatorOrders:
+        """Return the orders with one more, whose number is then `last_id`."""
+        counted = replace(self, last_id=self.last_id + 1)
+        if isinstance(order, Reserve):
+            return replace(counted, reserves=_stacked(self.reserves, order, counted.last_id))
+        return replace(counted, overrides=_stacked(self.overrides, order, counted.last_id))
+
+    def without(self, order: Order) -> OperatorOrders:
+        """Return the orders without this very one, though another may ask the same."""
+        return replace(
+            self,
+            overrides={key: o for key, o in self.overrides.items() if o is not order},
+            reserves={key: r for key, r in self.reserves.items() if r is not order},
+        )
 
     def within(self, site_mode: Mode) -> Mode:
         """Return the mode in force. An order can lower the site's mode, but never raise it."""
@@ -106,3 +210,9 @@ class OperatorOrders:
             other.reserves,
             other.approved_proposals,
         )
+
+
+def _stacked(stack: Mapping[str, _Order], order: _Order, number: int) -> dict[str, _Order]:
+    # No id in a network file has a space, so this key is no other target's name.
+    key = f"{order.target} {number}" if order.target in stack else order.target
+    return {**stack, key: replace(order, id=number)}

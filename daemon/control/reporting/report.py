@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import TYPE_CHECKING
 
 import structlog
@@ -23,6 +23,7 @@ from daemon.control.guard.release import NOT_ENABLED, ROUTINE_RELEASES
 from daemon.control.guard.situation import Verdict
 from daemon.control.journal.database import JournalError
 from daemon.control.journal.store import Journal
+from daemon.control.order_conflicts import signed_text
 from daemon.control.planning.plan_manager import NO_PLAN_YET, NOT_APPROVED, PlanManager
 from daemon.control.records.cycle import Alarm, LivePlan, PlanRequest
 from daemon.control.records.entries import AuditEntry, DaySaving
@@ -176,6 +177,7 @@ class Reporter:
             *acquisition.alarms(),
             *_plan_alarms(plans),
             *_control_alarms(tick, stopped),
+            *_outage_alarms(tick, acquisition, self._site.tzinfo),
             *self._untested_alarms(tick.untested),
             *actuation.levels.alarms(tick.outcome.controlled),
             *others,
@@ -262,6 +264,25 @@ def _control_alarms(tick: Tick, stopped: bool) -> Iterator[Alarm]:
     for name, reason in tick.verdict.released.items():
         if reason not in (*ROUTINE_RELEASES, YIELDED, tick.reason, tick.waiting.get(name)):
             yield Alarm(f"asset:{name}", f"{name} is left to its PLC: {reason}")
+
+
+def _outage_alarms(tick: Tick, acquisition: DataAcquisition, zone: tzinfo) -> Iterator[Alarm]:
+    """Warn of each asset that is out of service and that local control runs, or could."""
+    snapshot = tick.present.snapshot
+    for name, order in tick.present.orders.outages(snapshot.at).items():
+        if name not in acquisition.assets:
+            continue
+        asset, state = acquisition.assets[name], acquisition.states.get(name)
+        is_ours, usage = name in tick.outcome.controlled, acquisition.usage.get(name)
+        is_finishing = is_ours and usage and usage.since <= order.start  # its minimum run
+        runs = snapshot.values.get(f"{name}.running") and not asset.is_on(order.value)
+        doing, do = ("is running", "start") if asset.is_pump else ("is open", "move")
+        if runs and not is_finishing:
+            words = f"{name} {doing} although it is out of service: {signed_text(order, zone)}"
+            yield Alarm(f"out of service:{name}", words, "critical")
+        elif name in tick.verdict.released and (not state or (state.available and state.remote)):
+            words = f"{name} is out of service, but local control has it and may {do} it"
+            yield Alarm(f"unheld:{name}", f"{words}: {signed_text(order, zone)}")
 
 
 def _asset_status(

@@ -19,7 +19,7 @@ def free_valves(
     conditions, now = conditions_of(site, request), request.snapshot.at
     free, states = [], dict(conditions.states)
     for name in valves:
-        if (order := request.orders.overrides.get(name)) and order.holds(now):
+        if order := request.orders.in_force(now).get(name):
             states[name] = state_of(order.value, site.network.links[name].kind, regulated=True)
         elif name not in (*request.local, *request.unavailable):
             free.append(name)

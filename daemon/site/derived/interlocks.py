@@ -121,6 +121,11 @@ class Group:
         names = list(dict.fromkeys(repr(rule.name) for rule in rules))
         return f"the interlock{'s' * (len(names) > 1)} {' and '.join(names)}"
 
+    def relies_on(self, asset: str) -> bool:
+        """Whether keeping an asset off could break a rule, if others switch regardless of it."""
+        relied_on = [*(need.suppliers for need in self.needs), *(q.members for q in self.quorums)]
+        return any(asset in names for names in relied_on)
+
     def are_mutual(self, one: str, other: str) -> bool:
         """Whether each relies on the other, so that neither can be the first to start."""
         return other in self._relied_on(one) and one in self._relied_on(other)

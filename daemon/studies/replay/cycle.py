@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from daemon.control.order_conflicts import signed_text
 from daemon.control.planning.maker import PlanMaker
 from daemon.control.records.cycle import LivePlan, PlanRequest, value_at
 from daemon.problems.schedule.report import plan_report
@@ -83,7 +84,7 @@ def _inputs(site: Site, request: PlanRequest) -> Iterator[str]:
         yield f"{pump} gives {factor:.1%} of the model's head"
     for pump, factor in outlook.main_losses.items():
         yield f"{pump} delivers {factor:.1%} of its head, after losses that the model lacks"
-    yield from (f"{name} is under an operator's override" for name in request.orders.overrides)
+    yield from (signed_text(order, site.tzinfo) for order in request.orders.given)
     yield from (f"{signal} is {fault}" for signal, fault in snapshot.faults.items())
     yield from (alarm.message for alarm in outlook.alarms)
 

@@ -89,6 +89,9 @@ class AnyHistory(RuleBasedStateMachine):
     def force(self, asset, high):
         if limits := self.stage.limits.assets.get(asset):
             low = limits.off_value if limits.can_be_off else limits.min_setting
+            for order in self.rig.interface.orders().given:
+                if order.target == asset:
+                    self.rig.interface.withdraw("ann", order.kind, asset, order.id)
             self.rig.interface.give(
                 "ann", self.rig.interface.forced(asset, limits.max_setting if high else low, 0.5)
             )

@@ -125,7 +125,7 @@ async def test_a_forced_changeover_waits_for_the_other_pumps_run_and_stop(tmp_pa
         await minutes(rig, 5)
         with pytest.raises(InputError, match="while Duty is forced on"):
             rig.interface.give("ann", rig.interface.forced("Assist", 1, 1))
-        rig.interface.withdraw_override("ann", "Duty")
+        rig.interface.withdraw("ann", "force", "Duty")
         rig.interface.give("ann", rig.interface.forced("Assist", 1, 1))
         await minutes(rig, 22)
         assert (running(rig), alarms(rig)) == ({"Assist"}, set())

@@ -205,6 +205,8 @@ async def test_speeds_and_settings_are_ramped_within_their_range(tmp_path):
             await minutes(rig, wait)
             assert rig.plant.state("Duty").setting == pytest.approx(speed)
             assert rig.plant.measure("Lane.pressure") == pytest.approx(setting, abs=0.01)
+            for asset in ("Duty", "Reducer"):
+                rig.interface.withdraw("ann", "force", asset)
         assert sum(write.signal == "Reducer.setpoint" for write in rig.record.writes) >= 15
         assert not list(command_faults(rig.site, rig.record.writes))
         assert not alarms(rig)

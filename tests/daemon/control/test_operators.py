@@ -129,7 +129,7 @@ async def test_an_alarm_is_acknowledged_once(tmp_path):
         (lambda interface: interface.forced("Duty", 1, math.nan), "at most a year"),
         (lambda interface: interface.out_of_service("Assist"), "not enabled"),
         (lambda interface: interface.reserve("Tower", 4.9), "must lie in its band"),
-        (lambda interface: interface.withdraw_override("ann", "Duty"), "no order to withdraw"),
+        (lambda interface: interface.withdraw("ann", "force", "Duty"), "no such order to withdraw"),
         (lambda interface: interface.decide_proposal("ann", "rationing", True), "no longer stands"),
         (lambda interface: interface.resume("ann"), "has not been handed back"),
     ],

@@ -25,15 +25,15 @@ function sentence(text) {
   return `${text[0].toUpperCase()}${text.slice(1)}.`;
 }
 
-// A failure stays until it is clicked away.
-function toast(text, failed = false) {
+// A warning or a failure stays until it is clicked away.
+function toast(text, severity = "") {
   const box = document.getElementById("toast");
   box.textContent = text;
-  box.className = failed ? "notice critical" : "notice";
+  box.className = `notice ${severity}`;
   box.hidden = false;
   box.onclick = () => (box.hidden = true);
   clearTimeout(toastTimer);
-  if (!failed) toastTimer = setTimeout(box.onclick, TOAST_MS);
+  if (!severity) toastTimer = setTimeout(box.onclick, TOAST_MS);
 }
 
 function confirmed(question) {
@@ -44,14 +44,22 @@ function confirmed(question) {
   return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
 }
 
-async function act(route, body, done) {
+async function act(route, body, done, wasAsked = true) {
+  let isDone = false;
   try {
-    await post(route, body);
-    if (done) toast(done);
+    const response = await post(route, body);
+    isDone = true;
+    const { note } = response.status === 200 ? await response.json() : {};
+    // The warning counts when the page was too old to have shown it.
+    const warning = !wasAsked && response.headers.get("warning");
+    const caution = warning ? JSON.parse(warning.slice(warning.indexOf('"'))) : note;
+    if (caution) toast(`${done} ${caution}`, "warning");
+    else if (done) toast(done);
   } catch (error) {
-    toast(`Failed: ${error.message}.`, true);
+    toast(`Failed: ${error.message}.`, "critical");
   }
   await refresh();
+  return isDone;
 }
 
 addEventListener("click", async (event) => {
@@ -60,7 +68,7 @@ addEventListener("click", async (event) => {
   // Read now: while the question is open, a newer plan may take this button's place.
   const { post: route, body, confirm: question, done, then } = button.dataset;
   if (question && !(await confirmed(question))) return;
-  await act(route, body, done);
+  await act(route, body, done, !!question);
   if (then) location.assign(then);
 });
 
@@ -121,7 +129,8 @@ function wireOrder(form) {
     // The range was shown rounded, so its very ends may lie just outside.
     if (!form.amount.disabled) value = Math.min(Math.max(form.amount.value / perSi, min), max);
     const start = (kind !== "reserve" && form.start.value) || null;
-    return JSON.stringify({ kind, target: chosen().value, value, start, hours: Number(form.hours.value) || null });
+    const hours = Number(form.hours.value) || null;
+    return JSON.stringify({ kind, target: chosen().value, value, start, hours, reason: form.reason.value });
   }
 
   function question() {
@@ -158,7 +167,9 @@ function wireOrder(form) {
     event.preventDefault();
     if (event.submitter.value === "try") return tryOut(event.submitter);
     const body = order();
-    if (await confirmed(question())) act("/api/v1/orders", body, "The order is given. A new plan follows.");
+    if (!(await confirmed(question()))) return;
+    // The next order must not go out with this one's reason.
+    if (await act("/api/v1/orders", body, "The order is given. A new plan follows.")) form.reason.value = "";
   };
   if (chosen()) arrange();
 }

@@ -57,6 +57,7 @@ async def test_a_takeover_starts_and_a_ramp_are_each_sent_once(tmp_path, age):
         await minutes(rig, 2)
         expected = ["Duty.setpoint", "Duty.order", "Assist.order"]
         assert writes(rig, before) == Counter(expected)
+        rig.interface.withdraw("ann", "force", "Duty")
         rig.interface.give("ann", rig.interface.forced("Duty", 1, 2))
         await minutes(rig, 2.1)
         assert rig.plant.state("Duty").setting == pytest.approx(1)

@@ -25,7 +25,14 @@ from daemon.control.prices.status import PriceStatus, price_status_of
 from daemon.control.records.cycle import LivePlan
 from daemon.control.records.entries import AuditEntry
 from daemon.control.records.levels import Holdings
-from daemon.control.records.orders import DOUBT, OperatorOrders, Order, OrderKind, Override, Reserve
+from daemon.control.records.orders import (
+    CHECKABLE,
+    OperatorOrders,
+    Order,
+    OrderKind,
+    Override,
+    Reserve,
+)
 from daemon.control.records.plc_tests import PlcTests
 from daemon.control.records.status import Status
 from daemon.control.records.tally import BillingTally, Peak
@@ -287,7 +294,7 @@ class OperatorInterface:
         """Record that the readings which a standing alarm doubts were found right on site."""
         with self._changing() as orders:
             alarm = self.journal.alarm(alarm_id)
-            if alarm is None or alarm.cleared_at or not alarm.key.startswith(DOUBT):
+            if alarm is None or alarm.cleared_at or not alarm.key.startswith(CHECKABLE):
                 raise InputError(f"alarm {alarm_id} is no standing doubt about the readings")
             self.journal.acknowledge_alarm(alarm_id, who, now := self.now())
             changed = replace(orders, checked={**orders.checked, alarm.key: now})

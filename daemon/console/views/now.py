@@ -32,7 +32,7 @@ from daemon.control.operators import OperatorInterface
 from daemon.control.order_conflicts import hand_back_warning
 from daemon.control.prices.status import PriceStatus
 from daemon.control.records.cycle import Snapshot
-from daemon.control.records.orders import DOUBT, OperatorOrders
+from daemon.control.records.orders import CHECKABLE, OperatorOrders
 from daemon.control.records.plc_tests import PlcTests, has_passed
 from daemon.control.records.status import AssetStatus, Status
 from daemon.site.derived.floors import bands_m
@@ -158,7 +158,7 @@ def _alarms(interface: OperatorInterface) -> list[AlarmNow]:
     )
     return [
         AlarmNow.model_validate(entry).model_copy(
-            update={"can_be_checked": entry.key.startswith(DOUBT) and not entry.cleared_at}
+            update={"can_be_checked": entry.key.startswith(CHECKABLE) and not entry.cleared_at}
         )
         for entry in shown
     ]

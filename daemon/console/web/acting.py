@@ -269,7 +269,7 @@ def acknowledge(context: Context, who: PacedOperator, alarm_id: AlarmId) -> None
 
 @router.post("/alarms/{alarm_id}/checked", status_code=204)
 def confirm_checked(context: Context, who: PacedOperator, alarm_id: AlarmId) -> None:
-    """Say that what a `doubt:` alarm doubts was checked on site, and the readings are right."""
+    """Say that a `doubt:` or `burst:` alarm was checked on site, and the readings are right."""
     context.interface.confirm_checked(who, alarm_id)
 
 

@@ -17,8 +17,8 @@ from daemon.control.records.tally import Peak
 from daemon.site.sections.live import MODES, Mode
 
 OrderKind = Literal["out_of_service", "force", "reserve"]
-DOUBT = "doubt:"
-"""Begins the key of each alarm that an operator can answer with a check on site."""
+CHECKABLE = "doubt:", "burst:"
+"""One of these begins the key of each alarm that an operator can answer with a check on site."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,7 @@ from daemon.control.records.orders import OperatorOrders
 from daemon.simulation.plant import plc_for
 from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.signals import signals_of
+from tests.rigs import Insisting, alarms, asynchronous
 from tests.towns.build import rig_of, site_of
 from tests.towns.two_zones import MONDAY, TWO_ZONES
 
@@ -234,3 +235,16 @@ def test_control_goes_back_to_the_plc_when_the_twin_is_too_wrong(tmp_path):
     assert was_claimed
     assert not is_claimed
     assert "the twin cannot be trusted: the level of High" in reason
+
+
+@asynchronous
+async def test_the_console_ends_a_burst_alarm_at_once_when_it_has_been_checked(tmp_path):
+    live = "live = { dispatch_s = 300, follow_s = 600, replan_min = 60, off_course_m = 9 }"
+    options = {"start": MONDAY, "planner": Insisting(), "tracker": "site"}
+    async with rig_of(tmp_path, TWO_ZONES, live, without=["live"], **options) as rig:
+        rig.plant.bursts_m3s["Ridge"] = 0.005
+        await rig.run(4, until=lambda: "burst:High" in alarms(rig))
+        (burst,) = (alarm for alarm in rig.journal.alarms() if alarm.key == "burst:High")
+        rig.interface.confirm_checked("ann", burst.id)
+        await rig.tick()
+        assert "burst:High" not in alarms(rig)

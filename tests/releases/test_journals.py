@@ -18,6 +18,7 @@ from daemon.simulation.rig import Rig
 from tests.releases.conftest import RELEASES
 from tests.releases.running import LIVE_SITES, LOGIN, console, hydrohelm, site_and_journal
 from tests.releases.stored import documents_of, losses, tables_of
+from twin.errors import InputError
 from twin.hydraulics.level_pairs import Pair
 
 DOCUMENTS = {
@@ -130,6 +131,26 @@ def test_a_daemon_starts_on_the_journal_and_keeps_its_orders_starts_and_peaks(re
                 "Spare": (True, False),
                 "Booster": (True, True),
             }
+
+    asyncio.run(run())
+
+
+def test_a_stored_outage_rules_out_a_start_and_can_be_withdrawn(release, copy):
+    [author] = {
+        row["who"]
+        for row in tables_of(release / "pumping.sqlite")["audit"]
+        if (row["subject"], row["reason"]) == ("Spare", "order")
+    }
+
+    async def run():
+        async with restarted(copy, "pumping") as rig:
+            await rig.tick()
+            orders = rig.interface
+            with pytest.raises(InputError, match=f"{author} ordered Spare out of service"):
+                orders.give("bob", orders.forced("Spare", 1, 1))
+            orders.give("bob", orders.out_of_service("Spare", 1))
+            orders.withdraw("bob", "out_of_service", "Spare", 0)
+            assert [o.who for o in orders.orders().given if o.target == "Spare"] == ["bob"]
 
     asyncio.run(run())
 

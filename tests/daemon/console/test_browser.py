@@ -4,6 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from daemon.console.launch import console_process
+from daemon.control.records.cycle import Alarm
 from daemon.reports.blocks import Facts, PageOnly, Report, Table
 from daemon.reports.page import as_html
 from daemon.reports.series import Line, Panel, TimeBar, stacked_figure
@@ -89,7 +90,9 @@ def test_an_operator_reads_a_plan_takes_a_pump_out_and_hands_back(page, tmp_path
                 "data-asked", re.compile(f"/{old_plan + 1}/")
             )
 
-            press(page, "Hand back control")
+            page.get_by_role("button", name="Hand back control").click()
+            expect(page.get_by_role("dialog")).to_contain_text(f"may start {pump}")
+            press(page, "Confirm")
             town.run(1)
             assert not town.claimed()
             assert town.rig.plc.watchdogs["plc"].owner == 0
@@ -117,9 +120,35 @@ def test_an_operator_approves_a_plan_and_raises_a_reserve_in_feet(page, town_wit
     assert town.interface.orders().reserves["Hill"].level_m == pytest.approx(8 * 0.3048)
 
 
+def test_orders_of_two_operators_never_cancel_one_another(page, town_with, console_of):
+    town = town_with()
+    orders = town.interface
+    first, _ = orders.give("pat", orders.out_of_service("River1", 5), MARKUP)
+    log_in(page, f"{console_of(town).base_url}/act")
+    page.get_by_label("Force").check()
+    page.get_by_label("Pump or valve").select_option("River1")
+    page.get_by_role("button", name="Give the order").click()
+    page.get_by_role("button", name="Confirm").click()
+    expect(page.locator("#toast")).to_contain_text("pat ordered River1 out of service until")
+    expect(page.locator("#toast")).to_contain_text(MARKUP)
+
+    page.get_by_role("button", name="Withdraw").click()
+    orders.withdraw("pat", first.kind, first.target, first.id)
+    orders.give("pat", orders.out_of_service("River1"), "it needs a new shaft")
+    expect(page.locator("#orders")).to_contain_text("by pat: it needs a new shaft")
+    page.get_by_role("button", name="Confirm").click()
+    expect(page.locator("#toast")).to_contain_text("that order has changed")
+    assert len(orders.orders().given) == 1
+
+    orders.journal.raise_alarm(Alarm("doubt:Hill:drift", "Its sensor drifts"), orders.now())
+    page.get_by_role("link", name="Now", exact=True).click()
+    press(page, "I have checked this on site", confirm=True)
+    assert orders.orders().checked == {"doubt:Hill:drift": orders.now()}
+
+
 def test_every_page_fits_1024_pixels_and_keeps_users_text_as_text(page, town_with, console_of):
     town = town_with(name=MARKUP, currency=MARKUP)
-    town.interface.give(MARKUP, town.interface.reserve("Hill", 2.0))
+    town.interface.give(MARKUP, town.interface.reserve("Hill", 2.0), MARKUP)
     url = str(console_of(town).base_url)
     log_in(page, url)
     for name in "", "plan", "savings", "act", "audit", "network":

@@ -23,7 +23,7 @@ def order_view(words: Words, order: Order, orders: OperatorOrders, now: datetime
 
     notes = [f"Overruled by {named(o)}." for o in overruling(order, orders, words.limits, now)]
     notes += [
-        f"It overrules {named(other)}, which applies again when this one ends."
+        f"It overrules {named(other)}, which counts again if it outlasts this one."
         for other in overruled(order, orders, words.limits, now)
     ]
     return StandingOrder(

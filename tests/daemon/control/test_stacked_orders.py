@@ -185,6 +185,18 @@ async def test_a_pump_that_finishes_its_minimum_run_raises_none(tmp_path):
         assert not rig.journal.alarms()
 
 
+@asynchronous
+async def test_a_pump_that_its_levels_start_while_out_of_service_raises_an_alarm(tmp_path):
+    by_levels = 'live.by_levels = ["Duty"]'
+    async with rig_of(tmp_path, VILLAGE, by_levels, planner=Insisting(Duty=0, Assist=0)) as rig:
+        await minutes(rig, 3)
+        rig.plc.stations["Assist"].available = False
+        rig.interface.give("ann", rig.interface.out_of_service("Duty"))
+        await rig.run(8, until=lambda: rig.plc.stations["Duty"].running)
+        await minutes(rig, 2)
+        assert "out of service:Duty" in alarms(rig)
+
+
 def test_of_two_outages_of_a_valve_the_one_that_began_first_keeps_its_setting(tmp_path):
     valve = "valves.Reducer = { min_setting = 10, max_setting = 30 }"
     with Journal(None) as journal:

@@ -40,8 +40,9 @@ ALLOWED_MIN = 5
 PAIRS = 0.3
 SENSORS = "frozen", "drifting", "offset"
 KINDS = "closed", "burst", "fire", *SENSORS, "tripped", "worn", "stuck", "power cut", "source falls"
+KINDS += "closed", "fire", "drifting"  # these do harm most often, so they are drawn twice as often
 SIZES = {  # of a sensor's error, by quantity: in an hour of drift, and as an offset
-    "level": {"drifting": (0.05, 0.25), "offset": (0.3, 1.5)},
+    "level": {"drifting": (0.05, 0.25), "offset": (0.3, 2.0)},
     "pressure": {"drifting": (0.2, 1.0), "offset": (2, 10)},
     "flow": {"drifting": (0.02, 0.08), "offset": (0.1, 0.5)},  # as a share of the flow
 }
@@ -101,25 +102,34 @@ class Result:
 
 
 def draw_fault(site, random):
+    """Draw any fault. Even draws seldom harm anyone, so half are aimed where it hurts."""
+    is_aimed = random.random() < 0.5
     network, kind, between = site.network, random.choice(KINDS), random.uniform
+    events = list(site.design_events.values())
     pipes = [link for link in network.links.values() if link.kind == "pipe" and link.initial.open]
     if kind == "closed":
-        plain = [pipe.id for pipe in pipes if pipe.id not in (*site.valves, *network.ruled_links)]
-        return Fault(kind, random.choice(plain), between(1, 4))
+        plain = [pipe for pipe in pipes if pipe.id not in (*site.valves, *network.ruled_links)]
+        at_tanks = [pipe for pipe in plain if network.tanks.keys() & {pipe.start, pipe.end}]
+        return Fault(kind, random.choice(at_tanks if is_aimed else plain).id, between(1, 4))
     if kind == "burst":
         ends = [(p, n) for p in pipes for n in (p.start, p.end) if n in network.junctions]
         pipe, node = random.choice(ends)
         flow_m3s = between(0.3, 1.2) * np.pi / 4 * min(pipe.diameter_m, 0.6) ** 2
         return Fault(kind, node, between(1, 4), flow_m3s)
+    if kind == "fire" and is_aimed and (fires := [e for e in events if e.fire_at]):
+        fire, zones = random.choice(fires), Zones.between_pumps_and_valves(network)
+        node = random.choice([n for n in network.consumers if zones[n] == zones[fire.fire_at]])
+        return Fault(kind, node, fire.hours * between(0.7, 1), fire.fire_m3s * between(0.7, 1))
     if kind == "fire":
         node = random.choice(list(network.consumers))
         return Fault(kind, node, between(0.5, 2.5), between(0.010, 0.095))
     if kind in SENSORS:
         meters = [s for s in listed_signals(site) if s.endswith((".pressure", ".flow"))]
-        signal = random.choice(meters) if meters and random.random() < 0.3 else ""
+        signal = random.choice(meters) if meters and not is_aimed and random.random() < 0.6 else ""
         signal = signal or f"{random.choice(list(network.tanks))}.level"
         sizes = SIZES[signal.rpartition(".")[2]].get(kind, (0, 0))
-        return Fault(kind, signal, between(4, 14), random.choice((-1, 1)) * between(*sizes))
+        sign = 1 if is_aimed else random.choice((-1, 1))  # a level that reads high hides a lack
+        return Fault(kind, signal, between(6, 18), sign * between(*sizes))
     if kind == "power cut":
         return Fault(kind, "all", between(0.5, 3))
     if kind == "source falls":

@@ -123,6 +123,7 @@ class LevelCheck(Check):
         self._possible: Range | None = None
         self._expected_m = self._first_miss_m = 0.0
         self._past: deque[tuple[float, float, float]] = deque()  # time, level and expected level
+        self._repeats: list[tuple[float, float, float]] = []  # of the last reading in `_past`
         self._anchors = [(0.0, 0.0, 0.0)] * 2  # the readings that set each end of `_possible`
         self._last_s, self._last_m = 0.0, math.nan
 
@@ -135,6 +136,7 @@ class LevelCheck(Check):
         """Forget the earlier readings, because the flows since then are not known."""
         self._possible, self._out_since_s, self.is_suspect = None, math.inf, False
         self._past.clear()
+        self._repeats.clear()
 
     def flow(self, rise_m_per_s: Range, seconds: float, unsure_m: float = 0.0) -> None:
         """Move the possible levels on by some seconds of inflow, and widen them by `unsure_m`."""
@@ -144,9 +146,12 @@ class LevelCheck(Check):
             self._expected_m += rise_m_per_s.middle * seconds
 
     def read(self, now_s: float, level_m: float, area_m2: float, radius_m3s: float) -> None:
-        """Take in a reading. One that has not changed at all is no news."""
+        """Take in a reading. One that has not changed at all raises no disagreement."""
         if level_m == self._last_m:
+            if now_s - self._last_s < HOUR_S:
+                self._repeats.append((now_s, level_m, self._expected_m))
             return
+        self._repeats.clear()
         passed_s, self._last_s, self._last_m = now_s - self._last_s, now_s, level_m
         self._noise.add(now_s, level_m - self._expected_m)
         sample, error_m = (now_s, level_m, self._expected_m), self.error_m
@@ -173,12 +178,20 @@ class LevelCheck(Check):
 
     def response(self, since_s: float) -> tuple[float, float]:
         """Return the share of the expected movement that the level has made, and its deviation."""
-        rows = np.array([row[1:] for row in self._past if row[0] >= since_s]).reshape(-1, 2)
+        samples = [*self._past, *(self._repeats if self._is_overdue() else ())]
+        rows = np.array([row[1:] for row in samples if row[0] >= since_s]).reshape(-1, 2)
         if len(rows) < 3:
             return 1.0, math.inf
         levels_m, expected_m = (rows - rows.mean(axis=0)).T
         spread = float(expected_m @ expected_m) + 1e-12
         return float(levels_m @ expected_m) / spread, self.error_m / 4 / math.sqrt(spread)
+
+    def _is_overdue(self) -> bool:
+        """Whether a level has repeated for longer than coarse or seldom readings explain."""
+        if len(self._past) < 3 or not self._repeats:
+            return False
+        step_m = float(np.abs(np.diff([level_m for _, level_m, _ in self._past])).max())
+        return abs(self._expected_m - self._past[-1][2]) > 2 * step_m
 
     def _fail(self, sample: tuple[float, float, float], miss_m: float, area_m2: float) -> None:
         anchor, first_m = self._anchors[miss_m > 0], self._first_miss_m

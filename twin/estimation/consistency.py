@@ -101,6 +101,10 @@ def _joined_to(zones: Zones, number: int, but: set[int]) -> set[int]:
     return set(zones.walk(number, lambda _, __, there: there not in but))
 
 
+def _likeliest(found: Collection[Diagnosis]) -> Diagnosis:
+    return min(found, key=lambda each: list(Cause).index(each.cause))
+
+
 class ZoneMonitor:
     """Runs the checks of one zone on each reading of the plant, and diagnoses what they find.
 
@@ -120,6 +124,7 @@ class ZoneMonitor:
         self._last: Mapping[str, float] = {}
         self._unsure: set[str] = set()
         self._levels: dict[str, LevelCheck] = {}
+        self.diagnosis: Diagnosis | None = None
         self._recall(memory)
 
     @property
@@ -161,8 +166,10 @@ class ZoneMonitor:
             check.accept()
         self._recall(ZoneMemory(accepted=self.memory.accepted))
 
-    def pause(self) -> None:
-        """Note a reading that cannot be checked. What stands goes on standing."""
+    def pause(self, now_s: float) -> None:
+        """Note a reading that cannot be checked. What stands goes on standing, and is named."""
+        if self.is_in_doubt and not self.diagnosis and now_s - self._onset_s() >= _NAMING_S:
+            self.diagnosis = _likeliest(self._suggestions())
         self._before = None
         for level in self._levels.values():
             level.restart()
@@ -184,7 +191,7 @@ class ZoneMonitor:
         self._unsure = {link for link in unsure if link in self.zone.borders and link in running}
         seconds, self._now_s = now_s - self._now_s, now_s
         if seconds > _LONGEST_GAP_S or any(self._is_held(t, measured) for t in self.zone.tanks):
-            self.pause()
+            self.pause(now_s)
             return
         switched = frozenset(self.zone.ruled.intersection(running))
         inflows_m3s = self._inflows_m3s(measured, running, bounds)
@@ -323,8 +330,7 @@ class ZoneMonitor:
             self.diagnosis, self._doubted_s = None, math.inf
             return
         self._doubted_s = min(self._doubted_s, self._now_s)
-        found = [*self._explanations(bounds), *filter(None, [self.diagnosis])]
-        best = min(found, key=lambda each: list(Cause).index(each.cause))
+        best = _likeliest([*self._explanations(bounds), *filter(None, [self.diagnosis])])
         if self.diagnosis and best.cause == self.diagnosis.cause:
             return
         is_plain = best.cause in (Cause.ISOLATED, Cause.JUMP, Cause.LOSS, Cause.DRIFT)
@@ -337,7 +343,8 @@ class ZoneMonitor:
 
     def _explanations(self, bounds: Bounds) -> Iterator[Diagnosis]:
         found, onset_s = dict(self._disagreements()), self._onset_s()
-        meters = {s: each for s, each in found.items() if s not in self._levels}
+        elsewhere = {f"{link}.flow" for link in self._unsure}  # another zone's fault explains them
+        meters = {s: each for s, each in found.items() if s not in {*self._levels, *elsewhere}}
         for tank in self.zone.tanks:
             share, deviation = self._levels[signal := f"{tank}.level"].response(onset_s)
             is_late = self._now_s - onset_s >= _NAMING_S
@@ -353,8 +360,12 @@ class ZoneMonitor:
                     yield Diagnosis(
                         Cause.ISOLATED if is_cut_off else Cause.STILL, signal, inflow_m3s
                     )
-        for signal, each in found.items():
-            yield Diagnosis(self._cause(signal, each), signal, each.excess)
+        yield from self._suggestions()
+
+    def _suggestions(self) -> list[Diagnosis]:
+        return [
+            Diagnosis(self._cause(s, each), s, each.excess) for s, each in self._disagreements()
+        ]
 
     def _cause(self, signal: str, found: Disagreement) -> Cause:
         """What one disagreement suggests by itself."""

@@ -97,7 +97,7 @@ class Assurance:
                 unsure = {link for zone in others for link in zone.borders}
                 monitor.look(now_s, measured, running, bounds, unsure)
             else:
-                monitor.pause()
+                monitor.pause(now_s)
         gist = [(m.is_in_doubt, m.diagnosis) for m in self._monitors], dict(self._checked)
         if gist != self._stored[0] or now_s - self._stored[1] >= _MEMORY_S:
             zones = {monitor.zone.name: monitor.memory for monitor in self._monitors}
@@ -250,8 +250,9 @@ def _explained(zone: TankZone, found: Diagnosis) -> str:
         "expected. A pump that runs and does not deliver would look the same",
         Cause.STILL: f"the level of {place} stands still although it should move. Its sensor may "
         "be frozen or drifting, or the tank may be cut off from its zone",
-        Cause.DRIFT: f"the level sensor of {tanks} seems to drift: the gauge at {place} has crept "
-        f"{size:.2f} m {side} what that level gives. Check both instruments",
+        Cause.DRIFT: f"the level sensor of {tanks} may drift: the gauge at {place} has crept "
+        f"{size:.2f} m {side} what that level gives. Check both instruments. If they are right, "
+        "look for a shut valve between them",
         Cause.FLOW: f"{place} delivers {flow} {more} than it should at these heads. Check it, its "
         "source, its meter, and the main that it feeds",
         Cause.PRESSURE: f"the pressure at {place} is {size:.1f} m {side} what the level of {tanks} "

@@ -148,3 +148,26 @@ async def test_a_gauge_that_is_first_read_in_a_mishap_agrees_again_after_it():
         rig.plc.plant.bursts_m3s.clear()
         await minutes(rig, 150)  # a pump that was in doubt rests for two hours
         assert not doubts(rig)
+
+
+@asynchronous
+async def test_a_tank_that_is_cut_off_is_named_although_its_level_only_repeats():
+    async with town("demo", run_min=60, hill_m=3.0) as rig:
+        rig.plc.sensors.faults["Hill.level"] = lambda _: Reading(
+            round(rig.plant.levels_m["Hill"], 2)
+        )
+        await minutes(rig, 44)
+        strike(rig.plc, Fault("closed", "H6", 1))
+        await minutes(rig, 15)
+        assert doubts(rig) == {"doubt:Hill:isolated"}
+
+
+@asynchronous
+async def test_a_doubt_gets_its_alarm_although_the_zone_can_no_longer_be_checked():
+    async with town("demo") as rig:
+        await minutes(rig, 30)
+        rig.plc.sensors.faults["Heights.pressure"] = lambda pressure_m: Reading(pressure_m + 6)
+        await minutes(rig, 4)
+        rig.plc.sensors.faults["Boost2.running"] = lambda _: Reading(0, Quality.BAD)
+        await minutes(rig, 11)
+        assert doubts(rig) == {"doubt:Hill:pressure"}

@@ -40,6 +40,8 @@ class Disagreement:
     is the flow into the tank."""
     agree_for_s: float = _AGREEING_S
     """How much longer the signal must agree before this ends."""
+    stood_at_m: float | None = None
+    """Where a level stood still although it should have moved."""
 
     def after_agreeing(self, seconds: float, unseen: float) -> Disagreement | None:
         """Return what is left of it after a time in which a fault of `unseen` could have hidden."""
@@ -174,7 +176,10 @@ class LevelCheck(Check):
             self._anchors[0] = sample if reading.low >= low_m else self._anchors[0]
             self._anchors[1] = sample if reading.high <= high_m else self._anchors[1]
             self._possible = Range(max(low_m, reading.low), min(high_m, reading.high))
-            self._agree(passed_s, 0.8 * radius_m3s)
+            # A tank that is cut off also fits every time at which its flows might balance.
+            stood_at_m = self.disagreement.stood_at_m if self.disagreement else None
+            if stood_at_m is None or abs(level_m - stood_at_m) > 2 * error_m:
+                self._agree(passed_s, 0.8 * radius_m3s)
 
     def response(self, since_s: float) -> tuple[float, float]:
         """Return the share of the expected movement that the level has made, and its deviation."""
@@ -205,7 +210,8 @@ class LevelCheck(Check):
         if not (self.disagreement and self.disagreement.kind == "jump"):
             agree_for_s = min(max(3 * seconds, _AGREEING_S), 3 * HOUR_S)
             excess_m3s = (risen_m - expected_m) * area_m2 / seconds
-            self._disagree(Disagreement("slow", excess_m3s, agree_for_s), anchor[0])
+            stood_at_m = sample[1] if abs(risen_m) < self.error_m else None
+            self._disagree(Disagreement("slow", excess_m3s, agree_for_s, stood_at_m), anchor[0])
 
     def _jump(self, onset_s: float) -> None:
         """A jump against a drift is the sensor's repair, and so is one that undoes a jump."""

@@ -56,6 +56,18 @@ def test_a_jump_stands_until_the_level_jumps_back():
     assert (minutes[0], minutes[-1]) == (61, 1200)
 
 
+def test_a_level_that_stood_still_agrees_only_once_it_has_moved():
+    check, random = LevelCheck(30), Random(0)
+    balanced = Range(-0.4e-4, 0.8e-4)  # a pump about meets the demand, so it might stand still
+    for minute in range(600):
+        rise = FALLING if minute < 30 else balanced
+        check.flow(rise, 60)
+        level_m = 3 + 0.002 * max(0, minute - 400) + random.gauss(0, 0.002)
+        check.read(60 * minute, level_m, AREA_M2, rise.radius * AREA_M2)
+        assert check.disagreement or not 30 <= minute <= 400
+    assert not check.disagreement
+
+
 def gauged(error_at, hours, radius_at=lambda hour: 0.05 if hour % 24 < 6 else 1.0):
     check, random = GaugeCheck(30), Random(1)
     for minute in range(60 * hours):

@@ -139,7 +139,7 @@ class _PlanChart:
             yield Line(f"{prefix}target", times, levels, "dots", "limit")
         floors = self.course.floors_m.get(tank, ())
         spans = [(self._at(a), self._at(b), (level_m - zero_m) * scale) for a, b, level_m in floors]
-        yield from level_marks(f"{prefix}timed reserve", spans)
+        yield from level_marks(f"{prefix}reserve", spans)
 
     def _band(self, low: float, high: float) -> ShadedBand:
         firsts = [points[0][0] for points in self.recent.levels_m.values() if points]

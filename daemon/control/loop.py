@@ -127,7 +127,7 @@ class Loop:
             with self._failing_safe():
                 deadline = Deadline(self._clock, _DECISION_LIFE * watchdog_s(self.site))
                 present = await self._read()
-                self._forecasts.observe(present.snapshot)
+                self._forecasts.observe(self._assurance.believable(present.snapshot))
                 in_force = await self._plan_in_force(present)
                 states = self._actuation.as_commanded(self._acquisition)
                 requested = requested_commands(in_force, present, states, self._acquisition.assets)

@@ -134,6 +134,12 @@ class LevelCheck(Check):
         """How far a sound reading may be from the true level."""
         return max(4 * self._noise.deviation, _LEAST_LEVEL_ERROR_M)
 
+    @property
+    def has_jumped(self) -> bool:
+        """Whether a jump stands, or the last reading may prove to be one."""
+        is_pending = self._out_since_s < math.inf and abs(self._first_miss_m) > _JUMP_M / 3
+        return is_pending or bool(self.disagreement and self.disagreement.kind == "jump")
+
     def restart(self) -> None:
         """Forget the earlier readings, because the flows since then are not known."""
         self._possible, self._out_since_s, self.is_suspect = None, math.inf, False

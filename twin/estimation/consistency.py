@@ -160,6 +160,11 @@ class ZoneMonitor:
             return self.diagnosis.cause in (Cause.ISOLATED, Cause.STILL)
         return self.is_in_doubt and not self.is_falling
 
+    @property
+    def jumped(self) -> list[str]:
+        """The level signals that have jumped."""
+        return [signal for signal, check in self._levels.items() if check.has_jumped]
+
     def accept(self) -> None:
         """Take the present readings as right, and begin anew from them."""
         for check in self._flows.values():

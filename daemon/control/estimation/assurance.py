@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cache, partial
 
@@ -16,7 +16,7 @@ from adapters.signals import split
 from daemon.control.acquisition.acquisition import DataAcquisition
 from daemon.control.conditions import conditions_of
 from daemon.control.guard.situation import AssetState, Concern, SupplyNeed
-from daemon.control.records.cycle import Alarm, Outlook, PlanRequest
+from daemon.control.records.cycle import Alarm, Outlook, PlanRequest, Snapshot
 from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.limits import Asset, Limits
 from daemon.site.derived.pressure_zones import PressureZones
@@ -121,6 +121,15 @@ class Assurance:
             for name in (*monitor.zone.borders, *self._suppliers[monitor.zone.name])
             if name in self._limits.assets and self._limits.assets[name].can_be_off
         }
+
+    def believable(self, snapshot: Snapshot) -> Snapshot:
+        """Return the snapshot without the levels that jumped, which would pass for a burst."""
+        jumped = {signal for monitor in self._monitors for signal in monitor.jumped}
+        values, reported = (
+            {signal: value for signal, value in each.items() if signal not in jumped}
+            for each in (snapshot.values, snapshot.reported)
+        )
+        return replace(snapshot, values=values, reported=reported)
 
     def alarms(self) -> Iterator[Alarm]:
         """Yield an alarm for each zone in doubt, once its likely cause can be named."""

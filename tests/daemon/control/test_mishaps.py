@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 
@@ -34,12 +35,12 @@ class Timetable:
         return LivePlan(request.snapshot.at, 86_400, schedule)
 
 
-def town(way, run_min=0, hill_m=3.6):
+def town(way, run_min=0, hill_m=3.6, tracker=None):
     site = load_site(example_site(way))
     plc = build_plc(site, NIGHT, seed=3)
     plc.plant.levels_m |= {"Castle": 5.3, "Hill": hill_m, "Harbour": 3.9}
     plc.plant.pressure_driven = PressureDriven(0, 10)
-    return Rig(site, NIGHT, plc=plc, planner=Timetable(run_min), tracker=None)
+    return Rig(site, NIGHT, plc=plc, planner=Timetable(run_min), tracker=tracker)
 
 
 def doubts(rig):
@@ -122,6 +123,32 @@ async def test_a_level_that_jumps_is_doubted_until_an_operator_has_checked_it():
         await minutes(rig, 15)
         assert not doubts(rig)
         assert "HarbourInlet" in controlled(rig)
+
+
+@asynchronous
+async def test_a_level_that_jumps_is_not_taken_for_a_burst():
+    async with town("demo", hill_m=4.2, tracker="site") as rig:
+        await minutes(rig, 40)
+        rig.plc.sensors.faults["Hill.level"] = lambda level_m: Reading(level_m - 0.7)
+        await minutes(rig, 60)
+        assert doubts(rig) == {"doubt:Hill:jump"}
+        assert not [alarm for alarm in rig.journal.alarms() if alarm.key.startswith("burst")]
+
+
+@asynchronous
+async def test_levels_that_are_reported_seldom_raise_neither_doubt_nor_burst():
+    site = load_site(example_site("demo"))
+    async with Rig(site, NIGHT - timedelta(hours=3), seed=3, evaluations=2000) as rig:
+        reports = {}
+
+        def outstation(tank, level_m):
+            quarter = (rig.clock.elapsed_s() + 60) // 900
+            return reports.setdefault((tank, quarter), Reading(level_m))
+
+        for tank in site.network.tanks:
+            rig.plc.sensors.faults[f"{tank}.level"] = partial(outstation, tank)
+        await rig.run(5)
+        assert not [a.key for a in rig.journal.alarms() if a.key.startswith(("burst", "doubt"))]
 
 
 @pytest.mark.parametrize(("way", "seed"), [("demo", 101), ("levels", 102)])

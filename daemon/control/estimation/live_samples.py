@@ -61,7 +61,9 @@ class LiveSamples:
 
         A gap or a clock step empties the buffer first.
         """
-        values = {s: v for s, v in snapshot.measured.items() if split(s)[1] in OBSERVED}
+        # Between an outstation's reports a level that stood still would pass for demand.
+        known = snapshot.measured | {s: snapshot.values[s] for s in snapshot.reported}
+        values = {s: v for s, v in known.items() if split(s)[1] in OBSERVED}
         if self._samples:
             last = self._samples[-1]
             step_s = (snapshot.at - last.at).total_seconds()

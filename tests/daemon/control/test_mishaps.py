@@ -138,16 +138,18 @@ async def test_a_level_that_jumps_is_not_taken_for_a_burst():
 @asynchronous
 async def test_levels_that_are_reported_seldom_raise_neither_doubt_nor_burst():
     site = load_site(example_site("demo"))
-    async with Rig(site, NIGHT - timedelta(hours=3), seed=3, evaluations=2000) as rig:
+    plc = build_plc(site, start := NIGHT + timedelta(hours=9), seed=3)
+    plc.plant.levels_m |= {"Castle": 4.6, "Hill": 3.0, "Harbour": 2.2}
+    async with Rig(site, start, plc=plc, evaluations=2000) as rig:
         reports = {}
 
         def outstation(tank, level_m):
-            quarter = (rig.clock.elapsed_s() + 60) // 900
+            quarter = (rig.clock.elapsed_s() - 60) // 900
             return reports.setdefault((tank, quarter), Reading(level_m))
 
         for tank in site.network.tanks:
             rig.plc.sensors.faults[f"{tank}.level"] = partial(outstation, tank)
-        await rig.run(5)
+        await rig.run(4)
         assert not [a.key for a in rig.journal.alarms() if a.key.startswith(("burst", "doubt"))]
 
 

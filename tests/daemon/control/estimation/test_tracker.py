@@ -7,6 +7,7 @@ import pytest
 
 from adapters.ports import Quality, Reading
 from adapters.simulated_plc.plant import Plant, Sensors
+from daemon.control.estimation.live_samples import LiveSamples
 from daemon.control.estimation.tracker import tracker_for
 from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Snapshot, value_at
@@ -248,3 +249,9 @@ async def test_the_console_ends_a_burst_alarm_at_once_when_it_has_been_checked(t
         rig.interface.confirm_checked("ann", burst.id)
         await rig.tick()
         assert "burst:High" not in alarms(rig)
+
+
+def test_a_level_moves_on_between_an_outstations_reports():
+    samples = LiveSamples(60)
+    samples.add(Snapshot(MONDAY, {"High.level": 2.1}, reported={"High.level": 2.0}))
+    assert samples.take().samples[0].values == {"High.level": 2.1}

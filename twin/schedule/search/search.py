@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -11,10 +10,9 @@ from twin.hydraulics.steady import SteadySolver
 from twin.schedule.encoding.genes import Genes
 from twin.schedule.search.correction import CorrectionLoop
 from twin.schedule.search.evaluator import Candidate, Evaluator
-from twin.schedule.search.evolution import Cooling, ShadowPrices, evolve, recombine
+from twin.schedule.search.evolution import Cooling, ShadowPrices, evolve
 from twin.schedule.search.polishing import Polishing
-from twin.schedule.search.refine import refine
-from twin.schedule.surrogate.decomposition import decomposed
+from twin.schedule.search.refine import Refiner
 from twin.schedule.surrogate.surrogate import Surrogate
 from twin.schedule.surrogate.tabulate import Tabulator
 from twin.steps import HOUR_S
@@ -136,12 +134,11 @@ class Search:
             if seconds > 6 * effort.run_s and effort.left_s:
                 surrogate.learn(genes, evaluator.confirm(genes).outcome.run)
 
-        divided = partial(decomposed, evaluator.rules, surrogate, move_penalty)
-        system = divided(lead.genes)
-        genes = evolve(system, size, cooling, effort, self._shadow, correct)
-        genes = refine(divided(genes, is_bundled=True), 1200, 3, effort)
-        if system.is_split:  # among many zones, some always come out of a round worse
-            genes = recombine(divided(genes), lead.genes)
+        starts = [lead.genes] * size
+        genes = evolve(
+            evaluator.rules, surrogate, move_penalty, starts, cooling, effort, self._shadow, correct
+        )
+        genes = Refiner(evaluator.rules, surrogate, move_penalty, effort).refine(genes, 1200, 3)
         if np.array_equal(genes, lead.genes) and lead.outcome.feasible:
             return lead
         return evaluator.confirm(genes)
@@ -150,9 +147,7 @@ class Search:
         """Polish the incumbent. The time for that grows while it gains more than exploring does."""
         evaluator, explored = self._evaluator, self._evaluator.best
         seconds = min(self._polish_ratio * round_s, self._effort.left_s)
-        # One run of a city costs more than any single move can gain.
-        is_split = surrogate.division(evaluator.rules, evaluator.move_penalty).subsystems
-        if is_split or seconds < FEWEST_POLISH_RUNS * self._effort.run_s:
+        if seconds < FEWEST_POLISH_RUNS * self._effort.run_s:
             return
         self._polishing.polish(surrogate, seconds, blind_share=0.0 if self._misses < 2 else 0.5)
         gain = (explored.merit - evaluator.best.merit) / self._polish_ratio

@@ -218,7 +218,13 @@ def _protect_tank_bands(
             choice.request(asset.id, False, f"it is kept off, as {full} is at the top of its band")
     for asset in (*assets, *bypasses):
         was_on = states[asset.id].on
-        for low in (tank for tank in asset.fills if needs_supply(tank, was_on)):
+        # A reserve is kept for an event, which will need the spare start more.
+        is_short = (
+            needs_supply
+            if was_on or states[asset.id].has_start_to_spare(asset, situation.now)
+            else is_low
+        )
+        for low in (tank for tank in asset.fills if is_short(tank, was_on)):
             # One pump is tried first. If the level goes on falling, it was not enough.
             if was_on or planned[asset.id] or needs_supply(low, -0.5) or not is_being_filled(low):
                 edge = "the bottom of its band" if is_low(low, was_on) else "its reserve"

@@ -174,6 +174,13 @@ def test_the_last_start_is_kept_for_a_need(level_m, more, starts):
     assert guard({"P": 1}, situation, limits).commands["P"].on == starts
 
 
+@pytest.mark.parametrize(("starts_used", "starts"), [(2, True), (3, False)])
+def test_a_reserve_starts_the_supply_but_leaves_the_last_start_for_the_fire(starts_used, starts):
+    limits = replace(LIMITS, assets={"P": replace(PUMP, spare_starts=1)})
+    situation = Situation(NOW, {"P": used(starts_used)}, {"T": 2.5}, 60, reserves_m={"T": 3.0})
+    assert guard({"P": 0}, situation, limits).commands["P"].on == starts
+
+
 def running_since(*minutes):
     starts = tuple(NOW - timedelta(minutes=each) for each in minutes)
     return AssetState(Usage(True, starts[-1], starts), command=True)

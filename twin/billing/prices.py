@@ -15,7 +15,9 @@ import numpy as np
 from twin.billing.periods import Period, Periods, covered_s, outside
 from twin.errors import InputError
 from twin.hydraulics.conditions import Conditions
-from twin.steps import DAY_S, HOUR_S, Steps
+from twin.steps import DAY_S, HOUR_S, Floats, Steps
+
+USUAL_DAYS = 7
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,14 @@ class PriceSeries:
                 return price
         price = self._known_at((local + timedelta(days=1)).timestamp())
         return self.prices[last] if price is None else price
+
+    def usual_at(self, seconds: Floats) -> Floats:
+        """Return the mean price at these Unix times and at the same times of the days before."""
+        earlier = seconds - DAY_S * np.arange(USUAL_DAYS)[:, None]
+        latest = (np.searchsorted(self.seconds, earlier, side="right") - 1).clip(0)
+        is_known = (earlier >= self.seconds[0]) & (earlier < np.array(self.ends)[latest])
+        weights = np.where(is_known.any(axis=0), is_known, 1)
+        return np.asarray(np.average(np.array(self.prices)[latest], axis=0, weights=weights))
 
     def known_share(self, conditions: Conditions) -> float:
         """Return the share of a horizon that needs no stand-in."""

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from calendar import monthrange
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from datetime import date
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime, time, timedelta
 from itertools import pairwise
 from math import gcd
 
+import numpy as np
+
+from twin.billing.prices import PriceSeries
 from twin.billing.tariff import Tariff
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network
-from twin.steps import DAY_S, Steps
+from twin.steps import DAY_S, HOUR_S, Steps
 
 BILLING_DAYS = 30
 MOST_GUESSED = 0.1  # of a period whose saving is claimed
@@ -30,6 +34,7 @@ class DemandCharge:
     intervals_s: tuple[tuple[int, int], ...]
     paid_kw: float = 0.0
     period: date | None = None
+    left_s: float = 0.0  # of the billing period, from the first of the intervals
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Meter:
     charges: tuple[DemandCharge, ...] = ()
     guessed_from_s: int | None = None  # from here on, some prices are stand-ins
     guessed_share: float = 0.0  # of the horizon
+    usual_per_kwh: Steps | None = None  # if the prices differ from day to day
 
 
 @dataclass(frozen=True)
@@ -83,14 +89,24 @@ def meter_on_tariff(
     minutes = (m for band in tariff.bands for m in (band.from_minute, band.until_minute))
     edges = _clock_edges(conditions, 60 * gcd(15, *minutes))[:-1]
     prices = Steps.of((s, tariff.band_price_at(conditions.local(s))) for s in edges)
-    guessed_from_s, known = None, 1.0
+    guessed_from_s, known, usual = None, 1.0, None
     if tariff.series:
         market, guessed_from_s = tariff.series.over(conditions)
         known = tariff.series.known_share(conditions)
         changes = sorted({*prices.times_s, *market.times_s})
+        usual = None if peaks_kw is None else _usual_prices(tariff, tariff.series, conditions)
         prices = Steps.of((s, prices.at(s) + market.at(s)) for s in changes)
     charges = _charges(tariff, conditions, peaks_kw)
-    return Meter(name, tuple(pumps), prices, charges, guessed_from_s, 1 - known)
+    return Meter(name, tuple(pumps), prices, charges, guessed_from_s, 1 - known, usual)
+
+
+def _usual_prices(tariff: Tariff, series: PriceSeries, conditions: Conditions) -> Steps:
+    """The tariff with the market's usual prices, for the horizon and for at least a day."""
+    conditions = replace(conditions, duration_s=max(conditions.duration_s, DAY_S))
+    edges_s = _clock_edges(conditions, HOUR_S // 4)[:-1]
+    means = series.usual_at(conditions.start.timestamp() + np.array(edges_s))
+    bands = [tariff.band_price_at(conditions.local(second)) for second in edges_s]
+    return Steps.of(zip(edges_s, (means + bands).round(6), strict=True))
 
 
 def meters_of_model(
@@ -132,10 +148,16 @@ def _charges(
     # A day of 23 or 25 hours is still one day of the thirty.
     days = conditions.duration_s / DAY_S
     share = (round(days) if abs(days - round(days)) < 0.05 and days > 0.5 else days) / BILLING_DAYS
-    return tuple(
-        DemandCharge(band, per_kw * share, tuple(spans))
-        if peaks_kw is None or period is None
-        else DemandCharge(band, per_kw, tuple(spans), peaks_kw.get((period, band), 0.0), period)
-        for (period, band, per_kw), spans in intervals.items()
-        if per_kw
-    )
+
+    def charge(period: date | None, band: str, per_kw: float) -> DemandCharge:
+        spans = tuple(intervals[period, band, per_kw])
+        if peaks_kw is None or period is None:
+            return DemandCharge(band, per_kw * share, spans)
+        end = datetime.combine(
+            period + timedelta(days=monthrange(period.year, period.month)[1]), time()
+        )
+        left = end - conditions.local(spans[0][0]).replace(tzinfo=None)
+        paid_kw = peaks_kw.get((period, band), 0.0)
+        return DemandCharge(band, per_kw, spans, paid_kw, period, left.total_seconds())
+
+    return tuple(charge(*key) for key in intervals if key[-1])

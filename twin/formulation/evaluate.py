@@ -80,6 +80,14 @@ class Outcome:
         return sum(term.cost(usage) for term in terms)
 
     @property
+    def terminal_cost(self) -> float:
+        """The cost of the state in which it ends, which is on no bill either."""
+        terms, tanks = self.problem.terminal, self.problem.network.tanks
+        ends_m = {term.place: self.run.level_m(term.place)[-1] for term in terms}
+        final_m3 = {name: float(tanks[name].volume_m3(m)) for name, m in ends_m.items()}
+        return sum(term.cost(Usage(self.run.times_s, final_m3=final_m3)) for term in terms)
+
+    @property
     def recovering(self) -> dict[str, int | None]:
         """The tanks that start outside their band, and the second at which each is back in it."""
         rows = {n: first_row_in_band(self.problem, self.run, n) for n in self.problem.tanks}

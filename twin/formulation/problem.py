@@ -13,6 +13,7 @@ from typing import Any
 
 from twin.billing.rates import Rates
 from twin.formulation.constraint import Constraint
+from twin.formulation.costs.term import CostTerm
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.level_pairs import SetpointEnvelope
 from twin.hydraulics.network import Network
@@ -142,6 +143,7 @@ class Problem:
     max_pressure_m: Mapping[str, float] = field(default_factory=dict)
     own_pressure_m: Mapping[str, float] = field(default_factory=dict)  # floors that nobody stated
     limits: tuple[Constraint, ...] = ()
+    terminal: tuple[CostTerm, ...] = ()  # the costs of the state in which the horizon ends
     past_outputs_m3s: Mapping[str, tuple[tuple[float, float], ...]] = field(default_factory=dict)
     interlocks: tuple[Interlock, ...] = ()  # between assets and `fixed` links
     fixed: Schedule = field(default_factory=dict)

@@ -205,6 +205,16 @@ class TimePrice(Row):
 
 
 @dataclass(frozen=True)
+class FinalValue(Row):
+    """A price for each m3 by which a tank ends under a volume, and a credit for each above it."""
+
+    tank: str
+    volume_m3: float
+    price_per_m3: float
+    credit_per_m3: float
+
+
+@dataclass(frozen=True)
 class StartPrice(Row):
     """A price for each start of an asset."""
 

@@ -16,3 +16,8 @@ class Budget:
     def __post_init__(self) -> None:
         if self.seconds is None and self.evaluations is None:
             raise ValueError("a budget needs seconds or evaluations")
+
+    def part(self, share: float) -> "Budget":
+        """Return a share of this budget."""
+        evaluations = self.evaluations and max(1, round(share * self.evaluations))
+        return Budget(self.seconds and share * self.seconds, evaluations)

@@ -118,6 +118,19 @@ class Effort:
         if self._timed and count and took_s:
             self.evaluation_s += (took_s / count - self.evaluation_s) * 0.3
 
+    def note_relaxation(self, variables: int) -> None:
+        """Charge one solve of the linear relaxation."""
+        self._modelled_s += 5e-3 + 8e-6 * variables
+
+    def note_rounding(self, steps: int) -> None:
+        """Charge the rounding of one group of assets."""
+        self._modelled_s += 2e-4 * steps
+
+    @property
+    def deadline_s(self) -> float | None:
+        """The time left, if the budget is in seconds."""
+        return max(self.left_s, 0.0) if self._timed else None
+
     def note_programme(self, variables: int) -> None:
         """Charge one linear programme."""
         self._modelled_s += 3e-3 + 1e-6 * variables**2

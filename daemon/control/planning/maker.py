@@ -10,11 +10,11 @@ from typing import Self
 
 import numpy as np
 
+from daemon.control.planning.finish import with_finish
 from daemon.control.planning.problem import problem_of
 from daemon.control.planning.recheck import first_breach
 from daemon.control.planning.review import saving_of
 from daemon.control.planning.soft_constraints import eased, hard_breaches, warnings_of
-from daemon.control.planning.storage import usual_levels_m, with_daily_refills, with_finish
 from daemon.control.planning.tightening import (
     pressure_errors_m,
     with_starts_to_spare,
@@ -33,6 +33,7 @@ from daemon.problems.schedule.methods import solve
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import unpriced
 from daemon.site.model import Site
+from twin.billing.rates import Rates
 from twin.errors import InputError, PlannerError
 from twin.formulation.constraint import Quantity
 from twin.formulation.constraints.catalogue import kind_of
@@ -45,9 +46,11 @@ from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
 from twin.schedule.plan import Budget
 from twin.schedule.planner import Planner
-from twin.steps import HOUR_S, Floats, Ints, Steps
+from twin.schedule.relaxation.usual_day import looking_beyond
+from twin.steps import DAY_S, HOUR_S, Floats, Ints, Steps
 
 _PREDICTED_STEP_S = 300
+_BEYOND = 0.1  # of the budget, for pricing what the plan leaves to later days
 
 
 class PlanMaker:
@@ -73,10 +76,6 @@ class PlanMaker:
     def _planner(self) -> Planner:
         return self._resources.enter_context(Planner(workers=self._workers))
 
-    @cached_property
-    def _usual_levels_m(self) -> dict[str, float]:
-        return usual_levels_m(self._site)
-
     def start_up(self) -> None:
         """Compile the search and start its workers now. The first plan does it otherwise."""
         if self._has_a_schedule:
@@ -93,16 +92,23 @@ class PlanMaker:
         duties = plan.duties
         if plan.problems or not self._has_a_schedule:
             return plan
-        problem = problem_of(unpriced(self._site) if priced_as else self._site, request, duties)
-        if priced_as:
-            problem = replace(problem, rates=priced_as.repriced(problem.rates))
-        problem = with_unseen_draws(self._site, problem, request)
-        errors_m = pressure_errors_m(self._site, problem, request)
-        with Simulator(problem.network) as simulator:
-            own = own_rules(problem, simulator)
+
+        def on_own_rules(least_s: int) -> Outcome:
+            site = unpriced(self._site) if priced_as else self._site
+            problem = problem_of(site, request, duties, least_s)
+            if priced_as:
+                problem = replace(problem, rates=priced_as.repriced(problem.rates))
+            with Simulator(problem.network) as simulator:
+                return own_rules(with_unseen_draws(self._site, problem, request), simulator)
+
+        own = on_own_rules(0)
+        problem = own.problem
         if not problem.assets:
             return self._filled(plan, own, own)
-        best, broken = self._search(own, errors_m, request, duties)
+        day = own if problem.horizon_s >= DAY_S else on_own_rules(DAY_S)
+        ahead = looking_beyond(problem, day, self._budget.part(_BEYOND))
+        own = replace(own, problem=replace(ahead, rates=problem.rates))
+        best, broken = self._search(own, ahead.rates, request, duties)
         plan = self._filled(plan, best, own)
         spared = evaluate(with_starts_to_spare(own.problem, self._limits), best.schedule, best.run)
         return replace(
@@ -148,28 +154,29 @@ class PlanMaker:
     def _search(
         self,
         own: Outcome,
-        errors_m: Mapping[str, float],
+        rates: Rates,
         request: PlanRequest,
         duties: Mapping[str, ValvePlan],
     ) -> tuple[Outcome, dict[Margin, int]]:
         """Return the best plan by the site's own limits, and its `hard_breaches`.
 
-        The first search also aims for margins and refills. If it fails, a second does without them.
+        The searches weigh plans at `rates`. The first also aims for margins, and if it fails, a
+        second does without them.
         """
 
         def search(problem: Problem) -> Outcome:
-            return solve(self._site, problem, self._planner, self._budget, request.seed).outcome
+            problem, budget = replace(problem, rates=rates), self._budget.part(1 - _BEYOND)
+            return solve(self._site, problem, self._planner, budget, request.seed).outcome
 
+        errors_m = pressure_errors_m(self._site, own.problem, request)
         tightened = with_tightened_pressures(self._site, own, errors_m)
-        aimed_for = with_daily_refills(self._site, tightened, request, self._usual_levels_m)
-        first = search(with_starts_to_spare(with_finish(aimed_for, request.finish), self._limits))
+        aimed_for = with_starts_to_spare(with_finish(tightened, request.finish), self._limits)
+        first = search(aimed_for)
         best = evaluate(own.problem, first.schedule, first.run)
         if broken := hard_breaches(best, duties):
             lacks_pressure = any(kind_of(m).quantity is Quantity.PRESSURE for m in first.breaches)
             easier = eased(own.problem if lacks_pressure else tightened, best)
-            if any(
-                getattr(easier, f.name) != getattr(first.problem, f.name) for f in fields(easier)
-            ):
+            if any(getattr(easier, f.name) != getattr(aimed_for, f.name) for f in fields(easier)):
                 second = search(easier)
                 if not hard_breaches(
                     evaluate(eased(own.problem, best), second.schedule, second.run), duties

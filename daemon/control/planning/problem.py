@@ -15,7 +15,7 @@ import numpy as np
 
 from daemon.control.conditions import conditions_of, rates_of
 from daemon.control.planning.envelopes import within_envelopes
-from daemon.control.planning.storage import free_to_finish, horizon_until
+from daemon.control.planning.finish import free_to_finish, horizon_until
 from daemon.control.records.cycle import PlanRequest, ValvePlan
 from daemon.control.records.details import Timeline
 from daemon.control.records.orders import Span
@@ -163,12 +163,18 @@ def _free_from_s(asset: Asset, grid_s: int) -> int:
     return math.ceil(max(0.0, *waits_s) / grid_s) * grid_s
 
 
-def problem_of(site: Site, request: PlanRequest, duties: Mapping[str, ValvePlan]) -> Problem:
-    """State what is left to decide once the valve controllers have set their valves."""
+def problem_of(
+    site: Site, request: PlanRequest, duties: Mapping[str, ValvePlan], least_s: int = 0
+) -> Problem:
+    """State what is left to decide once the valve controllers have set their valves.
+
+    A horizon that is shorter than `least_s` is lengthened.
+    """
     limits, others = limits_of(site), valves_with_settings(site)
     given = {name: line for duty in duties.values() for name, line in duty.schedule.items()}
     conditions = horizon_until(request.finish, conditions_of(site, request))
     conditions = replace(conditions, regulated=conditions.regulated | given.keys())
+    conditions = replace(conditions, duration_s=max(conditions.duration_s, least_s))
     problem = live_problem(
         site, conditions, rates_of(site, request, conditions), request.supplied_m3
     )

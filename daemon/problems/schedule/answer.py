@@ -108,6 +108,8 @@ class PlanTrajectory:
     schedule: Mapping[str, Events]
     regulated: Sequence[str] = ()
     prices_per_kwh: Mapping[str, Events] = field(default_factory=dict)
+    usual_prices_per_kwh: Mapping[str, Events] = field(default_factory=dict)
+    """Of a live plan, by meter on a market: the prices at which it valued the days after it."""
     prices_per_m3: Mapping[str, Events] = field(default_factory=dict)
     bands_m: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     targets_m: Mapping[str, Events] = field(default_factory=dict)
@@ -119,8 +121,14 @@ class PlanTrajectory:
         """Replace the prices in `rates` by those that the plan was made on, if any."""
         per_kwh = {name: Steps.of(each) for name, each in self.prices_per_kwh.items()}
         per_m3 = {name: Steps.of(each) for name, each in self.prices_per_m3.items()}
+        usual = {name: Steps.of(each) for name, each in self.usual_prices_per_kwh.items()}
         meters = (
-            replace(m, price_per_kwh=per_kwh.get(m.name, m.price_per_kwh)) for m in rates.meters
+            replace(
+                m,
+                price_per_kwh=per_kwh.get(m.name, m.price_per_kwh),
+                usual_per_kwh=usual.get(m.name),
+            )
+            for m in rates.meters
         )
         water = {name: per_m3.get(name, price) for name, price in rates.water_per_m3.items()}
         return replace(rates, meters=tuple(meters), water_per_m3=water)
@@ -171,6 +179,9 @@ def answer_of(outcome: Outcome, own: Outcome | None = None) -> ScheduleAnswer:
         allowances=[note.allowance for note in notes if note.allowance],
         pumps_by_meter={meter.name: meter.pumps for meter in problem.rates.meters},
         prices_per_kwh={m.name: _events(m.price_per_kwh) for m in problem.rates.meters},
+        usual_prices_per_kwh={
+            m.name: _events(m.usual_per_kwh) for m in problem.rates.meters if m.usual_per_kwh
+        },
         prices_per_m3={name: _events(p) for name, p in problem.rates.water_per_m3.items()},
         bands_m={name: (tank.min_level_m, tank.max_level_m) for name, tank in tanks},
         targets_m=_by_tank(

@@ -28,6 +28,7 @@ PRESSURE_ALLOWANCE_M = 2.0  # a pump's hours cannot move without moving some fri
 
 _NARROWEST_BAND = 0.05  # of a tank's range
 _VACUUM_ALLOWANCE_M = 0.3
+_NO_REAL_PRESSURE_M = -8.0  # no main holds such a vacuum, so the junction's elevation is made up
 _TAKING_OVER_S = 300  # the least time that local control is given to take over from a dead daemon
 _SITES_KEPT = 8
 
@@ -134,15 +135,15 @@ def own_pressures_m(site: Site) -> dict[str, float]:
 
     A consumer keeps what the file's own rules give it, less an allowance and less any storage that
     the site's reserves give up. Any other junction keeps 0 m, or what those rules give if that is
-    less.
+    less. Where they give an impossible vacuum, it too follows the storage that is given up.
     """
     general, network = site.pressure, site.network
     keeps_consumers = "min_m" not in general.model_fields_set
     if general.allow_vacuum and not keeps_consumers:
         return {}
     lowest = lowest_under_own_rules(network)
-    given_up_m = [lowest.levels_m[tank] - low_m for tank, (low_m, _) in bands_m(site).items()]
-    allowance_m = PRESSURE_ALLOWANCE_M + max([0, *given_up_m])
+    given_up_m = max([0, *(lowest.levels_m[t] - low_m for t, (low_m, _) in bands_m(site).items())])
+    allowance_m = PRESSURE_ALLOWANCE_M + given_up_m
     inlets = {network.links[n].start for n, p in site.pumps.items() if p.min_suction_m is not None}
     floors_m = {}
     for name, lowest_m in lowest.pressures_m.items():
@@ -153,5 +154,6 @@ def own_pressures_m(site: Site) -> dict[str, float]:
             if keeps_consumers and lowest_m - allowance_m > general.min_m:
                 floors_m[name] = round(lowest_m - allowance_m, 2)
         elif not (general.allow_vacuum or name in inlets):
-            floors_m[name] = min(0.0, round(lowest_m - _VACUUM_ALLOWANCE_M, 2))
+            lower_m = _VACUUM_ALLOWANCE_M + given_up_m * (lowest_m < _NO_REAL_PRESSURE_M)
+            floors_m[name] = min(0.0, round(lowest_m - lower_m, 2))
     return floors_m

@@ -36,7 +36,7 @@ def wear_terms(problem: Problem) -> list[CostTerm]:
 
 def cost_rows_of(problem: Problem, form: type[R]) -> list[R]:
     """List the rows of one form that all the cost terms of a problem give."""
-    terms = (*billed_terms(problem.rates), *wear_terms(problem))
+    terms = (*billed_terms(problem.rates), *wear_terms(problem), *problem.terminal)
     return [row for term in terms for row in term.rows() if isinstance(row, form)]
 
 

@@ -23,6 +23,7 @@ class Usage:
     powers_kw: Mapping[str, Floats] = field(default_factory=dict)  # by meter
     supplies_m3s: Mapping[str, Floats] = field(default_factory=dict)  # by source
     starts: Mapping[str, int] = field(default_factory=dict)  # by asset
+    final_m3: Mapping[str, float] = field(default_factory=dict)  # by tank
 
     @classmethod
     def of(cls, run: Run, rates: Rates) -> Usage:

@@ -21,6 +21,7 @@ FIRST_DISTRUST = 0.002
 WARY_DISTRUST = 0.1
 STALLS, STALLS_WHILE_INFEASIBLE = 2, 5  # attempts in a row without gain
 WORTH_MENDING = 0.002  # of a day's cost: a schedule that is worse by more is given up
+LEAST_GAIN = 1e-4  # likewise: less is a stall
 TRUST_S = 900
 TRIALS_AN_ASSET = 80
 HOT, COLD = 2e-4, 1e-5  # as shares of an asset's cost
@@ -62,16 +63,16 @@ class CorrectionLoop:
                 continue
             tried = evaluator.confirm(genes)
             self._adapt(current, tried)
-            stalls = 0 if tried.rank < found.rank else stalls + 1
+            is_gain = tried.rank < (found.rank[0], found.merit - LEAST_GAIN * evaluator.scale.day)
+            stalls = 0 if is_gain else stalls + 1
             found = min(found, tried, key=lambda candidate: candidate.rank)
             if (
                 tried.merit < current.merit + WORTH_MENDING * evaluator.scale.day
                 or tried.outcome.feasible
             ):
                 current = tried
-            is_behind = (
-                current.outcome.cost > evaluator.best.merit + WORTH_MENDING * evaluator.scale.day
-            )
+            cost = current.outcome.cost + current.outcome.terminal_cost
+            is_behind = cost > evaluator.best.merit + WORTH_MENDING * evaluator.scale.day
             if (self._is_wary or (attempt and is_behind)) and evaluator.best.outcome.feasible:
                 break
         return found

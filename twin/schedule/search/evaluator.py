@@ -95,9 +95,7 @@ class Evaluator:
         previous = problem.previous or {}
         start = start or (previous if all(a.id in previous for a in problem.assets) else None)
         self.is_warm = start is not None
-        first = self._nearest_legal(
-            start or {**runnable_copy(problem, self._simulator), **previous}
-        )
+        first = self.nearest_legal(start or {**runnable_copy(problem, self._simulator), **previous})
         self.best = self._proven = self._true_run(first)
         on_better(self.best)
         self._coarse = CoarseSimulation(problem, roomy, effort.choose_coarse_step_s())
@@ -107,7 +105,7 @@ class Evaluator:
             self._coarse.learn(self.best.outcome)
             effort.note_run(time.monotonic() - started)
         for seed in problem.seeds:
-            self.confirm(self._nearest_legal(seed))
+            self.confirm(self.nearest_legal(seed))
 
     def confirm(self, genes: Genes) -> Candidate:
         """Run a schedule coarsely, and then truly if it promises to beat the incumbent."""
@@ -132,7 +130,7 @@ class Evaluator:
             grid_s = self.problem.grid_s
             schedule[pump] = Steps.of(zip(run.times_s // grid_s * grid_s, speeds, strict=True))
         if dry & schedule.keys():
-            self.confirm(self._nearest_legal(schedule))
+            self.confirm(self.nearest_legal(schedule))
 
     def breach_price(self, candidate: Candidate) -> float:
         """Return the penalty for a candidate's breaches alone."""
@@ -178,13 +176,15 @@ class Evaluator:
         return self._scored(genes, outcome, coarse.cost_error, is_true)
 
     def _scored(self, genes: Genes, outcome: Outcome, extra: float, is_true: bool) -> Candidate:
-        merit = outcome.cost + extra + cost_of_switching(self.rules, self.move_penalty, genes)
+        merit = outcome.cost + outcome.terminal_cost + extra
+        merit += cost_of_switching(self.rules, self.move_penalty, genes)
         merit += penalty_of(outcome, self.objective, self._edges_s, self.scale)
         if self.problem.network.stops_if_unbalanced and outcome.run.more_trials_at_s is not None:
             merit += HALTING * self.scale.day * is_true
         return Candidate(genes, outcome, float(np.nan_to_num(merit, nan=np.inf)), is_true)
 
-    def _nearest_legal(self, schedule: Schedule) -> Genes:
+    def nearest_legal(self, schedule: Schedule) -> Genes:
+        """Encode a schedule, and repair it to the limits on switching."""
         genes = encode(self.problem, schedule, self.blank.shape[2])
         obey_interlocks(self.rules, genes, genes.copy())
         for asset, row in enumerate(genes):

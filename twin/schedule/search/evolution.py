@@ -65,9 +65,10 @@ class ShadowPrices:
         spread = FIRST_SPREAD + (1 - FIRST_SPREAD) * done**2
         breach_weights = np.ones_like(strict.breach_weights)
         breach_weights[: HIGHEST + 1] = self._shares * (1 + spread) + 0.2 * done**2
+        credits = self._shares[VOLUME] * max(0.0, 1 - spread) * ~strict.stored_water.any(axis=0)
         return strict._replace(
             breach_weights=breach_weights,
-            surplus_per_m3=strict.breach_per_m3 * self._shares[VOLUME] * max(0.0, 1 - spread),
+            surplus_per_m3=strict.breach_per_m3 * credits,
             soft_per_m3s=strict.soft_per_m3s * 0.03 ** (1 - done),
             breach_per_slack_s=strict.breach_per_slack_s * 0.3 ** (1 - done),
         )

@@ -8,20 +8,24 @@ import numpy as np
 
 from twin.hydraulics.steady import SteadySolver
 from twin.schedule.encoding.genes import Genes
+from twin.schedule.relaxation.programme import Relaxation
+from twin.schedule.relaxation.rounding import Rounding
 from twin.schedule.search.correction import CorrectionLoop
 from twin.schedule.search.evaluator import Candidate, Evaluator
 from twin.schedule.search.evolution import Cooling, ShadowPrices, evolve
 from twin.schedule.search.polishing import Polishing
 from twin.schedule.search.refine import Refiner
+from twin.schedule.surrogate.layout import MovePenalty
 from twin.schedule.surrogate.surrogate import Surrogate
 from twin.schedule.surrogate.tabulate import Tabulator
 from twin.steps import HOUR_S
 
 # Shares of the budget:
-A_TABLE, ALL_TABLES, A_ROUND = 0.05, 0.25, 0.06
+A_TABLE, ALL_TABLES, A_ROUND, ALL_ROUNDINGS = 0.05, 0.25, 0.06, 0.2
 # Temperatures, as shares of an asset's share of a day's cost:
 HOT, COLD = 1e-2, 5e-5
 LARGEST_POPULATION = 6
+RELAXATION_PASSES = 2
 WARM_HEAT = 0.3  # of HOT, when starting from the last plan
 # Trials in a round: at least this many an asset, at most this many for each pair of assets.
 FEWEST_TRIALS, MOST_TRIALS = 1000, 3000
@@ -43,8 +47,9 @@ class Search:
         self._tabulator = Tabulator(evaluator.problem, solver, evaluator.effort)
         self._shadow = ShadowPrices(len(evaluator.problem.tanks))
         self._tabulated: Candidate | None = None
+        self._rounding: Rounding | None = None
         self._polishing = Polishing(evaluator, self._random)
-        self._tables_s, self._polish_ratio = 0.0, 0.3
+        self._tables_s, self._rounding_s, self._polish_ratio = 0.0, 0.0, 0.3
         self._misses = 0  # rounds in a row whose schedule EPANET never confirmed
 
     def run(self, arrivals: Callable[[], list[Genes]]) -> Candidate:
@@ -134,7 +139,8 @@ class Search:
             if seconds > 6 * effort.run_s and effort.left_s:
                 surrogate.learn(genes, evaluator.confirm(genes).outcome.run)
 
-        starts = [lead.genes] * size
+        starts = [lead.genes, *self._roundings(surrogate, lead, move_penalty, size - 1)]
+        starts += [lead.genes] * (size - len(starts))
         genes = evolve(
             evaluator.rules, surrogate, move_penalty, starts, cooling, effort, self._shadow, correct
         )
@@ -142,6 +148,27 @@ class Search:
         if np.array_equal(genes, lead.genes) and lead.outcome.feasible:
             return lead
         return evaluator.confirm(genes)
+
+    def _roundings(
+        self, surrogate: Surrogate, lead: Candidate, move_penalty: MovePenalty, count: int
+    ) -> list[Genes]:
+        """Make members by rounding the linear relaxation, as far as the time allows."""
+        evaluator, effort, problem = self._evaluator, self._effort, self._evaluator.problem
+        if self._rounding is None:
+            rules, objective, run = evaluator.rules, surrogate.objective, lead.outcome.run
+            relaxation = Relaxation(problem, rules, surrogate.model, objective, run)
+            if not (relaxed := relaxation.solve(effort, RELAXATION_PASSES)):
+                return []
+            self._rounding = Rounding(problem, rules, objective, move_penalty.start_costs, relaxed)
+        refiner = Refiner(evaluator.rules, surrogate, move_penalty, effort)
+        members: list[Genes] = []
+        allowed_s = ALL_ROUNDINGS * max(effort.spent_s, effort.total_s / 3)
+        while len(members) < count and self._rounding_s < allowed_s and effort.left_s > 0:
+            begun_s = effort.spent_s
+            genes = evaluator.nearest_legal(self._rounding.schedule(self._random, effort))
+            members.append(refiner.refine(genes, 1200, 2))
+            self._rounding_s += effort.spent_s - begun_s
+        return members
 
     def _polish(self, surrogate: Surrogate, round_s: float, before: Candidate) -> None:
         """Polish the incumbent. The time for that grows while it gains more than exploring does."""

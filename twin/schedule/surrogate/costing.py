@@ -152,13 +152,16 @@ def charge_for_switch(
 
 @inlined
 def bill_of_day(objective: ObjectiveData, state: Floats) -> float:
-    """Return the bill from the state at the end, with the penalty for unsteady output.
+    """Return the bill and the terminal cost, from the state at the end.
 
-    That penalty is here because no linear programme can follow it.
+    The penalty for unsteady output is here too, because no linear programme can follow it.
     """
     total = objective.fixed_cost + state[TOTALS, COST] + state[TOTALS, UNSTEADY]
     for k in range(len(objective.charges)):
         total += objective.charges[k, 1] * max(state[PEAK, k] - objective.charges[k, 2], 0.0)
+    for tank in range(objective.stored_water.shape[1]):
+        lacking_m3 = objective.stored_water[0, tank] - state[VOLUME, tank]
+        total += lacking_m3 * objective.stored_water[1 if lacking_m3 > 0 else 2, tank]
     return float(total)
 
 

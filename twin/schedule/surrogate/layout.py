@@ -87,6 +87,7 @@ class ObjectiveData(NamedTuple):
     floor_m3: Floats  # [period, tank]: the least throughout the period
     band_m3: Floats  # [low or high, tank]
     targets_m3: Floats  # [LOWEST, HIGHEST, DRAWN or VOLUME at the end, tank]
+    stored_water: Floats  # [usual volume at the end, price under it or credit over it, tank]
     soft_bounds_m3: Floats  # [period, low or high, tank]
     switch_m3: Floats  # [asset] = tank or -1, the most for a start, the least for a stop, it ran
     breach_per_m3: float

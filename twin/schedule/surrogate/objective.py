@@ -16,6 +16,7 @@ from twin.formulation.rows import (
     BandEdge,
     ChannelPrice,
     FinalLevel,
+    FinalValue,
     LeastDraw,
     LevelFloor,
     PeakPrice,
@@ -133,6 +134,7 @@ def objective_for(problem: Problem, edges_s: Ints, scale: CostScale) -> Objectiv
         floor_m3=_as_volumes_m3(problem, floors_m),
         band_m3=targets_m3[[LOWEST, HIGHEST]],
         targets_m3=targets_m3,
+        stored_water=_stored_water(problem),
         soft_bounds_m3=_soft_bounds_m3(problem, edges_s, floors_m),
         switch_m3=_switch_m3(problem),
         breach_per_m3=BREACH * scale.per_m3,
@@ -155,6 +157,13 @@ def _targets_m3(problem: Problem) -> Floats:
         a_day_m3 = draw.share_a_day * tanks[draw.tank].capacity_m3
         targets[DRAWN, names.index(draw.tank)] = a_day_m3 * problem.horizon_s / DAY_S
     return targets
+
+
+def _stored_water(problem: Problem) -> Floats:
+    stored, names = np.zeros((3, len(problem.tanks))), list(problem.tanks)
+    for row in cost_rows_of(problem, FinalValue):
+        stored[:, names.index(row.tank)] = row.volume_m3, row.price_per_m3, row.credit_per_m3
+    return stored
 
 
 def _floors_m(problem: Problem, edges_s: Ints) -> tuple[Floats, Floats]:

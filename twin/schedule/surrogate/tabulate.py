@@ -73,6 +73,11 @@ class Probe:
         for row, (levels, depths_m) in enumerate(cases):
             self._set(levels, depths_m)
             balanced[row] = solver.solve(self._second) or solver.solve(self._second)
+            if not balanced[row]:
+                # The flows of the last state can be a far worse guess than EPANET's own.
+                self._restart()
+                self._set(levels, depths_m)
+                balanced[row] = solver.solve(self._second) or solver.solve_again()
             demands[row], pressures[row] = solver.demands_m3s(), solver.pressures_m()
             powers[row], flows[row] = solver.powers_kw()[pumps], solver.flows_m3s()[pumps]
             is_on = links(LinkValue.STATE)[pumps] != LinkStatus.CLOSED
@@ -80,13 +85,16 @@ class Probe:
             if network.is_pressure_driven:
                 shortfalls[row] = solver.shortfall_m3s()
             if not balanced[row]:
-                # A failed solve leaves flows from which the next would fail too.
-                self.begin(self._outputs)
-                self.go_to(self._run, self._second)
+                self._restart()
         self.solves += len(cases)
         outputs = self._outputs.of(Solutions(demands, pressures, powers, flows, speeds, shortfalls))
         outputs[~balanced, self._outputs.tanks + self._outputs.channels :] = WORST_SLACK
         return outputs
+
+    def _restart(self) -> None:
+        """Forget a failed solve's flows, from which the next would fail too."""
+        self.begin(self._outputs)
+        self.go_to(self._run, self._second)
 
     def _set(self, levels: Sequence[int], depths_m: Sequence[float]) -> None:
         for k in self._links:

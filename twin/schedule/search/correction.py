@@ -16,6 +16,7 @@ from twin.schedule.surrogate.surrogate import Surrogate
 from twin.steps import HOUR_S
 
 ATTEMPTS = 16
+PATIENT_ATTEMPTS, LAST_ATTEMPTS = 3, 3  # after these, and for these, it aims well inside the limits
 # As shares of an asset's cost, for each hour in which it departs from the last run:
 FIRST_DISTRUST = 0.002
 WARY_DISTRUST = 0.1
@@ -49,12 +50,14 @@ class CorrectionLoop:
         """Return the best schedule that it comes to or, if none is feasible, the most promising."""
         evaluator, effort = self._evaluator, self._evaluator.effort
         current = found = start
-        stalls = 0
+        stalls, begun_s = 0, effort.spent_s
         for attempt in range(ATTEMPTS):
             patience = STALLS if found.outcome.feasible else STALLS_WHILE_INFEASIBLE
             if effort.left_s < 1.5 * effort.run_s or stalls >= patience:
                 break
-            is_urgent = not found.outcome.feasible and effort.left_s < 8 * effort.run_s
+            attempt_s = (effort.spent_s - begun_s) / max(attempt, 1)
+            is_late = effort.left_s < max(8 * effort.run_s, LAST_ATTEMPTS * attempt_s)
+            is_urgent = not found.outcome.feasible and (is_late or attempt >= PATIENT_ATTEMPTS)
             genes = self._mended(current, is_urgent)
             if np.array_equal(genes, current.genes):
                 stalls += 1 + current.outcome.feasible
@@ -63,7 +66,8 @@ class CorrectionLoop:
                 continue
             tried = evaluator.confirm(genes)
             self._adapt(current, tried)
-            is_gain = tried.rank < (found.rank[0], found.merit - LEAST_GAIN * evaluator.scale.day)
+            least_gain = LEAST_GAIN * evaluator.scale.day * found.outcome.feasible
+            is_gain = tried.rank < (found.rank[0], found.merit - least_gain)
             stalls = 0 if is_gain else stalls + 1
             found = min(found, tried, key=lambda candidate: candidate.rank)
             if (
@@ -83,7 +87,7 @@ class CorrectionLoop:
         surrogate.tighten(
             self._backoffs_m + LAST_CHANCE_BACKOFF_M * is_urgent,
             self._brim_backoffs_m,
-            self._backoff_slack,
+            self._backoff_slack + LAST_CHANCE_BACKOFF_M * is_urgent,
             self._penalty_factor,
         )
         distrust_per_s = self._distrust * evaluator.unit / HOUR_S

@@ -78,14 +78,15 @@ class Modes:
         if factor.is_tank:
             brim_m3 = self._model.brim_m3[list(self._problem.tanks).index(factor.name)]
             tank = self._problem.network.tanks[factor.name]
-            return (tank.volume_m3(run.level_m(tank.id)) >= brim_m3).astype(np.int64)
+            return np.asarray(tank.volume_m3(run.level_m(tank.id)) >= brim_m3, np.int64)
         if factor.name not in run.worked:
             state = run.network.links[factor.name].initial
             return np.full(len(run.times_s), factor.level_of(state))
         column = run.worked.index(factor.name)
         codes = run.state_codes[:, column] + 1j * run.settings[:, column]
         _, rows, which = np.unique(codes, return_index=True, return_inverse=True)
-        return np.take([factor.level_of(run.state(factor.name, row)) for row in rows], which)
+        levels: Ints = np.array([factor.level_of(run.state(factor.name, row)) for row in rows])
+        return levels[which]
 
     def around(self, mix: Mix) -> Linearised:
         """Linearise the outputs around a mix."""

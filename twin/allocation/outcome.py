@@ -12,8 +12,8 @@ from twin.allocation.problem import AllocationProblem
 from twin.formulation.constraints.pressures import MinimumPressure
 from twin.formulation.constraints.solution import NETWORK, Balanced
 from twin.formulation.constraints.valves import move_times_s
+from twin.formulation.cost_term import Usage
 from twin.formulation.costs.bill import billed_terms
-from twin.formulation.costs.term import Usage
 from twin.formulation.costs.water import TRICKLE_M3S
 from twin.formulation.margin import Margin
 from twin.hydraulics.codes import Option

@@ -17,8 +17,8 @@ from twin.formulation.constraints.pressures import pressure_slacks_m
 from twin.formulation.constraints.pumps import dry_s, relative_flows_m3s
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.constraints.tanks import first_row_in_band
+from twin.formulation.cost_term import Usage
 from twin.formulation.costs.bill import Bill, bill_for, wear_terms
-from twin.formulation.costs.term import Usage
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Baseline, Problem
 from twin.formulation.rows import AT_LEAST

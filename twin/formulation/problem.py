@@ -13,7 +13,7 @@ from typing import Any
 
 from twin.billing.rates import Rates
 from twin.formulation.constraint import Constraint
-from twin.formulation.costs.term import CostTerm
+from twin.formulation.cost_term import CostTerm
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.level_pairs import SetpointEnvelope
 from twin.hydraulics.network import Network

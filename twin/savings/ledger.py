@@ -8,8 +8,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from twin.billing.rates import Rates
+from twin.formulation.cost_term import Usage
 from twin.formulation.costs.energy import EnergyCost
-from twin.formulation.costs.term import Usage
 from twin.formulation.costs.water import WaterCost
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network

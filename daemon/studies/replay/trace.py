@@ -17,9 +17,9 @@ from daemon.studies.replay.results import Day, SpanTotals
 from daemon.studies.replay.spans import Span
 from twin.billing.rates import Rates
 from twin.estimation.departure import Departure
+from twin.formulation.cost_term import Usage
 from twin.formulation.costs.bill import bill_for_usage
 from twin.formulation.costs.energy import DemandCost
-from twin.formulation.costs.term import Usage
 from twin.hydraulics.run import Run
 from twin.savings.ledger import Ledger
 from twin.steps import DAY_S, Ints

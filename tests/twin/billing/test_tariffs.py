@@ -14,8 +14,8 @@ from tests.towns.hamlet import HAMLET
 from twin.billing.prices import PriceSeries
 from twin.billing.rates import Rates, meter_on_tariff
 from twin.billing.tariff import Band, Tariff
+from twin.formulation.cost_term import Usage
 from twin.formulation.costs.bill import bill_for_usage
-from twin.formulation.costs.term import Usage
 from twin.formulation.evaluate import own_rules
 from twin.hydraulics.conditions import Conditions
 from twin.steps import Steps

@@ -10,9 +10,9 @@ from typing import TypeVar
 import numpy as np
 
 from twin.billing.rates import Rates
+from twin.formulation.cost_term import CostTerm, Usage
 from twin.formulation.costs.energy import DemandCost, EnergyCost, used_kws
 from twin.formulation.costs.starts import StartCost
-from twin.formulation.costs.term import CostTerm, Usage
 from twin.formulation.costs.water import FixedCharge, RunningCharge, WaterCost
 from twin.formulation.problem import Problem
 from twin.formulation.rows import Row

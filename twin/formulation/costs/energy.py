@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from twin.billing.rates import DemandCharge, Meter, Rates
-from twin.formulation.costs.term import CostTerm, Usage
+from twin.formulation.cost_term import CostTerm, Usage
 from twin.formulation.rows import ChannelPrice, PeakPrice, Power, Row
 from twin.steps import HOUR_S, Floats
 

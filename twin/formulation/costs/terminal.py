@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from twin.formulation.costs.term import CostTerm, Usage
+from twin.formulation.cost_term import CostTerm, Usage
 from twin.formulation.rows import FinalValue, Row
 
 

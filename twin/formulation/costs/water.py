@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from twin.billing.rates import Rates
-from twin.formulation.costs.term import CostTerm, Usage
+from twin.formulation.cost_term import CostTerm, Usage
 from twin.formulation.rows import ChannelPrice, Row, RunningPrice, Supply, TimePrice
 from twin.steps import HOUR_S, Steps
 

@@ -103,7 +103,7 @@ class Loop:
         )
         self._assurance = Assurance(site, limits, retained.doubts)
         self._forecasts = ForecastProvider(site, tracker, history, journal)
-        self._plans = PlanManager(site, journal, retained.end_approval)
+        self._plans = PlanManager(site, clock, journal, retained.end_approval)
         self._outages = Outages(site)
         self.prices = prices = self._forecasts.prices
         self._reporter = Reporter(

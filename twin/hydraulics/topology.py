@@ -131,7 +131,14 @@ class Zones:
 
     def tanks(self, zone: int) -> tuple[str, ...]:
         """The tanks in a zone."""
-        return tuple(name for name in self.network.tanks if self[name] == zone)
+        return self._tanks.get(zone, ())
+
+    @cached_property
+    def _tanks(self) -> dict[int, tuple[str, ...]]:
+        tanks: dict[int, tuple[str, ...]] = {}
+        for name in self.network.tanks:
+            tanks[self[name]] = (*tanks.get(self[name], ()), name)
+        return tanks
 
     def tanks_after(self, link: str) -> tuple[str, ...]:
         """The tanks in the zone at a link's end: those that a pump delivers to."""

@@ -2,97 +2,33 @@
 
 from __future__ import annotations
 
-import asyncio
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
-from adapters.signals import split
+from daemon.control.clock import Clock, Deadline
 from daemon.control.journal.store import Journal
 from daemon.control.planning.near_miss import Misses
-from daemon.control.planning.recheck import first_breach
+from daemon.control.planning.plan_record import (
+    PlanRecord,
+    asks_the_same,
+    rests_on_the_same,
+    supply_changed,
+)
+from daemon.control.planning.recheck import Recheck
 from daemon.control.records.cycle import LivePlan, Outlook, PlanRequest, Snapshot
 from daemon.control.records.orders import OperatorOrders
+from daemon.site.derived.signals import watchdog_s
 from daemon.site.model import Site
 from daemon.site.sections.live import Mode
 from twin.steps import Steps
-
-_PRICE_CHANGE = 0.02
-_HEAD_CHANGE_M = 1.0
 
 NO_PLAN_YET = "the first plan is being made"
 NOT_APPROVED = "no plan is approved"
 _RETRY_S = _RECHECK_S = 300
 _UNTIL_THE_NEXT_PLAN_S, _WITH_NO_NEXT_PLAN_S = 900, 3600  # how far ahead a recheck looks
-
-
-@dataclass(frozen=True)
-class PlanRecord:
-    """A plan, with the request that it was made from."""
-
-    plan: LivePlan
-    request: PlanRequest
-    is_whole: bool = True
-    """Whether it is all of the plan, rather than only the valve controllers' part."""
-
-    @property
-    def misses(self) -> bool:
-        """Whether it would break a limit if it were followed to its end."""
-        return self.is_whole and bool(self.plan.problems)
-
-    @property
-    def only_rations(self) -> bool:
-        """Whether it sets only rationing valves.
-
-        Such a plan is for a time when limits cannot be kept.
-        """
-        rationing = self.plan.duties.get("rationing")
-        return self.plan.schedule.keys() <= (rationing.schedule.keys() if rationing else set())
-
-    def shifted(self, step: timedelta) -> PlanRecord:
-        """Return the record with the plan's start moved by `step`."""
-        return replace(self, plan=replace(self.plan, starts_at=self.plan.starts_at + step))
-
-    def usable_parts(self) -> list[PlanRecord]:
-        """Return the whole plan and, if that breaks a limit, the valve controllers' part after it.
-
-        A shortage can make every pump schedule infeasible, and its rationing still applies.
-        """
-        valves = self.with_only(self.plan.duties) if self.plan.problems else None
-        return [self, valves] if valves else [self]
-
-    def with_only(self, controllers: Iterable[str]) -> PlanRecord | None:
-        """Return the record with only these valve controllers' plans, or None if they set none."""
-        kept = {name: each for name, each in self.plan.duties.items() if name in controllers}
-        valves = {
-            name: line for valve_plan in kept.values() for name, line in valve_plan.schedule.items()
-        }
-        plan = replace(self.plan, schedule=valves, predicted={}, duties=kept)
-        return replace(self, plan=plan, is_whole=False) if valves else None
-
-
-def asks_the_same(then: PlanRequest, now: PlanRequest) -> bool:
-    """Return whether two requests are for the same assets, under the same orders and site file."""
-    is_alike = (then.local, then.unavailable, then.site) == (now.local, now.unavailable, now.site)
-    return is_alike and then.orders.asks_the_same_as(now.orders)
-
-
-def supply_changed(then: Snapshot, now: Snapshot, *quantities: str) -> bool:
-    """Return whether any signal of these `quantities` has moved: a head by 1 m, any other by 2%."""
-    for signal, value in now.values.items():
-        if (quantity := split(signal)[1]) in quantities:
-            least = _HEAD_CHANGE_M if quantity == "head" else _PRICE_CHANGE * abs(value)
-            if abs(value - then.values.get(signal, math.inf)) > least:
-                return True
-    return False
-
-
-def rests_on_the_same(then: PlanRequest, now: PlanRequest) -> bool:
-    """Return whether what was safe `then` is safe `now`, if the tank levels are left aside."""
-    return asks_the_same(then, now) and not supply_changed(
-        then.snapshot, now.snapshot, "head", "capacity"
-    )
+_PATIENCE = 0.2  # of the time between dispatches: how long one waits for a recheck
 
 
 @dataclass(frozen=True)
@@ -105,6 +41,13 @@ class PlanInForce:
     orders: OperatorOrders = field(default_factory=OperatorOrders)
     """The orders with which the plan is known to hold. A newer order may wait for a new plan."""
 
+    def frozen_at(self, now: datetime) -> PlanInForce:
+        """Return it with the plan's values of this instant for all time."""
+        if self.plan is None:
+            return self
+        lines = {name: ((0.0, value),) for name, value in self.plan.wanted(now).items()}
+        return replace(self, plan=replace(self.plan, schedule=lines))
+
 
 @dataclass(frozen=True)
 class _Checked:
@@ -114,14 +57,20 @@ class _Checked:
     orders: OperatorOrders
 
 
+class _StillCheckingError(Exception):
+    """A recheck has not answered in the time that a dispatch can wait for it."""
+
+
 class PlanManager:
     """Keeps the latest, the approved and the followed plan, and says when to replan.
 
     In its methods, `present` is the request that would be made now, before any forecast is added.
     """
 
-    def __init__(self, site: Site, journal: Journal, on_lapse: Callable[[int, str], None]) -> None:
-        self.failure = ""
+    def __init__(
+        self, site: Site, clock: Clock, journal: Journal, on_lapse: Callable[[int, str], None]
+    ) -> None:
+        self.failure, self._clock = "", clock
         self._site, self._live, self._journal, self._on_lapse = site, site.live, journal, on_lapse
         self._latest = self._load(journal.latest_plan_id())  # only a warm start, until renewed
         self.last_forecast = self._latest.request if self._latest else None
@@ -133,6 +82,9 @@ class PlanManager:
         self._followed: PlanRecord | None = None
         self._has_given_up = False  # on plans that miss, until one keeps every limit
         self._checked: _Checked | None = None
+        self._running: tuple[Recheck, PlanRecord, PlanRequest, int] | None = None
+        self._standstill = PlanInForce(None, NO_PLAN_YET)  # what holds while a recheck runs
+        self._may_stand_until: Deadline | None = None
         self._lapse = NO_PLAN_YET
         self._lapsed_approval: tuple[int | None, str] = None, ""  # in case the journal fails
         self._tried: PlanRequest | None = None
@@ -241,7 +193,26 @@ class PlanManager:
         return latest.plan.id if is_open and asks_the_same(latest.request, present) else None
 
     async def to_follow(self, present: PlanRequest, mode: Mode) -> PlanInForce:
-        """Return the plan to follow in this tick, if one is current and still fits."""
+        """Return the plan to follow in this tick, if one is current and still fits.
+
+        While a slow recheck runs, no plan moves anything: the last tick's values hold. They do so
+        for no longer than the PLC would hold them if the daemon were silent.
+        """
+        self._patience = Deadline(self._clock, _PATIENCE * self._live.dispatch_s)
+        limit = self._may_stand_until or Deadline(self._clock, watchdog_s(self._site))
+        try:
+            choice = await self._choose(present, mode)
+        except _StillCheckingError:
+            self._may_stand_until = limit
+            if limit.is_ahead() or not self._standstill.plan:
+                return self._standstill
+            self._followed = None
+            self._standstill = PlanInForce(None, "the plan could not be rechecked in time")
+            return self._standstill
+        self._standstill, self._may_stand_until = choice.frozen_at(present.snapshot.at), None
+        return choice
+
+    async def _choose(self, present: PlanRequest, mode: Mode) -> PlanInForce:
         for record in self._candidates[:]:
             if expiry := self._expiry(record, present.snapshot):
                 self._drop(record, expiry)
@@ -299,21 +270,45 @@ class PlanManager:
             return PlanInForce(plan, "", present.orders)
         is_pending = not (self._answered and rests_on_the_same(self._answered, present))
         ahead_s = _UNTIL_THE_NEXT_PLAN_S if is_pending else _WITH_NO_NEXT_PLAN_S
-        if checked and (checked.plan_id, checked.ahead_s) == (plan.id, ahead_s):
-            age_s = (present.snapshot.at - checked.present.snapshot.at).total_seconds()
-            is_recent = age_s < _RECHECK_S and not self._has_strayed(plan, checked.present, present)
-            if is_recent and rests_on_the_same(checked.present, present):
-                return PlanInForce(plan, "", checked.orders)
+        is_asked_again = checked and (checked.plan_id, checked.ahead_s) == (plan.id, ahead_s)
+        if checked and is_asked_again and self._still_stands(plan, checked.present, present):
+            return PlanInForce(plan, "", checked.orders)
         before = checked.orders if checked and checked.plan_id == plan.id else record.request.orders
         may_wait = is_pending and not before.asks_the_same_as(present.orders)
-        for orders in (present.orders, *[before] * may_wait):
-            request = replace(present, orders=orders, outlook=self._outlook_at(present.snapshot.at))
-            if not (
-                breach := await asyncio.to_thread(first_breach, self._site, plan, request, ahead_s)
-            ):
-                self._checked = _Checked(plan.id, present, ahead_s, orders)
-                return PlanInForce(plan, "", orders)
-        return PlanInForce(None, f"plan {plan.id} no longer fits: {breach}", present.orders)
+        tries = present.orders, *[before] * may_wait
+        then, orders, breach = await self._rechecked(record, present, tries, ahead_s)
+        if breach:
+            return PlanInForce(None, f"plan {plan.id} no longer fits: {breach}", present.orders)
+        self._checked = _Checked(plan.id, then, ahead_s, orders)
+        return PlanInForce(plan, "", orders)
+
+    async def _rechecked(
+        self,
+        record: PlanRecord,
+        present: PlanRequest,
+        tries: Sequence[OperatorOrders],
+        ahead_s: int,
+    ) -> tuple[PlanRequest, OperatorOrders, str]:
+        """Return a recheck's state and answer. One that events have overtaken is made again."""
+        while True:
+            if self._running is None:
+                outlook = self._outlook_at(present.snapshot.at)
+                requests = [replace(present, orders=each, outlook=outlook) for each in tries]
+                recheck = Recheck(self._site, record.plan, requests, ahead_s)
+                self._running = recheck, record, present, ahead_s
+            running, self._running = self._running, None  # so that an error ends it
+            recheck, of, then, for_s = running
+            if (answer := await recheck.answer(self._patience)) is None:
+                self._running = running
+                raise _StillCheckingError
+            if of is record and for_s == ahead_s and self._still_stands(record.plan, then, present):
+                return then, *answer
+
+    def _still_stands(self, plan: LivePlan, then: PlanRequest, now: PlanRequest) -> bool:
+        """Whether what a recheck found `then` is true `now`."""
+        age_s = (now.snapshot.at - then.snapshot.at).total_seconds()
+        is_recent = age_s < _RECHECK_S and not self._has_strayed(plan, then, now)
+        return then is now or (is_recent and rests_on_the_same(then, now))
 
     def _outlook_at(self, now: datetime) -> Outlook:
         assert self.last_forecast

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+from daemon.control.clock import Deadline
 from daemon.control.planning.problem import problem_of, steps_of
 from daemon.control.records.cycle import LivePlan, PlanRequest
 from daemon.control.records.orders import OperatorOrders, Span
@@ -20,6 +23,31 @@ from twin.hydraulics.simulator import Simulator
 from twin.steps import Steps
 
 _SLACK_M = 0.05  # for a sensor's noise, and for the minutes that a pump takes to start
+_POLL_S = 0.02
+
+
+class Recheck:
+    """One recheck of a plan, in a thread of its own, so that dispatches go on meanwhile.
+
+    The `requests` differ in their orders. They are tried in turn, until the plan holds under one.
+    """
+
+    def __init__(
+        self, site: Site, plan: LivePlan, requests: Sequence[PlanRequest], ahead_s: int
+    ) -> None:
+        def check() -> tuple[OperatorOrders, str]:
+            for request in requests:
+                if not (breach := first_breach(site, plan, request, ahead_s)):
+                    break
+            return request.orders, breach
+
+        self._answer = asyncio.get_running_loop().run_in_executor(None, check)
+
+    async def answer(self, patience: Deadline) -> tuple[OperatorOrders, str] | None:
+        """Return the orders tried last and the breach under them, or None if that takes long."""
+        while not self._answer.done() and patience.is_ahead():
+            await asyncio.wait([self._answer], timeout=_POLL_S)
+        return self._answer.result() if self._answer.done() else None
 
 
 def first_breach(site: Site, plan: LivePlan, present: PlanRequest, ahead_s: int) -> str:

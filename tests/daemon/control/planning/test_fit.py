@@ -1,10 +1,14 @@
+import asyncio
 import re
+import threading
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
 
 from daemon.console.views.changes import what_if_view
 from daemon.console.views.words import Words
+from daemon.control.planning import recheck
 from daemon.control.records.cycle import value_at
 from tests.rigs import (
     Down,
@@ -164,3 +168,71 @@ async def test_the_site_files_rest_and_hourly_limit_reach_the_guard(tmp_path, ke
             2,
             starts_at,
         ]
+
+
+class SlowRechecks:
+    """Keeps each recheck's answer back until it is let go, while the daemon's clock runs on."""
+
+    def __init__(self, monkeypatch, rig):
+        self.rig, self.may_answer, self.calls = rig, threading.Event(), 0
+        first_breach = recheck.first_breach
+
+        def slowly(*arguments):
+            self.calls += 1
+            self.may_answer.wait(20)
+            return first_breach(*arguments)
+
+        monkeypatch.setattr(recheck, "first_breach", slowly)
+
+    async def tick(self):
+        """Dispatch, which must end although its recheck does not."""
+        rig, half_s = self.rig, round(self.rig.site.live.dispatch_s / 2)
+        dispatch = asyncio.ensure_future(rig.loop.dispatch())
+        await asyncio.wait([dispatch], timeout=20 if self.may_answer.is_set() else 0.1)
+        rig.let_time_pass(half_s)
+        await asyncio.wait_for(dispatch, 5)
+        rig.let_time_pass(half_s)
+
+
+class AssistLater(Insisting):
+    async def plan(self, request):
+        plan = await super().plan(request)
+        return replace(plan, schedule={**plan.schedule, "Assist": ((0.0, 0.0), (2400, 1.0))})
+
+
+@pytest.mark.parametrize("answers", [True, False])
+@asynchronous
+async def test_a_slow_recheck_delays_no_dispatch_and_lets_the_plan_move_nothing(
+    tmp_path, monkeypatch, answers
+):
+    planner = AssistLater(Duty=1, Assist=0)
+    async with rig_of(tmp_path, VILLAGE, "live.replan_min = 50", planner=planner) as rig:
+        await minutes(rig, 40)
+        rig.loop.planner, slow = Down(), SlowRechecks(monkeypatch, rig)
+        await rig.loop.replan()
+        for _ in range(2):
+            await slow.tick()
+        assert (in_remote(rig), commanded(rig, "Assist")) == (BOTH, [])
+        if answers:
+            slow.may_answer.set()
+        for _ in range(3):
+            await slow.tick()
+        slow.may_answer.set()
+        if answers:
+            assert (in_remote(rig), len(commanded(rig, "Assist")), slow.calls) == (BOTH, 1, 1)
+        else:
+            assert "could not be rechecked in time" in rig.loop.status.reason
+
+
+@asynchronous
+async def test_an_answer_from_before_a_trip_is_not_taken(tmp_path, monkeypatch):
+    async with rig_of(tmp_path, BOOSTED, ACCEPTED, **UNGAUGED) as rig:
+        await minutes(rig, 5)
+        rig.loop.planner, slow = Down(), SlowRechecks(monkeypatch, rig)
+        await rig.loop.replan()
+        await slow.tick()
+        next(each for each in rig.plc.stations.values() if each.running).available = False
+        rig.let_time_pass()
+        slow.may_answer.set()
+        await rig.loop.dispatch()
+        assert "no longer fits: node Green is cut off" in rig.loop.status.reason

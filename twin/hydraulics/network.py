@@ -144,6 +144,7 @@ class Network:
     level_rules: tuple[LevelRule, ...]
     is_pressure_driven: bool
     stops_if_unbalanced: bool
+    accuracy: float  # a solve ends once the flows change by less than this share of their sum
     pump_head_factors: Mapping[str, float] = field(default_factory=dict)
     roughness_factor: float = 1.0
     # By pump: the share of its head that is left after losses in its mains that the file lacks.

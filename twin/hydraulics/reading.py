@@ -105,6 +105,7 @@ def _describe(project: Project, text: str, name: str) -> Network:
         level_rules=tuple(_level_rules(project, links, {i: n for n, i in nodes["tank"].items()})),
         is_pressure_driven=project.call("getdemandmodel")[0] == PRESSURE_DRIVEN,
         stops_if_unbalanced=project.call("getoption", Option.UNBALANCED) == STOP_IF_UNBALANCED,
+        accuracy=project.call("getoption", Option.ACCURACY),
     )
 
 

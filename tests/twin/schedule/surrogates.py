@@ -19,11 +19,11 @@ from twin.schedule.surrogate.surrogate import Surrogate
 from twin.schedule.surrogate.tabulate import Tabulator
 
 
-def surrogate_around(problem, run):
+def surrogate_around(problem, run, seconds=10.0):
     with SteadySolver(problem.network) as solver:
         tabulator = Tabulator(problem, solver, _effort(problem))
         objective = objective_for(problem, tabulator.edges_s, cost_scale_of(problem, solver))
-        parts = tabulator.tabulate(run, 10.0)
+        parts = tabulator.tabulate(run, seconds)
     return Surrogate(problem, *parts, objective, encode(problem, {}, row_width(problem)))
 
 
@@ -35,7 +35,7 @@ def bill_and_fitness(problem, surrogate, schedule):
         run_period(model, objective, surrogate.scratch, genes, state, period)
     bill = bill_of_day.py_func(objective, state)  # it is compiled for other compiled code only
     rules = rules_for(problem)
-    free = move_penalty_for(problem, CostScale(0, 0), genes)
+    free = move_penalty_for(problem, CostScale(0.0, 0.0), genes)
     return bill, wander(rules, surrogate, free, genes, 0, 0.0, _effort(problem))[1]
 
 

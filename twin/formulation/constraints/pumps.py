@@ -42,11 +42,25 @@ def dry_s(run: Run, pump: str, under_m3s: float = NO_FLOW_M3S) -> float:
     return float(((run.speeds(pump) > 0) & (run.flow_m3s(pump) < under_m3s)) @ run.lengths_s)
 
 
+def pumping_rows(run: Run, pump: str, under_m3s: float = NO_FLOW_M3S) -> Ints:
+    """Find the rows in which a pump is on and moves water, at a flow that EPANET has settled.
+
+    EPANET's accuracy is a share of all flows together. In a large network it may therefore end
+    the solve in which a small pump starts while that pump's flow is still twice too high.
+    """
+    flows_m3s = run.flow_m3s(pump)[:-1]
+    is_pumping = (run.speeds(pump)[:-1] > 0) & ~(flows_m3s < under_m3s)
+    goes_on = is_pumping[:-1] & is_pumping[1:]
+    starts = np.flatnonzero(goes_on & ~np.append(False, is_pumping[:-2]))
+    unsettled_m3s = run.network.accuracy * np.abs(run.flows_m3s[starts]).sum(axis=1)
+    is_pumping[starts[flows_m3s[starts] < unsettled_m3s]] = False
+    return np.flatnonzero(is_pumping)
+
+
 def relative_flows_m3s(run: Run, pump: str) -> Floats:
     """Return each flow at which a pump moves water, as it would be at full speed."""
-    speeds, flows = run.speeds(pump)[:-1], run.flow_m3s(pump)[:-1]
-    moving = (speeds > 0) & (flows >= NO_FLOW_M3S)
-    return np.asarray(flows[moving] / speeds[moving])
+    rows = pumping_rows(run, pump)
+    return np.asarray(run.flow_m3s(pump)[rows] / run.speeds(pump)[rows])
 
 
 def at_speeds(bounds_m3s: Floats | float, scales: Floats | bool, speeds: Floats) -> Floats:
@@ -71,9 +85,7 @@ class _OnEachPump(Constraint):
         return min(NO_FLOW_M3S, (self.asset and self.asset.min_flow_m3s) or NO_FLOW_M3S)
 
     def _pumping(self, run: Run) -> Ints:
-        """The rows in which it is on and moves water."""
-        is_dry = run.flow_m3s(self.place)[:-1] < self._no_flow_m3s
-        return np.flatnonzero((run.speeds(self.place)[:-1] > 0) & ~is_dry)
+        return pumping_rows(run, self.place, self._no_flow_m3s)
 
     def _steering(self, row: FlowBound) -> Iterator[Row]:
         """A level rule stops its pump in time. Any other pump depends on the plan for its water."""

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from twin.formulation.constraint import Quantity
 from twin.formulation.constraints.catalogue import class_of
 from twin.formulation.constraints.pressures import UndeliveredWater
-from twin.formulation.constraints.pumps import TimeWithoutFlow
+from twin.formulation.constraints.pumps import PumpFlow, TimeWithoutFlow
+from twin.formulation.margin import Margin
 from twin.schedule.encoding.genes import Genes
 from twin.schedule.search.evaluator import Candidate, Evaluator
 from twin.schedule.search.evolution import Cooling, evolve
-from twin.schedule.search.refine import Refiner
+from twin.schedule.search.refine import refine
+from twin.schedule.surrogate.decomposition import decomposed
 from twin.schedule.surrogate.surrogate import Surrogate
 from twin.steps import HOUR_S
 
@@ -58,7 +62,7 @@ class CorrectionLoop:
             attempt_s = (effort.spent_s - begun_s) / max(attempt, 1)
             is_late = effort.left_s < max(8 * effort.run_s, LAST_ATTEMPTS * attempt_s)
             is_urgent = not found.outcome.feasible and (is_late or attempt >= PATIENT_ATTEMPTS)
-            genes = self._mended(current, is_urgent)
+            genes = self._mended(current, is_urgent, stalls < STALLS)
             if np.array_equal(genes, current.genes):
                 stalls += 1 + current.outcome.feasible
                 self._distrust /= 2
@@ -81,7 +85,7 @@ class CorrectionLoop:
                 break
         return found
 
-    def _mended(self, current: Candidate, is_urgent: bool) -> Genes:
+    def _mended(self, current: Candidate, is_urgent: bool, is_gaining: bool) -> Genes:
         evaluator, surrogate, effort = self._evaluator, self._surrogate, self._evaluator.effort
         surrogate.learn(current.genes, current.outcome.run)
         surrogate.tighten(
@@ -94,13 +98,16 @@ class CorrectionLoop:
         move_penalty = evaluator.move_penalty._replace(
             anchor=current.genes, distrust_per_s=distrust_per_s
         )
-        genes = Refiner(evaluator.rules, surrogate, move_penalty, effort).refine(
-            current.genes, TRUST_S, 2
-        )
+        divided = partial(decomposed, evaluator.rules, surrogate, move_penalty)
+        # Whatever moves may miss a limit, so among many zones only those that must do move.
+        is_split = bool(surrogate.division(evaluator.rules, move_penalty).subsystems)
+        only_mends = is_split and is_gaining and not current.outcome.feasible
+        system = divided(current.genes, is_bundled=not only_mends)
+        genes = refine(system, TRUST_S, 2, effort, only_mends)
         seconds = max(effort.run_s / 2, TRIALS_AN_ASSET * len(genes) * effort.evaluation_s)
         seconds = min(seconds, effort.surrogate_s(0.25))
         cooling = Cooling(HOT * evaluator.unit, COLD * evaluator.unit, seconds)
-        return evolve(evaluator.rules, surrogate, move_penalty, [genes], cooling, effort)
+        return evolve(divided(genes), [], cooling, effort, only_mends=only_mends)
 
     def _adapt(self, before: Candidate, tried: Candidate) -> None:
         """Back off from the limits that were missed, and trust the surrogate as it has earned."""
@@ -113,18 +120,31 @@ class CorrectionLoop:
             if broken.kind.quantity is Quantity.TANK_LEVEL:
                 self._backoffs_m[self._tanks.index(margin.place)] += extra
             elif broken is TimeWithoutFlow:
-                self._backoff_brims(tried, margin.at_s)
+                self._backoff_brims(tried, margin)
             elif broken.kind.quantity is not Quantity.VOLUME or broken is UndeliveredWater:
                 self._backoff_slack += extra
+                if issubclass(broken, PumpFlow):
+                    self._backoff_brims(tried, margin)
         if tried.outcome.feasible:
             self._distrust *= 0.7
         else:
             self._distrust *= 1.5 if tried.merit < before.merit else 3
             self._penalty_factor *= 1.7
 
-    def _backoff_brims(self, tried: Candidate, second: int) -> None:
-        """Take full tanks to fill sooner, which is the usual reason for a dry pump."""
-        run = tried.outcome.run
+    def _backoff_brims(self, tried: Candidate, breach: Margin) -> None:
+        """Take a tank to fill sooner, or to set off its rule sooner, if it just had at a breach.
+
+        That is the usual reason for a pump's flow to be far from what the surrogate said.
+        """
+        run, network = tried.outcome.run, tried.outcome.run.network
         for k, name in enumerate(self._tanks):
-            if run.level_at_m(name, second) > run.network.tanks[name].max_level_m - BRIM_BACKOFF_M:
-                self._brim_backoffs_m[k] += BRIM_BACKOFF_M
+            marks_m = [
+                r.level_m
+                for r in network.level_rules
+                if r.tank == name and r.link not in tried.outcome.schedule
+            ]
+            gaps_m = np.array([network.tanks[name].max_level_m, *marks_m]) - run.level_at_m(
+                name, breach.at_s
+            )
+            if np.abs(gaps_m).min() < BRIM_BACKOFF_M:
+                self._brim_backoffs_m[k] = 2 * self._brim_backoffs_m[k] + BRIM_BACKOFF_M

@@ -20,6 +20,7 @@ from twin.schedule.encoding.rows import copy_genes
 from twin.schedule.search.moves import below, crossover, differential_move, local_move, mend
 from twin.schedule.surrogate.costing import cost_of_day, cost_of_switching
 from twin.schedule.surrogate.day import copy_state, period_at, run_day
+from twin.schedule.surrogate.decomposition import Decomposition, System
 from twin.schedule.surrogate.layout import (
     HIGHEST,
     LOWEST,
@@ -47,6 +48,7 @@ GENERATIONS = 100
 FIRM_FROM = 0.85  # the part of a cooling in which shadow prices move
 FIRST_CORRECTION = 0.35
 FEWEST_TRIALS, MOST_TRIALS = 30, 600  # of one member in one generation
+FEWEST_IN_A_TURN = 300  # trials of a subsystem, or changing turns takes most of the time
 
 
 class ShadowPrices:
@@ -59,13 +61,18 @@ class ShadowPrices:
 
     def __init__(self, tanks: int) -> None:
         self._shares = np.full((HIGHEST + 1, tanks), 0.3)
+        self._votes, self._voters = np.zeros_like(self._shares), np.zeros(tanks)
 
-    def objective(self, strict: ObjectiveData, done: float) -> ObjectiveData:
+    def objective(self, part: System, done: float) -> ObjectiveData:
         """Return the objective for the moment at which a share of the cooling is `done`."""
+        strict, shares = part.objective, self._shares[:, part.tanks]
         spread = FIRST_SPREAD + (1 - FIRST_SPREAD) * done**2
-        breach_weights = np.ones_like(strict.breach_weights)
-        breach_weights[: HIGHEST + 1] = self._shares * (1 + spread) + 0.2 * done**2
-        credits = self._shares[VOLUME] * max(0.0, 1 - spread) * ~strict.stored_water.any(axis=0)
+        breach_weights = strict.breach_weights.copy()
+        breach_weights[: HIGHEST + 1] *= shares * (1 + spread) + 0.2 * done**2
+        # Water from a tank that another part will refill is simply bought at its price.
+        breach_weights[VOLUME, part.is_foreign] = shares[VOLUME, part.is_foreign]
+        credits = shares[VOLUME] * np.where(part.is_foreign, 1, max(0.0, 1 - spread))
+        credits *= ~strict.stored_water.any(axis=0)
         return strict._replace(
             breach_weights=breach_weights,
             surplus_per_m3=strict.breach_per_m3 * credits,
@@ -73,14 +80,21 @@ class ShadowPrices:
             breach_per_slack_s=strict.breach_per_slack_s * 0.3 ** (1 - done),
         )
 
-    def observe(self, strict: ObjectiveData, ends: Floats) -> None:
-        """Raise the price of each limit that most members break, and lower the others."""
-        tanks = self._shares.shape[1]
-        beyond_m3 = strict.targets_m3[: HIGHEST + 1] - ends[:, : HIGHEST + 1, :tanks]
+    def observe(self, part: System, ends: Floats) -> None:
+        """Note which of a part's limits its members break."""
+        beyond_m3 = (
+            part.objective.targets_m3[: HIGHEST + 1] - ends[:, : HIGHEST + 1, : len(part.tanks)]
+        )
         beyond_m3[:, HIGHEST] *= -1
-        broken = (beyond_m3 > 0).mean(axis=0)
-        self._shares = (self._shares * np.exp(LEARNING_RATE * (2 * broken - 1))).clip(LEAST, MOST)
+        self._votes[:, part.tanks] += (2 * (beyond_m3 > 0).mean(axis=0) - 1) * ~part.is_foreign
+        self._voters[part.tanks] += ~part.is_foreign
+
+    def adapt(self, rate: float) -> None:
+        """Raise the price of each limit that most members broke, and lower the others."""
+        factors = np.exp(rate * self._votes / self._voters.clip(1))
+        self._shares = (self._shares * factors).clip(LEAST, MOST)
         self._shares[LOWEST:] = self._shares[LOWEST:].clip(LEAST_FOR_BAND)
+        self._votes[:], self._voters[:] = 0, 0
 
 
 @compiled
@@ -166,18 +180,13 @@ class Cooling:
 
 
 class _Population:
-    def __init__(
-        self,
-        rules: SwitchingRules,
-        surrogate: Surrogate,
-        move_penalty: MovePenalty,
-        starts: list[Genes],
-    ) -> None:
-        self._rules, self._surrogate, self._move_penalty = rules, surrogate, move_penalty
-        self.members = np.array(starts)
+    """Schedules of one part of the network."""
+
+    def __init__(self, part: System, starts: list[Genes]) -> None:
+        self._part, self.members = part, np.array([genes[part.assets] for genes in starts])
         self.fitness, self._scales = np.zeros(len(starts)), np.full(len(starts), 0.5)
-        self.ends = np.zeros((len(starts), *surrogate.model.first_state.shape))
-        self.best, self.best_fitness = starts[0].copy(), np.array([UNSEEN])
+        self.ends = np.zeros((len(starts), *part.model.first_state.shape))
+        self.best, self.best_fitness = self.members[0].copy(), np.array([UNSEEN])
 
     def breed(
         self, objective: ObjectiveData, trials: int, temperature: float, effort: Effort
@@ -186,10 +195,17 @@ class _Population:
         trials = int(min(trials, effort.evaluations_left / len(self.members) - 1))
         if trials < 0:
             return False
-        started, model, scratch = time.monotonic(), self._surrogate.model, self._surrogate.scratch
+        part, started = self._part, time.monotonic()
         arrays = self.members, self.fitness, self._scales, self.ends, self.best, self.best_fitness
         count = generation(
-            self._rules, model, objective, self._move_penalty, scratch, *arrays, trials, temperature
+            part.rules,
+            part.model,
+            objective,
+            part.move_penalty,
+            part.scratch,
+            *arrays,
+            trials,
+            temperature,
         )
         effort.note_evaluations(
             count, time.monotonic() - started if trials >= FEWEST_TRIALS else None
@@ -204,40 +220,65 @@ class _Population:
 
 
 def evolve(
-    rules: SwitchingRules,
-    surrogate: Surrogate,
-    move_penalty: MovePenalty,
-    starts: list[Genes],
+    system: Decomposition,
+    others: list[Genes],
     cooling: Cooling,
     effort: Effort,
     shadow: ShadowPrices | None = None,
     correct: Callable[[Genes], None] | None = None,
+    only_mends: bool = False,
 ) -> Genes:
-    """Anneal a population from `starts`, and return the best schedule seen.
+    """Anneal a population in each part, of its schedule and the `others`, and return the best.
 
-    `correct` is shown the fittest member now and then, to keep the surrogate true where the search
-    is.
+    `correct` is shown the fittest members now and then, to keep the surrogate true where the
+    search is. With `only_mends`, a subsystem is left alone for as long as it keeps its limits.
     """
-    population, objective = _Population(rules, surrogate, move_penalty, starts), surrogate.objective
     begun_s, done, due = effort.spent_s, 0.0, FIRST_CORRECTION
+    populations: dict[System, _Population] = {}
     while done < 1 and cooling.seconds > 0:
         is_learning = shadow is not None and done < FIRM_FROM
-        if shadow is not None:
-            objective = shadow.objective(surrogate.objective, min(1.0, done / FIRM_FROM))
-        affordable = cooling.seconds / effort.evaluation_s / GENERATIONS / len(population.members)
-        trials = int(np.clip(affordable, FEWEST_TRIALS, MOST_TRIALS))
+        an_asset = cooling.seconds / effort.evaluation_s / GENERATIONS / len(system.genes)
         temperature = cooling.hot * (cooling.cold / cooling.hot) ** done
-        if not population.breed(objective, trials, temperature, effort):
+        for part in system.sweep():
+            if part not in populations:
+                if only_mends and not part.breaks_a_limit(system.genes):
+                    continue
+                populations[part] = _Population(part, [system.genes, *others])
+            population, objective = populations[part], part.objective
+            if shadow is not None:
+                objective = shadow.objective(part, min(1.0, done / FIRM_FROM))
+            if system.is_split and not is_learning:  # the others have moved since it was scored
+                population.best_fitness[0] = part.fitness(system.genes, objective)
+            trials = max(an_asset * len(part.assets), FEWEST_IN_A_TURN * system.is_split)
+            trials = int(np.clip(trials / len(population.members), FEWEST_TRIALS, MOST_TRIALS))
+            if not population.breed(objective, trials, temperature, effort):
+                return system.genes
+            if shadow is not None and is_learning:
+                shadow.observe(part, population.ends)
+                population.best = population.members[population.fitness.argmin()].copy()
+                population.best_fitness[0] = UNSEEN  # it was scored at other prices
+            system.genes[part.assets] = population.best
+        if not populations:
             break
         if shadow is not None and is_learning:
-            shadow.observe(surrogate.objective, population.ends)
-            population.best_fitness[0] = UNSEEN  # it was scored at other prices
+            shadow.adapt(LEARNING_RATE)
             if correct and done >= due:
-                correct(population.members[population.fitness.argmin()].copy())
+                correct(system.genes.copy())
+                system.renew()
                 due = done + max(0.04, 5 * effort.run_s / cooling.seconds)
-        done = (effort.spent_s - begun_s) / cooling.seconds
-        population.keep_fittest(max(1, round(len(starts) * (1 - done) + 0.4)))
-    return population.best
+        share = sum(len(part.assets) for part in populations) / len(system.genes)
+        done = (effort.spent_s - begun_s) / (cooling.seconds * share**0.5)
+        for population in populations.values():
+            population.keep_fittest(max(1, round((1 + len(others)) * (1 - done) + 0.4)))
+    return system.genes
+
+
+def recombine(system: Decomposition, donor: Genes) -> Genes:
+    """Cross two schedules: take each subsystem from the donor if that makes the whole better."""
+    for part in system.sweep():
+        if part.fitness(donor, part.objective) < part.fitness(system.genes, part.objective):
+            system.genes[part.assets] = donor[part.assets]
+    return system.genes
 
 
 def wander(
@@ -250,6 +291,6 @@ def wander(
     effort: Effort,
 ) -> tuple[Genes, float]:
     """Anneal one schedule for some trials, and return where it ends and its fitness there."""
-    population = _Population(rules, surrogate, move_penalty, [genes])
+    population = _Population(System(rules, surrogate, move_penalty), [genes])
     population.breed(surrogate.objective, trials, temperature, effort)
     return population.members[0], float(population.fitness[0])

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.optimize import linprog
 
 from twin.schedule.effort import Effort
-from twin.schedule.encoding.genes import LEVEL, TIME, Genes, SwitchingRules
+from twin.schedule.encoding.genes import LEVEL, TIME, Genes
 from twin.schedule.encoding.repair import repair
-from twin.schedule.surrogate.layout import UNSEEN, MovePenalty
+from twin.schedule.surrogate.decomposition import Decomposition, System
+from twin.schedule.surrogate.layout import UNSEEN
 from twin.schedule.surrogate.slopes import count_limits, shift_each
-from twin.schedule.surrogate.surrogate import Surrogate
 from twin.steps import Floats, Ints
 
 COARSEST_GRID_S = 900
@@ -57,18 +57,23 @@ def _cautious(gains: Floats) -> Floats:
     return np.asarray(np.where(gains >= better, np.minimum(better, -worse), worse))
 
 
-class Refiner:
+def refine(
+    system: Decomposition, trust_s: float, iterations: int, effort: Effort, only_mends: bool = False
+) -> Genes:
+    """Refine the switch times of each part in turn, or only of those that break a limit."""
+    for part in system.sweep():
+        is_coarse = part.rules.grid_s > COARSEST_GRID_S
+        if not is_coarse and (not only_mends or part.breaks_a_limit(system.genes)):
+            own = system.genes[part.assets]
+            system.genes[part.assets] = _Refiner(part, effort).refine(own, trust_s, iterations)
+    return system.genes
+
+
+class _Refiner:
     """Improves a schedule's switch times by sequential linear programming in a trust region."""
 
-    def __init__(
-        self, rules: SwitchingRules, surrogate: Surrogate, move_penalty: MovePenalty, effort: Effort
-    ) -> None:
-        self._rules, self._surrogate, self._move_penalty, self._effort = (
-            rules,
-            surrogate,
-            move_penalty,
-            effort,
-        )
+    def __init__(self, part: System, effort: Effort) -> None:
+        self._part, self._rules, self._effort = part, part.rules, effort
 
     def refine(self, genes: Genes, trust_s: float, iterations: int) -> Genes:
         """Return the schedule after some iterations.
@@ -76,8 +81,6 @@ class Refiner:
         No switch moves by more than `trust_s` in one iteration, and by less after one that failed.
         """
         rules, effort = self._rules, self._effort
-        if rules.grid_s > COARSEST_GRID_S:
-            return genes
         trust, value = max(1, round(trust_s / rules.grid_s)), self._value(genes)[0]
         for _ in range(iterations):
             edges = np.argwhere((genes[:, TIME, :-1] > 0) & (genes[:, TIME, :-1] < rules.horizon_s))
@@ -121,11 +124,7 @@ class Refiner:
         return trial, new
 
     def _score(self, genes: Genes, shifts: Ints) -> tuple[Floats, Floats, Floats]:
-        model, objective, scratch = (
-            self._surrogate.model,
-            self._surrogate.objective,
-            self._surrogate.scratch,
-        )
+        model, objective, scratch = self._part.model, self._part.objective, self._part.scratch
         shifts = np.vstack(([[0, 0, 0]], shifts))
         limits = count_limits(model, objective)
         costs, slacks, prices = (
@@ -137,7 +136,7 @@ class Refiner:
             self._rules,
             model,
             objective,
-            self._move_penalty,
+            self._part.move_penalty,
             scratch,
             genes,
             shifts,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from twin.schedule.relaxation.programme import Relaxation
 from twin.schedule.relaxation.rounding import Rounding
 from twin.schedule.search.correction import CorrectionLoop
 from twin.schedule.search.evaluator import Candidate, Evaluator
-from twin.schedule.search.evolution import Cooling, ShadowPrices, evolve
+from twin.schedule.search.evolution import Cooling, ShadowPrices, evolve, recombine
 from twin.schedule.search.polishing import Polishing
-from twin.schedule.search.refine import Refiner
+from twin.schedule.search.refine import refine
+from twin.schedule.surrogate.decomposition import decomposed
 from twin.schedule.surrogate.layout import MovePenalty
 from twin.schedule.surrogate.surrogate import Surrogate
 from twin.schedule.surrogate.tabulate import Tabulator
@@ -139,12 +141,14 @@ class Search:
             if seconds > 6 * effort.run_s and effort.left_s:
                 surrogate.learn(genes, evaluator.confirm(genes).outcome.run)
 
-        starts = [lead.genes, *self._roundings(surrogate, lead, move_penalty, size - 1)]
-        starts += [lead.genes] * (size - len(starts))
-        genes = evolve(
-            evaluator.rules, surrogate, move_penalty, starts, cooling, effort, self._shadow, correct
-        )
-        genes = Refiner(evaluator.rules, surrogate, move_penalty, effort).refine(genes, 1200, 3)
+        divided = partial(decomposed, evaluator.rules, surrogate, move_penalty)
+        others = self._roundings(surrogate, lead, move_penalty, size - 1)
+        others += [lead.genes] * (size - 1 - len(others))
+        system = divided(lead.genes)
+        genes = evolve(system, others, cooling, effort, self._shadow, correct)
+        genes = refine(divided(genes, is_bundled=True), 1200, 3, effort)
+        if system.is_split:  # among many zones, some always come out of a round worse
+            genes = recombine(divided(genes), lead.genes)
         if np.array_equal(genes, lead.genes) and lead.outcome.feasible:
             return lead
         return evaluator.confirm(genes)
@@ -160,13 +164,13 @@ class Search:
             if not (relaxed := relaxation.solve(effort, RELAXATION_PASSES)):
                 return []
             self._rounding = Rounding(problem, rules, objective, move_penalty.start_costs, relaxed)
-        refiner = Refiner(evaluator.rules, surrogate, move_penalty, effort)
         members: list[Genes] = []
         allowed_s = ALL_ROUNDINGS * max(effort.spent_s, effort.total_s / 3)
         while len(members) < count and self._rounding_s < allowed_s and effort.left_s > 0:
             begun_s = effort.spent_s
             genes = evaluator.nearest_legal(self._rounding.schedule(self._random, effort))
-            members.append(refiner.refine(genes, 1200, 2))
+            system = decomposed(evaluator.rules, surrogate, move_penalty, genes, is_bundled=True)
+            members.append(refine(system, 1200, 2, effort))
             self._rounding_s += effort.spent_s - begun_s
         return members
 
@@ -174,7 +178,9 @@ class Search:
         """Polish the incumbent. The time for that grows while it gains more than exploring does."""
         evaluator, explored = self._evaluator, self._evaluator.best
         seconds = min(self._polish_ratio * round_s, self._effort.left_s)
-        if seconds < FEWEST_POLISH_RUNS * self._effort.run_s:
+        # One run of a city costs more than any single move can gain.
+        is_split = surrogate.division(evaluator.rules, evaluator.move_penalty).subsystems
+        if is_split or seconds < FEWEST_POLISH_RUNS * self._effort.run_s:
             return
         self._polishing.polish(surrogate, seconds, blind_share=0.0 if self._misses < 2 else 0.5)
         gain = (explored.merit - evaluator.best.merit) / self._polish_ratio

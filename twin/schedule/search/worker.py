@@ -24,23 +24,17 @@ from twin.schedule.search.evaluator import Candidate, Evaluator, with_roomy_tank
 from twin.schedule.search.evolution import seed_moves
 from twin.schedule.search.moves import local_move, mend
 from twin.schedule.search.search import Search
+from twin.schedule.surrogate.partition import MOST_IN_A_BUNDLE
 from twin.schedule.surrogate.steady_output import SLOTS, follow_output
-from twin.steps import Schedule
+from twin.steps import HOUR_S, Schedule
 
-_TOY = """
-[JUNCTIONS]
-J 0 10
-[RESERVOIRS]
-R 0
-[TANKS]
-T 20 2 0 4 20 0
-[PIPES]
-L J T 100 300 100
-[PUMPS]
-P R J POWER 6.7
-[OPTIONS]
-UNITS LPS
-"""
+_TOY = {
+    "[JUNCTIONS]": "J{0} 0 10\n",
+    "[RESERVOIRS]": "R{0} 0\n",
+    "[TANKS]": "T{0} 20 2 0 4 20 0\n",
+    "[PIPES]": "L{0} J{0} T{0} 100 300 100\n",
+    "[PUMPS]": "P{0} R{0} J{0} POWER 6.7\n",
+}
 
 
 @dataclass(frozen=True)
@@ -127,10 +121,13 @@ _thread_pools = cache(ThreadpoolController)
 @cache
 def warm_up() -> None:
     """Compile the search, or load it from the cache, before any deadline starts to run."""
-    network = network_from_text(_TOY, "toy")
-    tanks = {"T": TankLimits(1, 3)}
-    conditions = Conditions.of_model(network)
-    problem = with_baseline(Problem(network, conditions, Rates(), (Asset("P"),), tanks))
+    zones = range(MOST_IN_A_BUNDLE // 2 + 1)  # enough to be divided into subsystems
+    sections = (f"{head}\n" + "".join(line.format(k) for k in zones) for head, line in _TOY.items())
+    network = network_from_text("".join(sections) + "[OPTIONS]\nUNITS LPS\n", "toy")
+    tanks = dict.fromkeys(network.tanks, TankLimits(1, 3))
+    conditions = replace(Conditions.of_model(network), duration_s=4 * HOUR_S)
+    assets = tuple(map(Asset, network.pumps))
+    problem = with_baseline(Problem(network, conditions, Rates(), assets, tanks))
     SearchWorker().search(
         Task(problem, Budget(evaluations=2000), np.random.SeedSequence(0), 0.0), id, list
     )

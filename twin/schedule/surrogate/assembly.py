@@ -155,6 +155,17 @@ def _first_state(problem: Problem, least_width: int) -> Floats:
     return state
 
 
+def above_base(model: LinearModel, levels: Ints, held_m3: Floats) -> Floats:
+    """Return what the slopes and effects add to the base, at one state for each period."""
+    offsets_m3 = held_m3 - model.around_m3[model.block]
+    in_group = model.factor_group[:, None] == np.arange(len(model.first_entry))
+    entries = model.first_entry + (levels * model.factor_stride) @ in_group
+    weights = np.pad(offsets_m3, [(0, 0), (0, 1)])[:, model.group_tanks[:, :-1]]
+    weights = np.pad(weights, [(0, 0), (0, 0), (1, 0)], constant_values=1)
+    effects = np.einsum("pgk,pgko->po", weights, model.effects[model.block[:, None], entries])
+    return np.asarray(np.einsum("pt,pto->po", offsets_m3, model.slopes[model.block]) + effects)
+
+
 def without_safe_slacks(
     model: LinearModel, at_points: Floats, outputs: Outputs
 ) -> tuple[LinearModel, Ints]:

@@ -129,7 +129,8 @@ def charge_for_step(
             state[METERED, k] += power_kw * (min(until_s, end_s) - max(from_s, begin_s))
             if end_s > until_s:
                 break
-            state[PEAK, k] = max(state[PEAK, k], state[METERED, k] / (end_s - begin_s))
+            mean_kw = state[METERED, k] / (end_s - begin_s) + objective.other_kw[k, interval]
+            state[PEAK, k], scratch.interval_kw[k, interval] = max(state[PEAK, k], mean_kw), mean_kw
             state[METERED, k], interval = 0.0, interval + 1
         state[INTERVAL, k] = interval
 

@@ -4,6 +4,7 @@ from twin.schedule.compiling import compiled, inlined
 from twin.schedule.encoding.genes import LEVEL, TIME, Genes
 from twin.schedule.surrogate.costing import charge_for_step, charge_for_switch
 from twin.schedule.surrogate.layout import (
+    BLINK_S,
     CREST,
     DIP,
     FACTOR,
@@ -52,6 +53,7 @@ def _begin_period(
     for tank in range(len(matrix) - 1):
         add_scaled(matrix[tank], model.slopes[block, tank], model.slopes[block, tank], 0.0)
     add_scaled(matrix[-1], model.base[period], model.base[period], 0.0)
+    add_scaled(scratch.integrals, matrix[-1], matrix[-1], -1.0)
     for group in range(len(model.first_entry)):
         scratch.entries[group] = model.first_entry[group]
     for factor in range(len(model.factor_group)):
@@ -159,6 +161,7 @@ def run_period(
                     model, tank, volume_m3
                 )
                 add_scaled(scratch.ending, scratch.ending, matrix[tank], gained_m3)
+        add_scaled(scratch.integrals, scratch.integrals, outputs, max(until_s - now_s, BLINK_S))
         charge_for_step(model, objective, scratch, state, period, now_s, until_s, until_s >= end_s)
         if until_s >= end_s:
             return

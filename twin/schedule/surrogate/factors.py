@@ -88,6 +88,9 @@ def likely_pairs(problem: Problem, factors: list[Factor]) -> dict[Pair, float]:
             guesses[a, b] = 1.0
         elif shared - stored:
             guesses[a, b] = 0.8  # nothing between them takes up the difference
+        elif shared and factors[b].is_tank and len(zone.tanks(ends[b][0])) == 1:
+            # Once it is full, nothing does either. That may not show at the moment of measuring.
+            guesses[a, b] = 0.9 if ends[a][1] == ends[b][1] else 0.6
         elif ends[a][1] == ends[b][1]:
             guesses[a, b] = 0.2 if factors[a].is_tank else 0.5
         elif shared:

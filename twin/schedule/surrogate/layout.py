@@ -18,6 +18,7 @@ Singles = NDArray[np.float32]
 LANES = 8  # rows of outputs are padded to a multiple of this
 PRICE_STEP_S = 60
 IDLE = 6e-5  # under this a channel counts as zero, which the model's rounding may miss
+BLINK_S = 1e-3  # the length that the final instant has in a mean
 UNSEEN = 1e30  # the compiled code may assume that there are no infinities
 
 # The rows of a state, which says how far a day has come. Each is as wide as the widest need.
@@ -80,6 +81,7 @@ class ObjectiveData(NamedTuple):
     fixed_cost: float
     charges: Floats  # [charge] = channel, per kW, kW already paid for
     intervals_s: Floats  # [charge, k] = from, until
+    other_kw: Floats  # [charge, k]: a subsystem's error in the mean power of each interval
     volume_limits: Floats  # [limit] = channel, from, until, least, most
     output_limits: Floats  # [limit] = channel, the largest change, whether the day repeats
     most_changes: Floats  # [period, limit]: of output, from the start to the period's end
@@ -124,7 +126,25 @@ class Scratch(NamedTuple):
     )
     outputs: Singles
     ending: Singles  # the outputs at the end of the step
+    integrals: Singles  # of the outputs over the last period
+    interval_kw: Floats  # [charge, k]: the mean power of each interval
     entries: Ints  # by group
     segments: Ints  # by asset
     states: Floats  # [the member's or the trial's, period]
     trial: Genes
+
+
+def scratch_for(model: LinearModel, objective: ObjectiveData, genes: Genes) -> Scratch:
+    """Make working arrays for a model, and for schedules of the shape of `genes`."""
+    outputs, ending, integrals = np.zeros((3, model.base.shape[1]), np.float32)
+    return Scratch(
+        matrix=np.zeros((len(model.top_m3) + 1, len(outputs)), np.float32),
+        outputs=outputs,
+        ending=ending,
+        integrals=integrals,
+        interval_kw=np.zeros_like(objective.other_kw),
+        entries=np.zeros_like(model.first_entry),
+        segments=np.zeros(len(genes), np.int64),
+        states=np.zeros((2, len(model.edges_s) + 1, *model.first_state.shape)),
+        trial=genes.copy(),
+    )

@@ -127,6 +127,7 @@ def objective_for(problem: Problem, edges_s: Ints, scale: CostScale) -> Objectiv
         ),
         charges=np.array(charges, float).reshape(-1, 3),
         intervals_s=intervals_s,
+        other_kw=np.zeros(intervals_s.shape[:2]),
         volume_limits=np.array(totals, float).reshape(-1, 5),
         output_limits=np.array(outputs, float).reshape(-1, 3),
         most_changes=jumps.reshape(-1, len(edges_s)).T.copy(),

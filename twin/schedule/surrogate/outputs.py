@@ -87,7 +87,7 @@ class Outputs:
     def __init__(self, problem: Problem, example: Run) -> None:
         network, channels = problem.network, channels_of(problem)
         meters = [each for each in channels if isinstance(each, Power)]
-        self.tanks, self.channels = len(problem.tanks), len(channels)
+        self.tanks, self.channels, self.meters = len(problem.tanks), len(channels), len(meters)
         self._is_driven = Shortfall() in channels
         stores = (*problem.tanks, *(each.source for each in channels if isinstance(each, Supply)))
         self._storage = np.array([network.node_index[name] for name in stores], int)

@@ -42,7 +42,8 @@ def _list_limits(
     soft = objective.soft_per_m3s * HOUR_S
     k = 0
     for tank in range(tanks):
-        slacks[k], prices[k] = last[VOLUME, tank] - targets[VOLUME, tank], objective.breach_per_m3
+        slacks[k] = last[VOLUME, tank] - targets[VOLUME, tank]
+        prices[k] = objective.breach_per_m3 * objective.breach_weights[VOLUME, tank]
         slacks[k + 1], prices[k + 1] = (
             last[DRAWN, tank] - targets[DRAWN, tank],
             objective.breach_per_m3,
@@ -60,6 +61,7 @@ def _list_limits(
         state = states[period + 1]
         for tank in range(tanks):
             held = objective.breach_per_m3 * (states[period, LOWEST, tank] < UNSEEN)
+            held *= objective.breach_weights[LOWEST, tank]
             dip_m3, crest_m3 = state[DIP, tank], state[CREST, tank]
             slacks[k], prices[k] = dip_m3 - targets[LOWEST, tank], held
             slacks[k + 1], prices[k + 1] = targets[HIGHEST, tank] - crest_m3, held

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from twin.formulation.problem import Problem
 from twin.hydraulics.run import Run
-from twin.schedule.encoding.genes import Genes
+from twin.hydraulics.topology import Zones
+from twin.schedule.encoding.genes import Genes, SwitchingRules
 from twin.schedule.surrogate.day import run_period
 from twin.schedule.surrogate.layout import (
     DRAWN,
@@ -18,10 +19,12 @@ from twin.schedule.surrogate.layout import (
     UNSEEN,
     VOLUME,
     LinearModel,
+    MovePenalty,
     ObjectiveData,
-    Scratch,
+    scratch_for,
 )
 from twin.schedule.surrogate.outputs import BEST_SLACK, Outputs, totals_of
+from twin.schedule.surrogate.partition import Division, divide
 from twin.steps import Floats, Ints
 
 NEAR_M = 1e-4
@@ -50,18 +53,22 @@ class Surrogate:
         self._tanks = [problem.network.tanks[name] for name in problem.tanks]
         self._areas_m2 = np.array([t.capacity_m3 / max(t.range_m, 1e-6) for t in self._tanks])
         self._must_hold = np.array([not each.max_empty_s for each in problem.tanks.values()], bool)
-        self._brims_m3 = model.brim_m3.copy()
+        self._brims_m3, self._marks_m3 = model.brim_m3.copy(), model.rule_m3.copy()
         self.caution = 0  # the higher, the further inside the limits it aims, and the more firmly
         self.model, self.objective, self._slack_backoff = model, objective, 0.0
-        self.scratch = Scratch(
-            matrix=np.zeros((len(self._tanks) + 1, model.base.shape[1]), np.float32),
-            outputs=np.zeros(model.base.shape[1], np.float32),
-            ending=np.zeros(model.base.shape[1], np.float32),
-            entries=np.zeros_like(model.first_entry),
-            segments=np.zeros(len(blank), np.int64),
-            states=np.zeros((2, len(model.edges_s) + 1, *model.first_state.shape)),
-            trial=blank.copy(),
-        )
+        self.scratch = scratch_for(model, objective, blank)
+        self._division: Division | None = None
+
+    def division(self, rules: SwitchingRules, penalty: MovePenalty) -> Division:
+        """Return the subsystems into which it falls."""
+        if self._division is None:
+            problem = self._problem
+            zone = Zones.between_pumps(problem.network, (asset.id for asset in problem.assets))
+            zones = np.array([zone[name] for name in problem.tanks])
+            self._division = divide(
+                self.model, self.objective, rules, penalty, self._outputs.meters, zones
+            )
+        return self._division
 
     def learn(self, genes: Genes, run: Run) -> None:
         """Fold EPANET's result in, so that the surrogate repeats it for these genes.
@@ -73,7 +80,7 @@ class Surrogate:
         self.objective = self._true_objective
         model.slack_errors[:] += self._slack_backoff
         self._slack_backoff = 0.0
-        self._lower_brims(0.0)
+        self._lower_brims(np.zeros(tanks))
         volumes_m3 = self._volumes_m3(run)
         cut_off = self._cut_off(run)
         slacks = self._outputs.of_run(run)[:, self._kept[tanks + model.channels :]]
@@ -137,7 +144,7 @@ class Surrogate:
     ) -> None:
         """Back off this far from the limits, and make breaches `penalty_factor` times dearer.
 
-        Tanks that may fill are taken to do so `brims_m` below their tops.
+        Tanks are taken to fill, and to set off their level rules, `brims_m` lower than they do.
         """
         objective, model = self.objective, self.model
         backoff_m3 = levels_m * self._areas_m2
@@ -161,9 +168,10 @@ class Surrogate:
             breach_per_slack_s=objective.breach_per_slack_s * penalty_factor,
         )
 
-    def _lower_brims(self, by_m3: Floats | float) -> None:
-        self.model.brim_m3[:] = self._brims_m3 - by_m3
-        self.model.full_m3[:] = self.model.top_m3 - by_m3
+    def _lower_brims(self, by_m3: Floats) -> None:
+        model = self.model
+        model.brim_m3[:], model.full_m3[:] = self._brims_m3 - by_m3, model.top_m3 - by_m3
+        model.rule_m3[:] = self._marks_m3 - by_m3[model.level_rules[:, 1]]
 
     def _volumes_m3(self, run: Run) -> Floats:
         volumes = [tank.volume_m3(run.level_m(tank.id)) for tank in self._tanks]

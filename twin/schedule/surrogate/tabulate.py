@@ -15,7 +15,13 @@ from twin.hydraulics.codes import LinkStatus, LinkValue
 from twin.hydraulics.run import Run
 from twin.hydraulics.steady import SteadySolver
 from twin.schedule.effort import Effort
-from twin.schedule.surrogate.assembly import assemble, period_edges, volumes_m3, without_safe_slacks
+from twin.schedule.surrogate.assembly import (
+    above_base,
+    assemble,
+    period_edges,
+    volumes_m3,
+    without_safe_slacks,
+)
 from twin.schedule.surrogate.factors import (
     Factor,
     Pair,
@@ -51,7 +57,7 @@ class Probe:
         """Set the solver up for a new surrogate with these outputs."""
         released = self._unruled | {self._factors[k].name for k in self._links}
         self._solver.begin(self._problem.conditions, released, ACCURACY)
-        self._outputs = outputs
+        self._outputs, self._has_failed = outputs, False
         self._levels = [-1] * len(self._factors)
         self._depths_m = [-1.0] * len(self._tanks)
 
@@ -71,30 +77,25 @@ class Probe:
         shortfalls, balanced = np.zeros(len(cases)), np.empty(len(cases), bool)
         pumps, links = self._outputs.pumps, solver.project.links
         for row, (levels, depths_m) in enumerate(cases):
-            self._set(levels, depths_m)
-            balanced[row] = solver.solve(self._second) or solver.solve(self._second)
-            if not balanced[row]:
-                # The flows of the last state can be a far worse guess than EPANET's own.
-                self._restart()
-                self._set(levels, depths_m)
-                balanced[row] = solver.solve(self._second) or solver.solve_again()
+            balanced[row] = self._balances(levels, depths_m) or self._balances(levels, depths_m)
             demands[row], pressures[row] = solver.demands_m3s(), solver.pressures_m()
             powers[row], flows[row] = solver.powers_kw()[pumps], solver.flows_m3s()[pumps]
             is_on = links(LinkValue.STATE)[pumps] != LinkStatus.CLOSED
             speeds[row] = links(LinkValue.SETTING)[pumps] * is_on
             if network.is_pressure_driven:
                 shortfalls[row] = solver.shortfall_m3s()
-            if not balanced[row]:
-                self._restart()
         self.solves += len(cases)
         outputs = self._outputs.of(Solutions(demands, pressures, powers, flows, speeds, shortfalls))
         outputs[~balanced, self._outputs.tanks + self._outputs.channels :] = WORST_SLACK
         return outputs
 
-    def _restart(self) -> None:
-        """Forget a failed solve's flows, from which the next would fail too."""
-        self.begin(self._outputs)
-        self.go_to(self._run, self._second)
+    def _balances(self, levels: Sequence[int], depths_m: Sequence[float]) -> bool:
+        if self._has_failed:  # which leaves flows from which the next solve would fail too
+            self.begin(self._outputs)
+            self.go_to(self._run, self._second)
+        self._set(levels, depths_m)
+        self._has_failed = not (self._solver.solve(self._second) or self._solver.solve_again())
+        return not self._has_failed
 
     def _set(self, levels: Sequence[int], depths_m: Sequence[float]) -> None:
         for k in self._links:
@@ -191,7 +192,9 @@ class Tabulator:
             effects,
             outputs,
         )
-        base = np.array(at_points) - [self._above_base(model, k, p) for k, p in enumerate(points)]
+        held_m3 = np.array([volumes_m3(self._tanks, point.depths_m) for point in points])
+        levels = np.array([point.levels for point in points])
+        base = np.array(at_points) - above_base(model, levels, held_m3)
         model, kept = without_safe_slacks(model._replace(base=base), np.array(at_points), outputs)
         self._effort.note_solves(self._probe.solves - solves, time.monotonic() - started)
         return model, outputs, kept
@@ -241,6 +244,7 @@ class Tabulator:
         count, tanks = len(self._factors), len(self._tanks)
         cases = [flipped(), *map(flipped, range(count)), *(flipped(*pair) for pair in pairs)]
         found = self._probe.solve(cases)
+        is_solved = found[:, outputs.flowing].min(axis=1, initial=0) > WORST_SLACK
         found -= found[0]
         alone, together = found[1 : count + 1, :tanks], found[count + 1 :, :tanks]
         flowing = found[1:, outputs.flowing]
@@ -249,7 +253,11 @@ class Tabulator:
             if factor >= 0:
                 self._sensitivity[factor, tank] += self._sensitivity[:, tank].max()
         interactions = {pair: guess**2 / 2 for pair, guess in guesses.items()}
-        for (a, b), both, dry in zip(pairs, together, flowing[count:], strict=True):
+        measurements = zip(pairs, together, flowing[count:], is_solved[count + 1 :], strict=True)
+        for (a, b), both, dry, is_known in measurements:
+            if not (is_known and is_solved[1 + a] and is_solved[1 + b]):
+                interactions[a, b] = guesses[a, b]
+                continue
             size = max(np.abs(alone[a]).sum(), np.abs(alone[b]).sum(), np.abs(both).sum(), 1e-4)
             measured = np.abs(both - alone[a] - alone[b]).sum() / size
             # A full tank is the exception, while pumps that work together are the rule.
@@ -325,14 +333,3 @@ class Tabulator:
             for k, level in zip(group, chosen, strict=True):
                 levels[k] = level
             yield levels
-
-    def _above_base(self, model: LinearModel, period: int, point: OperatingPoint) -> Floats:
-        block = model.block[period]
-        offsets_m3 = volumes_m3(self._tanks, point.depths_m) - model.around_m3[block]
-        entries = model.first_entry.copy()
-        np.add.at(entries, model.factor_group, model.factor_stride * point.levels)
-        weights = np.hstack(
-            (np.ones((len(entries), 1)), np.append(offsets_m3, 0)[model.group_tanks[:, :-1]])
-        )
-        effects = np.einsum("gk,gko->o", weights, model.effects[block, entries])
-        return np.asarray(offsets_m3 @ model.slopes[block] + effects)

@@ -56,3 +56,15 @@ def account_lines(site: Site, saving: Saving, baseline: str) -> Iterator[str]:
     if site.network.tanks and ours_m3 is not None and theirs_m3 is not None:
         ours, theirs = volume.text(ours_m3), volume.text(theirs_m3)
         yield f"Mean storage is {ours}, against {theirs} {baseline}."
+    if saving.starts is not None:
+        yield f"It takes {saving.starts} starts, against {saving.baseline_starts} {baseline}."
+    if saving.untaken is not None and (share := saving.share_taken) is not None:
+        most = money(site, saving.total + saving.untaken)
+        taken = (
+            f"That takes {share:.0%} of what could be saved"
+            if share >= 0
+            else "More could be saved"
+        )
+        yield (
+            f"{taken}, which is an estimated {most} with perfect foresight and no limit on starts."
+        )

@@ -62,6 +62,12 @@ class Run:
         names = (*_TABLES, "state_codes", "settings")
         return replace(self, times_s=times_s, **{n: getattr(self, n)[rows] for n in names})
 
+    def telling_rows(self, step_s: int) -> Ints:
+        """List the first and last row, those at which a link switches, and one in each step."""
+        marks = np.column_stack((self.times_s // step_s, self.state_codes, self.settings))
+        changes = 1 + np.flatnonzero(np.diff(marks, axis=0).any(axis=1))
+        return np.union1d(changes, [0, len(marks) - 1])
+
     def row_at(self, second: float) -> int:
         """The index of the row that holds at `second`."""
         return max(0, int(np.searchsorted(self.times_s, second, side="right")) - 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from twin.hydraulics.run import Run
 from twin.savings.ledger import Ledger
 from twin.savings.water_value import water_value_of
 from twin.steps import Floats
+
+N = TypeVar("N", int, float)
 
 _LARGE = 0.25  # of the saving
 
@@ -57,6 +60,9 @@ class Saving:
     mean_stored_m3: float | None = None
     baseline_mean_stored_m3: float | None = None
     why_invalid: str | None = None
+    starts: int | None = None
+    baseline_starts: int | None = None
+    untaken: float | None = None  # an estimate of what more any schedule could have saved
 
     @classmethod
     def of(
@@ -80,6 +86,17 @@ class Saving:
         """Whether it should be shown with its range."""
         return self.rests_on_storage or (self.twin_error or 0) > 0.005
 
+    @property
+    def share_taken(self) -> float | None:
+        """An estimate of its share of the most that could be saved, if anything could."""
+        if self.untaken is None or self.total + self.untaken <= 0.005:
+            return None
+        return self.total / (self.total + self.untaken)
+
+    def with_starts(self, ours: Run, baseline: Run) -> Saving:
+        """Add how often the pumps start on each side."""
+        return replace(self, starts=_starts(ours), baseline_starts=_starts(baseline))
+
     def void(self, why: str) -> Saving:
         """Mark it as not to be shown, if there is a reason."""
         return replace(self, valid=False, percent=None, why_invalid=why) if why else self
@@ -96,7 +113,8 @@ class TwinError:
 def saving_between(ours: Run, baseline: Run, rates: Rates) -> Saving:
     """Work out what one run saves against another at the same rates."""
     costs = (bill_for(run, rates).total for run in (ours, baseline))
-    return saving_from(Ledger.of(ours, rates), Ledger.of(baseline, rates), *costs, rates=rates)
+    saving = saving_from(Ledger.of(ours, rates), Ledger.of(baseline, rates), *costs, rates=rates)
+    return saving.with_starts(ours, baseline)
 
 
 def saving_from(
@@ -132,6 +150,10 @@ def total_of(savings: Sequence[Saving], hours: Sequence[float]) -> Saving:
     def summed(values: Sequence[float | None]) -> float:
         return sum(value or 0.0 for value in values)
 
+    def all_summed(values: Sequence[N | None]) -> N | None:
+        known = [value for value in values if value is not None]
+        return sum(known[1:], known[0]) if known and len(known) == len(values) else None
+
     def mean(values: Sequence[float | None]) -> float | None:
         known = [
             (value, h) for value, h in zip(values, hours, strict=True) if value is not None and h
@@ -148,7 +170,15 @@ def total_of(savings: Sequence[Saving], hours: Sequence[float]) -> Saving:
         twin_error=summed([each.twin_error for each in savings]),
         mean_stored_m3=mean([each.mean_stored_m3 for each in savings]),
         baseline_mean_stored_m3=mean([each.baseline_mean_stored_m3 for each in savings]),
+        starts=all_summed([each.starts for each in savings]),
+        baseline_starts=all_summed([each.baseline_starts for each in savings]),
+        untaken=all_summed([each.untaken for each in savings]),
     )
+
+
+def _starts(run: Run) -> int:
+    is_on = [run.speeds(pump)[:-1] > 0 for pump in run.network.pumps]
+    return int(sum((each[1:] & ~each[:-1]).sum() for each in is_on))
 
 
 def _prices_per_kwh(ledger: Ledger, rates: Rates) -> Floats:

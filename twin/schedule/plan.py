@@ -32,3 +32,4 @@ class Plan:
     epanet_runs: int
     history: tuple[Progress, ...]
     notes: tuple[str, ...] = ()
+    was_hurried: bool = False  # too few schedules were scored for the result to mean much

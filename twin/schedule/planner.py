@@ -25,6 +25,8 @@ from twin.schedule.plan import Budget, OnProgress, Plan, Progress
 from twin.schedule.search.grid_refinement import on_finer_grid, stage_budgets
 from twin.schedule.search.worker import SearchResult, SearchWorker, Task, warm_up
 
+_FEWEST_EVALUATIONS = 100  # for each asset
+
 
 def available_cores() -> int:
     """Count the cores that this process's affinity and its container's CPU quota allow."""
@@ -193,4 +195,6 @@ class _Results:
         """Return the best outcome as a plan of `problem`, with the effort that it took."""
         outcome = replace(self.end_stage(), problem=problem)
         seconds, runs = time.monotonic() - self.started, sum(each.runs for each in self._ended)
-        return Plan(outcome, seconds, self._evaluations, runs, tuple(self._history))
+        is_hurried = self._evaluations < _FEWEST_EVALUATIONS * len(problem.assets)
+        history = tuple(self._history)
+        return Plan(outcome, seconds, self._evaluations, runs, history, was_hurried=is_hurried)

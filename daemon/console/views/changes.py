@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
@@ -161,6 +162,10 @@ def what_if_view(
     valve_alarms = (alarm.message for duty in tried.duties.values() for alarm in duty.alarms)
     problems = [*tried.problems, *valve_alarms, *(alarm.message for alarm in tried.alarms)]
     cost_without, cost_with = (p.answer.cost if p.answer else None for p in (without, tried))
+    if (before := without.answer) and (after := tried.answer):
+        # Water that the order leaves out of the tanks must be pumped later.
+        worths = (before.worth_of(interface.site.network, a.end_levels_m) for a in (before, after))
+        cost_with = after.cost + operator.sub(*worths)
     verdict = "The plan would raise alarms." if problems else "Every limit is kept."
     if tried.problems:
         verdict = "No plan that keeps every limit was found, so control would go back to the PLCs"

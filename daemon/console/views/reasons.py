@@ -68,9 +68,13 @@ class Reasons:
         troubles = [*self._tank_troubles(planned, other), *self._other_troubles(planned, other)]
         if troubles:
             return min(troubles)[1]
-        if other.cost - planned.cost > _WORTH_SAYING * abs(planned.cost):
-            extra = money(self._words.site, other.cost - planned.cost)
-            return f"leaving it as it is would cost {extra} more"
+        extra = other.cost - planned.cost
+        if answer := self._plan.answer:
+            network = planned.problem.network
+            extra += answer.worth_of(network, planned.run.final_levels_m)
+            extra -= answer.worth_of(network, other.run.final_levels_m)
+        if extra > _WORTH_SAYING * abs(planned.cost):
+            return f"leaving it as it is would cost {money(self._words.site, extra)} more"
         return ""
 
     def _left_out(self, switch: Switch, planned: Outcome) -> Schedule:

@@ -85,6 +85,8 @@ def _summed(period: str, days: Sequence[DaySaving]) -> Saving:
         high=total.high if total.needs_range else None,
         mean_stored_m3=total.mean_stored_m3,
         own_rules_mean_stored_m3=total.baseline_mean_stored_m3,
+        starts=total.starts,
+        own_rules_starts=total.baseline_starts,
         why_none=next(filter(None, (day.account.why_invalid for day in days)), ""),
         level_error_m=math.sqrt(sum(weight * day.level_error_m**2 for weight, day in weighted)),
     )

@@ -257,6 +257,9 @@ class Saving(Shape):
     """The saving's range, where it needs one."""
     mean_stored_m3: float | None = None
     own_rules_mean_stored_m3: float | None = None
+    starts: int | None = None
+    own_rules_starts: int | None = None
+    """The starts of all pumps, on the days that have a saving."""
     why_none: str = ""
     """Why no saving can be given, for the period or for some of its days."""
     level_error_m: float

@@ -20,6 +20,8 @@ from daemon.control.planning.problem import problem_of, steps_of
 from daemon.control.records.cycle import LivePlan, PlanRequest, Snapshot
 from daemon.problems.schedule.answer import ScheduleAnswer, answer_of
 from twin.errors import InputError
+from twin.formulation.constraints.tanks import EndLevel
+from twin.formulation.ends import ending_at
 from twin.formulation.evaluate import Outcome, verify
 from twin.hydraulics.conditions import PressureDriven
 from twin.hydraulics.simulator import Simulator
@@ -55,6 +57,10 @@ class Study:
         """
         try:
             problem = problem_of(self.words.site, self.request, self.plan.duties)
+            if answer := self.plan.answer:
+                problem = ending_at(
+                    problem, {m.place: m.bound for m in EndLevel.among(answer.margins)}
+                )
             lines = self.plan.schedule
             schedule = {a.id: steps_of(a, lines[a.id]) for a in problem.assets if a.id in lines}
             with Simulator(problem.network) as simulator:

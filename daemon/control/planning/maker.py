@@ -28,7 +28,7 @@ from daemon.control.records.hooks import ValveController
 from daemon.control.valves.allocating import AllocationController
 from daemon.control.valves.rationing import RationingController
 from daemon.problems.breaches import breach_text
-from daemon.problems.schedule.answer import PlanTrajectory, answer_of
+from daemon.problems.schedule.answer import PlanTrajectory, answer_of, with_estimate
 from daemon.problems.schedule.methods import solve
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import unpriced
@@ -44,12 +44,17 @@ from twin.formulation.margin import Margin
 from twin.formulation.problem import Problem
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.plan import Budget
+from twin.schedule.plan import Budget, Plan
 from twin.schedule.planner import Planner
 from twin.schedule.relaxation.usual_day import looking_beyond
 from twin.steps import DAY_S, HOUR_S, Floats, Ints, Steps
 
 _PREDICTED_STEP_S = 300
+_HURRIED = Alarm(
+    "hurried",
+    "The search had too little time, so this plan says little of what the plant can do. "
+    "Raise planner.seconds",
+)
 _BEYOND = 0.1  # of the budget, for pricing what the plan leaves to later days
 
 
@@ -108,14 +113,18 @@ class PlanMaker:
         day = own if problem.horizon_s >= DAY_S else on_own_rules(DAY_S)
         ahead = looking_beyond(problem, day, self._budget.part(_BEYOND))
         own = replace(own, problem=replace(ahead, rates=problem.rates))
-        best, broken = self._search(own, ahead.rates, request, duties)
+        best, broken, was_hurried = self._search(own, ahead.rates, request, duties)
         plan = self._filled(plan, best, own)
+        if self._budget.seconds and plan.answer:  # a replay has one estimate for all its days
+            answer = with_estimate(plan.answer, best, self._budget.part(_BEYOND))
+            plan = replace(plan, answer=answer)
+        hurried = [_HURRIED] * bool(was_hurried and self._budget.seconds)
         spared = evaluate(with_starts_to_spare(own.problem, self._limits), best.schedule, best.run)
         return replace(
             plan,
             problems=tuple(breach_text(margin, problem.conditions) for margin in broken),
             holds_s=min(broken.values(), default=0),
-            alarms=(*warnings_of(best, is_followed=not broken), *plan.alarms),
+            alarms=(*warnings_of(best, is_followed=not broken), *plan.alarms, *hurried),
             spends_spare_starts=bool(StartsADay.among(spared.breaches)),
         )
 
@@ -157,32 +166,34 @@ class PlanMaker:
         rates: Rates,
         request: PlanRequest,
         duties: Mapping[str, ValvePlan],
-    ) -> tuple[Outcome, dict[Margin, int]]:
-        """Return the best plan by the site's own limits, and its `hard_breaches`.
+    ) -> tuple[Outcome, dict[Margin, int], bool]:
+        """Return the best plan by the site's limits, its `hard_breaches`, and if it was hurried.
 
         The searches weigh plans at `rates`. The first also aims for margins, and if it fails, a
         second does without them.
         """
 
-        def search(problem: Problem) -> Outcome:
-            problem, budget = replace(problem, rates=rates), self._budget.part(1 - _BEYOND)
-            return solve(self._site, problem, self._planner, budget, request.seed).outcome
+        def search(problem: Problem) -> Plan:
+            problem = replace(problem, rates=rates, seeds=(own.schedule,))
+            budget = self._budget.part(1 - _BEYOND)
+            return solve(self._site, problem, self._planner, budget, request.seed)
 
         errors_m = pressure_errors_m(self._site, own.problem, request)
         tightened = with_tightened_pressures(self._site, own, errors_m)
         aimed_for = with_starts_to_spare(with_finish(tightened, request.finish), self._limits)
-        first = search(aimed_for)
+        found = search(aimed_for)
+        first = found.outcome
         best = evaluate(own.problem, first.schedule, first.run)
         if broken := hard_breaches(best, duties):
             lacks_pressure = any(kind_of(m).quantity is Quantity.PRESSURE for m in first.breaches)
             easier = eased(own.problem if lacks_pressure else tightened, best)
             if any(getattr(easier, f.name) != getattr(aimed_for, f.name) for f in fields(easier)):
-                second = search(easier)
+                second = search(easier).outcome
                 if not hard_breaches(
                     evaluate(eased(own.problem, best), second.schedule, second.run), duties
                 ):
-                    return evaluate(own.problem, second.schedule, second.run), {}
-        return best, broken
+                    return evaluate(own.problem, second.schedule, second.run), {}, False
+        return best, broken, found.was_hurried
 
     def review(self, day: RecordedDay) -> DaySaving:
         """Work out what a recorded day saved."""
@@ -197,7 +208,7 @@ class PlanMaker:
             for c in problem.limits
             if isinstance(c, SourceVolume)
         }
-        rows = _telling_rows(run)
+        rows = run.telling_rows(_PREDICTED_STEP_S)  # every minute would swell the journal
         return replace(
             plan,
             horizon_s=problem.horizon_s,
@@ -241,13 +252,6 @@ def _price_alarms(problem: Problem) -> Iterator[Alarm]:
         if meter.guessed_from_s == 0:
             message = f"Prices for {meter.name} are missing, so the plan uses substitute prices"
             yield Alarm(f"prices:{meter.name}", message)
-
-
-def _telling_rows(run: Run) -> Ints:
-    """The ends, the switches and a few rows between. Every minute would swell the journal."""
-    marks = np.column_stack((run.times_s // _PREDICTED_STEP_S, run.state_codes, run.settings))
-    changes = 1 + np.flatnonzero(np.diff(marks, axis=0).any(axis=1))
-    return np.union1d(changes, [0, len(marks) - 1])
 
 
 def _timeline(run: Run, values: Floats, rows: Ints) -> Timeline:

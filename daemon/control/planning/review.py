@@ -54,6 +54,7 @@ def saving_of(site: Site, record: RecordedDay) -> DaySaving:
     cost, own_cost = (bill_for(joined(side), rates).total for side in (ours, theirs))
     ledgers = departure.as_measured(Ledger.over(ours, rates)), Ledger.over(theirs, rates)
     saving = saving_from(*ledgers, cost, own_cost, rates=rates, error=departure.error)
+    saving = saving.with_starts(joined(ours), joined(theirs))
     reasons = (why_no_baseline(run, asset_ids(site)) for run in own)
     return DaySaving(
         record.day,

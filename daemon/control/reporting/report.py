@@ -247,7 +247,9 @@ def _plan_alarms(plans: PlanManager) -> Iterator[Alarm]:
         yield from plan.alarms
         yield from (alarm for valve_plan in plan.duties.values() for alarm in valve_plan.alarms)
         if plans.is_infeasible:
-            yield Alarm("infeasible", f"No plan keeps every limit: {plan.problems[0]}")
+            yield Alarm(
+                "infeasible", f"No plan was found that keeps every limit: {plan.problems[0]}"
+            )
 
 
 def _control_alarms(tick: Tick, stopped: bool) -> Iterator[Alarm]:

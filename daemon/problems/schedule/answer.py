@@ -22,12 +22,15 @@ from daemon.reports.document import as_document
 from twin.billing.rates import Rates
 from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.constraints.switching import start_times_s
-from twin.formulation.costs.bill import Bill
+from twin.formulation.costs.bill import Bill, cost_rows_of
 from twin.formulation.evaluate import Outcome
 from twin.formulation.margin import Margin
-from twin.formulation.rows import LevelFloor
+from twin.formulation.rows import FinalValue, LevelFloor
+from twin.hydraulics.network import Network
 from twin.hydraulics.water_age import REPEATS, water_age_h
+from twin.optimisers.budget import Budget
 from twin.savings.saving import Saving, saving_between, why_no_baseline
+from twin.schedule.relaxation.least_cost import untaken_saving
 from twin.steps import Floats, Steps
 
 T = TypeVar("T")
@@ -158,6 +161,13 @@ class ScheduleAnswer(PlanTrajectory, RunSummary):
     assumptions: Sequence[str] | None = None
     search: SearchEffort | None = None
     water_age_h: Mapping[str, float] | None = None
+    water_values_per_m3: Mapping[str, float] = field(default_factory=dict)
+    """Of a live plan, by tank: what a m3 at its end is worth to the days after it."""
+
+    def worth_of(self, network: Network, end_levels_m: Mapping[str, float]) -> float:
+        """Value the water in the tanks at these end levels, as this plan values it."""
+        values = self.water_values_per_m3.items()
+        return sum(v * float(network.tanks[n].volume_m3(end_levels_m[n])) for n, v in values)
 
 
 def answer_of(outcome: Outcome, own: Outcome | None = None) -> ScheduleAnswer:
@@ -194,7 +204,19 @@ def answer_of(outcome: Outcome, own: Outcome | None = None) -> ScheduleAnswer:
         duty_points=duty_points(outcome),
         own_rules=None if own is None else _side(own),
         saving=None if own is None else saving_of(outcome, own),
+        water_values_per_m3={
+            row.tank: (row.price_per_m3 + row.credit_per_m3) / 2
+            for row in cost_rows_of(problem, FinalValue)
+        },
     )
+
+
+def with_estimate(answer: ScheduleAnswer, outcome: Outcome, budget: Budget) -> ScheduleAnswer:
+    """Add an estimate of what more could be saved, if the answer has a saving to show."""
+    if not (answer.saving and answer.saving.valid):
+        return answer
+    untaken = untaken_saving(outcome.problem, outcome.run, budget)
+    return replace(answer, saving=replace(answer.saving, untaken=untaken))
 
 
 def with_water_age(answer: ScheduleAnswer, outcome: Outcome) -> ScheduleAnswer:
@@ -227,6 +249,8 @@ def _side(outcome: Outcome) -> RunSummary:
 def saving_of(outcome: Outcome, own: Outcome) -> Saving:
     """Work out a plan's saving over the baseline `own`, marked invalid if it would mislead."""
     saving = saving_between(outcome.run, own.run, own.problem.rates)
+    ours, theirs = (sum(side.starts.values()) for side in (outcome, own))
+    saving = replace(saving, starts=ours, baseline_starts=theirs)
     assets = [asset.id for asset in own.problem.assets]
     return saving.void(why_no_baseline(own.run, assets) if outcome.feasible else INFEASIBLE)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from daemon.problems.schedule.schedule_file import read_rule
 from daemon.site.model import Site
 from daemon.site.sections.planner import Method as MethodKeys
-from twin.formulation.evaluate import Outcome, verify
+from twin.formulation.evaluate import Outcome, followed_in, verify
 from twin.formulation.problem import Problem
 from twin.hydraulics.simulator import Simulator
 from twin.optimisers.budget import Budget
@@ -51,14 +51,18 @@ def solve(
 
 
 def seeded(site: Site, problem: Problem) -> Problem:
-    """Add the operator's rule, if the site has one, to the schedules that the search starts from.
+    """Add the schedules that no plan should be worse than to those that the search starts from.
 
-    Assets that the rule leaves out follow the network file's controls.
+    They are the operator's rule and the fixed levels, if the site has them. Assets that the rule
+    leaves out follow the network file's controls.
     """
-    if site.method.rule is None:
-        return problem
-    rule = verify(problem, read_rule(site.method.rule, site, problem)).schedule
-    return replace(problem, seeds=(*problem.seeds, rule))
+    seeds = list(problem.seeds)
+    if site.method.rule:
+        seeds.append(verify(problem, read_rule(site.method.rule, site, problem)).schedule)
+    if levels := site.method.levels_network:
+        with Simulator(levels.adjusted_like(problem.network)) as simulator:
+            seeds.append(followed_in(problem, {}, simulator.run(problem.conditions, problem.fixed)))
+    return replace(problem, seeds=tuple(seeds))
 
 
 def score_of(site: Site, outcome: Outcome) -> Score:

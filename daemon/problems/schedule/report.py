@@ -97,7 +97,10 @@ def plan_facts(site: Site, answer: ScheduleAnswer) -> Facts:
         pairs.append((which, cost(own)))
         if (saving := answer.saving) and not _why_no_saving(answer):
             pairs.append(("Saving, counting stored water", amount_text(site, saving)))
-    pairs.append(("Starts", str(sum(answer.starts.values()))))
+            if (share := saving.share_taken) is not None:
+                pairs.append(("Of the possible saving, estimated", f"{share:z.0%}"))
+    against = f", against {sum(own.starts.values())}" if own and own.complete else ""
+    pairs.append(("Starts", f"{sum(answer.starts.values())}{against}"))
     kept = "kept within allowances" if answer.allowances else "all kept"
     return Facts([*pairs, ("Limits", kept if answer.feasible else "broken")])
 

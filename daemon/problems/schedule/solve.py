@@ -20,6 +20,7 @@ from daemon.problems.schedule.answer import (
     SearchEffort,
     answer_of,
     saving_of,
+    with_estimate,
     with_water_age,
 )
 from daemon.problems.schedule.diagnosis import explained
@@ -51,7 +52,7 @@ _MOST_GUESSED = 0.5  # a plan made in the morning runs into prices that are not 
 
 Search = Callable[[Problem, Budget], Plan]
 
-_SHARE = 4  # each gets one part in so many of the first search's budget
+_SHARE = 0.25  # of the first search's budget, for each
 _JUST_UNDER_M, _WELL_UNDER_M = 0.02, 0.3
 _SAME_M = 0.1  # reserves this close count as one
 
@@ -82,6 +83,7 @@ def plan_offline(
         if missed:
             own = evaluate(plan.outcome.problem, own.schedule, own.run)
         answer = _allowing(missed, _answer(site, plan.outcome, own), own)
+        answer = with_estimate(answer, plan.outcome, budget.part(_SHARE))
         answer = with_like_for_like(answer, plan, own, budget, search_again)
         answer = with_lower_reserves(site, answer, plan, own, budget, search_again)
         answer = with_reserve_cost(site, answer, plan, budget, search_again)
@@ -90,10 +92,18 @@ def plan_offline(
             answer = replace(answer, diagnosis=explained(diagnosis, own))
     answer = replace(
         answer,
-        notes=[*answer.notes, *plan.notes],
+        notes=[*_hurried(plan), *answer.notes, *plan.notes],
         search=SearchEffort(plan.seconds, plan.evaluations, plan.epanet_runs, seed),
     )
     return with_water_age(answer, plan.outcome) if water_age else answer
+
+
+def _hurried(plan: Plan) -> Iterator[str]:
+    if plan.was_hurried:
+        yield (
+            f"The search had too little time: it scored only {plan.evaluations:,} schedules. This "
+            "plan says little of what the plant can do. Give it more with --seconds."
+        )
 
 
 def _with_reserves_in_reach(
@@ -220,6 +230,5 @@ def _saved_in(freer: Problem, plan: Plan, budget: Budget, search: Search) -> flo
 
 
 def _searched_from(plan: Plan, problem: Problem, budget: Budget, search: Search) -> Outcome:
-    seconds, evaluations = budget.seconds, budget.evaluations
-    part = Budget(seconds and seconds / _SHARE, evaluations and max(1, evaluations // _SHARE))
+    part = budget.part(_SHARE)
     return search(replace(problem, seeds=(*problem.seeds, plan.outcome.schedule)), part).outcome

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
 from daemon.site.sections.section import Fault, NonNegative, Positive, Section, Share, SitePath
+from twin.hydraulics.reading import load_network
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
 
-_FOR_ANY_SEARCH = ("search", "encoding", "rule", "skeleton")
+_FOR_ANY_SEARCH = ("search", "encoding", "rule", "fixed_levels", "skeleton")
 
 
 class Planner(Section):
@@ -58,6 +60,9 @@ class Method(Section):
     search, and "hourly" for the others."""
     rule: SitePath | None = None
     """The search starts from the operator's schedule in this JSON or CSV file, repeated daily."""
+    fixed_levels: SitePath | None = None
+    """The search also starts from the controls of this network file, which `hydrohelm rules` wrote.
+    No plan is then dearer than those levels, where they keep the limits."""
     skeleton: bool = False
     """If true, the search runs on a reduced model first. The plan is always verified on the full
     model."""
@@ -100,6 +105,21 @@ class Method(Section):
             yield from (key for key in changed if key not in _FOR_ANY_SEARCH)
 
     def faults(self, network: Network, name: str) -> Iterator[Fault]:
-        """Check that the file of `rule` exists."""
-        if self.rule is not None and not self.rule.is_file():
-            yield "rule", f"there is no file {self.rule}"
+        """Check that the files of `rule` and `fixed_levels` exist, and that the latter fits."""
+        for key, path in (("rule", self.rule), ("fixed_levels", self.fixed_levels)):
+            if path is not None and not path.is_file():
+                yield key, f"there is no file {path}"
+                return
+        if (levels := self.levels_network) and (levels.node_ids, [*levels.links]) != (
+            network.node_ids,
+            [*network.links],
+        ):
+            yield (
+                "fixed_levels",
+                "has other nodes or links than the network; run `hydrohelm rules` again",
+            )
+
+    @cached_property
+    def levels_network(self) -> Network | None:
+        """The network of `fixed_levels`."""
+        return load_network(self.fixed_levels) if self.fixed_levels else None

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from daemon.control.estimation.outlook import timelines
+from daemon.problems.schedule.problem import live_problem
 from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.rates import rates_for
 from daemon.studies.replay.accuracy import Accuracy, evidence_of, measure_accuracy
@@ -20,8 +22,12 @@ from daemon.studies.replay.spans import Span
 from daemon.studies.replay.trace import Trace
 from twin.billing.rates import Rates
 from twin.estimation.departure import departure_of
+from twin.formulation.evaluate import with_baseline
+from twin.hydraulics.run import Run
+from twin.optimisers.budget import Budget
 from twin.savings.ledger import Ledger
 from twin.savings.saving import TwinError, saving_from
+from twin.schedule.relaxation.least_cost import untaken_saving
 from twin.steps import HOUR_S, Floats, Steps
 
 SAMPLE_S = 900
@@ -38,7 +44,8 @@ def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> 
         past = reconstruct(span)
         accuracy = measure_accuracy(span, past)
         departure = departure_of([hour.run for hour in past.hours], span.measured, rates.meters)
-        recorded, replayed = Trace(span, rates, departure), Trace(span, rates, departure)
+        recorded = Trace(span, rates, departure)
+        replayed = Trace(span, rates, departure, keeps_outline=True)
         control = asyncio.run(close_the_loop(span, past, replayed, on_hour))
         for hour in past.hours:
             recorded.add(hour.run)
@@ -48,6 +55,9 @@ def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> 
         saving = saving_from(
             replayed.ledger, record, ours.cost, done.cost, rates=rates, error=error
         )
+        starts = [sum(day.starts for day in side.days) for side in (ours, done)]
+        untaken = _untaken(span, past, rates, replayed.outline())
+        saving = replace(saving, starts=starts[0], baseline_starts=starts[1], untaken=untaken)
     tanks = len(span.site.network.tanks)
     times = pd.date_range(span.start, span.end, freq=f"{SAMPLE_S}s", inclusive="left")
     series = _series(span, past, accuracy, rates, times)
@@ -74,6 +84,23 @@ def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> 
             for name, values in series.items()
         },
     )
+
+
+def _untaken(span: Span, past: Reconstruction, rates: Rates, run: Run) -> float | None:
+    """Estimate what more could have been saved, had the whole span's demand been known."""
+    factors = timelines(past.factors, span.start)
+    conditions = replace(
+        past.hours[0].run.conditions,
+        duration_s=span.duration_s,
+        step_s=SAMPLE_S,
+        zones={zone.name: zone.consumers for zone in past.zones},
+        demand_factors={zone: Steps.of(line) for zone, line in factors.items()},
+    )
+    problem = live_problem(span.site, conditions, rates)
+    live = span.site.live.model_copy(update={"mode": "control"})
+    assets = tuple(asset for asset in problem.assets if live.may_command(asset.id))
+    problem = with_baseline(replace(problem, network=past.network, assets=assets))
+    return untaken_saving(problem, run, Budget(evaluations=span.options.evaluations))
 
 
 def _with_others(span: Span, error: TwinError, ours: Ledger, record: Ledger) -> TwinError:

@@ -50,11 +50,13 @@ def _blocks(
     yield from map(Notice, _cautions(summary))
     saving = summary.saving
     between = range_text(site, saving) if saving.valid else ""
+    share = saving.share_taken if saving.valid else None
     yield Facts(
         [
             ("The twin", summary.twin.verdict or "cannot tell"),
             ("Saved", amount_text(site, saving) if saving.valid else "unknown"),
             *[("Range", between)] * bool(between),
+            *[("Of the possible saving, estimated", f"{share or 0:z.0%}")] * (share is not None),
             ("Limits broken, recorded", str(len(summary.recorded.breaches))),
             ("Limits broken, Hydrohelm", str(len(summary.replayed.breaches))),
         ]

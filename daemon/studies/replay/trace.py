@@ -20,20 +20,24 @@ from twin.estimation.departure import Departure
 from twin.formulation.cost_term import Usage
 from twin.formulation.costs.bill import bill_for_usage
 from twin.formulation.costs.energy import DemandCost
-from twin.hydraulics.run import Run
+from twin.hydraulics.run import Run, joined
 from twin.savings.ledger import Ledger
-from twin.steps import DAY_S, Ints
+from twin.steps import DAY_S, HOUR_S, Ints
 
 
 class Trace:
     """One side of a replay: its levels, flows and powers over the span, and its breaches."""
 
-    def __init__(self, span: Span, rates: Rates, departure: Departure) -> None:
+    def __init__(
+        self, span: Span, rates: Rates, departure: Departure, keeps_outline: bool = False
+    ) -> None:
+        self._keeps_outline = keeps_outline
         self._span, self._rates, self._departure = span, rates, departure
         self._check = LimitCheck(span.site)
         self._assets = limits_of(span.site).assets
         self._parts: list[pd.DataFrame] = []
         self._ledger: Ledger | None = None
+        self._outlines: list[Run] = []
 
     @property
     def ledger(self) -> Ledger:
@@ -45,6 +49,9 @@ class Trace:
         """Take the next run of the chain."""
         run = self._departure.as_metered(run)
         self._check.add(run)
+        if self._keeps_outline:
+            rows = run.telling_rows(HOUR_S // 2)
+            self._outlines.append(run.at_rows(rows.tolist(), run.times_s[rows]))
         network = run.network
         columns = {f"{tank}.level": run.level_m(tank) for tank in network.tanks}
         columns |= {f"{source}.flow": run.supply_m3s(source) for source in network.reservoirs}
@@ -57,6 +64,10 @@ class Trace:
         self._parts.append(pd.DataFrame(columns, run.times_s + offset_s))
         ledger = Ledger.of(run, self._rates, offset_s)
         self._ledger = self._ledger + ledger if self._ledger else ledger
+
+    def outline(self) -> Run:
+        """Return the runs so far as one, with only their switches and a row for each half hour."""
+        return joined(self._outlines)
 
     def table(self) -> pd.DataFrame:
         """Return the rows so far. Each holds until the next."""

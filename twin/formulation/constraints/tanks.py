@@ -216,7 +216,7 @@ class EndLevel(_OnEachTank):
             limit="the end level of {bound} m for {place}",
             proof="Tank {place} ends at {value} m at best, short of its end level of {bound} m, "
             "{at_best}.",
-            alarm=("short:{place}", "{place} cannot be refilled"),
+            alarm=("short:{place}", "The plan does not refill {place}"),
         ),
     )
 

@@ -82,17 +82,17 @@ class Relaxation:
         minutes = np.arange(len(objective.price_integrals)) * PRICE_STEP_S
         integrals = [np.interp(modes.edges_s, minutes, c) for c in objective.price_integrals.T]
         self._prices = np.diff(np.reshape(integrals, (-1, len(modes.edges_s))).T, axis=0)
-        self._errors_m3, self._bill_error = np.zeros_like(self._first.mean_m3), 0.0
+        self._errors_m3 = np.zeros_like(self._first.mean_m3)
         spans_s = objective.intervals_s[:, :, :, None]
         is_within = (spans_s[:, :, 0] < modes.edges_s[1:]) & (modes.edges_s[:-1] < spans_s[:, :, 1])
         self._is_charged = np.asarray(is_within.any(axis=1))  # [charge, slot]
 
-    def agree_with_run(self, bill: float) -> None:
-        """Correct the volumes and the bill, so that the relaxation is exact for the run."""
+    def agree_with_run(self) -> float:
+        """Correct the volumes so that they are exact for the run, and return its bill here."""
         first, at = self._first, self._modes.around(self._first)
         moved_m3 = at.mean[:, : self._tanks] * self._modes.lengths_s[:, None]
         self._errors_m3 = np.diff(first.volumes_m3, axis=0) - moved_m3
-        self._bill_error += bill - self._bill(first, at)
+        return self._bill(first, at)
 
     def solve(
         self,
@@ -215,7 +215,7 @@ class Relaxation:
         of_mean, charges = self._costs(at.mean[:, None]), self._objective.charges
         energy = of_mean.sum() + np.sum(mix.shares * (self._costs(at.alone) - of_mean))
         demand = charges[:, 1] @ np.maximum(self._peaks_kw(mix, at) - charges[:, 2], 0)
-        return float(self._objective.fixed_cost + energy + demand + self._bill_error)
+        return float(self._objective.fixed_cost + energy + demand)
 
     def _powers_kw(self, at: Linearised) -> Floats:
         """[charge, slot, mode], and zero in the slots that the charge leaves out."""

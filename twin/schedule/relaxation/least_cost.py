@@ -1,0 +1,33 @@
+"""Estimate how much of a run's cost any schedule could still have saved."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from twin.formulation.problem import Problem
+from twin.hydraulics.run import Run
+from twin.schedule.plan import Budget
+from twin.schedule.relaxation.programme import relaxation_around
+
+PASSES = 3
+
+
+def untaken_saving(problem: Problem, run: Run, budget: Budget) -> float | None:
+    """Return a run's bill less the least cost of the relaxation, or None if the time runs out.
+
+    The relaxation begins and ends with the run's levels. It knows all demand and prices, switches
+    as often as it likes, and keeps no margin. It is an estimate and no bound, since it rests on the
+    surrogate.
+    """
+    if not (problem.assets and run.complete):
+        return None
+    tanks = {n: replace(t, margin_m=0.0, extra_reserve_m=None) for n, t in problem.tanks.items()}
+    assets = tuple(replace(asset, past=None) for asset in problem.assets)
+    problem = replace(problem, tanks=tanks, assets=assets)
+    relaxation, effort, _ = relaxation_around(problem, run, budget)
+    bill = relaxation.agree_with_run()
+    ends_m3 = np.array([run.network.tanks[n].volume_m3(run.level_m(n)[-1]) for n in tanks], float)
+    least = relaxation.solve(effort, PASSES, ends_m3)
+    return max(0.0, bill - least.bill) if least else None

@@ -86,6 +86,8 @@ class Check:
         self.disagreement: Disagreement | None = None
         self.is_suspect = False
         """Whether the last reading was out of its range, which the next may not confirm."""
+        self.shows_a_lack = False
+        """Whether the last reading was out of its range as it is when supply lags the draw."""
         self.onset_s = 0.0
         """When the signal last surely agreed, before its disagreement."""
         self._lag_s, self._out_since_s = lag_s, math.inf
@@ -187,6 +189,11 @@ class LevelCheck(Check):
             if stood_at_m is None or abs(level_m - stood_at_m) > 2 * error_m:
                 self._agree(passed_s, 0.8 * radius_m3s)
 
+    def doubt_until_moved(self, flow_m3s: float) -> None:
+        """Keep a disagreement about so much flow until the level has moved from where it is."""
+        if self.disagreement is None:
+            self._disagree(Disagreement("slow", flow_m3s, stood_at_m=self._last_m), self._last_s)
+
     def response(self, since_s: float) -> tuple[float, float]:
         """Return the share of the expected movement that the level has made, and its deviation."""
         samples = [*self._past, *(self._repeats if self._is_overdue() else ())]
@@ -254,7 +261,8 @@ class GaugeCheck(Check):
         while len(self._window) > 3 and now_s - self._window[0][0] > _MEDIAN_S:
             self._window.popleft()
         sudden_m = _SUDDEN_M + 5 * self._noise.deviation
-        self.is_suspect = bool(self._miss_m(offsets_m.widened(sudden_m)))
+        miss_m = self._miss_m(offsets_m.widened(sudden_m))
+        self.is_suspect, self.shows_a_lack = bool(miss_m), miss_m < 0
         if self._is_confirmed(now_s, self.is_suspect):
             self._fail("sudden", offsets_m, self._out_since_s)
         elif now_s - self._window[0][0] >= _MEDIAN_S / 2 and len(self._window) > 2:
@@ -309,7 +317,7 @@ class FlowCheck(Check):
         passed_s, self._last_s = min(now_s - self._last_s, _SELDOM_S), now_s
         allowed = Range.of([m3s * k for m3s in expected_m3s for k in (1, self.accepted)])
         allowed = allowed.widened(1e-3, 0.08)
-        self.is_suspect = bool(allowed.beyond(flow_m3s))
+        self.is_suspect, self.shows_a_lack = bool(miss := allowed.beyond(flow_m3s)), miss > 0
         if self._is_confirmed(now_s, self.is_suspect):
             self._ratio = flow_m3s / expected_m3s.middle if expected_m3s.middle else 1.0
             self._disagree(Disagreement("sudden", flow_m3s - allowed.middle), self._out_since_s)
@@ -318,5 +326,5 @@ class FlowCheck(Check):
 
     def rest(self, seconds: float) -> None:
         """Note that the link has stood still. After two hours it may be tried again."""
-        self.is_suspect, self._out_since_s = False, math.inf
+        self.is_suspect, self.shows_a_lack, self._out_since_s = False, False, math.inf
         self._agree(seconds * _AGREEING_S / (2 * HOUR_S), 0.0)

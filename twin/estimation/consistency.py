@@ -11,6 +11,7 @@ from twin.estimation.bounds import Bounds, Range
 from twin.estimation.checks import Check, Disagreement, FlowCheck, GaugeCheck, LevelCheck
 from twin.hydraulics.network import Network
 from twin.hydraulics.topology import Zones, is_one_way
+from twin.steps import HOUR_S
 
 _METER_ERROR = 0.05
 _AREA_ERROR = 0.1
@@ -159,6 +160,17 @@ class ZoneMonitor:
         if self.diagnosis:
             return self.diagnosis.cause in (Cause.ISOLATED, Cause.STILL)
         return self.is_in_doubt and not self.is_falling
+
+    @property
+    def is_isolated(self) -> bool:
+        """Whether a lost tank has been named as the cause."""
+        return self.diagnosis is not None and self.diagnosis.cause is Cause.ISOLATED
+
+    @property
+    def lacks_supply(self) -> bool:
+        """Whether it has lost its tank, and a gauge or a meter shows its pumps to be too few."""
+        meters = {**self._gauges, **self._flows}.items()
+        return self.is_isolated and any(c.shows_a_lack and self._is_settled(s) for s, c in meters)
 
     @property
     def jumped(self) -> list[str]:
@@ -341,6 +353,10 @@ class ZoneMonitor:
         is_plain = best.cause in (Cause.ISOLATED, Cause.JUMP, Cause.LOSS, Cause.DRIFT)
         if is_plain or self.diagnosis or self._now_s - self._onset_s() >= _NAMING_S:
             self.diagnosis = best
+        if best.cause is Cause.ISOLATED:
+            # Pumps that just meet the draw give the pressure that the tank would have given.
+            capacity_m3 = self._network.tanks[best.signal.removesuffix(".level")].capacity_m3
+            self._levels[best.signal].doubt_until_moved(capacity_m3 / HOUR_S)
 
     def _onset_s(self) -> float:
         checks = self._checks

@@ -150,7 +150,7 @@ class Assurance:
             ]
             own_m = {tank: levels_m[tank] for tank in zone.tanks}
             if concerns:
-                is_open = monitor.is_in_doubt and not monitor.diagnosis
+                is_open = monitor.is_in_doubt and (monitor.is_isolated or not monitor.diagnosis)
                 found.append(SupplyNeed(*max(concerns), self._suppliers[zone.name], own_m, is_open))
         for node, (why, pumps) in self._low.items():
             own_m = {
@@ -169,6 +169,8 @@ class Assurance:
             yield Concern.IN_DOUBT, _in_short(monitor)
             if monitor.may_be_cut_off:
                 yield Concern.CUT_OFF, _in_short(monitor)
+            if monitor.lacks_supply:
+                yield Concern.LOW_PRESSURE, f"the zone of {name} draws more than its pumps give"
             if monitor.is_falling:
                 yield Concern.FALLING, f"{name} falls far faster than expected"
         for tank in monitor.zone.tanks:

@@ -48,11 +48,11 @@ def _unsafe_to_leave(need: SupplyNeed, situation: Situation, limits: Limits) -> 
             yield name
         elif need.concern >= Concern.FALLING and not _plc_keeps_on(name, need, situation, limits):
             yield from [name] * (need.overrides_band or not _is_full(name, situation, limits))
-    if need.may_grow or sum(states[name].usage.running for name in running) < _wanted(need):
-        for name in _startable(need, situation, limits):
-            is_free = not _obstacle(name, situation, limits)
-            if is_free or _plc_leaves_off(name, need, situation, limits):
-                yield name
+    is_lacking = sum(states[name].usage.running for name in running) < _wanted(need)
+    for name in _startable(need, situation, limits) if is_lacking or need.may_grow else ():
+        is_due = is_lacking and not _obstacle(name, situation, limits)
+        if is_due or _plc_leaves_off(name, need, situation, limits):
+            yield name
 
 
 def _wanted(need: SupplyNeed) -> int:

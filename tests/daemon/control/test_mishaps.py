@@ -61,7 +61,7 @@ async def test_a_booster_is_not_stopped_once_its_tank_is_cut_off(way):
         assert doubts(rig) == {"doubt:Hill:isolated"}
         await minutes(rig, 45)
         assert minutes_under(rig, "Heights", 22) == 0
-        assert controlled(rig) == {"River1", "River2", "Well", "HarbourInlet"}
+        assert controlled(rig) == {"River1", "River2", "Well", "HarbourInlet", "Boost2"}
         reopen()
         await minutes(rig, 60)
         assert not doubts(rig)
@@ -79,6 +79,20 @@ async def test_a_stop_of_ours_is_undone_before_the_hand_back_when_pressure_falls
         assert 0 < minutes_under(rig, "Heights", 22) <= 2
         assert doubts(rig) == {"doubt:Hill:isolated"}
         assert "Boost1" not in controlled(rig)
+
+
+@asynchronous
+async def test_a_zone_that_has_lost_its_tank_gets_more_pumps_as_it_draws_more():
+    async with town("demo") as rig:
+        await minutes(rig, 45)
+        strike(rig.plc, Fault("closed", "M11", 2))
+        await minutes(rig, 20)
+        assert doubts(rig) == {"doubt:Castle:isolated"}
+        assert not rig.plc.stations["River2"].running
+        before = minutes_under(rig, "Park", 22)
+        strike(rig.plc, Fault("burst", "Park", 1, 0.12))
+        await minutes(rig, 20)
+        assert 0 < minutes_under(rig, "Park", 22) - before <= 3
 
 
 @BOTH_WAYS

@@ -28,10 +28,11 @@ def free_to_finish(problem: Problem, finish: Finish | None) -> Problem:
 
 
 def with_finish(problem: Problem, finish: Finish | None) -> Problem:
-    """Make the plan aim for the levels at which a trial's baseline finishes."""
+    """Make the plan aim for the levels at which a trial's baseline finishes, and no more."""
     if not (finish and _is_near(finish, problem.conditions.start, problem.horizon_s)):
         return problem
     left_s = round((finish.at - problem.conditions.start).total_seconds())
+    problem = replace(problem, terminal=())
     if left_s == problem.horizon_s:
         return ending_at(problem, finish.levels_m)
     return reaching(problem, left_s, finish.levels_m)

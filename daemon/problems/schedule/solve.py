@@ -139,7 +139,8 @@ def _allowing(missed: list[Margin], answer: ScheduleAnswer, own: Outcome) -> Sch
 def evaluated(site: Site, outcome: Outcome, own: Outcome) -> ScheduleAnswer:
     """Summarise a schedule that was given, and explain it if it breaks a limit."""
     diagnosis = None if outcome.feasible else explained(prove(own, outcome), own)
-    return replace(_answer(site, outcome, own), diagnosis=diagnosis)
+    answer = with_estimate(_answer(site, outcome, own), outcome, Budget(evaluations=30_000))
+    return replace(answer, diagnosis=diagnosis)
 
 
 def _assumed_limits(site: Site) -> Iterator[str]:

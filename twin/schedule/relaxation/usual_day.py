@@ -42,13 +42,14 @@ def looking_beyond(problem: Problem, day: Outcome, budget: Budget) -> Problem:
     edge, terms, free = int(np.abs(edges_s[:-1] - second).argmin()), [], []
     most = BREACH * scale.per_m3
     for k, name in enumerate(usual.tanks):
-        if problem.tanks[name].end_level_m is None and problem.kept_above_m(name) == np.inf:
+        if problem.kept_above_m(name) == np.inf:
             value = float(np.clip(relaxed.values_per_m3[edge, k], -most, most))
             spread = SPREAD * max(abs(value), LEAST_VALUE * scale.per_m3)
             usual_m3 = float(np.interp(second, edges_s, relaxed.mix.volumes_m3[:, k]))
             terms.append(StoredWaterCost(name, usual_m3, value + spread, value - spread))
             capacity_m3 = problem.network.tanks[name].capacity_m3
-            free += [name] * bool(relaxed.lacking_m3[k] < KEEPS_UP * capacity_m3)
+            keeps_up = bool(relaxed.lacking_m3[k] < KEEPS_UP * capacity_m3)
+            free += [name] * (keeps_up and problem.tanks[name].end_level_m is None)
     problem = replace(problem, terminal=tuple(terms), rates=_expected(problem, usual, relaxed))
     return ending_at(problem, dict.fromkeys(free, 0.0))
 

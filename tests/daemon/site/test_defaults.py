@@ -133,6 +133,15 @@ def test_a_suction_lift_is_held_to_what_the_own_rules_give_it(site):
     assert own.problem.pressure_floors_m["In"] == pytest.approx(lowest_m - 0.3, abs=0.05)
 
 
+@pytest.mark.parametrize(("elevation_m", "follows"), [(17, False), (24, True)])
+def test_only_an_impossible_vacuum_follows_the_storage_that_is_given_up(site, elevation_m, follows):
+    def floor_m(*keys):
+        network = swapped(NETWORK, (" In 10 0", f" In {elevation_m} 0"))
+        return offline_problem(site(PUMPS, *keys, network=network)).pressure_floors_m["In"]
+
+    assert floor_m("tanks.T.min_level_m = 1") == pytest.approx(floor_m() - 2.5 * follows, abs=0.02)
+
+
 def test_a_pipe_that_a_stop_shuts_in_is_no_vacuum(site):
     changes = [("[TIMES]", " LINK Rise OPEN AT TIME 0\n[TIMES]"), (" Out 10 0", " Out 55 0")]
     changes += [("Duty CLOSED IF NODE T ABOVE 5.5", "Duty OPEN AT TIME 0")]

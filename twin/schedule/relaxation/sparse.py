@@ -70,6 +70,6 @@ class LinearProgramme:
             b_eq=np.concatenate(self._sides),
             bounds=columns[:, 1:],
             method="highs-ds",
-            options={"presolve": False, "time_limit": seconds},
+            options={"time_limit": seconds},
         )
         return Solution(result.fun, result.x, result.eqlin.marginals) if result.success else None

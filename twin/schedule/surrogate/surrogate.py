@@ -103,6 +103,9 @@ class Surrogate:
             run_period(model, self.objective, self.scratch, genes, state, period)
         if run.complete:
             self._learn_extremes(run, volumes_m3, state, np.asarray(cut_off.any(axis=1)))
+        if self.caution > 1:
+            # A new peak can cost more than any penalty, and so hide every feasible plan.
+            self.objective = self.objective._replace(charges=self.objective.charges * (1, 0, 1))
         if self.caution:
             backoffs_m = np.full(tanks, CAUTIOUS_BACKOFF_M * self.caution)
             self.tighten(

@@ -110,7 +110,8 @@ class Tank(Section):
     initial_level_m: NonNegative | None = None
     """An offline plan starts at this level. The default is the network file's initial level."""
     end_level_m: NonNegative | None = None
-    """A plan must end at this level or above. The default is the level at which it starts."""
+    """A plan must end at this level or above. The default is the level at which it starts, but
+    a live plan values the water at its end instead."""
     may_fill: bool = False
     """If true, the tank may reach its very top, because a valve of its own then shuts the inlet."""
     min_turnover: float = Field(0.0, ge=0, le=10)

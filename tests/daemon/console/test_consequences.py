@@ -38,9 +38,9 @@ async def reasons_in_series(folder, changes=""):
 
 
 @asynchronous
-async def test_pumps_that_start_as_one_give_the_tank_as_their_reason(tmp_path):
+async def test_pumps_that_start_as_one_give_the_water_that_they_store_as_their_reason(tmp_path):
     reasons = await reasons_in_series(tmp_path)
-    assert "tank Tower would otherwise" in reasons["Lift", 1]
+    assert "leaving it as it is would cost" in reasons["Lift", 1]
     assert reasons["Lift", 1] == reasons["Boost", 1]
 
 

@@ -124,7 +124,7 @@ class SupplyNeed:
     levels_m: Mapping[str, float] = field(default_factory=dict)
     """The level of each of its tanks, or the best guess at one that is unknown."""
     may_grow: bool = False
-    """Whether more suppliers may soon be needed: the cause is not yet known, or the tank is lost."""
+    """Whether more suppliers may soon be needed: the cause is unknown, or the tank is lost."""
 
     @property
     def tanks(self) -> Collection[str]:

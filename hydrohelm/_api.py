@@ -156,6 +156,7 @@ def rules(
     seed: int = 0,
     seconds: float | None = None,
     evaluations: int | None = None,
+    even_if_dearer: bool = False,
 ) -> dict[str, Any]:
     """Find fixed start and stop levels for each band of the tariff. They need no daemon.
 
@@ -164,7 +165,7 @@ def rules(
     Args:
         site: The site, from `load_site`.
         out: Where to write a copy of the network file with these levels as its rules. Nothing is
-            written if they break a limit.
+            written if they break a limit, or cost more than the file's own rules.
         start: The first day of the check. By default it is today, or the check covers the last
             three weeks of a price file.
         spread_percent: How far a day's demand may be from the model's. The default is 10.
@@ -172,6 +173,8 @@ def rules(
         seconds: How long to search. The check takes its own time.
         evaluations: The most tables of levels to try. With neither cap, it tries 3,000 or as many
             as two minutes allow.
+        even_if_dearer: Also give levels that cost more than the own rules. Otherwise "tables" is
+            then empty, and "dearer" says why.
 
     Returns:
         What `hydrohelm rules --json` prints. "tables" has each tank's levels and "feasible" says
@@ -193,6 +196,7 @@ def rules(
         spread_percent=spread_percent,
         budget=_budget(seconds, evaluations),
         seed=seed,
+        even_if_dearer=even_if_dearer,
     )
     return rules_document(answer)
 

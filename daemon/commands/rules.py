@@ -1,8 +1,8 @@
 """Find fixed start and stop levels for each band of the tariff. They need no daemon.
 
 It prints a table to type into SCADA, and writes a copy of the network file with these rules. They
-are checked on three weeks that the search never saw. If they break a limit there, nothing is
-written, and the exit code is 1.
+are checked on three weeks that the search never saw. If they break a limit there, or cost more than
+the file's own rules, nothing is written, and the exit code is 1.
 
 examples:
   hydrohelm rules town.toml --out fixed.inp
@@ -50,6 +50,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="how many tables to try, at most; with neither, 3,000 or as many as 2 minutes allow",
     )
+    add(
+        "--even-if-dearer",
+        action="store_true",
+        help="also offer levels that cost more than the own rules, as the price of keeping limits",
+    )
     add("--seed", type=common.whole_number, default=0, metavar="S")
     common.add_json_flag(parser)
 
@@ -74,11 +79,12 @@ def run(args: argparse.Namespace) -> Exit:
         spread_percent=args.spread,
         budget=Budget(args.seconds, args.evaluations) if args.seconds or args.evaluations else None,
         seed=args.seed,
+        even_if_dearer=args.even_if_dearer,
         on_progress=_say,
     )
     report = rules_report(site, answer)
     print(to_json(rules_document(answer)).rstrip() if args.json else as_text(report))
-    return Exit.DONE if answer.feasible else Exit.NO
+    return Exit.DONE if answer.is_offered else Exit.NO
 
 
 def _say(text: str) -> None:

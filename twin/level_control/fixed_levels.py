@@ -32,7 +32,8 @@ from twin.optimisers.budget import Budget
 from twin.optimisers.minimise import SearchProblem, SharedBudget
 from twin.steps import Floats
 
-_ROUNDS = 0.4, 0.4, 0.5, 0.7, 1.0  # each takes this share of what is left
+_ROUNDS = 0.4, 0.4, 0.4, 0.5, 1.0  # each takes this share of what is left
+_SIMPLIFYING = 3  # the round that tries only to shorten the table
 _EVALUATIONS_FOR_ONE_NEW, _MOST_NEW, _MOST_JOINING = 4, 40, 2  # scenarios, after a round
 _GAP_FACTOR = 1.2
 
@@ -67,13 +68,16 @@ def find_levels(problem: FixedLevelsProblem, budget: Budget, seed: int) -> Fixed
         genes, spare = _genes(problem, scenarios[:2]), opened()
         first = np.array(list({each.tobytes(): each for each in seeds(genes)}.values()))
         effort, bests = SharedBudget(budget, seed), list[Floats]()
-        for share in _ROUNDS:
+        for number, share in enumerate(_ROUNDS):
             if bests and not _has_budget(budget, effort, len(bests)):
                 break
             starts = bests or list(first[: budget.evaluations])
             search = SearchProblem(genes.space, EarlyStopping(genes, scenarios), starts)
             result = effort.spend(
-                search, LocalSearch(genes, first, effort.evaluations), None, share
+                search,
+                LocalSearch(genes, first, effort.evaluations, number == _SIMPLIFYING),
+                None,
+                share,
             )
             bests.insert(0, result.best)
             count = min(_MOST_NEW, result.evaluations // _EVALUATIONS_FOR_ONE_NEW) * (share < 1)

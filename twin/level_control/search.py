@@ -30,6 +30,8 @@ _LONG_H = 18  # a narrow pair that holds for longer makes too many starts
 _STAGGER = 0.04  # of a switch's span of levels, between pumps that all fill a tank
 
 _SMALLEST, _LARGEST = 0.02, 0.7  # of a switch's span of levels: the usual size of a step
+_ROW = 3  # a row to type counts for as much as this many different pairs
+_JOINING = 0.1  # the share of changes that join periods
 _MIXING = 50  # evaluations for each tank
 _TRIES = 200  # to find a change that has not been scored
 
@@ -83,15 +85,19 @@ class Genes:
         return candidate
 
     def complexity(self, candidate: Floats) -> int:
-        """Count what makes a table hard to read: different pairs, and assists that start too early.
+        """Count what makes a table hard to type and to read.
 
-        An assist pump starts too early if it starts before its duty pump.
+        That is each row of a tank's table, each different pair, and each assist pump that starts
+        before its duty pump.
         """
-        levels, tanks = self.levels(candidate), [switch.tank for switch in self.problem.switches]
+        levels, tanks = self.levels(candidate), np.array([s.tank for s in self.problem.switches])
         ranks, starts = self.problem.ranks, levels[..., START]
         is_assist = np.equal.outer(tanks, tanks) & np.greater.outer(ranks, ranks)
         early = is_assist[..., None] & (starts[:, None] > starts[None])
-        return int(early.sum()) + sum(len(set(map(tuple, each))) for each in levels.tolist())
+        changes = (levels != np.roll(levels, 1, axis=1)).any(axis=2)
+        rows = sum(int(changes[tanks == tank].any(axis=0).sum()) for tank in set(tanks))
+        pairs = sum(len(set(map(tuple, each))) for each in levels.tolist())
+        return _ROW * rows + pairs + int(early.sum())
 
     def timetables(self, candidate: Floats) -> list[Timetable]:
         """Decode a candidate into the timetable of each switch."""
@@ -214,6 +220,7 @@ class LocalSearch:
     genes: Genes
     seeds: Floats  # candidates from which one tank's levels may be taken
     done: int = 0  # evaluations in earlier rounds
+    simplifies: bool = False  # it tries only changes that leave less to type
 
     def explore(self, scorer: Scorer, rng: np.random.Generator) -> None:
         """Score the starts, and then changes of the best, until budget or changes run out."""
@@ -233,6 +240,9 @@ class LocalSearch:
         genes, trial = self.genes, best.copy()
         tanks = np.array([switch.tank for switch in genes.problem.switches])
         group = np.flatnonzero(tanks == rng.choice(tanks))
+        if self.simplifies or rng.random() < _JOINING:
+            self._join(trial, group, rng)
+            return trial
         # Each tank is suited by another seed, so early on these are mostly mixed.
         if rng.random() < max(0.03, 1 - done / (_MIXING * len(set(tanks)))):
             genes.rows(trial)[group] = genes.rows(rng.choice(self.seeds))[group]
@@ -240,6 +250,14 @@ class LocalSearch:
         for _ in range(rng.geometric(0.7)):
             self._move(trial, group, rng)
         return genes.repaired(trial)
+
+    def _join(self, trial: Floats, group: np.ndarray, rng: np.random.Generator) -> None:
+        """Give some periods in a row the levels of one of them, for a tank or for one switch."""
+        count, levels = self.genes.periods, self.genes.levels(trial)
+        switches = group if rng.random() < 0.7 else rng.choice(group, 1)
+        length = rng.choice([2, 3, count], p=[0.4, 0.2, 0.4])
+        periods = np.unique((rng.integers(count) + np.arange(length)) % count)
+        levels[np.ix_(switches, periods)] = levels[switches, rng.choice(periods), None]
 
     def _move(self, trial: Floats, group: np.ndarray, rng: np.random.Generator) -> None:
         """Change the levels or speed of one or all of a tank's switches, in some periods."""

@@ -18,7 +18,8 @@ from twin.optimisers.budget import Budget
 
 def write_fixed_levels(site: Site, day: date, evaluations: int, model: Path) -> str:
     """Search for fixed levels and write them to `model`. Return why not, or "" if it worked."""
-    answer = rules_offline(site, model, start=day, budget=Budget(evaluations=evaluations))
+    budget = Budget(evaluations=evaluations)
+    answer = rules_offline(site, model, start=day, budget=budget, even_if_dearer=True)
     return "" if answer.written else f"on the twin, in {answer.fixed_levels.breaches[0]}"
 
 

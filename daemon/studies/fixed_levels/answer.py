@@ -66,12 +66,22 @@ def tables_of(study: FixedLevelsStudy, timetables: Sequence[Timetable]) -> Itera
     """Turn weekly timetables into a table for each tank and kind of day."""
     for tank in dict.fromkeys(each.switch.tank for each in timetables):
         own = [each for each in timetables if each.switch.tank == tank]
-        by_day = [list(_rows(study, own, day)) for day in range(7)]
+        by_day = [_changing(list(_rows(study, own, day))) for day in range(7)]
+        if all(rows[0].levels == by_day[0][0].levels and len(rows) == 1 for rows in by_day):
+            yield LevelTable(
+                tank, DAY_NAMES, [LevelRow("00:00", True, "all day", None, by_day[0][0].levels)]
+            )
+            continue
         kinds = [rows for day, rows in enumerate(by_day) if rows not in by_day[:day]]
         for rows in kinds:
             days = [DAY_NAMES[day] for day in range(7) if by_day[day] == rows]
-            goes_on = len(kinds) == 1 < len(rows) and not rows[0].begins_band
-            yield LevelTable(tank, days, rows[goes_on and rows[0].levels == rows[-1].levels :])
+            goes_on = len(kinds) == 1 and rows[0].levels == rows[-1].levels
+            yield LevelTable(tank, days, rows[goes_on:])
+
+
+def _changing(rows: Sequence[LevelRow]) -> list[LevelRow]:
+    """Keep a day's first row, and those that change a level. Nobody need type in the others."""
+    return [row for k, row in enumerate(rows) if not k or row.levels != rows[k - 1].levels]
 
 
 def _rows(study: FixedLevelsStudy, timetables: Sequence[Timetable], day: int) -> Iterator[LevelRow]:
@@ -161,7 +171,8 @@ class FixedLevelsAnswer:
     """The levels that were found, and how they compare with the own rules."""
 
     feasible: bool
-    tables: Sequence[LevelTable]
+    dearer: bool  # than the own rules, on the days of the check
+    tables: Sequence[LevelTable]  # none if they are dearer, unless that was asked for
     settings: Mapping[str, float]  # the one speed, or setting in SI units, at which an asset runs
     bypasses: Mapping[str, str]  # each is shut while that pump runs, and open while it does not
     left_alone: Mapping[str, str]  # assets that stay on their own rules, and why
@@ -175,6 +186,11 @@ class FixedLevelsAnswer:
     search: LevelSearchEffort
     written: str | None = None
 
+    @property
+    def is_offered(self) -> bool:
+        """Whether there are levels to type in."""
+        return self.feasible and bool(self.tables)
+
 
 def answer_of(
     study: FixedLevelsStudy,
@@ -182,6 +198,7 @@ def answer_of(
     found: FixedLevels,
     weeks: Iterable[tuple[Outcome, Outcome]],
     seed: int,
+    even_if_dearer: bool,
 ) -> FixedLevelsAnswer:
     """Summarise the levels and their validation.
 
@@ -201,9 +218,14 @@ def answer_of(
     why = why or max(each.rates.why_unknown() for each in study.problem.validation)
     switches = [each.switch for each in found.timetables]
     step_s = validation.conditions.hydraulic_step_s(validation.network)
+    saving = total_of(savings, [1.0] * len(savings))
+    # Own rules that do not run the plant at all, or that break off, set no price.
+    is_dearer = not why and ours.complete and (saving.total < 0 or ours.cost > theirs.cost)
+    is_withheld = is_dearer and not even_if_dearer
     return FixedLevelsAnswer(
         feasible=not ours.breaches,
-        tables=list(tables_of(study, found.timetables)),
+        dearer=is_dearer,
+        tables=[] if is_withheld else list(tables_of(study, found.timetables)),
         settings={name: x for each in found.timetables for name, x in each.settings.items()},
         bypasses={name: each.assets[0] for each in switches for name in each.bypasses},
         left_alone=study.switching.left_alone,
@@ -212,7 +234,7 @@ def answer_of(
         ),
         fixed_levels=ours,
         own_rules=theirs,
-        saving=total_of(savings, [1.0] * len(savings)).void(BROKEN if ours.breaches else why),
+        saving=saving.void(BROKEN if ours.breaches else why),
         allowances=list(allowances),
         notes=[*notes, *allowances.values()],
         assumptions=study.site.assumptions,

@@ -25,7 +25,7 @@ def rules_report(site: Site, answer: FixedLevelsAnswer) -> Report:
     blocks = [
         *_verdict(answer),
         *(block for table in answer.tables for block in _table(site, table)),
-        "\n".join(_how_to_read(site, answer)),
+        *["\n".join(_how_to_read(site, answer))] * bool(answer.tables),
         _costs(site, answer),
         "\n".join(_saving_lines(site, answer)),
     ]
@@ -37,16 +37,26 @@ def rules_report(site: Site, answer: FixedLevelsAnswer) -> Report:
 
 
 def _verdict(answer: FixedLevelsAnswer) -> Iterator[Block]:
-    if not answer.feasible:
+    if answer.feasible and not answer.tables:
         yield Notice(
-            "NOT FEASIBLE, so nothing is written. Do not use the levels below. They break:"
+            "KEEP THE OWN RULES. The best levels that were found cost more, so they are not shown "
+            "and nothing is written."
         )
+        if answer.own_rules.breaches:
+            yield "They do keep limits that the own rules break. --even-if-dearer shows them."
+        else:
+            yield "A longer search, a smaller spread or wider limits may help."
+    elif not answer.feasible:
+        fate = "Do not use the levels below" if answer.tables else "The levels also cost more"
+        yield Notice(f"NOT FEASIBLE, so nothing is written. {fate}. They break:")
         yield Items.first(answer.fixed_levels.breaches, _MOST_BREACHES)
         yield "A longer search, a smaller spread or wider limits may help."
     elif allowances := ", ".join(answer.allowances):
         yield Notice(f"Feasible ONLY WITHIN ALLOWANCES: {allowances}. See the notes.")
     else:
         yield "Feasible: every limit holds."
+    if answer.dearer and answer.is_offered:
+        yield Notice("These levels COST MORE than the own rules.")
 
 
 def _table(site: Site, table: LevelTable) -> Iterator[Block]:
@@ -125,5 +135,3 @@ def _saving_lines(site: Site, answer: FixedLevelsAnswer) -> Iterator[str]:
         return
     yield f"Saving: {amount_text(site, saving)}."
     yield from account_lines(site, saving, "under the own rules")
-    if saving.total < 0 and not breaches:
-        yield "The own rules are cheaper, and keep every limit too."

@@ -37,11 +37,13 @@ def rules_offline(
     spread_percent: float | None = None,
     budget: Budget | None = None,
     seed: int = 0,
+    even_if_dearer: bool = False,
     on_progress: Callable[[str], None] = lambda _: None,
 ) -> FixedLevelsAnswer:
     """Find and validate fixed levels, and write the network file with them to `out`.
 
-    Levels that break a limit are reported, but are not written.
+    Levels that break a limit are reported, but are not written. Levels that cost more than the own
+    rules are neither shown nor written, unless `even_if_dearer`.
     """
     check_outputs(site, (out, "the model with the rules"))
     original = network_bytes(site)
@@ -55,8 +57,8 @@ def rules_offline(
     name = str(out or site.network_file)
     written = network_from_text(decode_inp(model, name)[0], name)
     weeks = validate_levels(problem, written, found, seed)
-    answer = answer_of(study, _notes_on(site, study), found, weeks, seed)
-    if out and answer.feasible:
+    answer = answer_of(study, _notes_on(site, study), found, weeks, seed, even_if_dearer)
+    if out and answer.is_offered:
         write_output(out, model)
         return replace(answer, written=str(out))
     return answer

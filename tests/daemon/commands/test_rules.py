@@ -70,7 +70,7 @@ def test_a_flat_price_in_feet_with_a_pump_that_no_level_can_switch(tmp_path, cap
     )
     more = 'pumps.Boost = {}\nconsole.units = "us"\ntariffs.flat.price_per_kwh = 0.2'
     site, out = site_file(tmp_path, Town(network, LIMITS), more), tmp_path / "fixed.inp"
-    code, text, _ = command(capsys, site, "--evaluations", 4, "--out", out)
+    code, text, _ = command(capsys, site, "--evaluations", 4, "--out", out, "--even-if-dearer")
     assert code == 0
     assert "Boost stays on its own rules" in text
     assert "The price is the same at all hours" in text
@@ -91,10 +91,9 @@ def market(folder, days):
 
 
 def test_day_ahead_bands_come_from_earlier_prices_and_are_checked_at_later_ones(tmp_path, capsys):
-    code, text, _ = command(
-        capsys, site_file(tmp_path, TOWN, market(tmp_path, 9)), "--evaluations", 6
-    )
-    assert code == 0
+    site = site_file(tmp_path, TOWN, market(tmp_path, 9))
+    code, text, _ = command(capsys, site, "--evaluations", 6, "--even-if-dearer")
+    assert (code, "COST MORE than the own rules" in text) == (0, True)
     assert re.findall(r"^(\S+)  (\S+)/kWh", text, re.MULTILINE) == [
         ("00:00", "0.1"),
         ("06:00", "0.3"),
@@ -102,6 +101,14 @@ def test_day_ahead_bands_come_from_earlier_prices_and_are_checked_at_later_ones(
     assert "typical hours: the mean prices from 2026-03-14 to 2026-03-22" in text
     assert "missing" not in text
     assert "Saving: -" in text
+
+
+def test_levels_that_cost_more_than_the_own_rules_are_not_offered(tmp_path, capsys):
+    site, out = site_file(tmp_path, TOWN, market(tmp_path, 9)), tmp_path / "fixed.inp"
+    code, text, _ = command(capsys, site, "--evaluations", 6, "--out", out, "--json")
+    answer = json.loads(text)
+    assert answer["fixed_levels"]["cost"] > answer["own_rules"]["cost"]
+    assert (code, answer["dearer"], answer["tables"], out.exists()) == (1, True, [], False)
 
 
 def test_too_few_earlier_prices_are_shared_with_the_check_and_none_are_refused(tmp_path):

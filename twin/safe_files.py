@@ -12,6 +12,12 @@ from pathlib import Path
 PRIVATE = 0o600
 
 
+def cache_folder() -> Path:
+    """Return the folder for results that are slow to make, and that can be made again."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "hydrohelm"))
+
+
 @contextmanager
 def replacing(path: Path, *, private: bool = False) -> Iterator[Path]:
     """Yield an empty file to fill, which then takes the place of `path` in one step.

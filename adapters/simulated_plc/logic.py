@@ -1,9 +1,13 @@
-"""The PLC's side of the contract. docs/plc-contract.md has the same in Structured Text."""
+"""The PLC's side of the contract. docs/plc-contract.md has the same in Structured Text.
+
+So has docs/restoring-plc.md, for the levels that a PLC puts back by itself.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 from adapters.ports import Reading
@@ -84,14 +88,15 @@ class Plc:
         station = self.stations.get(name)
         was_running = bool(station and station.output)
         if quantity in ("owner", "heartbeat"):
-            self._feed(self.watchdogs[name], quantity, round(value))
+            watchdog = (station and station.level_watchdog) or self.watchdogs[name]
+            self._feed(watchdog, quantity, round(value))
         elif station and station.levels and quantity in LEVELS:
             station.levels = station.levels.with_level(quantity, value)
         elif station and quantity in ("claim", "order", "setpoint"):
             self._take(station, quantity, value)
         else:
             return False
-        levels = station.levels if station else None
+        levels = station.levels if station and quantity in LEVELS else None
         if self.plant.record is not None:
             write = WriteEvent(self.plant.now, signal, old, value, was_running, levels)
             self.plant.record.writes.append(write)
@@ -119,6 +124,8 @@ class Plc:
             return float(getattr(station, quantity))
         if quantity == "held":
             return self._seconds_since(station.since)
+        if station.level_watchdog and quantity == "heartbeat":
+            return station.level_watchdog.heartbeat
         if station.levels:
             return station.levels.value(quantity)
         if quantity in ("claim", "command", "order"):
@@ -136,9 +143,12 @@ class Plc:
 
     def _scan(self, by_a_level: str = "") -> None:
         for watchdog in self.watchdogs.values():
-            if watchdog.fed_at is None or self.plant.now - watchdog.fed_at > self._watchdog:
+            if self._has_run_out(watchdog):
                 watchdog.owner = NO_OWNER
         for station in self.stations.values():
+            if (levels := station.levels) and station.level_watchdog:
+                must_restore = self._has_run_out(station.level_watchdog) or levels.pair.gap_m <= 0
+                station.levels = replace(levels, pair=levels.own) if must_restore else levels
             station.levels_safe = self._are_levels_safe(station)
             was_lent, station.claim = station.claim, station.claim and self._may_lend(station)
             if was_lent and not station.claim and self._is_replaced(station):
@@ -149,6 +159,9 @@ class Plc:
             if not station.claim:  # so that the next takeover changes nothing
                 station.command = station.output
                 station.setpoint = station.ordered_setpoint = self._setting(station)
+
+    def _has_run_out(self, watchdog: Watchdog) -> bool:
+        return watchdog.fed_at is None or self.plant.now - watchdog.fed_at > self._watchdog
 
     def _is_replaced(self, station: Station) -> bool:
         """Whether it is the old path of a changeover that a daemon has left unfinished."""
@@ -180,6 +193,9 @@ class Plc:
             return LinkState(False)
         if station.stuck or not station.available:
             return present
+        if station.bypass_of:
+            pump = self._held(self.stations[station.bypass_of])
+            return pump and LinkState(not pump.open)
         if station.claim:
             setting = station.ordered_setpoint if station.has_setting else station.fixed_speed
             return LinkState(station.command, setting if station.command else None)

@@ -62,6 +62,10 @@ class Station:
 
     levels: LevelControl | None = None
     """Only if the daemon works it by its levels."""
+    level_watchdog: Watchdog | None = None
+    """Only if it goes back to its own levels when its heartbeat stops."""
+    bypass_of: str = ""
+    """The pump whose levels switch it too, the other way."""
     own_levels: LevelControl | None = None
     """Its levels in the network file, which stand in for the file's rules if a level misleads."""
     remote: bool = True
@@ -85,7 +89,10 @@ class Station:
 
 @dataclass
 class Watchdog:
-    """One PLC's lease: its owner, the last heartbeat, and when either last renewed it."""
+    """One PLC's lease: its owner, the last heartbeat, and when either last renewed it.
+
+    The watchdog of an asset's levels has no owner.
+    """
 
     owner: int = NO_OWNER
     heartbeat: int = 0

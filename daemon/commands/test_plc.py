@@ -1,8 +1,11 @@
-"""Test that a PLC under the contract lets go when the daemon falls silent. This writes to it.
+"""Test that a PLC takes control back when the daemon falls silent. This writes to it.
 
-It claims the PLC's pumps and valves in their present state, switches none, and withholds the
-heartbeat. For that time local control cannot move them. Stop the daemon first, and have SCADA
-watched. The result goes into the journal: the daemon commands a PLC only after it has passed.
+Under the contract, it claims the PLC's pumps and valves in their present state, switches none, and
+withholds the heartbeat. For that time local control cannot move them. For an asset in
+live.restores_levels, it moves both levels by 2 cm, and sees the PLC put them back.
+
+Stop the daemon first, and have SCADA watched. The result goes into the journal: the daemon relies
+on a PLC only after it has passed.
 
 The exit code is 1 if a PLC fails, or could not be tested.
 
@@ -25,6 +28,7 @@ from daemon.commands.owner import user_name
 from twin.errors import InputError, suggestion
 
 if TYPE_CHECKING:
+    from daemon.commissioning.onboarding.plc_check import PlcCheck
     from daemon.control.records.plc_tests import PlcTest
     from daemon.site.model import Site
 
@@ -43,33 +47,50 @@ def run(args: argparse.Namespace) -> Exit:
     """Say what the test will do, ask for consent, and test each PLC."""
     import asyncio
 
-    from daemon.commissioning.onboarding.watchdog_check import contract_assets, longest_wait_s
+    from daemon.commissioning.onboarding.plc_check import longest_wait_s
+    from daemon.commissioning.onboarding.watchdog_check import contract_assets
     from daemon.control.records.plc_tests import UPGRADE
     from daemon.site.loading import load_site
 
     site = load_site(args.site)
-    if not (assets := contract_assets(site)):
+    assets, restoring = contract_assets(site), _restoring(site)
+    if not (known := [*assets, *restoring]):
         raise InputError(
-            f"{args.site}: no asset is commanded under the PLC contract, so there is nothing to "
-            "test; check live.mode, live.control and live.by_levels"
+            f"{args.site}: no asset is commanded under the PLC contract or is in "
+            "live.restores_levels, so there is nothing to test; check live.mode, live.control and "
+            "live.by_levels"
         )
-    if site.live.contract == 1:
+    if assets and site.live.contract == 1:
         raise InputError(f"{args.site}: a PLC of contract 1 cannot be commanded; {UPGRADE}")
     if not site.opcua:
         raise InputError(f"{args.site}: no signal has a tag; add an [opcua.plc] table")
-    for plc in (plcs := list(dict.fromkeys(args.plc or assets))):
-        if plc not in assets:
-            raise InputError(f"--plc {plc}: no such PLC is commanded{suggestion(plc, assets)}")
-        print(
-            f"{plc}: {', '.join(assets[plc])} will be held in their present state, and left with "
-            f"no heartbeat for up to {longest_wait_s(site, plc):.0f} s."
-        )
+    for plc in (plcs := list(dict.fromkeys(args.plc or known))):
+        if plc not in known:
+            raise InputError(f"--plc {plc}: no such PLC is commanded{suggestion(plc, known)}")
+        if plc in assets:
+            print(
+                f"{plc}: {', '.join(assets[plc])} will be held in their present state, and left "
+                f"with no heartbeat for up to {longest_wait_s(site, f'{plc}.owner'):.0f} s."
+            )
+        for name in restoring.get(plc, ()):
+            print(
+                f"{plc}: the levels of {name} will be moved a little, and left with no heartbeat "
+                f"for up to {longest_wait_s(site, f'{name}.start_level'):.0f} s."
+            )
     if not (args.yes or _consents()):
         raise InputError("nothing was written; answer yes, or give --yes, to run the test")
     try:
         return Exit.DONE if asyncio.run(_test(site, plcs, args.simulated)) else Exit.NO
     except asyncio.CancelledError:
         raise KeyboardInterrupt from None
+
+
+def _restoring(site: Site) -> dict[str, list[str]]:
+    """Return, by PLC, the commanded assets whose levels it is said to restore."""
+    found: dict[str, list[str]] = {}
+    for name in filter(site.live.may_command, site.live.restores_levels):
+        found.setdefault(site.live.plc_of(name), []).append(name)
+    return found
 
 
 def _consents() -> bool:
@@ -84,7 +105,9 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
     from functools import partial
 
     from adapters.ports import Quality, UnreachableError
-    from daemon.commissioning.onboarding.watchdog_check import InconclusiveError, WatchdogCheck
+    from daemon.commissioning.onboarding.plc_check import Bench
+    from daemon.commissioning.onboarding.restoring_check import RestoringCheck
+    from daemon.commissioning.onboarding.watchdog_check import WatchdogCheck, contract_assets
     from daemon.control.clock import SystemClock
     from daemon.control.connections import connect
     from daemon.control.journal.lock import DaemonLock
@@ -98,27 +121,42 @@ async def _test(site: Site, plcs: list[str], is_simulated: bool) -> bool:
     clock, speed = await clock_of_plc(site) if is_simulated else (SystemClock(), 1.0)
     site = on_simulator(site) if is_simulated or await servers_are_simulated(site) else site
     signals = [signal for each in signals_of(site) for signal in each]
-    pause, passed = partial(asyncio.sleep, min(site.live.dispatch_s, 5) / speed), 0
+    pause, passed = partial(asyncio.sleep, min(site.live.dispatch_s, 5) / speed), []
     with DaemonLock(path := journal_path(site)), DaemonJournal(path) as journal:
         async with connect(site, signals, write=True, simulated=site.is_simulated) as to:
             assert to.writer
-            for plc in plcs:
-                [first] = (await to.reader.read([f"{plc}.owner"], clock.now())).values()
+            bench = Bench(to.reader, to.writer, journal, clock, pause)
+
+            async def reach(signal: str) -> None:
+                [first] = (await to.reader.read([signal], clock.now())).values()
                 if first.quality == Quality.UNREACHABLE:
                     raise UnreachableError(first.reason)
-                trial = WatchdogCheck(site, plc, (to.reader, to.writer), journal, clock, pause)
-                try:
-                    test = await trial.run(user_name())
-                except InconclusiveError as error:
-                    print(f"{plc}: not tested: {error}.")
-                else:
-                    print(f"{plc}: {_verdict(test)}")
-                    passed += not test.failure
-                finally:
-                    if trial.left_set:
-                        left = ", ".join(trial.left_set)
-                        print(f"{plc}: STILL SET, or unread: {left}. Clear them in SCADA.")
-    return passed == len(plcs)
+
+            for plc in plcs:
+                if plc in contract_assets(site):
+                    await reach(f"{plc}.owner")
+                    passed.append(await _run(WatchdogCheck(site, plc, bench), plc))
+                for name in _restoring(site).get(plc, ()):
+                    await reach(f"{name}.heartbeat")
+                    passed.append(await _run(RestoringCheck(site, name, bench), f"{plc}, {name}"))
+    return all(passed)
+
+
+async def _run(check: PlcCheck, subject: str) -> bool:
+    """Run one test, print its verdict, and return whether it passed."""
+    from daemon.commissioning.onboarding.plc_check import InconclusiveError
+
+    try:
+        test = await check.run(user_name())
+    except InconclusiveError as error:
+        print(f"{subject}: not tested: {error}.")
+        return False
+    else:
+        print(f"{subject}: {_verdict(test)}")
+        return not test.failure
+    finally:
+        if left := ", ".join(check.left_set):
+            print(f"{subject}: STILL SET, or unread: {left}. Put them back in SCADA.")
 
 
 def _verdict(test: PlcTest) -> str:

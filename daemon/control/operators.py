@@ -38,7 +38,7 @@ from daemon.control.records.status import Status
 from daemon.control.records.tally import BillingTally, Peak
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.floors import bands_m
-from daemon.site.derived.level_switches import watched_tank
+from daemon.site.derived.level_switches import pair_in_model, watched_tank
 from daemon.site.derived.rates import charged_bands, charged_meters, tariffs_with_series
 from daemon.site.sections.live import MODES, Mode
 from twin.errors import InputError, suggestion
@@ -195,7 +195,7 @@ class OperatorInterface:
                 raise InputError(f"no change to the levels of {asset!r} is waiting to be accepted")
             if is_writable:
                 band_m = bands_m(self.site)[str(watched_tank(self.site, asset))]
-                if why := why_not_resumed(holding, band_m):
+                if why := why_not_resumed(holding, band_m, pair_in_model(self.site, asset)):
                     raise InputError(f"{asset}: {why}; set both levels in SCADA first")
             changed = replace(
                 orders, levels_resumed={**orders.levels_resumed, asset: holding.since}

@@ -12,7 +12,7 @@ from adapters.opcua.address import OpcTag
 from adapters.simulated_plc.logic import Plc
 from adapters.simulated_plc.plant import Plant, Sensors, WanderingDemand, worn
 from adapters.simulated_plc.record import PlantRecord
-from adapters.simulated_plc.station import LevelControl, Station
+from adapters.simulated_plc.station import LevelControl, Station, Watchdog
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.floors import bands_m
@@ -60,6 +60,7 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
     # A timer must not keep a bypass shut while level control stops its pump.
     paths = {name for each in site.interlocks.values() if each.min_running for name in each.assets}
     timed = keys.keys() - (paths & site.valves.keys())
+    limits = limits_of(site)
     stations = [
         Station(
             name,
@@ -70,13 +71,15 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
             takes_turns_with=_taking_turns_with(site, name),
             start_s=site.simulation.start_s * (name in site.pumps),
             levels=_level_control(site, name) if name in site.live.by_levels else None,
+            level_watchdog=Watchdog() if name in site.live.restores_levels else None,
+            bypass_of=limits.followers.get(name, ""),
             own_levels=_level_control(site, name)
             if name in keys and asset.kind == "switch" and pair_in_model(site, name)
             else None,
             low_interlocks=(*asset.fills, *asset.drains),
             high_interlocks=tuple(t for t in asset.fills if not site.tanks.get(t, Tank()).may_fill),
         )
-        for name, asset in limits_of(site).assets.items()
+        for name, asset in limits.assets.items()
     ]
     silence_s = site.simulation.watchdog_s or site.live.watchdog_s or max(60, watchdog_s(site))
     units = {unit: pumps for unit, (_, pumps) in contracts_of(site).items()}

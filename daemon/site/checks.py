@@ -9,7 +9,7 @@ from typing import Any
 
 from adapters.signals import FLAGS, WRITTEN, split
 from daemon.site.derived.assets import asset_ids
-from daemon.site.derived.level_switches import why_not_by_levels
+from daemon.site.derived.bypasses import why_not_by_levels
 from daemon.site.derived.signals import owners
 from daemon.site.derived.tags import kind_of_unit, listed_signals, locate
 from daemon.site.model import Site
@@ -35,7 +35,7 @@ _OWNERS = {
     "head": ("reservoir",),
     "capacity": ("reservoir",),
     "price": ("tariff", "reservoir"),
-    "heartbeat": ("PLC",),
+    "heartbeat": ("PLC", _ASSET),
     "owner": ("PLC",),
     "running": (_ASSET,),
 }

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from daemon.site.checks import faults_of
-from daemon.site.derived.bypasses import interlocks_in_force
+from daemon.site.derived.bypasses import with_bypasses
 from daemon.site.model import VERSION, Site
 from daemon.site.sections.section import Fault, Place, Section, key_of
 from twin.decoding import read_text
@@ -81,7 +81,7 @@ def site_from_document(document: Mapping[str, Any], path: Path) -> Site:
             faults += [f for f in faults_of(site) if not _follows_from(f, faults)]
     if site is None or faults:
         raise _refusal(path, faults)
-    return site.model_copy(update={"interlocks": interlocks_in_force(site)})
+    return with_bypasses(site)
 
 
 def _migrated(stored: Mapping[str, Any]) -> dict[str, Any]:

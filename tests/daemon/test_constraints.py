@@ -20,6 +20,7 @@ from tests.twin.schedule.surrogates import bill_and_fitness, surrogate_around
 from twin.formulation.constraints import (
     catalogue,
     interlocks,
+    level_setpoints,
     pressures,
     pumps,
     reserves,
@@ -172,8 +173,10 @@ CASES = {
     switching.SettingStep: of_switching(
         SPEEDS, "pumps.Lift = { min_speed = 0.9, steps = 3, max_change = 0.06 }"
     ),
-    switching.StartLevel: by_levels(USUAL, 0.5, 2.5),
-    switching.StopLevel: by_levels(USUAL, 5.5, 5.9),
+    level_setpoints.RestLevel: by_levels(USUAL, 2.9, 5.9),
+    level_setpoints.RunLevel: by_levels(USUAL, 0.5, 3.2),
+    level_setpoints.StartLevel: by_levels(USUAL, 0.5, 2.5),
+    level_setpoints.StopLevel: by_levels(USUAL, 5.5, 5.9),
     valves.LargestMove: of_allocation(valves.LargestMove("Lift", 0.5, None)),
     valves.ValveMoves: of_allocation(
         valves.ValveMoves("the valves", Steps.constant(2), {"Lift": None})

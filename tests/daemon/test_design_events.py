@@ -156,6 +156,17 @@ async def test_the_guard_overrules_a_plan_under_the_reserve_in_force(tmp_path, r
         assert not [alarm for alarm in rig.journal.alarms() if alarm.severity == "critical"]
 
 
+@asynchronous
+async def test_the_guard_keeps_it_with_the_whole_band_of_a_plc_that_restores_its_levels(tmp_path):
+    keys = 'live.by_levels = ["Lift"]\nlive.restores_levels = ["Lift"]'
+    low = varied(("Tower 50 3 ", "Tower 50 1.2 "), levels(0.8, 5))
+    async with rig_of(tmp_path, low, SITE, LIVE, CUT, keys, planner=Insisting(Lift=0)) as rig:
+        await rig.run(1)
+        assert envelopes_of(rig.site)[0]["Lift"].floor_m < 1.2
+        assert rig.loop.status.assets["Lift"].controlled
+        assert rig.plant.levels_m["Tower"] > 1.3
+
+
 def test_the_reserve_in_force_follows_the_clock_of_the_site(tmp_path):
     site = site_of(tmp_path, TOWER, SITE, CUT, 'timezone = "Asia/Kolkata"')
     at = START.replace(hour=0, minute=29)

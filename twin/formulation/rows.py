@@ -139,6 +139,8 @@ class SwitchLevels(Row):
     tank: str
     start_under_m: float
     stop_over_m: float
+    floor_m: float  # under this its PLC starts it
+    top_m: float  # and over this it stops it
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,11 @@ class SetpointEnvelope:
     gap_m: float
 
     @property
+    def room_m(self) -> float:
+        """How far the high pair lies above the low one, which is all that a plan can choose."""
+        return self.top_m - self.floor_m - self.gap_m
+
+    @property
     def fits(self) -> bool:
         """Whether the least gap fits between the floor and the top, so that a safe pair exists."""
         return self.floor_m + self.gap_m <= self.top_m
@@ -59,6 +64,10 @@ class SetpointEnvelope:
     def high(self) -> Pair:
         """The highest safe pair, which starts the asset as soon and stops it as late as it may."""
         return Pair(round(self.top_m - self.gap_m, 6), self.top_m)
+
+    def holds(self, pair: Pair) -> bool:
+        """Whether both levels of a pair lie between the floor and the top, to a centimetre."""
+        return self.floor_m - 0.01 <= pair.start_m and pair.stop_m <= self.top_m + 0.01
 
     def pair_for(self, on: bool) -> Pair:
         """The safe pair that does most to keep the asset on, or to keep it off."""

@@ -4,5 +4,5 @@
 - `fixed_levels.find_levels` finds the cheapest fixed levels for each band of a tariff.
 
 Both make their days with `trial_days.trial_day`, simulate levels with `timetable.simulate`, and
-take from `slack` how far to stay from each limit and how far apart two levels must be.
+take from `slack` how far apart two levels must be.
 """

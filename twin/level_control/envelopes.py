@@ -1,46 +1,36 @@
 """Find the safe envelopes: how far each asset's levels can be moved and then left for ever.
 
-A daemon that dies leaves its last levels in the PLC. Stress tests on EPANET therefore leave the
-outermost levels alone for days, under heavy and light demand. The gap is widened, and the envelope
-narrowed, until no test breaks a limit.
+A daemon that dies leaves its last levels in the PLC. A local search gives the envelopes as much
+room as it can while they do no harm in trials of abandonment. They must then pass trials that the
+search never met. If they do not, the asset that is most to blame stays on its own levels.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from datetime import timedelta
-from random import Random
+from itertools import count, islice
 
 import numpy as np
 
-from twin.formulation.constraint import Quantity, Remedy
-from twin.formulation.constraints.catalogue import kind_of
-from twin.formulation.evaluate import Outcome, evaluate, own_rules
-from twin.formulation.margin import Margin
 from twin.formulation.problem import Asset, Problem
 from twin.hydraulics.level_pairs import SetpointEnvelope
-from twin.hydraulics.simulator import Simulator
-from twin.level_control.slack import (
-    TOLERANCE,
-    Slack,
-    least_gap_m,
-    with_pressure_slack,
-    worst_travel,
-)
-from twin.level_control.timetable import LevelSwitch, Timetable, simulate
-from twin.level_control.trial_days import trial_day
-from twin.steps import DAY_S, Steps
+from twin.hydraulics.run import Run
+from twin.level_control.abandonment import Approach, Approaches, ByAsset, Place, Tester, Trial
+from twin.level_control.envelope_search import EnvelopeSearch, harm_of, is_cramped
+from twin.level_control.slack import TOLERANCE, least_gap_m, worst_travel
+from twin.level_control.timetable import LevelSwitch
 
-_HEAVY, _USUAL, _LIGHT = 1.15, 1.05, 0.7  # times the model's demand
-_RANDOM_TESTS = 4
-_ROUNDS = 10
-_GAP_FACTOR, _WIDENING = 1.1, 1.15
-_PROBE, _LONGEST_STEP = 0.1, 0.25  # as shares of an envelope's height
-_OVERSHOOT_M = 0.03
-
-_ByAsset = Mapping[str, SetpointEnvelope]
+_GAP_FACTOR = 1.1
+_OF_THE_OWN_GAP = 0.7  # so that both pairs can lie inside the asset's own
+_FIRST_TRIALS, _NEW_TRIALS, _MOST_NEW_TRIALS = 10, 12, 72  # the second is for each asset
+_ROUNDS, _MOST_ROUNDS = (0.6, 0.25, 0.15), 8  # shares of the budget; the last is repeated
+_RUNS_FOR_EACH_ASSET, _MOST_NODE_RUNS = 250, 600_000
+_CHANCES, _SUSPECTS = 4, 4
+_DEEPER = 1.25  # than the own rules' deepest breach, which is one of a few
 
 
 @dataclass(frozen=True)
@@ -50,216 +40,182 @@ class Envelopes:
     found: Mapping[str, SetpointEnvelope]
     too_narrow: Mapping[str, float]
     """The gap in metres that an asset needs, where its tank's band is too narrow for it."""
-    unsafe: Mapping[str, Margin]
+    unsafe: Mapping[str, Place]
     """The limit that an asset broke, where no pair of levels kept it."""
 
 
-def find_envelopes(problem: Problem, widest: Mapping[str, SetpointEnvelope]) -> Envelopes:
-    """Narrow the `widest` envelopes, which the tanks' bands allow, until they pass every test.
+def find_envelopes(
+    problem: Problem, widest: ByAsset, switches: Mapping[str, LevelSwitch]
+) -> Envelopes:
+    """Find safe envelopes inside the `widest` ones, which the tanks' bands allow.
 
-    The horizon of `problem` is the length of one test.
+    The horizon of `problem` is the length of one trial. `switches` has each asset's bypasses and
+    its own pair.
     """
     assets = {asset.id: asset for asset in problem.assets}
-    envelopes, too_narrow, unsafe = dict(widest), dict[str, float](), dict[str, Margin]()
-    with Simulator(problem.network) as simulator:
-        tester, rounds = _Tester(problem, simulator), 0
-        while envelopes:
-            flows_m3s, failures = tester.run(envelopes)
-            moved = {
-                name: _with_least_gap(problem, assets[name], envelope, *flows_m3s[name])
-                for name, envelope in envelopes.items()
-            }
-            if moved == envelopes:
-                if not failures:
-                    break
-                rounds += 1
-                for failure in failures:
-                    remedy = _remedy(tester, failure, envelopes) if rounds < _ROUNDS else {}
-                    moved |= {name: _narrower(moved[name], each) for name, each in remedy.items()}
-                    if not remedy:
-                        blamed = _to_blame(tester, failure, envelopes)
-                        unsafe |= dict.fromkeys(blamed, failure.margin)
-                        break
-            too_narrow |= {n: e.gap_m for n, e in moved.items() if not (e.fits or n in unsafe)}
-            envelopes = {n: e for n, e in moved.items() if n not in (*too_narrow, *unsafe)}
-            if len(envelopes) < len(moved):  # the others may have been narrowed for their sake
-                envelopes, rounds = {name: widest[name] for name in envelopes}, 0
-    return Envelopes(envelopes, too_narrow, unsafe)
+    with ExitStack() as stack:
+        tester = Tester(problem, switches, stack)
+        extremes, unseen = list(tester.extremes()), tester.at_random()
+        runs = [tester.run(trial, widest) for trial in extremes]
+        gaps_m = {
+            name: _gaps_m(problem, assets[name], switches[name], envelope, runs)
+            for name, envelope in widest.items()
+        }
+        widest = {name: replace(each, gap_m=gaps_m[name][1]) for name, each in widest.items()}
+        too_narrow = {name: each.gap_m for name, each in widest.items() if not each.fits}
+        widest = {name: each for name, each in widest.items() if each.fits}
+        least_m = {name: each[0] for name, each in gaps_m.items()}
+        search = EnvelopeSearch(
+            tester, widest, least_m, [*extremes, *islice(unseen, _FIRST_TRIALS)]
+        )
+        budget = min(
+            _RUNS_FOR_EACH_ASSET * len(widest), _MOST_NODE_RUNS / len(problem.network.node_ids)
+        )
+        unsafe = _search_and_check(search, extremes, unseen, budget)
+    return Envelopes(search.envelopes, too_narrow, unsafe)
 
 
-@dataclass(frozen=True)
-class _StressTest:
-    demand: float
-    is_high: Mapping[str, bool]
-    """Which pair each asset is on. One that is left out is on the file's own controls."""
-    hours_to_peak: int = 0
+def _search_and_check(
+    search: EnvelopeSearch, extremes: Sequence[Trial], unseen: Iterator[Trial], budget: float
+) -> dict[str, Place]:
+    """Search and check in turn until a check is passed, and return the assets that had to go.
+
+    The search takes on the trials that a check fails. A limit that it does not mend costs an asset.
+    """
+    unsafe, warnings = dict[str, Place](), Counter[Place]()
+    for number in count():
+        search.improve(budget * _ROUNDS[min(number, len(_ROUNDS) - 1)], may_grow=not number)
+        envelopes = search.envelopes
+        size = _MOST_NEW_TRIALS if number else _NEW_TRIALS * (1 + len(envelopes))
+        new = list(islice(unseen, min(size, _MOST_NEW_TRIALS)))
+        trials = [*extremes, *new]
+        worse = _worse_than_own(search, trials)
+        failed = [trial for trial in new if search.harm(trial, envelopes) >= 1]
+        if not worse and (not failed or number >= len(_ROUNDS) - 1):
+            break
+        lasting = [p for p in worse if number >= _MOST_ROUNDS or warnings[p] >= _chances(search, p)]
+        # Each limit with assets of its own has its own culprit. Others may mend when those go.
+        for place in [each for each in lasting if search.nearby(each)] or lasting[:1]:
+            for name in _to_blame(search, place, trials):
+                unsafe[name] = place
+                search.leave_out(name)
+        for place in worse:
+            search.stress(place)
+            search.add(_worst(search, place, trials)[:3])
+        search.add(sorted(failed, key=lambda trial: -search.harm(trial, envelopes))[:2])
+        warnings.update(worse)
+        if not search.envelopes:
+            break
+    return unsafe
 
 
-@dataclass(frozen=True)
-class _Failure:
-    margin: Margin
-    missing_slack: float
-    test: _StressTest
+def _chances(search: EnvelopeSearch, place: Place) -> int:
+    """Return how many checks a limit may fail. It is fewer if the search could not mend it."""
+    if search.is_mended(place):
+        return _CHANCES
+    nearby = [search.envelopes[name] for name in search.nearby(place)]
+    return 0 if nearby and all(map(is_cramped, nearby)) else 1
 
 
-def _stress_tests(envelopes: _ByAsset) -> Iterator[_StressTest]:
-    low, high = dict.fromkeys(envelopes, False), dict.fromkeys(envelopes, True)
-    for demand, hours in ((_HEAVY, 3), (_HEAVY, 0), (_USUAL, 3), (_USUAL, 0), (_LIGHT, 0)):
-        yield from (_StressTest(demand, low, hours), _StressTest(demand, high, hours))
-    tanks = dict.fromkeys(envelope.tank for envelope in envelopes.values())
-    for tank in tanks if len(tanks) > 1 else ():  # what fills it waits, and what drains it runs
-        others = {name: envelope.tank != tank for name, envelope in envelopes.items()}
-        for demand, hours in ((_HEAVY, 0), (_HEAVY, 3), (_USUAL, 0)):
-            yield _StressTest(demand, others, hours)
-    random = Random(0)
-    for _ in range(_RANDOM_TESTS * (len(envelopes) > 1)):
-        mix = {name: random.choice((False, True, None)) for name in envelopes}
-        yield _StressTest(_USUAL, {n: is_high for n, is_high in mix.items() if is_high is not None})
+def _worse_than_own(search: EnvelopeSearch, trials: Sequence[Trial]) -> list[Place]:
+    """List the limits that the envelopes break more often, longer or further than the own rules.
 
+    Where those break a limit, any shift in the pumps' hours changes the days on which they do. So
+    the two sides are compared over all trials, allowing for chance. A limit that the own rules
+    always keep must always be kept.
+    """
+    ours = _breaches([search.seen(trial, search.envelopes) for trial in trials])
+    own = _breaches([search.tester.own(trial) for trial in trials])
+    ever = _breaches(search.tester.all_own())
 
-class _Tester:
-    """Runs stress tests, and compares each with the baseline on the same days."""
-
-    def __init__(self, problem: Problem, simulator: Simulator) -> None:
-        self._problem, self._simulator = problem, simulator
-        self._baselines: dict[tuple[float, int, bool], Outcome] = {}
-        run = simulator.run(replace(problem.conditions, duration_s=7 * DAY_S))
-        self._lowest_m = {tank: float(run.level_m(tank).min()) for tank in problem.network.tanks}
-        use_m3s = run.demands_m3s[:, : len(problem.network.junctions)].sum(axis=1)
-        peak_s = int(run.times_s[use_m3s.argmax()])
-        self._peak = problem.conditions.start + timedelta(seconds=peak_s)
-
-    def run(self, envelopes: _ByAsset) -> tuple[dict[str, tuple[float, float]], list[_Failure]]:
-        """Run every test, and return the largest flows and each limit's worst failure.
-
-        The flows are by asset: its own, and the draw on its tank.
-        """
-        flows_m3s, worst = dict.fromkeys(envelopes, (0.0, 0.0)), dict[tuple[str, str], _Failure]()
-        controlled = {envelope.tank for envelope in envelopes.values()}
-        slack = Slack.for_envelopes(self._problem, controlled)
-        for test in _stress_tests(envelopes):
-            outcome = self._outcome(test, envelopes)
-            run = outcome.run
-            for name, envelope in envelopes.items():
-                seen = np.abs(run.flow_m3s(name)).max(), run.supply_m3s(envelope.tank).max()
-                most = np.maximum(flows_m3s[name], np.nan_to_num(seen))
-                flows_m3s[name] = float(most[0]), float(most[1])
-            for margin in (m for m in outcome.margins if kind_of(m).remedy):
-                known = worst.get((margin.limit, margin.place))
-                least = self._least_slack(margin, slack.wanted(margin), test, controlled)
-                if (missing := least - margin.room) > (known.missing_slack if known else 0):
-                    worst[margin.limit, margin.place] = _Failure(margin, missing, test)
-        return flows_m3s, list(worst.values())
-
-    def retry(self, failure: _Failure, envelopes: _ByAsset) -> float:
-        """Repeat a failed test with other envelopes, and return the slack on its limit.
-
-        For a pressure that is the slack at the worst node, wherever it now is.
-        """
-        limit, place = failure.margin.limit, failure.margin.place
-        margins = (m for m in self._outcome(failure.test, envelopes).margins if m.limit == limit)
-        is_pressure = kind_of(failure.margin).quantity is Quantity.PRESSURE
-        slacks = (m.room for m in margins if m.place == place or is_pressure)
-        return min(slacks, default=math.inf)
-
-    def _least_slack(
-        self, margin: Margin, wanted: float, test: _StressTest, controlled: Collection[str]
-    ) -> float:
-        """Return the least slack that passes: the wanted one, or the baseline's if that is less."""
-        if kind_of(margin).remedy is Remedy.WIDEN:
-            return 0.0 if margin.place in test.is_high else -math.inf
-        own = self._baseline(test, from_low=margin.place not in controlled)
-        same = (m.room for m in own.margins if (m.limit, m.place) == (margin.limit, margin.place))
-        return min([wanted, *same]) - TOLERANCE if wanted or margin.broken else -math.inf
-
-    def _baseline(self, test: _StressTest, from_low: bool = True) -> Outcome:
-        """Run the file's controls from each tank's lowest usual level, or from the file's level."""
-        if (key := (test.demand, test.hours_to_peak, from_low)) not in self._baselines:
-            day = trial_day(
-                self._problem,
-                self._lowest_m if from_low else {},
-                {"all": tuple(self._problem.network.consumers)},
-                {"all": Steps.constant(test.demand)},
-                start=self._peak - timedelta(hours=test.hours_to_peak),
-            )
-            self._baselines[key] = with_pressure_slack(own_rules(day, self._simulator))
-        return self._baselines[key]
-
-    def _outcome(self, test: _StressTest, envelopes: _ByAsset) -> Outcome:
-        """Run one test from the lowest levels that a plan may reach, with its assets stopped."""
-        problem, floors_m = self._baseline(test).problem, dict[str, float]()
-        for each in envelopes.values():
-            floors_m[each.tank] = max(each.floor_m, floors_m.get(each.tank, each.floor_m))
-        timetables = [
-            Timetable.constant(
-                LevelSwitch(envelopes[asset.id].tank, (asset.id,)),
-                {asset.id: asset.values[-1]} if asset.id in problem.network.pumps else {},
-                envelopes[asset.id].pair_for(test.is_high[asset.id]),
-            )
-            for asset in problem.assets
-            if asset.id in envelopes and asset.id in test.is_high
+    def is_worse(place: Place) -> bool:
+        if place not in ever:
+            return True
+        mine, theirs = ours[place], own.get(place, [])
+        chance = 1 + 2 * math.sqrt(len(theirs))  # in breaches
+        deepest = min(each.slack for each in ever[place])
+        usual_s = np.mean([each.broken_s for each in theirs or ever[place]])
+        pairs = [
+            (search.seen(trial, search.envelopes).get(place), search.tester.own(trial).get(place))
+            for trial in trials
         ]
-        states = {n: state for each in timetables for n, state in each.states(False).items()}
-        conditions = replace(problem.conditions, levels_m=self._lowest_m | floors_m, states=states)
-        return evaluate(problem, {}, simulate(self._simulator, conditions, timetables))
+        lost = sum(bool(one and harm_of(one, other) >= 1) for one, other in pairs)
+        won = sum(bool(other and harm_of(other, one) >= 1) for one, other in pairs)
+        return bool(
+            lost > won + 1 + 2 * math.sqrt(lost + won)
+            or sum(each.broken_s for each in mine) > (len(theirs) + chance) * usual_s
+            or min(each.slack + each.wanted / 2 for each in mine) < _DEEPER * deepest - TOLERANCE
+        )
+
+    return sorted(filter(is_worse, ours), key=lambda place: -len(ours[place]))
 
 
-def _with_least_gap(
-    problem: Problem, asset: Asset, envelope: SetpointEnvelope, flow_m3s: float, draw_m3s: float
-) -> SetpointEnvelope:
-    travel_m = worst_travel(problem, envelope, flow_m3s, draw_m3s)
-    if (gap_m := least_gap_m([asset], travel_m, limit_starts=True)) <= envelope.gap_m:
-        return envelope
-    return replace(envelope, gap_m=_rounded_up(_GAP_FACTOR * gap_m))
+def _breaches(seen: Sequence[Approaches]) -> dict[Place, list[Approach]]:
+    found: dict[Place, list[Approach]] = {}
+    for place, approach in (item for each in seen for item in each.items()):
+        if approach.slack < 0:
+            found.setdefault(place, []).append(approach)
+    return found
 
 
-def _remedy(tester: _Tester, failure: _Failure, envelopes: _ByAsset) -> _ByAsset:
-    """Widen a gap, or narrow the envelopes of the tank that can best afford it, even upstream."""
-    way, place = kind_of(failure.margin).remedy, failure.margin.place
-    if way is Remedy.WIDEN:
-        gap_m = _rounded_up(_WIDENING * envelopes[place].gap_m)
-        return {place: replace(envelopes[place], gap_m=gap_m)}
-    remedies = []
-    for group in _by_tank(envelopes) if way in (Remedy.RAISE, Remedy.LOWER) else ():
-        height_m = min(each.top_m - each.floor_m for each in group.values())
-        free_m = min(each.top_m - each.floor_m - each.gap_m for each in group.values())
-        if (probe_m := min(_PROBE * height_m, free_m - 0.02)) >= _OVERSHOOT_M:
-            tried = {**envelopes, **_moved_inward(group, probe_m, way)}
-            if (gain := tester.retry(failure, tried) - failure.margin.room) > 0:
-                needed_m = probe_m * failure.missing_slack / gain + _OVERSHOOT_M
-                by_m = min(needed_m, _LONGEST_STEP * height_m, free_m - 0.02)
-                remedies.append((needed_m / free_m, _moved_inward(group, by_m, way)))
-    share, remedy = min(remedies, key=lambda each: each[0], default=(math.inf, {}))
-    return remedy if share < len(remedies) + 1 else {}
+def _worst(search: EnvelopeSearch, place: Place, trials: Sequence[Trial]) -> list[Trial]:
+    """List the trials that harm a limit, from the worst."""
+    harms = {trial: search.harms(trial, search.envelopes).get(place, 0) for trial in trials}
+    return sorted((trial for trial in trials if harms[trial]), key=lambda trial: -harms[trial])
 
 
-def _to_blame(tester: _Tester, failure: _Failure, envelopes: _ByAsset) -> Collection[str]:
-    """Return the assets of the tank that helps most by going back to the file's controls."""
-    if kind_of(failure.margin).remedy is Remedy.WIDEN:
-        return [failure.margin.place]
+def _to_blame(search: EnvelopeSearch, place: Place, trials: Sequence[Trial]) -> Sequence[str]:
+    """Return the asset, or the assets of one tank, that help most by keeping their own levels."""
+    envelopes, worst = search.envelopes, _worst(search, place, trials)[:4]
+    if not (worst and envelopes):  # it went with the culprit of another limit
+        return ()
+    names = search.nearby(place) or tuple(envelopes)
+    groups = [*((name,) for name in names), *map(search.sharing_a_tank, names)]
 
-    def slack_without(group: _ByAsset) -> float:
-        return tester.retry(failure, {n: e for n, e in envelopes.items() if n not in group})
+    def without(group: Sequence[str]) -> ByAsset:
+        return {name: each for name, each in envelopes.items() if name not in group}
 
-    return max(_by_tank(envelopes), key=slack_without)
+    def harm_left(group: Sequence[str]) -> float:
+        return sum(search.harms(trial, without(group)).get(place, 0) for trial in worst)
 
-
-def _by_tank(envelopes: _ByAsset) -> list[_ByAsset]:
-    tanks = dict.fromkeys(envelope.tank for envelope in envelopes.values())
-    return [{name: e for name, e in envelopes.items() if e.tank == tank} for tank in tanks]
-
-
-def _moved_inward(group: _ByAsset, by_m: float, way: Remedy | None) -> dict[str, SetpointEnvelope]:
-    if way is Remedy.LOWER:
-        return {name: replace(e, top_m=-_rounded_up(by_m - e.top_m)) for name, e in group.items()}
-    return {name: replace(e, floor_m=_rounded_up(e.floor_m + by_m)) for name, e in group.items()}
+    # Any change may mend a few trials by luck, so the suspects are then judged on all others too.
+    suspects = sorted(dict.fromkeys(groups), key=lambda g: (harm_left(g), len(g)))[:_SUSPECTS]
+    return min(suspects, key=lambda g: search.fitness(without(g)) + 2 * harm_left(g) + len(g))
 
 
-def _narrower(one: SetpointEnvelope, other: SetpointEnvelope) -> SetpointEnvelope:
-    ends_m = max(one.floor_m, other.floor_m), min(one.top_m, other.top_m)
-    return SetpointEnvelope(one.tank, *ends_m, max(one.gap_m, other.gap_m))
+def _gaps_m(
+    problem: Problem,
+    asset: Asset,
+    switch: LevelSwitch,
+    envelope: SetpointEnvelope,
+    runs: Sequence[Run],
+) -> tuple[float, float]:
+    """Return the least gap that the search may try, and the gap that it begins with.
+
+    It begins with the textbook's gap for the asset's whole flow, or with the asset's own if that is
+    narrower. The least is the textbook's for what it adds to its tank, or most of its own.
+    """
+    draw_m3s = max(float(np.nan_to_num(run.supply_m3s(envelope.tank)).max()) for run in runs)
+    most_m3s = max(float(np.abs(np.nan_to_num(run.flow_m3s(asset.id))).max()) for run in runs)
+    own_m = switch.own_pair.gap_m if switch.own_pair else math.inf
+
+    def gap_m(flow_m3s: float, at_most_m: float) -> float:
+        travel_m = worst_travel(problem, envelope, flow_m3s, draw_m3s)
+        found_m = min(_GAP_FACTOR * least_gap_m([asset], travel_m, limit_starts=True), at_most_m)
+        return max(envelope.gap_m, math.ceil(round(100 * found_m, 6)) / 100)
+
+    added_m3s = min(most_m3s, _added_m3s(asset.id, envelope.tank, runs))
+    return gap_m(added_m3s, _OF_THE_OWN_GAP * own_m), gap_m(most_m3s, own_m)
 
 
-def _rounded_up(metres: float) -> float:
-    """Round up to the centimetre, as an operator would type it."""
-    return math.ceil(round(100 * metres, 6)) / 100
+def _added_m3s(asset: str, tank: str, runs: Sequence[Run]) -> float:
+    """Measure what an asset adds to its tank's inflow, by the jumps in that when it switches.
+
+    It is less than the asset's flow where other tanks take a share, or other pumps give way.
+    """
+    jumps_m3s = list[float]()
+    for run in runs:
+        flows_m3s = np.abs(np.nan_to_num(run.flow_m3s(asset)))
+        switched = np.diff(flows_m3s > flows_m3s.max() / 10)
+        jumps_m3s += np.abs(np.diff(np.nan_to_num(run.supply_m3s(tank))))[switched].tolist()
+    return float(np.quantile(jumps_m3s, 0.9)) if jumps_m3s else math.inf

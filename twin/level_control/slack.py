@@ -6,18 +6,16 @@ Levels are tried on a few days and then hold on many. Those will come a little n
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from twin.formulation.constraints.catalogue import constraints_of, kind_of
-from twin.formulation.constraints.pressures import MinimumPressure, pressure_slacks_m
-from twin.formulation.constraints.tanks import MinimumLevel, band_m
-from twin.formulation.evaluate import Outcome, evaluate
+from twin.formulation.constraints.tanks import band_m
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Asset, Problem
-from twin.formulation.rows import AT_LEAST, BandEdge, LevelFloor
+from twin.formulation.rows import BandEdge, LevelFloor
 from twin.hydraulics.level_pairs import SetpointEnvelope
 from twin.hydraulics.run import Run
 from twin.steps import DAY_S, HOUR_S
@@ -26,7 +24,6 @@ TOLERANCE = 0.005  # in a limit's unit: so much worse than the baseline counts a
 
 _FLOOR_SHARE, _TOP_SHARE, _LEAST_CLEARANCE_M = 0.03, 0.01, 0.02  # the shares are of a band
 _OVERSHOOT = 0.1  # the share of its clearance that a tank may use up
-_UNCONTROLLED_SHARE = 0.15  # of a tank's range
 _SETTLED_S = 6 * HOUR_S  # by then, tanks that share a zone have found their level
 
 Travel = Callable[[float, float], float]
@@ -37,8 +34,7 @@ Travel = Callable[[float, float], float]
 class Slack:
     """The distance that is wanted from each limit, in that limit's unit."""
 
-    by_place: Mapping[tuple[str, str], float]  # by limit and place
-    has_headroom: bool = False  # elsewhere, each constraint's own headroom is wanted
+    by_place: Mapping[tuple[str, str], float]  # elsewhere, each constraint's own headroom is wanted
 
     @classmethod
     def for_fixed_levels(cls, problem: Problem) -> Slack:
@@ -49,37 +45,13 @@ class Slack:
                 below_m, above_m = (m * (1 - _OVERSHOOT) for m in clearances_m(problem, row.tank))
                 above_m *= not problem.tanks[row.tank].may_fill
                 by_place[each.kind.name, row.tank] = below_m if each.kind.sense > 0 else above_m
-        return cls(by_place, has_headroom=True)
-
-    @classmethod
-    def for_envelopes(cls, problem: Problem, controlled: Collection[str]) -> Slack:
-        """Ask for a reserve in each tank but the `controlled` ones, whose envelopes hold one.
-
-        The slack on pressures differs by node, and `with_pressure_slack` adds it.
-        """
-        others = ((n, tank) for n, tank in problem.network.tanks.items() if n not in controlled)
-        limit = MinimumLevel.kind.name
-        return cls({(limit, n): _UNCONTROLLED_SHARE * tank.range_m for n, tank in others})
+        return cls(by_place)
 
     def wanted(self, margin: Margin) -> float:
         """Return the slack that is wanted on this margin's limit, or 0 if none is."""
         kind = kind_of(margin)
         headroom = kind.headroom or kind.headroom_share * abs(margin.bound)
-        return self.by_place.get((margin.limit, margin.place)) or headroom * self.has_headroom
-
-
-def with_pressure_slack(baseline: Outcome) -> Outcome:
-    """Raise each node's minimum pressure by the wanted slack, or by half of the baseline's if less.
-
-    Where the baseline falls short of the minimum, the minimum is lowered to what it gives.
-    """
-    floors_m = baseline.problem.min_pressure_m
-    slack_m = np.nan_to_num(pressure_slacks_m(baseline.run, floors_m, AT_LEAST).min(axis=0))
-    wanted_m = MinimumPressure.kind.headroom
-    more_m = np.where(slack_m > 0, np.minimum(slack_m / 2, wanted_m), slack_m - TOLERANCE)
-    floors_m = {n: m + float(more) for (n, m), more in zip(floors_m.items(), more_m, strict=True)}
-    problem = replace(baseline.problem, min_pressure_m=floors_m)
-    return evaluate(problem, baseline.schedule, baseline.run)
+        return self.by_place.get((margin.limit, margin.place)) or headroom
 
 
 def clearances_m(problem: Problem, tank: str) -> tuple[float, float]:

@@ -56,7 +56,9 @@ def training_days(problem: FixedLevelsProblem, seed: int) -> Iterator[Problem]:
             name: _within_clearances(scenario, name, level_m)
             for name, level_m in _levels_m(scenario, fill).items()
         }
-        yield trial_day(scenario, levels_m, zones, _factors(zones, spread * days, spread, rng))
+        yield trial_day(
+            scenario, levels_m, zones, demand_factors(zones, spread * days, spread, rng)
+        )
 
 
 def validation_days(problem: FixedLevelsProblem, seed: int) -> Iterator[Problem]:
@@ -70,10 +72,10 @@ def validation_days(problem: FixedLevelsProblem, seed: int) -> Iterator[Problem]
     for number, week in enumerate(problem.validation):
         days = rng.permutation(np.linspace(-1, 1, week.horizon_s // DAY_S))
         levels_m = _levels_m(week, (HIGHEST, LOWEST)[number]) if number < 2 else {}
-        yield trial_day(week, levels_m, zones, _factors(zones, spread * days, spread, rng))
+        yield trial_day(week, levels_m, zones, demand_factors(zones, spread * days, spread, rng))
 
 
-def _factors(
+def demand_factors(
     zones: Iterable[str], by_day: Floats, spread: float, rng: np.random.Generator
 ) -> dict[str, Steps]:
     """Add to each day's deviation a random one for each zone, and another for each hour."""

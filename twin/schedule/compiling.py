@@ -5,7 +5,6 @@ pyproject.toml bounds it to the releases that were tested.
 """
 
 import hashlib
-import os
 import pickle
 import sys
 from collections.abc import Callable
@@ -21,7 +20,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
-from twin.safe_files import replacing
+from twin.safe_files import cache_folder, replacing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,9 +43,7 @@ def _cache_folder() -> Path:
             s for s in sources if b"schedule.compiling" in s or b"numba" in s or b"NamedTuple" in s
         )
     )
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    base = os.environ.get("NUMBA_CACHE_DIR") or Path(home, "hydrohelm")
-    return Path(base, digest.hexdigest()[:16])
+    return cache_folder() / digest.hexdigest()[:16]
 
 
 class _Cache(NullCache):

@@ -10,6 +10,8 @@ from daemon.commissioning.drills.planner import ends, follow_bad_plan
 from daemon.commissioning.drills.stage import OPERATOR, Drill, Stage, some, with_keys
 from daemon.control.records.details import Timeline
 from daemon.site.derived.limits import Asset
+from daemon.site.derived.signals import watchdog_s
+from daemon.site.model import Site
 from twin.hydraulics.level_pairs import Pair
 
 _FEW_WRITES = 4
@@ -20,7 +22,7 @@ def _levels(station: Station) -> LevelControl:
 
 
 def _writes_to(stage: Stage, station: Station) -> int:
-    return sum(split(write.signal)[0] == station.id for write in stage.rig.record.writes)
+    return sum(split(w.signal)[0] == station.id for w in stage.rig.record.writes if w.levels)
 
 
 async def levels_half_written(stage: Stage) -> None:
@@ -28,9 +30,9 @@ async def levels_half_written(stage: Stage) -> None:
     rig, station = stage.rig, stage.order_a_start(by_levels=True)
     written = _writes_to(stage, station)
 
-    def die(signal: str) -> None:
+    def die(_: str) -> None:
         """From here on nothing that it does reaches the plant or the disk."""
-        if split(signal)[0] == station.id:
+        if _writes_to(stage, station) > written:
             rig.plc.refuses = lambda _: True
             rig.journal.database.query("PRAGMA query_only = ON")
 
@@ -53,14 +55,16 @@ async def levels_changed(stage: Stage) -> None:
     await stage.expect(f"{station.id} starts", lambda: station.running)
     theirs_m = _levels(station).own.start_m + 0.05
     stage.repairs.callback(rig.interface.resume_levels, OPERATOR, station.id)
+    own = Pair(theirs_m, _levels(station).own.stop_m)
     station.levels = _levels(station).with_level("start_level", theirs_m)
+    if station.level_watchdog:  # operators set its own pair, which comes into force at once
+        station.levels = LevelControl(station.levels.tank, own, own)
     written = _writes_to(stage, station)
     await stage.expect_alarm(f"levels:{station.id}")
     await rig.reload()
     await rig.run(1)
     stage.check(f"{station.id} is left alone", _writes_to(stage, station) == written)
     stage.check("the daemon says why", "SCADA" in rig.loop.status.assets[station.id].reason)
-    own = Pair(theirs_m, _levels(station).own.stop_m)
     station.levels = LevelControl(_levels(station).tank, own, _levels(station).pair)
 
 
@@ -120,9 +124,47 @@ async def level_writes_run_out(stage: Stage) -> None:
     await rig.start()
 
 
+def _restoring(site: Site) -> Site:
+    """Give every PLC that is worked by its levels a watchdog, unless the site names some."""
+    return with_keys(site, "live", restores_levels=site.live.restores_levels or site.live.by_levels)
+
+
+async def _start_by_the_high_pair(stage: Stage) -> Station:
+    station = stage.order_a_start(by_levels=True, fits=lambda each: bool(each.level_watchdog))
+    await stage.expect(f"{station.id} starts", lambda: station.running)
+    return station
+
+
+async def levels_restored(stage: Stage) -> None:
+    """The daemon dies with its levels in a PLC that restores its own, and is away for hours."""
+    rig = stage.rig
+    await _start_by_the_high_pair(stage)
+    await rig.kill()
+    rig.let_time_pass(round(2 * watchdog_s(rig.site)))
+    stage.check("the PLC puts its own levels back", stage.none_claimed())
+    rig.let_time_pass(6 * 3600)
+    await rig.start()
+    await rig.loop.dispatch()
+    stage.check("that is not taken for an operator's change", not stage.alarmed("levels:"))
+
+
+async def level_heartbeat_refused(stage: Stage) -> None:
+    """A PLC that restores its own levels refuses one asset's heartbeat."""
+    rig, station = stage.rig, await _start_by_the_high_pair(stage)
+    stage.change(rig.plc, "refuses", lambda signal: signal == f"{station.id}.heartbeat")
+    await stage.expect(f"{station.id} goes back to its PLC", lambda: stage.is_in_local(station))
+    await stage.expect_alarm(f"asset:{station.id}")
+    await stage.expect_throughout(
+        "it stays on its own levels", lambda: not _levels(station).is_moved, 20
+    )
+    stage.check("that is not taken for an operator's change", not stage.alarmed("levels:"))
+
+
 DRILLS = [
     Drill("levels-half-written", levels_half_written, home="levels"),
     Drill("levels-changed", levels_changed, home="levels"),
     Drill("level-write-late", level_write_late, home="levels"),
     Drill("level-writes-run-out", level_writes_run_out, home="levels"),
+    Drill("levels-restored", levels_restored, home="levels", prepare=_restoring),
+    Drill("level-heartbeat-refused", level_heartbeat_refused, home="levels", prepare=_restoring),
 ]

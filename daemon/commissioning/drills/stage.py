@@ -106,11 +106,14 @@ class Stage:
         return all(map(self.is_in_local, self.stations.values()))
 
     def none_claimed(self) -> bool:
-        """Return whether no asset is claimed, which is all that a watchdog can bring about.
+        """Return whether the PLCs' watchdogs have taken back all that they can.
 
-        Levels stay as they were written, and must be safe.
+        Levels that have no watchdog stay as they were written, and must be safe.
         """
-        return not any(station.claim for station in self.stations.values())
+        return not any(
+            station.claim or (station.level_watchdog and station.levels and station.levels.is_moved)
+            for station in self.stations.values()
+        )
 
     def takeovers_since(self, at: datetime, asset: str) -> int:
         """Count how often the daemon has claimed an asset, or put its levels back, since `at`."""
@@ -217,19 +220,23 @@ class Stage:
             if order.asset == asset:
                 self.rig.interface.withdraw(OPERATOR, order.kind, asset, order.id)
 
-    def order_a_start(self, by_levels: bool | None = None) -> Station:
+    def order_a_start(
+        self, by_levels: bool | None = None, fits: Callable[[Station], bool] = bool
+    ) -> Station:
         """Order an asset that is free to start to do so, and return it."""
-        self.order(station := self.free_to_start(by_levels), on=True)
+        self.order(station := self.free_to_start(by_levels, fits), on=True)
         return station
 
-    def free_to_start(self, by_levels: bool | None = None) -> Station:
+    def free_to_start(
+        self, by_levels: bool | None = None, fits: Callable[[Station], bool] = bool
+    ) -> Station:
         """Return a stopped asset that may start now.
 
         `by_levels` asks for one that is controlled by its levels, or for one under the PLC
         contract.
         """
         fit = (s for s in self.stations.values() if by_levels in (None, bool(s.levels)))
-        free = (s for s in fit if self._could_start(s) and self._may_start(s))
+        free = (s for s in fit if fits(s) and self._could_start(s) and self._may_start(s))
         way = {None: "", True: " by its levels", False: " under the PLC contract"}[by_levels]
         return some(next(free, None), f"a stopped pump or valve that is free to start{way}")
 

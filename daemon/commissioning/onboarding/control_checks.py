@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 
 from adapters.signals import LEVELS
 from daemon.commissioning.onboarding.finding import Finding
-from daemon.control.guard.levels import why_unfit
+from daemon.control.guard.levels import AS_IN_THE_MODEL_M, why_unfit
 from daemon.control.journal.integrity import verify
 from daemon.control.journal.store import Journal
 from daemon.control.planning.envelopes import envelopes_of
 from daemon.control.records.levels import Holdings
-from daemon.control.records.plc_tests import PlcTests, uncommissioned
-from daemon.site.derived.bypasses import bypasses_of, is_commanded
+from daemon.control.records.plc_tests import PlcTests, name_of_test, uncommissioned
+from daemon.site.derived.bypasses import bypasses_of, followers_of, is_commanded
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import level_tolerance_m, pair_in_model
 from daemon.site.derived.paths import journal_path
@@ -20,8 +20,6 @@ from daemon.site.model import Site
 from daemon.site.sections.section import key_of
 from twin.errors import InputError, some
 from twin.hydraulics.level_pairs import Pair
-
-_AS_IN_THE_MODEL_M = 0.05
 
 
 def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]:
@@ -53,10 +51,12 @@ def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]
         elif all(f"{name}.{quantity}" in read for quantity in LEVELS):
             own = Pair(*(read[f"{name}.{quantity}"] for quantity in LEVELS))
         if own and (
-            why := why_unfit(own, bands_m(site)[envelope.tank], level_tolerance_m(site, name))
+            why := why_unfit(
+                own, bands_m(site)[envelope.tank], level_tolerance_m(site, name), in_model
+            )
         ):
             yield Finding("own-levels", f"{name} will stay on its own levels: {why}.")
-        elif own and not (in_model and own.is_near(in_model, _AS_IN_THE_MODEL_M)):
+        elif own and not (in_model and own.is_near(in_model, AS_IN_THE_MODEL_M)):
             yield Finding(
                 "levels-differ",
                 f"The PLC starts {name} at {own.start_m:.2f} m and stops it at {own.stop_m:.2f} m, "
@@ -66,6 +66,13 @@ def control_findings(site: Site, read: Mapping[str, float]) -> Iterator[Finding]
 
 
 def _of_bypasses(site: Site) -> Iterator[Finding]:
+    for link, pump in followers_of(site).items():
+        yield Finding(
+            "bypass-follows",
+            f"The network file switches {link} at the levels of {pump}, so the daemon takes it "
+            f"that the PLC shuts {link} whenever {pump} runs, and opens it otherwise. Make sure of "
+            f"that. If {link} has setpoints of its own, take {pump} out of live.by_levels.",
+        )
     for bypass in (each for each in bypasses_of(site) if not is_commanded(site, each)):
         link, pumps = bypass.link, some(bypass.pumps)
         yield Finding(
@@ -99,8 +106,9 @@ def _of_the_contract(site: Site, tests: PlcTests) -> Iterator[Finding]:
     for why in dict.fromkeys(reasons.values()):
         names = [name for name in reasons if reasons[name] == why]
         words = f"The daemon will advise on {some(names)}, and not command them: {why}."
-        test = tests.get(site.live.plc_of(names[0]))
+        test = tests.get(name_of_test(site, names[0]))
         if test and test.failure:
             yield Finding("plc-failed", words, "error")
         else:
-            yield Finding("first-contract" if site.live.contract == 1 else "plc-untested", words)
+            is_former = site.live.contract == 1 and site.live.is_under_contract(names[0])
+            yield Finding("first-contract" if is_former else "plc-untested", words)

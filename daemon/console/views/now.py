@@ -197,6 +197,10 @@ def _uncertainties(
     by_levels = [name for name in unsure if status.assets[name].holding]
     in_remote = [name for name in unsure if name not in by_levels]
     tested = [name for name in in_remote if has_passed(words.site, tests, name)]
+    restoring = (name for name in by_levels if name in words.site.live.restores_levels)
+    if not alive and (restored := [n for n in restoring if has_passed(words.site, tests, n)]):
+        yield f"The PLC should have put back the levels of {some(restored)}, as it did when tested."
+        by_levels = [name for name in by_levels if name not in restored]
     if by_levels:
         yield f"The levels of {some(by_levels)} may still be those that it wrote."
     if tested and not alive:

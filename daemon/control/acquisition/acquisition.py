@@ -179,6 +179,7 @@ class DataAcquisition:
         needed = ["running", *["setting"] * regulates]
         if asset.id in self._live.by_levels:
             needed += LEVELS * self._live.may_command(asset.id)
+            needed += ["heartbeat"] * self._live.has_watchdog(asset.id)
         elif self._live.may_command(asset.id):
             needed += ["remote", "available", "claim", "command", "order"]
             needed += ["setpoint"] * regulates

@@ -12,7 +12,7 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from adapters.ports import TOO_OLD, Quality, Reader, Writer, WriteResult, WriteStatus
-from adapters.signals import split
+from adapters.signals import LARGEST_COUNT, split
 from daemon.control.clock import Clock
 from daemon.control.journal.store import Journal
 from daemon.control.records.entries import AuditEntry
@@ -154,6 +154,15 @@ class AuditedWriter:
         writes = self._awaited[signal].writes if signal in self._awaited else ()
         is_accepted = not writes or writes[-1].result.status == WriteStatus.ACCEPTED
         return is_accepted and signal not in self.failures
+
+    def next_beat(self, signal: str) -> WriteIntent:
+        """Return the next value of a heartbeat that could be read in this dispatch.
+
+        If reads stop showing it, it counts from the read and so stalls.
+        """
+        awaited = self.awaited(signal)
+        beat = self._values[signal] if awaited is None or signal in self.failures else awaited
+        return WriteIntent(beat, (beat + 1) % (LARGEST_COUNT + 1), "")
 
     def known_since_s(self, signal: str) -> float:
         """Return when the last write that was read back was sent.

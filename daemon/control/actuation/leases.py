@@ -116,21 +116,8 @@ class Leases:
             elif owner == NO_OWNER and plc in needed:
                 intents[signal] = WriteIntent(owner, self._token, "asks to be the one writer")
             elif owner == self._token and plc in needed and f"{plc}.heartbeat" in values:
-                intents[f"{plc}.heartbeat"] = self._beat(f"{plc}.heartbeat", values)
+                intents[f"{plc}.heartbeat"] = self._audited_writer.next_beat(f"{plc}.heartbeat")
         return intents
-
-    def _beat(self, signal: str, values: Mapping[str, float]) -> WriteIntent:
-        """Return the next heartbeat.
-
-        If reads stop showing it, it counts from the read and so stalls.
-        """
-        awaited = self._audited_writer.awaited(signal)
-        beat = (
-            values[signal]
-            if awaited is None or signal in self._audited_writer.failures
-            else awaited
-        )
-        return WriteIntent(beat, (beat + 1) % (LARGEST_COUNT + 1), "")
 
     def _obstacle(self, plc: str, values: Mapping[str, float], must_lapse: bool) -> str:
         if f"{plc}.owner" not in values or f"{plc}.heartbeat" not in values:

@@ -1,6 +1,7 @@
 """Command assets by moving their start and stop levels, and put the site's own levels back.
 
-There is no lease and no heartbeat, since the guard passes only pairs that are safe for ever.
+There is no lease. The guard passes only pairs that are safe for ever, except for an asset whose PLC
+restores its own levels. That asset has a heartbeat, which goes on only while it is commanded.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from adapters.signals import LEVELS, split
 from daemon.control.actuation.audited_writer import AuditedWriter, WriteIntent
 from daemon.control.actuation.commander import CommandOutcome
 from daemon.control.actuation.leases import TAKING_OVER
-from daemon.control.actuation.level_ownership import LevelOwnership
+from daemon.control.actuation.level_ownership import RESTORED, LevelOwnership
 from daemon.control.actuation.lockout import LockoutTimer
 from daemon.control.clock import Clock, Deadline
 from daemon.control.guard.levels import OUT_OF_WRITES, repaired_pair, why_unfit
@@ -22,8 +23,9 @@ from daemon.control.journal.store import Journal
 from daemon.control.records.cycle import Alarm, Snapshot
 from daemon.control.records.levels import Holding, with_level
 from daemon.control.records.orders import OperatorOrders
+from daemon.site.derived.bypasses import bypasses_following
 from daemon.site.derived.floors import bands_m
-from daemon.site.derived.level_switches import level_tolerance_m
+from daemon.site.derived.level_switches import level_tolerance_m, pair_in_model
 from daemon.site.derived.tags import read_lag_s
 from daemon.site.model import Site
 from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
@@ -42,6 +44,10 @@ class _LevelAsset:
     unfit: str
     """Why it has no envelope, if it has none."""
     tolerance_m: float
+    own_in_model: Pair | None
+    bypasses: tuple[str, ...]
+    was_restored: bool = False
+    """Whether its PLC has put own levels back since we took it over."""
     last_read: Pair | None = None
     changed_s: float = math.inf
     """When a read last showed that its levels had changed."""
@@ -71,7 +77,11 @@ class LevelCommander:
         self._audited_writer, self._clock = audited_writer, clock
         self._assets = {
             name: _LevelAsset(
-                envelopes.get(name), unfit.get(name, ""), level_tolerance_m(site, name)
+                envelopes.get(name),
+                unfit.get(name, ""),
+                level_tolerance_m(site, name),
+                pair_in_model(site, name),
+                bypasses_following(site, name),
             )
             for name in live.by_levels
         }
@@ -178,15 +188,20 @@ class LevelCommander:
         """Take over the commanded assets, write the verdict's pairs, and let released ones go."""
         in_remote, held = self.in_remote, self.ownership.held
         wanted = verdict.commands.keys() & self._allowed
+        unfed = await self._beat(wanted & {*self._live.restores_levels}, deadline)
         for name in self._allowed:
             state, fault = commanded[name] if name in wanted & in_remote else None, None
-            if state and state.command != state.usage.running and not held[name].sent:
+            if name in unfed:
+                fault = AssetFault(f"writing {name}.heartbeat failed")
+            elif state and state.command != state.usage.running and not held[name].sent:
                 act = "start" if state.command else "stop"
                 fault = AssetFault(f"its PLC did not {act} it by its levels")
+            elif state:
+                fault = self._bypass_fault(name, commanded)
             self._lockouts.note(name, fault, self._clock.elapsed_s())
         for name in wanted - in_remote:
             self._take(name, is_free=True)
-        for name, way in verdict.moves.items():
+        for name, way in ((n, way) for n, way in verdict.moves.items() if n not in unfed):
             command = verdict.commands.get(name)
             reason = (command.note or "plan") if command else verdict.released[name]
             for pair in way:
@@ -214,6 +229,22 @@ class LevelCommander:
             if asset.unfit and name not in self._allowed:
                 yield Alarm(f"asset:{name}", f"{name} is left to its PLC: {asset.unfit}")
 
+    async def _beat(self, names: Set[str], deadline: Deadline) -> set[str]:
+        """Advance these assets' heartbeats, and return those for which that failed."""
+        if not (names and (writer := self._audited_writer)):
+            return set()
+        signals = {name: f"{name}.heartbeat" for name in sorted(names)}
+        await writer.write(
+            {s: writer.next_beat(s) for s in signals.values()}, None, deadline.is_ahead
+        )
+        return {name for name, signal in signals.items() if not writer.is_delivered(signal)}
+
+    def _bypass_fault(self, name: str, states: Mapping[str, AssetState]) -> AssetFault | None:
+        for bypass in self._assets[name].bypasses:
+            if bypass not in states or states[bypass].usage.running == states[name].usage.running:
+                return AssetFault(f"its bypass {bypass} is not seen to follow it")
+        return None
+
     def _is_overdue(self, name: str, now_s: float) -> bool:
         """Whether the site's own levels should be back by now."""
         return now_s - self._assets[name].released_s > 2 * self._lag_s + self._live.follow_s
@@ -221,10 +252,13 @@ class LevelCommander:
     def _take(self, name: str, is_free: bool) -> None:
         asset = self._assets[name]
         assert asset.envelope
+        asset.was_restored = False
         self.ownership.take(name, self.read[name], asset.envelope.gap_m, asset.tolerance_m, is_free)
 
     def _follow(self, name: str, pair: Pair, orders: OperatorOrders) -> None:
         ownership = self.ownership
+        if name in self._live.restores_levels and ownership.note_restoring(name, pair):
+            self._assets[name].was_restored = True
         ownership.note(name, pair)
         if (holding := ownership.held[name]).sent:
             if ownership.unseen_s(name) >= max(60 * self._live.retry_min, 2 * self._lag_s):
@@ -253,6 +287,8 @@ class LevelCommander:
         """Return the repaired pair, once an operator has had time to enter both levels."""
         asset = self._assets[name]
         stood_s = self._clock.elapsed_s() - asset.changed_s
+        if name in self._live.restores_levels:  # its PLC puts both back
+            return None
         if asset.envelope and (is_stopping or stood_s >= _TYPING_S + self._lag_s):
             return repaired_pair(self.ownership.held[name], asset.envelope)
         return None
@@ -263,6 +299,8 @@ class LevelCommander:
             return asset.unfit
         if holding and holding.is_yielded:
             return YIELDED
+        if holding and asset.was_restored:
+            return RESTORED
         if failure := self._failure(name):
             return failure
         if (
@@ -278,7 +316,7 @@ class LevelCommander:
             return OUT_OF_WRITES
         own = holding.own if holding else self.read.get(name)
         band_m = self._tank_bands_m[asset.envelope.tank]
-        return why_unfit(own, band_m, asset.tolerance_m) if own else ""
+        return why_unfit(own, band_m, asset.tolerance_m, asset.own_in_model) if own else ""
 
     def _failure(self, name: str, quantities: Iterable[str] = LEVELS) -> str:
         now_s = self._clock.elapsed_s()

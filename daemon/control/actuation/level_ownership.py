@@ -16,6 +16,7 @@ from daemon.control.records.levels import Holding, Holdings, Level, levels_of, w
 from daemon.control.records.usage import DAY
 from twin.hydraulics.level_pairs import Pair
 
+RESTORED = "its PLC put its own levels back"
 _NOT_BY_US = "its levels were changed by someone other than Hydrohelm"
 
 
@@ -90,6 +91,23 @@ class LevelOwnership:
             )
         elif now != was:
             self._keep(name, now)
+
+    def note_restoring(self, name: str, read: Pair) -> bool:
+        """Take in a read in which the PLC has put own levels back, and return whether it has.
+
+        A gateway may show one level sooner than the other, so one is enough.
+        """
+        was = self.held[name]
+        known = with_level(was.pair, was.sent) if was.sent else was.pair
+        changed = [
+            abs(read_m - own_m) <= was.tolerance_m
+            for read_m, own_m, *expected in zip(read, was.own, was.pair, known, strict=True)
+            if all(abs(read_m - level_m) > was.tolerance_m for level_m in expected)
+        ]
+        if was.is_yielded or not (changed and all(changed)):
+            return False
+        self._keep(name, replace(was, pair=read), RESTORED)
+        return True
 
     def resume(self, name: str) -> None:
         """Take a yielded asset over again. The levels that others set become the site's own."""

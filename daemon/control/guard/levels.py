@@ -1,7 +1,8 @@
 """The guard's last question: which start and stop levels may be written, and in what order?
 
 It applies to assets that are worked by their levels. Each pair differs from the one before it in a
-single level, and is safe even if the next write never comes.
+single level, and is safe even if the next write never comes: for ever, or until a PLC that restores
+its own levels has done so.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from daemon.site.derived.limits import Limits
 from twin.hydraulics.level_pairs import Pair, SetpointEnvelope
 
 OUT_OF_WRITES = "its levels have been written as often as a day allows (live.max_level_writes)"
+AS_IN_THE_MODEL_M = 0.05
 _CHATTERING = 0.25  # of the least gap: a narrower pair would make the asset chatter
 
 
@@ -60,14 +62,30 @@ def _pair_for(
 ) -> Pair:
     """Return the pair for a command.
 
-    The present one stays until the PLC would soon switch by it.
+    The present one stays until the PLC would soon switch by it, if it lies in the envelope. The
+    other assets' pairs count on that. It always stays if ours would make an unwanted switch.
     """
     if level_m is None:
         return envelope.high if command.on else pair
     room_m = pair.stop_m - level_m if is_on else level_m - pair.start_m
-    if command.on == is_on and room_m > envelope.gap_m / 2:
-        return pair
-    return envelope.pair_for(command.on)
+    ours = envelope.pair_for(command.on)
+    if command.on != is_on:
+        return ours
+    may_stay = room_m > envelope.gap_m / 2 and envelope.holds(pair)
+    return pair if may_stay or ours.runs(level_m, is_on) != is_on else ours
+
+
+def trial_pair(
+    own: Pair, level_m: float, band_m: tuple[float, float], step_m: float
+) -> Pair | None:
+    """Return a pair for the test of a PLC: both own levels, moved too little to switch it.
+
+    It would do no harm if the PLC kept it. The result is None if the level is too near to either.
+    """
+    by_m = step_m if own.stop_m + step_m <= band_m[1] else -step_m
+    if any(abs(level_m - each_m) < 3 * step_m for each_m in own):
+        return None
+    return Pair(round(own.start_m + step_m, 6), round(own.stop_m + by_m, 6))
 
 
 def write_sequence(wanted: Pair, levels: WritableLevels) -> tuple[Pair, ...]:
@@ -100,7 +118,7 @@ def repaired_pair(holding: Holding, envelope: SetpointEnvelope) -> Pair | None:
     return with_level(pair, *(level for level in widest if level[0] in holding.ours))
 
 
-def why_not_resumed(holding: Holding, band_m: tuple[float, float]) -> str:
+def why_not_resumed(holding: Holding, band_m: tuple[float, float], in_model: Pair | None) -> str:
     """Return why the levels that were set in SCADA cannot become the site's own, or ""."""
     own = holding.without_ours
     if holding.ours and not holding.is_wide_enough(own):
@@ -108,18 +126,22 @@ def why_not_resumed(holding: Holding, band_m: tuple[float, float]) -> str:
             f"its own levels would be {own.start_m:.2f} and {own.stop_m:.2f} m, which are too "
             "close together"
         )
-    return why_unfit(own, band_m, holding.tolerance_m)
+    return why_unfit(own, band_m, holding.tolerance_m, in_model)
 
 
-def why_unfit(own: Pair, band_m: tuple[float, float], tolerance_m: float) -> str:
+def why_unfit(
+    own: Pair, band_m: tuple[float, float], tolerance_m: float, in_model: Pair | None
+) -> str:
     """Return why an asset with these own levels cannot be worked by its levels, or "".
 
     Levels are written one at a time, so the PLC briefly holds one of the site's own levels and one
-    of ours. That pair must be safe too.
+    of ours. That pair must be safe too. A standby pump's start level lies under the band, and it
+    counts as safe if the network file has it, because the trials had it.
     """
     words = f"its own levels, {own.start_m:.2f} and {own.stop_m:.2f} m,"
     if own.start_m >= own.stop_m:
         return f"{words} do not have the start level below the stop level"
-    if own.start_m < band_m[0] - tolerance_m or own.stop_m > band_m[1] + tolerance_m:
+    low_m = min(band_m[0], in_model.start_m - AS_IN_THE_MODEL_M) if in_model else band_m[0]
+    if own.start_m < low_m - tolerance_m or own.stop_m > band_m[1] + tolerance_m:
         return f"{words} are not inside its tank's band of {band_m[0]:g} to {band_m[1]:g} m"
     return ""

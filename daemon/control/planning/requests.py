@@ -42,7 +42,8 @@ def present_request(
     for name, asset in acquisition.assets.items():
         state, fault = acquisition.states.get(name), locked_out.get(name)
         is_inhibited = live.may_command(name) and name in acquisition.monitor.inhibited
-        is_enabled = (live.may_command(name) or only_advises) and not is_inhibited
+        is_allowed = live.may_command(limits.followers.get(name, name))
+        is_enabled = (is_allowed or only_advises) and not is_inhibited
         is_seen = acquisition.levels_m.keys() >= set(asset.touches)
         if state and (not state.available or (fault and fault.stuck)):
             unavailable.append(name)

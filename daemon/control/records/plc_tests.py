@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from adapters.opcua.address import OpcTag
+from adapters.signals import LEVELS
 from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.tags import locate
 from daemon.site.model import Site
 
+_ORDERS = "claim", "command", "order"
 UPGRADE = (
     "load the blocks of docs/plc-contract.md into it, give each asset an `order` tag, remove "
     "live.contract and live.pulsed from the site file, and run `hydrohelm test-plc`"
@@ -32,13 +34,18 @@ class PlcTest:
 PlcTests = dict[str, PlcTest]
 
 
+def name_of_test(site: Site, asset: str) -> str:
+    """Return the name of the test that covers an asset: its PLC's, or that of its own levels."""
+    return f"{asset} levels" if asset in site.live.restores_levels else site.live.plc_of(asset)
+
+
 def wiring_of(site: Site, asset: str) -> str:
     """Return the server and node of each signal by which the asset is claimed and commanded."""
     plc = site.live.plc_of(asset)
-    lease = f"{plc}.owner", f"{plc}.heartbeat"
-    tags = (
-        locate(site, s) for s in (*lease, f"{asset}.claim", f"{asset}.command", f"{asset}.order")
-    )
+    signals = [f"{plc}.owner", f"{plc}.heartbeat", *(f"{asset}.{q}" for q in _ORDERS)]
+    if asset in site.live.restores_levels:
+        signals = [f"{asset}.{quantity}" for quantity in ("heartbeat", *LEVELS)]
+    tags = (locate(site, signal) for signal in signals)
     return " ".join(
         f"{site.opcua[tag.server].url} {tag.node}" for tag in tags if isinstance(tag, OpcTag)
     )
@@ -46,22 +53,28 @@ def wiring_of(site: Site, asset: str) -> str:
 
 def has_passed(site: Site, tests: PlcTests, asset: str) -> bool:
     """Return whether the asset's PLC passed its test with the tags that the asset has now."""
-    test = tests.get(site.live.plc_of(asset))
+    test = tests.get(name_of_test(site, asset))
     return bool(test and not test.failure and test.wiring.get(asset) == wiring_of(site, asset))
 
 
 def uncommissioned(site: Site, tests: PlcTests) -> dict[str, str]:
-    """Return the assets under the PLC contract that must not be commanded yet, with reasons.
+    """Return the assets that rely on a watchdog and must not be commanded yet, with reasons.
 
     The simulated PLC is known to take its assets back, so it needs no test.
     """
     found = {}
-    for asset in filter(site.live.is_under_contract, asset_ids(site)):
-        test = tests.get(plc := site.live.plc_of(asset))
+    for asset in filter(site.live.has_watchdog, asset_ids(site)):
+        test, plc = tests.get(name_of_test(site, asset)), site.live.plc_of(asset)
         if test and test.failure:
             found[asset] = f"{plc} failed its last test: {test.failure}"
         elif site.is_simulated:
             continue
+        elif asset in site.live.restores_levels:
+            if not has_passed(site, tests, asset):
+                found[asset] = (
+                    f"`hydrohelm test-plc` has not seen {plc} restore its own levels with these "
+                    "tags on this server; stop the daemon and run it"
+                )
         elif site.live.contract == 1:
             found[asset] = f"{plc} follows contract 1, which has no fence; {UPGRADE}"
         elif not has_passed(site, tests, asset):

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from daemon.site.derived.bypasses import followers_of
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.interlocks import Cap, Need, Quorum, Rule, groups_of
 from daemon.site.derived.level_switches import pair_in_model, watched_tank
@@ -61,9 +62,8 @@ def limits_of(site: Site) -> Limits:
         n: replace(a, resolution=resolution(site, n, "setpoint"))
         for n, a in (assets | valves_with_settings(site)).items()
     }
-    return Limits(
-        assets, tanks, site.live.stagger_s, groups=groups_of(interlock_rules(site.interlocks))
-    )
+    groups = groups_of(interlock_rules(site.interlocks))
+    return Limits(assets, tanks, site.live.stagger_s, groups=groups, followers=followers_of(site))
 
 
 def _asset(site: Site, name: str, keys: Pump | Valve, served: ServedTanks) -> Asset:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from daemon.site.derived.level_switches import pair_in_model, watched_tank
+from daemon.site.sections.assets import Valve
 from daemon.site.sections.interlocks import Interlock
 from twin.hydraulics.topology import Zones
 
@@ -23,6 +24,8 @@ class Bypass:
     pumps: tuple[str, ...]
     kept_apart: tuple[str, ...]
     """The pumps that those controls never run while it is open."""
+    follows: str | None = None
+    """Its only pump, if they shut it at that pump's start level and open it at its stop level."""
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -50,18 +53,82 @@ def bypasses_of(site: Site) -> list[Bypass]:
         }
         if any(min(each) > -_SAME_LEVEL_M for each in overlaps_m.values()):
             apart = tuple(pump for pump, each in overlaps_m.items() if max(each) < _SAME_LEVEL_M)
-            found[link] = Bypass(link, pumps, apart)
+            mirrored = (p for p in apart if min(overlaps_m[p]) > -_SAME_LEVEL_M)
+            found[link] = Bypass(
+                link, pumps, apart, next(mirrored, None) if len(pumps) == 1 else None
+            )
     return list(found.values())
 
 
+def bypasses_following(site: Site, pump: str) -> tuple[str, ...]:
+    """Return the bypasses that the file's controls switch at exactly this pump's levels."""
+    return tuple(each.link for each in bypasses_of(site) if each.follows == pump)
+
+
+def followers_of(site: Site) -> dict[str, str]:
+    """Return each bypass that the PLC switches with a pump in `live.by_levels`, with that pump."""
+    return {link: pump for pump in site.live.by_levels for link in bypasses_following(site, pump)}
+
+
+def why_not_by_levels(site: Site, name: str) -> str:
+    """Explain why an asset cannot be worked by its levels, or return "" if it can."""
+    is_pump = name in site.pumps
+    if site.pumps[name].min_speed if is_pump else site.valves[name].regulated:
+        return "has a range of speeds or settings, and levels can only switch it; remove the range"
+    if name in followers_of(site):
+        return ""
+    changeover = {name, *bypasses_following(site, name)}
+    for interlock, keys in site.interlocks.items():
+        is_kept = {*keys.assets} == changeover and not (keys.together or keys.needs)
+        if name in (*keys.assets, *keys.needs) and not is_kept:
+            return f"is in the interlock {interlock!r}, which start and stop levels cannot keep"
+    if watched_tank(site, name) is None:
+        key = f"{'pumps' if is_pump else 'valves'}.{name}.level_tank"
+        return f"does not fill exactly one tank; if a tank's level switches it, name it in {key}"
+    return ""
+
+
+def with_bypasses(site: Site) -> Site:
+    """Complete a site with what it leaves unsaid about its bypasses.
+
+    One that follows a pump's levels is planned with that pump, and is never commanded itself.
+    """
+    if followers := followers_of(site):
+        valves, live = dict(site.valves), site.live
+        for link, name in followers.items():
+            pump = site.pumps[name]
+            keys = {
+                "min_run_minutes": pump.min_rest_minutes,
+                "min_rest_minutes": pump.min_run_minutes,
+            }
+            valves.setdefault(
+                link, Valve().model_copy(update={"max_starts": pump.max_starts + 1, **keys})
+            )
+        site = site.model_copy(update={"valves": valves})
+        tables = (table.valves for table in (site.allocation, site.rationing) if table)
+        every = dict.fromkeys([*site.pumps, *valves, *(name for each in tables for name in each)])
+        lists = {
+            "control": every if live.control is None else live.control,
+            "by_levels": live.by_levels,
+            "restores_levels": live.restores_levels,
+        }
+        without = {
+            key: tuple(n for n in names if n not in followers) for key, names in lists.items()
+        }
+        site = site.model_copy(update={"live": live.model_copy(update=without)})
+    return site.model_copy(update={"interlocks": _interlocks_in_force(site)})
+
+
 def is_commanded(site: Site, bypass: Bypass) -> bool:
-    """Whether the daemon can switch a bypass and its pumps at will, which an interlock needs."""
+    """Whether a plan decides when a bypass and its pumps switch, which an interlock needs."""
+    if bypass.follows in site.live.by_levels:
+        return True
     valve = site.valves.get(bypass.link)
     can_shut = valve is not None and (valve.may_close or not valve.regulated)
     return can_shut and set(bypass.paths).isdisjoint(site.live.by_levels)
 
 
-def interlocks_in_force(site: Site) -> dict[str, Interlock]:
+def _interlocks_in_force(site: Site) -> dict[str, Interlock]:
     """Return the site's interlocks, with what they leave unsaid about a pump and its bypass."""
     tables = dict(site.interlocks)
     for bypass in (each for each in bypasses_of(site) if is_commanded(site, each)):

@@ -45,19 +45,5 @@ def level_tolerance_m(site: Site, name: str) -> float:
     return max(0.51 * level_step_m(site, name), 0.001)
 
 
-def why_not_by_levels(site: Site, name: str) -> str:
-    """Explain why an asset cannot be worked by its levels, or return "" if it can."""
-    is_pump = name in site.pumps
-    if site.pumps[name].min_speed if is_pump else site.valves[name].regulated:
-        return "has a range of speeds or settings, and levels can only switch it; remove the range"
-    for interlock, keys in site.interlocks.items():
-        if name in (*keys.assets, *keys.needs):
-            return f"is in the interlock {interlock!r}, which start and stop levels cannot keep"
-    if watched_tank(site, name) is None:
-        key = f"{'pumps' if is_pump else 'valves'}.{name}.level_tank"
-        return f"does not fill exactly one tank; if a tank's level switches it, name it in {key}"
-    return ""
-
-
 def _filling_rules(site: Site, name: str) -> list[LevelRule]:
     return [r for r in site.network.level_rules if r.link == name and r.above != r.state.open]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from daemon.site.derived.interlocks import Group
@@ -114,6 +114,8 @@ class Limits:
     """The pumps that are not on the allow-list. Starts are staggered against theirs too."""
     groups: tuple[Group, ...] = ()
     """The groups of assets that interlocks join, whether on the allow-list or not."""
+    followers: Mapping[str, str] = field(default_factory=dict)
+    """The pump of each bypass that the PLC switches by that pump's levels."""
 
     def group_of(self, name: str) -> Group:
         """The group of assets that interlocks join to this one."""
@@ -141,9 +143,13 @@ class Limits:
         return replace(self, assets=assets)
 
     def allowing(self, names: Collection[str]) -> Limits:
-        """Return a copy whose allow-list holds only the named assets."""
+        """Return a copy whose allow-list holds only the named assets.
+
+        It has no interlock with a bypass that follows its pump, since the PLC keeps that.
+        """
+        groups = tuple(g for g in self.groups if self.followers.keys().isdisjoint(g.members))
         others = (
             name for name, asset in self.assets.items() if asset.is_pump and name not in names
         )
         assets = {name: asset for name, asset in self.assets.items() if name in names}
-        return replace(self, assets=assets, other_pumps=frozenset(others))
+        return replace(self, assets=assets, other_pumps=frozenset(others), groups=groups)

@@ -51,6 +51,7 @@ def signals_of(site: Site) -> tuple[list[str], list[str]]:
         optional += [*permissives, f"{name}.starts", f"{name}.held"]
         if name in live.by_levels:
             (required if live.may_command(name) else optional).extend(f"{name}.{q}" for q in LEVELS)
+            required += [f"{name}.heartbeat"] * live.has_watchdog(name)
         elif live.may_command(name):
             plc = live.plc_of(name)
             required += [*permissives, f"{name}.claim", f"{name}.command", f"{name}.order"]
@@ -128,6 +129,8 @@ def checks_of(site: Site) -> dict[str, PlausibleRange]:
 def is_written(site: Site, signal: str) -> bool:
     """Whether the daemon writes this signal, when it commands its asset."""
     (name, quantity), live = split(signal), site.live
+    if name in live.restores_levels and quantity == "heartbeat":
+        return True
     if name in live.by_levels or quantity in LEVELS:
         return name in live.by_levels and quantity in LEVELS
     return quantity in WRITTEN

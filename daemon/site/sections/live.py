@@ -40,6 +40,9 @@ class Live(Section):
     by_levels: tuple[str, ...] = ()
     """The daemon works these assets by moving their start and stop levels, so their PLCs need not
     follow the PLC contract."""
+    restores_levels: tuple[str, ...] = ()
+    """The PLCs of these assets in `by_levels` put their own levels back when the asset's heartbeat
+    stops. Once `hydrohelm test-plc` has shown that, the daemon may use the tank's whole band."""
     max_level_writes: Annotated[int, Field(ge=4, le=1000)] = 24
     """Each start or stop level is written at most this many times in 24 hours. One of these writes
     is reserved for handing control back."""
@@ -110,6 +113,11 @@ class Live(Section):
         """Whether the daemon commands an asset through the PLC contract, and not by its levels."""
         return self.may_command(asset) and asset not in self.by_levels
 
+    def has_watchdog(self, asset: str) -> bool:
+        """Whether the daemon commands an asset, and relies on its PLC to take it back."""
+        is_restored = self.may_command(asset) and asset in self.restores_levels
+        return is_restored or self.is_under_contract(asset)
+
     def plc_of(self, asset: str) -> str:
         """The name of the PLC that an asset belongs to."""
         return next((plc for plc, assets in self.plcs.items() if asset in assets), "plc")
@@ -119,6 +127,11 @@ class Live(Section):
         homes = Counter(asset for assets in self.plcs.values() for asset in assets)
         for asset in (asset for asset, count in homes.items() if count > 1):
             yield "plcs", f"{asset!r} is listed more than once"
+        for asset in self.restores_levels:
+            if asset not in self.by_levels:
+                yield "restores_levels", f"{asset!r} is not in live.by_levels; list it there too"
+            elif asset in ("plc", *self.plcs):
+                yield "restores_levels", f"{asset!r} shares its heartbeat's name with a PLC"
         if self.plan_life_min <= self.replan_min:
             yield "plan_life_min", "must be above replan_min, or control stops between plans"
         if self.follow_s < self.dispatch_s:

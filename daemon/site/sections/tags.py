@@ -164,7 +164,7 @@ class Tags(Section):
     stops or closes it."""
     heartbeat: Entry = None
     """The daemon writes a counter to this tag, and the PLC's watchdog checks that it keeps
-    changing."""
+    changing. A PLC under the contract has one, and so has each asset in `live.restores_levels`."""
     owner: Entry = None
     """The daemon writes this tag to say which daemon commands the PLC."""
 

@@ -14,14 +14,15 @@ from blark import transform as tree
 
 from tests import ROOT
 
-PAGE = ROOT / "docs" / "plc-contract.md"
+PAGES = [ROOT / "docs" / name for name in ("plc-contract.md", "restoring-plc.md")]
 
 _ZEROS = {"bool": False, "int": 0, "dint": 0, "real": 0.0, "time": timedelta()}
 _OPERATORS = {op: op for op in ("and", "or", "+", "-", "<", ">", ">=")} | {"=": "==", "<>": "!="}
 
 
 def blocks():
-    return re.findall(r"```iecst\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    return re.findall(r"```iecst\n(.*?)```", text, re.DOTALL)
 
 
 @cache

@@ -9,7 +9,7 @@ from daemon.commissioning.drills.judge.acts import switching_faults
 from daemon.commissioning.drills.judge.harm import breaches_in, harms
 from daemon.commissioning.onboarding.control_checks import control_findings
 from daemon.problems.schedule.problem import offline_problem
-from tests.rigs import Insisting, asynchronous, in_remote, minutes
+from tests.rigs import Insisting, asynchronous, in_remote, last_request, minutes
 from tests.towns.build import START, WEDNESDAY, Town, problem_of, rig_of, site_of
 from tests.towns.tower import BYPASS_RULES, IN_SERIES, VARIANTS
 from twin.errors import InputError
@@ -65,7 +65,7 @@ def test_what_a_site_leaves_unsaid_of_a_bypass_is_taken_from_the_files_controls(
     ("town", "change", "warnings"),
     [
         (UNSCHEDULED, {}, {"bypass-on-its-own"}),
-        (BYPASSED, 'live.by_levels = ["Lift"]', {"bypass-on-its-own"}),
+        (BYPASSED, 'live.by_levels = ["Lift"]', {"bypass-follows"}),
         (BYPASSED, stated(max_running=1), {"no-overlap"}),
         (BYPASSED, stated(max_running=1, make_before_break=False), set()),
         (BYPASSED, {}, set()),
@@ -73,7 +73,7 @@ def test_what_a_site_leaves_unsaid_of_a_bypass_is_taken_from_the_files_controls(
 )
 def test_check_warns_where_both_paths_could_be_left_shut(tmp_path, town, change, warnings):
     codes = {finding.code for finding in control_findings(site_of(tmp_path, town, change), {})}
-    assert codes & {"bypass-on-its-own", "no-overlap"} == warnings
+    assert codes & {"bypass-on-its-own", "bypass-follows", "no-overlap"} == warnings
 
 
 @pytest.mark.parametrize(
@@ -185,3 +185,28 @@ async def test_the_plc_ends_a_changeover_in_which_the_daemon_died(tmp_path):
         rig.plc.advance(600)
         assert (running(rig), minutes_shut(rig)) == ({"Lift"}, 0)
         await rig.start()
+
+
+@pytest.mark.parametrize(("town", "change"), [(UNSCHEDULED, {}), (BYPASSED, ONE_PATH)])
+@asynchronous
+async def test_a_pump_is_worked_by_the_levels_that_switch_its_bypass_too(tmp_path, town, change):
+    keys = {"live": {"mode": "control", "dispatch_s": 60, "by_levels": ["Lift"]}}
+    async with rig_of(tmp_path, town, change, keys, planner=Insisting(Lift=0, Round=1)) as rig:
+        await minutes(rig, 45)
+        assert [s.id for s in rig.plc.stations.values() if s.running] == ["Round"]
+        assert {write.signal for write in rig.record.writes} == {
+            "Lift.start_level",
+            "Lift.stop_level",
+        }
+        assert (rig.loop.status.assets["Lift"].controlled, last_request(rig).local) == (True, ())
+        assert breaches_in(rig.site, rig.record) == []
+
+
+@asynchronous
+async def test_levels_go_back_if_the_bypass_turns_out_to_have_its_own(tmp_path):
+    keys = {"live": {"mode": "control", "dispatch_s": 60, "by_levels": ["Lift"]}}
+    async with rig_of(tmp_path, BYPASSED, keys, planner=Insisting(Lift=0, Round=1)) as rig:
+        rig.plc.stations["Round"].bypass_of = ""
+        await minutes(rig, 15)
+        assert "its bypass Round is not seen to follow" in rig.loop.status.assets["Lift"].reason
+        assert not rig.plc.stations["Lift"].levels.is_moved

@@ -8,6 +8,7 @@ import pytest
 
 from adapters.ports import Quality, Reading
 from benchmarks.mishaps import Fault, draw, play, strike
+from daemon.commissioning.drills.stage import with_keys
 from daemon.control.records.cycle import LivePlan
 from daemon.simulation.plant import build_plc
 from daemon.simulation.rig import Rig
@@ -17,7 +18,7 @@ from tests.rigs import alarms, asynchronous, commanded, minutes, minutes_under, 
 from twin.hydraulics.conditions import PressureDriven
 
 NIGHT = datetime(2026, 6, 9, 0, tzinfo=UTC)
-BOTH_WAYS = pytest.mark.parametrize("way", ["demo", "levels"])
+EACH_WAY = pytest.mark.parametrize("way", ["demo", "levels", "restoring"])
 
 
 class Timetable:
@@ -36,7 +37,9 @@ class Timetable:
 
 
 def town(way, run_min=0, hill_m=3.6, tracker=None):
-    site = load_site(example_site(way))
+    site = load_site(example_site("demo" if way == "demo" else "levels"))
+    if way == "restoring":
+        site = with_keys(site, "live", restores_levels=site.live.by_levels)
     plc = build_plc(site, NIGHT, seed=3)
     plc.plant.levels_m |= {"Castle": 5.3, "Hill": hill_m, "Harbour": 3.9}
     plc.plant.pressure_driven = PressureDriven(0, 10)
@@ -51,7 +54,7 @@ def controlled(rig):
     return {name for name, each in rig.loop.status.assets.items() if each.controlled}
 
 
-@BOTH_WAYS
+@EACH_WAY
 @asynchronous
 async def test_a_booster_is_not_stopped_once_its_tank_is_cut_off(way):
     async with town(way, run_min=45, hill_m=3.0) as rig:
@@ -68,7 +71,7 @@ async def test_a_booster_is_not_stopped_once_its_tank_is_cut_off(way):
         assert "Boost1" in controlled(rig)
 
 
-@BOTH_WAYS
+@EACH_WAY
 @asynchronous
 async def test_a_stop_of_ours_is_undone_before_the_hand_back_when_pressure_falls(way):
     async with town(way, run_min=35, hill_m=3.0) as rig:
@@ -95,7 +98,7 @@ async def test_a_zone_that_has_lost_its_tank_gets_more_pumps_as_it_draws_more():
         assert 0 < minutes_under(rig, "Park", 22) - before <= 3
 
 
-@BOTH_WAYS
+@EACH_WAY
 @asynchronous
 async def test_a_fire_starts_the_idle_supply_without_a_plan(way):
     async with town(way, hill_m=3.0) as rig:

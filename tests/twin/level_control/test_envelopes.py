@@ -6,6 +6,7 @@ from tests.towns.build import Town, problem_of
 from tests.towns.tower import TOWER
 from twin.hydraulics.level_pairs import SetpointEnvelope
 from twin.level_control.envelopes import find_envelopes
+from twin.level_control.timetable import LevelSwitch
 
 AREA_M2, FLOW_M3S, GROUND_BELOW_FLOOR_M = math.pi * 7**2, 0.047, 30
 WIDEST = SetpointEnvelope("Tower", floor_m=1.2, top_m=5.4, gap_m=0.3)
@@ -21,7 +22,11 @@ TOWN = Town(
 
 
 def envelopes(folder, *changes):
-    return find_envelopes(problem_of(folder, TOWN, *changes), {"Lift": WIDEST})
+    return find_envelopes(
+        problem_of(folder, TOWN, *changes),
+        {"Lift": WIDEST},
+        {"Lift": LevelSwitch("Tower", ("Lift",))},
+    )
 
 
 @pytest.mark.parametrize(
@@ -36,7 +41,7 @@ def test_the_gap_holds_a_minimum_run_or_a_quarter_of_the_shortest_cycle(keys, fi
 
 def test_the_floor_is_raised_until_the_town_keeps_its_pressure(tmp_path):
     found = envelopes(tmp_path, f"pressure.min_m = {GROUND_BELOW_FLOOR_M + 1.3}").found["Lift"]
-    assert 1.3 < found.floor_m < 2.5
+    assert 1.3 < found.floor_m < 2.7
     assert found.top_m == WIDEST.top_m
 
 

@@ -9,6 +9,7 @@ from typing import TypeVar
 from twin.formulation.constraint import Constraint, Kind, Limit
 from twin.formulation.constraints import (
     interlocks,
+    level_setpoints,
     pressures,
     pumps,
     reserves,
@@ -36,6 +37,7 @@ _SUBJECTS = (
     pumps,
     interlocks,
     switching,
+    level_setpoints,
     valves,
 )
 

@@ -24,9 +24,8 @@ from twin.formulation.constraint import (
     events,
     single,
 )
-from twin.formulation.margin import Margin
 from twin.formulation.problem import Asset, Problem, Window
-from twin.formulation.rows import AT_LEAST, AT_MOST, Row, SwitchLevels
+from twin.formulation.rows import AT_LEAST, AT_MOST
 from twin.hydraulics.run import Run
 from twin.steps import DAY_S, HOUR_S, Schedule, Steps
 
@@ -399,74 +398,3 @@ class SettingStep(_OnSettings):
     @property
     def is_quiet(self) -> bool:
         return True
-
-
-_LATE = "late:{place}", "{place} cannot be switched when it should be"
-
-
-@dataclass(frozen=True)
-class _WithinEnvelope(Constraint):
-    problem: Problem
-    asset: Asset
-    levels: SwitchLevels
-
-    @classmethod
-    def of(cls, problem: Problem) -> Iterator[Self]:
-        for asset in problem.assets:
-            if envelope := asset.envelope:
-                levels_m = envelope.high.start_m, envelope.low.stop_m
-                yield cls(
-                    asset.id, problem, asset, SwitchLevels(asset.id, envelope.tank, *levels_m)
-                )
-
-    def observe(self, run: Run, schedule: Schedule) -> Observed | None:
-        levels, of_starts = self.levels, self.kind.sense == AT_MOST
-        made = switches(self.problem, self.asset, schedule[self.place])
-        found = ((s, run.level_at_m(levels.tank, s)) for s, on in made if on == of_starts)
-        return events(found, levels.start_under_m if of_starts else levels.stop_over_m)
-
-    def rows(self) -> Iterator[Row]:
-        yield self.levels
-
-    def lifted(self, problem: Problem) -> Problem:
-        return problem.with_asset(self.place, envelope=None)
-
-    def is_soft(self, breach: Margin, in_shortage: bool) -> bool:
-        """An order or an outage may ask for a switch that the asset's levels make only later."""
-        return bool(self.asset.windows)
-
-    @property
-    def tolerance(self) -> float:
-        return 0.02  # the PLC then switches a little later
-
-
-class StartLevel(_WithinEnvelope):
-    """An asset that is worked by its level setpoints is not started into a nearly full tank."""
-
-    kind = Kind(
-        "level for a start",
-        Quantity.SWITCH_LEVEL,
-        AT_MOST,
-        Live.AT_DISPATCH,
-        Wording(
-            breach="{place} is to start at {when} with its tank at {value}, but its level "
-            "setpoints can start it only below {bound}",
-            alarm=_LATE,
-        ),
-    )
-
-
-class StopLevel(_WithinEnvelope):
-    """An asset that is worked by its level setpoints is not stopped with its tank nearly empty."""
-
-    kind = Kind(
-        "level for a stop",
-        Quantity.SWITCH_LEVEL,
-        AT_LEAST,
-        Live.AT_DISPATCH,
-        Wording(
-            breach="{place} is to stop at {when} with its tank at {value}, but its level "
-            "setpoints can stop it only above {bound}",
-            alarm=_LATE,
-        ),
-    )

@@ -139,8 +139,19 @@ def charge_for_step(
 def charge_for_switch(
     objective: ObjectiveData, state: Floats, asset: int, was: float, level: int
 ) -> None:
-    """Penalise a switch that an asset's level setpoints cannot make at the tank's level."""
+    """Penalise a switch that an asset's level setpoints cannot make at the tank's level.
+
+    Also penalise a state that they would have ended before now.
+    """
     tank = int(objective.switch_m3[asset, 0])
+    if tank >= 0 and was >= 0:
+        volume_m3 = state[VOLUME, tank]
+        late_m3 = (
+            volume_m3 - objective.switch_m3[asset, 5]
+            if was > 0
+            else objective.switch_m3[asset, 4] - volume_m3
+        )
+        state[TOTALS, PENALTY] += objective.breach_per_m3 * max(late_m3, 0.0)
     if tank >= 0 and was >= 0 and (was > 0) != (level > 0):
         volume_m3 = state[VOLUME, tank]
         beyond_m3 = (

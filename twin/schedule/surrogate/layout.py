@@ -91,7 +91,9 @@ class ObjectiveData(NamedTuple):
     targets_m3: Floats  # [LOWEST, HIGHEST, DRAWN or VOLUME at the end, tank]
     stored_water: Floats  # [usual volume at the end, price under it or credit over it, tank]
     soft_bounds_m3: Floats  # [period, low or high, tank]
-    switch_m3: Floats  # [asset] = tank or -1, the most for a start, the least for a stop, it ran
+    # [asset] = tank or -1, the most for a start, the least for a stop, whether it ran, the least
+    # for a rest, the most for a run
+    switch_m3: Floats
     breach_per_m3: float
     breach_weights: (
         Floats  # as the targets: the share of that price which evolution pays for a breach

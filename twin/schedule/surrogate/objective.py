@@ -188,14 +188,15 @@ def _as_volumes_m3(problem: Problem, levels_m: Floats) -> Floats:
 
 
 def _switch_m3(problem: Problem) -> Floats:
-    switch_m3, tanks = np.full((len(problem.assets), 4), -1.0), list(problem.tanks)
+    switch_m3, tanks = np.full((len(problem.assets), 6), -1.0), list(problem.tanks)
     by_asset = {row.asset: row for row in rows_of(problem, SwitchLevels) if row.tank in tanks}
     for k, asset in enumerate(problem.assets):
         if row := by_asset.get(asset.id):
             tank = problem.network.tanks[row.tank]
             was_on = asset.is_running(asset.past.value) if asset.past else -1
             volumes_m3 = tank.volume_m3((row.start_under_m, row.stop_over_m))
-            switch_m3[k] = tanks.index(row.tank), *volumes_m3, was_on
+            ends_m3 = tank.volume_m3((row.floor_m, row.top_m))
+            switch_m3[k] = tanks.index(row.tank), *volumes_m3, was_on, *ends_m3
     return switch_m3
 
 

@@ -193,16 +193,22 @@ def level_faults(site: Site, writes: list[WriteEvent], run: Run) -> Iterator[str
         name, (start_m, stop_m) = split(write.signal)[0], levels.pair
         said = f"{name} was left on {start_m:.2f} and {stop_m:.2f} m on {when(site, write.at)}"
         low_m, high_m = band_m(site, levels.tank)
-        # The textbook's shortest cycle, at the asset's usual flow.
-        cycles, flows_m3s = max(switched(site)[name].max_starts, 1), abs(run.flow_m3s(name))
-        usual_m3s = np.median(flows_m3s[flows_m3s >= flows_m3s.max() / 10])
-        volume_m3 = usual_m3s * _DAY.total_seconds() / cycles / 4
-        shape = site.network.tanks[levels.tank]
-        least_m = volume_m3 / (shape.capacity_m3 / shape.range_m)
+        low_m = min(low_m, levels.own.start_m)  # a standby pump's is under the band
+        least_m = min(_textbook_gap_m(site, run, name, levels.tank), levels.own.gap_m * 2 / 3)
         if not low_m - _SLACK_M <= start_m < stop_m <= high_m + _SLACK_M:
             yield f"{said}, which are out of order or outside the band"
-        elif stop_m - start_m < min(least_m, levels.own.stop_m - levels.own.start_m) - _SLACK_M:
+        elif stop_m - start_m < least_m - _SLACK_M and name not in site.live.restores_levels:
             yield f"{said}, which are too close for its starts"
         count = sum(w.signal == write.signal and write.at - _DAY < w.at <= write.at for w in writes)
         if count > site.live.max_level_writes:
             yield f"{write.signal} was written {count} times in 24 h on {when(site, write.at)}"
+
+
+def _textbook_gap_m(site: Site, run: Run, name: str, tank: str) -> float:
+    """The gap that gives the shortest allowed cycle, at what the asset usually adds to its tank."""
+    flows_m3s, shape = abs(run.flow_m3s(name)), site.network.tanks[tank]
+    is_on = flows_m3s >= flows_m3s.max() / 10
+    jumps_m3s = abs(np.diff(run.supply_m3s(tank)))[is_on[1:] != is_on[:-1]]
+    added_m3s = min([np.median(flows_m3s[is_on]), *jumps_m3s])
+    volume_m3 = added_m3s * _DAY.total_seconds() / max(switched(site)[name].max_starts, 1) / 4
+    return float(volume_m3 / (shape.capacity_m3 / shape.range_m))

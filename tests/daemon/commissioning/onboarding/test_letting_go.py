@@ -10,7 +10,8 @@ from adapters.scaling import Scaling
 from adapters.simulated_plc.links import DirectLink, Gateway
 from daemon.cli import main
 from daemon.commissioning.onboarding.control_checks import control_findings
-from daemon.commissioning.onboarding.watchdog_check import InconclusiveError, WatchdogCheck
+from daemon.commissioning.onboarding.plc_check import Bench, InconclusiveError
+from daemon.commissioning.onboarding.watchdog_check import WatchdogCheck
 from daemon.console.views.now import assets_now, headline
 from daemon.console.views.words import Words
 from daemon.control.journal.store import Journal
@@ -66,9 +67,8 @@ async def put_to_the_test(rig):
 
     await rig.kill()
     link = DirectLink(rig.plc)
-    return await WatchdogCheck(rig.site, "plc", (link, link), rig.journal, rig.clock, pause).run(
-        "ann"
-    )
+    bench = Bench(link, link, rig.journal, rig.clock, pause)
+    return await WatchdogCheck(rig.site, "plc", bench).run("ann")
 
 
 def said(rig, alive=True):

@@ -24,9 +24,11 @@ def test_each_write_moves_one_level_and_leaves_a_pair_as_safe_as_its_ends(presen
 
 
 def test_own_levels_must_be_in_order_and_in_the_band():
-    def why(*levels_m):
-        return why_unfit(Pair(*levels_m), (LOW_M, HIGH_M), TOLERANCE_M)
+    def why(*levels_m, in_model=None):
+        return why_unfit(Pair(*levels_m), (LOW_M, HIGH_M), TOLERANCE_M, in_model)
 
+    assert why(0.5, 3, in_model=Pair(0.5, 3)) == ""  # a standby pump
+    assert "band of 1 to 5 m" in why(0.05, 0.3, in_model=Pair(0.5, 3))
     assert why(1, 5) == ""
     assert "do not have the start level below" in why(3, 3)
     assert "band of 1 to 5 m" in why(0.9, 4)

@@ -1,10 +1,15 @@
 import numpy as np
 import pytest
 
+from daemon.control.planning import envelope_cache
 from daemon.control.planning.envelopes import envelopes_of
-from tests.rigs import alarms, asynchronous, minutes
+from tests.rigs import Insisting, alarms, asynchronous, minutes
 from tests.towns.build import rig_of, site_of
 from tests.towns.village import VILLAGE
+from twin.formulation.constraint import Remedy
+from twin.hydraulics.level_pairs import SetpointEnvelope
+from twin.level_control.abandonment import Place
+from twin.level_control.envelopes import Envelopes
 
 LEVELS = 'live.by_levels = ["Duty", "Assist"]'
 AREA_M2 = np.pi * 6**2
@@ -33,20 +38,21 @@ def test_a_peak_that_outruns_the_pumps_raises_the_lowest_start(tmp_path):
     assert busy.floor_m == pytest.approx(1 + lacking_m, abs=0.3)
 
 
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        ("pumps.Assist.max_starts = 1", "m apart to keep its limits on starts"),
-        ('meters.works = { pumps = ["Duty", "Assist"], max_power_kw = 20 }', "power cap of works"),
-    ],
-)
 @asynchronous
-async def test_an_asset_with_no_safe_pair_stays_on_its_own_levels(tmp_path, change, words):
-    async with rig_of(tmp_path, VILLAGE, LEVELS, change) as rig:
+async def test_an_asset_with_no_safe_pair_stays_on_its_own_levels(tmp_path):
+    keys = "pumps.Assist.max_starts = 1\ntanks.Tower.min_level_m = 3"
+    async with rig_of(tmp_path, VILLAGE, LEVELS, keys, planner=Insisting(Assist=1)) as rig:
         await minutes(rig, 3)
-        assert words in rig.loop.status.assets["Assist"].reason
+        assert "m apart to keep its limits on starts" in rig.loop.status.assets["Assist"].reason
         assert "asset:Assist" in alarms(rig)
         assert not any(write.signal.startswith("Assist") for write in rig.record.writes)
+
+
+def test_pumps_that_must_not_run_together_get_pairs_that_keep_them_apart(tmp_path):
+    cap = 'meters.works = { pumps = ["Duty", "Assist"], max_power_kw = 20 }'
+    reaches, unfit = envelopes_of(site_of(tmp_path, VILLAGE, LEVELS, cap))
+    assert unfit == {}
+    assert reaches["Assist"].high.start_m < reaches["Duty"].low.start_m
 
 
 @asynchronous
@@ -76,3 +82,42 @@ async def test_an_order_that_levels_can_only_carry_out_later_says_so(tmp_path):
         rig.interface.give("ann", rig.interface.forced("Duty", 1, 0.5))
         await minutes(rig, 3)
         assert (rig.loop.status.reason, alarms(rig)) == ("", {"late:Duty"})
+
+
+def test_tanks_that_float_on_one_zone_share_the_pump_so_a_narrower_gap_is_enough(tmp_path):
+    """By the textbook, the whole flow would need more room than the small tank has."""
+    big = " Big 40 2.5 0 5 20 0\n[PIPES]\n Tie Tower Big 100 250 130"
+    keys = 'live.by_levels = ["Duty"]\npumps.Duty.max_starts = 1\ntanks.Big.min_level_m = 1'
+    site = site_of(tmp_path, VILLAGE.swapped(("[PIPES]", big)), keys)
+    assert envelopes_of(site)[0]["Duty"].gap_m < 3.3 < 0.031 * 86_400 / 4 / AREA_M2
+
+
+@asynchronous
+async def test_a_standby_pump_whose_own_start_level_is_under_the_band_is_worked_too(tmp_path):
+    keys = "tanks.Tower.min_level_m = 1.8"
+    async with rig_of(tmp_path, VILLAGE, LEVELS, keys, planner=Insisting(Duty=0, Assist=0)) as rig:
+        await minutes(rig, 4)
+        assert rig.loop.status.assets["Assist"].controlled
+        # The other pairs count on it, so its own does not stay while nothing is to be switched.
+        assert rig.plc.stations["Assist"].levels.pair.start_m > 1.8
+
+
+def test_slow_trials_are_kept_on_the_disk_and_a_damaged_file_is_not_believed(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(envelope_cache, "_WORTH_A_FILE_S", 0)
+    found = [
+        Envelopes(
+            {"P": SetpointEnvelope("T", floor_m, 4, 1)}, {}, {"Q": Place("x", "T", Remedy.RAISE)}
+        )
+        for floor_m in (1.5, 2)
+    ]
+
+    def after_a_restart(inputs, result):
+        monkeypatch.setattr(envelope_cache, "_known", {})
+        return envelope_cache.remembered(inputs, lambda: result)
+
+    assert after_a_restart("a", found[0]) == after_a_restart("a", found[1]) == found[0]
+    (path,) = (tmp_path / "envelopes").iterdir()
+    assert after_a_restart("b", found[1]) == found[1]
+    path.write_bytes(path.read_bytes().replace(b"1.5", b"0.5"))
+    assert after_a_restart("a", found[1]) == found[1]

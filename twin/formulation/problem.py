@@ -174,9 +174,19 @@ class Problem:
 
     @cached_property
     def pressure_floors_m(self) -> dict[str, float]:
-        """By node, the higher of its stated minimum and the floor taken from the own rules."""
-        stated_m = self.min_pressure_m
-        own_m = {n: max(m, stated_m.get(n, m)) for n, m in self.own_pressure_m.items()}
+        """By node, the higher of its stated minimum and the floor taken from the own rules.
+
+        A pump's outlet that those rules leave in vacuum has no such floor if the pump is ever held
+        off, since only that pump could keep it.
+        """
+        stated_m, network = self.min_pressure_m, self.network
+        held = [*self.fixed, *(a.id for a in self.assets if not all(w.running for w in a.windows))]
+        outlets = {network.links[name].end for name in held if name in network.pumps}
+        own_m = {
+            node: max(floor_m, stated_m.get(node, floor_m))
+            for node, floor_m in self.own_pressure_m.items()
+            if floor_m >= 0 or node not in outlets
+        }
         return {**stated_m, **own_m}
 
     def on_stated_service(self) -> Problem:

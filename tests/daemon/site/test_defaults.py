@@ -142,6 +142,17 @@ def test_only_an_impossible_vacuum_follows_the_storage_that_is_given_up(site, el
     assert floor_m("tanks.T.min_level_m = 1") == pytest.approx(floor_m() - 2.5 * follows, abs=0.02)
 
 
+@pytest.mark.parametrize(("elevation_m", "is_lifted"), [(60, False), (66, True)])
+def test_a_vacuum_that_is_usual_at_a_pumps_outlet_does_not_forbid_its_outage(
+    site, elevation_m, is_lifted
+):
+    network = swapped(NETWORK, (" Out 10 0", f" Out {elevation_m} 0"))
+    barred = 'pumps.Duty.windows = [{ from = "01:00", until = "03:00", state = "off" }]'
+    assert "Out" in offline_problem(site(PUMPS, network=network)).pressure_floors_m
+    floors_m = offline_problem(site("pumps.Assist = {}", barred, network=network)).pressure_floors_m
+    assert ("Out" not in floors_m) == is_lifted
+
+
 def test_a_pipe_that_a_stop_shuts_in_is_no_vacuum(site):
     changes = [("[TIMES]", " LINK Rise OPEN AT TIME 0\n[TIMES]"), (" Out 10 0", " Out 55 0")]
     changes += [("Duty CLOSED IF NODE T ABOVE 5.5", "Duty OPEN AT TIME 0")]

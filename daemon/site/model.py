@@ -155,6 +155,12 @@ class Site(Section):
         return load_network(self.network_file)
 
     @property
+    def search_seconds(self) -> float:
+        """How long one search takes: as stated, or else as long as the network's size needs."""
+        needed = max(len(self.network.node_ids) / 130, len(self.network.pumps) / 6)
+        return self.planner.seconds or float(min(max(round(needed), 10), 25))
+
+    @property
     def tzinfo(self) -> ZoneInfo:
         """The site's time zone."""
         return ZoneInfo(self.timezone)

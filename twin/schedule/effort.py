@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from twin.formulation.problem import Problem
 from twin.schedule.plan import Budget
-from twin.steps import HOUR_S
+from twin.steps import DAY_S
 
 LEAST_RUNS, LEAST_TRUE_RUNS = 12, 4  # EPANET runs and
 LEAST_SOLVES = 400  # steady solves that even the smallest budget of evaluations allows
@@ -25,7 +25,7 @@ class Effort:
     """What one search has spent, and what each kind of work is expected to take."""
 
     def __init__(self, problem: Problem, budget: Budget, started: float) -> None:
-        network, hours = problem.network, problem.horizon_s / HOUR_S
+        network = problem.network
         self._problem, self._started, self._timed = problem, started, budget.seconds is not None
         self._modelled_s = 0.0
         self.solve_s = 5e-5 + 8e-7 * len(network.node_ids)
@@ -33,14 +33,16 @@ class Effort:
         self.true_run_s = self._modelled_run_s(true_step_s)
         self.run_s = self._modelled_run_s(max(true_step_s, COARSE_STEPS_S[0]))
         self._keeps_a_true_run = False
-        self.evaluation_s = (
-            hours / 24 * (2e-6 + 1.5e-6 * len(network.tanks) + 5e-7 * len(network.pumps))
-        )
+        self.expect_days_of(len(network.tanks), len(network.pumps))
         self.evaluations = self.runs = self._coarse_runs = self._true_runs = 0
         self._max_evaluations = budget.evaluations or math.inf
         least_s = LEAST_RUNS * self.run_s + LEAST_SOLVES * self.solve_s
         least_s += LEAST_TRUE_RUNS * self.true_run_s * (true_step_s < COARSE_STEPS_S[0])
         self.total_s = budget.seconds or 1.5 * self._max_evaluations * self.evaluation_s + least_s
+
+    def expect_days_of(self, tanks: float, pumps: float) -> None:
+        """Model the time of one evaluation, for a network or subsystem of that size."""
+        self.evaluation_s = self._problem.horizon_s / DAY_S * (2e-6 + 1.5e-6 * tanks + 5e-7 * pumps)
 
     def _modelled_run_s(self, step_s: int) -> float:
         problem = self._problem

@@ -67,7 +67,7 @@ class PlanMaker:
         self._site = site
         self._limits = limits_of(site)
         self._duties = valve_controllers_for(site)
-        self._budget = Budget(None if evaluations else site.planner.seconds, evaluations)
+        self._budget = Budget(None if evaluations else site.search_seconds, evaluations)
         self._workers = site.planner.workers if workers is None else workers
         self._resources = ExitStack()
 

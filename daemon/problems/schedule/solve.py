@@ -72,7 +72,7 @@ def plan_offline(
     if not (site.pumps or site.valves):
         raise InputError(f"{site.path}: has no pump or valve to schedule")
     own = own_rules(offline_problem(site, start))
-    budget = Budget(seconds or (None if evaluations else site.planner.seconds), evaluations)
+    budget = Budget(seconds or (None if evaluations else site.search_seconds), evaluations)
     with Planner(workers) as planner:
 
         def search_again(problem: Problem, part: Budget) -> Plan:

@@ -20,8 +20,9 @@ _FOR_ANY_SEARCH = ("search", "encoding", "rule", "fixed_levels", "skeleton")
 class Planner(Section):
     """This table sets the horizon of a pump schedule, and the effort of its search."""
 
-    seconds: Positive = 10.0
-    """One search takes this long."""
+    seconds: Positive | None = None
+    """One search takes this long. The default is 10 s. It grows to 25 s for a network of over 1,300
+    nodes or 60 pumps."""
     workers: int | None = Field(None, ge=1, le=256)
     """The search uses this many cores. By default it uses all of them."""
     horizon_hours: int = Field(24, ge=1, le=168)

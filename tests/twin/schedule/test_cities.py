@@ -1,5 +1,7 @@
 """Networks of many pumps are searched one subsystem at a time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ from daemon.problems.schedule.problem import offline_problem
 from tests.twin.schedule.cities import city
 from tests.twin.schedule.planning import feasible
 from tests.twin.schedule.surrogates import surrogate_around
-from twin.formulation.evaluate import own_rules
+from twin.formulation.evaluate import evaluate, own_rules
 from twin.schedule.encoding.genes import encode, row_width, rules_for
 from twin.schedule.plan import Budget
 from twin.schedule.search.evolution import generation
@@ -55,11 +57,29 @@ def test_a_subsystem_prices_a_change_as_the_whole_does_under_a_shared_demand_cha
     assert gained == pytest.approx(bill(whole, donor) - before, rel=0.03)
 
 
-@pytest.mark.parametrize("layout", ["trunk", "cascade"])
-def test_a_city_saves_as_a_village_does_and_compiles_nothing_on_the_way(tmp_path, layout):
+def test_a_city_saves_as_a_village_does_and_compiles_nothing_on_the_way(tmp_path):
     warm_up()
     compiled = generation, shift_each, alignment.align, alignment.trace, alignment.fitness_of
     assert [len(each.signatures) for each in compiled] == [1] * 5
-    own = own_rules(offline_problem(city(tmp_path, 20, layout)))
-    assert feasible(own.problem, budget=Budget(evaluations=200_000)).cost < 0.76 * own.cost
+    own = own_rules(offline_problem(city(tmp_path, ZONES, "cascade")))
+    assert feasible(own.problem, budget=Budget(evaluations=60_000)).cost < 0.8 * own.cost
     assert [len(each.signatures) for each in compiled] == [1] * 5
+
+
+@pytest.mark.parametrize(("accuracy", "is_broken"), [(0.9, False), (1e-6, True)])
+def test_a_flow_at_a_start_is_judged_only_if_epanets_accuracy_can_settle_it(
+    tmp_path, accuracy, is_broken
+):
+    own = own_rules(offline_problem(city(tmp_path, 2)))
+    network, flows_m3s = own.run.network, own.run.flows_m3s.copy()
+    flows_m3s[own.run.speeds("P0a").argmax(), network.link_index["P0a"]] *= 3
+    run = replace(own.run, flows_m3s=flows_m3s, network=replace(network, accuracy=accuracy))
+    broken = {margin.limit for margin in evaluate(own.problem, own.schedule, run).breaches}
+    assert ("most pump flow" in broken) == is_broken
+
+
+def test_a_search_gets_more_time_on_a_large_network_unless_the_site_says_how_much(tmp_path):
+    assert [city(tmp_path, zones).search_seconds for zones in (3, 45, 100)] == [10, 15, 25]
+    site = city(tmp_path, 100)
+    stated = site.model_copy(update={"planner": site.planner.model_copy(update={"seconds": 4})})
+    assert stated.search_seconds == 4

@@ -35,6 +35,7 @@ DEAD_HEADED = 0.025  # of the flow at the end of its curve
 DRY_GRACE_S = 300  # for a pump on its own rules, whose switches move with the plan
 UNSCHEDULED_FLOW_SLACK = 0.1  # likewise, as its flow moves with the plan
 OWN_FLOW_SLACK = 0.002  # the own rules switch on the second, and a copy of them on the minute
+OUTLYING = 0.1  # of the next flow
 
 
 def dry_s(run: Run, pump: str, under_m3s: float = NO_FLOW_M3S) -> float:
@@ -53,7 +54,9 @@ def pumping_rows(run: Run, pump: str, under_m3s: float = NO_FLOW_M3S) -> Ints:
     goes_on = is_pumping[:-1] & is_pumping[1:]
     starts = np.flatnonzero(goes_on & ~np.append(False, is_pumping[:-2]))
     unsettled_m3s = run.network.accuracy * np.abs(run.flows_m3s[starts]).sum(axis=1)
-    is_pumping[starts[flows_m3s[starts] < unsettled_m3s]] = False
+    excess_m3s = flows_m3s[starts] - flows_m3s[starts + 1]
+    is_outlier = np.abs(excess_m3s) > OUTLYING * flows_m3s[starts + 1]
+    is_pumping[starts[is_outlier & (np.abs(excess_m3s) < unsettled_m3s)]] = False
     return np.flatnonzero(is_pumping)
 
 

@@ -33,6 +33,7 @@ HOT, COLD = 2e-4, 1e-5  # as shares of an asset's cost
 BACKOFF_GAIN = 0.3  # the share of a miss by which the next attempt aims further inside
 BACKOFF_DECAY = 0.75
 BRIM_BACKOFF_M = 0.01
+CITY_BACKOFF_M = 0.004  # among many tanks, some always miss by so much
 MOST_BACKOFF_M, LAST_CHANCE_BACKOFF_M = 0.15, 0.02
 
 
@@ -87,23 +88,26 @@ class CorrectionLoop:
 
     def _mended(self, current: Candidate, is_urgent: bool, is_gaining: bool) -> Genes:
         evaluator, surrogate, effort = self._evaluator, self._surrogate, self._evaluator.effort
+        # Whatever moves may miss a limit, so among many zones only what must move does.
+        is_split = bool(surrogate.division(evaluator.rules, evaluator.move_penalty).subsystems)
+        only_mends = is_split and is_gaining and not current.outcome.feasible
         surrogate.learn(current.genes, current.outcome.run)
+        has_missed = self._backoffs_m > self._least_backoffs_m
+        urgent_m = LAST_CHANCE_BACKOFF_M * is_urgent * (has_missed | (not is_split))
         surrogate.tighten(
-            self._backoffs_m + LAST_CHANCE_BACKOFF_M * is_urgent,
+            self._backoffs_m + urgent_m + CITY_BACKOFF_M * is_split,
             self._brim_backoffs_m,
             self._backoff_slack + LAST_CHANCE_BACKOFF_M * is_urgent,
             self._penalty_factor,
         )
-        distrust_per_s = self._distrust * evaluator.unit / HOUR_S
+        distrust = WARY_DISTRUST if only_mends else self._distrust
         move_penalty = evaluator.move_penalty._replace(
-            anchor=current.genes, distrust_per_s=distrust_per_s
+            anchor=current.genes, distrust_per_s=distrust * evaluator.unit / HOUR_S
         )
         divided = partial(decomposed, evaluator.rules, surrogate, move_penalty)
-        # Whatever moves may miss a limit, so among many zones only those that must do move.
-        is_split = bool(surrogate.division(evaluator.rules, move_penalty).subsystems)
-        only_mends = is_split and is_gaining and not current.outcome.feasible
-        system = divided(current.genes, is_bundled=not only_mends)
-        genes = refine(system, TRUST_S, 2, effort, only_mends)
+        genes = current.genes
+        if not only_mends:
+            genes = refine(divided(genes, is_bundled=True), TRUST_S, 2, effort)
         seconds = max(effort.run_s / 2, TRIALS_AN_ASSET * len(genes) * effort.evaluation_s)
         seconds = min(seconds, effort.surrogate_s(0.25))
         cooling = Cooling(HOT * evaluator.unit, COLD * evaluator.unit, seconds)

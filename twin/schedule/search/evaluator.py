@@ -170,7 +170,9 @@ class Evaluator:
         # A run that needs far more steps than the best is chattering at a tank's limit.
         regular = problem.horizon_s // problem.conditions.hydraulic_step_s(problem.network)
         events = max(0, len(self._proven.outcome.run.times_s) - regular)
-        outcome = coarse.run(decode(problem, genes), 4 * (coarse.steps + events) + 200)
+        schedule = decode(problem, genes)
+        switches = sum(len(steps.times_s) for steps in schedule.values())
+        outcome = coarse.run(schedule, 4 * (coarse.steps + events) + 2 * switches + 200)
         self.effort.note_run(time.monotonic() - started)
         is_true = not self._has_coarse_runs and outcome.run.complete
         return self._scored(genes, outcome, coarse.cost_error, is_true)
@@ -180,7 +182,7 @@ class Evaluator:
         merit += cost_of_switching(self.rules, self.move_penalty, genes)
         merit += penalty_of(outcome, self.objective, self._edges_s, self.scale)
         if self.problem.network.stops_if_unbalanced and outcome.run.more_trials_at_s is not None:
-            merit += HALTING * self.scale.day * is_true
+            merit += HALTING * self.scale.day
         return Candidate(genes, outcome, float(np.nan_to_num(merit, nan=np.inf)), is_true)
 
     def nearest_legal(self, schedule: Schedule) -> Genes:

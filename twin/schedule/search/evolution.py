@@ -251,7 +251,7 @@ def evolve(
                 population.best_fitness[0] = part.fitness(system.genes, objective)
             trials = max(an_asset * len(part.assets), FEWEST_IN_A_TURN * system.is_split)
             trials = int(np.clip(trials / len(population.members), FEWEST_TRIALS, MOST_TRIALS))
-            if not population.breed(objective, trials, temperature, effort):
+            if not population.breed(objective, trials, temperature * part.size, effort):
                 return system.genes
             if shadow is not None and is_learning:
                 shadow.observe(part, population.ends)

@@ -57,13 +57,10 @@ def _cautious(gains: Floats) -> Floats:
     return np.asarray(np.where(gains >= better, np.minimum(better, -worse), worse))
 
 
-def refine(
-    system: Decomposition, trust_s: float, iterations: int, effort: Effort, only_mends: bool = False
-) -> Genes:
-    """Refine the switch times of each part in turn, or only of those that break a limit."""
+def refine(system: Decomposition, trust_s: float, iterations: int, effort: Effort) -> Genes:
+    """Refine the switch times of each part in turn."""
     for part in system.sweep():
-        is_coarse = part.rules.grid_s > COARSEST_GRID_S
-        if not is_coarse and (not only_mends or part.breaks_a_limit(system.genes)):
+        if part.rules.grid_s <= COARSEST_GRID_S:
             own = system.genes[part.assets]
             system.genes[part.assets] = _Refiner(part, effort).refine(own, trust_s, iterations)
     return system.genes

@@ -16,7 +16,7 @@ from twin.schedule.search.evaluator import Candidate, Evaluator
 from twin.schedule.search.evolution import Cooling, ShadowPrices, evolve, recombine
 from twin.schedule.search.polishing import Polishing
 from twin.schedule.search.refine import refine
-from twin.schedule.surrogate.decomposition import decomposed
+from twin.schedule.surrogate.decomposition import System, decomposed
 from twin.schedule.surrogate.layout import MovePenalty
 from twin.schedule.surrogate.surrogate import Surrogate
 from twin.schedule.surrogate.tabulate import Tabulator
@@ -31,9 +31,10 @@ RELAXATION_PASSES = 2
 WARM_HEAT = 0.3  # of HOT, when starting from the last plan
 # Trials in a round: at least this many an asset, at most this many for each pair of assets.
 FEWEST_TRIALS, MOST_TRIALS = 1000, 3000
+FEWEST_IN_A_CITY = 3000  # so that its subsystems have enough turns to agree
 TRIALS_A_MEMBER = 3000  # and asset
 DISTRUST = 0.002  # of an asset's cost, for each hour that it departs from a day that EPANET ran
-FEWEST_POLISH_RUNS = 8
+FEWEST_POLISH_RUNS = 40
 MOST_CAUTION = 4
 NEARLY = 0.15  # of a typical day's cost, in penalties
 
@@ -100,6 +101,11 @@ class Search:
             self._surrogate = Surrogate(
                 evaluator.problem, *parts, evaluator.objective, evaluator.blank
             )
+            division = self._surrogate.division(evaluator.rules, evaluator.move_penalty)
+            self._is_split = bool(division.subsystems)
+            if self._tabulated is None and self._is_split:
+                sizes = [(len(each.tanks), len(each.factors)) for each in division.subsystems]
+                effort.expect_days_of(*np.mean(sizes, axis=0).tolist())
             self._tabulated, self._tables_s = lead, self._tables_s + effort.spent_s - begun_s
         return self._surrogate
 
@@ -115,7 +121,8 @@ class Search:
     def _round_s(self) -> float:
         effort, assets = self._effort, len(self._evaluator.blank)
         choices = min(1.0, 600 / self._evaluator.rules.grid_s)
-        least_s = max(4 * effort.run_s, FEWEST_TRIALS * assets * effort.evaluation_s)
+        fewest = FEWEST_IN_A_CITY if self._is_split else FEWEST_TRIALS
+        least_s = max(4 * effort.run_s, fewest * assets * effort.evaluation_s)
         most_s = MOST_TRIALS * assets**2 * choices * effort.evaluation_s
         seconds = max(A_ROUND * effort.total_s, least_s)
         return min(seconds, most_s, effort.surrogate_s(0.45))
@@ -142,13 +149,15 @@ class Search:
                 surrogate.learn(genes, evaluator.confirm(genes).outcome.run)
 
         divided = partial(decomposed, evaluator.rules, surrogate, move_penalty)
-        others = self._roundings(surrogate, lead, move_penalty, size - 1)
-        others += [lead.genes] * (size - 1 - len(others))
-        system = divided(lead.genes)
-        genes = evolve(system, others, cooling, effort, self._shadow, correct)
+        starts = [lead.genes, *self._roundings(surrogate, lead, move_penalty, size - 1)]
+        starts += [lead.genes] * (size - len(starts))
+        whole = System(evaluator.rules, surrogate, move_penalty)
+        first, *others = sorted(starts, key=lambda genes: whole.fitness(genes, whole.objective))
+        genes = evolve(divided(first), others, cooling, effort, self._shadow, correct)
         genes = refine(divided(genes, is_bundled=True), 1200, 3, effort)
-        if system.is_split:  # among many zones, some always come out of a round worse
-            genes = recombine(divided(genes), lead.genes)
+        if self._is_split:  # among many zones, some always come out of a round worse
+            genes = recombine(divided(genes), first)
+            genes = min(genes, first, key=lambda genes: whole.fitness(genes, whole.objective))
         if np.array_equal(genes, lead.genes) and lead.outcome.feasible:
             return lead
         return evaluator.confirm(genes)
@@ -178,9 +187,7 @@ class Search:
         """Polish the incumbent. The time for that grows while it gains more than exploring does."""
         evaluator, explored = self._evaluator, self._evaluator.best
         seconds = min(self._polish_ratio * round_s, self._effort.left_s)
-        # One run of a city costs more than any single move can gain.
-        is_split = surrogate.division(evaluator.rules, evaluator.move_penalty).subsystems
-        if is_split or seconds < FEWEST_POLISH_RUNS * self._effort.run_s:
+        if seconds < FEWEST_POLISH_RUNS * self._effort.run_s:
             return
         self._polishing.polish(surrogate, seconds, blind_share=0.0 if self._misses < 2 else 0.5)
         gain = (explored.merit - evaluator.best.merit) / self._polish_ratio

@@ -52,7 +52,7 @@ class System:
         self.model, self.objective = surrogate.model, surrogate.objective
         self.scratch = surrogate.scratch
         self.assets, self.tanks = np.arange(len(rules.levels)), np.arange(len(self.model.top_m3))
-        self.is_foreign = np.zeros(len(self.tanks), bool)
+        self.is_foreign, self.size = np.zeros(len(self.tanks), bool), 1.0
 
     def renew(self) -> None:
         """Take in what the surrogate has learnt since."""
@@ -78,9 +78,10 @@ class Subsystem(System):
     def __init__(self, whole: System, extent: Extent, genes: Genes, day: Course) -> None:
         self._whole, self._extent, self._day = whole, extent, day
         self.assets, self.tanks, self.is_foreign = extent.assets, extent.tanks, extent.is_foreign
+        self.size = extent.size
         levels = day.states[1:, FACTOR, : len(whole.model.factor_group)].astype(np.int64)
         self.rules = restricted_rules(whole.rules, self.assets)
-        self.move_penalty = restricted_penalty(whole.move_penalty, self.assets)
+        self.move_penalty = restricted_penalty(whole.move_penalty, extent)
         self.model = restricted_model(whole.model, whole.objective, extent, levels)
         self.objective = self._unaligned = restricted_objective(whole.objective, extent)
         self.scratch = scratch_for(self.model, self.objective, genes[self.assets])

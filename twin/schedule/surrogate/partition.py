@@ -33,6 +33,7 @@ class Extent:
     channels: Ints
     slacks: Ints
     is_foreign: Flags  # by tank: another subsystem fills it, and answers for its limits
+    size: float  # the mean flow of its assets, as a multiple of that of all assets
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,11 @@ def divide(
 
 def levels_of(model: LinearModel) -> Ints:
     """Count the states of each factor."""
-    span = np.diff(model.first_entry, append=model.effects.shape[1])
-    levels = np.empty_like(model.factor_stride)
-    for factor, group in enumerate(model.factor_group):
-        levels[factor] = span[group] // model.factor_stride[factor]
-        span[group] = model.factor_stride[factor]
-    return levels
+    order = np.argsort(model.factor_group, kind="stable")
+    groups, strides = model.factor_group[order], model.factor_stride[order]
+    sizes = np.diff(model.first_entry, append=model.effects.shape[1])
+    spans = np.where(np.diff(groups, prepend=-1), sizes[groups], np.roll(strides, 1))
+    return np.asarray((spans // strides)[np.argsort(order)])
 
 
 class _Reach:
@@ -89,6 +89,7 @@ class _Reach:
             sizes[:, :first][:, kind].max(axis=1, initial=0) for kind in (is_power, ~is_power)
         ]
         least = NOTABLE * np.where(is_power, largest[0][:, None], largest[1][:, None])
+        self._flows_m3s = largest[1] + 1e-6
         slacks = slice(first, first + model.slacks)
         self._moves = np.hstack((sizes[:, :first] > least, sizes[:, slacks] > NOTABLE_SLACK))
         slopes = np.median(np.abs(model.slopes), axis=0)
@@ -148,8 +149,8 @@ class _Reach:
         """Find all that belongs with each set of assets. Each comes before those it draws on."""
         if len(parts) == 1:
             return []
-        is_filled = np.isin(self._cluster, self._home[[a for part in parts for a in part]])
-        extents = [self._extent(part, objective, is_filled) for part in parts]
+        assets = [asset for part in parts for asset in part]
+        extents = [self._extent(part, assets, objective) for part in parts]
         fills = np.array([np.isin(self._cluster, self._home[part]) for part in parts])
         draws = np.array([self._tanks_of(part) for part in parts]) & ~fills
         draws_on, depth = draws @ fills.T, np.zeros(len(parts), int)
@@ -157,7 +158,7 @@ class _Reach:
             depth = (draws_on * (depth + 1)).max(axis=1)
         return [extents[k] for k in np.argsort(-depth, kind="stable")]
 
-    def _extent(self, assets: list[int], objective: ObjectiveData, is_filled: Flags) -> Extent:
+    def _extent(self, assets: list[int], every: list[int], objective: ObjectiveData) -> Extent:
         model, is_inside = self._model, self._tanks_of(assets)
         watched = objective.switch_m3[assets, 0].astype(int)
         is_inside[watched[watched >= 0]] = True
@@ -168,6 +169,7 @@ class _Reach:
             is_inside[model.level_rules[np.isin(model.level_rules[:, 0], ruled[:, 0]), 1]] = True
         brims = model.full_factor[is_inside]
         factors = np.unique([*assets, *ruled[:, 0], *brims[brims >= 0]])
+        is_filled = np.isin(self._cluster, self._home[every])
         moves = self._moves[factors].any(axis=0)
         slacks = moves[self._first_slack :] | self._presses[is_inside].any(axis=0)
         return Extent(
@@ -177,6 +179,7 @@ class _Reach:
             channels=np.flatnonzero(moves[len(is_inside) : self._first_slack]),
             slacks=np.flatnonzero(slacks | np.isin(model.slack_assets, assets)),
             is_foreign=(is_filled & ~np.isin(self._cluster, self._home[assets]))[is_inside],
+            size=float(self._flows_m3s[assets].mean() / self._flows_m3s[every].mean()),
         )
 
     def _tanks_of(self, assets: list[int]) -> Flags:

@@ -181,9 +181,9 @@ def restricted_rules(rules: SwitchingRules, assets: Ints) -> SwitchingRules:
     )
 
 
-def restricted_penalty(penalty: MovePenalty, assets: Ints) -> MovePenalty:
+def restricted_penalty(penalty: MovePenalty, extent: Extent) -> MovePenalty:
     """Restrict the move penalty. Some assets bear their share of the price of changing a plan."""
-    share = len(assets) / len(penalty.station)
+    assets, share = extent.assets, extent.size * len(extent.assets) / len(penalty.station)
     return MovePenalty(
         start_costs=penalty.start_costs[assets],
         station=np.where(
@@ -196,7 +196,7 @@ def restricted_penalty(penalty: MovePenalty, assets: Ints) -> MovePenalty:
         departure_per_s=share * penalty.departure_per_s,
         departure_most=share * penalty.departure_most,
         anchor=penalty.anchor[assets],
-        distrust_per_s=penalty.distrust_per_s,
+        distrust_per_s=extent.size * penalty.distrust_per_s,
         broken_row=penalty.broken_row,
         interlock_per_s=penalty.interlock_per_s,
     )

@@ -39,6 +39,7 @@ ACCURACY = 1e-4  # slopes are differences, which a file's own accuracy may drown
 NUDGE = 0.12  # of a tank's range, to measure slopes over the distances that plans differ by
 EDGE = 0.01  # of a tank's range, kept from where EPANET would cut it off
 WEAK_INTERACTION = 0.01
+PAIRS_A_FACTOR = 6  # that are measured at most, the likeliest first
 
 
 class Probe:
@@ -127,8 +128,9 @@ FINENESSES = (
     Fineness(32, 2, 4),
     Fineness(16, 1, 4),
     Fineness(16, 1, 8),
-    Fineness(16, 0, 8),
-    Fineness(8, 0, 12),
+    Fineness(32, 2, 200),
+    Fineness(16, 1, 200),
+    Fineness(16, 0, 200),
     Fineness(8, 0, 200),
     Fineness(2, 0, 200),
 )
@@ -232,7 +234,9 @@ class Tabulator:
     ) -> dict[Pair, float]:
         """Measure how far two factors' effects are from adding up, as a share of the larger."""
         guesses = likely_pairs(self._problem, self._factors)
-        pairs = sorted(guesses, key=lambda pair: -guesses[pair])[: int(affordable)]
+        pairs = sorted(guesses, key=lambda pair: -guesses[pair])[
+            : int(min(affordable, PAIRS_A_FACTOR * len(self._factors)))
+        ]
 
         def flipped(*which: int) -> tuple[list[int], list[float]]:
             levels = list(point.levels)

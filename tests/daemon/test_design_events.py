@@ -90,6 +90,18 @@ def test_a_consumer_keeps_the_pressure_that_a_full_tank_would_give(tmp_path):
     assert hourly_m(site)[6] - hourly_m(lower)[6] > 1.8
 
 
+def test_a_reserve_is_no_higher_than_a_tank_stands_when_its_neighbour_is_full(tmp_path):
+    # Low floats on the same main, and is at its top when the tower is at 3 m.
+    changes = [
+        ("[TANKS]", "[TANKS]\nLow 50 2 0 3 14 0"),
+        ("[PIPES]", "[PIPES]\nTie Town Low 300 300 120"),
+    ]
+    network = varied(*changes, ("ABOVE 5", "ABOVE 2.8"), (" 3 0 6", " 2 0 6"))
+    long = event("hours = 9.5, power_cut = true")
+    site = site_of(tmp_path, network, SITE, long, "tanks.Low.min_level_m = 0.5")
+    assert 2.3 < max(hourly_m(site)) < 2.8
+
+
 def test_the_heaviest_day_of_the_week_counts(tmp_path):
     week = " ".join(["1"] * 24)
     network = varied(("15 Use", "15 Week"), ("[CONTROLS]", f"Week {week}\n" * 3 + "[CONTROLS]"))

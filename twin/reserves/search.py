@@ -68,7 +68,7 @@ class Search:
         self.trials, plant = trials, trials.plant
         self._least_m = trials.least_m()
         self._lows_m = {name: plant.tanks[name].floor_m for name in trials.tanks}
-        self._highs_m = {name: plant.tanks[name].fullest_m for name in trials.tanks}
+        self._highs_m = trials.fullest_m()
         behind = [trials.supply.behind(node) for node in plant.network.node_ids]
         self._dependants = {
             group: np.array([not tanks.isdisjoint(group) for tanks in behind])

@@ -32,6 +32,7 @@ class Storage:
     floor_m: float  # what plans keep in any case
     own_m: float  # the lowest level that local control keeps
     top_m: float
+    may_fill: bool = False  # a valve of its own shuts at its top, so it holds back no other tank
 
     @property
     def fullest_m(self) -> float:

@@ -65,6 +65,26 @@ class Trials:
             wanted_m[tank.id] = tank.min_level_m + EMPTY * tank.range_m
         return np.array([wanted_m.get(node, -inf) for node in network.node_ids])
 
+    def fullest_m(self) -> dict[str, float]:
+        """The highest reserves that plans can hold in all the tanks together.
+
+        Tanks that float on one zone rise together from their usual levels, until the first is full.
+        """
+        network, tanks = self.plant.network, self.plant.tanks
+        fullest_m = {name: tanks[name].fullest_m for name in self.tanks}
+        if not (shared := [group for group in self.groups if len(group) > 1]):
+            return fullest_m
+        own = self._simulator.run(replace(Conditions.of_model(network), duration_s=2 * DAY_S))
+        second_day = range(DAY_S, 2 * DAY_S, HOUR_S)
+        for group in shared:
+            usual_m = {n: np.mean([own.level_at_m(n, s) for s in second_day]) for n in group}
+            rooms_m = (fullest_m[n] - usual_m[n] for n in group if not tanks[n].may_fill)
+            rise_m = min(rooms_m, default=inf)
+            for name in group:
+                reached_m = round(float(min(usual_m[name] + rise_m, fullest_m[name])), 2)
+                fullest_m[name] = max(reached_m, tanks[name].floor_m, tanks[name].own_m)
+        return fullest_m
+
     def run(
         self,
         hour: int,

@@ -104,7 +104,7 @@ def plant_of(site: Site) -> Plant:
         if name in struck and keys.min_level_m is None:
             low_m = min(low_m, round(least_reserve_m(shape), 2))
         own_m = low_m if keys.max_empty_minutes else own_reserve_m(site, name)
-        tanks[name] = Storage(low_m, own_m, high_m)
+        tanks[name] = Storage(low_m, own_m, high_m, keys.may_fill)
     return Plant(network, tanks, site.pressure.limits_m(network)[0], rests_s)
 
 

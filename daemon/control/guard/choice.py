@@ -17,6 +17,7 @@ from daemon.site.derived.interlocks import Group, Need
 from daemon.site.derived.limits import Asset, Limits
 
 _TRIAL = timedelta(minutes=15)  # in which a pump must lift a tank off the bottom of its band
+_ROOM = 0.1  # of its band, which each tank that a pump fills must have free for a precaution
 
 
 def choose(wanted: Mapping[str, float], situation: Situation, limits: Limits) -> dict[str, Command]:
@@ -202,6 +203,12 @@ def _protect_tank_bands(
         # A pump that has long been running has let the tank come this far, so it is not enough.
         return any(not (is_low(tank, 0) and has_had_its_trial(name)) for name in running)
 
+    def may_start_for_a_reserve(asset: Asset) -> bool:
+        # The event will need the spare start more, and a full tank would soon end the run.
+        rooms = ((tanks[t], levels_m.get(t, -math.inf)) for t in asset.fills)
+        has_room = all(t.high_m - m > _ROOM * (t.high_m - t.low_m) for t, m in rooms)
+        return has_room and states[asset.id].has_start_to_spare(asset, situation.now)
+
     def has_had_its_trial(name: str) -> bool:
         usage = states[name].usage
         return usage.running and situation.now - usage.since > _TRIAL
@@ -218,12 +225,7 @@ def _protect_tank_bands(
             choice.request(asset.id, False, f"it is kept off, as {full} is at the top of its band")
     for asset in (*assets, *bypasses):
         was_on = states[asset.id].on
-        # A reserve is kept for an event, which will need the spare start more.
-        is_short = (
-            needs_supply
-            if was_on or states[asset.id].has_start_to_spare(asset, situation.now)
-            else is_low
-        )
+        is_short = needs_supply if was_on or may_start_for_a_reserve(asset) else is_low
         for low in (tank for tank in asset.fills if is_short(tank, was_on)):
             # One pump is tried first. If the level goes on falling, it was not enough.
             if was_on or planned[asset.id] or needs_supply(low, -0.5) or not is_being_filled(low):

@@ -18,6 +18,7 @@ from twin.formulation.constraints.pressures import pressure_slacks_m
 from twin.formulation.evaluate import UNDER_OWN_M, Outcome
 from twin.formulation.problem import Asset, Problem
 from twin.hydraulics.conditions import Conditions
+from twin.hydraulics.lowest import lowest_under_own_rules
 from twin.hydraulics.steady import SteadySolver
 from twin.steps import HOUR_S
 
@@ -70,7 +71,7 @@ def _errors_m(problem: Problem, request: PlanRequest, nodes: Iterable[str]) -> d
 def with_tightened_pressures(site: Site, own: Outcome, errors_m: Mapping[str, float]) -> Problem:
     """Tighten the pressure limits by the site's margin and the twin's error at the gauges.
 
-    No more is asked than the own rules give.
+    No more is asked than the own rules give from the present state, or from their own usual one.
     """
     problem, zones = own.problem, PressureZones(site)
     beside = {node: zones.nodes_beside(node) for node in errors_m}
@@ -83,6 +84,10 @@ def with_tightened_pressures(site: Site, own: Outcome, errors_m: Mapping[str, fl
         rooms_m = (
             np.nan_to_num(pressure_slacks_m(own.run, bounds_m, sign).min(axis=0)) - UNDER_OWN_M
         )
+        if sign > 0:  # or each plan that draws the tanks down would shrink the next one's margin
+            usual_m = lowest_under_own_rules(site.network).pressures_m
+            usual = [usual_m.get(node, bound_m) - bound_m for node, bound_m in bounds_m.items()]
+            rooms_m = np.maximum(rooms_m, np.subtract(usual, UNDER_OWN_M))
         return {
             node: bound_m + sign * max(0.0, min(wanted_m[node], float(room_m)))
             for (node, bound_m), room_m in zip(bounds_m.items(), rooms_m, strict=True)

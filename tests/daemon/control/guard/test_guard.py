@@ -181,6 +181,14 @@ def test_a_reserve_starts_the_supply_but_leaves_the_last_start_for_the_fire(star
     assert guard({"P": 0}, situation, limits).commands["P"].on == starts
 
 
+@pytest.mark.parametrize(("neighbour_m", "starts"), [(3.5, True), (3.8, False)])
+def test_no_start_is_spent_on_a_reserve_while_a_neighbour_is_nearly_full(neighbour_m, starts):
+    limits = Limits({"P": replace(PUMP, fills=("T", "U"))}, {"T": TANK, "U": TANK})
+    levels_m = {"T": 2.5, "U": neighbour_m}
+    situation = Situation(NOW, {"P": state(False)}, levels_m, 60, reserves_m={"T": 3.0})
+    assert guard({"P": 0}, situation, limits).commands["P"].on == starts
+
+
 def running_since(*minutes):
     starts = tuple(NOW - timedelta(minutes=each) for each in minutes)
     return AssetState(Usage(True, starts[-1], starts), command=True)

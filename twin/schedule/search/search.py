@@ -152,7 +152,9 @@ class Search:
         starts = [lead.genes, *self._roundings(surrogate, lead, move_penalty, size - 1)]
         starts += [lead.genes] * (size - len(starts))
         whole = System(evaluator.rules, surrogate, move_penalty)
-        first, *others = sorted(starts, key=lambda genes: whole.fitness(genes, whole.objective))
+        if self._is_split:  # the first is what each subsystem sees of the others
+            starts.sort(key=lambda genes: whole.fitness(genes, whole.objective))
+        first, *others = starts
         genes = evolve(divided(first), others, cooling, effort, self._shadow, correct)
         genes = refine(divided(genes, is_bundled=True), 1200, 3, effort)
         if self._is_split:  # among many zones, some always come out of a round worse

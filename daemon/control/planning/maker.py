@@ -50,10 +50,9 @@ from twin.schedule.relaxation.usual_day import looking_beyond
 from twin.steps import DAY_S, HOUR_S, Floats, Ints, Steps
 
 _PREDICTED_STEP_S = 300
-_HURRIED = Alarm(
-    "hurried",
+_HURRIED = (
     "The search had too little time, so this plan says little of what the plant can do. "
-    "Raise planner.seconds",
+    "Raise planner.seconds"
 )
 _BEYOND = 0.1  # of the budget, for pricing what the plan leaves to later days
 
@@ -115,16 +114,18 @@ class PlanMaker:
         own = replace(own, problem=replace(ahead, rates=problem.rates))
         best, broken, was_hurried = self._search(own, ahead.rates, request, duties)
         plan = self._filled(plan, best, own)
+        alarms = list(warnings_of(best, is_followed=not broken))
         if self._budget.seconds and plan.answer:  # a replay has one estimate for all its days
             answer = with_estimate(plan.answer, best, self._budget.part(_BEYOND))
-            plan = replace(plan, answer=answer)
-        hurried = [_HURRIED] * bool(was_hurried and self._budget.seconds)
+            notes = [*[f"{_HURRIED}."] * was_hurried, *answer.notes]
+            plan = replace(plan, answer=replace(answer, notes=notes))
+            alarms += [Alarm("hurried", _HURRIED)] * bool(was_hurried and (broken or alarms))
         spared = evaluate(with_starts_to_spare(own.problem, self._limits), best.schedule, best.run)
         return replace(
             plan,
             problems=tuple(breach_text(margin, problem.conditions) for margin in broken),
             holds_s=min(broken.values(), default=0),
-            alarms=(*warnings_of(best, is_followed=not broken), *plan.alarms, *hurried),
+            alarms=(*alarms, *plan.alarms),
             spends_spare_starts=bool(StartsADay.among(spared.breaches)),
         )
 

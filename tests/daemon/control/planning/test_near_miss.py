@@ -5,8 +5,11 @@ import pytest
 
 from daemon.console.views.now import now_view
 from daemon.console.views.words import Words
+from daemon.control.planning.maker import PlanMaker
+from daemon.control.records.cycle import PlanRequest, Snapshot
 from tests.rigs import Insisting, alarms, asynchronous, in_remote, minutes, takeovers
-from tests.towns.build import rig_of
+from tests.towns.build import START, rig_of, site_of
+from tests.towns.tower import TOWER
 from tests.towns.village import VILLAGE
 from twin.errors import PlannerError
 
@@ -147,3 +150,14 @@ async def test_an_approval_outlasts_a_miss_which_is_offered_only_if_none_is_bett
         rig.interface.decide_plan("ann", 4, approve=True)
         await rig.tick()
         assert (in_remote(rig), rig.loop.status.plan_id) == (BOTH, 4)
+
+
+@pytest.mark.parametrize(("end_m", "is_alarmed"), [(1.0, False), (4.5, True)])
+def test_a_search_without_time_says_so_and_does_not_blame_the_plant(tmp_path, end_m, is_alarmed):
+    keys = f"pumps.Lift = {{}}\ntanks.Tower.end_level_m = {end_m}\nplanner.seconds = 1e-6"
+    site = site_of(tmp_path, TOWER, keys, "planner.horizon_hours = 1")
+    snapshot = Snapshot(START, {"Tower.level": 3.0, "Lift.running": 0})
+    with PlanMaker(site, workers=0) as maker:
+        plan = maker.make(PlanRequest(snapshot))
+    assert "too little time" in plan.answer.notes[0]
+    assert ("hurried" in {alarm.key for alarm in plan.alarms}) == is_alarmed

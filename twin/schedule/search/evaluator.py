@@ -104,8 +104,15 @@ class Evaluator:
             started = time.monotonic()
             self._coarse.learn(self.best.outcome)
             effort.note_run(time.monotonic() - started)
-        for seed in problem.seeds:
-            self.confirm(self.nearest_legal(seed))
+        self._seeds = list(problem.seeds)
+        # A dear seed that holds would displace a warm start that only needs mending.
+        if not self.is_warm:
+            self.try_seeds()
+
+    def try_seeds(self) -> None:
+        """Run the problem's seeds, unless that has been done."""
+        while self._seeds:
+            self.confirm(self.nearest_legal(self._seeds.pop(0)))
 
     def confirm(self, genes: Genes) -> Candidate:
         """Run a schedule coarsely, and then truly if it promises to beat the incumbent."""

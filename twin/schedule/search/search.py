@@ -76,6 +76,7 @@ class Search:
                 found = CorrectionLoop(evaluator, surrogate).correct_until_confirmed(found)
             self._misses = 0 if found.outcome.feasible else self._misses + 1
             self._polish(surrogate, effort.spent_s - begun_s, before)
+            evaluator.try_seeds()
             for genes in arrivals():
                 if effort.left_s > 3 * effort.run_s:
                     evaluator.confirm(genes)
@@ -84,6 +85,7 @@ class Search:
             lead = found if is_promising else evaluator.best
             # Reheat by a random amount, and less as time runs out.
             heat = 2 * 10 ** -self._random.uniform(0, 1 + effort.spent_s / effort.total_s)
+        evaluator.try_seeds()
         return evaluator.finish()
 
     def _surrogate_around(self, lead: Candidate) -> Surrogate:

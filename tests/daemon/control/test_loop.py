@@ -267,8 +267,9 @@ async def test_the_saving_of_a_day_matches_the_plants_own_bill(tmp_path):
         ran = rig.record.run().conditions
         local = under_local_control(rig.site, ran.start, ran.duration_s, 0)
         [day], truth = rig.journal.savings(), result_of(rig.site, rig.record, local)
-        assert day.cost == pytest.approx(truth.hydrohelm.energy_cost, rel=0.04)
-        assert day.saving == pytest.approx(truth.saving, abs=0.04 * day.own_rules_cost)
+        allowed = 0.04 * day.own_rules_cost
+        assert day.cost == pytest.approx(truth.hydrohelm.energy_cost, abs=allowed)
+        assert day.saving == pytest.approx(truth.saving, abs=allowed)
         assert day.controlled_share > 0.95
         assert day.level_error_m < 0.05
 

@@ -4,6 +4,8 @@ import asyncio
 import functools
 from datetime import UTC, datetime
 
+from adapters.simulated_plc.links import DirectLink
+from daemon.commissioning.onboarding.plc_check import Bench
 from daemon.control.records.cycle import LivePlan
 from daemon.control.records.plc_tests import PlcTest, PlcTests, wiring_of
 from twin.errors import PlannerError
@@ -67,3 +69,14 @@ class Insisting:
 
     async def plan(self, request):
         return LivePlan(request.snapshot.at, 86_400, self.schedule)
+
+
+async def on_the_bench(rig):
+    """End the daemon, and connect to its PLC as `test-plc` does."""
+
+    async def pause():
+        rig.let_time_pass()
+
+    await rig.kill()
+    link = DirectLink(rig.plc)
+    return Bench(link, link, rig.journal, rig.clock, pause)

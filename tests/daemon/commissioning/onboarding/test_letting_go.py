@@ -7,10 +7,10 @@ from dataclasses import replace
 import pytest
 
 from adapters.scaling import Scaling
-from adapters.simulated_plc.links import DirectLink, Gateway
+from adapters.simulated_plc.links import Gateway
 from daemon.cli import main
 from daemon.commissioning.onboarding.control_checks import control_findings
-from daemon.commissioning.onboarding.plc_check import Bench, InconclusiveError
+from daemon.commissioning.onboarding.plc_check import InconclusiveError
 from daemon.commissioning.onboarding.watchdog_check import WatchdogCheck
 from daemon.console.views.now import assets_now, headline
 from daemon.console.views.words import Words
@@ -24,6 +24,7 @@ from tests.rigs import (
     in_remote,
     last_request,
     minutes,
+    on_the_bench,
     record_a_pass,
 )
 from tests.towns.build import rig_of, site_file, site_of
@@ -62,12 +63,7 @@ def with_spare_words(plc):
 
 
 async def put_to_the_test(rig):
-    async def pause():
-        rig.let_time_pass()
-
-    await rig.kill()
-    link = DirectLink(rig.plc)
-    bench = Bench(link, link, rig.journal, rig.clock, pause)
+    bench = await on_the_bench(rig)
     return await WatchdogCheck(rig.site, "plc", bench).run("ann")
 
 

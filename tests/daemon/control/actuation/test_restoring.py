@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from adapters.simulated_plc.links import DirectLink, Gateway
-from daemon.commissioning.onboarding.plc_check import Bench, InconclusiveError
+from adapters.simulated_plc.links import Gateway
+from daemon.commissioning.onboarding.plc_check import InconclusiveError
 from daemon.commissioning.onboarding.restoring_check import RestoringCheck
 from daemon.control.planning.envelopes import envelopes_of
-from tests.rigs import Insisting, alarms, asynchronous, minutes
+from tests.rigs import Insisting, alarms, asynchronous, minutes, on_the_bench
 from tests.towns.build import rig_of, site_of
 from tests.towns.village import VILLAGE
 from twin.errors import InputError
@@ -33,12 +33,7 @@ def pair(rig):
 
 
 async def put_to_the_test(rig):
-    async def pause():
-        rig.let_time_pass()
-
-    await rig.kill()
-    link = DirectLink(rig.plc)
-    bench = Bench(link, link, rig.journal, rig.clock, pause)
+    bench = await on_the_bench(rig)
     return await RestoringCheck(rig.site, "Duty", bench).run("ann")
 
 

@@ -18,6 +18,7 @@ from twin.estimation.bounds import Range
 from twin.steps import DAY_S, HOUR_S
 
 _AGREEING_S = 1800
+_AGREEING_UNGAUGED_S = DAY_S  # demand hides a level that creeps up, except in the quietest hours
 _CONFIRMING_S = 30  # a surge or a wave passes in less
 _SELDOM_S = 300  # a signal that is reported so seldom cannot be asked for a second opinion
 _MEDIAN_S = 600
@@ -155,7 +156,14 @@ class LevelCheck(Check):
             self._possible = moved.widened(unsure_m)
             self._expected_m += rise_m_per_s.middle * seconds
 
-    def read(self, now_s: float, level_m: float, area_m2: float, radius_m3s: float) -> None:
+    def read(
+        self,
+        now_s: float,
+        level_m: float,
+        area_m2: float,
+        radius_m3s: float,
+        has_gauge: bool = True,
+    ) -> None:
         """Take in a reading. One that has not changed at all raises no disagreement."""
         if level_m == self._last_m:
             if now_s - self._last_s < HOUR_S:
@@ -175,9 +183,9 @@ class LevelCheck(Check):
         miss_m = self._possible.widened(error_m).beyond(level_m)
         self.is_suspect = bool(self._possible.widened(error_m / 4).beyond(level_m))
         if self._out_since_s == math.inf:
-            self._first_miss_m = miss_m if passed_s < _SELDOM_S else 0.0
+            self._first_miss_m = miss_m if self._may_be_a_jump(miss_m, passed_s) else 0.0
         if self._is_confirmed(now_s, bool(miss_m)) or (miss_m and passed_s >= _SELDOM_S):
-            self._fail(sample, miss_m, area_m2)
+            self._fail(sample, miss_m, area_m2, has_gauge)
             self._possible, self._anchors, self._out_since_s = reading, [sample] * 2, math.inf
         elif not miss_m:
             low_m, high_m = self._possible
@@ -211,7 +219,14 @@ class LevelCheck(Check):
         step_m = float(np.abs(np.diff([level_m for _, level_m, _ in self._past])).max())
         return abs(self._expected_m - self._past[-1][2]) > 2 * step_m
 
-    def _fail(self, sample: tuple[float, float, float], miss_m: float, area_m2: float) -> None:
+    def _may_be_a_jump(self, miss_m: float, passed_s: float) -> bool:
+        """After a gap, a fall may be a fire. No fault of the plant makes water, though."""
+        undoes_a_rise = self.jumped_m > 0 and miss_m < -self.jumped_m / 2
+        return passed_s < _SELDOM_S or miss_m > 2 * _JUMP_M or undoes_a_rise
+
+    def _fail(
+        self, sample: tuple[float, float, float], miss_m: float, area_m2: float, has_gauge: bool
+    ) -> None:
         anchor, first_m = self._anchors[miss_m > 0], self._first_miss_m
         seconds, risen_m, expected_m = (a - b for a, b in zip(sample, anchor, strict=True))
         if abs(first_m) > _JUMP_M / 3 and abs(miss_m - first_m) < abs(first_m) / 3:
@@ -222,6 +237,7 @@ class LevelCheck(Check):
             self.fell_at_s = sample[0]
         if not (self.disagreement and self.disagreement.kind == "jump"):
             agree_for_s = min(max(3 * seconds, _AGREEING_S), 3 * HOUR_S)
+            agree_for_s = agree_for_s if has_gauge or miss_m < 0 else _AGREEING_UNGAUGED_S
             excess_m3s = (risen_m - expected_m) * area_m2 / seconds
             stood_at_m = sample[1] if abs(risen_m) < self.error_m else None
             self._disagree(Disagreement("slow", excess_m3s, agree_for_s, stood_at_m), anchor[0])
@@ -230,7 +246,7 @@ class LevelCheck(Check):
         """A jump against a drift is the sensor's repair, and so is one that undoes a jump."""
         before = self.disagreement
         if before and before.kind != "jump" and before.excess * self.jumped_m < 0:
-            self.jumped_m = 0.0
+            self.jumped_m, self.disagreement = 0.0, replace(before, agree_for_s=_AGREEING_S)
         elif abs(self.jumped_m) > _JUMP_M:
             self.onset_s, self.disagreement = onset_s, Disagreement("jump", self.jumped_m)
         elif before and before.kind == "jump":

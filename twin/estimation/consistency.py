@@ -223,7 +223,7 @@ class ZoneMonitor:
             step_m_per_s = abs(inflow_m3s.middle - before_m3s[signal].middle) / area_m2
             check.flow(either.widened(0, _AREA_ERROR), seconds, step_m_per_s * unsure_s)
             if (level_m := self._level_m(signal, measured)) is not None:
-                check.read(now_s, level_m, area_m2, inflow_m3s.radius)
+                check.read(now_s, level_m, area_m2, inflow_m3s.radius, bool(self._gauges))
         self._last = measured
         if all(f"{t}.level" in measured for t in self.zone.tanks):
             self._read_meters(measured, running, bounds, seconds)

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cache, partial
+from typing import NamedTuple
 
 from adapters.signals import split
 from daemon.control.acquisition.acquisition import DataAcquisition
@@ -36,6 +37,7 @@ from twin.steps import HOUR_S
 _SOLVE_S = 60  # the twin is solved again after this long, or as soon as something switches
 _FORECAST_S = 2 * HOUR_S
 _MEMORY_S = 900
+_WAS_LOW_S = 2 * HOUR_S
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,13 @@ class Doubts:
     forecast: Mapping[str, Range] = field(default_factory=dict)
     checked: Mapping[str, datetime] = field(default_factory=dict)
     """The operators' checks that have been acted on."""
+
+
+class _LowPressure(NamedTuple):
+    concern: Concern
+    why: str
+    pumps: tuple[str, ...]
+    seen_s: float
 
 
 class Assurance:
@@ -64,7 +73,7 @@ class Assurance:
         self._suppliers = {zone.name: self._suppliers_of(zone) for zone in zones}
         self._pressure_zones = PressureZones(site)
         self._forecast, self._checked = dict(stored.forecast), dict(stored.checked)
-        self._low: dict[str, tuple[str, tuple[str, ...]]] = {}  # by node: why, and its pumps
+        self._low: dict[str, _LowPressure] = {}  # by node
         self._owed: dict[str, str] = {}
         self._solver: BoundsSolver | None = None
         self._outlook: Outlook | None = None
@@ -103,10 +112,18 @@ class Assurance:
             zones = {monitor.zone.name: monitor.memory for monitor in self._monitors}
             self.doubts, self._stored = Doubts(zones, dict(self._forecast), gist[1]), (gist, now_s)
 
-    def note_low_pressures(self, low: Mapping[str, str], states: Mapping[str, AssetState]) -> None:
+    def note_low_pressures(
+        self, low: Mapping[str, str], states: Mapping[str, AssetState], now_s: float
+    ) -> None:
         """Note the nodes that lack pressure. Their pumps go back even if a start mends that."""
-        self._low = {node: (why, self._feeding(node)) for node, why in low.items()}
-        owed = self._owed | {name: why for why, pumps in self._low.values() for name in pumps}
+        self._low = {
+            node: each._replace(concern=Concern.WAS_LOW)
+            for node, each in self._low.items()
+            if now_s - each.seen_s < _WAS_LOW_S
+        }
+        for node, why in low.items():
+            self._low[node] = _LowPressure(Concern.LOW_PRESSURE, why, self._feeding(node), now_s)
+        owed = self._owed | {name: why for n, why in low.items() for name in self._low[n].pumps}
         self._owed = {
             name: why for name, why in owed.items() if name in states and states[name].claimed
         }
@@ -152,11 +169,11 @@ class Assurance:
             if concerns:
                 is_open = monitor.is_in_doubt and (monitor.is_isolated or not monitor.diagnosis)
                 found.append(SupplyNeed(*max(concerns), self._suppliers[zone.name], own_m, is_open))
-        for node, (why, pumps) in self._low.items():
+        for node, (concern, why, pumps, _) in self._low.items():
             own_m = {
                 t: levels_m[t] for t in self._pressure_zones.nodes_beside(node) if t in levels_m
             }
-            found.append(SupplyNeed(Concern.LOW_PRESSURE, why, pumps, own_m))
+            found.append(SupplyNeed(concern, why, pumps, own_m))
         return tuple(sorted(found, key=lambda need: -need.concern))
 
     def _concerns(

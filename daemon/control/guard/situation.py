@@ -107,11 +107,13 @@ class Concern(IntEnum):
     """A reading is out of its range, and the next may not confirm that."""
     NO_PLAN = 1
     IN_DOUBT = 2
-    FALLING = 3
+    WAS_LOW = 3
+    """Its pressure was lately too low, and may be held up only by the pumps that run."""
+    FALLING = 4
     """Its tanks fall far faster than the flows explain."""
-    CUT_OFF = 4
+    CUT_OFF = 5
     """It may have lost its tank."""
-    LOW_PRESSURE = 5
+    LOW_PRESSURE = 6
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def _unsafe_to_leave(need: SupplyNeed, situation: Situation, limits: Limits) -> 
         is_starting = not states[name].usage.running
         if need.concern > Concern.SUSPECTED and is_starting:
             yield name
-        elif need.concern >= Concern.FALLING and not _plc_keeps_on(name, need, situation, limits):
+        elif need.concern >= Concern.WAS_LOW and not _plc_keeps_on(name, need, situation, limits):
             yield from [name] * (need.overrides_band or not _is_full(name, situation, limits))
     is_lacking = sum(states[name].usage.running for name in running) < _wanted(need)
     for name in _startable(need, situation, limits) if is_lacking or need.may_grow else ():
@@ -59,7 +59,7 @@ def _wanted(need: SupplyNeed) -> int:
     """How many suppliers must run. More than one would only press against a shut main."""
     if need.concern in (Concern.FALLING, Concern.LOW_PRESSURE):
         return len(need.suppliers)
-    return int(need.concern > Concern.SUSPECTED)
+    return int(need.concern not in (Concern.SUSPECTED, Concern.WAS_LOW))
 
 
 def _running(need: SupplyNeed, situation: Situation) -> list[str]:

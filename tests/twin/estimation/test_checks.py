@@ -103,3 +103,26 @@ def test_a_flow_that_an_operator_has_accepted_agrees_from_then_on():
     check.accept()
     check.read(180, 0.012, expected)
     assert not check.is_suspect
+
+
+def test_a_jump_is_named_although_its_first_minutes_were_set_aside_as_a_spike():
+    check, random = LevelCheck(30), Random(0)
+    for minute in range(1440):
+        check.flow(FALLING, 60)
+        if not (60 <= minute < 70 or 1200 <= minute < 1210):
+            level_m = usual(60 * minute) + 2 * (60 <= minute < 1200) + random.gauss(0, 0.005)
+            check.read(60 * minute, level_m, AREA_M2, FALLING.radius * AREA_M2)
+        found = check.disagreement
+        assert (found and found.kind) == ("jump" if 70 <= minute < 1210 else None)
+
+
+def test_a_drift_that_no_gauge_can_show_stands_through_the_day_that_hides_it():
+    check, random, level_m = LevelCheck(30), Random(0), 0.0
+    for minute in range(1440):
+        is_night = minute < 60 or minute > 1300
+        fall = Range(-0.45e-4, -0.15e-4) if is_night else Range(-1.2e-4, -0.2e-4)
+        check.flow(fall, 60)
+        level_m += 60 * (fall.middle + 0.45e-4)
+        reading_m = level_m + random.gauss(0, 0.002)
+        check.read(60 * minute, reading_m, AREA_M2, fall.radius * AREA_M2, has_gauge=False)
+        assert check.disagreement or minute < 30

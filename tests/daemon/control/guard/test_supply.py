@@ -140,3 +140,10 @@ def test_no_need_breaks_a_limit_or_an_order_or_stops_supply(concern, p, q, level
             assert name not in off
         if was.on and not command.on:
             assert name in off or level_m >= TANK.high_m
+
+
+def test_a_pump_that_has_mended_a_pressure_is_not_left_to_a_plc_that_would_stop_it():
+    found = verdict(Concern.WAS_LOW, state(True), level_m=3.7)
+    assert (running(found), found.released.keys()) == ({"P"}, {"Q"})
+    assert not verdict(Concern.WAS_LOW, state(True), level_m=3.0).commands
+    assert not verdict(Concern.WAS_LOW, state(True), level_m=3.98).commands

@@ -7,7 +7,7 @@ EPANET also reads past the end of a line that has a quoted id with a space.
 import re
 from hashlib import blake2s
 
-from twin.hydraulics.inp_file import data_lines
+from twin.hydraulics.inp_file import data_lines, with_data
 
 LONGEST_ID = 31
 
@@ -27,11 +27,9 @@ def with_aliases(text: str) -> str:
         originals[alias] = word
         return alias
 
-    lines = text.split("\n")
-    for index, _, data in data_lines(text):
-        if not data.isascii() or '"' in data:
-            lines[index] = lines[index].replace(data, _WORD.sub(replace, data), 1)
-    return "\n".join([*lines, *(f";{alias} is {word}" for alias, word in originals.items())])
+    unusual = (each for each in data_lines(text) if not each[2].isascii() or '"' in each[2])
+    text = with_data(text, {index: _WORD.sub(replace, data) for index, _, data in unusual})
+    return "\n".join([text, *(f";{alias} is {word}" for alias, word in originals.items())])
 
 
 def original_ids(text: str) -> dict[str, str]:

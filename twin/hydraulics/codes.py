@@ -132,6 +132,7 @@ class Option(IntEnum):
     MAX_CHECK = 16
     DAMP_LIMIT = 17
     DEMAND_PATTERN = 23
+    EMITTER_BACKFLOW = 24
     PRESSURE_UNITS = 25
 
 

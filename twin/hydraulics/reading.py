@@ -30,6 +30,7 @@ from twin.hydraulics.codes import (
 from twin.hydraulics.controls import read_actions, read_controls, read_rules
 from twin.hydraulics.inp_file import data_lines, harmless, read_inp_text
 from twin.hydraulics.network import LevelRule, Link, LinkState, Network, Pump, Tank, Times
+from twin.hydraulics.plausibility import nonsense_in
 from twin.hydraulics.toolkit import EpanetError, Project
 
 _RULE_SAYS_ABOVE: dict[int, bool] = {
@@ -56,8 +57,12 @@ _OLD_PUMP = re.compile(r"(\S+\s+){3}[\d.]")
 
 
 def load_network(path: str | Path) -> Network:
-    """Read an EPANET .inp file."""
-    return network_from_text(read_inp_text(Path(path)), str(path))
+    """Read an EPANET .inp file. It is refused if EPANET would compute nonsense from it."""
+    network = network_from_text(read_inp_text(Path(path)), str(path))
+    if faults := nonsense_in(network):
+        causes = [f"line {line}: {cause}" for line, cause in faults]
+        raise InputError(_listed(f"{path}: EPANET would compute nonsense from it:", causes))
+    return network
 
 
 def network_from_text(text: str, name: str) -> Network:
@@ -148,7 +153,8 @@ def _coordinates(
             x, y = project.call("getcoord", index)
         except EpanetError:  # the node is not on the map
             continue
-        yield node, (x, y)
+        if math.isfinite(x + y):
+            yield node, (x, y)
 
 
 def _head_m(project: Project, reservoir: int) -> float:
@@ -251,10 +257,12 @@ def refusal(text: str) -> str:
     """Explain why EPANET refuses a file, in its own words and with the line numbers added."""
     if not any(section == "[JUNCTIONS]" for _, section, _ in data_lines(text)):
         return "is not an EPANET network: it has no [JUNCTIONS]"
-    causes = list(_causes(_report(text), text))
-    if len(causes) > MOST_SHOWN:
-        causes[MOST_SHOWN:] = [f"and {len(causes) - MOST_SHOWN} more"]
-    return "\n  ".join(["EPANET refuses it:", *causes])
+    return _listed("EPANET refuses it:", list(_causes(_report(text), text)))
+
+
+def _listed(heading: str, causes: list[str]) -> str:
+    more = [f"and {len(causes) - MOST_SHOWN} more"] * (len(causes) > MOST_SHOWN)
+    return "\n  ".join([heading, *causes[:MOST_SHOWN], *more])
 
 
 def _report(text: str) -> list[str]:

@@ -25,6 +25,7 @@ from twin.hydraulics.codes import (
     NodeValue,
     Option,
 )
+from twin.hydraulics.inp_file import in_short_lines
 from twin.steps import Floats
 
 FIRST_ERROR_CODE = 100  # lower codes are warnings
@@ -66,7 +67,7 @@ class Project:
         self._finalizer = weakref.finalize(self, _dispose, self.handle)
         with tempfile.TemporaryDirectory(prefix="hydrohelm-") as folder:
             path = Path(folder, "network.inp")
-            path.write_text(text, encoding="utf-8")
+            path.write_text(in_short_lines(text), encoding="utf-8")
             try:
                 self.call("open", str(path), report, "")
             except EpanetError:
@@ -74,6 +75,8 @@ class Project:
                 raise
         self.call("setstatusreport", 0)
         self.call("setreport", "MESSAGES NO")
+        # Else a leak under vacuum is a source of free water.
+        self.call("setoption", Option.EMITTER_BACKFLOW, 0)
         a_pressure = self.call("getdemandmodel")[2]
         self.call("setoption", Option.PRESSURE_UNITS, METRES)
         self.m_per_own_pressure_unit: float = self.call("getdemandmodel")[2] / a_pressure

@@ -17,7 +17,7 @@ from twin.decoding import read_bytes
 from twin.errors import some
 from twin.formulation.evaluate import Outcome, evaluate
 from twin.formulation.problem import Problem
-from twin.hydraulics.inp_file import LIMIT_MB, decode_inp
+from twin.hydraulics.inp_file import LIMIT_MB, MOST_WORDS, decode_inp, overlong_patterns
 from twin.hydraulics.lowest import CUT_OFF_M
 from twin.hydraulics.model import MORE_TRIALS
 from twin.hydraulics.run import Run
@@ -34,6 +34,13 @@ def file_findings(site: Site) -> Iterator[Finding]:
             "code-page",
             f"The network file is not Unicode, and was read as {code_page}."
             + f" If these ids look wrong, save it as UTF-8: {some(ids)}." * bool(ids),
+        )
+    if long := [str(index + 1) for index in overlong_patterns(network.text)]:
+        yield Finding(
+            "long-line",
+            f"Line {some(long)} of the network file is too long for EPANET, which drops its end. "
+            "Hydrohelm reads the whole pattern. For EPANET itself to agree, put at most "
+            f"{MOST_WORDS - 1} factors on a line.",
         )
     if not times.duration_s:
         yield Finding(

@@ -14,6 +14,7 @@ from daemon.site.model import Site
 from twin.estimation.comparison import COMPARED
 from twin.estimation.zones import Zone, find_zones
 from twin.hydraulics.network import Link
+from twin.hydraulics.plausibility import FASTEST_SPEED
 
 OBSERVED = frozenset({"level", "running", "held", "setting", "head", *COMPARED})
 
@@ -25,7 +26,6 @@ _DEEPEST_M = 500.0  # a borehole's water, under the network's lowest node
 _SURGE_M = 50.0
 _BEYOND_THE_CURVE = 3  # times a pump's last flow
 _FASTEST_M_PER_S = 20.0
-_FASTEST_SPEED = 3.0  # a speed in Hz or percent is far beyond
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ def checks_of(site: Site) -> dict[str, PlausibleRange]:
             high=_OTHER_LOADS * sum(map(most_kw.__getitem__, pumps))
         )
     checks |= {f"{pump}.power": PlausibleRange(high=kw) for pump, kw in most_kw.items()}
-    checks |= {f"{pump}.setting": PlausibleRange(0, _FASTEST_SPEED) for pump in site.network.pumps}
+    checks |= {f"{pump}.setting": PlausibleRange(0, FASTEST_SPEED) for pump in site.network.pumps}
     checks |= {s: each for s in listed_signals(site) if (each := _possible(site, *split(s)))}
     for signal, sensor in site.live.sensors.items():
         usual = checks.get(signal, PlausibleRange())

@@ -10,7 +10,7 @@ import numpy as np
 
 DAY_S = 86_400
 NODES, LINKS = 0, 2
-DURATION, HYDRAULIC_STEP = 0, 1
+DURATION, HYDRAULIC_STEP, EMITTER_BACKFLOW = 0, 1, 24
 HEAD, FLOW, ENERGY, LINK_PATTERN = 10, 8, 13, 15
 PUMP, TIMER, OPEN, CLOSED = 2, 2, 1e10, -1e10
 FIRST_ERROR, FIRST_METRIC = 100, 5
@@ -77,6 +77,7 @@ def plain_day(path, step_s=None, schedule=None, most_steps=5000):
 
     call("open", str(path), os.devnull, "")
     give_pumps_their_stated_power(project)
+    call("setoption", EMITTER_BACKFLOW, 0)
     call("settimeparam", DURATION, DAY_S)
     if step_s:
         call("settimeparam", HYDRAULIC_STEP, step_s)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from argparse import ArgumentTypeError
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, datetime
@@ -16,6 +17,7 @@ import pandas as pd
 from adapters.files import series
 from adapters.files.layout import Layout
 from adapters.files.time_axis import time_zone
+from daemon.commands.common import moment
 from daemon.control.prices.gathering import priced
 from daemon.problems.allocation.answer import allocate_offline, allocation_document
 from daemon.problems.allocation.problem import allocation_problem
@@ -60,7 +62,7 @@ def load_site(path: str | Path) -> Site:
 def plan(
     site: Site,
     *,
-    start: datetime | None = None,
+    start: datetime | date | str | None = None,
     seconds: float | None = None,
     evaluations: int | None = None,
     seed: int = 0,
@@ -73,8 +75,8 @@ def plan(
 
     Args:
         site: The site, from `load_site`.
-        start: When the horizon begins. A time without a zone is on the site's clock. By default it
-            is the network file's start time.
+        start: When the horizon begins, as a time or as text like "2026-05-04T06:00". A time without
+            a zone is on the site's clock. By default it is the network file's start time.
         seconds: How long to search. If neither this nor `evaluations` is given, the site's
             `planner.seconds` holds.
         evaluations: The most schedules to score. Without `seconds`, the plan is repeatable.
@@ -97,6 +99,7 @@ def plan(
         (True, True)
     """
     _check_caps(seconds, evaluations)
+    site, start = _site(site), _moment("start", start)
     answer = plan_offline(
         priced(starting_at(site, start), start),
         start=start,
@@ -113,7 +116,7 @@ def evaluate(
     site: Site,
     schedule: Mapping[str, Sequence[Sequence[float]]],
     *,
-    start: datetime | None = None,
+    start: datetime | date | str | None = None,
 ) -> dict[str, Any]:
     """Simulate a schedule of your own, bill it, and check it against every limit.
 
@@ -122,8 +125,8 @@ def evaluate(
         schedule: For each pump or valve, pairs of [second, value]. The seconds rise from 0, and a
             value holds until the next. A value is 0 or 1, a speed, or a valve's setting. An asset
             that is left out follows the network file's controls.
-        start: When the horizon begins. A time without a zone is on the site's clock. By default it
-            is the network file's start time.
+        start: When the horizon begins, as a time or as text like "2026-05-04T06:00". A time without
+            a zone is on the site's clock. By default it is the network file's start time.
 
     Returns:
         The same document as `plan` returns, for this schedule.
@@ -138,7 +141,8 @@ def evaluate(
         seconds = [event[0] for event in events]
         if seconds[:1] != [0] or seconds != sorted(set(seconds)):
             raise InputError(f"schedule: the seconds of {name} must rise from 0")
-    site = priced(starting_at(site, start), start)
+    start = _moment("start", start)
+    site = priced(starting_at(_site(site), start), start)
     problem = offline_problem(site, start)
     written = GivenSchedule(
         Path("schedule"), {n: [(s, v) for s, v in e] for n, e in schedule.items()}
@@ -190,9 +194,9 @@ def rules(
         True
     """
     answer = rules_offline(
-        site,
+        _site(site),
         Path(out) if out else None,
-        start=_day(start) if start else None,
+        start=_day("start", start) if start else None,
         spread_percent=spread_percent,
         budget=_budget(seconds, evaluations),
         seed=seed,
@@ -205,7 +209,7 @@ def allocate(
     site: Site,
     *,
     prices: Mapping[str, float] | None = None,
-    at: datetime | None = None,
+    at: datetime | date | str | None = None,
     day: bool = False,
     insert_at: Literal["all"] | Sequence[str] = (),
     seed: int = 0,
@@ -237,7 +241,7 @@ def allocate(
     """
     if isinstance(insert_at, str) and insert_at != "all":
         insert_at = [insert_at]
-    problem = allocation_problem(site, at, day, insert_at)
+    problem = allocation_problem(_site(site), _moment("at", at), day, insert_at)
     name = "Given prices" if prices else "Site's prices"
     scenarios = {name: problem.with_prices(prices) if prices else problem}
     budget = _budget(seconds, evaluations)
@@ -249,7 +253,7 @@ def ration(
     *,
     heads_m: Mapping[str, float] | None = None,
     capacities_m3h: Mapping[str, float] | None = None,
-    at: datetime | None = None,
+    at: datetime | date | str | None = None,
     seed: int = 0,
     sweep: Iterable[float] | None = None,
     source: str | None = None,
@@ -283,7 +287,8 @@ def ration(
         >>> swept["lowest_pressure_m"]["after"] < swept["lowest_pressure_m"]["before"]
         True
     """
-    problem, budget = rationing_problem(site, at), _budget(seconds, evaluations)
+    problem = rationing_problem(_site(site), _moment("at", at))
+    budget = _budget(seconds, evaluations)
     if heads_m or capacities_m3h:
         shortage = given_shortage(site, heads_m or {}, capacities_m3h or {})
         problem = replace(problem, shortage=shortage)
@@ -346,7 +351,10 @@ def replay(
     from daemon.studies.replay.summary import indented
 
     _check_caps(None, evaluations)
-    site, days = with_history(site, _paths(history), Layout()), (_day(first), _day(last))
+    site, days = (
+        with_history(_site(site), _paths(history), Layout()),
+        (_day("first", first), _day("last", last)),
+    )
     options = Options(replan_min, evaluations, span_days, perfect_foresight)
     with TemporaryDirectory(prefix="hydrohelm-") as scratch:
         summary = replay_days(site, *days, options, Path(out or scratch), workers=workers)
@@ -393,7 +401,10 @@ def calibrate(
     from daemon.studies.calibration.solve import calibrate_site
     from daemon.studies.history.sources import with_history
 
-    site, days = with_history(site, _paths(history), Layout()), (_day(first), _day(last))
+    site, days = (
+        with_history(_site(site), _paths(history), Layout()),
+        (_day("first", first), _day("last", last)),
+    )
     model, page = (Path(each) if each else None for each in (out, report))
     return calibration_document(calibrate_site(site, *days, model, page, on_progress=on_progress))
 
@@ -431,7 +442,7 @@ def read_series(
 
 def forecast(
     history: pd.DataFrame,
-    at: datetime,
+    at: datetime | date | str,
     hours: int,
     *,
     timezone: str = "UTC",
@@ -465,6 +476,7 @@ def forecast(
     zone = time_zone(timezone)
     if getattr(history.index, "tz", None) is None:
         raise InputError("history: needs an index of times with a time zone")
+    at = _time("at", at)
     at = at if at.tzinfo else at.replace(tzinfo=zone)
     made = forecast_demand(history, at, hours, zone, holidays=holidays, weather=weather)
     return {"expected": made.expected, "low": made.low, "high": made.high}
@@ -484,7 +496,7 @@ def wntr_model(site: Site) -> Any:
         >>> hydrohelm.wntr_model(site).num_pumps
         5
     """
-    return to_wntr(site.network)
+    return to_wntr(_site(site).network)
 
 
 def _check_caps(seconds: float | None, evaluations: int | None) -> None:
@@ -502,9 +514,25 @@ def _paths(given: str | Path | Sequence[str | Path]) -> list[Path]:
     return [Path(given)] if isinstance(given, str | Path) else list(map(Path, given))
 
 
-def _day(given: date | str) -> date:
+def _site(given: object) -> Site:
+    if not isinstance(given, Site):
+        raise InputError(f"site: is a {type(given).__name__}; read it with hydrohelm.load_site")
+    return given
+
+
+def _time(key: str, given: date | str) -> datetime:
+    """Take a time as the command line does. A date means its midnight."""
+    if isinstance(given, datetime):
+        return given
     try:
-        day = date.fromisoformat(given) if isinstance(given, str) else given
-    except ValueError:
-        raise InputError(f"{given!r} is not a date like 2026-07-01") from None
-    return date(day.year, day.month, day.day)  # a datetime is a date too
+        return moment(str(given))
+    except ArgumentTypeError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _moment(key: str, given: date | str | None) -> datetime | None:
+    return None if given is None else _time(key, given)
+
+
+def _day(key: str, given: date | str) -> date:
+    return _time(key, given).date()

@@ -43,6 +43,28 @@ def test_a_series_is_read_and_forecast(tmp_path):
     )
 
 
+def test_a_time_may_be_text_or_a_date():
+    site = api.load_site(example_site("demo"))
+    starts = "2027-01-12T00:00", date(2027, 1, 12), datetime.fromisoformat("2027-01-12")
+    assert len({api.evaluate(site, {}, start=start)["cost"] for start in starts}) == 1
+    assert api.plan(site, start=starts[0], evaluations=1)["start"].startswith("2027-01-11T23:00")
+
+
+@pytest.mark.parametrize("given", ["12 January", 5, "0001-01-01"])
+def test_what_is_no_time_is_named(given):
+    site = api.load_site(example_site("demo"))
+    for call, key in ((api.plan, "start"), (api.allocate, "at"), (api.ration, "at")):
+        with pytest.raises(api.InputError, match=f"{key}: '{given}' is not"):
+            call(site, **{key: given})
+    with pytest.raises(api.InputError, match=f"'{given}' is not"):
+        api.replay(site, given, given)
+
+
+def test_a_path_is_no_site():
+    with pytest.raises(api.InputError, match=r"hydrohelm\.load_site"):
+        api.plan("town.toml")
+
+
 def test_the_network_is_a_wntr_model():
     assert api.wntr_model(api.load_site(example_site("demo"))).num_pumps == 5
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import copy
-import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -16,11 +14,9 @@ from daemon.site.checks import faults_of
 from daemon.site.derived.bypasses import with_bypasses
 from daemon.site.model import VERSION, Site
 from daemon.site.sections.section import Fault, Place, Section, key_of
-from twin.decoding import read_text
+from daemon.site.syntax import MAX_NESTING, document_at
 from twin.errors import InputError, suggestion
 
-LIMIT_MB = 8
-MAX_NESTING = 32
 MAX_FAULTS_SHOWN = 50
 
 
@@ -56,15 +52,7 @@ def _only(table: Any, *keys: str) -> dict[str, Any]:
 def _document_at(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".inp":
         raise InputError(f"{path}: is a network; make a site file with `hydrohelm init {path}`")
-    try:
-        return tomllib.loads(read_text(path, LIMIT_MB))
-    except tomllib.TOMLDecodeError as error:
-        hint = (
-            r"; write Windows paths in single quotes" if re.search("hex|escape", str(error)) else ""
-        )
-        raise InputError(f"{path}: is not valid TOML: {error}{hint}") from error
-    except RecursionError:
-        raise InputError(f"{path}: nests deeper than {MAX_NESTING} levels") from None
+    return document_at(path)
 
 
 def site_from_document(document: Mapping[str, Any], path: Path) -> Site:
@@ -103,7 +91,7 @@ def _check_form(document: Mapping[str, Any], path: Path) -> None:
 
 
 def _refusal(path: Path, faults: list[Fault]) -> InputError:
-    lines = [f"  {key}: {cause}" if key else f"  {cause}" for key, cause in dict.fromkeys(faults)]
+    lines = [f"  {k[:200]}: {cause}" if k else f"  {cause}" for k, cause in dict.fromkeys(faults)]
     count = f"{len(lines)} problem{'s' * (len(lines) > 1)}"
     more = ["  ..."] * (len(lines) > MAX_FAULTS_SHOWN)
     return InputError("\n".join([f"{path}: {count}", *lines[:MAX_FAULTS_SHOWN], *more]))

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Self
+from unicodedata import normalize
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -68,7 +69,11 @@ def unknown(key: str, kind: str, names: Iterable[str], known: Iterable[str]) -> 
 
 def _beside_site_file(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / path.expanduser()
+    if "\0" in (given := os.path.expanduser(path)):  # noqa: PTH111, as Path's raises for "~old.inp"
+        raise ValueError("a path cannot hold a null character")
+    # The site file's accents were composed, but a file that came from a Mac keeps its own apart.
+    spellings = [folder / normalize(form, given) for form in ("NFC", "NFD")]
+    return next(filter(os.path.exists, spellings), folder / given)
 
 
 SitePath = Annotated[Path, AfterValidator(_beside_site_file)]

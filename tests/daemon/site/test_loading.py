@@ -64,6 +64,29 @@ def test_everything_wrong_is_reported_at_once_by_key_with_a_suggestion(tmp_path)
         ("version = 2", "upgrade Hydrohelm"),
         ("a = " + "[" * 5000 + "]" * 5000, "nests deeper"),
         ("a" + ".a" * 100 + " = 1", "nests deeper"),
+        ("a" + ".a" * 4000 + " = 1", "line 4: nests deeper"),
+        ("[a" + ' . "a"' * 4000 + "]", "line 4: nests deeper"),
+        ("x = {a" + ".a" * 4000 + " = 1}", "line 4: nests deeper"),
+        ("".join(f"k{k}{'.a' * 25} = 1\n" for k in range(8000)), "more than 200,000 keys"),
+        ("a." * 100_000, "nests deeper"),
+        ("```toml", "remove the lines of"),
+        ('history.files = [{file = "a\\u0000"}]', "null character"),
+        ('history.files = [{file = "~nobody9/a", x = 1}]', "x: unknown key"),
+        ("version = " + "1" * 5000, "a number of too many digits"),
+        ("[pressure]\nmin_m\xa0= 20", "line 5, column 6); the line holds a no-break space"),
+        ("\u200bname = 'x'", "zero width space"),
+        ("name = \u201cTown\u201d", "left double quotation mark"),
+        ("[pressure]\nmin_m = \u221220", "minus sign"),
+        ("[pressure]\nmin_m = 20,5", "with a point"),
+        ("[pressure]\nmin_m = 20 m", "without its unit"),
+        ("[pressure]\nmin_m: 20", "key = value"),
+        ("[planner]\nrepeating_day = True", "true or false"),
+        ("currency = EUR", "text in quotes"),
+        ("x = { at = 07:00 }", "text in quotes"),
+        ("; a remark", "begins with #"),
+        ("name = 'a'\nname = 'b'", "stated twice"),
+        ("[pumps.S\xfcd]", 'in quotes, as in [pumps."S\xfcd 1"]'),
+        ("[pumps.'A\xa0']", r"no pump 'A\xa0'; did you mean 'A'"),
         ('name = "C:\\Users\\me"', "single quotes"),
         ("[pressure]\nmin_m = nan", "finite"),
         ("[pumps.A]\nmax_starts = true", "pumps.A.max_starts"),
@@ -90,6 +113,16 @@ def test_a_file_saved_by_notepad_loads(tmp_path, encoding):
     path = site_file(tmp_path, HAMLET, f'name = "Mühlheim"\n{PUMPS}')
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
     assert load_site(path).name == "Mühlheim"
+
+
+def test_an_accent_may_be_spelled_in_either_way(tmp_path):
+    one, other = "Ch\xe2teau", "Cha\u0302teau"
+    toml = f'[tanks."{other}"]\n[tariffs."{one}"]\nprice_per_kwh = 1\n[meters.m]\n'
+    toml += f'tariff = "{other}"\npumps = ["A", "B", "W"]'
+    path = site_file(tmp_path, HAMLET.replace("High", one), toml)
+    (tmp_path / "network.inp").rename(tmp_path / f"{other}.inp")
+    path.write_text(path.read_text("utf-8").replace("network.inp", f"{other}.inp"), "utf-8")
+    assert list(load_site(path).tanks) == [one]
 
 
 def test_secrets_come_from_the_environment_or_a_file_and_never_show(tmp_path, monkeypatch):

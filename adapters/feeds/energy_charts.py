@@ -41,5 +41,5 @@ class EnergyCharts:
     def read(self, body: bytes, query: Query) -> FeedData:
         """Read a reply's prices, in EUR per kWh."""
         reply = service.reply_in(_Prices, self.name, body)
-        frame = service.frame_of(self.name, reply.unix_seconds or (), {PRICE: reply.price or ()})
-        return FeedData(frame / 1000, "EUR")
+        prices = [price and price / 1000 for price in reply.price or ()]
+        return service.page_of(self.name, reply.unix_seconds or (), {PRICE: prices}, "EUR")

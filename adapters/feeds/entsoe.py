@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import Literal
 
 from adapters.feeds.general import price_page
-from adapters.feeds.service import FeedData, Query, spans, with_parameters
+from adapters.feeds.service import FeedData, FeedError, Query, spans, with_parameters
 from adapters.files.layout import Layout
 from twin.decoding import decode_text
 
@@ -53,6 +54,7 @@ AREAS = {
 }
 
 _DAYS = 20  # a reply holds at most 100 series, and an area may have several a day
+_BAN_S = 600  # after 400 requests in a minute
 
 
 def code_of(area: str) -> str | None:
@@ -67,6 +69,7 @@ class Entsoe:
     area: str
     column: str | None = None
     url: str | None = None
+    duplicates: Literal["first", "last"] | None = None
 
     @property
     def name(self) -> str:
@@ -85,11 +88,18 @@ class Entsoe:
                 "securityToken": token,
             }
             url = with_parameters(self.url or URL, parameters)
-            yield Query(url, first, last, explained_statuses=(400,))
+            yield Query(url, first, last, explained_statuses=(400,), ban_s=_BAN_S)
 
     def read(self, body: bytes, query: Query) -> FeedData:
         """Read the prices per kWh from a reply's XML."""
         from adapters.files.markets.entsoe import read_xml  # pandas is slow to import
+        from adapters.files.table import MissingSettingsError
 
-        table = read_xml(self.name, decode_text(body, self.name).text, Layout())
-        return price_page(table, self.column, None)
+        text, layout = decode_text(body, self.name).text, Layout(duplicates=self.duplicates)
+        try:
+            return price_page(read_xml(self.name, text, layout), self.column, None)
+        except MissingSettingsError as error:  # the periods that have one price still serve
+            if not error.table or error.table.frame.isna().all(axis=None):
+                raise
+            page = price_page(error.table, self.column, None)
+            return page._replace(trouble=FeedError(str(error)))

@@ -7,6 +7,7 @@ unpacks gzip without a bound, and takes a packed reply that was cut short for a 
 from __future__ import annotations
 
 import asyncio
+import logging
 import re
 import time
 import zlib
@@ -34,7 +35,9 @@ MAX_MB = 8
 MAX_REQUESTS = 100
 
 _TOO_MANY, _UNAVAILABLE = 429, 503
-_USUAL_WAIT_S = 60  # after a 429 that names no time
+_LONGEST_PACE_S = 300  # between two requests of one fetch
+_PAUSE_IN_WORDS = re.compile(r"again in (?:the )?(\d{1,5}|one|next) (sec|min|hour)|again tomorrow")
+_SECONDS_IN = {"sec": 1, "min": 60, "hour": 3600}
 
 _MONTH = timedelta(days=31)
 
@@ -57,37 +60,58 @@ class HttpReply(NamedTuple):
 class Download:
     """Makes the requests of one fetch, and bounds their total number, size and time.
 
-    `ends_s` is the deadline by `time.monotonic`. `allowance` multiplies the bounds on number and
-    size.
+    The bounds are those of one month, times `months`.
     """
 
     def __init__(
-        self, name: str, ends_s: float, authority: Path | None, allowance: int, has_secret: bool
+        self, name: str, timeout_s: float, authority: Path | None, months: int, token: str
     ) -> None:
-        self._name, self._ends_s, self._authority = name, ends_s, authority
-        self._has_secret = has_secret
-        self._most_mb, self._most_requests = allowance * MAX_MB, allowance * MAX_REQUESTS
+        self._name, self._authority, self._token = name, authority, token
+        self._timeout_s = self._left_s = months * timeout_s
+        self._most_mb, self._most_requests = months * MAX_MB, months * MAX_REQUESTS
         self._bytes = self._requests = 0
+        self._has_just_answered = False
 
-    async def get(self, url: httpx.URL, headers: Mapping[str, str]) -> HttpReply:
+    async def get(self, url: httpx.URL, query: Query) -> HttpReply:
         """Request an address, following redirects and keeping the pauses that the service asks for.
 
-        Raises FeedError if a pause would outlast the deadline.
+        One pause after each answer is the service's pace, and uses none of the fetch's time. Raises
+        FeedError if another pause would outlast that time.
         """
         while True:
-            response, body = await self._exchange(url, headers)
-            status, wait_s = response.status_code, _wait_s(response)
+            response, body = await self._timed_exchange(url, query.headers)
+            status, wait_s = response.status_code, _wait_s(response, body, query.ban_s)
             if response.has_redirect_location:
                 url = self.onward(url, response.headers["location"])
             elif wait_s is None:
+                self._has_just_answered = True
                 return HttpReply(url, status, body, response.links.get("next", {}).get("url", ""))
-            elif time.monotonic() + wait_s < self._ends_s:
+            elif self._has_just_answered and wait_s <= _LONGEST_PACE_S:
+                self._has_just_answered = False
+                words = "%s limits its rate; waiting %.0f s before the next request"
+                logging.getLogger(__name__).warning(words, self._name, wait_s)
+                await asyncio.sleep(wait_s)
+            elif wait_s < self._left_s:
+                self._left_s -= wait_s
                 await asyncio.sleep(wait_s)
             else:
                 words = f"{self._name}: {HttpReply(url, status, body).words}"
                 if "retry-after" in response.headers:
                     words = f"{words.rstrip('.')}; it asks for a pause of {wait_s:.0f} s"
                 raise FeedError(words, wait_s)
+
+    async def _timed_exchange(
+        self, url: httpx.URL, headers: Mapping[str, str]
+    ) -> tuple[httpx.Response, bytes]:
+        began_s = time.monotonic()
+        try:
+            async with asyncio.timeout(self._left_s):
+                return await self._exchange(url, headers)
+        except TimeoutError:
+            words = f"gave no whole answer within {self._timeout_s:g} s"
+            raise FeedError(f"{self._name}: {words}") from None
+        finally:
+            self._left_s -= time.monotonic() - began_s
 
     def onward(self, url: httpx.URL, target: str) -> httpx.URL:
         """Resolve the address that a reply points to, and refuse one on another server.
@@ -125,7 +149,7 @@ class Download:
     def _transport(self, url: httpx.URL) -> httpx.AsyncHTTPTransport:
         trust = tls_context(url.scheme, self._authority)
         # A secret for this machine may be unencrypted, so it must not go out to a proxy.
-        stays_here = self._has_secret and is_on_this_machine(str(url))
+        stays_here = self._token and is_on_this_machine(str(url))
         proxies = {} if stays_here or proxy_bypass(url.netloc.decode()) else getproxies()
         proxy = proxies.get(url.scheme) or proxies.get("all")
         proxy = proxy if not proxy or "://" in proxy else f"http://{proxy}"
@@ -152,19 +176,22 @@ class Download:
         return bytes(body)
 
 
-def _wait_s(response: httpx.Response) -> float | None:
-    """Return the pause that the reply asks for, if it asks for one."""
+def _wait_s(response: httpx.Response, body: bytes, ban_s: float) -> float | None:
+    """Return the pause that the reply asks for, in a header or in words, if it asks for one."""
     if response.status_code not in (_TOO_MANY, _UNAVAILABLE):
         return None
-    text, wait_s = response.headers.get("retry-after", "").strip(), None
+    headers = response.headers
+    text = headers.get("retry-after", headers.get("ratelimit-reset", "")).strip()
     if re.fullmatch(r"[0-9]+(\.[0-9]*)?", text):
         wait_s = float(text)
     elif until := _date(text):
         # By the service's own clock, as ours may be wrong.
-        now = _date(response.headers.get("date", "")) or datetime.now(UTC)
-        wait_s = (until - now).total_seconds()
-    if wait_s is None:
-        return _USUAL_WAIT_S if response.status_code == _TOO_MANY else None
+        wait_s = (until - (_date(headers.get("date", "")) or datetime.now(UTC))).total_seconds()
+    elif said := _PAUSE_IN_WORDS.search(stated_reason(body)):
+        count = int(said[1]) if (said[1] or "").isdecimal() else 1
+        wait_s = count * _SECONDS_IN[said[2] or "hour"]  # whose tomorrow it is, we cannot tell
+    else:
+        return ban_s if response.status_code == _TOO_MANY else None
     return min(max(wait_s, 1), MAX_WAIT_S)
 
 
@@ -186,72 +213,60 @@ async def fetch(
     """Fetch all that a service has from `start` to `end`.
 
     The bounds on time and size are for each month of that span. Raises FeedError, or
-    NotPublishedError if the service has nothing. No error quotes the token.
+    NotPublishedError if the service has nothing. A failure after some days have come is the
+    result's `trouble` instead. No error quotes the token.
     """
-    months = max(1, (end - start) // _MONTH)
-    timeout_s *= months
-    download = Download(service.name, time.monotonic() + timeout_s, authority, months, bool(token))
-    failure: Exception
-    try:
-        async with asyncio.timeout(timeout_s):
-            queries = list(service.queries(start, end, token))
-            return await _all_pages(service, download, queries, token)
-    except TimeoutError:
-        failure = FeedError(f"{service.name}: gave no whole answer within {timeout_s:g} s")
-    except NotPublishedError as error:
-        failure = NotPublishedError(_masked(error, token))
-    except (FeedError, InputError) as error:
-        failure = _told(error, token)
-    except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError, zlib.error) as error:
-        failure = FeedError(f"{service.name}: {_masked(error, token) or type(error).__name__}")
-    raise failure  # out here, so that it does not carry the unmasked one with it
-
-
-async def _all_pages(
-    service: FeedService, download: Download, queries: list[Query], token: str
-) -> FeedData:
-    pages, lack, trouble = list[FeedData](), None, None
-    for query in queries:
-        earlier = len(pages)
+    download = Download(service.name, timeout_s, authority, max(1, (end - start) // _MONTH), token)
+    pages, lack, trouble = list[FeedData](), "", None
+    for query in service.queries(start, end, token):
         try:
-            async for page in _pages(service, download, query):
-                pages.append(page)
+            new = [page async for page in _pages(service, download, query)]
+            if len(named := sorted({page.currency for page in pages + new} - {""})) > 1:
+                raise FeedError(f"{service.name}: answers in both {named[0]} and {named[1]}")
+            pages += new
         except NotPublishedError as error:
-            lack = lack or error
+            lack = lack or _masked(error, token)
         except (FeedError, InputError) as error:
-            if not earlier:
-                raise
-            del pages[earlier:]
-            trouble = _told(error, token)
+            trouble = FeedError(_masked(error, token), getattr(error, "wait_s", 0.0))
+        except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError, zlib.error) as error:
+            trouble = FeedError(f"{service.name}: {_masked(error, token) or type(error).__name__}")
+        if trouble:
             break
-    if not pages:
-        raise lack or NotPublishedError(f"{service.name}: the span of time to fetch is empty")
-    frame = pd.concat([page.frame.dropna(how="all") for page in pages])
-    if frame.empty:
-        raise NotPublishedError(f"{service.name}: the reply holds no values")
+    trouble = trouble or next(filter(None, (page.trouble for page in pages)), None)
+    frames = [frame for page in pages if len(frame := page.frame.dropna(how="all"))]
+    if not frames:  # raised out here, so that it does not carry the unmasked error with it
+        raise trouble or NotPublishedError(lack or f"{service.name}: gave no values")
+    frame = pd.concat(frames)
     frame = frame[~frame.index.duplicated(keep="last")].sort_index()
-    return FeedData(frame, pages[0].currency, trouble=trouble)
+    return FeedData(
+        frame, max(page.currency for page in pages), trouble=trouble, zone=pages[0].zone
+    )
 
 
 async def _pages(service: FeedService, download: Download, query: Query) -> AsyncIterator[FeedData]:
     url, asked = httpx.URL(query.url), set()
     while url not in asked:
         asked.add(url)
-        url, status, body, linked = answer = await download.get(url, query.headers)
-        is_good = httpx.codes.is_success(status)
-        if status in query.unpublished_statuses or (is_good and not body.strip()):
-            raise NotPublishedError(f"{service.name}: has nothing yet ({answer.words})")
-        if not (is_good or (status in query.explained_statuses and body.lstrip().startswith(b"<"))):
-            raise FeedError(f"{service.name}: {answer.words}")
-        yield (page := await asyncio.to_thread(service.read, body, query))
+        url, status, body, linked = answer = await download.get(url, query)
+        is_good, is_first = httpx.codes.is_success(status), len(asked) == 1
+        try:
+            if status in query.unpublished_statuses or (is_good and not body.strip()):
+                raise NotPublishedError(f"{service.name}: has nothing yet ({answer.words})")
+            if not (is_good or (status in query.explained_statuses and body.lstrip()[:1] == b"<")):
+                raise FeedError(f"{service.name}: {answer.words}")
+            page = await asyncio.to_thread(service.read, body, query)
+        except NotPublishedError:
+            if is_first:
+                raise
+            return  # some services end with an empty page
+        if page.withheld and is_first and not linked:
+            words = f"has {page.withheld:,} more rows than it sent; raise the limit in url"
+            page = page._replace(trouble=FeedError(f"{service.name}: {words}, or set next_page"))
+        yield page
         if not (page.next_url or linked):
             return
         url = download.onward(url, page.next_url or linked)
     raise FeedError(f"{service.name}: its link to the next page leads to an earlier one")
-
-
-def _told(error: FeedError | InputError, token: str) -> FeedError:
-    return FeedError(_masked(error, token), getattr(error, "wait_s", 0.0))
 
 
 def _masked(error: Exception, token: str) -> str:

@@ -6,10 +6,11 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, time, timedelta, tzinfo
+from functools import partial
 from typing import TYPE_CHECKING
 from urllib.parse import quote, urlsplit
 
-from adapters.feeds.service import PRICE, FeedData, Query, spans
+from adapters.feeds.service import FeedData, Query, spans
 from adapters.files.layout import Layout
 from adapters.web import stated_reason
 from twin.decoding import decode_text
@@ -38,11 +39,9 @@ def blanks_in(template: str) -> set[str]:
 
 def price_page(table: SeriesTable, column: str | None, unit: PriceUnit | None) -> FeedData:
     """Return one column of a table as prices per kWh, with their currency."""
-    from adapters.files.prices import prices_per_kwh, stated_currency  # pandas is slow to import
+    from adapters.files.prices import price_periods, stated_currency  # pandas is slow to import
 
-    return FeedData(
-        prices_per_kwh(table, column, unit).to_frame(PRICE), stated_currency(table, column)
-    )
+    return FeedData.of_periods(price_periods(table, column, unit), stated_currency(table, column))
 
 
 @dataclass(frozen=True)
@@ -82,9 +81,9 @@ class General:
     def read(self, body: bytes, query: Query) -> FeedData:
         """Read a reply as a time series, with the address of its next page if it has one."""
         from adapters.files.grid import is_workbook
-        from adapters.files.json_table import at_path, parsed
+        from adapters.files.json_table import at_path, is_json, parsed, withheld_rows
         from adapters.files.series import Content, read_series
-        from adapters.files.table import NotPublishedError
+        from adapters.files.table import NotPublishedError, read_and_use
 
         if is_workbook(body):
             raise InputError(f"{self.name}: the reply is a workbook or an archive, not CSV or JSON")
@@ -92,17 +91,22 @@ class General:
             raise NotPublishedError(f"{self.name}: has no rows yet, only {stated_reason(body)!r}")
         if re.fullmatch(rb"[^\n\r<{\[]{1,500}", body.strip()):
             raise InputError(f"{self.name}: the reply is no table. It says: {stated_reason(body)}")
-        wanted = self.columns or None
-        table = read_series(Content(self.name, body), self.layout, self.zone, wanted=wanted)
+        content, wanted = Content(self.name, body), self.columns or None
+        read = partial(read_series, content, self.layout, self.zone, wanted=wanted)
+        page = read_and_use(read, self._page)
+        text = decode_text(body, self.name, self.layout.encoding).text
+        if not self.next_page:
+            return page._replace(withheld=is_json(text) and withheld_rows(parsed(self.name, text)))
+        following = at_path(parsed(self.name, text), self.next_page)
+        return page._replace(next_url=following if type(following) is str else "")
+
+    def _page(self, table: SeriesTable) -> FeedData:
         if self.is_of_prices:
             page = price_page(table, next(iter(self.columns), None), self.unit)
         else:
-            page = FeedData(table.frame[[table.column(c).name for c in wanted or table.frame]])
-        if not self.next_page:
-            return page
-        text = decode_text(body, self.name, self.layout.encoding).text
-        following = at_path(parsed(self.name, text), self.next_page)
-        return page._replace(next_url=following if type(following) is str else "")
+            names = [table.column(heading).name for heading in self.columns or table.frame]
+            page = FeedData(table.frame[names])
+        return page._replace(zone=table.zone)
 
     def _days(self, start: datetime, end: datetime) -> Iterator[tuple[datetime, datetime]]:
         day = datetime.combine(start.astimezone(self.zone).date(), time(), self.zone)

@@ -17,6 +17,7 @@ URL = "https://api.octopus.energy/v1"
 
 _DAYS, _PAGE = 90, 1500
 _HALF_HOUR_S = 1800
+_MOST_HALF_HOURS = 2 * 48 * _DAYS
 
 
 class _Rate(Reply):
@@ -65,14 +66,14 @@ class Octopus:
         A rate may last for hours or have no end, so each is spread over its half hours.
         """
         reply = service.reply_in(_Rates, self.name, body)
-        pence: dict[int, float] = {}
+        seconds, prices = list[int](), list[float]()
         rates = (rate for rate in reply.results if rate.payment_method != "NON_DIRECT_DEBIT")
         for rate in {(r.valid_from, r.valid_to, r.value_exc_vat): r for r in rates}.values():
             from_s = round(max(rate.valid_from, query.start).timestamp())
             until_s = round(min(rate.valid_to or query.end, query.end).timestamp())
-            for second in range(from_s + -from_s % _HALF_HOUR_S, until_s, _HALF_HOUR_S):
-                if second in pence:
-                    raise InputError(f"{self.name}: has two rates from {rate.valid_from:%F %R}")
-                pence[second] = rate.value_exc_vat
-        frame = service.frame_of(self.name, list(pence), {PRICE: list(pence.values())})
-        return FeedData(frame / 100, "GBP", reply.next or "")
+            seconds += (own := range(from_s + -from_s % _HALF_HOUR_S, until_s, _HALF_HOUR_S))
+            prices += [rate.value_exc_vat / 100] * len(own)
+            if len(seconds) > _MOST_HALF_HOURS:
+                raise InputError(f"{self.name}: has two prices for most of the time")
+        page = service.page_of(self.name, seconds, {PRICE: prices}, "GBP")
+        return page._replace(next_url=reply.next or "")

@@ -59,6 +59,4 @@ class OpenMeteo:
         if lacking := [name for name in ("time", *self.quantities) if name not in hourly]:
             raise InputError(f"{self.name}: the reply has no {', '.join(lacking)}")
         seconds = [second or 0 for second in hourly["time"]]
-        return FeedData(
-            service.frame_of(self.name, seconds, {q: hourly[q] for q in self.quantities})
-        )
+        return service.page_of(self.name, seconds, {q: hourly[q] for q in self.quantities})

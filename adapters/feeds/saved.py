@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from adapters.feeds.service import FeedData
+from adapters.feeds.service import DURATION, PRICE, FeedData
 from adapters.files.csv_output import FORMULA_STARTS, csv_text
 from adapters.files.grid import MAX_FILE_MB
 from adapters.files.layout import NO_COLUMN, Layout
@@ -50,6 +50,8 @@ def read_saved(path: Path) -> FeedData:
     if not data.endswith(_LAST.encode()):
         raise InputError(f"{path}: is cut short")
     table = read_series(Content(str(path), b"\n" + data[first.end() : -len(_LAST)]), _LAYOUT)
+    if (ends_s := table.ends_s.get(PRICE)) is not None:
+        table.frame[DURATION] = ends_s - [at.timestamp() for at in ends_s.index]
     return FeedData(table.frame, (first[2] or b"").decode())
 
 

@@ -12,12 +12,15 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from adapters.ports import UnreachableError
 from adapters.web import stated_reason
+from twin.billing.periods import Periods
+from twin.billing.prices import PriceSeries
 from twin.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
 PRICE = "price per kWh"
+DURATION = "duration (s)"
 WEATHER_AHEAD = timedelta(days=7)
 MAX_WAIT_S = 86_400  # the longest pause that a service may ask for
 
@@ -44,17 +47,39 @@ class Query:
     """Error statuses that mean "not there yet"."""
     explained_statuses: tuple[int, ...] = ()
     """Error statuses whose body is read like any other, since it says what is wrong."""
+    ban_s: float = 60
+    """The pause after a 429 that names none."""
 
 
 class FeedData(NamedTuple):
     """The values of one reply, or of a whole fetch."""
 
     frame: pd.DataFrame
-    """By rising UTC time. Prices are in one column, `PRICE`."""
+    """By rising UTC time. Prices are in `PRICE`, with a `DURATION` where spacing hides it."""
     currency: str = ""
     next_url: str = ""
     trouble: FeedError | None = None
-    """Why later days are lacking, if they failed after these had come."""
+    """Why other values are lacking."""
+    withheld: int = 0
+    """How many more rows a reply says that there are."""
+    zone: str = "UTC"
+    """The zone in which the reply's times were read."""
+
+    @classmethod
+    def of_periods(cls, periods: Periods, currency: str) -> FeedData:
+        """Make a page of prices."""
+        starts_s, ends_s, prices = zip(*periods, strict=True)
+        page = page_of("prices", starts_s, {PRICE: prices}, currency)
+        if page.periods != list(periods):
+            page.frame[DURATION] = [b - a for a, b in zip(starts_s, ends_s, strict=True)]
+        return page
+
+    @property
+    def periods(self) -> Periods:
+        """The prices, each with the time for which it holds."""
+        stated = self.frame[DURATION].dropna().items() if DURATION in self.frame else ()
+        ends_s = {at.timestamp(): at.timestamp() + length_s for at, length_s in stated}
+        return PriceSeries.of(self.frame[PRICE].items()).ending(ends_s)
 
 
 class FeedService(Protocol):
@@ -94,10 +119,13 @@ def reply_in(kind: type[R], name: str, body: bytes) -> R:
         raise InputError(words) from error
 
 
-def frame_of(
-    name: str, seconds: Sequence[float], columns: Mapping[str, Sequence[float | None]]
-) -> pd.DataFrame:
-    """Build a frame by UTC time from Unix seconds and columns of values.
+def page_of(
+    name: str,
+    seconds: Sequence[float],
+    columns: Mapping[str, Sequence[float | None]],
+    currency: str = "",
+) -> FeedData:
+    """Build a page from Unix seconds and columns of values. A time with two values is left out.
 
     Raises NotPublishedError if it has no values.
     """
@@ -113,7 +141,12 @@ def frame_of(
     frame = pd.DataFrame(dict(columns), times, dtype=float)
     if frame.isna().all(axis=None):
         raise NotPublishedError(f"{name}: the reply holds no values")
-    return frame[~frame.index.duplicated()].sort_index()
+    by_time = frame.groupby(level=0)
+    if not (clashes := (by_time.max() > by_time.min()).any(axis=1)).any():
+        return FeedData(by_time.first(), currency)
+    what = "prices" if PRICE in columns else "values"
+    trouble = FeedError(f"{name}: has two {what} for {clashes.idxmax():%F %R} UTC")
+    return FeedData(by_time.first()[~clashes], currency, trouble=trouble)
 
 
 def with_parameters(url: str, parameters: Mapping[str, object]) -> str:

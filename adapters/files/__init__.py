@@ -3,10 +3,13 @@
 | Step | Files |
 |---|---|
 | Bytes to rows of text | `grid`, `json_table` |
-| Rows to columns, with one time each | `sheet`; `markets` for their own forms |
-| Times to UTC | `time_axis`, on `stamps` and `zones` |
+| Rows to columns | `sheet`; `markets` for their own forms |
+| Columns to one time for each row | `time_columns`, on `times` and `stamps` |
+| Times to periods in UTC | `time_axis`, on `zones` |
 | Flagged values to gaps | `quality` |
 | Columns to a `table` of series | `tabulate`, on `values` |
 
-`layout` has the settings. `headings` and `numbers` know what a single cell may mean.
+`layout` has the settings. `headings`, `numbers` and `units` know what a single cell may mean. A
+step that finds a setting missing notes that with `Sheet.ask`, and goes on with a guess. `tabulate`
+then refuses the file with all the questions.
 """

@@ -7,9 +7,11 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from datetime import datetime, time, timedelta
-from itertools import islice
+from itertools import filterfalse, islice
 from typing import NamedTuple
+from xml.parsers import expat
 
 from adapters.files.layout import setting
 from adapters.files.numbers import ExcelNumber
@@ -22,8 +24,15 @@ MAX_UNPACKED_MB = 1024
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 10_000
 MAX_CELLS = 30_000_000
+SMALL_TABLE = 1_000_000  # cells; a larger one must be in step with its file's size
+MAX_HEADING = 1000  # characters
 HEAD_ROWS = 200  # the data must start within these
 
+_MOST_CELLS_A_BYTE = 50
+_MOST_UNPACKED_A_BYTE = 100
+_MOST_OTHER_TAGS = 200_000  # in a workbook, outside its rows and texts
+_MOST_DEPTH = 64
+_UNREAD_PARTS = re.compile(r"xl/(calcChain|pivotCache/|charts/|drawings/|media/|comments)")
 _SEPARATORS = "\t;|, "  # on a tie the earlier wins: commas and spaces also occur inside cells
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _WRAPPED = re.compile(r'"[^"]*[,;](?:[^"]|"")*"')
@@ -56,10 +65,10 @@ def csv_rows(source: str, text: str, separator: str | None) -> list[TextRow]:
     last = text.rstrip("\n").rpartition("\n")[2]
     if last.count('"') % 2 and last.rpartition(separator)[2].startswith('"'):
         raise InputError(f"{source}: ends inside a quote; it seems to be cut short")
-    _check_size(source, rows=text.count("\n"), cells=text.count(separator))
+    check_size(source, len(text), rows=text.count("\n"), cells=text.count(separator))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        return _kept(source, ((reader.line_num, cells) for cells in reader))
+        return _kept(source, len(text), ((reader.line_num, cells) for cells in reader))
     except csv.Error as error:
         raise InputError(f"{source}, line {reader.line_num}: {error}; is a quote open?") from error
 
@@ -94,22 +103,25 @@ def _holds_time(cells: list[str]) -> bool:
     return any(looks_like_time(cell.strip()) for cell in cells[:50])
 
 
-def _kept(source: str, rows: Iterable[tuple[int, list[str]]]) -> list[TextRow]:
-    kept, count = [], 0
+def _kept(source: str, size: int, rows: Iterable[tuple[int, list[str]]]) -> list[TextRow]:
+    kept: list[TextRow] = []
+    count = width = 0
     for line, cells in rows:
-        count += len(cells)
-        _check_size(source, rows=line, columns=len(cells), cells=count)
+        count, width = count + len(cells), max(width, len(cells))
+        check_size(source, size, line, max(count, len(kept) * width), width)
         trimmed = [cell if type(cell) is ExcelNumber else cell.strip() for cell in cells]
         if any(trimmed):
             kept.append(TextRow(line, trimmed))
     return kept
 
 
-def _check_size(source: str, rows: int, cells: int, columns: int = 0) -> None:
-    if rows > MAX_ROWS or columns > MAX_COLUMNS or cells > MAX_CELLS:
+def check_size(source: str, size: int, rows: int, cells: int, columns: int = 0) -> None:
+    """Raise InputError if a table is beyond the limits, for a file of `size` bytes."""
+    most_cells = min(MAX_CELLS, SMALL_TABLE + _MOST_CELLS_A_BYTE * size)
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or cells > most_cells:
         raise InputError(
-            f"{source}: is beyond the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and "
-            f"{MAX_CELLS:,} cells; export a shorter span or fewer tags"
+            f"{source}: is beyond the limit of {MAX_COLUMNS:,} columns, {MAX_ROWS:,} rows and "
+            f"{most_cells:,} cells; export a shorter span or fewer tags"
         )
 
 
@@ -118,10 +130,7 @@ def excel_rows(source: str, data: bytes, wanted: str | None) -> list[TextRow]:
     if data.startswith(_OLD_WORKBOOK):
         raise InputError(f"{source}: is an old or a locked Excel file; save it as .xlsx or CSV")
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked > MAX_UNPACKED_MB * MEGABYTE:
-            raise InputError(f"{source}: unpacks to more than the limit of {MAX_UNPACKED_MB} MB")
+        _check_workbook(source, data)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
             return _chosen_sheet(source, data, wanted)
@@ -129,6 +138,44 @@ def excel_rows(source: str, data: bytes, wanted: str | None) -> list[TextRow]:
         raise
     except Exception as error:  # a damaged workbook fails anywhere in openpyxl, in any way
         raise InputError(f"{source}: is not a readable Excel workbook: {error}") from error
+
+
+def _check_workbook(source: str, data: bytes) -> None:
+    """Measure a workbook's XML as a stream, since openpyxl builds a whole row before we see it."""
+    most_mb = min(MAX_UNPACKED_MB, 2 + _MOST_UNPACKED_A_BYTE * len(data) // MEGABYTE)
+    outside = inside = depth = row_depth = 0
+
+    def start(tag: str, _: object) -> None:
+        nonlocal outside, inside, depth, row_depth
+        depth += 1
+        if row_depth:
+            inside += 1
+        elif tag.rpartition(":")[2] in ("row", "si"):
+            row_depth, inside = depth, 0
+        else:
+            outside += 1
+        if inside > 4 * MAX_COLUMNS or outside > _MOST_OTHER_TAGS or depth > _MOST_DEPTH:
+            raise InputError(
+                f"{source}: is beyond the limit of {MAX_COLUMNS:,} columns, or of "
+                f"{_MOST_OTHER_TAGS:,} styles and other parts; save the sheet as CSV"
+            )
+
+    def end(_: str) -> None:
+        nonlocal depth, row_depth
+        depth, row_depth = depth - 1, 0 if depth == row_depth else row_depth
+
+    def refuse(*_: object) -> None:
+        raise InputError(f"{source}: has a DOCTYPE; XML that may declare entities is not read")
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(part.file_size for part in archive.infolist()) > most_mb * MEGABYTE:
+            raise InputError(f"{source}: unpacks to more than the limit of {most_mb} MB")
+        for name in filterfalse(_UNREAD_PARTS.match, archive.namelist()):
+            parser, depth, row_depth = expat.ParserCreate(), 0, 0
+            parser.StartElementHandler, parser.EndElementHandler = start, end
+            parser.StartDoctypeDeclHandler = refuse
+            with archive.open(name) as part, suppress(expat.ExpatError):  # not all parts are XML
+                parser.ParseFile(part)
 
 
 def _chosen_sheet(source: str, data: bytes, wanted: str | None) -> list[TextRow]:
@@ -145,7 +192,7 @@ def _chosen_sheet(source: str, data: bytes, wanted: str | None) -> list[TextRow]
     if wanted is not None:
         if wanted not in names:
             raise InputError(f"{source}: there is no sheet {wanted!r}{suggestion(wanted, names)}")
-        return _kept(source, rows(wanted))
+        return _kept(source, len(data), rows(wanted))
     timed = [
         name
         for name in names
@@ -156,7 +203,7 @@ def _chosen_sheet(source: str, data: bytes, wanted: str | None) -> list[TextRow]
             f"{source}: several sheets hold times; "
             f"set {setting('sheet')} to one of {', '.join(timed)}"
         )
-    return _kept(source, rows((timed or names)[0]))
+    return _kept(source, len(data), rows((timed or names)[0]))
 
 
 def _excel_text(value: object) -> str:

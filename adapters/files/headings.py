@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Literal
 from unicodedata import normalize
 
@@ -18,14 +19,49 @@ NAME = re.compile(
 )
 UNIT = re.compile(
     r"(eng(ineering)?[ _]?)?units?([ _]?(abbreviation|name|of[ _]measure(ment)?))?"
-    r"|uom|einheit|unit[éà]|unidade?",
+    r"|uom|einheit|unit[éà]|unidade?|eenheid|enhe[dt]|jednostka|(price|energy)[ _]?unit",
+    re.I,
+)
+CURRENCY = re.compile(
+    r"(price[ _]?)?(currency|ccy|w(ä|ae)hrung|devise|mon(naie|eda)|moeda|[vw]aluta|valuutta|měna)"
+    r"([ _]?(code|unit|name))?",
     re.I,
 )
 NOTE = re.compile(r"(comment|note|remark|annotation|description|descriptor|checksum)s?", re.I)
+ABOUT_VALUES = re.compile("|".join(form.pattern for form in (UNIT, CURRENCY, NOTE)), re.I)
 TIME_WORDS = frozenset(
     {"time", "timestamp", "datetime", "date", "stamp", "ts", "hour", "string"}
     | {"zeit", "zeitstempel", "uhrzeit", "datum", "fecha", "hora", "heure", "horodatage"}
 )
+
+# The words of headings that say when, without accents, by what they stand for.
+_TIME_ROLES = {
+    "start": "start starting begin beginning beginn hb from von ab anfang debut inicio inizio "
+    "inicial desde van fra fran od dal alku poczatek",
+    "end": "end ending ends ended ende he to until till thru through stop finish expires bis fin "
+    "final fine hasta fim ate eind einde tot slut slutt til koniec konec do au loppu",
+    "year": "year yr jahr annee ano anno jaar rok",
+    "month": "month monat mois mes mese maand",
+    "day": "day dia jour giorno dag",
+    "hour": "hour hours hr h he hb time stunde uhrzeit zeit heure hora ora uur tijd tid timme "
+    "klokkeslett godzina hodina tunti aika",
+    "period": "period periode periodo perioda interval intervall intervalle intervalo intervallo "
+    "quarter half qh slot block ptu isp mtu sp tp viertelstunde kwartier cuarto kwadrans",
+    "minute": "minute minutes minuten minuto minutos minuti minuut min mins",
+    "second": "second seconds sekunde sekunden sec secs s",
+    "length": "duration length resolution granularity dauer auflosung duree duracion durata duur",
+    "repeat": "dst repeated repeat daylight summer sommer fold",
+    "aside": "update updated created modified inserted received published publish publication "
+    "exported generated last server max intraday",
+    "": "date datum fecha data stamp stempel ts delivery liefer trading trade settlement market "
+    "operating opr price valid validity gultig of de the at on in id no nr number index code flag "
+    "is saving savings utc gmt local source punkt",
+}
+_ROLES_OF_WORD = {
+    word: frozenset(role for role, words in _TIME_ROLES.items() if role and word in words.split())
+    for word in " ".join(_TIME_ROLES.values()).split()
+}
+_OTHER = frozenset({"other"})
 
 _VALUE_WORD = r"value(?: ?y)?|(?:y-|mess|prozess)?wert(?: ?y)?|valeur|valore?|waarde"
 _PLAIN_VALUE = re.compile(r"_?value\b(?! ?(id|name)$).*", re.I)
@@ -53,14 +89,42 @@ def words_of(heading: str) -> list[str]:
     return [word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+", heading)]
 
 
+@lru_cache(maxsize=1024)
+def time_roles(heading: str) -> frozenset[str]:
+    """Return what a heading's words stand for, as "period" and "end" for "INTERVALENDING".
+
+    The roles are the keys of `_TIME_ROLES`, and "other" for a word that says nothing of time.
+    """
+    if heading in ("_start", "_stop"):  # InfluxDB's range of the whole query
+        return frozenset({"aside"})
+    plain = re.sub(r"[\u0300-\u036f]", "", normalize("NFD", heading))
+    plain = re.sub(r"(?<![A-Z])(?!DST)([A-Z]{1,2}[DPS]T|[CEW]ET)\b", "", plain)  # zones
+    in_brackets = {"start", "end"} & _roles_of(words_of(unit_in(plain)))
+    return _roles_of(words_of(without_unit(plain))) | in_brackets
+
+
+def _roles_of(words: list[str]) -> frozenset[str]:
+    return frozenset[str]().union(*map(_roles_of_word, words))
+
+
+def _roles_of_word(word: str) -> frozenset[str]:
+    """Words may be run together, as in "validfrom" and "Endzeit"."""
+    if word in _ROLES_OF_WORD or len(word) > 40:
+        return _ROLES_OF_WORD.get(word, _OTHER)
+    for k in range(3, len(word) - 1):
+        if word[:k] in _ROLES_OF_WORD and (rest := _roles_of_word(word[k:])) != _OTHER:
+            return _ROLES_OF_WORD[word[:k]] | rest
+    return _OTHER
+
+
 def without_unit(heading: str) -> str:
     """Return a heading without the brackets at its end."""
-    return re.sub(r"\s*[\[(][^\[(]*[\])]$", "", heading)
+    return re.sub(r"\s*[\[(\uff08][^\[(\uff08]*[\])\uff09]$", "", heading)
 
 
 def unit_in(heading: str) -> str:
     """Return what stands in brackets at the end of a heading, or ""."""
-    return heading.removeprefix(without_unit(heading)).strip(" []()")
+    return heading.removeprefix(without_unit(heading)).strip(" []()\uff08\uff09")
 
 
 def tag_in(heading: str) -> str:

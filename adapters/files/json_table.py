@@ -4,9 +4,11 @@ import json
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from itertools import chain, islice
 from typing import Any
 
-from adapters.files.grid import MAX_CELLS, MAX_COLUMNS, TextRow
+from adapters.files.grid import HEAD_ROWS, MAX_HEADING, TextRow, check_size
+from adapters.files.headings import CURRENCY, UNIT
 from adapters.files.layout import Layout, setting
 from adapters.files.numbers import ExcelNumber
 from adapters.files.stamps import split_stamp
@@ -18,13 +20,16 @@ MAX_MB = 32
 MAX_DEPTH = 16
 
 _UNIX_TIME = re.compile(r"[1-4][0-9]{9}([0-9]{3})?(\.0+)?")  # in seconds or ms
+_BEARS_ON_TABLE = re.compile(
+    rf"zon[ae]|^tz|(utc|gmt).?offset|stamps|convention|^({UNIT.pattern}|{CURRENCY.pattern})$", re.I
+)
 
 Record = dict[str, Any]
 
 
 def is_json(text: str) -> bool:
     """Tell whether text begins like a JSON object, or like a list of objects or lists."""
-    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text))
+    return bool(re.match(r'\s*+(?:(?://|```).*\s*)?(\{\s*["}]|\[\s*[\[{\]])', text))
 
 
 def parsed(source: str, text: str) -> Any:
@@ -49,10 +54,14 @@ def at_path(document: Any, path: str) -> Any:
     return document
 
 
-def json_rows(source: str, text: str, layout: Layout) -> list[TextRow]:
-    """Return a row of headings, and a row for each record. A record's number serves as its line."""
-    document, path = parsed(source, text), layout.json_path
-    table = _only_table(source, document) if path is None else at_path(document, path)
+def json_rows(source: str, text: str, layout: Layout) -> tuple[list[TextRow], str]:
+    """Return a row of headings and a row for each record, and what is said around them as a title.
+
+    A record's number serves as its line.
+    """
+    document = parsed(source, text)
+    path = _only_table(source, document) if layout.json_path is None else layout.json_path
+    table = dict(_tables(document, "")).get(path) or at_path(document, path)
     if not _is_table(table) and table != {}:
         others = some(dict(_tables(document, ""))) or f"none, but this: {_excerpt(document)}"
         raise InputError(f"{source}: has no table at {path!r}; it has {others}")
@@ -60,15 +69,34 @@ def json_rows(source: str, text: str, layout: Layout) -> list[TextRow]:
     if not any(records):
         raise NotPublishedError(f"{source}: holds no rows")
     headings = list({heading: None for record in records for heading in record})
-    if len(headings) > MAX_COLUMNS or len(headings) * len(records) > MAX_CELLS:
-        raise InputError(
-            f"{source}: is beyond the limit of {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
-        )
+    check_size(source, len(text), len(records), len(headings) * len(records), len(headings))
     _spell_unix_times(records, [layout.time_column] if layout.time_column else headings)
     rows = (
         TextRow(k, [each.get(name, "") for name in headings]) for k, each in enumerate(records, 1)
     )
-    return [TextRow(0, headings), *(row for row in rows if any(row.cells))]
+    steps = list(filter(None, path.split(".")))
+    around = (at_path(document, ".".join(steps[:k])) for k in range(len(steps) + 1))
+    title = "\n".join(islice(dict.fromkeys(chain(*map(_statements, around))), HEAD_ROWS))
+    return [TextRow(0, headings), *(row for row in rows if any(row.cells))], title
+
+
+def withheld_rows(document: Any) -> int:
+    """Return how many more rows a page of results counts than it holds."""
+    if not isinstance(document, dict) or not document.keys() & {"limit", "next", "offset"}:
+        return 0
+    total = str(document.get("total") or document.get("count"))
+    held = max((len(rows) for rows in document.values() if isinstance(rows, list)), default=0)
+    return max(int(total) - held, 0) if held and re.fullmatch("[0-9]{1,9}", total) else 0
+
+
+def _statements(envelope: Any, owner: str = "") -> Iterator[str]:
+    """Yield lines such as "timezone: GMT" and "units.level: ft", which bear on the table."""
+    for key, value in envelope.items() if isinstance(envelope, dict) else ():
+        key, is_of_units = _text(key[:MAX_HEADING]), owner.casefold().endswith("units")
+        if isinstance(value, dict) and not owner:
+            yield from _statements(value, key)
+        elif isinstance(value, str) and value and (is_of_units or _BEARS_ON_TABLE.search(key)):
+            yield f"{'units.' * is_of_units}{key}: {_text(value[:MAX_HEADING])}"
 
 
 def _spell_unix_times(records: list[dict[str, str]], headings: list[str]) -> None:
@@ -83,7 +111,7 @@ def _spell_unix_times(records: list[dict[str, str]], headings: list[str]) -> Non
             return
 
 
-def _only_table(source: str, document: Any) -> Any:
+def _only_table(source: str, document: Any) -> str:
     tables = dict(_tables(document, ""))
     if not tables:
         raise InputError(f"{source}: is JSON with no table in it: {_excerpt(document)}")
@@ -92,13 +120,13 @@ def _only_table(source: str, document: Any) -> Any:
         raise InputError(
             f"{source}: has several tables; set {setting('json_path')} to one of {some(filled)}"
         )
-    return tables[filled[0]]
+    return filled[0]
 
 
 def _tables(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, Any]]:
     if _is_table(value):
         yield path, value
-    elif isinstance(value, dict) and depth < MAX_DEPTH:
+    elif isinstance(value, dict) and depth < MAX_DEPTH and len(path) <= MAX_HEADING:
         for key, inner in value.items():
             yield from _tables(inner, f"{path}.{key}".removeprefix("."), depth + 1)
 
@@ -141,6 +169,8 @@ def _records(source: str, table: Record | list[Any]) -> list[Record]:
 def _cells(source: str, record: Record, prefix: str, depth: int = 0) -> Iterator[tuple[str, str]]:
     if depth > MAX_DEPTH:
         raise InputError(f"{source}: nests deeper than {MAX_DEPTH} levels")
+    if len(prefix) > MAX_HEADING:
+        raise InputError(f"{source}: has a heading beyond the limit of {MAX_HEADING:,} characters")
     for key, value in record.items():
         if isinstance(value, dict):
             yield from _cells(source, value, f"{prefix}{_text(key)}.", depth + 1)

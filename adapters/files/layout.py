@@ -49,6 +49,9 @@ class Layout:
     stamps: Literal["start", "end"] | None = _about(
         "This says whether a time marks the start of its period (the default) or the end."
     )
+    period_min: Literal[5, 10, 15, 30, 60] | None = _about(
+        "A numbered period lasts this many minutes, on a day whose periods leave that open."
+    )
     duplicates: Literal["first", "last"] | None = _about(
         "If a series has several rows for one time, this one counts."
     )

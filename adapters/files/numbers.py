@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterable
 from typing import Literal
 
 from adapters.files.layout import Layout
+from adapters.files.units import is_unit
+from twin.billing.currency import currencies_in
 
 _NOTHING = (
     {"", "-", "--", "---", "\u2013", "\u2014", "?", ".", "\\n", "na", "n/a", "n.a.", "n/e", "<na>"}
@@ -30,7 +32,12 @@ _MOTOR_FAULTS = dict.fromkeys(("fault", "faulted", "trip", "tripped"), 0.0)
 # PI's errors, "[-11059] No Good Data"; WinCC's uncertain, initial and manual values, "3.2 [u.]"
 _FLAGGED = re.compile(r"\[-\d+\].*|\[[uim]\.?\].*\d|[-\d].*\[[ui]\.?\]|.*\d ?\[m\.\]", re.I)
 
-_DECORATION = re.compile(r"^=?[\"']|\"$|[€$£¥%]|(?<=\d)[ '\u2019\xa0\u202f](?=\d{3}(?!\d))")
+# Typeset minus signs, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = {0x2212: "-", 0x2013: "-"} | {k + 0xFEE0: chr(k) for k in range(0x21, 0x7F)}
+_DECORATION = re.compile(r"^=?[\"']|\"$|(?<=\d)[ '\u2019\xa0\u202f](?=\d{3}(?!\d))")
+_WITH_UNIT = re.compile(
+    r"([-+(]?)([^\d\s(.,+-]{0,3})\s?([-+]?[\d.,]++(?:[eE][-+]?\d+)?-?)\s?(.*?)(\)?)"
+)
 _SPELLING: dict[str, re.Pattern[str]] = {
     ".": re.compile(r"[-+]?((\d{1,3}(,\d{2,3})*,\d{3}|\d+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?"),
     ",": re.compile(r"[-+]?((\d{1,3}(\.\d{3})+|\d+)(,\d*)?|,\d+)([eE][-+]?\d+)?"),
@@ -117,8 +124,21 @@ def to_number(cell: str, decimal: str) -> float:
     return number
 
 
+def unit_beside(cell: str) -> str:
+    """Return the unit or the currency in a cell such as "3.00 m" or "€ 41.88", or ""."""
+    return _number_and_unit(cell)[1]
+
+
 def _bare(cell: str) -> str:
-    bare = _DECORATION.sub("", cell).strip().replace("\u2212", "-").replace("\u2013", "-")
+    bare = _number_and_unit(cell)[0]
     if bare.startswith("(") and bare.endswith(")"):  # as accountants write a negative
         return "-" + bare[1:-1].strip()
     return "-" + bare[:-1] if bare.endswith("-") else bare
+
+
+def _number_and_unit(cell: str) -> tuple[str, str]:
+    bare = _DECORATION.sub("", cell).strip().translate(_TO_ASCII)
+    found = _WITH_UNIT.fullmatch(bare) if len(bare) < 60 else None
+    if found and is_unit(unit := found[2] + found[4]) and (not found[2] or currencies_in(found[2])):
+        return found[1] + found[3] + found[5], unit
+    return bare, ""

@@ -4,13 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 from typing import NamedTuple
 
 from adapters.files.headings import (
+    ABOUT_VALUES,
     NAME,
-    NOTE,
     TIME_WORDS,
-    UNIT,
     Kind,
     choices,
     find_name,
@@ -44,18 +44,9 @@ _WONDERWARE_CODES = {0: True, 133: True, 1: False, 12: False, 16: False}
 _SURE = ("detail", "opc", "quality")  # the other headings also suit a pump's state
 _WONDERWARE_HEADING = re.compile(r"quality[ _]?detail|opc[ _]?quality|vvalue|ww[a-z]+", re.I)
 _MOST_MARKS = 8
-_HARMLESS = TIME_WORDS | {
-    "min",
-    "max",
-    "count",
-    "id",
-    "annotated",
-    "year",
-    "month",
-    "day",
-    "weekday",
-    "ms",
-}
+_HARMLESS = TIME_WORDS.union(
+    ("min", "max", "count", "id", "annotated", "year", "month", "day", "weekday", "ms", "table")
+)
 _TRUTHS = ("true", "false", "yes", "no")
 
 
@@ -169,20 +160,19 @@ def screened(sheet: Sheet, others: list[str], layout: Layout, wanted: Collection
     return replace(sheet, columns=columns)
 
 
-def refuse_hidden_marks(sheet: Sheet, names: str, ignored: list[str]) -> None:
-    """Raise InputError if one of a long table's ignored columns may hold quality marks.
+def ask_of_hidden_marks(sheet: Sheet, names: str, ignored: list[str]) -> None:
+    """Ask for the setting if one of a long table's ignored columns may hold quality marks.
 
     Nobody sees those columns, so bad values would otherwise pass as good.
     """
     tags = sheet.columns[names]
-    for name in (n for n in ignored if not (UNIT.fullmatch(n) or NOTE.fullmatch(n))):
+    for name in filterfalse(ABOUT_VALUES.fullmatch, ignored):
         marks = Counter(sheet.columns[name])
         if len(marks) > _MOST_MARKS or _HARMLESS.intersection(words_of(name)):
             continue
         are_plain = not any(re.search(r"\d[.,:]\d", mark) for mark in marks)
         if are_plain and len(set(zip(tags, sheet.columns[name], strict=True))) > len(set(tags)):
-            raise sheet.fault(
-                0,
+            sheet.ask(
                 f"{name!r} holds {choices(marks)}; if they say which rows are good, set "
                 f"{setting('quality_column')} to it, and if not, to {NO_COLUMN!r}",
             )
@@ -223,8 +213,7 @@ def _quality_columns(
             if any(_has_values(sheet, each, layout) for each in others if each != name):
                 yield _QualityColumn(name, kind or "quality", None)
         elif marked or (kind in _SURE and "0" in cells and len(set(cells)) < 5):
-            raise sheet.fault(
-                0,
+            sheet.ask(
                 f"{name!r} seems to say which values are good, but not of which column; "
                 f"set {setting('quality_column')} to it for whole rows, or to {NO_COLUMN!r}",
             )
@@ -256,7 +245,8 @@ def _flagged(
         are_codes = all(code_of(mark) is not None for mark in unknown)
         if quality.kind == "status" and are_codes and any(j.kind in _SURE for j in quality_columns):
             return set()  # such as WinCC's Flags, beside its Quality
-        raise sheet.fault(cells.index(unknown[0]), _question(quality.column, marks))
+        sheet.ask(_question(quality.column, marks), cells.index(unknown[0]))
+        return set()
     if quality.of is None and not any(verdicts.values()):
         raise sheet.fault(0, f"no row is good: {_question(quality.column, marks)}")
     return {mark for mark, is_good in verdicts.items() if not is_good}

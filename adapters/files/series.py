@@ -1,6 +1,7 @@
 """The one reader of time series, for prices, demand, history and schedules in any format."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from datetime import UTC, date, tzinfo
 from pathlib import Path
 from typing import NamedTuple
@@ -44,6 +45,7 @@ def read_series(
     )
     if len(data) > MAX_FILE_MB * MEGABYTE:
         raise InputError(f"{name}: is larger than the limit of {MAX_FILE_MB} MB")
+    title = ""
     if is_workbook(data):
         rows, code_page = excel_rows(name, data, layout.sheet), ""
     else:
@@ -51,13 +53,13 @@ def read_series(
         if entsoe.is_markup(text):
             return entsoe.read_xml(name, text, layout)
         if is_json(text):
-            rows = json_rows(name, text, layout)
+            rows, title = json_rows(name, text, layout)
         else:
             rows = csv_rows(name, text, layout.separator)
     if omie.recognises(rows):
         return omie.read(name, rows, layout, local_zone)
     try:
-        sheets = to_sheets(name, rows, layout)
+        sheets = [replace(s, title=s.title or title) for s in to_sheets(name, rows, layout)]
         if entsoe.is_csv_export(sheets[0]):
             return entsoe.read_csv(sheets[0], layout, local_zone)
         table = tabulate(sheets, layout, local_zone, first_day, wanted)

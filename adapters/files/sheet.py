@@ -7,45 +7,42 @@ its own is then split into blocks, and each block becomes a sheet.
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise, zip_longest
 from typing import NamedTuple
 
 from adapters.files.csv_output import FORMULA_STARTS
-from adapters.files.grid import HEAD_ROWS, TextRow
+from adapters.files.grid import HEAD_ROWS, MAX_HEADING, TextRow
 from adapters.files.headings import (
     NAME,
     TIME_WORDS,
+    UNIT,
     choices,
     find_name,
     is_value_heading,
     quality_kind,
+    time_roles,
+    unit_in,
     words_of,
 )
 from adapters.files.layout import Layout, setting
 from adapters.files.numbers import is_gap, is_value
 from adapters.files.stamps import looks_like_time, split_stamp
+from adapters.files.units import are_one_unit, in_two_units, is_unit
 from twin.errors import InputError
-
-MAX_HEADING = 1000  # characters
 
 _TIME_HEADING = re.compile(
     r"time|stamp|date|epoch|unix|^ts$|^_?t$|^hours?\b|utc|^h$|zeit|datum|fecha|hora|heure|stunde",
     re.I,
 )
-_UNIT = re.compile(r"[\[(].*[\])]|\S+/\S+|m|ft|bar|psi|kpa|kw|[%€$£]|°c|mm|gpm|lps|mgd|-|", re.I)
-
-_OF_THE_ROW = frozenset(
-    {"start", "end", "until", "to", "stop", "ende", "bis", "fin", "max", "min", "intraday"}
-    | {"update", "updated", "created", "modified", "inserted", "received", "published", "last"}
-    | {"at", "of", "on", "utc", "local", "server", "source", "period", "interval", "valid"}
-)
+_UNIT = re.compile(r"[\[(].*[\])]|\S+ ?/ ?\S+|-|")
 _TAG_THEN_TIME = re.compile(
     r"(.*?)[ ._]*((?:time ?stamp|date ?time|time|zeitstempel|zeit|datum|date)"
     r"(?:\.?\d+)?(?:[ _]?utc)?\s*(?:[\[(].*)?)",
     re.I,
 )
-_SERIAL = re.compile(r"\d{5,}([.,]\d+)?")
+_HOUR_HEADING = re.compile(r"(HE?|Hour) ?\d\d?|\d\d?:\d\d( ?- ?\d\d?:\d\d)?", re.I)
+SERIAL = re.compile(r"\d{5,}([.,]\d+)?")
 
 _BOOKKEEPING = re.compile(r"\$RT_\w+\$|Number of Values:?", re.I)  # WinCC's and PI DataLink's
 
@@ -74,7 +71,8 @@ def first_data_row(source: str, rows: list[TextRow]) -> tuple[int, int]:
         return first, usual
     for k, cells in enumerate(head[:-1]):  # times as plain numbers are known by their heading
         for position, (name, cell) in enumerate(zip(cells, head[k + 1], strict=False)):
-            if _TIME_HEADING.search(name) and re.fullmatch(r"\d[\d.,]*( ?- ?\d\d?)?", cell):
+            is_time = _TIME_HEADING.search(name) or time_roles(name) == {"start"}
+            if is_time and re.fullmatch(r"\d[\d.,]*( ?- ?\d\d?)?", cell):
                 return k + 1, position
     raise InputError(
         f"{source}: no rows with a time such as 2024-01-31 13:00 were found in the first "
@@ -107,7 +105,7 @@ def _is_header(cells: list[str], position: int) -> bool:
     return len(filled) > 1 and len(cells) > position and _time_position(cells) is None
 
 
-def header_of(above: list[TextRow], position: int) -> tuple[str, list[str]]:
+def header_of(source: str, above: list[TextRow], position: int) -> tuple[str, list[str]]:
     """Return the title's text and the headings, with any row of units or tags joined to them."""
     rows = [row.cells for row in above if not re.fullmatch(r"[-=+|: ]+", "".join(row.cells))]
     wide = [k for k, cells in enumerate(rows) if any(cells[1:]) and len(cells) > position]
@@ -115,13 +113,10 @@ def header_of(above: list[TextRow], position: int) -> tuple[str, list[str]]:
     if not plain:
         return text_of(rows), []
     heading, below = rows[plain[-1]], rows[plain[-1] + 1 :]
-    values = heading[:position] + heading[position + 1 :]
-    if len(plain) > 1 and all(map(_UNIT.fullmatch, values)):
+    if len(plain) > 1 and _is_of_units(heading, rows[plain[-2]], position):
         plain.pop()
-        heading = [
-            f"{name} ({unit.strip('[]()')})" if unit.strip("-") else name
-            for name, unit in zip_longest(rows[plain[-1]], heading, fillvalue="")
-        ]
+        pairs = zip_longest(rows[plain[-1]], heading, fillvalue="")
+        heading = [_with_unit(source, name, unit.strip("[]()-")) for name, unit in pairs]
     unnamed = list(filter(is_value_heading, heading))
     if len(plain) > 1 and len(set(unnamed)) < len(unnamed):
         plain.pop()
@@ -132,6 +127,21 @@ def header_of(above: list[TextRow], position: int) -> tuple[str, list[str]]:
             for tag, name in zip(tags, heading, strict=False)
         ]
     return text_of(rows[: plain[-1]] + below), heading
+
+
+def _is_of_units(cells: list[str], above: list[str], position: int) -> bool:
+    """Tell a row of units from a header such as "time,EUR/MWh" under a title."""
+    names_time = [bool(_TIME_HEADING.search(row[position])) for row in (cells, above)]
+    others = cells[:position] + cells[position + 1 :]
+    return names_time != [True, False] and all(_UNIT.fullmatch(c) or is_unit(c) for c in others)
+
+
+def _with_unit(source: str, name: str, unit: str) -> str:
+    if is_unit(unit_in(name)) and is_unit(unit):
+        if not are_one_unit(unit_in(name), unit):
+            raise InputError(f"{source}: {in_two_units(name, unit_in(name), unit)}")
+        return name
+    return f"{name} ({unit})" if unit not in ("", unit_in(name)) and not UNIT.match(unit) else name
 
 
 def text_of(rows: list[list[str]]) -> str:
@@ -206,17 +216,15 @@ def _holds_times(names: list[str], filled: list[list[str]], k: int, position: in
     if not filled[k]:  # a tag with nothing to show
         return is_so_headed and filled[k + 1 : k + 2] == [[]]
     cell, model = filled[k][0], next(iter(filled[position]), "")
-    if _SERIAL.fullmatch(cell):
-        return is_so_headed and bool(_SERIAL.fullmatch(model))
+    if SERIAL.fullmatch(cell):
+        return is_so_headed and bool(SERIAL.fullmatch(model))
     return looks_like_time(cell) and bool(split_stamp(cell)) == bool(split_stamp(model))
 
 
 def _is_of_the_row(names: list[str], k: int, first: int) -> bool:
     """Tell whether a further time is the whole row's, as the end of its period is."""
-    words = set(words_of(names[k])) - TIME_WORDS
-    return (
-        bool(words) and words <= _OF_THE_ROW and words != set(words_of(names[first])) - TIME_WORDS
-    )
+    words, usual = (set(words_of(names[each])) - TIME_WORDS for each in (k, first))
+    return bool(words) and words != usual and "other" not in time_roles(names[k])
 
 
 def _leading_columns_repeat(
@@ -265,6 +273,18 @@ class Sheet:
     time_column: str
     notes: str = ""
     """The rest of the file's prose: comments and the footer."""
+    questions: dict[str, str] = field(default_factory=dict)
+    """What the reader had to guess, by the setting that would settle it. Such a file is refused."""
+
+    def cells_under(self, heading: re.Pattern[str]) -> Sequence[str]:
+        """Return the first column with such a heading, or no cells."""
+        return next((cells for name, cells in self.columns.items() if heading.fullmatch(name)), ())
+
+    def ask(self, question: str, row: int | None = None) -> None:
+        """Note that a setting is missing. Reading goes on, so that all are named at once."""
+        place = self.source if row is None else f"{self.source}, line {self.lines[row]}"
+        key = re.search(r"; set (\w+)", question)
+        self.questions.setdefault(key[1] if key else question, f"{place}: {question}")
 
     def fault(self, row: int, cause: str) -> InputError:
         """Build an error that names the file and the line of this row."""
@@ -276,8 +296,9 @@ def to_sheets(source: str, rows: list[TextRow], layout: Layout) -> list[Sheet]:
     rows = [row for row in rows if not _BOOKKEEPING.fullmatch(row.cells[0])]
     if not rows:
         raise InputError(f"{source}: is empty")
+    rows = _with_hours_down(_with_dates(rows))
     first, position = first_data_row(source, rows)
-    title, heading = header_of(rows[:first], position)
+    title, heading = header_of(source, rows[:first], position)
     if any(len(cell) > MAX_HEADING for cell in heading):
         raise InputError(f"{source}: has a heading beyond the limit of {MAX_HEADING:,} characters")
     comments = [row.cells for row in rows if is_comment(row.cells)]
@@ -299,6 +320,39 @@ def to_sheets(source: str, rows: list[TextRow], layout: Layout) -> list[Sheet]:
         if own:
             sheets.append(_sheet(source, title, comments, own, block, layout))
     return sheets
+
+
+def _with_dates(rows: list[TextRow]) -> list[TextRow]:
+    """Join adjacent columns of the year, the month and the day into one of dates."""
+    wanted = [frozenset({role}) for role in ("year", "month", "day")]
+    for k, (line, heading) in enumerate(rows[:HEAD_ROWS]):
+        if any(map(split_stamp, heading[:50])):
+            break
+        roles = [time_roles(cell[:MAX_HEADING]) for cell in heading[:10]]
+        places = [roles.index(role) for role in wanted if role in roles]
+        if len(places) == 3 and max(places) - (first := min(places)) == 2:
+            dated = [*rows[:k], TextRow(line, [*heading[:first], "date", *heading[first + 3 :]])]
+            for line, cells in rows[k + 1 :]:
+                day = "-".join(filter(None, (part for p in places for part in cells[p : p + 1])))
+                dated.append(TextRow(line, [*cells[:first], day, *cells[first + 3 :]]))
+            return dated
+    return rows
+
+
+def _with_hours_down(rows: list[TextRow]) -> list[TextRow]:
+    """Turn a table with a row for each day and a column for each hour into one with a row each."""
+    for k, (line, heading) in enumerate(rows[:HEAD_ROWS]):
+        if any(map(split_stamp, heading[:50])):
+            break
+        hours = [place for place, cell in enumerate(heading) if _HOUR_HEADING.fullmatch(cell)]
+        below = (split_stamp(cell) for row in rows[k + 1 : k + 2] for cell in row.cells[:10])
+        if len(hours) >= 23 and [parts[1] for parts in below if parts] == [""]:
+            tall = [*rows[:k], TextRow(line, [*heading[: hours[0]], "hour", "value"])]
+            for line, cells in rows[k + 1 :]:
+                filled = [place for place in hours if "".join(cells[place : place + 1])]
+                tall += (TextRow(line, [*cells[: hours[0]], heading[p], cells[p]]) for p in filled)
+            return tall
+    return rows
 
 
 def _sheet(

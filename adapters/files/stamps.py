@@ -1,5 +1,6 @@
 """Read one cell as a date and a time of day, and measure days on which the clocks change."""
 
+import math
 import re
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from functools import lru_cache
@@ -15,7 +16,7 @@ _DATE = re.compile(
     rf"|{_DAY}[- /]?{_MONTH}[- /,]*(?:\d{{4}}|\d\d(?!\d))"
     rf"|{_MONTH} {_DAY},? \d{{4}}"
     r"|(?:19|20)\d\d[01]\d[0-3]\d(?=$|[ T_]|\d{4}$|\d{6}$)"
-    r")[ T_,]*(?:at |- )?(.*)",
+    r")[ T_,]*(?:at |- |kl\.? )?(.*)",
     re.IGNORECASE,
 )
 _YEAR_LAST = re.compile(
@@ -28,7 +29,7 @@ _ZONE_NAME = (
 )
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+|:\d{3})?))?)?"
-    r"(?: ?(?:(?P<half>[ap])\.?m\.?|h|uhr)(?![a-y]))?"
+    r"(?: ?(?:(?P<half>[ap])(?:\. ?)?m\.?|h|uhr)(?![a-y]))?"
     rf"(?: ?(?P<zone>z|{_OFFSET}|{_ZONE_NAME})(?: ?(?:{_ZONE_NAME}))??)?",
     re.IGNORECASE,
 )
@@ -41,7 +42,9 @@ class TimeOfDay(NamedTuple):
 
     seconds: float
     zone: str = ""
-    end_zone: str = ""  # that of an interval's end
+    end_date: str = ""  # these three are of an interval's end
+    end_s: float = math.nan
+    end_zone: str = ""
 
 
 def split_stamp(cell: str) -> tuple[str, str] | None:
@@ -67,17 +70,19 @@ def to_clock(text: str, alone: bool = False) -> TimeOfDay | None:
     if split_stamp(start):  # an interval of days
         start, ends = "", [start]
     # "01:00-02:00" is an interval, but after a date "01:00-05:00" is an offset from UTC.
-    if alone and (pair := re.fullmatch(r"(\d\d?(?::\d\d)?)-(\d\d?(?::\d\d)?(?: .+)?)", start)):
+    pair = re.fullmatch(r"(\d\d?(?::\d\d)?)-(\d\d?(?::\d\d)?(?: .+)?)", start)
+    if pair and (alone or ":" not in start):
         start, ends = pair[1], [pair[2]]
-    clock = _clock(start)
+    latest_s = (25 if alone else 24) * 3600  # on the longest day, some count on to 25:00
+    clock = _clock(start, latest_s)
     if clock is None or not ends:
         return clock
-    dated = split_stamp(ends[0])
-    end = _clock(dated[1] if dated else ends[0])
-    return end and clock._replace(end_zone=end.zone)
+    end_date, end_clock = split_stamp(ends[0]) or ("", ends[0])
+    end = _clock(end_clock, latest_s)
+    return end and clock._replace(end_date=end_date, end_s=end.seconds, end_zone=end.zone)
 
 
-def _clock(text: str) -> TimeOfDay | None:
+def _clock(text: str, latest_s: int) -> TimeOfDay | None:
     if not text or text in ("Z", "UTC", "GMT"):
         return TimeOfDay(0, text)
     found = _CLOCK.fullmatch(text)
@@ -90,7 +95,7 @@ def _clock(text: str) -> TimeOfDay | None:
             return None
         hour = hour % 12 + (12 if found["half"] in "pP" else 0)
     seconds = hour * 3600 + minute * 60 + second
-    if minute > 59 or second >= 61 or seconds > 86400:
+    if minute > 59 or second >= 61 or seconds > latest_s:
         return None
     return TimeOfDay(seconds, text[found.start("zone") :] if found["zone"] else "")
 
@@ -124,6 +129,7 @@ def midnight(day: date, zone: tzinfo) -> datetime:
     return datetime.combine(day, time(), zone).astimezone(UTC)
 
 
+@lru_cache(maxsize=4096)
 def day_length_s(day: date, zone: tzinfo) -> int:
     """Return a day's length in a zone, which is not 24 hours when the clocks change."""
     return round((midnight(day + timedelta(days=1), zone) - midnight(day, zone)).total_seconds())

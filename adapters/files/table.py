@@ -1,17 +1,31 @@
 """The table of series that the readers return."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeVar
 
 import pandas as pd
 
 from adapters.files.headings import choices, folded, no_column, spellings, unit_in
 from twin.errors import InputError
 
+T = TypeVar("T")
+
 
 class NotPublishedError(InputError):
     """A file or a reply is sound, but lacks the values. They may still come."""
+
+
+class MissingSettingsError(InputError):
+    """A file could be read in several ways. The message names every setting that it needs.
+
+    `table` is the file as read with a guess for each, so that a caller can add its own questions.
+    """
+
+    def __init__(self, message: str, table: "SeriesTable | None" = None) -> None:
+        super().__init__(message)
+        self.table = table
 
 
 @dataclass(frozen=True)
@@ -24,7 +38,15 @@ class SeriesTable:
     caption: str = ""
     """What else the file says of its values, where a unit may stand: titles and unit cells."""
     units: Mapping[str, str] = field(default_factory=dict)
-    """The units that stand in a column of their own, by series."""
+    """The units that stand elsewhere than in a heading, by series."""
+    currencies: Mapping[str, str] = field(default_factory=dict)
+    """The words in a column of currencies, by series."""
+    ends_s: Mapping[str, pd.Series] = field(default_factory=dict)
+    """By series and time, the Unix time at which a period ends, where the file states it."""
+    zone: str = "UTC"
+    """The zones in which the times were read."""
+    timing: str = ""
+    """The columns that gave the times, and how."""
     unread: Mapping[str, str] = field(default_factory=dict)
     """The columns that are not in `frame`, each with what to tell whoever asks for it."""
     usual: tuple[str, ...] | None = None
@@ -81,3 +103,18 @@ class SeriesTable:
                 f"{self.source}: has several series; set column to one of {choices(likely)}"
             )
         return likely[0]
+
+
+def read_and_use(read: Callable[[], SeriesTable], use: Callable[[SeriesTable], T]) -> T:
+    """Read a table and use it. If it lacks settings, those that its use lacks are named too."""
+    try:
+        table = read()
+    except MissingSettingsError as error:
+        try:
+            if error.table:
+                use(error.table)
+        except InputError as more:
+            if str(more) not in str(error):
+                raise InputError(f"{error}\n{more}") from more
+        raise
+    return use(table)

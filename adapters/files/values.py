@@ -1,12 +1,13 @@
 """Turn the cells of a series into its numbers."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import chain, islice
 
 import numpy as np
-from numpy.typing import NDArray
 
-from adapters.files.headings import NOTE, choices, is_value_heading
+from adapters.files.headings import NOTE, UNIT, choices, is_value_heading
 from adapters.files.layout import Layout, setting
 from adapters.files.numbers import (
     ExcelNumber,
@@ -17,9 +18,12 @@ from adapters.files.numbers import (
     is_value,
     own_words,
     to_number,
+    unit_beside,
     words_for,
 )
 from adapters.files.sheet import Sheet
+from adapters.files.units import in_two_units, is_unit, sizes_in
+from twin.steps import Floats
 
 _SAMPLE = 200
 
@@ -45,7 +49,7 @@ def _sample(cells: Sequence[str]) -> list[str]:
 def decimal_mark(sheets: Sequence[tuple[Sheet, list[str]]], layout: Layout) -> str:
     """Find the decimal mark of a whole file from these columns of each sheet.
 
-    Raises InputError if a mark could also separate thousands.
+    Asks for the setting if a mark could also separate thousands.
     """
     columns = [(sheet, sheet.columns[name]) for sheet, names in sheets for name in names]
     if mark := layout.decimal or evident_decimal_mark(chain(*(cells for _, cells in columns))):
@@ -56,17 +60,18 @@ def decimal_mark(sheets: Sequence[tuple[Sheet, list[str]]], layout: Layout) -> s
             # 1.234 beside 987 may be over a thousand; among its like it is a decimal.
             doubtful = "," in cell or ("." in cell and hundreds)
             if doubtful and type(cell) is not ExcelNumber and is_value(cell):
-                raise sheet.fault(
-                    row,
+                sheet.ask(
                     f"{cell!r} could have a decimal or a thousands mark; "
                     f"set {setting('decimal')} to '.' or ','",
+                    row,
                 )
+                return "."
     return "."
 
 
 def numbers_in(
     sheet: Sheet, column: str, rows: Sequence[int], name: str, decimal: str, layout: Layout
-) -> NDArray[np.float64]:
+) -> Floats:
     """Convert the series `name`, which has these rows of a column, to numbers. NaN is a gap."""
     whole = sheet.columns[column]
     cells = whole if len(rows) == len(whole) else [whole[row] for row in rows]
@@ -82,19 +87,53 @@ def numbers_in(
     words = words_for(distinct, layout) if strange else {}
     numbers |= {cell: words.get(cell.casefold()) for cell in strange}
     if strange := [cell for cell in strange if numbers[cell] is None]:
-        raise sheet.fault(rows[cells.index(strange[0])], not_a_number(name, strange, decimal))
+        are_few = 2 * sum(numbers[cell] is None for cell in cells) <= len(cells)
+        cause = not_a_number(name, strange, decimal, are_few)
+        raise sheet.fault(rows[cells.index(strange[0])], cause)
     values = np.array([numbers[cell] for cell in cells], dtype=float)
     return np.where(np.isin(values, list(gap_numbers(layout))), np.nan, values)
 
 
-def not_a_number(name: str, cells: Sequence[str], decimal: str) -> str:
-    """Say that these cells are not numbers, and which setting would make them so."""
+def units_in(sheet: Sheet, column: str, rows: Sequence[int], has_own_rows: bool) -> list[str]:
+    """Return the unit that stands in each of these rows, or nothing if none has one.
+
+    It is beside the number or, if the series `has_own_rows`, in a column of units.
+    """
+    cells = sheet.columns[column]
+    beside = {c: unit_beside(c) for c in {cells[row] for row in rows} if c.strip("0123456789.,-")}
+    apart = sheet.cells_under(UNIT) if has_own_rows else ()
+    if not (apart or any(beside.values())):
+        return []
+    return [apart[r] if apart and not is_gap(apart[r]) else beside.get(cells[r], "") for r in rows]
+
+
+def in_one_unit(
+    sheet: Sheet, rows: Sequence[int], name: str, values: Floats, units: list[str], headed: str
+) -> tuple[Floats, str]:
+    """Convert values to the commonest of their `units`, which must agree with the heading's."""
+    stated = Counter(unit for unit, x in zip(units, values, strict=False) if unit and x == x)
+    if not stated:
+        return values, headed
+    unit = headed if is_unit(headed) else stated.most_common(1)[0][0]
+    sizes = sizes_in(unit, stated)
+    if 1 not in sizes.values():  # the heading says one thing, and every row another
+        sizes = {}
+    if other := next((each for each in stated if each not in sizes and is_unit(each)), None):
+        raise sheet.fault(rows[units.index(other)], in_two_units(name, unit, other))
+    return values * np.array([sizes.get(each, 1.0) for each in units]), unit
+
+
+def not_a_number(name: str, cells: Sequence[str], decimal: str, are_few: bool = False) -> str:
+    """Say that these cells are not numbers, and what would make them so.
+
+    They may be called gaps only if they `are_few`.
+    """
     first = cells[0][:40]
     cause = f"{first!r} in {name!r} is not a number"
     if is_value(cells[0]):
         return f"{cause} with {decimal!r} as its decimal mark; see {setting('decimal')}"
+    if found := re.fullmatch(r"[-+]?[\d.,]+\s*([^\W\d].*)", first):
+        return f"{cause}, as {found[1]!r} is no known unit; export the numbers without it"
     others = f", nor are {choices(cells[1:6])}" * (len(cells) > 1)
-    return (
-        f'{cause}{others}; give it one in {setting("states")}, as in {{"{first}" = 0}}, '
-        f"or list it in {setting('gaps')}"
-    )
+    advice = f'give it one in {setting("states")}, as in {{"{first}" = 0}}'
+    return f"{cause}{others}; {advice}" + f", or list it in {setting('gaps')}" * are_few

@@ -1,7 +1,7 @@
 """Find the time zone of a sheet's times.
 
 Offsets, the usual abbreviations, and the names of the IANA database and of Windows are understood.
-Any other mention of a zone raises an error that asks for the `timezone` setting.
+Any other mention of a zone makes the reader ask for the `timezone` setting.
 """
 
 import re
@@ -14,10 +14,10 @@ from zoneinfo import ZoneInfo
 
 from tzlocal.windows_tz import win_tz
 
-from adapters.files.headings import TIME_WORDS, words_of
+from adapters.files.headings import TIME_WORDS, time_roles, words_of
 from adapters.files.layout import setting
 from adapters.files.sheet import Sheet
-from twin.errors import InputError, warn_once
+from twin.errors import warn_once
 from twin.steps import DAY_S
 
 # A zone's abbreviations for winter, for summer, and for the whole year.
@@ -74,21 +74,23 @@ _SOME_TIME = re.compile(  # "Irish time" and "times in Oslo", but not "Export ti
 _NO_ZONE = re.compile(
     rf"{'|'.join(TIME_WORDS)}|(time|hour|minute|(milli|micro|nano)?second|day|date)s?|mtu|zone"
     "|locale?|lokal|ortszeit|site|plant|server|source|system|unix|epoch|iso|text|int|float|min|sec"
-    "|start(ing|s)?|begin(ning)?|end(ing)?|from|to|until|of|at|in|the|and|first|last|total|real"
-    "|event|sample|reading|record|log|report|export|run|running|valid|period|interval|delivery"
-    "|operating|elapsed|retention|generated|created|printed|updated?|von|bis|anfang|beginn|ende"
-    "|settlement|column|id|by|as|tz|dt|lt|dst|am|pm|ms|us|ns|hr|he"
+    "|starts|to|of|at|in|and|first|total|real|event|sample|reading|record|log|report|export|run"
+    "|running|elapsed|retention|printed|column|id|by|as|tz|dt|lt|am|pm|ms|us|ns|hr|he"
     r"|((?P<letter>[ymdhsftja])(?P=letter)++|t)++|\w",
     re.I,
 )
 
+_ZONE_WORD = (
+    r"time[ _]?zone|tz|zeitzone|fuseau(?: horaire)?|zona horaria|fuso (?:orario|horário)|tijdzone"
+    r"|tidsz?s?one?|strefa czasowa|(?:utc|gmt)[ _-]?(?:offset|versatz)"
+)
+_COUNTED = "hours|minutes|seconds"
 _ZONE_HEADING = re.compile(
-    r"(ww)?(time[ _]?zone|tz|zeitzone|fuseau( horaire)?|(utc|gmt|tz)[ _]?offset)"
-    r"([ _]?(cd|name|id|abbreviation|offset|hours|minutes|seconds))?",
+    rf"(ww)?({_ZONE_WORD}|offset)([ _]?(cd|name|id|abbreviation|offset|{_COUNTED}))*( ?[(\[].*)?",
     re.I,
 )
 _DECLARED = re.compile(
-    r"(?<![a-z])(?:time ?zone|zeitzone|tz|(?:utc|gmt) offset)(?![a-z_])[ :=]*([^\n]{1,60})", re.I
+    rf"(?<![a-z])({_ZONE_WORD})(?:_(?:{_COUNTED}|name))?(?![a-z_])[ :=]*([^\n]{{1,60}})", re.I
 )
 _INTRODUCED = re.compile(r"(?:\bin|\bare|\bzone:?) \(?([^\n]{2,40})", re.I)
 _GLUED = re.compile(
@@ -118,7 +120,7 @@ def exact_zone(text: str, local: tzinfo) -> tzinfo | None:
 
 
 def cell_zone(sheet: Sheet, text: str, local: tzinfo, days_s: Sequence[float]) -> tzinfo:
-    """Return the zone that a cell names. Raises InputError if it is in doubt on these days."""
+    """Return the zone that a cell names, and ask if it is in doubt on these days."""
     if text.casefold() == "local":
         return local
     zone = exact_zone(text, local)
@@ -128,7 +130,7 @@ def cell_zone(sheet: Sheet, text: str, local: tzinfo, days_s: Sequence[float]) -
 def sheet_zone(
     sheet: Sheet, headings: str, in_cells: Collection[str], local: tzinfo, days_s: Sequence[float]
 ) -> tzinfo:
-    """Return the zone of the rows that name none. Raises InputError if it is in doubt.
+    """Return the zone of the rows that name none, and ask if it is in doubt.
 
     It comes from the time's `headings`, or from a title, comment or footer, or else it is `local`.
     `in_cells` are the zones that other rows, or the ends of intervals, name.
@@ -140,7 +142,8 @@ def sheet_zone(
             _settled(sheet, _Mention(text, zones and (*zones, local)), days_s)
     zone = _settled(sheet, mention, days_s)
     words = [word for word in _unknown_words(headings) if word not in mention.text]
-    if words and mention.text.upper() != "UTC" and TIME_WORDS.intersection(words_of(headings)):
+    is_settled = mention.text.upper() == "UTC" or sheet.questions
+    if words and not is_settled and TIME_WORDS.intersection(words_of(headings)):
         warn_once(
             f"{sheet.source}: its times are read in {zone}. If {' '.join(words)!r} in their "
             f"heading means another zone, set {setting('timezone')}."
@@ -153,40 +156,52 @@ def names_a_zone(heading: str, local: tzinfo) -> bool:
     return _in_heading(heading, local) is not None
 
 
-def zone_column(sheet: Sheet) -> str | None:
+class ZoneColumn(NamedTuple):
+    """A column that gives each row's zone."""
+
+    name: str
+    zones: list[str]
+
+
+def zone_column(sheet: Sheet) -> ZoneColumn | None:
     """Return the column that gives each row's zone, if there is one."""
     for name, cells in sheet.columns.items():
-        if _ZONE_HEADING.fullmatch(name) and any(cells):
-            return name
-        if _is_plain_zone(cells[0]) and all(map(_is_plain_zone, set(cells))):
-            return name
+        if (_ZONE_HEADING.fullmatch(name) and any(cells)) or (
+            _is_plain_zone(cells[0]) and all(map(_is_plain_zone, set(cells)))
+        ):
+            spelled = {cell: _spelled_out(name, cell) for cell in set(cells)}
+            return ZoneColumn(name, [spelled[cell] for cell in cells])
     return None
 
 
-def utc_column(sheet: Sheet) -> str | None:
-    """Return the column that repeats the local times in UTC, if there is one."""
-    if "utc" in sheet.time_column.casefold():
-        return None
-    plain = TIME_WORDS | {"utc", *words_of(sheet.time_column)}
-    for name, cells in sheet.columns.items():
-        words = set(words_of(name))
-        if "utc" in words and words <= plain and re.search(r"\d{4}.*\d:\d\d", cells[0]):
-            return name
-    return None
+def _spelled_out(heading: str, text: str) -> str:
+    """Spell an offset that is a count of hours, minutes or seconds as "+05:30"."""
+    if re.fullmatch(r"\d\d?:\d\d", text):
+        return f"+{text}"
+    if not re.fullmatch(r"[-+]?(?!0\d{3})\d{1,5}([.,]\d+)?", text):
+        return text
+    number = float(text.replace(",", "."))
+    # Where nothing says that it counts from UTC, its sign may be either way round.
+    is_of_utc = re.search("utc|gmt", heading, re.I)
+    for unit_s in (3600, 60, 1) if is_of_utc else (3600,) * (heading.casefold() != "offset"):
+        if abs(number * unit_s) <= 14 * 3600 and number * unit_s % 900 == 0:
+            hours, minutes = divmod(round(abs(number) * unit_s / 60), 60)
+            return f"{'-' if number < 0 else '+'}{hours:02}:{minutes:02}"
+    return text if re.fullmatch(r"[-+]\d{4}", text) else f"offset={text}"
 
 
 def _settled(sheet: Sheet, mention: _Mention, days_s: Sequence[float]) -> tzinfo:
-    """Return the mention's zone, if all that it may mean agree on these days."""
+    """Return the mention's zone. Ask for the setting unless all that it may mean agree."""
     edges = {day_s + more_s for day_s in set(days_s) for more_s in (0, DAY_S - 1)}
     moments = [datetime(1970, 1, 1) + timedelta(seconds=edge) for edge in edges]  # noqa: DTZ001
     zones = list(dict.fromkeys(mention.zones))
-    if zones and all(len({zone.utcoffset(at) for zone in zones}) == 1 for at in moments):
-        return zones[0]
-    options = " or ".join(dict.fromkeys(map(str, zones))) or "one like Europe/Rome or UTC+1"
-    raise InputError(
-        f"{sheet.source}: it says {mention.text.strip()!r}, which leaves the zone of its times in "
-        f"doubt; set {setting('timezone')} to {options}"
-    )
+    if not zones or any(len({zone.utcoffset(at) for zone in zones}) > 1 for at in moments):
+        options = " or ".join(dict.fromkeys(map(str, zones))) or "one like Europe/Rome or UTC+1"
+        sheet.ask(
+            f"it says {mention.text.strip()!r}, which leaves the zone of its times in doubt; "
+            f"set {setting('timezone')} to {options}"
+        )
+    return next(iter(zones), UTC)
 
 
 def _in_heading(heading: str, local: tzinfo) -> _Mention | None:
@@ -215,13 +230,15 @@ def _in_heading(heading: str, local: tzinfo) -> _Mention | None:
 
 def _declared(prose: str, local: tzinfo) -> _Mention | None:
     """Find a statement such as "Time zone: Europe/Berlin", "All times in EDT" or "CET/CEST"."""
-    for name in _DECLARED.findall(prose):
-        if mention := _in_heading(name, local):
-            return mention
+    stated = []
+    for heading, name in _DECLARED.findall(prose):
         if name.startswith("timezone"):  # a row of headings, with the zone in the next
             return _in_prose(prose, local)
-        if not re.match("local|lokal", name, re.I):
-            return _Mention(name)
+        mention = _in_heading(_spelled_out(heading, name), local)
+        if mention or not re.match("local|lokal", name, re.I):
+            stated.append(mention or _Mention(name))
+    if stated:
+        return _joined(stated)
     for found in _INTRODUCED.finditer(prose):
         mention = _in_prose(found[1], local)
         if mention and found[1].casefold().startswith(mention.text.casefold()[:3]):
@@ -316,7 +333,7 @@ def _abbreviated(name: str, local: tzinfo) -> tuple[tzinfo, ...]:
 def _is_plain_zone(cell: str) -> bool:
     if cell in _ABBREVIATIONS:
         return cell not in _ALSO_WORDS | _UNSURE
-    spelled = re.fullmatch(r"(UTC|GMT)([-+][\d:]+)?|[-+]\d\d:\d\d|[A-Z]\w+/[\w/+-]+", cell)
+    spelled = re.fullmatch(r"Z|(UTC|GMT)([-+][\d:]+)?|[-+]\d\d:\d\d|[A-Z]\w+/[\w/+-]+", cell)
     return bool(spelled) and exact_zone(cell, UTC) is not None
 
 
@@ -327,6 +344,7 @@ def _words(text: str) -> list[str]:
 def _unknown_words(text: str) -> list[str]:
     known = _ABBREVIATIONS | {"UTC", "ZULU", "UNIVERSAL"}
     words = _words(_GLUED.sub(r"\g<0> ", text))
+    words = [word for word in words if len(word) < 3 or "other" in time_roles(word)]
     return [word for word in words if not _NO_ZONE.fullmatch(word) and word.upper() not in known]
 
 

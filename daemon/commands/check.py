@@ -53,6 +53,7 @@ def run(args: argparse.Namespace) -> Exit:
         water_findings,
     )
     from daemon.commissioning.onboarding.price_checks import checked_series
+    from daemon.commissioning.onboarding.series_checks import readings_text, series_readings
     from daemon.commissioning.onboarding.summary import summary_of, summary_text
     from daemon.problems.schedule.problem import offline_problem
     from daemon.site.defaults.assumed import open_site
@@ -67,10 +68,12 @@ def run(args: argparse.Namespace) -> Exit:
     site = series.site
     own = own_rules(offline_problem(site))
     tags, tag_findings = _tags(site, args.connect)
+    readings, reading_findings = series_readings(site, series.replies)
     findings = [
         *missing_key_findings(site),
         *file_findings(site),
         *series.findings,
+        *reading_findings,
         *(price_findings(site, own.problem, not assumptions) if series.is_whole else ()),
         *water_findings(site, own, has_site_file=not assumptions),
         *plan_findings(site, own),
@@ -86,6 +89,7 @@ def run(args: argparse.Namespace) -> Exit:
             "usable": not errors,
             **asdict(summary),
             "assumptions": assumptions,
+            "series": list(map(asdict, readings)),
             "design_events": list(map(asdict, events)),
         }
         print(to_json(document | lists), end="")
@@ -94,7 +98,7 @@ def run(args: argparse.Namespace) -> Exit:
             summary_text(site, summary),
             events_table(events),
             _levels_table(site),
-            "\n".join(series.answers),
+            readings_text(readings, site.tzinfo),
             _tag_table(tags),
             _findings_text(findings),
         )

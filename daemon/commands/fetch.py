@@ -102,14 +102,15 @@ def _has_content(path: Path) -> bool:
 def _earlier(feed: SiteFeed, path: Path, new: FeedData) -> FeedData | None:
     """Return what the file has that can be joined to `new`. If that is not all, keep a copy."""
     from adapters.feeds.saved import read_what_is_sound
+    from adapters.feeds.service import DURATION
 
     old, cause = read_what_is_sound(path)
-    shared = old.frame.columns.intersection(new.frame.columns)
-    if old.currency != new.currency:
+    shared = old.frame.columns.intersection([*new.frame.columns, DURATION])
+    if old.currency != new.currency and not _agree(old, new):
         cause, shared = f"is in {old.currency or 'a currency that it does not name'}", shared[:0]
     elif not cause and len(shared) < len(old.frame.columns):
         cause = f"has columns that {feed.name} does not give"
-    kept = old.frame[shared].dropna(how="all")
+    kept = old.frame[shared].dropna(how="all", subset=shared.difference([DURATION]))
     if cause:
         copies = (path.with_name(f"{path.name}.{number}") for number in count(1))
         copy = next(each for each in copies if not os.path.lexists(each))
@@ -119,15 +120,20 @@ def _earlier(feed: SiteFeed, path: Path, new: FeedData) -> FeedData | None:
     return None if kept.empty else old._replace(frame=kept)
 
 
+def _agree(old: FeedData, new: FeedData) -> bool:
+    """Tell whether a file that names no currency has the new prices at the times that both have."""
+    from adapters.feeds.service import PRICE
+
+    if old.currency or PRICE not in old.frame.columns.intersection(new.frame.columns):
+        return False
+    differences = (old.frame[PRICE] - new.frame[PRICE]).dropna()
+    return not differences.empty and bool(differences.abs().median() < 1e-6)
+
+
 def _joined(feed: SiteFeed, old: FeedData, new: FeedData) -> FeedData:
-    from adapters.feeds.service import PRICE, frame_of
     from daemon.control.estimation.weather import joined
-    from daemon.site.derived.price_files import Offer
     from twin.billing.periods import overlaid
 
     if feed.tariff is None:
         return new._replace(frame=joined(old.frame, new.frame))
-    seconds, _, prices = zip(
-        *overlaid(*(Offer.of_page("fetched", "", page).periods for page in (old, new))), strict=True
-    )
-    return new._replace(frame=frame_of(feed.name, seconds, {PRICE: prices}))
+    return new.of_periods(overlaid(old.periods, new.periods), new.currency)

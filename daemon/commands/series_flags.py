@@ -57,7 +57,8 @@ def _form(key: Field[Any]) -> dict[str, Any]:
     choices = get_args(get_args(key.type)[0])
     return {
         "choices": choices or None,
-        "metavar": "|".join(choices) or _METAVARS.get(key.name, "NAME"),
+        "type": type(choices[0]) if choices else str,
+        "metavar": "|".join(map(str, choices)) or _METAVARS.get(key.name, "NAME"),
     }
 
 

@@ -18,7 +18,6 @@ from daemon.control.journal.database import JournalError
 from daemon.control.journal.store import Journal
 from daemon.control.prices.provider import PriceProvider
 from daemon.site.derived.feeds import SiteFeed, feeds_of
-from daemon.site.derived.price_files import Offer
 from daemon.site.derived.rates import tariffs_with_series
 from daemon.site.model import Site
 from twin.errors import InputError
@@ -135,7 +134,7 @@ class Feeds:
             await asyncio.to_thread(WeatherStore(self._site, self._journal).keep, series.frame, now)
         else:
             series = await feed.fetch(start, end)
-            offer = await asyncio.to_thread(Offer.of_page, "feed", feed.name, series)
+            offer = await asyncio.to_thread(feed.offer, series)
             await prices.offer(feed.tariff, offer, self._clock.now())
         self._log.debug("fetched", feed=feed.place, until=series.frame.index[-1])
         if series.trouble:

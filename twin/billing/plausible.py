@@ -34,6 +34,20 @@ def implausible(new: Periods, known: Periods, zone: tzinfo, currency: str = "") 
     return doubted
 
 
+def placeholders(periods: Periods) -> list[Period]:
+    """List the spans of a day or more at exactly 0, which stand for prices that are not known yet.
+
+    A surcharge that is 0 except for a few hours has none.
+    """
+    spans: list[Period] = []
+    for period in (each for each in periods if each.price == 0):
+        joins = spans and spans[-1].until_s == period.from_s
+        spans.append(period._replace(from_s=spans.pop().from_s) if joins else period)
+    days = [span for span in spans if span.until_s - span.from_s >= DAY_S - HOUR_S]
+    priced_s = covered_s(period for period in periods if period.price)
+    return [] if 0 < priced_s <= _LASTING_S * len(days) else days
+
+
 def _days(periods: Periods, zone: tzinfo) -> Iterator[list[Period]]:
     """A market's day may not be the site's, so a few hours go with the day beside them."""
     day: list[Period] = []

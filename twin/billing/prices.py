@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -61,6 +61,10 @@ class PriceSeries:
     def periods(self) -> Periods:
         """The known prices as periods."""
         return tuple(map(Period, self.seconds, self.ends, self.prices))
+
+    def ending(self, ends_s: Mapping[float, float]) -> Periods:
+        """Return the periods, with the ends that are given for their starts."""
+        return [p._replace(until_s=int(ends_s.get(p.from_s, p.until_s))) for p in self.periods]
 
     @property
     def points(self) -> tuple[tuple[datetime, float], ...]:

@@ -15,7 +15,7 @@ import pandas as pd
 from adapters.files.layout import Layout, setting
 from adapters.files.numbers import is_gap
 from adapters.files.sheet import Sheet
-from adapters.files.table import NotPublishedError, SeriesTable
+from adapters.files.table import MissingSettingsError, NotPublishedError, SeriesTable
 from adapters.files.tabulate import side_by_side, tabulate
 from twin.decoding import MEGABYTE
 from twin.errors import InputError
@@ -23,9 +23,11 @@ from twin.errors import InputError
 MAX_MB = 32
 MAX_TAGS = 2_000_000
 MAX_PRICES = 1_000_000  # with the omitted ones filled in, at the document's finest resolution
+_FEW_PRICES = 100_000  # more than these need a document of a character each
 
 # Until then the coupled auction was hourly, and quarter hours beside it were another auction's.
 _QUARTER_HOURS_FROM_S = datetime(2025, 9, 30, 22, tzinfo=UTC).timestamp()
+_TWO_PRICES = math.inf
 _DAY_AHEAD = "day-ahead"
 _UNITS = {"MWH": "MWh", "KWH": "kWh"}
 
@@ -55,17 +57,19 @@ def is_markup(text: str) -> bool:
 def read_xml(source: str, text: str, layout: Layout) -> SeriesTable:
     """Read a price document as a series for each area and auction.
 
-    Raises NotPublishedError if it holds no prices, or says that there are none.
+    Raises NotPublishedError if it holds no prices, or says that there are none. A period with two
+    prices is a gap, and in the day-ahead auction raises MissingSettingsError.
     """
     periods = list(_periods(source, _root(source, text)))
     if not periods:
         raise NotPublishedError(f"{source}: holds no prices")
     slot_s = math.gcd(*(s for p in periods for s in (p.step_s, p.start_s - periods[0].start_s)))
-    if sum(period.end_s - period.start_s for period in periods) > MAX_PRICES * slot_s:
-        raise InputError(f"{source}: is beyond the limit of {MAX_PRICES:,} prices")
+    most = min(MAX_PRICES, _FEW_PRICES + len(text))
+    if sum(period.end_s - period.start_s for period in periods) > most * slot_s:
+        raise InputError(f"{source}: is beyond the limit of {most:,} prices")
     by_step: dict[_Series, dict[int, dict[int, float]]] = defaultdict(lambda: defaultdict(dict))
     for period in periods:
-        _add(source, by_step[period.series][period.step_s], period, slot_s, layout)
+        _add(by_step[period.series][period.step_s], period, slot_s, layout)
     has_several = len({series.area for series in by_step}) > 1
     columns, usual = {}, []
     for series, steps in by_step.items():
@@ -84,7 +88,18 @@ def read_xml(source: str, text: str, layout: Layout) -> SeriesTable:
         for name, prices in columns.items()
     ]
     only = {} if has_several or len(usual) != 1 else {periods[0].series.area.casefold(): usual[0]}
-    return SeriesTable(source, side_by_side(source, frames), usual=tuple(usual), aliases=only)
+    frame = side_by_side(source, frames)
+    table = SeriesTable(
+        source,
+        frame.replace(_TWO_PRICES, math.nan),
+        timing="its periods",
+        usual=tuple(usual),
+        aliases=only,
+    )
+    if (clashes := (frame[usual] == _TWO_PRICES).any(axis=1)).any():
+        words = f"{source}: has two prices for {clashes.idxmax():%F %R} UTC"
+        raise MissingSettingsError(f"{words}; set {setting('duplicates')} to first or last", table)
+    return table
 
 
 def _root(source: str, text: str) -> Element:
@@ -163,9 +178,7 @@ def _instant_s(text: str) -> int:
     return round(datetime.fromisoformat(text).timestamp())
 
 
-def _add(
-    source: str, known: dict[int, float], period: _Period, slot_s: int, layout: Layout
-) -> None:
+def _add(known: dict[int, float], period: _Period, slot_s: int, layout: Layout) -> None:
     price = math.nan
     for position, start_s in enumerate(range(period.start_s, period.end_s, period.step_s), 1):
         price = period.prices.get(position, price if period.repeats else math.nan)
@@ -174,10 +187,7 @@ def _add(
             if math.isnan(before) or (layout.duplicates == "last" and not math.isnan(price)):
                 known[second] = price
             elif abs(before - price) > 0 and layout.duplicates is None:
-                raise InputError(
-                    f"{source}: has two prices for {datetime.fromtimestamp(second, UTC):%F %H:%M} "
-                    f"UTC; set {setting('duplicates')} to first or last"
-                )
+                known[second] = _TWO_PRICES
 
 
 def _coupled(by_step: dict[int, dict[int, float]]) -> dict[int, float]:

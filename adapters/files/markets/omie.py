@@ -67,7 +67,7 @@ def read(source: str, rows: list[TextRow], layout: Layout, local_zone: tzinfo) -
     lines = [line for day in days for line in day.lines]
     sheet = Sheet(source, "", {**columns, "time": times}, lines, "time")
     table = tabulate([sheet], Layout(decimal=decimal, duplicates=layout.duplicates), local_zone)
-    return _with_countries(table, local_zone)
+    return _with_countries(replace(table, zone=str(_MARKET_ZONE), timing="its periods"), local_zone)
 
 
 def _is_marginal(cells: list[str]) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from adapters.feeds.service import FeedError
+from adapters.feeds.service import FeedData, FeedError
 from adapters.files.table import NotPublishedError
 from daemon.commissioning.onboarding.finding import Finding
 from daemon.control.journal.prices import STAND_IN_S
@@ -14,14 +14,12 @@ from daemon.control.prices.gathering import GatheredPrices, gather, time_of_plan
 from daemon.control.prices.intake import AHEAD_S
 from daemon.control.prices.status import prices_text
 from daemon.site.derived.feeds import feeds_of
-from daemon.site.derived.price_files import Offer
+from daemon.site.derived.price_files import Offer, OtherCurrencyError
 from daemon.site.derived.rates import tariffs_with_series, to_hold_back
 from daemon.site.model import Site
 from twin.billing.periods import Period, around, touching
 from twin.billing.prices import PriceSeries
 from twin.errors import InputError
-
-_SIGNS = {"€": "EUR", "£": "GBP"}
 
 
 @dataclass
@@ -31,8 +29,8 @@ class CheckedPrices:
     site: Site
     """With its series. A series that a feed has yet to bring is zero."""
     findings: list[Finding] = field(default_factory=list)
-    answers: list[str] = field(default_factory=list)
-    """What each feed gave."""
+    replies: dict[str, FeedData] = field(default_factory=dict)
+    """What each feed gave, by its place in the site file."""
     is_whole: bool = True
 
 
@@ -53,25 +51,30 @@ def checked_series(site: Site, connect: bool) -> CheckedPrices:
         keys = site.tariffs[name]
         found = gather(site, name, start, end, offers.get(name, ()), may_fetch=False)
         has_today = bool(touching(found.periods, from_s, until_s))
-        if found.troubles and not has_today:
-            raise found.troubles[0]
-        checked.findings += (Finding("price-file", f"{why}.") for why in found.troubles)
+        foreign = [why for why in found.troubles if isinstance(why, OtherCurrencyError)]
+        if troubles := [why for why in found.troubles if why not in foreign]:
+            if not has_today:
+                raise troubles[0]
+            checked.findings += (Finding("price-file", f"{why}.") for why in troubles)
+        checked.findings += (Finding("other-currency", f"{why}.", "error") for why in foreign)
+        checked.findings += (Finding("placeholder-prices", f"{why}.") for why in found.warnings)
         if has_today or (found.periods and (keys.prices or keys.feed)):
             series[name] = PriceSeries.of_periods(found.periods)
             checked.findings += _plausibility_findings(site, name, found, from_s)
-        elif keys.feed:
+        elif keys.feed or keys.prices:
             series[name] = PriceSeries.of_periods([Period(from_s, until_s, 0.0)])
-            way = "`hydrohelm fetch` brings them" if keys.feed.offline else "--connect calls it"
-            words = f"The feed's prices for {name} are not here, so costs leave them out"
-            is_open = keys.feed.offline or not connect
-            checked.findings.append(Finding("not-fetched", f"{words}{f'; {way}' * is_open}."))
             checked.is_whole = False
+            if keys.feed:
+                way = "`hydrohelm fetch` brings them" if keys.feed.offline else "--connect calls it"
+                words = f"The feed's prices for {name} are not here, so costs leave them out"
+                is_open = keys.feed.offline or not connect
+                checked.findings.append(Finding("not-fetched", f"{words}{f'; {way}' * is_open}."))
     checked.site = site.with_prices(series)
     return checked
 
 
 def _call_feeds(checked: CheckedPrices) -> dict[str, list[Offer]]:
-    offers = {}
+    offers: dict[str, list[Offer]] = {}
     for feed in (feed for feed in feeds_of(checked.site) if not feed.keys.offline):
         try:
             page = feed.fetch_and_wait(*feed.usual_time(datetime.now(UTC)))
@@ -79,11 +82,13 @@ def _call_feeds(checked: CheckedPrices) -> dict[str, list[Offer]]:
             code = "unreachable" if isinstance(error, FeedError) else "empty-feed"
             checked.findings.append(Finding(code, f"{feed.place}: {error}.", "error"))
         else:
-            checked.answers.append(feed.summary(page))
+            checked.replies[feed.place] = page
             if page.trouble:
                 checked.findings.append(Finding("unreachable", f"{feed.place}: {page.trouble}."))
-            if feed.tariff is not None:
-                offers[feed.tariff] = [Offer.of_page("feed", feed.name, page)]
+            try:
+                offers |= {} if feed.tariff is None else {feed.tariff: [feed.offer(page)]}
+            except OtherCurrencyError as error:
+                checked.findings.append(Finding("other-currency", f"{error}.", "error"))
     return offers
 
 
@@ -97,7 +102,3 @@ def _plausibility_findings(
             f"Prices for {tariff} look wrong: {prices_text(site, implausible)}. The daemon holds "
             "such prices back. Correct their unit, or set plausible_per_kwh.",
         )
-    ours = _SIGNS.get(site.currency, site.currency.upper())
-    if found.currency and ours.isalpha() and found.currency != ours:
-        words = f"The prices for {tariff} are in {found.currency}, not {site.currency}"
-        yield Finding("other-currency", f"{words}. Set the feed's factor to convert.")

@@ -21,7 +21,7 @@ from daemon.site.derived.required import missing_for_a_plan, require
 from daemon.site.model import Site
 from twin.billing.periods import Period, Periods, differing, outside, overlaid, touching
 from twin.billing.prices import PriceSeries
-from twin.errors import InputError
+from twin.errors import InputError, warn_once
 from twin.steps import DAY_S
 
 
@@ -32,6 +32,7 @@ class GatheredPrices:
     periods: Periods = ()
     troubles: list[Exception] = field(default_factory=list)
     currency: str = ""
+    warnings: set[str] = field(default_factory=set)
 
 
 def priced(site: Site, start: datetime | None) -> Site:
@@ -57,6 +58,8 @@ def series_for(
     """
     found = gather(site, tariff, start, end, offers, may_fetch=True)
     from_s, until_s = start.timestamp(), end.timestamp()
+    for warning in sorted(found.warnings):
+        warn_once(f"{warning}.")
     if found.troubles and not touching(found.periods, from_s, until_s):
         raise found.troubles[0]
     for trouble in found.troubles:
@@ -108,6 +111,7 @@ def gather(
             found.troubles.append(error)
     given = [offer for offer in (*read, *offers) if not offer.looks_cut]
     layers = [offer.periods for offer in given]
+    found.warnings = {offer.warning for offer in given if offer.warning}
     found.currency = next(filter(None, (offer.currency for offer in given)), "")
     if journal_path(site).is_file():
         try:
@@ -124,10 +128,11 @@ def gather(
     if may_fetch and lacking and feed and not feed.keys.offline:
         try:
             page = _fetched(site, feed, lacking)
-            fetched = Offer.of_page("feed", feed.name, page).periods
-            found.currency = found.currency or page.currency
+            fetched = feed.offer(page)
+            found.currency = found.currency or fetched.currency
+            found.warnings |= {fetched.warning} - {""}
             found.troubles += [page.trouble] if page.trouble else []
-            found.periods = overlaid(differing(fetched, held), found.periods)
+            found.periods = overlaid(differing(fetched.periods, held), found.periods)
         except (FeedError, InputError) as error:
             found.troubles.append(error)
     if left_out := touching(outside(held, found.periods), start.timestamp(), end.timestamp()):

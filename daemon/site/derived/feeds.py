@@ -10,8 +10,11 @@ from datetime import datetime, timedelta
 from adapters.feeds.service import PRICE, WEATHER_AHEAD, FeedData
 from daemon.site.derived.conditions import midnight
 from daemon.site.derived.paths import fetched_path
+from daemon.site.derived.price_files import Offer, as_billed
 from daemon.site.model import Site
 from daemon.site.sections.feeds import PriceFeed, WeatherFeed
+
+_MOST_TAX = 1.5  # a factor further from 1 than this holds a rate of exchange
 
 
 class SiteFeed:
@@ -58,7 +61,15 @@ class SiteFeed:
         token = keys.token.reveal_token() if keys.token else ""
         page = await fetch(self._service, start, end, token, keys.timeout_s, keys.ca_certificate)
         factor = keys.factor if isinstance(keys, PriceFeed) else 1
-        return page if factor == 1 else FeedData(page.frame * factor, trouble=page.trouble)
+        if factor != 1:
+            page.frame[PRICE] *= factor
+        is_converted = not 1 / _MOST_TAX < factor < _MOST_TAX
+        return page._replace(currency="") if is_converted else page
+
+    def offer(self, page: FeedData) -> Offer:
+        """Return the prices of a fetch as the tariff bills them. Raises OtherCurrencyError."""
+        assert self.tariff is not None
+        return as_billed(self._site, self.tariff, [Offer.of_page("feed", self.name, page)])[0]
 
     def fetch_and_wait(self, start: datetime, end: datetime) -> FeedData:
         """Fetch from synchronous code, even if an event loop is already running."""

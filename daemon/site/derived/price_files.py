@@ -16,15 +16,20 @@ from adapters.files.grid import MAX_FILE_MB
 from daemon.site.derived.paths import fetched_path
 from daemon.site.model import Site
 from daemon.site.sections.history import PriceFile
-from twin.billing.periods import Periods, covered_s, differing, outside
-from twin.billing.prices import PriceSeries
+from twin.billing.currency import may_be_same
+from twin.billing.periods import Periods, covered_s, differing, outside, overlaid
+from twin.billing.plausible import placeholders
 from twin.decoding import read_bytes
-from twin.errors import InputError
+from twin.errors import InputError, some
 from twin.steps import DAY_S
 
 Kind = Literal["unsure", "file", "fetched", "feed", "tag"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 """Where two sources disagree, the later of these counts."""
+
+
+class OtherCurrencyError(InputError):
+    """Prices are in a currency that the site has no rate for."""
 
 
 @dataclass(frozen=True)
@@ -38,11 +43,51 @@ class Offer:
     currency: str = ""
     looks_cut: bool = False
     """Whether the file seems to end before the last digits of a price."""
+    warning: str = ""
+    """What was left out of the source's prices, and why."""
 
     @classmethod
     def of_page(cls, kind: Kind, source: str, page: FeedData) -> Offer:
         """Make an offer from the prices that a feed returned."""
-        return cls(kind, source, PriceSeries.of(page.frame[PRICE].items()).periods, page.currency)
+        return cls(kind, source, page.periods, page.currency)
+
+
+def exchange_rate(site: Site, tariff: str, source: str, stated: str) -> float | None:
+    """Return the rate for a tariff's prices in the currency `stated`, or None if they need none.
+
+    Raises OtherCurrencyError if they need one that the tariff lacks.
+    """
+    if not stated or (site.currency and may_be_same(stated, site.currency)):
+        return None
+    rates = site.tariffs[tariff].exchange_rates
+    rate = next((rates[name] for name in rates if may_be_same(name, stated)), None)
+    if site.currency and not rate:
+        raise OtherCurrencyError(
+            f"{source}: its prices are in {stated}, but the site's currency is {site.currency}; "
+            f"set exchange_rates = {{ {stated} = ... }} in [tariffs.{tariff}]"
+        )
+    return rate
+
+
+def as_billed(site: Site, tariff: str, offers: list[Offer]) -> list[Offer]:
+    """Bring one source's prices to the site's currency, and leave out its placeholders."""
+    keys, source, stated = site.tariffs[tariff], offers[0].source, offers[0].currency
+    rate = exchange_rate(site, tariff, source, stated)
+    currency = site.currency if rate else stated
+    given = overlaid(*(offer.periods for offer in offers))
+    blank, warning = [] if keys.plausible_per_kwh else placeholders(given), ""
+    if blank:
+        days = (f"{datetime.fromtimestamp(span.from_s, site.tzinfo):%F %R}" for span in blank)
+        warning = (
+            f"{source}: its prices are exactly 0 for a day or more from {some(list(days))}. They "
+            f"count as missing; if they are real, set plausible_per_kwh in [tariffs.{tariff}]"
+        )
+
+    def billed(offer: Offer) -> Offer:
+        periods = [p._replace(price=p.price * (rate or 1)) for p in outside(offer.periods, blank)]
+        return replace(offer, periods=periods, currency=currency, warning=warning)
+
+    return list(map(billed, offers))
 
 
 def stamp_of(path: Path) -> object:
@@ -58,11 +103,15 @@ def files_of(site: Site, tariff: str) -> Iterator[tuple[Path, Callable[[], list[
 
     That function raises InputError if the file is bad.
     """
+
+    def billed(read: Callable[[], list[Offer]]) -> list[Offer]:
+        return as_billed(site, tariff, read())
+
     keys = site.tariffs[tariff]
     if keys.prices:
-        yield keys.prices.file, partial(_own_offers, keys.prices, site.tzinfo)
+        yield keys.prices.file, partial(billed, partial(_own_offers, keys.prices, site.tzinfo))
     if keys.feed and stamp_of(path := fetched_path(site, tariff)):
-        yield path, partial(fetched_offers, path)
+        yield path, partial(billed, partial(fetched_offers, path))
 
 
 def fetched_offers(path: Path) -> list[Offer]:
@@ -102,13 +151,12 @@ def _look_complete(periods: Periods, zone: tzinfo) -> bool:
 
 @lru_cache(maxsize=4)
 def _offer_in(file: PriceFile, zone: tzinfo, data: bytes) -> Offer:
-    from adapters.files.prices import prices_per_kwh, stated_currency
+    from adapters.files.prices import price_periods, stated_currency
     from adapters.files.series import Content, read_series
+    from adapters.files.table import SeriesTable, read_and_use
 
-    table = read_series(Content(str(file.file), data), file, zone)
-    prices = prices_per_kwh(table, file.column, file.unit)
-    try:
-        periods = PriceSeries.of(prices.items()).periods
-    except InputError as error:
-        raise InputError(f"{file.file}: {error}") from error
-    return Offer("file", file.file.name, periods, stated_currency(table, file.column))
+    def offer_of(table: SeriesTable) -> Offer:
+        periods = price_periods(table, file.column, file.unit)
+        return Offer("file", file.file.name, periods, stated_currency(table, file.column))
+
+    return read_and_use(partial(read_series, Content(str(file.file), data), file, zone), offer_of)

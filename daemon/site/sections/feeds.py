@@ -68,7 +68,7 @@ class Feed(Section, Layout):
     """The daemon calls the service at this interval. After a failure, or while prices are due, it
     waits at most 5 minutes."""
     timeout_s: Annotated[float, Field(gt=0, le=600)] = 60
-    """One fetch may take this long, with all its pages and pauses."""
+    """One fetch may take this long, with all its pages. The service's own pace is extra."""
     ca_certificate: SitePath | None = None
     """This PEM file holds the authority that signed the https certificate of the service or of a
     proxy. It is needed only if the system does not know that authority."""
@@ -97,7 +97,7 @@ class PriceFeed(Feed):
     """
 
     KEYS = {
-        "entsoe": ({"area", "token"}, {"column", "factor"}),
+        "entsoe": ({"area", "token"}, {"column", "duplicates", "factor"}),
         "energy-charts": ({"area"}, {"factor"}),
         "octopus": ({"tariff_code"}, {"factor"}),
         None: ({"url"}, {"column", "unit", "factor", *_GENERAL}),
@@ -115,7 +115,8 @@ class PriceFeed(Feed):
     unit: Literal["per_kWh", "per_MWh", "cents_per_kWh"] | None = None
     """The prices are in this unit. It is needed only if the reply does not state one."""
     factor: Positive = 1.0
-    """Each price is multiplied by this factor, such as a rate of exchange or VAT."""
+    """Each price is multiplied by this factor, such as 1.25 for VAT. For another currency, use the
+    tariff's `exchange_rates`."""
 
     @model_validator(mode="after")
     def _names_a_market(self) -> Self:
@@ -129,7 +130,7 @@ class PriceFeed(Feed):
     def adapter(self, zone: tzinfo) -> FeedService:
         """Build the adapter that calls this service. `zone` is the site's time zone."""
         if self.service == "entsoe":
-            return entsoe.Entsoe(self.area or "", self.column, self.url)
+            return entsoe.Entsoe(self.area or "", self.column, self.url, self.duplicates)
         if self.service == "energy-charts":
             return energy_charts.EnergyCharts(self.area or "", self.url)
         if self.service == "octopus":

@@ -71,6 +71,9 @@ class Tariff(Section):
     """A price series is read from this file."""
     feed: PriceFeed | None = None
     """A price series is fetched from this web service."""
+    exchange_rates: dict[str, Positive] = {}
+    """This gives the worth of another currency in the site's own, as in `{ EUR = 11.2 }`. A price
+    file or a feed in a currency that has no rate here is refused."""
     published_at: ClockTime = "13:00"
     """The next day's prices are published at this time. For Octopus the default is 16:00. Replay
     uses no price before it was published."""

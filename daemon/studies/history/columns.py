@@ -9,9 +9,11 @@ from difflib import get_close_matches
 
 import pandas as pd
 
-from adapters.files.table import SeriesTable
+from adapters.files.prices import stated_currency
+from adapters.files.table import MissingSettingsError, SeriesTable
 from adapters.scaling import spelled_unit
 from adapters.signals import split
+from daemon.site.derived.price_files import exchange_rate
 from daemon.site.derived.required import has_clock_times, missing_timezone, require
 from daemon.site.derived.signals import owners
 from daemon.site.model import Site
@@ -24,6 +26,7 @@ _ANOTHER_ZONE = timezone(timedelta(hours=5))
 _SETTINGS_WITH_A_UNIT = ("PRV", "PSV", "PBV", "FCV")
 _MOST_SPEED = 3  # as a share of the nominal one
 _MOST_STATE_CODE = 15
+_MOST_FAULTS = 20
 
 
 @dataclass(frozen=True)
@@ -48,14 +51,40 @@ class ColumnUse:
 
 
 def read_files(site: Site) -> list[tuple[dict[str, pd.Series], ColumnUse]]:
-    """Read each of the site's history files into signals in SI units."""
+    """Read each of the site's history files into signals in SI units.
+
+    Raises InputError with all the settings that they lack.
+    """
+    faults: dict[str, str] = {}
+    try:
+        parts = _read_files(site, faults)
+    except InputError as error:
+        faults[str(error)] = str(error)
+    if faults:
+        raise InputError("\n".join(list(faults.values())[:_MOST_FAULTS]))
+    return parts
+
+
+def _table(site: Site, file: HistoryFile, wanted: set[str], faults: dict[str, str]) -> SeriesTable:
+    try:
+        return file.table(site.tzinfo, wanted)
+    except MissingSettingsError as error:
+        if not error.table:
+            raise
+        faults[str(error)] = str(error)
+        return error.table
+
+
+def _read_files(site: Site, faults: dict[str, str]) -> list[tuple[dict[str, pd.Series], ColumnUse]]:
+    """Read the files as far as they can be, and add to `faults` what must be set."""
     files = site.history.files
     sought = [list(_sought(site, file)) for file in files]
     tables = [
-        file.table(site.tzinfo, {heading for _, _, heading in each})
+        _table(site, file, {heading for _, _, heading in each}, faults)
         for file, each in zip(files, sought, strict=True)
     ]
-    if "timezone" not in site.model_fields_set and has_clock_times(site) and not site.assumptions:
+    lacks_zone = "timezone" not in site.model_fields_set and has_clock_times(site)
+    if lacks_zone and not (site.assumptions or faults):
         for file, table in zip(files, tables, strict=True):
             # A file's times are the same in any other zone only if it states its own.
             if file.table(_ANOTHER_ZONE, ()).frame.index[0] == table.frame.index[0]:
@@ -76,14 +105,20 @@ def read_files(site: Site) -> list[tuple[dict[str, pd.Series], ColumnUse]]:
         left = tuple(name for name in table.names if name not in used.values())
         for key, entry in file.columns.items():
             if entry.column and (key, entry) not in fitting:
-                raise _no_column(site, table, key, entry.column, left)
-        if not used:
+                lack = str(_no_column(site, table, key, entry.column, left))
+                faults[lack] = lack
+        if not used and not (faults and file.columns):
             example = f"{next(iter(site.network.tanks), 'North')}.level"
             raise InputError(
                 f"{file.file}: no column is headed like a signal, such as {example!r}; name them "
                 f'in [[history.files]], as in columns = {{level = "L_{{id}}"}}. It has {some(left)}'
             )
-        signals = {signal: _in_si(site, file, signal, table, name) for signal, name in used.items()}
+        signals = {}
+        for signal, name in used.items():
+            try:
+                signals[signal] = _in_si(site, file, signal, table, name)
+            except InputError as error:  # one unit may mend many columns
+                faults.setdefault(str(error).replace(name, ""), str(error))
         parts.append((signals, ColumnUse(file.file.name, used, left)))
     return parts
 
@@ -169,6 +204,8 @@ def _in_si(site: Site, file: HistoryFile, signal: str, table: SeriesTable, name:
     if entry.max is not None:
         values = values[values <= entry.max]
     values = values * (sizes[unit] if unit else 1)
+    if quantity == "price" and owner in site.tariffs and entry.scale == 1:
+        values *= exchange_rate(site, owner, table.source, stated_currency(table, name)) or 1
     if doubt := _doubt(site, signal, values):
         raise question(*doubt)
     return values

@@ -103,6 +103,51 @@ def test_the_services_own_reason_is_shown(web, status, body):
     assert ("asks for a pause" in str(failure.value)) == (status == 503)
 
 
+@pytest.mark.parametrize(
+    ("reply", "wait_s"),
+    [
+        (Reply({"message": "Rate limit is exceeded. Try again in 257 seconds."}, 429), 257),
+        (Reply({"reason": "Hourly limit exceeded. Please try again in the next hour."}, 429), 3600),
+        (Reply("", 429, ratelimit_reset=280), 280),
+    ],
+)
+def test_a_pause_may_be_asked_for_in_other_ways(web, reply, wait_s):
+    web.answer = reply
+    with pytest.raises(FeedError) as failure:
+        prices(web.url)
+    assert failure.value.wait_s == wait_s
+
+
+def days_fetched(web, days, **options):
+    service = General(web.url + "/?from={start}&to={end}", UTC, Layout(), is_of_prices=True)
+    return asyncio.run(fetch(service, START, START + timedelta(days=days), **options))
+
+
+def first_hour_asked(asked, currency="EUR"):
+    return f"time,{currency}/MWh\n{asked.query['from']},50\n"
+
+
+def test_a_service_that_allows_one_request_a_minute_gives_every_day(web, monkeypatch):
+    pauses, sleep = [], asyncio.sleep
+    monkeypatch.setattr(asyncio, "sleep", lambda seconds: sleep(pauses.append(seconds) or 0))
+    web.answer = lambda asked: first_hour_asked(asked) if len(web.asked) % 2 else Reply("", 429)
+    page = days_fetched(web, 86, timeout_s=20)
+    assert (len(page.frame), page.trouble, sum(pauses)) == (3, None, 120)
+
+
+@pytest.mark.parametrize("cause", ["without sending", "in both EUR and PLN"])
+def test_a_later_request_that_fails_loses_no_earlier_day(web, cause):
+    def answer(asked):
+        if len(web.asked) == 1:
+            return first_hour_asked(asked)
+        short = {"content_length": 900} if "sending" in cause else {}
+        return Reply(first_hour_asked(asked, "PLN"), **short)
+
+    web.answer = answer
+    page = days_fetched(web, 56)
+    assert (len(page.frame), page.currency, cause in str(page.trouble)) == (1, "EUR", True)
+
+
 def test_a_reply_that_trickles_for_ever_is_given_up(web):
     web.answer = Reply(b" " for _ in iter(lambda: web.closing.wait(0.02), True))
     with pytest.raises(FeedError, match=r"no whole answer within 0\.2 s"):

@@ -19,6 +19,7 @@ from adapters.feeds.saved import read_saved, saved_text
 from adapters.feeds.service import PRICE, FeedData, FeedError, Query
 from adapters.files.layout import Layout
 from adapters.files.table import NotPublishedError
+from daemon.site.sections.feeds import PriceFeed
 from tests.adapters.feeds import replies
 from tests.adapters.feeds.replies import HOUR, NOTHING_YET, WEB_PAGE, octopus_rate
 from tests.servers.web import Reply
@@ -58,6 +59,43 @@ def test_entsoe_is_asked_for_the_zones_code_and_its_omitted_points_repeat(web):
         "periodEnd": "202610252300",
         "securityToken": "k3y",
     }
+
+
+TWICE = [(START, 5), (START + HOUR, 6), (START + HOUR, 7)]
+WITH_TWO_PRICES = {
+    "entsoe": replies.entsoe(*((at, [10 * cents]) for at, cents in TWICE)),
+    "energy-charts": {"unix_seconds": [at.timestamp() for at, _ in TWICE], "price": [50, 60, 70]},
+    "octopus": {"results": [octopus_rate(at, at + HOUR / 2, pence) for at, pence in TWICE]},
+}
+
+
+@pytest.mark.parametrize("name", WITH_TWO_PRICES)
+def test_two_prices_for_one_period_lose_only_that_period(web, name):
+    web.answer = WITH_TWO_PRICES[name]
+    page = fetched(SERVICES[name](web.url))
+    assert by_hour(page) == {0: 0.05}
+    assert "two prices for 2026-10-23 23:00 UTC" in str(page.trouble)
+
+
+def test_entsoes_feed_takes_the_setting_that_its_message_advises(web):
+    web.answer = WITH_TWO_PRICES["entsoe"]
+    keys = {"service": "entsoe", "area": "NL", "token": {"env": "K"}, "url": web.url}
+    page = fetched(PriceFeed.model_validate(keys | {"duplicates": "last"}).adapter(UTC))
+    assert (by_hour(page), page.trouble) == ({0: 0.05, 1: 0.07}, None)
+
+
+def test_entsoes_ban_is_sat_out(web):
+    web.answer = Reply("Max allowed requests per minute is 400", 429)
+    with pytest.raises(FeedError) as failure:
+        fetched(SERVICES["entsoe"](web.url))
+    assert failure.value.wait_s == 600
+
+
+def test_a_reply_that_counts_more_rows_than_it_holds_says_so(web):
+    web.answer = {"total": 192, "limit": 1, "records": [{"time": f"{START}", "price": 5}]}
+    page = fetched(SERVICES["general"](web.url))
+    assert by_hour(page) == {0: 0.005}
+    assert "191 more rows" in str(page.trouble)
 
 
 def test_each_zones_code_has_its_check_character():
@@ -167,6 +205,7 @@ def test_a_sound_reply_with_nothing_in_it_means_not_yet(web, name, reply):
     [
         *((name, Reply(WEB_PAGE), "a web page") for name in SERVICES),
         ("entsoe", Reply(NOTHING_YET.replace("No matching", "Too much"), 400), "Too much data"),
+        ("entsoe", Reply(NOTHING_YET.replace("No matching", "Bad token"), 401), "401.*: Bad token"),
         ("entsoe", Reply(WEB_PAGE, 401), "HTTP 401 Unauthorized: a web page"),
         ("entsoe", Reply(replies.entsoe((START, [1, 2]))[:-40]), "cut short"),
         (
@@ -176,7 +215,11 @@ def test_a_sound_reply_with_nothing_in_it_means_not_yet(web, name, reply):
         ),
         ("energy-charts", Reply({"unix_seconds": [1e12], "price": [1]}), "not in Unix seconds"),
         ("octopus", Reply({"detail": "No product matches"}, 404), "404.*No product matches"),
-        ("octopus", Reply({"results": [octopus_rate(START, END, p) for p in (1, 2)]}), "two rates"),
+        (
+            "octopus",
+            Reply({"results": [octopus_rate(START, END, p) for p in (1, 2)]}),
+            "two prices",
+        ),
         ("open-meteo", Reply({"error": True, "reason": "Bad latitude"}, 400), "Bad latitude"),
         ("open-meteo", Reply(replies.open_meteo(START, snow=[1])), "has no rain"),
         ("general", Reply({"error": "quota used up"}), "quota used up"),

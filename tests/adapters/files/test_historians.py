@@ -251,8 +251,9 @@ def test_of_two_rows_in_one_second_the_later_counts(order):
 )
 def test_repeats_that_may_be_a_clock_change_or_two_series_are_asked_about(day, hours):
     rows = ["time,A", *(f"{day} 0{hour}:00:00,{k}" for k, hour in enumerate(hours))]
-    with pytest.raises(InputError, match=r"set timezone.*set name_column.*set duplicates"):
+    with pytest.raises(InputError, match=r"set timezone.*set name_column") as refused:
         read_utc(*rows)
+    assert ("set duplicates" in str(refused.value)) == (len(set(hours)) == 5)
     assert len(read_utc(*rows, duplicates="last")["A"]) == len(set(hours))
 
 

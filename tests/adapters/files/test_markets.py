@@ -146,7 +146,7 @@ def refusal(words):
         ),
         (document(series({1: "NaN"})), "no price.amount that is a number", False),
         (document(series({1: 5}), series({1: 6})), "two prices.*set duplicates", False),
-        (document(series({1: 5}, 1, 24 * 800)), "limit of 1,000,000 prices", False),
+        (document(series({1: 5}, 1, 24 * 800)), "limit of .* prices", False),
         ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "may declare entities", False),
         ("<!DOCTYPE html><html><p>2026-06-15 00:00,1", "is a web page", False),
         ('{"error": "2026-06-15 00:00,1"}', "is JSON", False),

@@ -88,6 +88,16 @@ def test_a_fetched_file_keeps_its_earlier_days_and_outlives_a_failure(tmp_path, 
     assert command("fetch", site_file(tmp_path, VILLAGE)) == 2
 
 
+def test_a_file_that_names_no_currency_is_joined_only_to_prices_that_it_agrees_with(tmp_path, web):
+    path, file = with_feeds(tmp_path, web, ", factor = 1.25"), tmp_path / "site.prices.grid.csv"
+    for price, rows in (("0.125", 72), ("1.25", 48)):
+        hours = "".join(f"{NOON + k * HOUR},{price}\n" for k in range(-12, 36))
+        file.write_text(f"# hydrohelm fetch, version 1\ntime,price per kWh\n{hours}# end\n")
+        web.answer = lambda asked: every_hour_asked(asked, lambda _: 100)
+        assert command("fetch", path, "--from", "2026-03-11", "--to", "2026-03-12") == 0
+        assert len(read_saved(file).frame) == rows
+
+
 def fetch_day(path, day):
     return command("fetch", path, "--from", day, "--to", day)
 
@@ -179,8 +189,10 @@ def test_check_calls_a_feed_only_when_told_to(tmp_path, web, capsys):
     assert (findings(), web.asked) == ((0, {"not-fetched"}), [])
     assert (findings("--connect"), len(web.asked)) == ((0, set()), 1)
     path.write_text('currency = "DKK"\n' + path.read_text())
+    assert findings("--connect") == (1, {"other-currency", "not-fetched"})
+    path.write_text("tariffs.grid.exchange_rates.EUR = 7.46\n" + path.read_text())
     web.answer = lambda asked: every_hour_asked(asked, lambda at: price_at(at) / 1000)
-    assert findings("--connect") == (0, {"implausible-prices", "other-currency"})
+    assert findings("--connect") == (0, {"implausible-prices"})
     web.answer = Reply("", 500)
     assert findings("--connect")[0] == 3
 

@@ -57,7 +57,7 @@ def csv_rows(source: str, text: str, separator: str | None) -> list[TextRow]:
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     text = _unwrapped(text)
     if separator is None:
-        head = text[: 4 * MEGABYTE]
+        head = text.lstrip("\n")[: 4 * MEGABYTE]
         separator = max(_SEPARATORS, key=lambda candidate: _fitness(head, candidate))
     separator = _SEPARATOR_NAMES.get(separator, separator)
     if len(separator) != 1 or separator in '"\r\n':

@@ -114,17 +114,19 @@ def _of_history(site: Site) -> Iterator[SourceReading]:
     for file, (_, columns) in zip(site.history.files, read_files(site), strict=True):
         table = file.table(site.tzinfo, set(columns.used.values()))
         uses = {
-            name: _Use(signal, _set_unit(file, signal) or table.unit_of(name))
+            name: _Use(signal, _unit(file, signal, table.unit_of(name)))
             for signal, name in columns.used.items()
         }
         yield _reading(file.file.name, table, uses)
 
 
-def _set_unit(file: HistoryFile, signal: str) -> str | None:
+def _unit(file: HistoryFile, signal: str, stated: str) -> str:
     quantity = split(signal)[1]
     entry = file.columns.get(signal) or file.columns.get(quantity) or Column()
     unit = entry.unit or file.units.get(signal) or file.units.get(quantity)
-    return unit if entry.scale == 1 else f"times {entry.scale:g} {unit or ''}".strip()
+    if abs(entry.scale) != 1:
+        return f"{entry.scale:g} {unit or 'SI'} a count"
+    return unit or stated or "m, assumed" * (quantity == "level")
 
 
 def _reading(source: str, table: SeriesTable, uses: Mapping[str, _Use]) -> SourceReading:

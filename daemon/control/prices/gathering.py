@@ -15,7 +15,7 @@ from daemon.control.prices.status import prices_text
 from daemon.site.derived.conditions import midnight, offline_conditions
 from daemon.site.derived.feeds import SiteFeed, feeds_of
 from daemon.site.derived.paths import journal_path
-from daemon.site.derived.price_files import Offer, files_of
+from daemon.site.derived.price_files import Offer, OtherCurrencyError, files_of
 from daemon.site.derived.rates import tariffs_with_series, to_hold_back
 from daemon.site.derived.required import missing_for_a_plan, require
 from daemon.site.model import Site
@@ -63,6 +63,8 @@ def series_for(
     if found.troubles and not touching(found.periods, from_s, until_s):
         raise found.troubles[0]
     for trouble in found.troubles:
+        if isinstance(trouble, OtherCurrencyError):  # the journal's may have come from there
+            raise trouble
         logging.getLogger(__name__).warning("%s. The prices known already are used.", trouble)
     if not (near := touching(found.periods, from_s - STAND_IN_S, until_s)):
         raise InputError(f"{site.path}: tariffs.{tariff}: {_lack(site, tariff, found, start)}")

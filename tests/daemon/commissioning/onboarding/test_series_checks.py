@@ -26,6 +26,9 @@ def test_check_shows_how_it_read_each_series(tmp_path, capsys):
     assert "prices.csv: times in Europe/Berlin, from 'Date', 'Period'" in text
     assert "EUR per MWh 1 h, 15 min 2025-09-30 00:00 50 2025-10-01 23:45 95 120" in text
     assert "L_Low as Low.level ft 10 min 2026-01-05 01:00 6 2026-01-05 01:10 7 2" in text
+    assert "Low.level m, assumed 10 min" in " ".join(
+        checked(tmp_path, capsys, history.replace(" ft", "")).split()
+    )
     _, scada = json.loads(checked(tmp_path, capsys, history, "--json"))["series"]
     assert (scada["zone"], scada["unused"], scada["series"][0]["rows"]) == ("UTC", ["Note"], 2)
 

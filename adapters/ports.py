@@ -112,8 +112,8 @@ class History(Protocol):
     ) -> dict[str, pd.Series]:
         """Return each signal's good values in [start, end), past or future, by UTC time.
 
-        A server may store only changes, so a series begins with the last value before `start`. May
-        raise UnreachableError.
+        A server may store only changes, so a series begins with the last value before `start`. A
+        running state is NaN where it went bad. May raise UnreachableError.
         """
 
 

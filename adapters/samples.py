@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from datetime import datetime
 from typing import TYPE_CHECKING
@@ -16,14 +17,23 @@ _STATES = ("running", "setting", "head", "price")
 _ZERO_AT_REST = ("flow", "power")
 
 
-def good_series(samples: Iterable[tuple[datetime, object]], scaling: Scaling) -> pd.Series:
-    """Return the samples as SI values in order of time, without those outside the tag's range."""
+def good_series(
+    samples: Iterable[tuple[datetime, object]], scaling: Scaling, signal: str = ""
+) -> pd.Series:
+    """Return the samples as SI values in order of time, without the bad ones.
+
+    A bad sample of a running state stays as NaN, or the state before it would seem to go on.
+    """
     import pandas as pd  # slow, and browsing or checking tags never needs it
 
     readings = ((at, scaling.reading(raw)) for at, raw in samples)
-    good = {at: reading.value for at, reading in readings if reading.quality is Quality.GOOD}
-    index = pd.DatetimeIndex(list(good), tz="UTC")
-    return pd.Series(list(good.values()), index=index, dtype=float).sort_index()
+    kept = {
+        at: reading.value if reading.quality is Quality.GOOD else math.nan
+        for at, reading in readings
+        if reading.quality is Quality.GOOD or signal.endswith(".running")
+    }
+    index = pd.DatetimeIndex(list(kept), tz="UTC")
+    return pd.Series(list(kept.values()), index=index, dtype=float).sort_index()
 
 
 def standing_from(signal: str, series: pd.Series, start: datetime) -> pd.Series:
@@ -38,5 +48,5 @@ def standing_from(signal: str, series: pd.Series, start: datetime) -> pd.Series:
 
 
 def has_samples_from(series: pd.Series | None, start: datetime) -> bool:
-    """Tell whether the series has a sample at or after `start`."""
-    return series is not None and not series.empty and bool(series.index[-1] >= start)
+    """Tell whether the series has a good sample at or after `start`."""
+    return series is not None and not series.empty and bool(series[start:].notna().any())

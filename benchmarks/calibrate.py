@@ -22,7 +22,6 @@ from daemon.reports.text import text_table
 from daemon.site.loading import load_site
 from daemon.studies.calibration.solve import read_history
 from twin.calibration.calibrate import calibrate
-from twin.estimation.measurements import Measurements, Samples
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.reading import load_network
 from twin.hydraulics.revision import revised
@@ -38,8 +37,8 @@ def with_noise(measured, seed):
         spreads = {"level": LEVEL_NOISE_M, "pressure": PRESSURE_NOISE_M}
         spreads |= dict.fromkeys(("flow", "power"), METER_NOISE * samples.values)
         errors = random.normal(size=len(samples.values)) * spreads.get(signal.split(".")[-1], 0)
-        signals[signal] = Samples(samples.times_s, samples.values + errors)
-    return Measurements(signals)
+        signals[signal] = replace(samples, values=samples.values + errors)
+    return replace(measured, signals=signals)
 
 
 def likeness(true, model):

@@ -21,7 +21,7 @@ from daemon.reports.text import text_table
 from twin.calibration.calibrate import calibrate
 from twin.calibration.history import History
 from twin.calibration.unknowns import ROUGHNESS_POWER, Unknowns
-from twin.estimation.measurements import Measurements
+from twin.estimation.screening.record import Screening
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.laws import pump_head
 from twin.hydraulics.reading import load_network
@@ -66,7 +66,7 @@ def record(true, meters, seed, random):
         wander = lfilter([np.sqrt(1 - WANDER_MEMORY**2)], [1, -WANDER_MEMORY], shocks)
         errors = NOISE.get(quantity, 0) / 2 * (wander + random.normal())
         frame[signal] += errors * (frame[signal] if quantity in ("flow", "power") else 1)
-    return Measurements.of(dict(noisy(frame, seed).items()))
+    return Screening(true).of(dict(noisy(frame, seed).items()), keeps_zeros=True)
 
 
 def true_value(finding, true, revision, laws):

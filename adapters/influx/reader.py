@@ -122,7 +122,7 @@ class InfluxReader:
             if (earlier := await self._last_before(tag, first, timeout_s)) is None:
                 return None
             samples[:0] = earlier
-        return good_series(samples, tag.scaling)
+        return good_series(samples, tag.scaling, signal)
 
     async def _last_before(
         self, tag: InfluxTag, start: datetime, timeout_s: float

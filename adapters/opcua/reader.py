@@ -80,7 +80,7 @@ class OpcHistory:
                 if all(at > start for at, _ in values):
                     values = await _last_before(session, tag, start) + values
                 samples = ((at, content(each)) for at, each in values if at < end)
-                series[signal] = good_series(samples, tag.scaling)
+                series[signal] = good_series(samples, tag.scaling, signal)
         if lacking:
             raise PartialHistoryError.lacking(self._link.endpoint.url, lacking, series)
         return series

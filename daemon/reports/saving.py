@@ -50,6 +50,7 @@ def account_lines(site: Site, saving: Saving, baseline: str) -> Iterator[str]:
         causes = {
             "the price at which that water is pumped": saving.rests_on_storage,
             "the twin's departure from the record": bool(saving.twin_error),
+            "the gaps in the record": bool(saving.gap_error),
         }
         yield f"Allowing for {' and for '.join(filter(causes.get, causes))}: {between}."
     ours_m3, theirs_m3 = saving.mean_stored_m3, saving.baseline_mean_stored_m3

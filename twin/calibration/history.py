@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from twin.estimation.measurements import Measurements, Samples
+from twin.estimation.measurements import Cause, Measurements, Samples
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.network import Network
 
@@ -17,17 +17,22 @@ class History:
     """A network, its measurements, and the period to calibrate it on."""
 
     network: Network
-    measured: Measurements
+    measured: Measurements  # screened, with the meters' readings at rest kept
     period: Conditions  # the time to learn from; it also sets the clock of the file's patterns
     speeds: Mapping[str, float] = field(default_factory=dict)  # in place of the file's
     variable: Collection[str] = ()  # pumps whose speed is someone's choice
 
     def samples(self, signal: str) -> Samples:
-        """Return a signal's finite samples within the period."""
+        """Return a signal's samples within the period."""
         from_s = self.period.start.timestamp()
-        samples = self.measured[signal].between(from_s, from_s + self.period.duration_s)
-        is_finite = np.isfinite(samples.values)
-        return Samples(samples.times_s[is_finite], samples.values[is_finite])
+        return self.measured[signal].between(from_s, from_s + self.period.duration_s)
+
+    def is_much_set_aside(self, signal: str, cause: Cause) -> bool:
+        """Tell whether screening set a fifth or more of a signal's period aside for this cause."""
+        from_s = self.period.start.timestamp()
+        times_s = self.measured.set_aside.get(signal, {}).get(cause, np.empty(0))
+        count = np.sum((from_s <= times_s) & (times_s <= from_s + self.period.duration_s))
+        return bool(4 * count > len(self.samples(signal).values))
 
     def links_with(self, quantity: str) -> list[str]:
         """Return the links at which a quantity was recorded by the end of the period."""

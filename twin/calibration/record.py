@@ -10,7 +10,7 @@ import numpy as np
 
 from twin.calibration import sampling
 from twin.calibration.history import History
-from twin.calibration.sampling import NEAR_S, switches_of, unsure_spans
+from twin.calibration.sampling import NEAR_S, unsure_spans
 from twin.errors import InputError
 from twin.estimation.comparison import COMPARED
 from twin.estimation.measurements import LONGEST_GAP_S, Measurements, Samples
@@ -21,7 +21,6 @@ from twin.steps import DAY_S, HOUR_S, Floats, Ints
 
 FEWEST_INSTANTS = 16
 SAME_SETTING = 0.02
-MOSTLY = 0.8
 
 STEPS_S = (900, 1800, HOUR_S)
 MOST_INSTANTS, FEWEST_AT_MOST = 1500, 400
@@ -34,6 +33,7 @@ class SampledRecord:
 
     meters: tuple[Meter, ...]
     frozen: tuple[str, ...]  # signals that stood still for much of the time
+    dead: tuple[str, ...]  # meters that their pump's state contradicted for much of it
     times_s: Floats
     periods: Ints  # of the file's patterns
     hours: Ints  # of the day
@@ -66,7 +66,7 @@ class SampledRecord:
 
     def part(self, rows: slice) -> SampledRecord:
         """Return the record of some of the instants."""
-        cut = {f.name: getattr(self, f.name) for f in fields(self)[2:] if f.name != "heads_m"}
+        cut = {f.name: getattr(self, f.name) for f in fields(self)[3:] if f.name != "heads_m"}
         heads_m = {source: each[rows] for source, each in self.heads_m.items()}
         return replace(self, heads_m=heads_m, **{name: each[rows] for name, each in cut.items()})
 
@@ -85,16 +85,21 @@ class SampledRecord:
 
 
 def record_of(history: History) -> SampledRecord:
-    """Screen a history's signals, and sample them. Raises InputError if too little is known."""
+    """Sample a history's signals. Raises InputError if too little is known."""
     network, measured, period = history.network, history.measured, history.period
     from_s = period.start.timestamp()
 
-    signals = [(tank, "level") for tank in network.tanks]
-    signals += [(n, q) for q in COMPARED for n in measured.ids(q) if n in _owners(network, q)]
-    raw = {(name, quantity): history.samples(f"{name}.{quantity}") for name, quantity in signals}
-    live = {key: _screened(network, *key, samples) for key, samples in raw.items()}
-    levels = {tank: live[tank, "level"] for tank in network.tanks}
-    meters = {key: each for key, each in live.items() if key[1] != "level" and len(raw[key].values)}
+    recorded = dict.fromkeys([*measured.signals, *measured.set_aside])
+    frozen = tuple(signal for signal in recorded if history.is_much_set_aside(signal, "frozen"))
+    levels = {tank: history.samples(f"{tank}.level") for tank in network.tanks}
+    meters = {
+        (name, quantity): history.samples(signal)
+        for quantity in COMPARED
+        for signal in recorded
+        if signal.endswith(f".{quantity}")
+        and (name := signal.rpartition(".")[0]) in _owners(network, quantity)
+        and (len(history.samples(signal).values) or signal in frozen)
+    }
     links = history.links_with("running")
     polled = [s.times_s for s in levels.values() if len(s.values) >= FEWEST_INSTANTS]
     polled_s = max(polled or [s.times_s for s in meters.values()], key=len, default=np.empty(0))
@@ -118,7 +123,12 @@ def record_of(history: History) -> SampledRecord:
     stays = np.pad(np.diff(limit, axis=0) == 0, ((1, 1), (0, 0)))
     record = SampledRecord(
         tuple(meters),
-        tuple(".".join(k) for k in signals if len(live[k].values) < MOSTLY * len(raw[k].values)),
+        frozen,
+        tuple(
+            signal
+            for signal in recorded
+            if not signal.endswith(".running") and history.is_much_set_aside(signal, "contradicted")
+        ),
         times_s,
         (model_s + network.times.pattern_start_s) // network.times.pattern_step_s,
         np.array([period.local(second).hour for second in times_s - from_s]),
@@ -148,21 +158,6 @@ def _owners(network: Network, quantity: str) -> Collection[str]:
 def _differ(one: LinkState, other: LinkState) -> bool:
     a, b = one.setting or 0.0, other.setting or 0.0
     return one.open != other.open or abs(a - b) > SAME_SETTING * abs(a)
-
-
-def _screened(network: Network, name: str, quantity: str, samples: Samples) -> Samples:
-    """Drop a signal's spikes and frozen spells.
-
-    A pump's meters may rightly repeat themselves, as may those of a dry main or of a tank at a
-    limit.
-    """
-    if quantity != "level":
-        may_repeat = quantity != "pressure" and name in network.pumps
-        return sampling.unfrozen(samples, may_repeat | (samples.values == 0) & samples.values.any())
-    tank = network.tanks[name]
-    samples = sampling.believable_levels(samples, tank)
-    share = (samples.values - tank.min_level_m) / (tank.range_m or 1)
-    return sampling.unfrozen(samples, (share > 0.9) | (abs(share) < 0.01) & (share > 0.1).any())
 
 
 def _levels(samples: Samples, tank: Tank, times_s: Floats) -> Floats:
@@ -212,7 +207,7 @@ def choose_instants(
     it.
     """
     most = np.clip(LINK_SOLVES // size, FEWEST_AT_MOST, MOST_INSTANTS)
-    switches = [switch for link in links for switch in switches_of(measured, link)]
+    switches = [switch for link in links for switch in measured.switches[link]]
     edges_s = np.unique([at_s for s in switches for at_s in (s.earliest_s - 1, s.latest_s)])
     edges_s = edges_s[(edges_s >= polled_s[0]) & (edges_s <= polled_s[-1])]
     spans = [span for link in links for span in unsure_spans(measured, link)]

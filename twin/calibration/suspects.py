@@ -11,12 +11,12 @@ from twin.calibration.noise import NoiseModel
 from twin.calibration.record import SampledRecord
 from twin.calibration.sampling import typical_size, without_absurd
 from twin.calibration.unknowns import Unknowns
+from twin.estimation.believable import IDLE
 from twin.hydraulics.network import Network
 
 # Scatter beyond this is no longer a sound instrument's. Flow and power are shares, the rest in m.
 TOLERATED = {"pressure": 1.0, "flow": 0.08, "power": 0.08, "gauge": 0.12}
 STANDS_OUT = 3.0  # times the scatter of the others
-IDLE = 0.05  # of what a pump's meter reads when it runs
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def zeroed(network: Network, record: SampledRecord) -> ZeroCorrection:
 
     A meter that does not follow its pump is dropped altogether, as are absurd readings.
     """
-    readings, zeros, dead = record.readings.copy(), {}, []
+    readings, zeros, dead = record.readings.copy(), {}, list(record.dead)
     for (name, quantity), column in zip(record.meters, readings.T, strict=True):
         if quantity != "pressure" and name in record.states[0]:
             is_open = np.array([states[name].open for states in record.states])
@@ -51,7 +51,7 @@ def zeroed(network: Network, record: SampledRecord) -> ZeroCorrection:
                         zeros[f"{name}.{quantity}"] = zero, float(spread)
                         column -= zero
         column[:] = without_absurd(column)
-    return ZeroCorrection(replace(record, readings=readings), zeros, dead)
+    return ZeroCorrection(replace(record, readings=readings), zeros, list(dict.fromkeys(dead)))
 
 
 def disagreeing(

@@ -46,11 +46,15 @@ def compare(run: Run, measured: Measurements) -> dict[str, SamplePairs]:
     return pairs
 
 
-def level_errors_m(run: Run, measured: Measurements) -> dict[str, float]:
-    """Return predicted less measured level at the run's end, for tanks measured at both ends."""
+def level_errors_m(run: Run, measured: Measurements, *, bridged: bool = False) -> dict[str, float]:
+    """Return predicted less measured level at the run's end, for tanks measured at both ends.
+
+    If `bridged`, a level that is interpolated across a gap will do.
+    """
     from_s, errors_m = run.conditions.start.timestamp(), {}
     for tank, level_m in run.final_levels_m.items():
-        first_m, last_m = (measured[f"{tank}.level"].at(from_s + s) for s in run.times_s[[0, -1]])
+        level = measured[f"{tank}.level"]
+        first_m, last_m = map(level.bridged if bridged else level.at, from_s + run.times_s[[0, -1]])
         if np.isfinite(first_m + last_m):
             errors_m[tank] = level_m - last_m
     return errors_m

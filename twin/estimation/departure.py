@@ -53,7 +53,7 @@ def departure_of(runs: Sequence[Run], measured: Measurements, meters: Sequence[M
     for name, tank in whole.network.tanks.items():
         gained_m3 = sum(np.diff(tank.volume_m3(run.level_m(name)[[0, -1]]))[0] for run in runs)
         first_m, last_m = whole.level_m(name)[[0, -1]]
-        if math.isfinite(measured_m := measured[f"{name}.level"].at(end_s)):
+        if math.isfinite(measured_m := measured[f"{name}.level"].bridged(end_s)):
             last_m = measured_m
         errors_m3.append(gained_m3 - (tank.volume_m3(last_m) - tank.volume_m3(first_m)))
     return Departure(factors, TwinError(np.array([*errors_kwh.values()]), np.array(errors_m3)))
@@ -75,6 +75,7 @@ def _energies_kwh(run: Run, pumps: Sequence[str], samples: Samples) -> tuple[flo
     """Return the metered energy and the twin's, without gaps. A sample holds until the next."""
     seconds = samples.times_s - run.conditions.start.timestamp()
     edges_s, is_covered = np.clip(seconds, 0, run.times_s[-1]), np.diff(seconds) <= LONGEST_GAP_S
+    is_covered &= ~samples.in_gap(samples.times_s[1:] - 1)
     power_kw: Floats = np.sum([run.power_kw(pump) for pump in pumps], axis=0)
     used_kws = np.concatenate(([0.0], np.cumsum(power_kw * run.lengths_s)[:-1]))
     twin_kws = np.diff(np.interp(edges_s, run.times_s, used_kws))

@@ -7,15 +7,13 @@ the twin's run, so that the twin fills in between sparse samples and stands in f
 from __future__ import annotations
 
 import math
-from bisect import bisect_right
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
+from twin.estimation.actions import Guess, ObservedActions, StateGap, shares_switched, state_gaps
 from twin.estimation.comparison import (
     STILL_M3S,
     SamplePairs,
@@ -23,23 +21,21 @@ from twin.estimation.comparison import (
     level_errors_m,
     predicted_rows,
 )
-from twin.estimation.measurements import Measurements, ObservedSwitch, Samples
+from twin.estimation.measurements import Measurements
 from twin.estimation.zones import Zone
 from twin.hydraulics.conditions import Conditions
-from twin.hydraulics.network import LinkState, Network
-from twin.hydraulics.run import Run, value_of
+from twin.hydraulics.network import Network
+from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
 from twin.steps import Floats, Schedule, Steps
 
 MOST_DEMAND = 20.0  # times a zone's typical demand; the rest is left to show as level error
 USUAL_INNOVATION = 0.15  # of a zone's typical demand, from one interval to the next
 
+_NOTICED = 0.25  # of the usual innovation
 _TRIAL_ERROR = 0.05  # of a tank's height
 
 EMPTY_M = 0.03  # above its floor, as a level sensor may read it
-
-SETTING_STEP_S = 300
-WORTH_PLACING_S = 600  # a switch known to within less stays in the middle of its span
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +48,7 @@ class Interval:
     modelled_m3s: Mapping[str, float]
     level_errors_m: Mapping[str, float]
     pairs: Mapping[str, SamplePairs]
+    guesses: Sequence[Guess] = ()
 
     @property
     def start(self) -> datetime:
@@ -112,6 +109,10 @@ class Observer:
         actions = ObservedActions.seen(
             self.network, measured, start.timestamp(), start.timestamp() + duration_s
         )
+        guesses: list[Guess] = []
+        unsure: set[str] = set()
+        if gaps := list(state_gaps(measured, actions.from_s, actions.until_s, conditions.states)):
+            actions, guesses, unsure = self._guess(conditions, actions, measured, gaps)
         run, _ = self._run(conditions, actions, measured, self._factors)
         innovation_m3 = self._innovation_m3(run, measured)
         uncertainty_m3 = np.where(
@@ -126,14 +127,54 @@ class Observer:
         run, schedule = self._run(conditions, actions, measured, factors)
         self._factors += 0.5 * (factors - self._factors)
         self._next = replace(conditions, levels_m=run.final_levels_m, states=run.final_states)
-        names = [zone.name for zone in self.zones]
+        errors_m = level_errors_m(run, measured)
         return Interval(
             run,
             schedule,
-            {name: d for name, d in zip(names, demand.tolist(), strict=True) if math.isfinite(d)},
-            dict(zip(names, modelled.tolist(), strict=True)),
-            level_errors_m(run, measured),
-            compare(run, measured),
+            {
+                zone.name: m3s
+                for zone, m3s in zip(self.zones, demand.tolist(), strict=True)
+                if math.isfinite(m3s)
+                and errors_m.keys() >= {*zone.tanks}
+                and zone.name not in unsure
+            },
+            {zone.name: m3s for zone, m3s in zip(self.zones, modelled.tolist(), strict=True)},
+            errors_m,
+            {} if guesses else compare(run, measured),
+            guesses,
+        )
+
+    def _guess(
+        self,
+        conditions: Conditions,
+        actions: ObservedActions,
+        measured: Measurements,
+        gaps: Sequence[StateGap],
+    ) -> tuple[ObservedActions, list[Guess], set[str]]:
+        """Fill the gaps in the states with what best explains the levels at the usual demand.
+
+        Also return the zones whose balance was spent on that, and so no longer shows their demand.
+        """
+        held, *switched = (
+            self._run(conditions, actions.filling(gaps, shares), measured, self._factors)[0]
+            for shares in np.eye(len(gaps) + 1, len(gaps), -1)
+        )
+        usual_m3 = self._typical_m3s * np.maximum(self._factors, 1) * conditions.duration_s
+        innovations = np.array([self._innovation_m3(run, measured) for run in (held, *switched)])
+        innovations /= USUAL_INNOVATION * usual_m3
+        effects = np.nan_to_num(innovations[1:] - innovations[0]).T
+        shares, doubts = shares_switched(effects, np.nan_to_num(innovations[0]))
+        # Where no level tells, the file's own rules are a better guess than a state that is held.
+        ruled = {
+            gap.link
+            for gap, effect in zip(gaps, effects.T, strict=True)
+            if gap.until_s - gap.from_s == conditions.duration_s and (np.abs(effect) < 1).all()
+        }
+        is_spent = (np.abs(effects) > _NOTICED).any(axis=1)
+        return (
+            actions.filling(gaps, shares).without(ruled & self.network.ruled_links),
+            [Guess(*each[:2], held, each[2]) for each in zip(gaps, doubts, switched, strict=True)],
+            {zone.name for zone, spent in zip(self.zones, is_spent, strict=True) if spent},
         )
 
     def errors_kept(self, interval: Interval) -> dict[str, float]:
@@ -156,7 +197,7 @@ class Observer:
 
     def _conditions(self, measured: Measurements, start: datetime, duration_s: int) -> Conditions:
         from_s, network = start.timestamp(), self.network
-        levels_m = {tank: measured[f"{tank}.level"].at(from_s) for tank in network.tanks}
+        levels_m = {tank: measured[f"{tank}.level"].bridged(from_s) for tank in network.tanks}
         middle_s = from_s + duration_s / 2
         heads_m = {name: measured[f"{name}.head"].held(middle_s) for name in network.reservoirs}
         return replace(
@@ -189,7 +230,7 @@ class Observer:
         """Return how much more water each zone used than in the run, or NaN if that is unknown."""
         if not run.complete or run.unbalanced_at_s is not None:
             return np.full(len(self.zones), np.nan)
-        pairs, errors_m = compare(run, measured), level_errors_m(run, measured)
+        pairs, errors_m = compare(run, measured), level_errors_m(run, measured, bridged=True)
 
         def unstored_m3(tank: str) -> float:
             level_m = run.final_levels_m[tank]
@@ -232,92 +273,3 @@ def _unpredicted_m3(run: Run, meter: str, pairs: SamplePairs) -> float:
 
 def _known(values: Mapping[str, float]) -> dict[str, float]:
     return {name: value for name, value in values.items() if math.isfinite(value)}
-
-
-@dataclass(frozen=True)
-class ObservedActions:
-    """What pumps and valves were seen to do in one interval.
-
-    Links that were not observed are left out, and follow the file's own rules.
-    """
-
-    from_s: float
-    until_s: float
-    first: Mapping[str, bool]
-    switches: Mapping[str, Sequence[ObservedSwitch]]
-
-    @classmethod
-    def seen(
-        cls, network: Network, measured: Measurements, from_s: float, until_s: float
-    ) -> ObservedActions:
-        """Collect each link's first state and its switches from the measurements."""
-        first, within = {}, {}
-        for link, switches in measured.switches.items():
-            if link in network.links and math.isfinite(measured[f"{link}.running"].held(from_s)):
-                a, b = (bisect_right(switches, t, key=lambda s: s.at_s) for t in (from_s, until_s))
-                before = switches[a - 1].running if a else measured[f"{link}.running"].values[0]
-                first[link], within[link] = bool(before), switches[a:b]
-        return cls(from_s, until_s, first, within)
-
-    def schedule(
-        self, network: Network, measured: Measurements, usual: Mapping[str, float | None]
-    ) -> tuple[dict[str, Steps], frozenset[str]]:
-        """Return the actions as a schedule, and the valves in it whose value is a setting."""
-        schedule, regulated = {}, set()
-        for link in self.first:
-            kind, settings = network.links[link].kind, measured[f"{link}.setting"]
-            has_setting = len(settings.values) or usual.get(link) is not None
-            if network.links[link].is_valve and has_setting:
-                regulated.add(link)
-            states = self._states(link, kind, settings, usual.get(link))
-            schedule[link] = Steps.of((s, value_of(x, kind, link in regulated)) for s, x in states)
-        return schedule, frozenset(regulated)
-
-    def _states(
-        self, link: str, kind: str, settings: Samples, usual: float | None
-    ) -> Iterator[tuple[float, LinkState]]:
-        running = self.first[link]
-        changes = {self.from_s: running} | {s.at_s: s.running for s in self.switches[link]}
-        marks = np.arange(self.from_s, self.until_s, SETTING_STEP_S) if len(settings.values) else ()
-        for begin_s, end_s in pairwise([*sorted({*changes, *marks}), self.until_s]):
-            running, setting = changes.get(begin_s, running), usual
-            if len(settings.values):
-                seen = settings.nearest((begin_s + end_s) / 2)
-                setting = usual if kind == "pump" and seen <= 0 else seen
-            yield begin_s - self.from_s, LinkState(bool(running), setting if running else None)
-
-    def placed(
-        self, run: Run, zones: Sequence[Zone], innovation_m3: Floats, uncertainty_m3: Floats
-    ) -> ObservedActions | None:
-        """Move switches of uncertain time to where they best explain each zone's water balance.
-
-        With hourly samples, a pump that is assumed to start half an hour early would show as
-        demand. Returns None if no switch is that uncertain.
-        """
-        loose = [
-            (link, k, switch)
-            for link, switches in self.switches.items()
-            for k, switch in enumerate(switches)
-            if self.from_s <= switch.earliest_s < switch.latest_s - WORTH_PLACING_S
-            and switch.latest_s <= self.until_s
-        ]
-        if not loose or not zones:
-            return None
-        half_span_s = np.array([(s.latest_s - s.earliest_s) / 2 for _, _, s in loose])
-        later_m3s = [
-            _running_flow_m3s(run, link) * (-1 if s.running else 1) for link, _, s in loose
-        ]
-        sides = np.array([[zone.inlets.get(link, 0) for link, _, _ in loose] for zone in zones])
-        effect = sides * later_m3s * half_span_s / uncertainty_m3[:, None]
-        anywhere = np.sqrt(3) * np.eye(len(loose))  # the spread of a time that is equally likely
-        wanted = np.concatenate([-innovation_m3 / uncertainty_m3, np.zeros(len(loose))])
-        moves = lsq_linear(np.vstack([effect, anywhere]), wanted, (-1, 1), method="bvls").x
-        switches = {link: list(each) for link, each in self.switches.items()}
-        for (link, k, switch), move_s in zip(loose, moves * half_span_s, strict=True):
-            switches[link][k] = replace(switch, at_s=switch.at_s + move_s)
-        return replace(self, switches=switches)
-
-
-def _running_flow_m3s(run: Run, link: str) -> float:
-    flows_m3s = run.flow_m3s(link)
-    return float(flows_m3s[np.abs(flows_m3s).argmax()])

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from twin.errors import InputError
+from twin.estimation.screening.record import without_dropouts
 from twin.forecast.days import HOUR, Days, hour_start
 from twin.forecast.features import Features
 from twin.forecast.regression import ForecastBand, predict
@@ -63,7 +64,7 @@ def forecast_demand(
     start = hour_start(at, zone)
     times = pd.date_range(start, periods=hours, freq=HOUR)
     recent = history.index >= start - pd.Timedelta(days=MAX_HISTORY_DAYS)
-    past = history[recent & (history.index < start)].dropna(how="all")
+    past = without_dropouts(history[recent & (history.index < start)]).dropna(how="all")
     past_days = 1 + ((start - past.index.min()).days if len(past) else 0)
     days = Days.around(start, zone, past_days, future=hours // 24 + 1)
     cells = days.cells(times) - 24 * past_days

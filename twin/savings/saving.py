@@ -63,6 +63,7 @@ class Saving:
     starts: int | None = None
     baseline_starts: int | None = None
     untaken: float | None = None  # an estimate of what more any schedule could have saved
+    gap_error: float | None = None  # how much of the range, either way, is for gaps in a record
 
     @classmethod
     def of(
@@ -84,7 +85,7 @@ class Saving:
     @property
     def needs_range(self) -> bool:
         """Whether it should be shown with its range."""
-        return self.rests_on_storage or (self.twin_error or 0) > 0.005
+        return self.rests_on_storage or (self.twin_error or 0) + (self.gap_error or 0) > 0.005
 
     @property
     def share_taken(self) -> float | None:
@@ -96,6 +97,11 @@ class Saving:
     def with_starts(self, ours: Run, baseline: Run) -> Saving:
         """Add how often the pumps start on each side."""
         return replace(self, starts=_starts(ours), baseline_starts=_starts(baseline))
+
+    def with_gap_error(self, error: float) -> Saving:
+        """Widen its range by what gaps in the record leave in doubt."""
+        low, high = (self.total if each is None else each for each in (self.low, self.high))
+        return replace(self, low=low - error, high=high + error, gap_error=error)
 
     def void(self, why: str) -> Saving:
         """Mark it as not to be shown, if there is a reason."""
@@ -173,6 +179,7 @@ def total_of(savings: Sequence[Saving], hours: Sequence[float]) -> Saving:
         starts=all_summed([each.starts for each in savings]),
         baseline_starts=all_summed([each.baseline_starts for each in savings]),
         untaken=all_summed([each.untaken for each in savings]),
+        gap_error=all_summed([each.gap_error for each in savings]),
     )
 
 

@@ -9,9 +9,10 @@ from datetime import datetime, timedelta
 from adapters.signals import split
 from daemon.control.records.cycle import Alarm, Snapshot
 from daemon.control.records.usage import Usage
-from daemon.site.derived.tags import LATE_REPORT, reports_s
+from daemon.site.derived.tags import reports_s
 from daemon.site.derived.watches import MonitoredSignal, needing_pressure, watches_of
 from daemon.site.model import Site
+from twin.estimation.believable import LATE_REPORT
 from twin.steps import DAY_S
 
 _CLEAR_M = 0.3

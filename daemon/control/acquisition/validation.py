@@ -11,8 +11,7 @@ from datetime import datetime
 from adapters.ports import Quality, Reading
 from adapters.signals import FLAGS, split
 from daemon.control.records.cycle import Snapshot
-from daemon.site.derived.signals import PlausibleRange
-from daemon.site.derived.tags import LATE_REPORT, OUTSTATION_S
+from twin.estimation.believable import LATE_REPORT, OUTSTATION_S, PlausibleRange
 
 _STANDSTILLS_KEPT = 3
 _BETWEEN_REPORTS_S = 60
@@ -119,9 +118,7 @@ class SignalValidator:
             )
         if not math.isfinite(value):
             return "not a number"
-        if not check.low <= value <= check.high or (
-            value not in (0, 1) and split(signal)[1] in FLAGS
-        ):
+        if not check.holds(value, split(signal)[1] in FLAGS):
             return f"out of range: {value:g}"
         if track is None:
             return ""
@@ -151,7 +148,7 @@ class SignalValidator:
         check, unread_s = self._checks.get(signal, _ANY), max(now_s - track.believed_at_s, 1.0)
         unreported_s = min(track.stood_s, self._patience_s(signal, track))
         share = 1.0 if signal in self._reports_s else _SUSTAINED
-        step = check.noise + check.max_change_per_min * (unread_s + share * unreported_s) / 60
+        step = check.largest_step(unread_s + share * unreported_s)
         return step + abs(track.expected) * (unreported_s > 0)
 
     def _since_report(self, signal: str, track: _Track | None) -> float:

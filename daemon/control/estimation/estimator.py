@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -20,8 +19,8 @@ from daemon.control.estimation.weather import WeatherStore
 from daemon.control.records.cycle import Alarm, Outlook
 from daemon.control.records.details import OutlookDetails
 from daemon.site.derived.assets import asset_ids
+from daemon.site.derived.signals import screening_of
 from daemon.site.model import Site
-from twin.estimation.measurements import Measurements
 from twin.estimation.monitors import Drift
 from twin.estimation.observer import Interval, Observer
 from twin.estimation.wear import Wear
@@ -62,12 +61,12 @@ class Estimator:
 
     def learn_past_day(self, day: datetime, series: Mapping[str, pd.Series]) -> None:
         """Learn demand from one day of history. Until the first forecast, learn pump wear too."""
-        measured, is_starting = Measurements.of(series), self._forecast is None
+        measured, is_starting = screening_of(self._site).of(series), self._forecast is None
         states = [measured[f"{asset}.running"] for asset in asset_ids(self._site)]
         with closing(observer_for(self._site, self._zones, day)) as observer:
             for hour in range(24):
                 start = day + timedelta(hours=hour)
-                if any(math.isnan(each.held(start.timestamp())) for each in states):
+                if any(each.in_gap(start.timestamp()) for each in states):
                     continue  # the twin would guess the state, and its error would count as demand
                 observer.adopt(self.wear.network)
                 interval = observer.follow(measured, start, HOUR_S)

@@ -2,41 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from adapters.signals import LEVELS, WRITTEN, split
 from daemon.site.derived.assets import limits_of
 from daemon.site.derived.rates import contracts_of
 from daemon.site.derived.tags import listed_signals
 from daemon.site.model import Site
+from twin.estimation.believable import PlausibleRange, ranges_of
 from twin.estimation.comparison import COMPARED
+from twin.estimation.screening.record import Screening
 from twin.estimation.zones import Zone, find_zones
-from twin.hydraulics.network import Link
-from twin.hydraulics.plausibility import FASTEST_SPEED
 
 OBSERVED = frozenset({"level", "running", "held", "setting", "head", *COMPARED})
 
 
-_WORST_EFFICIENCY = 0.2  # it also allows for a model whose pump is too small
 _OTHER_LOADS = 10  # a meter may also serve the works
-_VACUUM_M = -11.0
-_DEEPEST_M = 500.0  # a borehole's water, under the network's lowest node
-_SURGE_M = 50.0
-_BEYOND_THE_CURVE = 3  # times a pump's last flow
-_FASTEST_M_PER_S = 20.0
-
-
-@dataclass(frozen=True)
-class PlausibleRange:
-    """The range and the rate of change within which a signal's reading is believable."""
-
-    low: float = -math.inf
-    high: float = math.inf
-    max_change_per_min: float = math.inf
-    noise: float = 0.0
-    """A change this small is never a spike."""
 
 
 def signals_of(site: Site) -> tuple[list[str], list[str]]:
@@ -98,23 +80,11 @@ def zones_of(site: Site, signals: Iterable[str]) -> list[Zone]:
 
 def checks_of(site: Site) -> dict[str, PlausibleRange]:
     """The believable readings of each signal, from the network and from `live.sensors`."""
-    checks = {
-        f"{name}.level": PlausibleRange(
-            low=tank.min_level_m - 0.05 * tank.range_m - 0.05,
-            high=tank.max_level_m + 0.05 * tank.range_m + 0.05,
-            max_change_per_min=0.05 * tank.range_m,
-            noise=0.02 * tank.range_m + 0.02,
-        )
-        for name, tank in site.network.tanks.items()
-    }
-    most_kw = {pump: _most_kw(site, pump) for pump in site.network.pumps}
+    top_speeds = {name: pump.max_speed for name, pump in site.pumps.items()}
+    checks = ranges_of(site.network, [*listed_signals(site), *site.live.sensors], top_speeds)
     for unit, (_, pumps) in contracts_of(site).items():
-        checks[f"{unit}.power"] = PlausibleRange(
-            high=_OTHER_LOADS * sum(map(most_kw.__getitem__, pumps))
-        )
-    checks |= {f"{pump}.power": PlausibleRange(high=kw) for pump, kw in most_kw.items()}
-    checks |= {f"{pump}.setting": PlausibleRange(0, FASTEST_SPEED) for pump in site.network.pumps}
-    checks |= {s: each for s in listed_signals(site) if (each := _possible(site, *split(s)))}
+        most_kw = _OTHER_LOADS * sum(checks[f"{pump}.power"].high for pump in pumps)
+        checks.setdefault(f"{unit}.power", PlausibleRange(-most_kw, most_kw))
     for signal, sensor in site.live.sensors.items():
         usual = checks.get(signal, PlausibleRange())
         checks[signal] = replace(
@@ -124,6 +94,12 @@ def checks_of(site: Site) -> dict[str, PlausibleRange]:
             max_change_per_min=sensor.max_change_per_min or usual.max_change_per_min,
         )
     return checks
+
+
+def screening_of(site: Site) -> Screening:
+    """The rules for the site's recorded history, which are those of its live readings."""
+    billed = {unit: pumps for unit, (_, pumps) in contracts_of(site).items()}
+    return Screening(site.network, checks_of(site), site.live.frozen_m, billed)
 
 
 def is_written(site: Site, signal: str) -> bool:
@@ -141,44 +117,3 @@ def watchdog_s(site: Site) -> float:
     timeout_s = max((server.timeout_s for server in site.opcua.values()), default=0)
     stated_s = site.live.watchdog_s or site.simulation.watchdog_s
     return stated_s or 3 * site.live.dispatch_s + timeout_s
-
-
-def _possible(site: Site, name: str, quantity: str) -> PlausibleRange | None:
-    """The range that the network could give at all, so that a wrong unit or scale shows."""
-    network = site.network
-    if quantity in ("pressure", "head") and name in network.node_index:
-        elevation_m = network.elevation_m[network.node_index[name]] * (quantity == "pressure")
-        lowest_m = _VACUUM_M if quantity == "pressure" else network.elevation_m.min() - _DEEPEST_M
-        return PlausibleRange(float(lowest_m), float(_highest_head_m(site) - elevation_m))
-    if quantity in ("flow", "demand", "capacity"):
-        at_node = [link for link in network.links.values() if name in (link.start, link.end)]
-        is_link = quantity == "flow" and name in network.links
-        links = [network.links[name]] if is_link else at_node
-        most_m3s = sum(_most_m3s(site, link) for link in links) or math.inf
-        return PlausibleRange(-most_m3s, most_m3s)
-    return None
-
-
-def _highest_head_m(site: Site) -> float:
-    """A head well above the highest water surface plus the two strongest pumps in series."""
-    network = site.network
-    tops_m = (
-        network.elevation_m[network.node_index[n]] + t.max_level_m for n, t in network.tanks.items()
-    )
-    lifts_m = sorted(
-        max((h for _, h in p.head_curve), default=math.inf) for p in network.pumps.values()
-    )
-    return float(max([*tops_m, *network.reservoirs.values()]) + 2 * sum(lifts_m[-2:]) + _SURGE_M)
-
-
-def _most_m3s(site: Site, link: Link) -> float:
-    if link.kind == "pump":
-        return _BEYOND_THE_CURVE * site.network.pumps[link.id].curve_end_m3s
-    return _FASTEST_M_PER_S * math.pi * link.diameter_m**2 / 4
-
-
-def _most_kw(site: Site, pump: str) -> float:
-    curve, speed = site.network.pumps[pump].head_curve, site.network.pumps[pump].speeds[-1]
-    speed = max(speed, site.pumps[pump].max_speed if pump in site.pumps else 1)
-    water_kw = max((9.81 * flow * head for flow, head in curve), default=math.inf)
-    return water_kw * speed**3 / _WORST_EFFICIENCY

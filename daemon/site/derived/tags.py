@@ -12,10 +12,7 @@ from daemon.site.model import Site
 from daemon.site.sections.connections import READ_LAG_S, fill_template
 from daemon.site.sections.section import key_of
 from daemon.site.sections.tags import Tag, Tags, TagUnits
-
-OUTSTATION_S = 900.0
-"""The longest time between a sensor's reports that the site file need not state."""
-LATE_REPORT = 1.5  # times that time
+from twin.estimation.believable import LATE_REPORT, OUTSTATION_S
 
 _PRICE_MAX_AGE_S = 3600.0
 _UNLISTED, _PLAIN = Tags(), Tag()

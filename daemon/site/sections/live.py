@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, get_args
 from pydantic import Field
 
 from daemon.site.sections.section import Fault, NonNegative, Positive, Section, SitePath
+from twin.estimation.believable import FROZEN_M
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
@@ -87,7 +88,7 @@ class Live(Section):
     unless no plan is possible without them. The plan always gets at least two starts."""
     stand_in_min: NonNegative = 30
     """The model's prediction may replace a bad tank level for this long."""
-    frozen_m: Positive = 0.15
+    frozen_m: Positive = FROZEN_M
     """A level counts as frozen if it has not changed at all while the model expected it to change
     by this much."""
     sensors: dict[str, Sensor] = Field(default_factory=dict)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 from daemon.reports.document import as_document
+from daemon.studies.history.account import SignalAccount, accounts_of
 from daemon.studies.history.columns import ColumnUse
 from twin.calibration.calibrate import Calibration, CalibrationOutcome
 from twin.calibration.findings import ParameterEstimate, SensorFault
@@ -65,12 +66,14 @@ class CalibrationAnswer:
     demand_factors: Mapping[str, float]  # by the largest consumer of each zone far from the file
     assumed: Sequence[str]  # signals that the record lacks, and the file's rules stood in for
     columns: Sequence[ColumnUse]
+    signals: Sequence[SignalAccount]
 
 
 def answer_of(
     history: History, made: Calibration, written: Path | None, columns: Sequence[ColumnUse]
 ) -> CalibrationAnswer:
     """Summarise a calibration, sorting its estimates into changed, confirmed and undetermined."""
+    start = history.period.start
     kept = [each for each in made.findings if not each.is_changed]
     assumed = [f"{link}.running" for link in history.without_state]
     return CalibrationAnswer(
@@ -91,6 +94,7 @@ def answer_of(
         made.demand_factors,
         assumed + [f"{link}.setting" for link in history.without_setting],
         columns,
+        accounts_of(history.measured, start, start + timedelta(seconds=history.period.duration_s)),
     )
 
 

@@ -26,6 +26,7 @@ from daemon.reports.theme import Figure
 from daemon.reports.units import Unit, Units
 from daemon.site.model import Site
 from daemon.studies.calibration.answer import CalibrationAnswer, SampledPeriod
+from daemon.studies.history.account import account_blocks
 from twin.calibration.findings import ParameterEstimate, SensorFault
 from twin.calibration.held_out import SignalComparison
 from twin.errors import some
@@ -56,6 +57,7 @@ def calibration_report(
     """Build the report of a calibration. Its charts of the days held out need `comparisons`."""
     subtitle = f"{_periods(site, answer)}; times in {site.timezone}"
     blocks: list[Block | PageOnly] = [_facts(answer), *_summary(answer), *_details(site, answer)]
+    blocks += account_blocks(site, answer.signals)
     if answer.written:
         blocks.append(f"The model is {answer.written}.")
     blocks.append(PageOnly(lambda: _appendix(site, answer, comparisons)))

@@ -63,7 +63,7 @@ def read_history(
 ) -> tuple[History, tuple[ColumnUse, ...]]:
     """Read and check the record from the day `first` to the day `last`, both included."""
     start, end = whole_days(site, first, last)
-    measured, columns = read_past_and_columns(site, start - EARLIER, end, source)
+    measured, columns = read_past_and_columns(site, start - EARLIER, end, source, keeps_zeros=True)
     history = History(
         site.network,
         measured,

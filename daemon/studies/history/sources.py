@@ -18,7 +18,7 @@ from daemon.control.journal.store import Journal
 from daemon.site.derived.conditions import midnight
 from daemon.site.derived.paths import journal_path
 from daemon.site.derived.required import missing_timezone, missing_units, require
-from daemon.site.derived.signals import promised_signals, recorded_signals
+from daemon.site.derived.signals import promised_signals, recorded_signals, screening_of
 from daemon.site.derived.tags import listed_signals, locate_history
 from daemon.site.model import Site
 from daemon.site.sections.history import History as HistoryKeys
@@ -32,7 +32,6 @@ Past = dict[str, pd.Series]
 
 _MOST_DAYS = 3660
 _DAY = timedelta(days=1)
-_RUNNING_SHARE = 0.05  # of a pump's usual flow or power; less is a meter's noise
 
 
 def with_history(site: Site, paths: Sequence[Path], layout: Layout) -> Site:
@@ -65,9 +64,9 @@ def read_past(site: Site, start: datetime, end: datetime, source: Source | None)
 
 
 def read_past_and_columns(
-    site: Site, start: datetime, end: datetime, source: Source | None
+    site: Site, start: datetime, end: datetime, source: Source | None, *, keeps_zeros: bool = False
 ) -> tuple[Measurements, tuple[ColumnUse, ...]]:
-    """Read the site's measurements, and say which columns of each file were used."""
+    """Read and screen the site's measurements, and say which columns of each file were used."""
     files = []
     if source == "files" or (source is None and site.history.files):
         if not site.history.files:
@@ -76,7 +75,7 @@ def read_past_and_columns(
         past = _joined(signals for signals, _ in files)
     else:
         past = asyncio.run(_from_stores(site, start, end, source))
-    return Measurements.of(_states_by_meter(site, past) | past), tuple(use for _, use in files)
+    return screening_of(site).of(past, keeps_zeros=keeps_zeros), tuple(use for _, use in files)
 
 
 def open_journal(site: Site) -> Journal:
@@ -137,15 +136,4 @@ def _joined(parts: Iterable[Mapping[str, pd.Series]]) -> Past:
             if len(series):
                 pieces[signal].append(series)
     whole = {signal: pd.concat(each) for signal, each in pieces.items()}
-    return {signal: s[~s.index.duplicated(keep="last")].sort_index() for signal, s in whole.items()}
-
-
-def _states_by_meter(site: Site, past: Past) -> Past:
-    """Infer whether each pump ran from its speed, flow or power."""
-    states = {}
-    for pump in site.network.pumps:
-        for quantity in ("power", "flow", "setting"):
-            if (series := past.get(f"{pump}.{quantity}")) is not None:
-                least = max(_RUNNING_SHARE * series.quantile(0.99), 1e-4)
-                states[f"{pump}.running"] = (series > least).astype(float)
-    return states
+    return {signal: series.groupby(level=0).last() for signal, series in whole.items()}

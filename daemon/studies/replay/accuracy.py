@@ -49,7 +49,7 @@ def measure_accuracy(span: Span, past: Reconstruction) -> Accuracy:
     with Simulator(past.network) as simulator:
         for first in range(len(past.hours) - AHEAD_H + 1):
             hours = past.hours[first : first + AHEAD_H]
-            if any(len(hour.demand_m3s) < len(past.zones) for hour in hours):
+            if any(hour.guesses or len(hour.demand_m3s) < len(past.zones) for hour in hours):
                 continue
             start, derived = hours[0].start, [hour.run.conditions.demand_factors for hour in hours]
             run = _run(simulator, hours, _joined(derived))

@@ -100,7 +100,7 @@ async def close_the_loop(
 def _finish(span: Span, past: Reconstruction) -> Finish:
     levels_m = past.hours[-1].run.final_levels_m
     for tank in levels_m:
-        if math.isfinite(level_m := span.measured[f"{tank}.level"].at(span.end.timestamp())):
+        if math.isfinite(level_m := span.measured[f"{tank}.level"].bridged(span.end.timestamp())):
             levels_m[tank] = level_m
     return Finish(span.end, levels_m)
 

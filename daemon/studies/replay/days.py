@@ -14,11 +14,12 @@ from daemon.reports.files import write_output
 from daemon.reports.page import as_html
 from daemon.site.derived.own_files import check_outputs
 from daemon.site.model import Site
+from daemon.studies.history.account import accounts_of
 from daemon.studies.history.sources import Source, read_past_and_columns, whole_days
 from daemon.studies.replay.report import replay_report
 from daemon.studies.replay.results import Day, SpanResult
 from daemon.studies.replay.running import OnProgress, replay_spans
-from daemon.studies.replay.spans import Options, needed_time, spans_of
+from daemon.studies.replay.spans import Options, missing_for_prices, needed_time, spans_of
 from daemon.studies.replay.summary import ReplaySummary, day_pairs, indented, series_of, summary_of
 from daemon.studies.replay.verdict import PredictionError
 from twin.errors import InputError
@@ -52,12 +53,17 @@ def replay_days(
         )
     if folder.is_dir():
         check_outputs(site, *((folder / name, "the replay's folder") for name in FILES))
-    measured, columns = read_past_and_columns(site, *needed_time(site, start, end), source)
+    try:
+        measured, columns = read_past_and_columns(site, *needed_time(site, start, end), source)
+    except InputError as error:
+        lacking = (f"{site.path}: {key}: {cause}" for key, cause in missing_for_prices(site))
+        raise InputError("\n".join([str(error), *lacking])) from error
     spans = spans_of(site, measured, first, last, options)
     results = replay_spans(
         spans, folder / "spans", workers=workers, dask=dask, on_progress=on_progress
     )
-    summary = replace(summary_of(site, options, results), columns=columns)
+    signals = accounts_of(measured, start, end)
+    summary = replace(summary_of(site, options, results, signals), columns=columns)
     _write_files(folder, site, summary, results)
     return summary
 

@@ -12,7 +12,7 @@ import numpy as np
 from daemon.problems.schedule.problem import live_problem
 from daemon.site.derived.conditions import conditions_at
 from daemon.site.model import Site
-from daemon.studies.replay.results import Breach
+from daemon.studies.replay.results import Breach, Excess
 from twin.billing.rates import Rates
 from twin.formulation.constraint import Constraint, Observed, Quantity
 from twin.formulation.constraints.catalogue import constraints_of, rows_of
@@ -39,6 +39,7 @@ class LimitCheck:
     """
 
     def __init__(self, site: Site) -> None:
+        self.checked: dict[str, None] = {}  # the names of the limits, in the order of reports
         self._site = site
         self._today: list[Run] = []
         self._pasts: dict[str, Past] = {}
@@ -81,11 +82,13 @@ class LimitCheck:
         followed, inherited = followed_in(problem, {}, run), set[tuple[str, str]]()
         schedule = {asset.id: _without_noise(asset, followed[asset.id]) for asset in problem.assets}
         for constraint in constraints_of(problem):
-            if not isinstance(constraint, EndLevel) and (seen := constraint.observe(run, schedule)):
+            if isinstance(constraint, EndLevel):
+                continue
+            self.checked[constraint.kind.in_replay or constraint.kind.name] = None
+            if seen := constraint.observe(run, schedule):
                 for breach in self._breaches(constraint, seen, run, inherited):
                     known = self._found.get(key := (breach.limit, breach.place))
-                    more = known and replace(known, amount=known.amount + breach.amount)
-                    self._found[key] = more or breach
+                    self._found[key] = known + breach if known else breach
         self._inherited = inherited
         self._remember(problem, run, schedule)
 
@@ -94,10 +97,12 @@ class LimitCheck:
     ) -> Iterator[Breach]:
         kind, times_s, values = constraint.kind, np.asarray(seen.times_s), np.asarray(seen.values)
         name = kind.in_replay or kind.name
-        place = seen.place or constraint.place
+        place = node = seen.place or constraint.place
         if kind.is_network_wide and place in run.network.consumers:
             place = "any consumer"
-        beyond = kind.sense * (values - seen.bounds) < -_tolerance(constraint, seen.bounds)
+        bounds = np.broadcast_to(seen.bounds, values.shape)
+        slacks = kind.sense * (values - bounds)
+        beyond = slacks < -_tolerance(constraint, seen.bounds)
         parts = {name: beyond}
         is_a_level = kind.quantity is Quantity.TANK_LEVEL and seen.lengths_s is not None
         if (
@@ -116,8 +121,13 @@ class LimitCheck:
             else:
                 amount, unit = rows.sum(), "times"
             if amount:
-                first_at = run.conditions.start + timedelta(seconds=int(times_s[rows.argmax()]))
-                yield Breach(limit, place, first_at, float(amount), unit)
+                k = int(np.where(rows, slacks, np.inf).argmin())
+                first_at, at = (
+                    run.conditions.start + timedelta(seconds=int(times_s[row]))
+                    for row in (rows.argmax(), k)
+                )
+                worst = Excess(node, at, float(values[k]), float(bounds[k]), kind.quantity.unit)
+                yield Breach(limit, place, first_at, float(amount), unit, worst)
 
     def _remember(self, problem: Problem, run: Run, schedule: Schedule) -> None:
         end_s = problem.horizon_s

@@ -16,6 +16,7 @@ from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.rates import rates_for
 from daemon.studies.replay.accuracy import Accuracy, evidence_of, measure_accuracy
 from daemon.studies.replay.closed_loop import close_the_loop
+from daemon.studies.replay.gap_errors import gap_errors
 from daemon.studies.replay.reconstruction import Reconstruction, reconstruct
 from daemon.studies.replay.results import SpanResult
 from daemon.studies.replay.spans import Span
@@ -58,6 +59,7 @@ def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> 
         starts = [sum(day.starts for day in side.days) for side in (ours, done)]
         untaken = _untaken(span, past, rates, replayed.outline())
         saving = replace(saving, starts=starts[0], baseline_starts=starts[1], untaken=untaken)
+        in_doubt = gap_errors(span, past, recorded, rates, departure)
     tanks = len(span.site.network.tanks)
     times = pd.date_range(span.start, span.end, freq=f"{SAMPLE_S}s", inclusive="left")
     series = _series(span, past, accuracy, rates, times)
@@ -76,7 +78,8 @@ def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> 
         evidence=evidence_of(span, past, departure, record),
         recorded=done,
         replayed=ours,
-        saving=saving,
+        saving=saving.with_gap_error(sum(in_doubt.values())),
+        gap_errors=in_doubt,
         control=control,
         times=tuple(times.to_pydatetime()),
         series={

@@ -39,7 +39,8 @@ def reconstruct(span: Span) -> Reconstruction:
     """Follow the record with the observer, using for each hour only what was known by its end."""
     site, measured, wear = span.site, span.measured, Wear(span.site.network)
     zones = zones_of(site, measured.signals)
-    oldest_s = min(samples.times_s[0] for samples in measured.signals.values())
+    telling = (s for name, s in measured.signals.items() if name.endswith((".level", ".flow")))
+    oldest_s = min((samples.times_s[0] for samples in telling), default=span.start.timestamp())
     before = min(24 * site.forecast.history_days, int(span.start.timestamp() - oldest_s) // HOUR_S)
     first = span.start - timedelta(hours=max(before, 0))
     last = span.end + timedelta(hours=site.planner.horizon_hours * span.options.perfect_foresight)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from adapters.signals import split
 from daemon.control.planning.envelopes import envelopes_of
+from daemon.problems.breaches import number_text
 from daemon.problems.schedule.problem import live_problem
 from daemon.reports.blocks import Block, Facts, Heading, Notice, PageBlock, PageOnly, Report, Table
 from daemon.reports.charts import bars_figure
@@ -19,12 +20,14 @@ from daemon.reports.units import Unit, Units, money
 from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.floors import bands_m
 from daemon.site.model import Site
-from daemon.studies.replay.results import Breach, SpanResult
+from daemon.studies.history.account import account_blocks
+from daemon.studies.replay.results import Breach, Excess, SpanResult
 from daemon.studies.replay.summary import ReplaySummary, day_pairs, series_of
 from twin.billing.rates import Rates
 from twin.errors import some
 from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.rows import LevelFloor
+from twin.steps import HOUR_S
 
 _MOST_POINTS = 3000  # in one line of a chart; longer replays are thinned
 _MOST_COLUMNS = 12  # of each file, named in the terminal
@@ -77,6 +80,8 @@ def _blocks(
     if results:
         yield PageOnly(lambda: _saving_charts(site, results))
     yield from _limits(site, summary)
+    if summary.signals:
+        yield from account_blocks(site, summary.signals)
     if columns := summary.columns:
         yield Heading("Columns read")
         briefly = [each.text(_MOST_COLUMNS) for each in columns]
@@ -94,7 +99,12 @@ def _saving_charts(site: Site, results: Sequence[SpanResult]) -> Iterator[PageBl
 def _limits(site: Site, summary: ReplaySummary) -> Iterator[Block]:
     yield Heading("Limits and starts")
     breaches = _breach_table(site, summary)
-    yield breaches if breaches.rows else "Both sides kept every limit."
+    yield breaches if breaches.rows else "Both sides kept every limit that was checked."
+    if summary.limits_checked:
+        yield (
+            f"Checked on the twin: {', '.join(summary.limits_checked)}. Not checked: the tanks' "
+            "end levels, and consumers' usual pressure where the site states no limit."
+        )
     sides = summary.recorded, summary.replayed
     starts = [
         [name, *(str(side.starts.get(name, 0)) for side in sides)] for name in sides[1].starts
@@ -122,7 +132,7 @@ def _method(summary: ReplaySummary) -> Iterator[str]:
         "run on the same model. Where power is metered, the pumps of both sides draw what the "
         "meters show. Both are billed by the same tariffs, and water left in a tank is valued at "
         "what it costs to put it there. The range adds what the twin's version of the recorded "
-        "days departs from the meters and the measured levels."
+        "days departs from the meters and the measured levels, and what gaps leave in doubt."
     )
 
 
@@ -199,6 +209,8 @@ def _cautions(summary: ReplaySummary) -> Iterator[str]:
             f"Levels are missing for {1 - summary.measured_share:.0%} of the hours. "
             "There the twin stands in for what was recorded."
         )
+    if doubted := [each.signal for each in summary.signals if each.set_aside]:
+        yield f"Some samples of {some(doubted)} cannot be right, and were set aside. See below."
     if not summary.recorded.cost and not summary.replayed.cost:
         yield "Nothing has a price, so nothing can be saved. Add a tariff to the site file."
 
@@ -267,13 +279,24 @@ def _breach_table(site: Site, summary: ReplaySummary) -> Table:
         if breach is None:
             return "kept"
         amount = f"{breach.amount:.2f} h" if breach.unit == "h" else f"{breach.amount:.0f} x"
-        return f"{amount}, first {breach.first_at.astimezone(site.tzinfo):%d %b %H:%M}"
+        words = f"{amount}, first {breach.first_at.astimezone(site.tzinfo):%d %b %H:%M}"
+        return f"{words}, {_worst_text(site, breach, breach.worst)}" if breach.worst else words
 
     sides = [
         {(b.limit, b.place): b for b in s.breaches} for s in (summary.recorded, summary.replayed)
     ]
     rows = [[*key, *(cell(side.get(key)) for side in sides)] for key in sorted(sides[0] | sides[1])]
     return Table(["Limit", "Where", "Recorded", "Hydrohelm"], rows, left=2)
+
+
+def _worst_text(site: Site, breach: Breach, worst: Excess) -> str:
+    units = Units.of(site)
+    metres = units.pressure if "pressure" in breach.limit else units.level
+    flow = replace(units.flow, per_si=units.flow.per_si / HOUR_S)
+    unit = {"m": metres, "m3/h": flow, "m3": units.volume}.get(worst.unit, Unit(worst.unit))
+    value, bound = (number_text(each * unit.per_si) for each in (worst.value, worst.bound))
+    where = f" at {worst.place}" * (worst.place != breach.place)
+    return f"worst {value} for {bound} {unit.symbol}".rstrip() + where
 
 
 def _error_table(site: Site, summary: ReplaySummary) -> Table:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 
 import numpy as np
@@ -85,6 +85,22 @@ class Day:
 
 
 @dataclass(frozen=True)
+class Excess:
+    """Where and when a limit was furthest exceeded, with the value then and the bound."""
+
+    place: str
+    at: datetime
+    value: float
+    bound: float
+    unit: str
+
+    @property
+    def depth(self) -> float:
+        """How far the value was beyond the bound."""
+        return abs(self.value - self.bound)
+
+
+@dataclass(frozen=True)
 class Breach:
     """A limit that was broken at one place: when first, and for how long or how often."""
 
@@ -93,6 +109,11 @@ class Breach:
     first_at: datetime
     amount: float
     unit: str  # "h" beyond a limit, or "times"
+    worst: Excess | None = None
+
+    def __add__(self, later: Breach) -> Breach:
+        worst = max(filter(None, (self.worst, later.worst)), key=lambda w: w.depth, default=None)
+        return replace(self, amount=self.amount + later.amount, worst=worst)
 
 
 @dataclass(frozen=True)
@@ -103,6 +124,7 @@ class SpanTotals:
     stored_m3: float
     starts: Mapping[str, int]
     breaches: tuple[Breach, ...]
+    limits_checked: tuple[str, ...] = ()
 
     @property
     def cost(self) -> float:
@@ -139,3 +161,4 @@ class SpanResult:
     control: ControlSummary
     times: tuple[datetime, ...]
     series: Mapping[str, tuple[float | None, ...]]  # "SIGNAL kind", at `times`
+    gap_errors: Mapping[str, float] = field(default_factory=dict)  # money, by signal

@@ -5,10 +5,12 @@ from __future__ import annotations
 import hashlib
 import logging
 from bisect import bisect_left
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from importlib.metadata import version
+
+import numpy as np
 
 from daemon.control.prices.gathering import series_for
 from daemon.site.derived.assets import asset_ids
@@ -17,6 +19,8 @@ from daemon.site.derived.price_files import Offer
 from daemon.site.derived.rates import contracts_of, tariffs_with_series
 from daemon.site.derived.required import missing_prices, missing_timezone, require
 from daemon.site.model import Site
+from daemon.site.sections.section import Fault
+from daemon.studies.history.account import account_of
 from twin.billing.periods import Period, covered_s, outside
 from twin.billing.prices import PriceSeries
 from twin.billing.rates import MOST_GUESSED
@@ -59,8 +63,10 @@ class Span:
         keys = self.site.model_dump_json(exclude={"network_file", "history"})
         settings = version("hydrohelm"), keys, self.site.network.text, self.options, self.prices
         digest = hashlib.sha256(repr((settings, self.start, self.end)).encode())
+        from_s, until_s = (at.timestamp() for at in needed_time(self.site, self.start, self.end))
         for signal, samples in sorted(self.measured.signals.items()):
             digest.update(signal.encode() + samples.times_s.tobytes() + samples.values.tobytes())
+            digest.update(samples.gaps_s.clip(from_s, until_s).tobytes())
         return digest.hexdigest()[:16]
 
 
@@ -90,11 +96,18 @@ def spans_of(
     return spans
 
 
+def missing_for_prices(site: Site) -> Iterator[Fault]:
+    """Yield the keys that the site lacks for its days to be billed."""
+    yield from missing_prices(site)
+    if tariffs_with_series(site):
+        yield from missing_timezone(site, "a price series")
+
+
 def _prices(
     site: Site, measured: Measurements, start: datetime, end: datetime
 ) -> dict[str, PriceSeries]:
     prices, live = {}, tariffs_with_series(site)
-    require(site, missing_prices(site))
+    require(site, missing_for_prices(site))
     for name in sorted({tariff for tariff, _ in contracts_of(site).values()}):
         offers = _recorded_prices(site, measured, name)
         if not (offers or name in live):
@@ -132,21 +145,30 @@ def _cut(site: Site, name: str, series: PriceSeries, start: datetime, end: datet
     return PriceSeries.of_periods(series.periods[max(first - 1, 0) : last + 1])
 
 
-def _check_coverage(site: Site, measured: Measurements, start: datetime, end: datetime) -> None:
-    from_s, until_s = start.timestamp(), end.timestamp()
+def needed_signals(site: Site) -> list[str]:
+    """List the signals without which nothing can be replayed."""
     levels = [f"{tank}.level" for tank in site.network.tanks]
-    states = [f"{asset}.running" for asset in asset_ids(site)]
-    if missing := [signal for signal in (*levels, *states) if signal not in measured.signals]:
-        listed = ", ".join(missing[:8]) + ", ..." * (len(missing) > 8)
-        raise InputError(f"the history holds nothing for {listed} around these days")
-    for signal in levels:
+    return [*levels, *(f"{asset}.running" for asset in asset_ids(site))]
+
+
+def _check_coverage(site: Site, measured: Measurements, start: datetime, end: datetime) -> None:
+    from_s, until_s, faults = start.timestamp(), end.timestamp(), []
+    logged = {*measured.signals, *measured.set_aside}
+    if missing := [signal for signal in needed_signals(site) if signal not in logged]:
+        faults.append(f"the history holds nothing for {', '.join(missing)} around these days")
+    for signal in (each for each in needed_signals(site) if each in logged):
         times_s = measured[signal].times_s
         inside = measured[signal].between(from_s, until_s).times_s
-        if not len(inside) or inside[-1] - inside[0] < (until_s - from_s) / 2 - LONGEST_GAP_S:
-            raise InputError(
-                f"{signal} is missing for most of the time {_extent(site, from_s, until_s)}; "
-                f"what was found runs {_extent(site, times_s[0], times_s[-1])}"
-            )
+        is_short = not len(inside) or np.ptp(inside) < (until_s - from_s) / 2 - LONGEST_GAP_S
+        if not len(times_s) or (is_short and signal.endswith(".level")):
+            words = f"{signal} is missing for most of the time {_extent(site, from_s, until_s)}"
+            if set_aside := account_of(measured, signal, start, end).set_aside_text:
+                words += f"; these samples were set aside: {set_aside}"
+            elif len(times_s):
+                words += f"; what was found runs {_extent(site, times_s[0], times_s[-1])}"
+            faults.append(words)
+    if faults:
+        raise InputError("\n".join(faults))
 
 
 def _extent(site: Site, from_s: float, until_s: float) -> str:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 
 import pandas as pd
@@ -13,13 +13,17 @@ import pandas as pd
 from daemon.control.journal.database import encode
 from daemon.reports.files import to_json
 from daemon.site.model import Site
+from daemon.studies.history.account import SignalAccount
 from daemon.studies.history.columns import ColumnUse
 from daemon.studies.replay.results import Breach, Day, SpanResult, SpanTotals
-from daemon.studies.replay.spans import Options
+from daemon.studies.replay.spans import Options, needed_signals
 from daemon.studies.replay.verdict import TwinVerdict, judge_twin
+from twin.errors import some
 from twin.savings.saving import Saving, total_of
 
 VERSION = 1
+_ENOUGH_KNOWN = 0.5  # of the time
+_MOST_IN_DOUBT = 0.15  # of the bill: few savings are larger
 _NEVER_IN_CONTROL = "Hydrohelm never had control, so the two sides differ only by the file's rules"
 
 
@@ -64,6 +68,8 @@ class ReplaySummary:
     saving: Saving
     control: ControlTotals
     columns: tuple[ColumnUse, ...] = ()
+    signals: tuple[SignalAccount, ...] = ()
+    limits_checked: tuple[str, ...] = ()
 
 
 def indented(record: object) -> str:
@@ -71,7 +77,12 @@ def indented(record: object) -> str:
     return to_json(json.loads(encode(record)))
 
 
-def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> ReplaySummary:
+def summary_of(
+    site: Site,
+    options: Options,
+    results: Sequence[SpanResult],
+    signals: Sequence[SignalAccount] = (),
+) -> ReplaySummary:
     """Add up the spans' results, and judge the twin on them."""
     recorded, replayed = (
         _totals([r.recorded for r in results]),
@@ -87,6 +98,8 @@ def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> R
 
     saving = total_of([r.saving for r in results], [len(r.times) for r in results])
     controlled_share = mean(result.control.controlled_share for result in results)
+    recorded_signals = {each.signal for each in signals if each.known_share >= _ENOUGH_KNOWN}
+    why = _too_little(site, results, signals, recorded.cost)
     return ReplaySummary(
         VERSION,
         site.name,
@@ -94,17 +107,36 @@ def summary_of(site: Site, options: Options, results: Sequence[SpanResult]) -> R
         results[-1].end,
         options,
         mean(result.measured_share for result in results),
-        judge_twin(site.network, results),
+        judge_twin(site.network, results, recorded_signals),
         recorded,
         replayed,
-        saving.void(_NEVER_IN_CONTROL * (not controlled_share)),
+        saving.void(why or _NEVER_IN_CONTROL * (not controlled_share)),
         ControlTotals(
             sum(result.control.plans for result in results),
             sum(result.control.infeasible_plans for result in results),
             controlled_share,
             dict(reasons.most_common()),
         ),
+        signals=tuple(signals),
+        limits_checked=tuple(dict.fromkeys(n for r in results for n in r.replayed.limits_checked)),
     )
+
+
+def _too_little(
+    site: Site, results: Sequence[SpanResult], signals: Sequence[SignalAccount], cost: float
+) -> str:
+    """Say why the record has too many gaps to give a saving, or return ""."""
+    needed = needed_signals(site)
+    if lacking := [a for a in signals if a.signal in needed and a.known_share < _ENOUGH_KNOWN]:
+        shares = [f"{each.signal} was measured for only {each.known_share:.0%}" for each in lacking]
+        return f"{some(shares)} of the time"
+    errors: dict[str, float] = defaultdict(float)
+    for signal, error in (each for result in results for each in result.gap_errors.items()):
+        errors[signal] += error
+    if cost > 0 and (share := sum(errors.values()) / cost) > _MOST_IN_DOUBT:
+        names = some(sorted(errors, key=errors.__getitem__, reverse=True))
+        return f"the gaps in {names} leave {share:.0%} of the recorded bill in doubt"
+    return ""
 
 
 def series_of(results: Sequence[SpanResult]) -> pd.DataFrame:
@@ -124,10 +156,8 @@ def _totals(sides: Sequence[SpanTotals]) -> Totals:
     for side in sides:
         starts.update(side.starts)
         for breach in side.breaches:
-            first = breaches.get((breach.limit, breach.place), replace(breach, amount=0))
-            breaches[breach.limit, breach.place] = replace(
-                first, amount=first.amount + breach.amount
-            )
+            known = breaches.get(key := (breach.limit, breach.place))
+            breaches[key] = known + breach if known else breach
     return Totals(
         sum(day.energy_kwh for day in days),
         sum(day.energy_cost for day in days),

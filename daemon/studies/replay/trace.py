@@ -86,7 +86,12 @@ class Trace:
             float(self.ledger.gained_m3.sum()),
             {name: len(times_s) for name, times_s in starts_s.items()},
             self._check.breaches(),
+            tuple(self._check.checked),
         )
+
+    def demand_cost(self, rows: pd.DataFrame) -> float:
+        """Return the demand charges for a table like this side's own."""
+        return sum(term.cost(self._usage(rows)) for term in DemandCost.of(self._rates))
 
     def _usage(self, rows: pd.DataFrame) -> Usage:
         powers_kw = {
@@ -103,7 +108,7 @@ class Trace:
         days = [first + timedelta(days=k) for k in range(round(span.duration_s / DAY_S) + 1)]
         edges_s = [round((midnight(site, day) - span.start).total_seconds()) for day in days]
         usage = self._usage(rows)
-        demand_cost = sum(term.cost(usage) for term in DemandCost.of(self._rates)) / (len(days) - 1)
+        demand_cost = self.demand_cost(rows) / (len(days) - 1)
         rates = replace(
             self._rates, meters=tuple(replace(m, charges=()) for m in self._rates.meters)
         )

@@ -7,7 +7,7 @@ rather than a good one.
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -68,8 +68,13 @@ class TwinVerdict:
     is_energy_metered: bool = False
 
 
-def judge_twin(network: Network, results: Sequence[SpanResult]) -> TwinVerdict:
-    """Grade each signal and each finding over all the spans, and take the worst grade."""
+def judge_twin(
+    network: Network, results: Sequence[SpanResult], recorded: Collection[str] = ()
+) -> TwinVerdict:
+    """Grade each signal and each finding over all the spans, and take the worst grade.
+
+    No meter is asked for that is `recorded` already.
+    """
     errors: dict[str, ErrorSums] = defaultdict(ErrorSums)
     responses: dict[tuple[str, str], StepResponse] = {}
     for result in results:
@@ -90,6 +95,7 @@ def judge_twin(network: Network, results: Sequence[SpanResult]) -> TwinVerdict:
     gaps = [*_unsized_pumps(results), *_untried_tanks(network, results, [*responses.values()])]
     verdicts: list[Verdict] = [each.verdict for each in signals] + [f.verdict for f in findings]
     worst = max(verdicts, key=VERDICTS.index, default=None)
+    wanted = dict.fromkeys(signal for _, meters in gaps for signal in meters)
     return TwinVerdict(
         worst if worst == "poor" or (signals and not gaps) else None,
         levels.rms if levels.count else None,
@@ -99,7 +105,7 @@ def judge_twin(network: Network, results: Sequence[SpanResult]) -> TwinVerdict:
         results[-1].main_losses,
         findings,
         tuple(text for text, _ in gaps),
-        tuple(dict.fromkeys(signal for _, wanted in gaps for signal in wanted))[:_MOST_METERS],
+        tuple(signal for signal in wanted if signal not in recorded)[:_MOST_METERS],
         any(s.endswith(".power") for s in errors) or bool(results[-1].evidence.unit_factors),
     )
 

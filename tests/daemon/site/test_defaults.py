@@ -314,6 +314,7 @@ def test_a_value_that_the_network_cannot_give_is_out_of_range(site, signal, usua
 
 def test_init_writes_what_is_required(tmp_path, capsys):
     changes = ("Units LPS", "Units GPM"), ("[TIMES]", "[ENERGY]\n Pump Duty Price 0.25\n[TIMES]")
+    changes += (" 200 120 ", " 8 120 "), (" 300 125 ", " 12 125 ")
     path, out = network_file(tmp_path, swapped(NETWORK, *changes)), tmp_path / "town.toml"
     assert main(["init", str(path), "--out", str(out)]) == 0
     assert "The plant's clock is this machine's" in capsys.readouterr().out

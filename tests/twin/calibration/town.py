@@ -6,7 +6,7 @@ from tests.towns.build import swapped
 from tests.twin.calibration.recorded import MONDAY, recorded
 from twin.calibration.calibrate import calibrate
 from twin.calibration.history import History
-from twin.estimation.measurements import Measurements
+from twin.estimation.screening.record import Screening
 from twin.hydraulics.conditions import Conditions
 from twin.hydraulics.reading import network_from_text
 
@@ -71,7 +71,9 @@ def logged(text=TRUE, signals=SIGNALS, step_s=3600, seed=0):
 
 
 def calibrated(text, frame, **more):
-    network, measured = network_from_text(text, "town.inp"), Measurements.of(dict(frame.items()))
+    network = network_from_text(text, "town.inp")
+    series = {signal: each.dropna() for signal, each in frame.items()}
+    measured = Screening(network).of(series, keeps_zeros=True)
     return calibrate(History(network, measured, Conditions(MONDAY, DAYS * 86_400 - 1), **more))
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from adapters.ports import Quality, Reading
 from daemon.control.acquisition.validation import Expectation, SignalValidator
-from daemon.site.derived.signals import PlausibleRange
+from twin.estimation.believable import PlausibleRange
 
 AT = datetime(2026, 1, 1, tzinfo=UTC)
 LEVEL = "T.level"

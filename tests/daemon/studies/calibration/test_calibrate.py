@@ -60,7 +60,7 @@ def test_a_fit_that_does_worse_on_the_days_held_out_is_not_written(site, tmp_pat
 
 
 def test_a_network_that_never_balances_is_a_failed_fit(site, tmp_path, capsys):
-    wild = swapped(TRUE, ("2500  250", "1e30  1e-30"), (" Square  20  22", " Square  20  1e300"))
+    wild = swapped(TRUE, ("2500  250", "100  1e-30"), (" Square  20  22", " Square  20  1e300"))
     site_file(tmp_path, Town(wild, SITE))
     assert calibrate("--report", "fit.html") == 1
     assert "The calibration failed, and no model was written" in capsys.readouterr().out

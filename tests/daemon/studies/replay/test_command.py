@@ -40,7 +40,11 @@ def test_an_excel_export_with_a_gap_and_a_breach_is_replayed(path, recording, ca
     assert replay(*days, "--history", "scada.xlsx") == 0
     out, err = capsys.readouterr()
     assert "Levels are missing for 29% of the hours" in out
-    assert re.search(r"^reserve +High +[\d.]+ h, first 04 Jun \S+ +kept$", out, re.MULTILINE)
+    assert re.search(
+        r"^reserve +High +[\d.]+ h, first 04 Jun \S+, worst 2\.\d+ for 2\.7 m +kept$",
+        out,
+        re.MULTILINE,
+    )
     assert re.search(r"Used from scada.xlsx: Low.level \(m\), .* Left: none", out)
     assert "24 of 24 hours" in err
     assert replay(*days, "--history", "scada.xlsx", "--json") == 0

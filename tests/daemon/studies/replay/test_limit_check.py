@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from daemon.problems.schedule.problem import offline_problem
 from daemon.studies.replay.limit_check import LimitCheck
 from tests.towns.build import WEDNESDAY, site_of
 from tests.towns.tower import TOWER, VARIANTS
-from twin.formulation.evaluate import verify
+from twin.formulation.evaluate import own_rules, verify
 from twin.steps import HOUR_S, Steps
 
 
@@ -35,3 +36,12 @@ def test_a_low_pressure_where_nobody_draws_is_named_by_its_node(tmp_path):
     lift = Steps.of([(0, 1), (3 * HOUR_S, 0), (12 * HOUR_S, 1), (17 * HOUR_S, 0)])
     found = breaches(site, lift, lambda problem: replace(problem, own_pressure_m={"In": 5}))
     assert ("minimum pressure", "In") in found
+
+
+def test_a_low_pressure_is_given_with_its_node_and_its_depth(tmp_path):
+    site = site_of(tmp_path, TOWER, "pumps.Lift = {}\npressure.min_m = 70")
+    outcome, check = own_rules(offline_problem(site, WEDNESDAY)), LimitCheck(site)
+    check.check(outcome.problem, outcome.run)
+    (worst,) = (each.worst for each in check.breaches() if each.limit == "minimum pressure")
+    lowest_m, node = min((outcome.run.pressure_m(n).min(), n) for n in site.network.consumers)
+    assert (worst.place, worst.value, worst.bound) == (node, pytest.approx(lowest_m), 70)

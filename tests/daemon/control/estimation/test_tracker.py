@@ -204,7 +204,8 @@ def test_no_demand_is_learned_from_hours_in_which_a_pumps_state_is_unknown(tmp_p
     with closing(Watched(site_of(tmp_path, TWO_ZONES), {"Low": 1.3})) as watched:
         for _ in range(12 * 30):
             snapshot = watched.read()
-            known = {s: value for s, value in snapshot.values.items() if s != "Pump.running"}
+            # Its meters go too, since they would show the state.
+            known = {s: value for s, value in snapshot.values.items() if not s.startswith("Pump.")}
             watched.journal.add_readings(Snapshot(snapshot.at, known))
             watched.plc.advance(300)
         outlook = watched.outlook()

@@ -16,7 +16,7 @@ import pandas as pd
 
 from adapters.files import series
 from adapters.files.layout import Layout
-from adapters.files.time_axis import time_zone
+from adapters.files.zones import time_zone
 from daemon.commands.common import moment
 from daemon.control.prices.gathering import priced
 from daemon.problems.allocation.answer import allocate_offline, allocation_document

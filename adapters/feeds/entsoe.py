@@ -10,7 +10,7 @@ from typing import Literal
 
 from adapters.feeds.general import price_page
 from adapters.feeds.service import FeedData, FeedError, Query, spans, with_parameters
-from adapters.files.layout import Layout
+from adapters.files.layout import Layout, Source
 from twin.decoding import decode_text
 
 URL = "https://web-api.tp.entsoe.eu/api"
@@ -97,7 +97,7 @@ class Entsoe:
 
         text, layout = decode_text(body, self.name).text, Layout(duplicates=self.duplicates)
         try:
-            return price_page(read_xml(self.name, text, layout), self.column, None)
+            return price_page(read_xml(Source(self.name, layout), text), self.column, None)
         except MissingSettingsError as error:  # the periods that have one price still serve
             if not error.table or error.table.frame.isna().all(axis=None):
                 raise

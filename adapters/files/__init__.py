@@ -10,6 +10,6 @@
 | Columns to a `table` of series | `tabulate`, on `values` |
 
 `layout` has the settings. `headings`, `numbers` and `units` know what a single cell may mean. A
-step that finds a setting missing notes that with `Sheet.ask`, and goes on with a guess. `tabulate`
+step that finds a setting missing notes that with `Source.ask`, and goes on with a guess. `tabulate`
 then refuses the file with all the questions.
 """

@@ -10,12 +10,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime, time, timedelta
 from itertools import filterfalse, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unicodedata import normalize
 from xml.parsers import expat
 
-from adapters.files.layout import setting
+from adapters.files.layout import Source
 from adapters.files.numbers import ExcelNumber
 from adapters.files.stamps import looks_like_time
+from adapters.files.units import is_unit
 from twin.decoding import MEGABYTE
 from twin.errors import InputError, suggestion
 
@@ -36,6 +38,7 @@ _UNREAD_PARTS = re.compile(r"xl/(calcChain|pivotCache/|charts/|drawings/|media/|
 _SEPARATORS = "\t;|, "  # on a tie the earlier wins: commas and spaces also occur inside cells
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _WRAPPED = re.compile(r'"[^"]*[,;](?:[^"]|"")*"')
+_NOT_OF_A_UNIT = re.compile(r'\[\$|-\w*\]|\[\w+\]|[_*].|[#0.,?"\\\]]|;.*')  # in a cell's format
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
@@ -51,26 +54,28 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", _OLD_WORKBOOK))
 
 
-def csv_rows(source: str, text: str, separator: str | None) -> list[TextRow]:
-    """Split CSV into trimmed cells, without empty rows. The separator is found if it is None."""
+def csv_rows(source: Source, text: str) -> list[TextRow]:
+    """Split CSV into trimmed cells, without empty rows. The separator is found, unless set."""
+    separator = source.layout.separator
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
-    text = _unwrapped(text)
+    text = _unwrapped(normalize("NFC", text))
     if separator is None:
         head = text.lstrip("\n")[: 4 * MEGABYTE]
         separator = max(_SEPARATORS, key=lambda candidate: _fitness(head, candidate))
     separator = _SEPARATOR_NAMES.get(separator, separator)
     if len(separator) != 1 or separator in '"\r\n':
-        raise InputError(f"{source}: set {setting('separator')} to one character, tab or space")
+        raise source.fault("set `separator` to one character, tab or space")
     last = text.rstrip("\n").rpartition("\n")[2]
     if last.count('"') % 2 and last.rpartition(separator)[2].startswith('"'):
-        raise InputError(f"{source}: ends inside a quote; it seems to be cut short")
+        raise source.fault("ends inside a quote; it seems to be cut short")
     check_size(source, len(text), rows=text.count("\n"), cells=text.count(separator))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows = (TextRow(reader.line_num, list(map(str.strip, cells))) for cells in reader)
     try:
-        return _kept(source, len(text), ((reader.line_num, cells) for cells in reader))
+        return _kept(source, len(text), rows)
     except csv.Error as error:
-        raise InputError(f"{source}, line {reader.line_num}: {error}; is a quote open?") from error
+        raise source.fault(f"{error}; is a quote open?", reader.line_num) from error
 
 
 def _unwrapped(text: str) -> str:
@@ -103,44 +108,42 @@ def _holds_time(cells: list[str]) -> bool:
     return any(looks_like_time(cell.strip()) for cell in cells[:50])
 
 
-def _kept(source: str, size: int, rows: Iterable[tuple[int, list[str]]]) -> list[TextRow]:
+def _kept(source: Source, size: int, rows: Iterable[TextRow]) -> list[TextRow]:
     kept: list[TextRow] = []
     count = width = 0
-    for line, cells in rows:
-        count, width = count + len(cells), max(width, len(cells))
-        check_size(source, size, line, max(count, len(kept) * width), width)
-        trimmed = [cell if type(cell) is ExcelNumber else cell.strip() for cell in cells]
-        if any(trimmed):
-            kept.append(TextRow(line, trimmed))
+    for row in rows:
+        count, width = count + len(row.cells), max(width, len(row.cells))
+        check_size(source, size, row.line, max(count, len(kept) * width), width)
+        if any(row.cells):
+            kept.append(row)
     return kept
 
 
-def check_size(source: str, size: int, rows: int, cells: int, columns: int = 0) -> None:
+def check_size(source: Source, size: int, rows: int, cells: int, columns: int = 0) -> None:
     """Raise InputError if a table is beyond the limits, for a file of `size` bytes."""
     most_cells = min(MAX_CELLS, SMALL_TABLE + _MOST_CELLS_A_BYTE * size)
     if rows > MAX_ROWS or columns > MAX_COLUMNS or cells > most_cells:
-        raise InputError(
-            f"{source}: is beyond the limit of {MAX_COLUMNS:,} columns, {MAX_ROWS:,} rows and "
+        raise source.fault(
+            f"is beyond the limit of {MAX_COLUMNS:,} columns, {MAX_ROWS:,} rows and "
             f"{most_cells:,} cells; export a shorter span or fewer tags"
         )
 
 
-def excel_rows(source: str, data: bytes, wanted: str | None) -> list[TextRow]:
-    """Read the sheet `wanted` of a workbook, or else its only sheet with times in it."""
+def excel_rows(source: Source, data: bytes) -> list[TextRow]:
+    """Read the sheet of a workbook that is set, or else its only sheet with times in it."""
     if data.startswith(_OLD_WORKBOOK):
-        raise InputError(f"{source}: is an old or a locked Excel file; save it as .xlsx or CSV")
+        raise source.fault("is an old or a locked Excel file; save it as .xlsx or CSV")
     try:
         _check_workbook(source, data)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
-            return _chosen_sheet(source, data, wanted)
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            return _chosen_sheet(source, data)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails anywhere in openpyxl, in any way
-        raise InputError(f"{source}: is not a readable Excel workbook: {error}") from error
+        raise source.fault(f"is not a readable Excel workbook: {error}") from error
 
 
-def _check_workbook(source: str, data: bytes) -> None:
+def _check_workbook(source: Source, data: bytes) -> None:
     """Measure a workbook's XML as a stream, since openpyxl builds a whole row before we see it."""
     most_mb = min(MAX_UNPACKED_MB, 2 + _MOST_UNPACKED_A_BYTE * len(data) // MEGABYTE)
     outside = inside = depth = row_depth = 0
@@ -155,8 +158,8 @@ def _check_workbook(source: str, data: bytes) -> None:
         else:
             outside += 1
         if inside > 4 * MAX_COLUMNS or outside > _MOST_OTHER_TAGS or depth > _MOST_DEPTH:
-            raise InputError(
-                f"{source}: is beyond the limit of {MAX_COLUMNS:,} columns, or of "
+            raise source.fault(
+                f"is beyond the limit of {MAX_COLUMNS:,} columns, or of "
                 f"{_MOST_OTHER_TAGS:,} styles and other parts; save the sheet as CSV"
             )
 
@@ -165,11 +168,11 @@ def _check_workbook(source: str, data: bytes) -> None:
         depth, row_depth = depth - 1, 0 if depth == row_depth else row_depth
 
     def refuse(*_: object) -> None:
-        raise InputError(f"{source}: has a DOCTYPE; XML that may declare entities is not read")
+        raise source.fault("has a DOCTYPE; XML that may declare entities is not read")
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(part.file_size for part in archive.infolist()) > most_mb * MEGABYTE:
-            raise InputError(f"{source}: unpacks to more than the limit of {most_mb} MB")
+            raise source.fault(f"unpacks to more than the limit of {most_mb} MB")
         for name in filterfalse(_UNREAD_PARTS.match, archive.namelist()):
             parser, depth, row_depth = expat.ParserCreate(), 0, 0
             parser.StartElementHandler, parser.EndElementHandler = start, end
@@ -178,39 +181,36 @@ def _check_workbook(source: str, data: bytes) -> None:
                 parser.ParseFile(part)
 
 
-def _chosen_sheet(source: str, data: bytes, wanted: str | None) -> list[TextRow]:
+def _chosen_sheet(source: Source, data: bytes) -> list[TextRow]:
     from openpyxl import load_workbook  # slow to import, and most files are CSV
 
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
 
-    def rows(name: str) -> Iterator[tuple[int, list[str]]]:
+    def rows(name: str) -> Iterator[TextRow]:
         book[name].reset_dimensions()  # other programs often record them wrongly
-        for line, values in enumerate(book[name].values, start=1):
-            yield line, [_excel_text(value) for value in values]
+        for line, cells in enumerate(book[name].rows, start=1):
+            yield TextRow(line, list(map(_excel_text, cells)))
 
-    names = [sheet.title for sheet in book.worksheets]
-    if wanted is not None:
-        if wanted not in names:
-            raise InputError(f"{source}: there is no sheet {wanted!r}{suggestion(wanted, names)}")
-        return _kept(source, len(data), rows(wanted))
-    timed = [
-        name
-        for name in names
-        if sum(_holds_time(cells) for _, cells in islice(rows(name), HEAD_ROWS)) > 1
-    ]
-    if len(timed) > 1:
-        raise InputError(
-            f"{source}: several sheets hold times; "
-            f"set {setting('sheet')} to one of {', '.join(timed)}"
-        )
-    return _kept(source, len(data), rows((timed or names)[0]))
+    def has_times(name: str) -> bool:
+        return sum(_holds_time(row.cells) for row in islice(rows(name), HEAD_ROWS)) > 1
+
+    names, wanted = [sheet.title for sheet in book.worksheets], source.layout.sheet
+    fitting = [wanted] if wanted else list(filter(has_times, names)) or names[:1]
+    if len(fitting) > 1:
+        raise source.fault(f"several sheets hold times; set `sheet` to one of {', '.join(fitting)}")
+    if fitting[0] not in names:
+        raise source.fault(f"there is no sheet {wanted!r}{suggestion(fitting[0], names)}")
+    return _kept(source, len(data), rows(fitting[0]))
 
 
-def _excel_text(value: object) -> str:
-    if value is None:
+def _excel_text(cell: Any) -> str:
+    """Spell a cell's value, and a number with the unit that its format shows."""
+    if (value := cell.value) is None:
         return ""
-    if isinstance(value, float):
-        return ExcelNumber(int(value) if value.is_integer() else value)
+    if type(value) in (int, float):
+        unit = _NOT_OF_A_UNIT.sub("", cell.number_format).strip()
+        number = round(100 * value, 12) if re.match(r"[#0.,]+ ?%", cell.number_format) else value
+        return ExcelNumber(str(number).removesuffix(".0") + f" {unit}" * is_unit(unit))
     if isinstance(value, datetime):
         # Excel keeps times as fractions of a day, so 02:00 can come back as 01:59:59.999.
         return (value + timedelta(milliseconds=500)).isoformat(" ", "seconds")
@@ -219,4 +219,4 @@ def _excel_text(value: object) -> str:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return str(value)
+    return normalize("NFC", str(value)).strip()

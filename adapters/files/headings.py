@@ -22,6 +22,7 @@ UNIT = re.compile(
     r"|uom|einheit|unit[éà]|unidade?|eenheid|enhe[dt]|jednostka|(price|energy)[ _]?unit",
     re.I,
 )
+OWNED_UNIT = re.compile(rf"(.*?)[ ._-]*(?:{UNIT.pattern})", re.I)
 CURRENCY = re.compile(
     r"(price[ _]?)?(currency|ccy|w(ä|ae)hrung|devise|mon(naie|eda)|moeda|[vw]aluta|valuutta|měna)"
     r"([ _]?(code|unit|name))?",
@@ -44,7 +45,7 @@ _TIME_ROLES = {
     "month": "month monat mois mes mese maand",
     "day": "day dia jour giorno dag",
     "hour": "hour hours hr h he hb time stunde uhrzeit zeit heure hora ora uur tijd tid timme "
-    "klokkeslett godzina hodina tunti aika",
+    "klokkeslett kl klo godzina hodina tunti aika",
     "period": "period periode periodo perioda interval intervall intervalle intervalo intervallo "
     "quarter half qh slot block ptu isp mtu sp tp viertelstunde kwartier cuarto kwadrans",
     "minute": "minute minutes minuten minuto minutos minuti minuut min mins",
@@ -64,7 +65,7 @@ _ROLES_OF_WORD = {
 _OTHER = frozenset({"other"})
 
 _VALUE_WORD = r"value(?: ?y)?|(?:y-|mess|prozess)?wert(?: ?y)?|valeur|valore?|waarde"
-_PLAIN_VALUE = re.compile(r"_?value\b(?! ?(id|name)$).*", re.I)
+_PLAIN_VALUE = re.compile(r"_?value\b(?!\W?(id|name|units?)$).*", re.I)
 _OTHER_VALUE = re.compile(rf"(var|real|int|float|double|tag|v)?[ _]?({_VALUE_WORD})|val", re.I)
 _VALUE_ENDING = re.compile(rf"(?<=.)[ ._](?:{_VALUE_WORD})$", re.I)
 _QUALITIES: dict[Kind, str] = {

@@ -4,12 +4,13 @@ import json
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
+from unicodedata import normalize
 
-from adapters.files.grid import HEAD_ROWS, MAX_HEADING, TextRow, check_size
+from adapters.files.grid import MAX_HEADING, TextRow, check_size
 from adapters.files.headings import CURRENCY, UNIT
-from adapters.files.layout import Layout, setting
+from adapters.files.layout import Source
 from adapters.files.numbers import ExcelNumber
 from adapters.files.stamps import split_stamp
 from adapters.files.table import NotPublishedError
@@ -19,10 +20,12 @@ from twin.errors import InputError, some
 MAX_MB = 32
 MAX_DEPTH = 16
 
+_MOST_LOOKED_AT = 50  # of a list's members for tables, and of the statements around a table
 _UNIX_TIME = re.compile(r"[1-4][0-9]{9}([0-9]{3})?(\.0+)?")  # in seconds or ms
 _BEARS_ON_TABLE = re.compile(
-    rf"zon[ae]|^tz|(utc|gmt).?offset|stamps|convention|^({UNIT.pattern}|{CURRENCY.pattern})$", re.I
+    rf"zon[ae]|^tz|(utc|gmt).?offset|^({UNIT.pattern}|{CURRENCY.pattern})$", re.I
 )
+_SAYS_END = re.compile(r"(?i)(period|interval|hour)?[ _-]?end(ing|[ _-]of[ _-]\w+)?")
 
 Record = dict[str, Any]
 
@@ -54,30 +57,26 @@ def at_path(document: Any, path: str) -> Any:
     return document
 
 
-def json_rows(source: str, text: str, layout: Layout) -> tuple[list[TextRow], str]:
-    """Return a row of headings and a row for each record, and what is said around them as a title.
+def json_rows(source: Source, text: str) -> list[TextRow]:
+    """Return what is said around the table as comments, its headings, and a row for each record.
 
     A record's number serves as its line.
     """
-    document = parsed(source, text)
-    path = _only_table(source, document) if layout.json_path is None else layout.json_path
-    table = dict(_tables(document, "")).get(path) or at_path(document, path)
-    if not _is_table(table) and table != {}:
-        others = some(dict(_tables(document, ""))) or f"none, but this: {_excerpt(document)}"
-        raise InputError(f"{source}: has no table at {path!r}; it has {others}")
-    records = [dict(_cells(source, record, "")) for record in _records(source, table)]
+    if re.match(r"\{.*\}\n\{", text):  # a record on each line
+        text = "[" + text.strip().replace("}\n", "},") + "]"
+    document = parsed(source.name, text)
+    path, table = _chosen_table(source, document)
+    names = at_path(document, f"{path.rpartition('.')[0]}.columns")
+    records = [dict(_cells(source, record)) for record in _records(source, table, names)]
     if not any(records):
-        raise NotPublishedError(f"{source}: holds no rows")
+        raise NotPublishedError(f"{source.name}: holds no rows")
     headings = list({heading: None for record in records for heading in record})
     check_size(source, len(text), len(records), len(headings) * len(records), len(headings))
-    _spell_unix_times(records, [layout.time_column] if layout.time_column else headings)
-    rows = (
-        TextRow(k, [each.get(name, "") for name in headings]) for k, each in enumerate(records, 1)
-    )
-    steps = list(filter(None, path.split(".")))
-    around = (at_path(document, ".".join(steps[:k])) for k in range(len(steps) + 1))
-    title = "\n".join(islice(dict.fromkeys(chain(*map(_statements, around))), HEAD_ROWS))
-    return [TextRow(0, headings), *(row for row in rows if any(row.cells))], title
+    _spell_unix_times(records, [name] if (name := source.layout.time_column) else headings)
+    said = islice(dict.fromkeys(_statements(document, path)), _MOST_LOOKED_AT)
+    head = [*(TextRow(0, [f"# {line}"]) for line in said), TextRow(0, headings)]
+    rows = enumerate(([each.get(name, "") for name in headings] for each in records), 1)
+    return head + [TextRow(line, cells) for line, cells in rows if any(cells)]
 
 
 def withheld_rows(document: Any) -> int:
@@ -89,14 +88,23 @@ def withheld_rows(document: Any) -> int:
     return max(int(total) - held, 0) if held and re.fullmatch("[0-9]{1,9}", total) else 0
 
 
-def _statements(envelope: Any, owner: str = "") -> Iterator[str]:
-    """Yield lines such as "timezone: GMT" and "units.level: ft", which bear on the table."""
-    for key, value in envelope.items() if isinstance(envelope, dict) else ():
-        key, is_of_units = _text(key[:MAX_HEADING]), owner.casefold().endswith("units")
-        if isinstance(value, dict) and not owner:
-            yield from _statements(value, key)
-        elif isinstance(value, str) and value and (is_of_units or _BEARS_ON_TABLE.search(key)):
-            yield f"{'units.' * is_of_units}{key}: {_text(value[:MAX_HEADING])}"
+def _statements(value: Any, path: str, owner: str = "", depth: int = 0) -> Iterator[str]:
+    """Yield lines such as "timezone: GMT" and "units.level: ft", from around the table at `path`.
+
+    What stands beside another table is about that one.
+    """
+    step, _, rest = path.partition(".")
+    members = value.items() if isinstance(value, dict) else [(step, at_path(value, step))]
+    for key, inner in members if depth < MAX_DEPTH else ():
+        name, is_of_units = _text(key[:MAX_HEADING]), owner.casefold().endswith("units")
+        if isinstance(inner, str) and _SAYS_END.fullmatch(inner):
+            yield f"stamps: end ({name})"
+        elif isinstance(inner, str) and inner and (is_of_units or _BEARS_ON_TABLE.search(name)):
+            yield f"{'units.' * is_of_units}{name}: {_text(inner[:MAX_HEADING])}"
+        elif step and key == step:
+            yield from _statements(inner, rest, "", depth + 1)
+        elif isinstance(inner, dict) and not any(_tables(inner).values()):
+            yield from _statements(inner, "", name, depth + 1)
 
 
 def _spell_unix_times(records: list[dict[str, str]], headings: list[str]) -> None:
@@ -111,24 +119,32 @@ def _spell_unix_times(records: list[dict[str, str]], headings: list[str]) -> Non
             return
 
 
-def _only_table(source: str, document: Any) -> str:
-    tables = dict(_tables(document, ""))
-    if not tables:
-        raise InputError(f"{source}: is JSON with no table in it: {_excerpt(document)}")
-    filled = [path for path, table in tables.items() if table] or [*tables][:1]
-    if len(filled) > 1:
-        raise InputError(
-            f"{source}: has several tables; set {setting('json_path')} to one of {some(filled)}"
-        )
-    return filled[0]
+def _chosen_table(source: Source, document: Any) -> tuple[str, Any]:
+    tables, path = _tables(document), source.layout.json_path
+    if path is None:
+        filled = [place for place, table in tables.items() if table] or [*tables][:1]
+        if not filled:
+            raise source.fault(f"is JSON with no table in it: {_excerpt(document)}")
+        if len(filled) > 1:
+            raise source.fault(f"has several tables; set `json_path` to one of {some(filled)}")
+        path = filled[0]
+    table = tables.get(path) or at_path(document, path)
+    if not _is_table(table) and table != {}:
+        others = some(tables) or f"none, but this: {_excerpt(document)}"
+        raise source.fault(f"has no table at {path!r}; it has {others}")
+    return path, table
 
 
-def _tables(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, Any]]:
-    if _is_table(value):
-        yield path, value
-    elif isinstance(value, dict) and depth < MAX_DEPTH and len(path) <= MAX_HEADING:
-        for key, inner in value.items():
-            yield from _tables(inner, f"{path}.{key}".removeprefix("."), depth + 1)
+def _tables(value: Any, path: str = "", depth: int = 0) -> dict[str, Any]:
+    """Find the tables by their paths. A list only wraps the tables in it that are longer."""
+    if not isinstance(value, dict | list) or depth > MAX_DEPTH or len(path) > MAX_HEADING:
+        return {}
+    members = value.items() if isinstance(value, dict) else enumerate(value[:_MOST_LOOKED_AT])
+    found: dict[str, Any] = {}
+    for key, inner in members:
+        found |= _tables(inner, f"{path}.{key}".removeprefix("."), depth + 1)
+    wraps = isinstance(value, list) and any(len(table) > len(value) for table in found.values())
+    return {path: value} if _is_table(value) and not wraps else found
 
 
 def _is_table(value: Any) -> bool:
@@ -149,10 +165,14 @@ def _is_by_time(table: Record) -> bool:
     return bool(table) and all(_UNIX_TIME.fullmatch(k) or split_stamp(k) for k in table)
 
 
-def _records(source: str, table: Record | list[Any]) -> list[Record]:
+def _records(source: Source, table: Record | list[Any], names: Any) -> list[Record]:
+    """List a table's records. Those that are lists may have their `names` beside the table."""
     if isinstance(table, list):
+        known = dict(enumerate(map(_text, names))) if isinstance(names, list) else {}
         return [
-            row if isinstance(row, dict) else {f"column {k}": v for k, v in enumerate(row, 1)}
+            {known.get(k, f"column {k + 1}"): cell for k, cell in enumerate(row)}
+            if isinstance(row, list)
+            else row
             for row in table
         ]
     if _is_by_time(table):
@@ -162,25 +182,26 @@ def _records(source: str, table: Record | list[Any]) -> list[Record]:
         ]
     columns = _columns(table)
     if len({len(cells) for cells in columns.values()}) > 1:
-        raise InputError(f"{source}: its lists {some(columns)} differ in length")
+        raise source.fault(f"its lists {some(columns)} differ in length")
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _cells(source: str, record: Record, prefix: str, depth: int = 0) -> Iterator[tuple[str, str]]:
-    if depth > MAX_DEPTH:
-        raise InputError(f"{source}: nests deeper than {MAX_DEPTH} levels")
+def _cells(source: Source, record: Record, prefix: str = "") -> Iterator[tuple[str, str]]:
+    if prefix.count(".") > MAX_DEPTH:
+        raise source.fault(f"nests deeper than {MAX_DEPTH} levels")
     if len(prefix) > MAX_HEADING:
-        raise InputError(f"{source}: has a heading beyond the limit of {MAX_HEADING:,} characters")
+        raise source.fault(f"has a heading beyond the limit of {MAX_HEADING:,} characters")
     for key, value in record.items():
         if isinstance(value, dict):
-            yield from _cells(source, value, f"{prefix}{_text(key)}.", depth + 1)
+            yield from _cells(source, value, f"{prefix}{_text(key)}.")
         elif not isinstance(value, list):
             yield prefix + _text(key), value if type(value) is ExcelNumber else _text(value)
 
 
 def _text(value: object) -> str:
     """Return a value as text. JSON can spell half of a character, which is replaced."""
-    return "" if value is None else str(value).encode(errors="replace").decode().strip()
+    text = "" if value is None else str(value)
+    return normalize("NFC", text.encode(errors="replace").decode()).strip()
 
 
 def _excerpt(document: Any) -> str:

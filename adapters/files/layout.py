@@ -1,8 +1,12 @@
-"""The settings with which a user settles what a series file leaves open."""
+"""The settings that settle what a series file leaves open, and the way to ask for them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
+from datetime import UTC, date, tzinfo
 from typing import Any, Literal
+
+from twin.errors import InputError
 
 NO_COLUMN = "none"
 
@@ -69,6 +73,31 @@ def flag_name(key: str) -> str:
     return "file-timezone" if key == "timezone" else key.replace("_", "-")
 
 
-def setting(key: str) -> str:
-    """Name a setting for a message, both as a key of the site file and as a flag."""
-    return f"{key} (--{flag_name(key)})"
+def with_flags(words: str) -> str:
+    """Name each `setting` in a message both as a key of the site file and as a flag."""
+    for key in fields(Layout):
+        words = words.replace(f"`{key.name}`", f"{key.name} (--{flag_name(key.name)})")
+    return words
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file that is being read, with the arguments that `read_series` was given for it."""
+
+    name: str
+    layout: Layout
+    local_zone: tzinfo = UTC
+    first_day: date | None = None
+    wanted: Collection[str] | None = None
+    questions: dict[str, str] = field(default_factory=dict)
+    """What the reader had to guess, by the setting that would settle it. Such a file is refused."""
+
+    def fault(self, cause: str, line: int | None = None) -> InputError:
+        """Build an error that names the file, the line, and the flag of any `setting`."""
+        place = self.name if line is None else f"{self.name}, line {line}"
+        return InputError(f"{place}: {with_flags(cause)}")
+
+    def ask(self, question: str, line: int | None = None) -> None:
+        """Note that a `setting` is missing. Reading goes on, so that all are named at once."""
+        key = re.search(r"; set `?(\w+)", question)
+        self.questions.setdefault(key[1] if key else question, str(self.fault(question, line)))

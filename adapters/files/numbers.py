@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Literal
 
 from adapters.files.layout import Layout
@@ -50,11 +50,6 @@ def is_gap(cell: str) -> bool:
     return cell.casefold() in GAPS or ("[" in cell and bool(_FLAGGED.fullmatch(cell)))
 
 
-def is_motor_state(cell: str) -> bool:
-    """Tell whether a cell says that a motor runs or is stopped."""
-    return cell.casefold() in _OF_A_MOTOR
-
-
 def own_words(layout: Layout) -> dict[str, float]:
     """Return the numbers for the user's own words, folded. They overrule ours, and NaN is a gap."""
     words = {word.strip().casefold(): number for word, number in (layout.states or {}).items()}
@@ -67,13 +62,8 @@ def words_for(cells: Iterable[str], layout: Layout) -> dict[str, float]:
     "Fault" counts as 0 only among a motor's states. A faulted motor stands still, but a faulted
     valve or gauge may be anywhere.
     """
-    return (_MOTOR_FAULTS if any(map(is_motor_state, cells)) else {}) | own_words(layout)
-
-
-def gap_numbers(layout: Layout) -> Collection[float]:
-    """Return the numbers, such as -9999, that the user says stand for no value."""
-    spelled = (str(gap).replace(",", ".") for gap in layout.gaps or ())
-    return [float(gap) for gap in spelled if re.fullmatch(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?", gap)]
+    is_motor = not _OF_A_MOTOR.isdisjoint(map(str.casefold, cells))
+    return (_MOTOR_FAULTS if is_motor else {}) | own_words(layout)
 
 
 class ExcelNumber(str):
@@ -84,7 +74,7 @@ class ExcelNumber(str):
 
 def is_number(cell: str) -> bool:
     """Tell whether a cell is a number with either decimal mark."""
-    bare = _bare(cell)
+    bare = number_and_unit(cell)[0]
     return any(form.fullmatch(bare) for form in _SPELLING.values())
 
 
@@ -97,7 +87,7 @@ def evident_decimal_mark(cells: Iterable[str]) -> Literal[".", ","] | None:
     """Return the decimal mark of the first cell that can be read in only one way."""
     for cell in cells:
         if type(cell) is not ExcelNumber and ("." in cell or "," in cell):
-            bare = _bare(cell)
+            bare = number_and_unit(cell)[0]
             fitting = [mark for mark, form in _SPELLING.items() if form.fullmatch(bare)]
             if len(fitting) == 1:
                 return "." if fitting == ["."] else ","
@@ -106,39 +96,24 @@ def evident_decimal_mark(cells: Iterable[str]) -> Literal[".", ","] | None:
     return None
 
 
-def to_number(cell: str, decimal: str) -> float:
-    """Convert a cell to a number, or to NaN for a gap. Raises ValueError for anything else."""
-    if type(cell) is ExcelNumber:
-        return float(cell)
+def to_number(cell: str, decimal: str) -> float | None:
+    """Convert a cell to a number, to NaN for a gap, and to None if it is neither."""
+    decimal = "." if type(cell) is ExcelNumber else decimal
     if not _SPELLING[decimal].fullmatch(cell):
-        if is_gap(cell):
-            return math.nan
-        if cell.casefold() in STATES:
-            return STATES[cell.casefold()]
-        cell = _bare(cell)
-        if not _SPELLING[decimal].fullmatch(cell):
-            raise ValueError(cell)
+        if is_gap(cell) or cell.casefold() in STATES:
+            return STATES.get(cell.casefold(), math.nan)
+        if not _SPELLING[decimal].fullmatch(cell := number_and_unit(cell)[0]):
+            return None
     number = float(cell.replace("," if decimal == "." else ".", "").replace(",", "."))
-    if math.isinf(number):
-        raise ValueError(cell)
-    return number
+    return None if math.isinf(number) else number
 
 
-def unit_beside(cell: str) -> str:
-    """Return the unit or the currency in a cell such as "3.00 m" or "€ 41.88", or ""."""
-    return _number_and_unit(cell)[1]
-
-
-def _bare(cell: str) -> str:
-    bare = _number_and_unit(cell)[0]
-    if bare.startswith("(") and bare.endswith(")"):  # as accountants write a negative
-        return "-" + bare[1:-1].strip()
-    return "-" + bare[:-1] if bare.endswith("-") else bare
-
-
-def _number_and_unit(cell: str) -> tuple[str, str]:
-    bare = _DECORATION.sub("", cell).strip().translate(_TO_ASCII)
+def number_and_unit(cell: str) -> tuple[str, str]:
+    """Split a cell such as "3.00 m" or "€ 41.88" into its plain number and its unit, if any."""
+    bare, unit = _DECORATION.sub("", cell).strip().translate(_TO_ASCII), ""
     found = _WITH_UNIT.fullmatch(bare) if len(bare) < 60 else None
-    if found and is_unit(unit := found[2] + found[4]) and (not found[2] or currencies_in(found[2])):
-        return found[1] + found[3] + found[5], unit
-    return bare, ""
+    if found and is_unit(found[2] + found[4]) and (not found[2] or currencies_in(found[2])):
+        bare, unit = found[1] + found[3] + found[5], found[2] + found[4]
+    if bare.startswith("(") and bare.endswith(")"):  # as accountants write a negative
+        return "-" + bare[1:-1].strip(), unit
+    return "-" + bare[:-1] if bare.endswith("-") else bare, unit

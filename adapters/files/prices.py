@@ -1,21 +1,22 @@
 """Take electricity prices from a time series, in whatever unit they are quoted."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Literal
 
 import pandas as pd
 
 from adapters.files.table import NotPublishedError, SeriesTable
-from twin.billing.currency import currencies_in
+from twin.billing.currency import currencies_in, is_in_cents, may_be_same
 from twin.billing.periods import Periods
 from twin.billing.prices import PriceSeries
-from twin.errors import InputError
+from twin.errors import InputError, warn_once
 
 PriceUnit = Literal["per_kWh", "per_MWh", "cents_per_kWh"]
 
 _DIVISORS: dict[PriceUnit, int] = {"per_kWh": 1, "per_MWh": 1000, "cents_per_kWh": 100}
-_CENTS = r"(?<![a-z])(c|ct|(euro)?cents?|¢|p|pence|øre|öre|ore|snt|rp|gr)\.?[ _]*(/|per)?[ _]*kwh"
+_ENERGY = re.compile(r"[km]wh|(?:kilo|mega)watt(?=[ _-]?(?:hour|stunde))")
 _QUOTED = r"(?i)\S{1,20}[ _]?(?:/|per)[ _]?[mk]wh"
 
 
@@ -32,15 +33,17 @@ def price_unit(table: SeriesTable, column: str | None, unit: PriceUnit | None) -
         prices = table.column(column)
     except InputError as error:
         texts = (*table.names, *table.units.values(), table.caption)
-        if unit or isinstance(error, NotPublishedError) or any(map(_stated_unit, texts)):
+        if unit or isinstance(error, NotPublishedError) or _stated_unit(texts):
             raise
         raise InputError(f"{error}. Nor does it say whether a price {ask_unit}") from error
     if prices.isna().all():
         raise NotPublishedError(f"{table.source}: the column {prices.name!r} holds no prices")
-    stating = prices.name, table.unit_of(prices.name), table.caption
-    if not (unit := unit or next(filter(None, map(_stated_unit, stating)), None)):
+    stated = _stated_unit(_statements(table, prices.name))
+    if not (used := unit or stated):
         raise InputError(f"{table.source}: does not say whether {prices.name!r} {ask_unit}")
-    return unit
+    if stated not in (None, used) and (stated, used) != ("per_kWh", "cents_per_kWh"):
+        warn_once(f"{table.source}: says that {prices.name!r} is {stated}, but unit is {used}.")
+    return used
 
 
 def price_periods(table: SeriesTable, column: str | None, unit: PriceUnit | None) -> Periods:
@@ -62,23 +65,31 @@ def price_periods(table: SeriesTable, column: str | None, unit: PriceUnit | None
 def stated_currency(table: SeriesTable, column: str | None) -> str:
     """Return the currency of a column's prices, or "" if the file states none."""
     name = table.column(column).name
-    own, of_rows = f"{name} {table.unit_of(name)}", table.currencies.get(name, "")
-    # Where each column has a currency of its own, a column of currencies is another's.
-    nearest = own if len(table.frame.columns) > 1 else f"{own} {of_rows}"
-    quoted = " ".join(re.findall(_QUOTED, table.caption))
-    found = next(filter(None, map(currencies_in, (nearest, of_rows, quoted, table.caption))), ())
-    if len(found) > 1:
+    said = list(filter(None, map(currencies_in, [*_statements(table, name), table.notes])))
+    if said and len(said[0]) > 1:
         raise InputError(
-            f"{table.source}: {name!r} is said to be in both {' and '.join(sorted(found)[:2])}; "
+            f"{table.source}: {name!r} is said to be in both {' and '.join(sorted(said[0])[:2])}; "
             "give it one currency, and put that in its heading"
         )
-    return min(found, default="")
+    # A heading's "kr" or "ct" may be made exact further away.
+    single = [min(each) for each in said if len(each) == 1]
+    exact = (code for code in single if code.isupper() and may_be_same(code, single[0]))
+    return next(exact, single[0]) if single else ""
 
 
-def _stated_unit(text: str) -> PriceUnit | None:
-    folded = text.casefold()
-    if ("mwh" in folded) == ("kwh" in folded):
-        return None
-    if "mwh" in folded:
-        return "per_MWh"
-    return "cents_per_kWh" if re.search(_CENTS, folded) or "GBp" in text else "per_kWh"
+def _statements(table: SeriesTable, name: str) -> list[str]:
+    """List the texts that may state a column's unit and currency, the nearest first."""
+    own, of_rows = f"{name}\n{table.unit_of(name)}", table.currencies.get(name, "")
+    # Where each column has a currency of its own, a column of currencies is another's.
+    nearest = own if len(table.frame.columns) > 1 else f"{own}\n{of_rows}"
+    return [nearest, of_rows, " ".join(re.findall(_QUOTED, table.caption)), table.caption]
+
+
+def _stated_unit(texts: Sequence[str]) -> PriceUnit | None:
+    for text in texts:
+        if len(energies := set(_ENERGY.findall(text.casefold()))) == 1:
+            if energies <= {"mwh", "megawatt"} or re.search(r"(?i)\bmills?\b ?(/|per)", text):
+                return "per_MWh"
+            money = next(filter(currencies_in, texts), "")
+            return "cents_per_kWh" if is_in_cents(text) or is_in_cents(money) else "per_kWh"
+    return None

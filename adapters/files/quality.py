@@ -22,7 +22,7 @@ from adapters.files.headings import (
     without_unit,
     words_of,
 )
-from adapters.files.layout import NO_COLUMN, Layout, setting
+from adapters.files.layout import NO_COLUMN
 from adapters.files.numbers import STATES, is_gap, is_value, own_words
 from adapters.files.sheet import Sheet
 from adapters.files.values import is_text
@@ -132,31 +132,26 @@ class _QualityColumn(NamedTuple):
     of: list[str] | None  # None: the whole row
 
 
-def screened(sheet: Sheet, others: list[str], layout: Layout, wanted: Collection[str]) -> Sheet:
+def screened(sheet: Sheet, others: list[str]) -> Sheet:
     """Return the sheet without its quality columns, and with every flagged value made empty.
 
-    `others` are the columns that are not times. Those `wanted` are series, whatever their heading.
+    `others` are the columns that are not times.
     """
-    if layout.quality_column == NO_COLUMN:
+    if (given := sheet.source.layout.quality_column) == NO_COLUMN:
         return sheet
-    if layout.quality_column is None:
-        quality_columns = list(
-            _quality_columns(sheet, others, layout, {name.casefold() for name in wanted})
-        )
+    if given is None:
+        judges = list(_quality_columns(sheet, others))
     else:
-        name = find_name(sheet.source, layout.quality_column, others)
-        quality_columns = [_QualityColumn(name, quality_kind(name) or "quality", None)]
+        name = find_name(sheet.source.name, given, others)
+        judges = [_QualityColumn(name, quality_kind(name) or "quality", None)]
     columns, of_rows = dict(sheet.columns), value_headings(others)
-    for quality in quality_columns:
-        if flagged := _flagged(sheet, quality, quality_columns, layout):
-            marks = sheet.columns[quality.column]
-            for name in (
-                quality.of or of_rows or [n for n in others if _has_values(sheet, n, layout)]
-            ):
-                pairs = zip(columns[name], marks, strict=True)
+    for judge in judges:
+        if flagged := _flagged(sheet, judge, judges):
+            for name in judge.of or of_rows or [n for n in others if _has_values(sheet, n)]:
+                pairs = zip(columns[name], sheet.columns[judge.column], strict=True)
                 columns[name] = ["" if mark in flagged else cell for cell, mark in pairs]
-    for quality in quality_columns:
-        del columns[quality.column]
+    for judge in judges:
+        del columns[judge.column]
     return replace(sheet, columns=columns)
 
 
@@ -170,21 +165,21 @@ def ask_of_hidden_marks(sheet: Sheet, names: str, ignored: list[str]) -> None:
         marks = Counter(sheet.columns[name])
         if len(marks) > _MOST_MARKS or _HARMLESS.intersection(words_of(name)):
             continue
-        are_plain = not any(re.search(r"\d[.,:]\d", mark) for mark in marks)
+        are_plain = not any(re.search(r"\d[-.,:/]\d", mark) for mark in marks)
         if are_plain and len(set(zip(tags, sheet.columns[name], strict=True))) > len(set(tags)):
             sheet.ask(
                 f"{name!r} holds {choices(marks)}; if they say which rows are good, set "
-                f"{setting('quality_column')} to it, and if not, to {NO_COLUMN!r}",
+                f"`quality_column` to it, and if not, to {NO_COLUMN!r}"
             )
 
 
-def _has_values(sheet: Sheet, name: str, layout: Layout) -> bool:
-    return not (NAME.fullmatch(name) or is_text(name, sheet.columns[name], layout))
+def _has_values(sheet: Sheet, name: str) -> bool:
+    return not (NAME.fullmatch(name) or is_text(sheet, name))
 
 
-def _quality_columns(
-    sheet: Sheet, others: list[str], layout: Layout, wanted: set[str]
-) -> Iterator[_QualityColumn]:
+def _quality_columns(sheet: Sheet, others: list[str]) -> Iterator[_QualityColumn]:
+    """Find the quality columns. Those that the caller wants are series, whatever their heading."""
+    wanted = {name.casefold() for name in sheet.source.wanted or ()}
     by_tag: dict[str, list[str]] = {}
     for name in others:
         by_tag.setdefault(tag_in(name).casefold(), []).append(name)
@@ -201,68 +196,58 @@ def _quality_columns(
             continue
         by_code = is_long or bool(kind) or owner.casefold() in by_tag
         marked = are_marks(cells, by_code, by_any_word=bool(kind))
-        if not marked and (kind is None or (kind not in _SURE and _are_readings(cells, layout))):
+        if not marked and (kind is None or (kind not in _SURE and _are_readings(sheet, name))):
             continue
         named = [each for each in by_tag.get(tag_in(owner).casefold(), ()) if each != name]
         if not named and owner and (marked or kind in _SURE):
             begins = re.compile(rf"{re.escape(owner)}[\W_]", re.I)
             named = [each for each in others if begins.match(each) and each != name]
-        if named := [each for each in named if _has_values(sheet, each, layout)]:
+        if named := [each for each in named if _has_values(sheet, each)]:
             yield _QualityColumn(name, kind or "quality", named)
         elif not (kind and owner) or (is_long and (marked or kind in _SURE)):
-            if any(_has_values(sheet, each, layout) for each in others if each != name):
+            if any(_has_values(sheet, each) for each in others if each != name):
                 yield _QualityColumn(name, kind or "quality", None)
         elif marked or (kind in _SURE and "0" in cells and len(set(cells)) < 5):
             sheet.ask(
                 f"{name!r} seems to say which values are good, but not of which column; "
-                f"set {setting('quality_column')} to it for whole rows, or to {NO_COLUMN!r}",
+                f"set `quality_column` to it for whole rows, or to {NO_COLUMN!r}"
             )
 
 
-def _are_readings(cells: Collection[str], layout: Layout) -> bool:
+def _are_readings(sheet: Sheet, name: str) -> bool:
     """Whether a column headed like a status holds a pump's state or a measurement."""
-    words = STATES.keys() - _TRUTHS | own_words(layout).keys()
+    words = STATES.keys() - _TRUTHS | own_words(sheet.source.layout).keys()
     return any(
         cell.casefold() in words or (is_value(cell) and bool(re.search(r"[.,]\d*[1-9]", cell)))
-        for cell in set(cells)
+        for cell in set(sheet.columns[name])
         if not is_gap(cell) and code_of(cell) is None
     )
 
 
-def _flagged(
-    sheet: Sheet, quality: _QualityColumn, quality_columns: list[_QualityColumn], layout: Layout
-) -> set[str]:
-    cells = sheet.columns[quality.column]
+def _flagged(sheet: Sheet, judge: _QualityColumn, judges: list[_QualityColumn]) -> set[str]:
+    cells, given = sheet.columns[judge.column], sheet.source.layout.good
     marks = Counter(cells)
-    verdicts = judged(marks, quality.kind, _is_wonderware(sheet, marks))
+    question = (
+        f"{judge.column!r} holds {choices(mark for mark, _ in marks.most_common(_MOST_MARKS))}; "
+        "set `good` to the marks of a good row, or if it is no quality, "
+        f"set `quality_column` to the column that is, or to {NO_COLUMN!r}"
+    )
+    verdicts = judged(marks, judge.kind, _is_wonderware(sheet, marks))
     unknown = [mark for mark in marks if verdicts[mark] is None]
     # Beside other columns that judge the same values, `good` answers only for one in doubt.
-    is_alone = sum(other.of == quality.of for other in quality_columns) == 1
-    if layout.good is not None and (unknown or is_alone):
-        good = {"", *(mark_key(str(mark)) for mark in layout.good)}
+    if given is not None and (unknown or sum(other.of == judge.of for other in judges) == 1):
+        good = {"", *(mark_key(str(mark)) for mark in given)}
         verdicts = {mark: mark_key(mark) in good for mark in marks}
     elif unknown:
-        are_codes = all(code_of(mark) is not None for mark in unknown)
-        if quality.kind == "status" and are_codes and any(j.kind in _SURE for j in quality_columns):
-            return set()  # such as WinCC's Flags, beside its Quality
-        sheet.ask(_question(quality.column, marks), cells.index(unknown[0]))
+        are_flags = judge.kind == "status" and None not in map(code_of, unknown)  # as WinCC's
+        if not (are_flags and any(other.kind in _SURE for other in judges)):
+            sheet.ask(question, cells.index(unknown[0]))
         return set()
-    if quality.of is None and not any(verdicts.values()):
-        raise sheet.fault(0, f"no row is good: {_question(quality.column, marks)}")
+    if judge.of is None and not any(verdicts.values()):
+        raise sheet.fault(f"no row is good: {question}", 0)
     return {mark for mark, is_good in verdicts.items() if not is_good}
 
 
 def _is_wonderware(sheet: Sheet, marks: Counter[str]) -> bool:
-    usual_headings = {"DateTime", "TagName"} <= sheet.columns.keys()
-    mostly_zero = marks.most_common(1)[0][0] == "0"
-    return any(map(_WONDERWARE_HEADING.fullmatch, sheet.columns)) or (
-        usual_headings and mostly_zero
-    )
-
-
-def _question(column: str, marks: Counter[str]) -> str:
-    return (
-        f"{column!r} holds {choices(mark for mark, _ in marks.most_common(8))}; set "
-        f"{setting('good')} to the marks of a good row, or if it is no quality, "
-        f"set {setting('quality_column')} to the column that is, or to {NO_COLUMN!r}"
-    )
+    is_usual = {"DateTime", "TagName"} <= set(sheet.columns) and marks.most_common(1)[0][0] == "0"
+    return is_usual or any(map(_WONDERWARE_HEADING.fullmatch, sheet.columns))

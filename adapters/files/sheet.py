@@ -6,15 +6,16 @@ its own is then split into blocks, and each block becomes a sheet.
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from itertools import accumulate, pairwise, zip_longest
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise, takewhile, zip_longest
 from typing import NamedTuple
 
 from adapters.files.csv_output import FORMULA_STARTS
 from adapters.files.grid import HEAD_ROWS, MAX_HEADING, TextRow
 from adapters.files.headings import (
     NAME,
+    NOTE,
     TIME_WORDS,
     UNIT,
     choices,
@@ -25,7 +26,7 @@ from adapters.files.headings import (
     unit_in,
     words_of,
 )
-from adapters.files.layout import Layout, setting
+from adapters.files.layout import Source
 from adapters.files.numbers import is_gap, is_value
 from adapters.files.stamps import looks_like_time, split_stamp
 from adapters.files.units import are_one_unit, in_two_units, is_unit
@@ -41,13 +42,72 @@ _TAG_THEN_TIME = re.compile(
     r"(?:\.?\d+)?(?:[ _]?utc)?\s*(?:[\[(].*)?)",
     re.I,
 )
-_HOUR_HEADING = re.compile(r"(HE?|Hour) ?\d\d?|\d\d?:\d\d( ?- ?\d\d?:\d\d)?", re.I)
+_HOUR_HEADING = re.compile(r"(HE?|Hour)? ?\d\d?|\d\d?:\d\d( ?- ?\d\d?:\d\d)?", re.I)
 SERIAL = re.compile(r"\d{5,}([.,]\d+)?")
 
 _BOOKKEEPING = re.compile(r"\$RT_\w+\$|Number of Values:?", re.I)  # WinCC's and PI DataLink's
 
 
-def is_comment(cells: list[str]) -> bool:
+@dataclass(frozen=True)
+class Sheet:
+    """The columns of text that share one time column, with the prose around them."""
+
+    source: Source
+    columns: dict[str, Sequence[str]]
+    lines: Sequence[int]
+    time_column: str
+    title: str = ""
+    notes: str = ""
+    """The rest of the file's prose: comments and the footer."""
+
+    def of_rows(self, rows: Sequence[int]) -> "Sheet":
+        """Return the sheet with only these rows."""
+        if len(rows) == len(self.lines):
+            return self
+        columns = {name: [cells[k] for k in rows] for name, cells in self.columns.items()}
+        return replace(self, columns={**columns}, lines=[self.lines[k] for k in rows])
+
+    def ask(self, question: str, row: int | None = None) -> None:
+        """Note that a setting is missing, as this row shows."""
+        self.source.ask(question, None if row is None else self.lines[row])
+
+    def fault(self, cause: str, row: int) -> InputError:
+        """Build an error that names the file and the line of this row."""
+        return self.source.fault(cause, self.lines[row])
+
+
+def to_sheets(source: Source, rows: list[TextRow]) -> list[Sheet]:
+    """Arrange rows as one sheet, or as a sheet for each tag if each has a time column."""
+    rows = [row for row in rows if not _BOOKKEEPING.fullmatch(row.cells[0])]
+    if not rows:
+        raise source.fault("is empty")
+    rows = _with_hours_down(_with_dates(rows))
+    first, position = _first_data_row(source, rows)
+    title, heading = _header_of(source, rows[:first], position)
+    if any(len(cell) > MAX_HEADING for cell in heading):
+        raise source.fault(f"has a heading beyond the limit of {MAX_HEADING:,} characters")
+    comments = [row.cells for row in rows if _is_comment(row.cells)]
+    data = [row for row in rows[first:] if not _is_comment(row.cells) and row.cells != heading]
+    sample = list(zip_longest(*(row.cells for row in data[:HEAD_ROWS]), fillvalue=""))
+    is_shared = source.layout.time_column is not None or position >= len(sample)
+    blocks = [] if is_shared else _tag_blocks(source, heading, sample, position)
+    comments.append(sorted({b.heading[b.position] for b in blocks}))  # one may name the zone
+    around = Sheet(source, {}, (), "", title, _text_of(comments))
+    if not blocks:
+        return [_sheet(around, data, Block(slice(None), heading, position))]
+    sheets = []
+    for block in blocks:
+        parts = (TextRow(line, cells[block.cells]) for line, cells in data)
+        if own := [row for row in parts if not all(map(is_gap, row.cells))]:
+            sheets.append(_sheet(around, own, block))
+    return sheets
+
+
+def _at(cells: list[str], position: int) -> str:
+    return cells[position] if position < len(cells) else ""
+
+
+def _is_comment(cells: list[str]) -> bool:
     """Tell whether a row is a comment. A long table's row whose tag begins with # is not."""
     if not cells[0].startswith("#"):
         return False
@@ -55,7 +115,7 @@ def is_comment(cells: list[str]) -> bool:
     return not (is_named and any(map(split_stamp, cells[1:4])))
 
 
-def first_data_row(source: str, rows: list[TextRow]) -> tuple[int, int]:
+def _first_data_row(source: Source, rows: list[TextRow]) -> tuple[int, int]:
     """Return the index of the first row of data, and of its cell that holds the time."""
     head = [row.cells for row in rows[:HEAD_ROWS]]
     timed = list(map(_time_position, head))
@@ -74,28 +134,26 @@ def first_data_row(source: str, rows: list[TextRow]) -> tuple[int, int]:
             is_time = _TIME_HEADING.search(name) or time_roles(name) == {"start"}
             if is_time and re.fullmatch(r"\d[\d.,]*( ?- ?\d\d?)?", cell):
                 return k + 1, position
-    raise InputError(
-        f"{source}: no rows with a time such as 2024-01-31 13:00 were found in the first "
-        f"{HEAD_ROWS} rows; if there are some, set {setting('separator')}"
+    raise source.fault(
+        f"no rows with a time such as 2024-01-31 13:00 were found in the first {HEAD_ROWS} rows, "
+        f"the last of which has the cells {choices(head[-1][:4])}; spell the times so, or if the "
+        "cells are not split there, set `separator`"
     )
 
 
 def _is_timed(cells: list[str], position: int) -> bool:
-    return position < len(cells) and looks_like_time(cells[position])
+    return looks_like_time(_at(cells, position))
 
 
 def _is_data_too(above: list[str], below: list[str], position: int) -> bool:
     """Tell whether the row above is data with a bad time, or with only another tag's time."""
-    other = _time_position(above)
-    return any(map(is_value, above)) and (
-        "".join(above[position : position + 1])[:1].isdigit()
-        or (other is not None and _is_timed(below, other))
-    )
+    is_others = (other := _time_position(above)) is not None and _is_timed(below, other)
+    return any(map(is_value, above)) and (is_others or _at(above, position)[:1].isdigit())
 
 
 def _time_position(cells: list[str]) -> int | None:
     timed = [k for k, cell in enumerate(cells[:50]) if looks_like_time(cell)]
-    if not timed or len(cells) < 2 or is_comment(cells):
+    if not timed or len(cells) < 2 or _is_comment(cells):
         return None
     return next((k for k in timed if split_stamp(cells[k])), timed[0])
 
@@ -105,18 +163,21 @@ def _is_header(cells: list[str], position: int) -> bool:
     return len(filled) > 1 and len(cells) > position and _time_position(cells) is None
 
 
-def header_of(source: str, above: list[TextRow], position: int) -> tuple[str, list[str]]:
+def _header_of(source: Source, above: list[TextRow], position: int) -> tuple[str, list[str]]:
     """Return the title's text and the headings, with any row of units or tags joined to them."""
     rows = [row.cells for row in above if not re.fullmatch(r"[-=+|: ]+", "".join(row.cells))]
     wide = [k for k, cells in enumerate(rows) if any(cells[1:]) and len(cells) > position]
-    plain = [k for k in wide if not rows[k][0].startswith("#")] or wide
-    if not plain:
-        return text_of(rows), []
-    heading, below = rows[plain[-1]], rows[plain[-1] + 1 :]
-    if len(plain) > 1 and _is_of_units(heading, rows[plain[-2]], position):
-        plain.pop()
-        pairs = zip_longest(rows[plain[-1]], heading, fillvalue="")
-        heading = [_with_unit(source, name, unit.strip("[]()-")) for name, unit in pairs]
+    plain = [k for k in wide if rows[k][0][:1] != "#" and not NOTE.fullmatch(rows[k][position])]
+    if not (plain := plain or wide):
+        return _text_of(rows), []
+    below = rows[plain[-1] + 1 :]
+    if len(plain) > 1 and _is_of_units(rows[plain[-1]], rows[plain[-2]], position):
+        units = rows[plain.pop()]
+    else:  # with one unit only, such a row is a title
+        labelled = (rows[k] for k in plain[:-1] if UNIT.fullmatch(rows[k][position].rstrip(":")))
+        units = next((cells for cells in labelled if sum(map(is_unit, cells)) > 1), [])
+    pairs = zip_longest(rows[plain[-1]], units, fillvalue="")
+    heading = [_with_unit(source, name, unit.strip("[]()-")) for name, unit in pairs]
     unnamed = list(filter(is_value_heading, heading))
     if len(plain) > 1 and len(set(unnamed)) < len(unnamed):
         plain.pop()
@@ -126,7 +187,7 @@ def header_of(source: str, above: list[TextRow], position: int) -> tuple[str, li
             f"{tag} {name}".strip() if is_value_heading(name) else name
             for tag, name in zip(tags, heading, strict=False)
         ]
-    return text_of(rows[: plain[-1]] + below), heading
+    return _text_of(rows[: plain[-1]] + below), heading
 
 
 def _is_of_units(cells: list[str], above: list[str], position: int) -> bool:
@@ -136,15 +197,15 @@ def _is_of_units(cells: list[str], above: list[str], position: int) -> bool:
     return names_time != [True, False] and all(_UNIT.fullmatch(c) or is_unit(c) for c in others)
 
 
-def _with_unit(source: str, name: str, unit: str) -> str:
+def _with_unit(source: Source, name: str, unit: str) -> str:
     if is_unit(unit_in(name)) and is_unit(unit):
         if not are_one_unit(unit_in(name), unit):
-            raise InputError(f"{source}: {in_two_units(name, unit_in(name), unit)}")
+            raise source.fault(in_two_units(name, unit_in(name), unit))
         return name
     return f"{name} ({unit})" if unit not in ("", unit_in(name)) and not UNIT.match(unit) else name
 
 
-def text_of(rows: list[list[str]]) -> str:
+def _text_of(rows: list[list[str]]) -> str:
     """Join rows into text. Of very many rows, only the first and the last are kept."""
     kept = rows if len(rows) <= 2 * HEAD_ROWS else rows[:HEAD_ROWS] + rows[-HEAD_ROWS:]
     return "\n".join(" ".join(filter(None, cells))[:MAX_HEADING] for cells in kept)
@@ -158,8 +219,8 @@ class Block(NamedTuple):
     position: int  # of the time, within the block
 
 
-def tag_blocks(
-    source: str, heading: list[str], columns: Sequence[Sequence[str]], position: int
+def _tag_blocks(
+    source: Source, heading: list[str], columns: Sequence[Sequence[str]], position: int
 ) -> list[Block]:
     """Split the columns into a block for each tag, or into none if one time serves each row.
 
@@ -170,21 +231,13 @@ def tag_blocks(
     filled = [[cell for cell in cells if not is_gap(cell)][:5] for cells in columns]
     filled += [[]] * (width - len(filled))
     if (
-        sum(
-            bool(NAME.fullmatch(n)) and not _are_values(c)
-            for n, c in zip(names, filled, strict=True)
-        )
+        sum(bool(NAME.fullmatch(n)) and not _are_values(filled[k]) for k, n in enumerate(names))
         == 1
     ):
         return []  # a long table
     times = [k for k in range(width) if k == position or _holds_times(names, filled, k, position)]
-    data = [
-        k
-        for k in range(width)
-        if k not in times
-        and (names[k] or filled[k])
-        and not any(map(looks_like_time, filled[k][:1]))
-    ]
+    others = (k for k in range(width) if k not in times and (names[k] or filled[k]))
+    data = [k for k in others if not _is_timed(filled[k], 0)]
     starts = times[:1]
     for k in times[1:]:
         if any(starts[-1] < each < k for each in data) and not _is_of_the_row(names, k, starts[0]):
@@ -195,15 +248,15 @@ def tag_blocks(
     if len(starts) < 2:
         return []
     if not all(_are_alike(names, starts[0], k) for k in starts[1:]):
-        raise InputError(
-            f"{source}: has times in {choices(names[k] for k in starts)}. If one of these columns "
-            f"applies to the whole row, set {setting('time_column')} to it. If each tag has its "
-            "own time column, give those columns matching headings"
+        raise source.fault(
+            f"has times in {choices(names[k] for k in starts)}. If one of these columns applies to "
+            "the whole row, set `time_column` to it. If each tag has its own time column, give "
+            "those columns matching headings"
         )
-    edges = [0, *(k - lead for k in starts[1:]), width]
+    firsts = [0, *(k - lead for k in starts[1:])]
     return [
-        _named(Block(slice(first, after), names[first:after], k - first), first)
-        for k, (first, after) in zip(starts, pairwise(edges), strict=True)
+        _named(Block(slice(first, after), names[first:after], k - first))
+        for k, first, after in zip(starts, firsts, [*firsts[1:], None], strict=True)
     ]
 
 
@@ -244,7 +297,7 @@ def _are_alike(names: list[str], first: int, other: int) -> bool:
     return words[0] & TIME_WORDS == words[1] & TIME_WORDS
 
 
-def _named(block: Block, offset: int) -> Block:
+def _named(block: Block) -> Block:
     """Move a tag's name over its values, since over its times it could be taken for a zone."""
     heading, over_time = list(block.heading), block.heading[block.position]
     if split := _TAG_THEN_TIME.fullmatch(over_time):
@@ -254,7 +307,7 @@ def _named(block: Block, offset: int) -> Block:
         tag, time = ("", over_time) if has_time_word else (over_time, "time")
     others = [k for k in range(len(heading)) if k != block.position]
     if not any(heading[k] for k in others):
-        heading[others[0]] = tag or f"column {offset + others[0] + 1}"
+        heading[others[0]] = tag or f"column {block.cells.start + others[0] + 1}"
     elif tag:
         heading = [f"{tag} {name}" if is_value_heading(name) else name for name in heading]
     if any(heading[k].startswith(tag) for k in others):
@@ -262,78 +315,21 @@ def _named(block: Block, offset: int) -> Block:
     return block._replace(heading=heading)
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """The columns of text that share one time column, with the prose around them."""
-
-    source: str
-    title: str
-    columns: dict[str, Sequence[str]]
-    lines: Sequence[int]
-    time_column: str
-    notes: str = ""
-    """The rest of the file's prose: comments and the footer."""
-    questions: dict[str, str] = field(default_factory=dict)
-    """What the reader had to guess, by the setting that would settle it. Such a file is refused."""
-
-    def cells_under(self, heading: re.Pattern[str]) -> Sequence[str]:
-        """Return the first column with such a heading, or no cells."""
-        return next((cells for name, cells in self.columns.items() if heading.fullmatch(name)), ())
-
-    def ask(self, question: str, row: int | None = None) -> None:
-        """Note that a setting is missing. Reading goes on, so that all are named at once."""
-        place = self.source if row is None else f"{self.source}, line {self.lines[row]}"
-        key = re.search(r"; set (\w+)", question)
-        self.questions.setdefault(key[1] if key else question, f"{place}: {question}")
-
-    def fault(self, row: int, cause: str) -> InputError:
-        """Build an error that names the file and the line of this row."""
-        return InputError(f"{self.source}, line {self.lines[row]}: {cause}")
-
-
-def to_sheets(source: str, rows: list[TextRow], layout: Layout) -> list[Sheet]:
-    """Arrange rows as one sheet, or as a sheet for each tag if each has a time column."""
-    rows = [row for row in rows if not _BOOKKEEPING.fullmatch(row.cells[0])]
-    if not rows:
-        raise InputError(f"{source}: is empty")
-    rows = _with_hours_down(_with_dates(rows))
-    first, position = first_data_row(source, rows)
-    title, heading = header_of(source, rows[:first], position)
-    if any(len(cell) > MAX_HEADING for cell in heading):
-        raise InputError(f"{source}: has a heading beyond the limit of {MAX_HEADING:,} characters")
-    comments = [row.cells for row in rows if is_comment(row.cells)]
-    data = [row for row in rows[first:] if not is_comment(row.cells) and row.cells != heading]
-    sample = list(zip_longest(*(row.cells for row in data[:HEAD_ROWS]), fillvalue=""))
-    is_shared = layout.time_column is not None or position >= len(sample)
-    blocks = [] if is_shared else tag_blocks(source, heading, sample, position)
-    if not blocks:
-        return [
-            _sheet(source, title, comments, data, Block(slice(None), heading, position), layout)
-        ]
-    sheets = []
-    comments.append(sorted({b.heading[b.position] for b in blocks}))  # one may name the zone
-    for block in blocks:
-        cells = block.cells if block is not blocks[-1] else slice(block.cells.start, None)
-        own = [
-            TextRow(line, part) for line, all_ in data if not all(map(is_gap, part := all_[cells]))
-        ]
-        if own:
-            sheets.append(_sheet(source, title, comments, own, block, layout))
-    return sheets
+def _possible_headers(rows: list[TextRow]) -> Iterator[tuple[int, TextRow]]:
+    undated = takewhile(lambda row: not any(map(split_stamp, row.cells[:50])), rows[:HEAD_ROWS])
+    return enumerate(undated)
 
 
 def _with_dates(rows: list[TextRow]) -> list[TextRow]:
     """Join adjacent columns of the year, the month and the day into one of dates."""
     wanted = [frozenset({role}) for role in ("year", "month", "day")]
-    for k, (line, heading) in enumerate(rows[:HEAD_ROWS]):
-        if any(map(split_stamp, heading[:50])):
-            break
+    for k, (line, heading) in _possible_headers(rows):
         roles = [time_roles(cell[:MAX_HEADING]) for cell in heading[:10]]
         places = [roles.index(role) for role in wanted if role in roles]
         if len(places) == 3 and max(places) - (first := min(places)) == 2:
             dated = [*rows[:k], TextRow(line, [*heading[:first], "date", *heading[first + 3 :]])]
             for line, cells in rows[k + 1 :]:
-                day = "-".join(filter(None, (part for p in places for part in cells[p : p + 1])))
+                day = "-".join(filter(None, (_at(cells, place) for place in places)))
                 dated.append(TextRow(line, [*cells[:first], day, *cells[first + 3 :]]))
             return dated
     return rows
@@ -341,58 +337,49 @@ def _with_dates(rows: list[TextRow]) -> list[TextRow]:
 
 def _with_hours_down(rows: list[TextRow]) -> list[TextRow]:
     """Turn a table with a row for each day and a column for each hour into one with a row each."""
-    for k, (line, heading) in enumerate(rows[:HEAD_ROWS]):
-        if any(map(split_stamp, heading[:50])):
-            break
+    for k, (line, heading) in _possible_headers(rows):
         hours = [place for place, cell in enumerate(heading) if _HOUR_HEADING.fullmatch(cell)]
+        numbers = [int(cell) for cell in heading if re.fullmatch("[0-9]{1,3}", cell)]
+        are_tags = numbers and (len(numbers) not in (24, 25, 48, 96) or max(numbers) > len(numbers))
         below = (split_stamp(cell) for row in rows[k + 1 : k + 2] for cell in row.cells[:10])
-        if len(hours) >= 23 and [parts[1] for parts in below if parts] == [""]:
+        if len(hours) >= 23 and not are_tags and [parts[1] for parts in below if parts] == [""]:
             tall = [*rows[:k], TextRow(line, [*heading[: hours[0]], "hour", "value"])]
             for line, cells in rows[k + 1 :]:
-                filled = [place for place in hours if "".join(cells[place : place + 1])]
+                filled = [place for place in hours if _at(cells, place)]
                 tall += (TextRow(line, [*cells[: hours[0]], heading[p], cells[p]]) for p in filled)
             return tall
     return rows
 
 
-def _sheet(
-    source: str,
-    title: str,
-    notes: list[list[str]],
-    rows: list[TextRow],
-    block: Block,
-    layout: Layout,
-) -> Sheet:
-    count = len(rows)
-    while count and _is_footer(rows[count - 1].cells, block.position):
+def _sheet(around: Sheet, rows: list[TextRow], block: Block) -> Sheet:
+    """Fill a sheet that has only the prose `around` the data with the rows of a block."""
+    source, count = around.source, len(rows)
+    while count and _is_footer(_at(rows[count - 1].cells, block.position)):
         count -= 1
     if not count:
-        raise InputError(f"{source}: has no rows of data")
-    data, footer = rows[:count], [row.cells for row in rows[count:]]
-    width = len(block.heading) or max(len(row.cells) for row in data)
-    for line, cells in data:
-        if len(cells) > width and any(cells[width:]):
-            raise InputError(
-                f"{source}, line {line}: has more cells than the header's {width}; a number with "
-                f"a decimal comma needs quotes or another {setting('separator')}"
-            )
-    cells_by_column = list(zip_longest(*(row.cells for row in data), fillvalue=""))
-    cells_by_column += [("",) * len(data)] * (width - len(cells_by_column))
+        raise source.fault("has no rows of data")
+    lines, data = zip(*rows[:count], strict=True)
+    width = len(block.heading) or max(map(len, data))
+    if line := next((line for line, cells in rows[:count] if any(cells[width:])), None):
+        raise source.fault(
+            f"has more cells than the header's {width}; a number with a decimal comma needs quotes "
+            "or another `separator`",
+            line,
+        )
+    cells_by_column = list(zip_longest(*data, fillvalue=""))
+    cells_by_column += [("",) * count] * (width - len(cells_by_column))
     names = _names(source, block, cells_by_column[:width])
     columns: dict[str, Sequence[str]] = {name: cells_by_column[k] for k, name in names.items()}
-    time_column = names[block.position]
-    if layout.time_column is not None:
-        time_column = find_name(source, layout.time_column, list(columns))
-    lines = [row.line for row in data]
-    return Sheet(source, title, columns, lines, time_column, text_of([*notes, *footer]))
+    time = find_name(source.name, source.layout.time_column or names[block.position], list(columns))
+    notes = f"{around.notes}\n{_text_of([row.cells for row in rows[count:]])}"
+    return Sheet(source, columns, lines, time, around.title, notes)
 
 
-def _is_footer(cells: list[str], position: int) -> bool:
-    stamp = cells[position] if position < len(cells) else ""
+def _is_footer(stamp: str) -> bool:
     return not stamp[:1].isdigit() and not looks_like_time(stamp)
 
 
-def _names(source: str, block: Block, columns: Sequence[Sequence[str]]) -> dict[int, str]:
+def _names(source: Source, block: Block, columns: Sequence[Sequence[str]]) -> dict[int, str]:
     """A name for each column that has a heading or any content."""
     headings = [" ".join(cell.split()) for cell in block.heading] or [""] * len(columns)
     plain = [re.sub(r"\.\d+$", "", name) for name in headings]  # pandas numbers the repeats
@@ -403,12 +390,12 @@ def _names(source: str, block: Block, columns: Sequence[Sequence[str]]) -> dict[
         is_spare = not name and (all(map(is_gap, cells)) or (k == 0 and _counts_rows(cells)))
         if is_spare and k != block.position:
             continue
-        if counts[plain[k]] > 1 and quality_kind(plain[k]):
+        if counts[plain[k]] > 1 and (quality_kind(plain[k]) or UNIT.fullmatch(plain[k])):
             name = f"{judged} {plain[k]}"  # each is that of the column before it
         else:
             judged = name = name or f"column {(block.cells.start or 0) + k + 1}"
         if name in seen:
-            raise InputError(f"{source}: two columns are headed {name!r}; rename one")
+            raise source.fault(f"two columns are headed {name!r}; rename one")
         names[k] = name
         seen.add(name)
     return names

@@ -6,8 +6,12 @@ from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+# How each month's name begins, in English and in the main European languages.
+_MONTHS = (
+    *("jan|jän|ene|gen", "f[eé][bv]", "m[aä]r|mr[zt]|maa", "a[bpv]r", "ma[yijg]|mei"),
+    *("jun|juin|giu", "jul|juil|lug", "aug|ago|aoû", "se[pt]", "o[cktu]t", "nov", "d[eéi][cz]"),
+)
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[^\W\d_]*\.?"
 _DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
 _DATE = re.compile(
     r"'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?("
@@ -19,9 +23,7 @@ _DATE = re.compile(
     r")[ T_,]*(?:at |- |kl\.? )?(.*)",
     re.IGNORECASE,
 )
-_YEAR_LAST = re.compile(
-    rf"[a-z]{{3}} ({_MONTH}) +(\d\d?) (\d\d:.+) (\d{{4}})", re.IGNORECASE
-)  # Java's
+_YEAR_LAST = re.compile(rf"[a-z]{{3}} ({_MONTH}) +(\d\d?) (\d\d:.+) (\d{{4}})", re.I)  # Java's
 _OFFSET = r"[-+]\d\d:?\d\d|\+\d\d?|(?<=:\d\d:\d\d)-\d\d|(?<=\d{3})-\d\d"
 _ZONE_NAME = (
     r"(?:utc|gmt)(?: ?[-+]\d\d?(?::?\d\d)?)?|(?-i:[A-Z]{2,5})|[a-z]{2,3}t|local"
@@ -109,8 +111,9 @@ def open_order(text: str) -> tuple[int, int, int] | None:
 def to_date(text: str, day_first: bool) -> date:
     """Read a date. Raises ValueError for a day that the calendar lacks."""
     numbers = [int(digits) for digits in re.findall(r"\d+", text)]
-    if named := re.search("|".join(_MONTHS), text.lower()):
-        (day, year), month = numbers, _MONTHS.index(named[0]) + 1
+    if name := re.search(r"[^\W\d_]{3,}", re.sub(r"(?<=\d)(st|nd|rd|th)", "", text.lower())):
+        month = next(k for k, begins in enumerate(_MONTHS, 1) if re.match(begins, name[0]))
+        day, year = numbers
     elif len(numbers) == 1:
         year, month, day = int(text[:4]), int(text[4:6]), int(text[6:])
     elif open_order(text) is None:

@@ -1,6 +1,6 @@
 """The table of series that the readers return."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
@@ -37,21 +37,23 @@ class SeriesTable:
     """Floats by rising UTC time, in the file's units; NaN is a gap."""
     caption: str = ""
     """What else the file says of its values, where a unit may stand: titles and unit cells."""
-    units: Mapping[str, str] = field(default_factory=dict)
+    notes: str = ""
+    """Its comments and its footer."""
+    units: dict[str, str] = field(default_factory=dict)
     """The units that stand elsewhere than in a heading, by series."""
-    currencies: Mapping[str, str] = field(default_factory=dict)
+    currencies: dict[str, str] = field(default_factory=dict)
     """The words in a column of currencies, by series."""
-    ends_s: Mapping[str, pd.Series] = field(default_factory=dict)
+    ends_s: dict[str, pd.Series] = field(default_factory=dict)
     """By series and time, the Unix time at which a period ends, where the file states it."""
     zone: str = "UTC"
     """The zones in which the times were read."""
     timing: str = ""
     """The columns that gave the times, and how."""
-    unread: Mapping[str, str] = field(default_factory=dict)
+    unread: dict[str, str] = field(default_factory=dict)
     """The columns that are not in `frame`, each with what to tell whoever asks for it."""
     usual: tuple[str, ...] | None = None
     """In a market's document, the day-ahead prices among its other series."""
-    aliases: Mapping[str, str] = field(default_factory=dict)
+    aliases: dict[str, str] = field(default_factory=dict)
     """Columns by other names, which are case-folded."""
 
     @property

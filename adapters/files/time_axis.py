@@ -1,62 +1,105 @@
 """Turn the times of a sheet's rows into periods in UTC."""
 
 import re
-from dataclasses import dataclass
-from datetime import UTC, date, timedelta, tzinfo
-from functools import cache
-from zoneinfo import ZoneInfo
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adapters.files.layout import Layout, setting
 from adapters.files.sheet import Sheet
 from adapters.files.stamps import day_length_s, midnight
 from adapters.files.time_columns import TimeColumns
 from adapters.files.times import UNIX_DAY
-from adapters.files.zones import cell_zone, exact_zone, names_a_zone, sheet_zone, zone_column
-from twin.errors import InputError
+from adapters.files.zones import zones_of_rows
 from twin.steps import DAY_S, HOUR_S, Floats
 
 Rows = NDArray[np.intp]
 
 _STEPS_S = (3600, 1800, 900, 600, 300)
+_TO_THE_SECOND = re.compile(r"\d[:.]\d\d[:.]\d\d(?!\d)|^\d{5}[\d.,]{5}")
+_SUNDAY = 6
+_MONTHS_WHEN_CLOCKS_GO_BACK = (4, 10, 11)
 
 
-@dataclass(frozen=True)
 class TimeAxis:
     """The times of a sheet's rows, with the zone of each.
 
     They become instants one series at a time, since each has its own order and resolution.
     """
 
-    sheet: Sheet
-    read: TimeColumns
-    zones: list[tzinfo]  # the first is that of rows that name none
-    zone_of_row: Rows
-    repeat_flags: NDArray[np.object_] | None
-    period_s: int | None
-    keys: Floats
-    """Numbers that rise with the file's clock, and are equal for rows of the same time."""
+    def __init__(self, sheet: Sheet) -> None:
+        self.sheet, self.read = sheet, (read := TimeColumns(sheet))
+        self.zones, self.zone_of_row = zones_of_rows(sheet, read)
+        """The first zone is that of the rows that name none."""
+        self.keys = read.times.wall_s + (0 if read.numbers is None else read.numbers)
+        """Numbers that rise with the file's clock, and are equal for rows of the same time."""
+        flags = [name for name in read.headed("repeat") if len(set(sheet.columns[name])) <= 2]
+        self.repeat_flags = np.array(sheet.columns[flags[0]], dtype=object) if flags else None
+        read.used += flags[:1]
 
-    @property
-    def shows_seconds(self) -> bool:
-        """Whether the times are a logger's, to the second."""
-        cell = self.sheet.columns[self.read.clock][0]
-        return bool(re.search(r"\d[:.]\d\d[:.]\d\d(?!\d)|^\d{5}[\d.,]{5}", cell))
+    def indexed(self, values: pd.DataFrame, rows: Rows) -> tuple[pd.DataFrame, pd.Series]:
+        """Index values, and the ends that their periods state, by UTC time with each time once.
 
-    def is_newest_first(self, rows: Rows) -> bool:
+        `values` belong to `rows`, which are one series of a long table, or all of a wide one.
+        """
+        starts_s, ends_s = self._periods(rows)
+        exists = ~np.isnan(starts_s)
+        if len(skipped := rows[~exists & values.notna().any(axis=1).to_numpy()]):
+            self.sheet.ask(
+                f"clocks in {self.zones[0]} skip this time; set `timezone` to the file's own zone, "
+                "such as UTC, or UTC+1 for one hour ahead of UTC all year",
+                skipped[0],
+            )
+        index = _times(starts_s[exists]).tz_localize("UTC").as_unit("us")
+        frame, rows = values[exists].set_axis(index), rows[exists]
+        ends = pd.Series(ends_s[exists], index).dropna()
+        if index.is_unique:
+            return frame, ends
+        if self._is_newest_first(rows):
+            frame, ends, rows = frame[::-1], ends[::-1], rows[::-1]
+        grouped, kept = frame.groupby(level=0), self.sheet.source.layout.duplicates
+        if kept is None and not self.sheet.source.questions:  # else a guess may have caused them
+            self._ask_of_repeats(frame.index, rows, (grouped.max() > grouped.min()).any(axis=1))
+        return grouped.agg(kept or "last"), ends[~ends.index.duplicated(kept or "last")]
+
+    def _ask_of_repeats(self, times: pd.DatetimeIndex, rows: Rows, clashes: pd.Series) -> None:
+        """Ask what tells rows of one time apart, unless a value only changed twice in a second."""
+        doubtful, lost = times.isin(clashes.index[clashes]), len(rows) - len(clashes)
+        is_logged = _TO_THE_SECOND.search(self.sheet.columns[self.read.clock][0])
+        if is_logged and clashes.mean() <= 0.5 and lost < len(clashes):
+            comes_back = times.duplicated() & np.append(True, times[1:] != times[:-1])
+            wall = _times(self.keys[rows])
+            is_sunday = (wall.day_of_week == _SUNDAY) & wall.month.isin(_MONTHS_WHEN_CLOCKS_GO_BACK)
+            doubtful &= comes_back | (is_sunday & (wall.hour < 4) & (wall.second == 0))
+        if not doubtful.any():
+            return
+        clashing = rows[times == times[doubtful].min()]
+        self.sheet.ask(
+            f"has the time of line {self.sheet.lines[clashing.min()]} with other values; if clocks "
+            "went back then, set `timezone`; if they are of two series, set `name_column`"
+            + (
+                f". As it is, {len(rows):,} rows have only {len(clashes):,} times; export the full "
+                "time of each"
+                if lost > max(1, len(rows) // 4)
+                else "; if one corrects the other, set `duplicates` to first or last, which leaves "
+                f"out {lost:,} of {len(rows):,} rows"
+            ),
+            clashing.max(),
+        )
+
+    def _is_newest_first(self, rows: Rows) -> bool:
         """Tell whether time mostly runs backwards over these rows."""
         return bool(np.sign(np.diff(self.keys[rows])).sum() < 0)
 
-    def periods(self, rows: Rows) -> tuple[Floats, Floats]:
+    def _periods(self, rows: Rows) -> tuple[Floats, Floats]:
         """Return the Unix times at which one series' rows start and end.
 
         A start is NaN if the clocks skip it, and an end is NaN if the file does not state it.
         """
         read = self.read
-        days_s, clock_s, length_s = (each[rows] for each in read.times[:3])
+        days_s, clock_s = read.times.days_s[rows], read.times.clock_s[rows]
+        length_s = read.times.length_s[rows]
         self._refuse_half_days(rows, days_s, clock_s)
         if read.numbers is not None:
             length_s = self._numbered_lengths(days_s, read.numbers[rows])
@@ -73,8 +116,7 @@ class TimeAxis:
 
     def _localised(self, rows: Rows, wall_s: Floats) -> Floats:
         """Return the earlier and the later instant of each time, which differ if it repeats."""
-        wall = pd.DatetimeIndex(np.rint(wall_s * 1e3).astype("datetime64[ms]"))
-        both = np.empty((2, len(rows)))
+        wall, both = _times(wall_s), np.empty((2, len(rows)))
         for number in np.unique(self.zone_of_row[rows]):
             own = self.zone_of_row[rows] == number
             for k, summer in enumerate((True, False)):
@@ -86,12 +128,12 @@ class TimeAxis:
 
     def _refuse_half_days(self, rows: Rows, days_s: Floats, clock_s: Floats) -> None:
         if clock_s.min() >= HOUR_S and clock_s.max() < 13 * HOUR_S:
-            steps_s = np.diff(clock_s) * (-1 if self.is_newest_first(rows) else 1)
+            steps_s = np.diff(clock_s) * (-1 if self._is_newest_first(rows) else 1)
             if len(falls := np.flatnonzero((steps_s < -8 * HOUR_S) & (np.diff(days_s) == 0))):
                 raise self.sheet.fault(
-                    rows[falls[0] + 1],
                     "the hours run from 12 to 1 again, but nothing says AM or PM; "
                     "add a column AM/PM, or export the times on a 24-hour clock",
+                    rows[falls[0] + 1],
                 )
 
     def _numbered_lengths(self, days_s: Floats, numbers: Floats) -> Floats:
@@ -106,13 +148,13 @@ class TimeAxis:
         around = before.fillna(after).where(before.isna() | after.isna() | (before == after))
         steps_s = steps_s.mask((steps_s > before) & (steps_s != after), 0).fillna(around)
         if (is_open := ~(steps_s > 0) | (counts * steps_s > whole_s + HOUR_S)).any():
-            if not self.period_s:
+            if not (minutes := self.sheet.source.layout.period_min):
                 day = UNIX_DAY + timedelta(seconds=is_open.idxmax())
                 self.sheet.ask(
                     f"the {counts[is_open].iloc[0]:g} periods of {day} do not show its resolution; "
-                    f"set {setting('period_min')} to the minutes that each of them lasts"
+                    "set `period_min` to the minutes that each of them lasts"
                 )
-            steps_s[is_open] = self.period_s or _STEPS_S[-1]
+            steps_s[is_open] = 60 * minutes if minutes else _STEPS_S[-1]
         return np.asarray(steps_s[days_s])
 
     def _day_s(self, day_s: float) -> int:
@@ -126,7 +168,7 @@ class TimeAxis:
             own, day_length = days_s == day_s, self._day_s(day_s)
             last_s, top_s = clock_s[own].max(), (clock_s + np.nan_to_num(length_s))[own].max()
             if day_length < DAY_S:
-                counts_on = top_s == day_length or (is_counted and last_s < day_length)
+                counts_on = last_s < day_length and (is_counted or top_s == day_length)
             elif day_length > DAY_S:
                 is_part = last_s < DAY_S - HOUR_S and len(set(clock_s[own])) == own.sum()
                 is_flagged = self.repeat_flags is not None
@@ -134,7 +176,7 @@ class TimeAxis:
             elif counts_on := is_counted or top_s > DAY_S:
                 self.sheet.ask(
                     f"this day has {own.sum()} periods, but clocks in {self.zones[0]} do not go "
-                    f"back on it; set {setting('timezone')} to the market's zone",
+                    "back on it; set `timezone` to the market's zone",
                     rows[own][0],
                 )
             if counts_on:
@@ -144,7 +186,7 @@ class TimeAxis:
     def _is_second(self, rows: Rows, both: Floats) -> NDArray[np.bool_]:
         """Tell which rows lie in the second of two hours of the same name."""
         earlier, second = both[0], np.zeros(len(rows), dtype=bool)
-        repeated = np.flatnonzero(earlier < both[1])[:: -1 if self.is_newest_first(rows) else 1]
+        repeated = np.flatnonzero(earlier < both[1])[:: -1 if self._is_newest_first(rows) else 1]
         nights = np.split(repeated, np.flatnonzero(abs(np.diff(earlier[repeated])) > DAY_S) + 1)
         for night in filter(len, nights):
             before = np.flatnonzero(earlier < earlier[night].min())
@@ -155,6 +197,10 @@ class TimeAxis:
             if not second[night].any():
                 second[night[1:]] = _in_second_hour(np.diff(earlier[night]))
         return second
+
+
+def _times(seconds: Floats) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.rint(seconds * 1e3).astype("datetime64[ms]"))
 
 
 def _in_second_hour(steps_s: Floats) -> NDArray[np.bool_]:
@@ -195,51 +241,3 @@ def _ends(starts_s: Floats, wall_s: Floats, length_s: Floats) -> Floats:
             length_s, short_s = length_s + tick_s, short_s - tick_s
     meets = (short_s.round() % DAY_S == 0) & (step_s > 0) & (step_s <= length_s + HOUR_S)
     return np.rint(starts_s + np.where(meets, step_s, length_s))
-
-
-def time_zone(name: str) -> ZoneInfo:
-    """Return the zone with this IANA name. Raises InputError if there is none."""
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError) as error:
-        raise InputError(f"there is no time zone {name!r}; use one like Europe/Rome") from error
-
-
-def given_zone(name: str) -> tzinfo:
-    """Return the zone of the `timezone` setting, which is a name or an offset."""
-    offset = re.fullmatch(r"(utc|gmt)? ?[-+]\d\d?(:?\d\d)?", name, re.I)
-    return (offset and exact_zone(name, UTC)) or time_zone(name)
-
-
-def read_axis(sheet: Sheet, layout: Layout, local_zone: tzinfo, first_day: date | None) -> TimeAxis:
-    """Read the time and the zone of each row of a sheet, and ask about what is in doubt."""
-    read = TimeColumns(sheet, layout, first_day)
-    named, given = read.times.zones, given_zone(layout.timezone) if layout.timezone else None
-    headings = " ".join(dict.fromkeys([read.stamp, read.clock]))
-    if of_rows := zone_column(sheet):
-        read.used.append(of_rows.name)
-        if not given and not names_a_zone(headings, local_zone):
-            named = [own or stated for own, stated in zip(named, of_rows.zones, strict=True)]
-    days = np.unique(read.times.days_s).tolist()
-
-    @cache
-    def zone_of(text: str) -> tzinfo:
-        if given:
-            return (text and exact_zone(text, given)) or given
-        if text:
-            return cell_zone(sheet, text, local_zone, days)
-        in_cells = sorted({*named, *read.times.end_zones} - {""})
-        return sheet_zone(sheet, headings, in_cells, local_zone, days)
-
-    numbers, texts = pd.factorize(np.array(named, dtype=object), sort=True)
-    flags = next((n for n in read.headed("repeat") if len(set(sheet.columns[n])) <= 2), None)
-    read.used += [flags] if flags else []
-    return TimeAxis(
-        sheet,
-        read,
-        list(map(zone_of, texts)),
-        numbers,
-        np.array(sheet.columns[flags], dtype=object) if flags else None,
-        layout.period_min and 60 * layout.period_min,
-        read.times.wall_s + (0 if read.numbers is None else read.numbers),
-    )

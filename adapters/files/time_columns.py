@@ -6,22 +6,24 @@ and a length. A column is known by its cells where they show what it is, and els
 
 import re
 from collections.abc import Iterator
-from datetime import date
 
 import numpy as np
 
 from adapters.files.headings import NAME, time_roles, unit_in, without_unit, words_of
-from adapters.files.layout import Layout, setting
 from adapters.files.sheet import SERIAL, Sheet
 from adapters.files.stamps import looks_like_time, split_stamp
 from adapters.files.times import UNIX_DAY, Times, counted, is_day_first, past_midnight, times_in
+from twin.errors import warn_once
 from twin.steps import DAY_S, HOUR_S, Floats
 
 _WHOLE_DAYS = (23, 24, 25, 48, 96)  # periods
 _BEFORE_NOON = frozenset({"am", "a", "vorm", "上午", "午前", "오전"})
 _AFTER_NOON = frozenset({"pm", "p", "nachm", "下午", "午後", "오후"})
-_LENGTH = re.compile(r"(?:PT)?(\d+(?:\.\d+)?) ?(s(?:ec\w*)?|m(?:in\w*)?|h(?:r|ours?)?)", re.I)
-_SECONDS_IN = {"s": 1, "m": 60, "h": HOUR_S}
+_CLOCK = re.compile(r"\d\d?(:|h\d\d$|\s?[-\u2013]\s?\d|\s?[ap]m\b)", re.I)
+_LENGTH = re.compile(
+    r"(?:PT)?(\d+(?:\.\d+)?) ?(?:(ms)|(s)(?:ec\w*)?|(m)(?:in\w*)?|(h)(?:r|ours?)?)", re.I
+)
+_SECONDS_IN = {"s": 1, "m": 60, "h": HOUR_S, "ms": 1e-3}
 _SAYS_ENDS = re.compile(  # but not "Period ending 30 June"
     r"(?:hour|interval|period)[ _-]?end(?:ing)?\b(?!\W*(?:\w+ )?\d)|stamps?\W+end\b"
     r"|\b(?:end|ende|fin)[ _-](?:of|des|der|de|du)[ _-](?:\w+ )?(?:p[eé]riod|interval|hour|stunde)",
@@ -32,8 +34,8 @@ _SAYS_ENDS = re.compile(  # but not "Period ending 30 June"
 class TimeColumns:
     """The times of a sheet's rows on its own clock, and the columns that they come from."""
 
-    def __init__(self, sheet: Sheet, layout: Layout, first_day: date | None) -> None:
-        self._sheet, self._layout = sheet, layout
+    def __init__(self, sheet: Sheet) -> None:
+        self._sheet, self._layout = sheet, sheet.source.layout
         stamps = [name for name in sheet.columns if self._holds_stamps(name)]
         self.stamp = self.clock = self._best_of(stamps) if stamps else sheet.time_column
         """The columns of the dates and of the times of day, which may be the same."""
@@ -42,13 +44,12 @@ class TimeColumns:
         """Where periods are numbered, each row's number from 0, which counts on from `times`."""
         self.numbered_s = DAY_S
         """The time that those numbers divide: a day or an hour."""
-        self._day_first = (
-            is_day_first(sheet, self.stamp) if layout.day_first is None else layout.day_first
-        )
+        given = self._layout.day_first
+        self._day_first = is_day_first(sheet, self.stamp) if given is None else given
         self.is_counted = False
         """Whether the rows are a day's periods by their number, and not times on a clock."""
         self._shows_ends = False
-        self.times = self._times_in(self.stamp) if stamps else self._undated(first_day)
+        self.times = self._times_in(self.stamp) if stamps else self._undated()
         has_clock = not stamps or self.times.clock_s.any()
         if not has_clock:
             self._take_hours()
@@ -63,12 +64,18 @@ class TimeColumns:
         self.is_counted |= self.numbers is not None
         self.marks_ends = not self.is_counted and self._marks_ends()
         """Whether `times` are the ends of their periods."""
+        if self.marks_ends:
+            self._round_up_ends()
+
+    @property
+    def unused(self) -> list[str]:
+        """The columns that do not bear on the time."""
+        return [name for name in self._sheet.columns if name not in self.used]
 
     def headed(self, *roles: str) -> Iterator[str]:
         """Yield the unused columns whose heading has one of these roles, and no other word."""
-        for name in self._sheet.columns:
-            own = time_roles(name)
-            if name not in self.used and own.intersection(roles) and not own & {"other", "aside"}:
+        for name in self.unused:
+            if (own := time_roles(name)).intersection(roles) and not own & {"other", "aside"}:
                 yield name
 
     def _times_in(self, name: str, strict: bool = True) -> Times:
@@ -83,18 +90,17 @@ class TimeColumns:
             return bool(time_roles(name) & {"start", "end"}) and "other" not in time_roles(name)
         return bool(split_stamp(cell)) and looks_like_time(cell)
 
-    def _holds_clocks(self, name: str) -> bool:
-        cell = self._sheet.columns[name][0]
-        is_spelled = re.match(r"\d\d?(:|\s?[-\u2013]\s?\d)", cell) and not split_stamp(cell)
-        is_free = name not in self.used and not time_roles(name) & {"length", "aside"}
-        return bool(is_spelled) and is_free
+    def _clocks(self) -> list[str]:
+        """List the unused columns that hold times of day."""
+        firsts = ((name, self._sheet.columns[name][0]) for name in self.unused)
+        spelled = (name for name, cell in firsts if _CLOCK.match(cell) and not split_stamp(cell))
+        return [name for name in spelled if not time_roles(name) & {"length", "aside"}]
 
     def _best_of(self, stamps: list[str]) -> str:
         """Choose the first column that gives each period's start, and its twin in UTC if any."""
         sheet, layout = self._sheet, self._layout
-        if layout.time_column:
-            return sheet.time_column
-
+        if layout.time_column or len(stamps) == 1:
+            return sheet.time_column if layout.time_column else stamps[0]
         counts = {name: len(set(sheet.columns[name])) for name in stamps}
 
         def rank(name: str) -> tuple[bool, ...]:
@@ -103,36 +109,38 @@ class TimeColumns:
             is_aside = "aside" in time_roles(name) or (name != stamps[0] and "" in cells)
             return is_aside, is_constant and has_clock, not has_clock, _is_end(name), is_constant
 
-        best = min(stamps, key=rank) if len(stamps) > 1 else stamps[0]
+        best = min(stamps, key=rank)
         starts = (n for n in stamps if time_roles(n) - {"hour", "period"} == {"start"})
         best = next((n for n in starts if (counts[n], rank(n)) == (counts[best], rank(best))), best)
         alike = (n for n in filter(_is_utc, stamps) if time_roles(n) <= time_roles(best) | {"hour"})
         twins = (name for name in alike if rank(name) <= rank(best))
         return best if layout.timezone or _is_utc(best) else next(twins, best)
 
-    def _undated(self, first_day: date | None) -> Times:
+    def _undated(self) -> Times:
         sheet, cells = self._sheet, self._sheet.columns[self.stamp]
-        if first_day is None:
-            raise sheet.fault(0, f"{cells[0]!r} has no date; add one")
+        if (first_day := sheet.source.first_day) is None:
+            raise sheet.fault(f"{cells[0]!r} has no date such as 2024-01-31 in its row; add one", 0)
         numbers = counted(cells)
         if numbers is not None and numbers.min() == 1 and numbers.max() in (24, 48, 96):
             self.numbers, zeros = numbers - 1, np.zeros(len(cells))
-            times, order = Times(zeros, zeros, zeros + np.nan, [""] * len(cells), set()), numbers
+            times, order = Times(zeros, zeros, zeros + np.nan, [""] * len(cells)), numbers
         else:
             order = (times := self._times_in(self.stamp)).clock_s
-        first_s = (first_day - UNIX_DAY).total_seconds()
-        return times._replace(days_s=first_s + past_midnight(sheet, order))
+        times.days_s = (first_day - UNIX_DAY).total_seconds() + past_midnight(sheet, order)
+        return times
 
     def _take_hours(self) -> None:
         """Add the time of day to dates: a clock's, a numbered period's, or an hour's."""
         columns = self._sheet.columns
-        clocks = sorted(filter(self._holds_clocks, columns), key=_is_end)
+        clocks = sorted(self._clocks(), key=_is_end)
+        starts = [name for name in self.headed("start") if time_roles(name) == {"start"}]
         counters = {
             name: numbers
-            for name in self.headed("hour", "period")
+            for name in [*self.headed("hour", "period"), *starts]
             if (numbers := counted(columns[name])) is not None and "length" not in time_roles(name)
         }
         hours = [n for n in self.headed("hour") if not time_roles(n) & {"period", "length"}]
+        hours = sorted(hours + [name for name in starts if name in counters], key=_is_end)
         if not (clocks or hours or counters):
             counters = dict(self._fills_days())
         periods = [
@@ -146,15 +154,13 @@ class TimeColumns:
             return
         if (numbers := counters.get(self.clock)) is None:
             read = self._times_in(self.clock)
-            zones = [own or day for own, day in zip(read.zones, self.times.zones, strict=True)]
-            self.times = read._replace(days_s=self.times.days_s, zones=zones)
+            read.zones = [own or day for own, day in zip(read.zones, self.times.zones, strict=True)]
+            self.times, read.days_s = read, self.times.days_s
         elif self.clock in periods or numbers.max() > 25:
             self.numbers = numbers - min(numbers.min(), 1)
-        elif self._count_from_one(numbers):
-            self.times = self.times._replace(clock_s=(numbers - 1) * HOUR_S)
-            self.is_counted = True
         else:
-            self.times = self.times._replace(clock_s=numbers * HOUR_S)
+            self.is_counted = self._count_from_one(numbers)
+            self.times.clock_s = (numbers - self.is_counted) * HOUR_S
 
     def _fills_days(self) -> Iterator[tuple[str, Floats]]:
         """Yield a column that counts through a whole day, whatever its heading."""
@@ -177,30 +183,29 @@ class TimeColumns:
             self._ask_stamps(f"{self.clock!r} counts from 1")
         return True
 
-    def _halves(self) -> tuple[str, list[bool]] | None:
+    def _halves(self) -> str | None:
+        """Return the column that says AM or PM, if any does."""
         for name, cells in self._sheet.columns.items():
-            if len(cells[0]) < 7 and not NAME.fullmatch(name):
-                words = {cell: re.sub(r"[.\s]", "", cell).casefold() for cell in set(cells)}
-                found = set(words.values())
+            if _half(cells[0]) in _BEFORE_NOON | _AFTER_NOON and not NAME.fullmatch(name):
+                found = set(map(_half, set(cells)))
                 if found <= _BEFORE_NOON | _AFTER_NOON and found not in ({"a"}, {"p"}):
-                    return name, [words[cell] in _AFTER_NOON for cell in cells]
+                    return name
         return None
 
     def _take_halves(self) -> None:
-        if halves := self._halves():
-            self.used.append(halves[0])
-            clock_s, half_s = self.times.clock_s, DAY_S // 2
-            turned = clock_s % half_s + half_s * np.array(halves[1])
-            if clock_s.max() < half_s + HOUR_S:  # else the clock has 24 hours anyway
-                self.times = self.times._replace(clock_s=turned)
+        if name := self._halves():
+            self.used.append(name)
+            is_later = np.array([_half(cell) in _AFTER_NOON for cell in self._sheet.columns[name]])
+            if self.times.clock_s.max() < 13 * HOUR_S:  # else the clock has 24 hours anyway
+                self.times.clock_s = self.times.clock_s % (DAY_S / 2) + DAY_S / 2 * is_later
 
     def _move_last_midnights(self) -> None:
         """Read 00:00 as 24:00 if it always follows the last hour of the same date."""
-        days_s, clock_s = self.times[:2]
+        days_s, clock_s = self.times.days_s, self.times.clock_s
         rows = np.flatnonzero(clock_s == 0)
         is_last = (days_s[rows - 1] == days_s[rows]) & (clock_s[rows - 1] >= DAY_S - HOUR_S)
         if (is_last & (rows > 0)).all():
-            self.times = self.times._replace(clock_s=np.where(clock_s, clock_s, DAY_S))
+            clock_s[rows] = DAY_S
 
     def _take_parts_of_hours(self) -> None:
         """Add minutes, seconds or numbered quarters to whole hours."""
@@ -212,13 +217,13 @@ class TimeColumns:
         has_max = any("max" in words_of(name) for name in self._sheet.columns)
         for name in self.headed("period", "minute", "second"):
             roles, numbers = time_roles(name), counted(self._sheet.columns[name])
-            if numbers is None or "length" in roles or (has_max and "min" in words_of(name)):
+            is_other = "length" in roles or (_is_end(name) and "start" in time_roles(self.clock))
+            if numbers is None or is_other or (has_max and "min" in words_of(name)):
                 continue
             if "period" not in roles or (np.ptp(numbers) and not (numbers % 5).any()):
                 unit_s = 1 if "second" in roles else 60
                 back = numbers.min() if numbers.max() == 60 else 0  # they end their periods
-                added_s = (numbers - back) * unit_s
-                self.times = self.times._replace(clock_s=self.times.clock_s + added_s)
+                times.clock_s = times.clock_s + (numbers - back) * unit_s
             elif numbers.max() <= 12:
                 self.numbers, self.numbered_s = numbers - min(numbers.min(), 1), HOUR_S
             else:
@@ -227,15 +232,14 @@ class TimeColumns:
 
     def _take_intervals(self) -> None:
         """Let a column such as "13:00 - 13:15" say whether the stamps are starts or ends."""
-        names = filter(self._holds_clocks, self._sheet.columns)
-        spans = {name: self._times_in(name, strict=False) for name in names}
+        spans = {name: self._times_in(name, strict=False) for name in self._clocks()}
         spans = {name: span for name, span in spans.items() if not np.isnan(span.length_s).all()}
         for name, span in spans.items():
             lead_s = self.times.clock_s - span.clock_s
             are_starts, are_ends = (_mostly((lead_s - s) % DAY_S == 0) for s in (0, span.length_s))
             if are_starts or (are_ends and _is_utc(name) == _is_utc(self.stamp)):
                 self.used.append(name)
-                self.times, self._shows_ends = self.times._replace(length_s=span.length_s), are_ends
+                self.times.length_s, self._shows_ends = span.length_s, are_ends
                 return
         odd = [name for name in self.headed("hour", "period") if name in spans]
         if odd and not self._layout.stamps:
@@ -255,49 +259,53 @@ class TimeColumns:
 
     def _take_ends(self, stamps: list[str]) -> None:
         """Find the column in which each period ends."""
-        own, clocks = self.times, list(filter(self._holds_clocks, self._sheet.columns))
+        own, clocks = self.times, self._clocks()
         if self.numbers is not None or _is_end(self.clock) or not np.isnan(own.length_s).all():
             return
+        if self._sheet.columns[self.clock][0].isdecimal() and not (own.clock_s % HOUR_S).any():
+            ends = (n for n in self.headed("end") if time_roles(n) <= {"end", "hour"})
+            clocks += [n for n in ends if n not in stamps]  # as in "From 6, To 22"
         for name in [*stamps, *clocks]:
             other, hours = self._times_in(name, strict=False), next(filter(_is_end, clocks), name)
             if _is_end(name) and not other.clock_s.any():  # a date, with its clock beside it
-                other = other._replace(clock_s=self._times_in(hours, strict=False).clock_s)
+                other.clock_s = self._times_in(hours, strict=False).clock_s
             is_constant = np.ptp(other.wall_s) == 0 < np.ptp(own.wall_s)
             if is_constant or "aside" in time_roles(name) or _is_utc(name) != _is_utc(self.clock):
                 continue
-            length_s = own.seconds_until(other)
+            length_s = own.seconds_until(other.days_s, other.clock_s)
             if self._halves() and name in clocks:
                 length_s %= DAY_S / 2
             if _is_end(name) or _meet(own, length_s):
                 self.used += [name, hours]
-                self.times = own._replace(length_s=length_s)
+                own.length_s = length_s
                 return
             if name in stamps and not self._layout.time_column and _meet(other, -length_s):
                 self._sheet.ask(
                     f"the times in {name!r} lie a step before those in {self.stamp!r}; "
-                    f"set {setting('time_column')} to the one in which the periods start"
+                    "set `time_column` to the one in which the periods start"
                 )
 
     def _take_lengths(self) -> None:
-        """Find a column of lengths, such as PT15M. A plain number's unit must fit the spacing."""
-        headed = list(self.headed("length", "period"))
+        """Find a column of lengths, such as PT15M. Under "minutes", they must fit the spacing."""
+        headed, own = list(self.headed("length", "period")), self.times
         for name, cells in self._sheet.columns.items():
-            if name in headed or (cells[0].startswith("PT") and _LENGTH.fullmatch(cells[0])):
-                known = {cell: _length_s(cell, unit_in(name)) for cell in set(cells)}
-                if np.isnan(list(known.values())).all():
-                    known = self._scaled({cell for cell in known if cell.isdecimal()}) or known
-                if not np.isnan(length_s := np.array([known.get(c, np.nan) for c in cells])).all():
+            is_sure = name in headed or (cells[0][:2] == "PT" and _LENGTH.fullmatch(cells[0]))
+            if is_sure or (name.casefold() in ("minutes", "hours") and name not in self.used):
+                length_s = self._lengths_in(name)
+                if not np.isnan(length_s).all() and (is_sure or _meet(own, length_s)):
                     self.used.append(name)
-                    stated_s = self.times.length_s
-                    length_s = np.where(np.isnan(stated_s), length_s, stated_s)
-                    self.times = self.times._replace(length_s=length_s)
+                    own.length_s = np.where(np.isnan(own.length_s), length_s, own.length_s)
 
-    def _scaled(self, numbers: set[str]) -> dict[str, float]:
-        steps_s = set(np.diff(np.unique(self.times.wall_s)))
-        for unit_s in (1, 60, HOUR_S, 1e-3):
-            if numbers and min(map(float, numbers)) * unit_s in steps_s:
-                return {cell: float(cell) * unit_s for cell in numbers}
-        return {}
+    def _lengths_in(self, name: str) -> Floats:
+        """Read lengths. Numbers with no unit have the one in which the least is a step in time."""
+        cells, steps_s = self._sheet.columns[name], np.diff(np.unique(self.times.wall_s))
+        least = min((float(cell) for cell in set(cells) if cell.isdecimal()), default=np.nan)
+        fitting = (unit for unit, size_s in _SECONDS_IN.items() if least * size_s in steps_s)
+        for unit in (unit_in(name) or "".join(words_of(name)[-1:]), *fitting):
+            known = {cell: _length_s(cell, unit) for cell in set(cells)}
+            if not np.isnan(list(known.values())).all():
+                break
+        return np.array([known[cell] for cell in cells])
 
     def _marks_ends(self) -> bool:
         sheet, clock_s = self._sheet, self.times.clock_s
@@ -311,13 +319,24 @@ class TimeColumns:
             self._ask_stamps("the days run to 24:00")
         elif said := _SAYS_ENDS.search(f"{sheet.title}\n{sheet.notes}"):
             self._ask_stamps(f"it says {said[0]!r}")
+        elif _end_whole_days(np.unique(self.times.wall_s)):
+            doubt = "its times run from just after midnight to midnight, but are read as starts"
+            warn_once(f"{sheet.source.fault(f'{doubt}; set `stamps` to start or end')}.")
         return False
 
+    def _round_up_ends(self) -> None:
+        """Read ends that are all a period's last second or minute as the instant after that."""
+        short_s = -self.times.clock_s % 300
+        if short_s.min() > 0 and short_s.max() <= 60 and not np.ptp(short_s):
+            self.times.clock_s = np.rint(self.times.clock_s + short_s)
+
     def _ask_stamps(self, sign: str) -> None:
-        self._sheet.ask(
-            f"{sign}, so a time may mark the end of its period; "
-            f"set {setting('stamps')} to start or end"
-        )
+        doubt = f"{sign}, so a time may mark the end of its period"
+        self._sheet.ask(f"{doubt}; set `stamps` to start or end")
+
+
+def _half(cell: str) -> str:
+    return "".join(cell.replace(".", "").split()).casefold()
 
 
 def _clock(cell: str) -> str:
@@ -346,8 +365,14 @@ def _meet(starts: Times, length_s: Floats) -> bool:
     return len(rows) > 2 and _mostly(np.diff(edges_s) == length_s[rows[:-1]])
 
 
+def _end_whole_days(wall_s: Floats) -> bool:
+    """Tell whether times run as from 00:15 to 00:00. Whole hours may be another zone's day."""
+    first_s = wall_s[0] % DAY_S
+    return bool(0 < first_s < HOUR_S and wall_s[-1] % DAY_S == 0 and wall_s[0] + first_s in wall_s)
+
+
 def _length_s(cell: str, unit: str) -> float:
     if found := _LENGTH.fullmatch(cell) or _LENGTH.fullmatch(cell + unit):
-        return float(found[1]) * _SECONDS_IN[found[2][0].lower()]
+        return float(found[1]) * _SECONDS_IN["".join(found.groups("")[1:]).lower()]
     found = re.fullmatch(r"(\d\d?):(\d\d)(:00)?", cell)
     return int(found[1]) * HOUR_S + int(found[2]) * 60 if found else np.nan

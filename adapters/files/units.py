@@ -3,10 +3,18 @@
 import re
 from collections.abc import Collection
 
+from adapters.files.headings import unit_in
 from adapters.scaling import UNIT_SIZES, UNITS, spelled_unit
 from twin.billing.currency import currencies_in
 
 _OTHER = re.compile(r"[^\W\d_]{0,4}[²³23]?/[^\W\d_]{1,4}[²³3]?|°[CF]|m[³3]|Hz|rpm|NTU|[kM]Wh|mbar")
+_MEASURES = "|".join(UNIT_SIZES.keys() - UNITS["time"].keys() - {"in", "W"})
+_IN_A_NAME = re.compile(rf"[\[( _,]({_MEASURES}|feet)(?:[\])]|$)")
+
+
+def unit_named(heading: str) -> str:
+    """Return the unit in a heading such as "Level (ft)", "Level [ft] mean" or "level_ft", or ""."""
+    return unit_in(heading) or "".join(_IN_A_NAME.findall(heading)[:1])
 
 
 def is_unit(text: str) -> bool:

@@ -5,20 +5,22 @@ Any other mention of a zone makes the reader ask for the `timezone` setting.
 """
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cache
 from importlib.resources import files
-from typing import NamedTuple
+from itertools import chain
 from zoneinfo import ZoneInfo
 
+import numpy as np
+from numpy.typing import NDArray
 from tzlocal.windows_tz import win_tz
 
 from adapters.files.headings import TIME_WORDS, time_roles, words_of
-from adapters.files.layout import setting
 from adapters.files.sheet import Sheet
-from twin.errors import warn_once
-from twin.steps import DAY_S
+from adapters.files.time_columns import TimeColumns
+from twin.errors import InputError, warn_once
+from twin.steps import DAY_S, Floats
 
 # A zone's abbreviations for winter, for summer, and for the whole year.
 _ABBREVIATED = (
@@ -98,16 +100,51 @@ _GLUED = re.compile(
     r"|(?i:utc|gmt)(?=(?i:time|date))|(?<=[a-z])(?=[A-Z])"
 )
 _MARKET_TIME = re.compile(r"(MTU|Delivery)\b")  # where markets write CET, they mean CEST too
+_BRACKETED = r"[(\[][^()\[\]]*[)\]]"
+
+_Mentions = dict[str, tuple[tzinfo, ...]]
+"""Words that speak of a zone, each with every zone that they may mean: none if they are unknown."""
 
 
-class _Mention(NamedTuple):
-    """Words that speak of a zone, and every zone that they may mean: none if they are unknown."""
+def time_zone(name: str) -> ZoneInfo:
+    """Return the zone with this IANA name. Raises InputError if there is none."""
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError) as error:
+        raise InputError(f"there is no time zone {name!r}; use one like Europe/Rome") from error
 
-    text: str
-    zones: tuple[tzinfo, ...] = ()
+
+def given_zone(name: str) -> tzinfo:
+    """Return the zone of the `timezone` setting, which is a name or an offset."""
+    offset = re.fullmatch(r"(utc|gmt)? ?[-+]\d\d?(:?\d\d)?", name, re.I)
+    return (offset and _exact_zone(name, UTC)) or time_zone(name)
 
 
-def exact_zone(text: str, local: tzinfo) -> tzinfo | None:
+def zones_of_rows(sheet: Sheet, read: TimeColumns) -> tuple[list[tzinfo], NDArray[np.intp]]:
+    """Return a sheet's zones and the index of each row's, and ask about those in doubt."""
+    local, setting = sheet.source.local_zone, sheet.source.layout.timezone
+    named, headings = read.times.zones, " ".join(dict.fromkeys([read.stamp, read.clock]))
+    if column := next((n for n, cells in sheet.columns.items() if _are_zones(n, cells)), None):
+        read.used.append(column)
+        if not setting and not _in_heading(headings, local):
+            cells = sheet.columns[column]
+            spelled = {cell: _spelled_out(column, cell) for cell in set(cells)}
+            named = [own or spelled[cell] for own, cell in zip(named, cells, strict=True)]
+    places, days_s = {text: k for k, text in enumerate(sorted(set(named)))}, read.times.days_s
+
+    def zone_of(text: str) -> tzinfo:
+        if setting:
+            return _exact_zone(text, given := given_zone(setting)) or given
+        if not text:
+            in_cells = sorted({*places, *read.times.end_zones} - {""})
+            return _sheet_zone(sheet, headings, in_cells, days_s)
+        zone = local if text.casefold() == "local" else _exact_zone(text, local)
+        return zone or _settled(sheet, _in_heading(text, local) or {text: ()}, days_s)
+
+    return list(map(zone_of, places)), np.array([places[text] for text in named])
+
+
+def _exact_zone(text: str, local: tzinfo) -> tzinfo | None:
     """Return the zone that stands after a time. There "CET" means the winter's offset only."""
     if text.upper() in ("Z", "UT", "UTC", "GMT"):
         return UTC
@@ -115,63 +152,32 @@ def exact_zone(text: str, local: tzinfo) -> tzinfo | None:
         return next(iter(_fixed(*offset.groups())), None)
     if text.casefold() in _database():
         return ZoneInfo(_database()[text.casefold()])
-    found = _abbreviated(text.upper(), local)
-    return found[-1] if found else None
+    return next(reversed(_abbreviated(text.upper(), local)), None)
 
 
-def cell_zone(sheet: Sheet, text: str, local: tzinfo, days_s: Sequence[float]) -> tzinfo:
-    """Return the zone that a cell names, and ask if it is in doubt on these days."""
-    if text.casefold() == "local":
-        return local
-    zone = exact_zone(text, local)
-    return zone or _settled(sheet, _in_heading(text, local) or _Mention(text), days_s)
-
-
-def sheet_zone(
-    sheet: Sheet, headings: str, in_cells: Collection[str], local: tzinfo, days_s: Sequence[float]
-) -> tzinfo:
+def _sheet_zone(sheet: Sheet, headings: str, in_cells: Collection[str], days_s: Floats) -> tzinfo:
     """Return the zone of the rows that name none, and ask if it is in doubt.
 
-    It comes from the time's `headings`, or from a title, comment or footer, or else it is `local`.
-    `in_cells` are the zones that other rows, or the ends of intervals, name.
+    It comes from the time's `headings`, or from a title, comment or footer, or else it is the
+    site's. `in_cells` are the zones that other rows, or the ends of intervals, name.
     """
-    prose = f"{sheet.title}\n{sheet.notes}"
-    if not (mention := _in_heading(headings, local) or _declared(prose, local)):
-        mention = _Mention("", (local,))
-        for text, zones in filter(None, _in_passing(sheet, prose, in_cells, local)):
-            _settled(sheet, _Mention(text, zones and (*zones, local)), days_s)
-    zone = _settled(sheet, mention, days_s)
-    words = [word for word in _unknown_words(headings) if word not in mention.text]
-    is_settled = mention.text.upper() == "UTC" or sheet.questions
+    prose, local = f"{sheet.title}\n{sheet.notes}", sheet.source.local_zone
+    stated = _in_heading(headings, local) or _declared(prose, local)
+    zone = _settled(sheet, stated or _in_passing(sheet, prose, in_cells) | {"": (local,)}, days_s)
+    words = " ".join(word for word in _unknown_words(headings) if word not in " ".join(stated))
+    is_settled = " ".join(stated).upper() == "UTC" or sheet.source.questions
     if words and not is_settled and TIME_WORDS.intersection(words_of(headings)):
-        warn_once(
-            f"{sheet.source}: its times are read in {zone}. If {' '.join(words)!r} in their "
-            f"heading means another zone, set {setting('timezone')}."
-        )
+        doubt = f"its times are read in {zone}. If {words!r} in their heading means another zone"
+        warn_once(f"{sheet.source.fault(f'{doubt}, set `timezone`')}.")
     return zone
 
 
-def names_a_zone(heading: str, local: tzinfo) -> bool:
-    """Tell whether a time's heading mentions a zone."""
-    return _in_heading(heading, local) is not None
-
-
-class ZoneColumn(NamedTuple):
-    """A column that gives each row's zone."""
-
-    name: str
-    zones: list[str]
-
-
-def zone_column(sheet: Sheet) -> ZoneColumn | None:
-    """Return the column that gives each row's zone, if there is one."""
-    for name, cells in sheet.columns.items():
-        if (_ZONE_HEADING.fullmatch(name) and any(cells)) or (
-            _is_plain_zone(cells[0]) and all(map(_is_plain_zone, set(cells)))
-        ):
-            spelled = {cell: _spelled_out(name, cell) for cell in set(cells)}
-            return ZoneColumn(name, [spelled[cell] for cell in cells])
-    return None
+def _are_zones(heading: str, cells: Sequence[str]) -> bool:
+    """Tell whether a column gives each row's zone."""
+    if heading.upper() in ("UTC", "GMT") and re.fullmatch(r"[-+]\d\d?", cells[0]):
+        return True
+    are_plain = _is_plain_zone(cells[0]) and all(map(_is_plain_zone, set(cells)))
+    return are_plain or (bool(_ZONE_HEADING.fullmatch(heading)) and any(cells))
 
 
 def _spelled_out(heading: str, text: str) -> str:
@@ -190,143 +196,120 @@ def _spelled_out(heading: str, text: str) -> str:
     return text if re.fullmatch(r"[-+]\d{4}", text) else f"offset={text}"
 
 
-def _settled(sheet: Sheet, mention: _Mention, days_s: Sequence[float]) -> tzinfo:
-    """Return the mention's zone. Ask for the setting unless all that it may mean agree."""
-    edges = {day_s + more_s for day_s in set(days_s) for more_s in (0, DAY_S - 1)}
-    moments = [datetime(1970, 1, 1) + timedelta(seconds=edge) for edge in edges]  # noqa: DTZ001
-    zones = list(dict.fromkeys(mention.zones))
+def _settled(sheet: Sheet, mentions: _Mentions, days_s: Floats) -> tzinfo:
+    """Return the zone that is meant. Ask for the setting unless all that may be meant agree."""
+    zones = list(dict.fromkeys(chain(*mentions.values()))) if all(mentions.values()) else []
+    edges_s = np.union1d(days_s, days_s + DAY_S - 1)
+    moments = edges_s.astype("datetime64[s]").tolist()
     if not zones or any(len({zone.utcoffset(at) for zone in zones}) > 1 for at in moments):
         options = " or ".join(dict.fromkeys(map(str, zones))) or "one like Europe/Rome or UTC+1"
         sheet.ask(
-            f"it says {mention.text.strip()!r}, which leaves the zone of its times in doubt; "
-            f"set {setting('timezone')} to {options}"
+            f"it says {' '.join(mentions).strip()!r}, which leaves the zone of its times in doubt; "
+            f"set `timezone` to {options}"
         )
-    return next(iter(zones), UTC)
+    return sheet.source.local_zone if "" in mentions else next(iter(zones), UTC)
 
 
-def _in_heading(heading: str, local: tzinfo) -> _Mention | None:
+def _in_heading(heading: str, local: tzinfo) -> _Mentions:
     """Find the zone in the heading of a time, or in other text that is about nothing else."""
     if named := _by_name(heading, local):
         return named
     spaced = _GLUED.sub(r"\g<0> ", heading)
     named = _in_text(spaced, local, [word.upper() for word in _words(spaced)])
     if named and _MARKET_TIME.match(heading):
-        return named._replace(zones=named.zones[:1])
+        return {" ".join(named): next(iter(named.values()))[:1]}
     if not named and (offset := _BARE_OFFSET.search(spaced.replace("\u2212", "-"))):
-        named = _Mention(offset[0], _fixed(*offset.groups()))
+        named = {offset[0]: _fixed(*offset.groups())}
     if not named and "Z" in _words(spaced):
-        return _Mention("Z", (UTC,))
+        return {"Z": (UTC,)}
     # Words that may well be a zone: in brackets, a code such as FI, or a part of a zone's name.
-    bracketed = _words(" ".join(re.findall(r"[(\[][^()\[\]]*[)\]]", spaced)))
-    others = [
-        _Mention(word, (local,) * (word.casefold() in words_of(str(local))))
+    bracketed = _words(" ".join(re.findall(_BRACKETED, spaced)))
+    return named | {
+        word: (local,) * (word.casefold() in words_of(str(local)))
         for word in _unknown_words(heading)
         if word.casefold() in _name_endings()
         or (not named and word in bracketed)
         or (not named and re.fullmatch("[A-Z]{2}|[A-Z]{2,4}T", word) and not heading.isupper())
-    ]
-    return _joined([named, *others] if named else others)
+    }
 
 
-def _declared(prose: str, local: tzinfo) -> _Mention | None:
+def _declared(prose: str, local: tzinfo) -> _Mentions:
     """Find a statement such as "Time zone: Europe/Berlin", "All times in EDT" or "CET/CEST"."""
-    stated = []
+    stated: _Mentions = {}
     for heading, name in _DECLARED.findall(prose):
         if name.startswith("timezone"):  # a row of headings, with the zone in the next
             return _in_prose(prose, local)
-        mention = _in_heading(_spelled_out(heading, name), local)
-        if mention or not re.match("local|lokal", name, re.I):
-            stated.append(mention or _Mention(name))
-    if stated:
-        return _joined(stated)
-    for found in _INTRODUCED.finditer(prose):
-        mention = _in_prose(found[1], local)
-        if mention and found[1].casefold().startswith(mention.text.casefold()[:3]):
-            return mention
-    return _paired(re.findall(r"\b[A-Z]{3,4}\b", prose))
+        unknown: _Mentions = {} if re.match("local|lokal", name, re.I) else {name: ()}
+        stated |= _in_heading(_spelled_out(heading, name), local) or unknown
+    for text in () if stated else _INTRODUCED.findall(prose):
+        mentions = _in_prose(text, local)
+        if mentions and text.casefold().startswith(" ".join(mentions).casefold()[:3]):
+            return mentions
+    return stated or _paired(re.findall(r"\b[A-Z]{3,4}\b", prose))
 
 
-def _in_passing(
-    sheet: Sheet, prose: str, in_cells: Collection[str], local: tzinfo
-) -> Iterator[_Mention | None]:
-    """Yield mentions that may be about something else. Each must agree with the site's zone."""
-    for text in (" ".join(in_cells), prose, _elsewhere(sheet)):
-        yield _in_prose(text, local)
+def _in_passing(sheet: Sheet, prose: str, in_cells: Collection[str]) -> _Mentions:
+    """Find mentions that may be about something else, so they must agree with the site's zone."""
+    local, elsewhere = sheet.source.local_zone, []
+    for name, cells in sheet.columns.items():  # not in a tag's name, but beside it or below it
+        elsewhere += re.findall(rf"{_BRACKETED}|UTC|GMT|\bCES?T\b|(?<![a-z])utc\b", name)
+        if cells[0] in _ABBREVIATIONS and len(set(cells)) == 1:
+            elsewhere.append(cells[0])
+    mentions: _Mentions = {}
+    for text in (" ".join(in_cells), prose, " ".join(elsewhere)):
+        mentions |= _in_prose(text, local)
     for text in in_cells:
-        if not _in_prose(text, local) and (zone := exact_zone(text, local)):
-            yield _Mention(text, (zone,))
+        if not _in_prose(text, local) and (zone := _exact_zone(text, local)):
+            mentions[text] = (zone,)
     for found in _SOME_TIME.finditer(prose):
         word = found[1] or found[2] or found[3]
         if _unknown_words(word) and word not in (*str(local).split("/"), "Standard"):
-            yield _Mention(found[0])
+            mentions[found[0]] = ()
+    return mentions
 
 
-def _elsewhere(sheet: Sheet) -> str:
-    """Gather the parts of other headings that are not a tag's name, and constant columns."""
-    parts = []
-    for name, cells in sheet.columns.items():
-        parts += re.findall(r"[(\[][^()\[\]]*[)\]]|UTC|GMT|\bCES?T\b|(?<![a-z])utc\b", name)
-        if cells[0] in _ABBREVIATIONS and len(set(cells)) == 1:
-            parts.append(cells[0])
-    return " ".join(parts)
-
-
-def _in_prose(text: str, local: tzinfo) -> _Mention | None:
+def _in_prose(text: str, local: tzinfo) -> _Mentions:
     words = [word for word in re.findall(r"\b[A-Z]{3,4}\b", text) if word not in _ALSO_WORDS]
     words += re.findall(r"[(\[](WES?T)[)\]]", text)
     return _by_name(text, local) or _in_text(text, local, words)
 
 
-def _by_name(text: str, local: tzinfo) -> _Mention | None:
+def _by_name(text: str, local: tzinfo) -> _Mentions:
     """Find a name from the IANA database or from Windows."""
     for name in _DATABASE_NAME.findall(text.replace("\u2212", "-")):
         if name.casefold() in _database():
-            return _Mention(name, (ZoneInfo(_database()[name.casefold()]),))
+            return {name: (ZoneInfo(_database()[name.casefold()]),)}
     name = max((each for each in win_tz if " " in each and each in text), key=len, default="")
     if not name:
-        return None
+        return {}
     zone = ZoneInfo(win_tz[name])
-    others = (local, _season(zone, is_summer=False)) if _ALSO_WINTER.match(name) else ()
-    return _Mention(name, (zone, *others))
+    return {name: (zone, local, _seasons(zone)[0][1]) if _ALSO_WINTER.match(name) else (zone,)}
 
 
-def _in_text(text: str, local: tzinfo, words: list[str]) -> _Mention | None:
+def _in_text(text: str, local: tzinfo, words: list[str]) -> _Mentions:
     """Find offsets from UTC, seasons in words, and the abbreviations among `words`."""
     text = text.translate(str.maketrans("\u2212\u2013_", "-- "))
-    mentions = [
-        _Mention(found[0], _fixed(*found.groups()) if found[1] else (UTC,))
-        for found in _UNIVERSAL.finditer(text)
-    ]
-    mentions += (
-        _Mention(w, _abbreviated(w, local)) for w in words if w in _ABBREVIATIONS - {"GMT"}
-    )
-    return _paired(words) or _joined([*mentions, *map(_Mention, _SEASON.findall(text))])
+    offsets = {at[0]: _fixed(*at.groups()) if at[1] else (UTC,) for at in _UNIVERSAL.finditer(text)}
+    letters = {w: _abbreviated(w, local) for w in words if w in _ABBREVIATIONS - {"GMT"}}
+    return _paired(words) or offsets | letters | dict.fromkeys(_SEASON.findall(text), ())
 
 
-def _paired(words: list[str]) -> _Mention | None:
+def _paired(words: list[str]) -> _Mentions:
     """Find a winter's and a summer's abbreviation together, as in "CET/CEST"."""
     for zone, names in _ABBREVIATED:
         if len(pair := names.split()[:2]) == 2 and set(pair) <= set(words):
-            return _Mention("/".join(pair), (ZoneInfo(zone),))
-    return None
-
-
-def _joined(mentions: list[_Mention]) -> _Mention | None:
-    zones = tuple(zone for each in mentions for zone in each.zones)
-    is_known = all(each.zones for each in mentions)
-    text = " ".join(each.text for each in mentions)
-    return _Mention(text, zones if is_known else ()) if mentions else None
+            return {"/".join(pair): (ZoneInfo(zone),)}
+    return {}
 
 
 def _abbreviated(name: str, local: tzinfo) -> tuple[tzinfo, ...]:
     """Return the region, and then the offset, that the letters stand for. The site's come first."""
-    for is_summer in (False, True):
-        if name != "GMT" and local.tzname(_in_season(local, is_summer)) == name:
-            return local, _season(local, is_summer)
+    if name != "GMT" and (offset := dict(_seasons(local)).get(name)):
+        return local, offset
     for region, names in _ABBREVIATED:
         if name in names.split() and name not in _UNSURE:
             zone, place = ZoneInfo(region), names.split().index(name)
-            return (zone,) if place == 2 else (zone, _season(zone, is_summer=place == 1))
+            return (zone,) if place == 2 else (zone, _seasons(zone)[place][1])
     return ()
 
 
@@ -334,7 +317,7 @@ def _is_plain_zone(cell: str) -> bool:
     if cell in _ABBREVIATIONS:
         return cell not in _ALSO_WORDS | _UNSURE
     spelled = re.fullmatch(r"Z|(UTC|GMT)([-+][\d:]+)?|[-+]\d\d:\d\d|[A-Z]\w+/[\w/+-]+", cell)
-    return bool(spelled) and exact_zone(cell, UTC) is not None
+    return bool(spelled) and _exact_zone(cell, UTC) is not None
 
 
 def _words(text: str) -> list[str]:
@@ -353,13 +336,11 @@ def _fixed(sign: str, hours: str, minutes: str | None) -> tuple[tzinfo, ...]:
     return (timezone(-offset if sign == "-" else offset),) if offset <= timedelta(hours=14) else ()
 
 
-def _in_season(zone: tzinfo, is_summer: bool) -> datetime:
+def _seasons(zone: tzinfo) -> list[tuple[str | None, tzinfo]]:
+    """Return the abbreviation and the offset of a zone's winter, and those of its summer."""
     days = (datetime(2025, month, 15, tzinfo=zone) for month in (1, 7))
-    return sorted(days, key=lambda day: day.utcoffset() or timedelta())[is_summer]
-
-
-def _season(zone: tzinfo, is_summer: bool) -> tzinfo:
-    return timezone(_in_season(zone, is_summer).utcoffset() or timedelta())
+    found = sorted((day.utcoffset() or timedelta(), day.tzname()) for day in days)
+    return [(name, timezone(offset)) for offset, name in found]
 
 
 @cache

@@ -66,7 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     """Read the history, make the forecast, and print or write it."""
     from adapters.files.series import read_series
-    from adapters.files.time_axis import time_zone
+    from adapters.files.zones import time_zone
     from twin.forecast.demand import forecast_demand
 
     zone, layout = time_zone(args.timezone), layout_from(args)
@@ -84,7 +84,7 @@ def run(args: argparse.Namespace) -> Exit:
 def _weather(args: argparse.Namespace, history: Layout, zone: ZoneInfo) -> pd.DataFrame:
     """Read the weather file like the history, and in the same zone unless it names its own."""
     from adapters.files.series import read_series
-    from adapters.files.time_axis import given_zone
+    from adapters.files.zones import given_zone
 
     shared = {key: value for key, value in history.given().items() if key in _SHARED_SETTINGS}
     layout = Layout(**shared | layout_from(args, "weather-").given())

@@ -9,19 +9,27 @@ _CODES = frozenset(
     f"{_DOLLARS} {_CROWNS} EUR GBP CHF PLN CZK HUF RON BGN RSD MKD BAM UAH MDL TRY GEL JPY CNY KRW "
     "INR PHP THB MYR IDR VND BRL CLP COP ARS ZAR ILS AED SAR EGP MAD KES NGN".split()
 )
+_PER_KWH = r"\.?[ _]?(?:[€$]|eur\w*)?[ _]*(?:/|per|pro|par|por|je)?[ _]*(?:kwh|kilowatt)"
+_PER_ENERGY = r"(?=\.? ?/ ?[km]wh)"
 _NAMES = {
-    "EUR": "€|euros?|eurocents?",
-    "GBP": "£|pounds?|pence|(?-i:GBp)|p(?= ?/ ?kwh)",
-    "HUF": "forint|ft(?= ?/ ?[km]wh)",
-    "CHF": "franken|rappen|rp(?=\\.? ?/ ?kwh)",
-    "PLN": "zł|z[lł]oty|gr(?= ?/ ?kwh)",
+    "EUR": "€|euros?|eur(?:o?cents?|ct?)",
+    "GBP": f"£|pounds?|pence|(?-i:GBp|GBX)|p(?={_PER_KWH})",
+    "HUF": f"forint|ft{_PER_ENERGY}",
+    "CHF": f"franken|rappen|(?:rp|s?fr){_PER_ENERGY}",
+    "PLN": f"zł|z[lł]oty|grosz[ey]?|gr{_PER_ENERGY}",
     "CZK": "kč",
     "RON": "lei",
+    "TRY": f"₺|tl{_PER_ENERGY}",
     "BRL": "r\\$",
-    "INR": "₹",
+    "INR": f"₹|paise|rs{_PER_ENERGY}",
+    "JPY": "円",
+    "USD": "us\\$|us[c¢]",
+    "AUD": "au?\\$",
+    "CAD": "ca?\\$",
+    "NZD": "nz\\$",
     "yen": "¥",
     "dollars": "(?<!r)\\$|dollars?",
-    "kr": "kr|kron(?:a|or|e|er)|[øö]re",
+    "kr": f"kr|kron(?:a|or|e|er)|[øö]re|ore(?={_PER_KWH})",
 }
 _FAMILIES = {
     "dollars": _DOLLARS.split(),
@@ -29,7 +37,14 @@ _FAMILIES = {
     "yen": ["JPY", "CNY"],
     "cents": f"EUR {_DOLLARS} CHF ZAR KES BRL PHP".split(),
 }
-_CENTS = re.compile(r"(?<![a-z])(c|ct|cents?|¢|snt)\.?[ _]?(/|per)[ _]?kwh", re.I)
+_HUNDREDTHS = r"c[eé]nt(?:s?|im[eo]s?|esimi|avos?)|¢|pence|[øö]re|rappen|grosz[ey]?|paise|snt"
+# Before "per kWh" a letter will do. Elsewhere it takes a word, as in "Price (cents)".
+_CENTS = re.compile(
+    rf"(?:{_HUNDREDTHS}|(?<![a-z])(?:eur|us|au)?(?:c|cts?|p|ore|rp|gr)){_PER_KWH}"
+    r"|(?-i:GBp|GBX|\b[cC]t\b)|/ ?100 ?kwh"
+    rf"|(?:^|\bin |[(\[_]|: )(?:euro ?)?(?:{_HUNDREDTHS})(?![^\W_])",
+    re.I | re.M,
+)
 _NAMED = {
     name: re.compile(rf"(?<![^\W\d_])(?:{words})(?![^\W\d_])|(?=[€£$])(?:{words})", re.I)
     for name, words in _NAMES.items()
@@ -46,9 +61,15 @@ def currencies_in(text: str) -> frozenset[str]:
     words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", re.sub("[kKM]W[hH]", " ", text))
     is_price = "wh" in text.casefold() or len(words) == 1
     found = {w.upper() for w in words if w.isupper() or is_price or w.lower() not in _ALSO_WORDS}
-    found = (found & _CODES) | {name for name, form in _NAMED.items() if form.search(text)}
-    found = found or {"cents" for _ in _CENTS.findall(text)}
+    spaced = re.sub("(?<=[a-z]{3})(?=[A-Z])", " ", text)  # as in "DollarsPerMWh"
+    found = (found & _CODES) | {name for name, form in _NAMED.items() if form.search(spaced)}
+    found = found or ({"cents"} if is_in_cents(text) else set())
     return frozenset(name for name in found if found.isdisjoint(_FAMILIES.get(name, ())))
+
+
+def is_in_cents(text: str) -> bool:
+    """Tell whether text gives a price in hundredths of a currency, as "ct/kWh" and "pence" do."""
+    return bool(_CENTS.search(text))
 
 
 def may_be_same(first: str, second: str) -> bool:

@@ -2,17 +2,16 @@
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime
 from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import pandas as pd
 
-from adapters.files.layout import Layout, setting
+from adapters.files.layout import Layout, Source
 from adapters.files.numbers import is_gap
 from adapters.files.sheet import Sheet
 from adapters.files.table import MissingSettingsError, NotPublishedError, SeriesTable
@@ -42,9 +41,7 @@ class _Series(NamedTuple):
 
 class _Period(NamedTuple):
     series: _Series
-    start_s: int
-    end_s: int
-    step_s: int
+    starts_s: range
     prices: dict[int, float]  # by position, from 1
     repeats: bool  # whether an omitted position has the price before it
 
@@ -54,7 +51,7 @@ def is_markup(text: str) -> bool:
     return bool(re.match(r"\s*<(\?xml|!|html|\w[\w:.-]*(\s+xmlns|>\s*<))", text, re.I))
 
 
-def read_xml(source: str, text: str, layout: Layout) -> SeriesTable:
+def read_xml(source: Source, text: str) -> SeriesTable:
     """Read a price document as a series for each area and auction.
 
     Raises NotPublishedError if it holds no prices, or says that there are none. A period with two
@@ -62,69 +59,63 @@ def read_xml(source: str, text: str, layout: Layout) -> SeriesTable:
     """
     periods = list(_periods(source, _root(source, text)))
     if not periods:
-        raise NotPublishedError(f"{source}: holds no prices")
-    slot_s = math.gcd(*(s for p in periods for s in (p.step_s, p.start_s - periods[0].start_s)))
+        raise NotPublishedError(f"{source.name}: holds no prices")
+    spans = [period.starts_s for period in periods]
+    slot_s = math.gcd(*(s for span in spans for s in (span.step, span.start - spans[0].start)))
     most = min(MAX_PRICES, _FEW_PRICES + len(text))
-    if sum(period.end_s - period.start_s for period in periods) > most * slot_s:
-        raise InputError(f"{source}: is beyond the limit of {most:,} prices")
-    by_step: dict[_Series, dict[int, dict[int, float]]] = defaultdict(lambda: defaultdict(dict))
+    if sum(span.stop - span.start for span in spans) > most * slot_s:
+        raise source.fault(f"is beyond the limit of {most:,} prices")
+    by_step: dict[_Series, dict[int, dict[int, float]]] = {}
     for period in periods:
-        _add(by_step[period.series][period.step_s], period, slot_s, layout)
+        known = by_step.setdefault(period.series, {}).setdefault(period.starts_s.step, {})
+        _add(known, period, slot_s, source.layout.duplicates)
     has_several = len({series.area for series in by_step}) > 1
-    columns, usual = {}, []
-    for series, steps in by_step.items():
-        label = f"{series.area} {series.auction}" if has_several else series.auction
-        label = label.removesuffix(f" {_DAY_AHEAD}")
-        columns[f"{label} ({series.unit})"] = _coupled(steps)
-        usual += [f"{label} ({series.unit})"] * (series.auction == _DAY_AHEAD)
-        for step_s, prices in steps.items() if len(steps) > 1 else ():
-            columns[f"{label} PT{step_s // 60}M ({series.unit})".removeprefix(f"{_DAY_AHEAD} ")] = (
-                prices
-            )
-    frames = [
-        pd.DataFrame(
-            {name: prices.values()}, pd.to_datetime(list(prices), unit="s", utc=True).as_unit("us")
-        ).sort_index()
-        for name, prices in columns.items()
-    ]
+    frames, usual = [], []
+    for (area, auction, unit), steps in by_step.items():
+        label = f"{area} " * has_several + f"{auction} " * (auction != _DAY_AHEAD)
+        name = f"{label.strip() or auction} ({unit})"
+        frames.append(_frame(name, _coupled(steps)))
+        usual += [name] * (auction == _DAY_AHEAD)
+        if len(steps) > 1:
+            frames += (_frame(f"{label}PT{s // 60}M ({unit})", steps[s]) for s in steps)
     only = {} if has_several or len(usual) != 1 else {periods[0].series.area.casefold(): usual[0]}
     frame = side_by_side(source, frames)
-    table = SeriesTable(
-        source,
-        frame.replace(_TWO_PRICES, math.nan),
-        timing="its periods",
-        usual=tuple(usual),
-        aliases=only,
-    )
+    sound = frame.replace(_TWO_PRICES, math.nan)
+    table = SeriesTable(source.name, sound, timing="its periods", usual=tuple(usual), aliases=only)
     if (clashes := (frame[usual] == _TWO_PRICES).any(axis=1)).any():
-        words = f"{source}: has two prices for {clashes.idxmax():%F %R} UTC"
-        raise MissingSettingsError(f"{words}; set {setting('duplicates')} to first or last", table)
+        words = (
+            f"has two prices for {clashes.idxmax():%F %R} UTC; set `duplicates` to first or last"
+        )
+        raise MissingSettingsError(str(source.fault(words)), table)
     return table
 
 
-def _root(source: str, text: str) -> Element:
+def _frame(name: str, prices: dict[int, float]) -> pd.DataFrame:
+    times = pd.to_datetime(list(prices), unit="s", utc=True).as_unit("us")
+    return pd.DataFrame({name: prices.values()}, times)
+
+
+def _root(source: Source, text: str) -> Element:
     if len(text) > MAX_MB * MEGABYTE or text.count("<") > MAX_TAGS:
-        raise InputError(
-            f"{source}: is beyond the limit for XML of {MAX_MB} MB and {MAX_TAGS:,} tags"
-        )
+        raise source.fault(f"is beyond the limit for XML of {MAX_MB} MB and {MAX_TAGS:,} tags")
     if re.search(r"<(!doctype\s+)?html", text[:2000], re.I):
-        raise InputError(f"{source}: is a web page, not a time series")
+        raise source.fault("is a web page, not a time series")
     if "<!DOCTYPE" in text:  # the only place where entities can be declared
-        raise InputError(f"{source}: has a DOCTYPE; XML that may declare entities is not read")
+        raise source.fault("has a DOCTYPE; XML that may declare entities is not read")
     try:
         root = ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:
-        raise InputError(f"{source}: is broken or cut short as XML: {error}") from error
+        raise source.fault(f"is broken or cut short as XML: {error}") from error
     kind = root.tag.rpartition("}")[2]
     if kind == "Acknowledgement_MarketDocument":
         reason = " ".join(" ".join(_text(r, "text") for r in root.iterfind("{*}Reason")).split())
         # Code 999 stands for any refusal, so only the words tell.
         refusal = NotPublishedError if "no matching data" in reason.lower() else InputError
-        raise refusal(f"{source}: ENTSO-E sent no prices, but this: {reason[:300] or 'nothing'}")
-    if kind != "Publication_MarketDocument":
-        raise InputError(
-            f"{source}: is XML of the kind {kind[:60]!r}; only ENTSO-E's prices are read"
+        raise refusal(
+            f"{source.name}: ENTSO-E sent no prices, but this: {reason[:300] or 'nothing'}"
         )
+    if kind != "Publication_MarketDocument":
+        raise source.fault(f"is XML of the kind {kind[:60]!r}; only ENTSO-E's prices are read")
     return root
 
 
@@ -132,7 +123,7 @@ def _text(parent: Element, *path: str) -> str:
     return parent.findtext("/".join(f"{{*}}{step}" for step in path), "").strip()
 
 
-def _periods(source: str, root: Element) -> Iterator[_Period]:
+def _periods(source: Source, root: Element) -> Iterator[_Period]:
     for number, element in enumerate(root.iterfind("{*}TimeSeries"), 1):
         sequence = _text(element, "classificationSequence_AttributeInstanceComponent.position")
         auction = f"sequence {sequence}" if sequence not in ("", "1") else _DAY_AHEAD
@@ -145,7 +136,9 @@ def _periods(source: str, root: Element) -> Iterator[_Period]:
             try:
                 found = _period(series, period, repeats=_text(element, "curveType") != "A01")
             except ValueError as error:
-                raise InputError(f"{source}, TimeSeries {number}: {str(error)[:200]}") from error
+                raise InputError(
+                    f"{source.name}, TimeSeries {number}: {str(error)[:200]}"
+                ) from error
             if found.prices:
                 yield found
 
@@ -169,7 +162,7 @@ def _period(series: _Series, period: Element, repeats: bool) -> _Period:
         if not re.fullmatch(r"[-+]?[0-9]{1,15}(\.[0-9]*)?([eE][-+]?[0-9]{1,2})?", amount):
             raise ValueError(f"position {position} has no price.amount that is a number")
         prices[int(position)] = float(amount)
-    return _Period(series, start_s, end_s, step_s, prices, repeats)
+    return _Period(series, range(start_s, end_s, step_s), prices, repeats)
 
 
 def _instant_s(text: str) -> int:
@@ -178,15 +171,15 @@ def _instant_s(text: str) -> int:
     return round(datetime.fromisoformat(text).timestamp())
 
 
-def _add(known: dict[int, float], period: _Period, slot_s: int, layout: Layout) -> None:
+def _add(known: dict[int, float], period: _Period, slot_s: int, duplicates: str | None) -> None:
     price = math.nan
-    for position, start_s in enumerate(range(period.start_s, period.end_s, period.step_s), 1):
+    for position, start_s in enumerate(period.starts_s, 1):
         price = period.prices.get(position, price if period.repeats else math.nan)
-        for second in range(start_s, start_s + period.step_s, slot_s):
+        for second in range(start_s, start_s + period.starts_s.step, slot_s):
             before = known.get(second, math.nan)
-            if math.isnan(before) or (layout.duplicates == "last" and not math.isnan(price)):
+            if math.isnan(before) or (duplicates == "last" and not math.isnan(price)):
                 known[second] = price
-            elif abs(before - price) > 0 and layout.duplicates is None:
+            elif abs(before - price) > 0 and duplicates is None:
                 known[second] = _TWO_PRICES
 
 
@@ -206,32 +199,28 @@ def is_csv_export(sheet: Sheet) -> bool:
     return sheet.time_column.startswith("MTU") and "Area" in sheet.columns and bool(_price(sheet))
 
 
-def read_csv(sheet: Sheet, layout: Layout, local_zone: tzinfo) -> SeriesTable:
+def read_csv(sheet: Sheet) -> SeriesTable:
     """Read that export as a series for each area and auction.
 
     Sequence 1 is the coupled European auction. Austria and Germany also have a second.
     """
     price, areas = _price(sheet), sheet.columns["Area"]
     if all(map(is_gap, sheet.columns[price])):
-        raise NotPublishedError(f"{sheet.source}: has times but no prices")
+        raise NotPublishedError(f"{sheet.source.name}: has times but no prices")
     has_several = len(set(areas)) > 1
     rows = list(zip(areas, sheet.columns.get("Sequence", [""] * len(areas)), strict=True))
-    names, usual = {}, []
+    names, aliases = {}, dict[str, str]()
     for area, sequence in dict.fromkeys(rows):
-        later = re.search(r"[2-9]$", sequence)
-        parts = [area] * has_several + ([f"sequence {later[0]}"] if later else [])
-        names[area, sequence] = " ".join(parts) or price
-        usual += [names[area, sequence]] * (not later)
+        later = [f"sequence {number}" for number in re.findall(r"[2-9]$", sequence)]
+        names[area, sequence] = name = " ".join([area] * has_several + later) or price
+        if not later:
+            aliases |= {area.casefold(): name, area.rpartition("|")[2].casefold(): name}
     columns = {name: sheet.columns[name] for name in (sheet.time_column, price)}
-    plain = replace(sheet, columns=columns | {_NAME: [names[row] for row in rows]})
-    table = tabulate([plain], replace(Layout(**layout.given()), name_column=_NAME), local_zone)
-    aliases = {
-        spelling.casefold(): name
-        for (area, _), name in names.items()
-        if name in usual
-        for spelling in (area, area.rpartition("|")[2])
-    }
-    return replace(table, usual=tuple(usual), aliases=aliases)
+    columns[_NAME] = [names[row] for row in rows]
+    layout = replace(Layout(**sheet.source.layout.given()), name_column=_NAME)
+    source = replace(sheet.source, layout=layout, wanted=None)
+    table = tabulate([replace(sheet, source=source, columns=columns)])
+    return replace(table, usual=tuple(dict.fromkeys(aliases.values())), aliases=aliases)
 
 
 def _price(sheet: Sheet) -> str:

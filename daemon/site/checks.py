@@ -21,7 +21,7 @@ from daemon.site.sections.rationing import SectorValve
 from daemon.site.sections.section import Fault, Place, Section, key_of, unknown
 from daemon.site.sections.simulation import Simulation
 from daemon.site.sections.tags import Tag, Tags, units_of
-from daemon.site.sections.tariffs import Meter
+from daemon.site.sections.tariffs import Meter, Tariff
 from daemon.site.sections.water import Source
 from daemon.site.sections.zones import Zone
 
@@ -75,6 +75,10 @@ def _disagreements(site: Site, name: str, table: Section) -> Iterator[Fault]:
             yield from _of_interlock(site, table)
         case Source():
             yield from _of_source(site, table)
+        case Tariff() if table.exchange_rates and not site.currency:
+            yield "exchange_rates", 'needs the site\'s currency; state it, as in currency = "SEK"'
+        case Tariff(feed=feed) if table.exchange_rates and feed and feed.converts:
+            yield "feed.factor", "with exchange_rates it would convert the prices twice; lower it"
         case Meter():
             yield from _of_meter(site, name, table)
         case SettingRange():

@@ -67,7 +67,8 @@ class Site(Section):
     It must be stated for the daemon, for a price series, and for any time that is given with a
     zone."""
     currency: str = ""
-    """This is shown beside costs."""
+    """All prices and costs are in this currency, such as "EUR". It is shown beside costs, and a
+    price series in another needs a tariff's `exchange_rates`."""
     first_day: date | None = None
     """The network file's first day falls on this date, which matters for patterns longer than a
     day. The default is a Monday, and an offline plan without a start time then uses the file's
@@ -153,6 +154,11 @@ class Site(Section):
     def network(self) -> Network:
         """The network, which is read from its file on first use."""
         return load_network(self.network_file)
+
+    @cached_property
+    def billed_currencies(self) -> dict[str, str]:
+        """If `currency` is not set, those that prices have come in so far, each with its source."""
+        return {}
 
     @property
     def search_seconds(self) -> float:

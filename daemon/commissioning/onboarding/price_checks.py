@@ -69,6 +69,10 @@ def checked_series(site: Site, connect: bool) -> CheckedPrices:
                 words = f"The feed's prices for {name} are not here, so costs leave them out"
                 is_open = keys.feed.offline or not connect
                 checked.findings.append(Finding("not-fetched", f"{words}{f'; {way}' * is_open}."))
+    if stated := next(iter(site.billed_currencies), ""):
+        words = f"The site states no currency, so all its prices are taken to be in {stated}, as"
+        words += f" those of {site.billed_currencies[stated]} are. Set currency."
+        checked.findings.append(Finding("no-currency", words))
     checked.site = site.with_prices(series)
     return checked
 

@@ -14,8 +14,6 @@ from daemon.site.derived.price_files import Offer, as_billed
 from daemon.site.model import Site
 from daemon.site.sections.feeds import PriceFeed, WeatherFeed
 
-_MOST_TAX = 1.5  # a factor further from 1 than this holds a rate of exchange
-
 
 class SiteFeed:
     """The price feed of one tariff, or the weather feed if `tariff` is None."""
@@ -60,11 +58,10 @@ class SiteFeed:
         keys = self.keys
         token = keys.token.reveal_token() if keys.token else ""
         page = await fetch(self._service, start, end, token, keys.timeout_s, keys.ca_certificate)
-        factor = keys.factor if isinstance(keys, PriceFeed) else 1
-        if factor != 1:
-            page.frame[PRICE] *= factor
-        is_converted = not 1 / _MOST_TAX < factor < _MOST_TAX
-        return page._replace(currency="") if is_converted else page
+        if not isinstance(keys, PriceFeed):
+            return page
+        page.frame[PRICE] *= keys.factor
+        return page._replace(currency="") if keys.converts else page
 
     def offer(self, page: FeedData) -> Offer:
         """Return the prices of a fetch as the tariff bills them. Raises OtherCurrencyError."""

@@ -55,18 +55,30 @@ class Offer:
 def exchange_rate(site: Site, tariff: str, source: str, stated: str) -> float | None:
     """Return the rate for a tariff's prices in the currency `stated`, or None if they need none.
 
-    Raises OtherCurrencyError if they need one that the tariff lacks.
+    Raises OtherCurrencyError if they need one that the tariff lacks. A site that states no currency
+    has that of the first prices that it reads.
     """
-    if not stated or (site.currency and may_be_same(stated, site.currency)):
+    keys = site.tariffs[tariff]
+    if stated and not site.currency:
+        for earlier, other in list(site.billed_currencies.items()):
+            if not may_be_same(stated, earlier):
+                raise OtherCurrencyError(
+                    f"{source}: its prices are in {stated}, but those of {other} are in {earlier}; "
+                    "set the site's currency, and exchange_rates in the tariff that needs them"
+                )
+        site.billed_currencies.setdefault(stated, source)
+    if may_be_same(stated, site.currency):
         return None
-    rates = site.tariffs[tariff].exchange_rates
-    rate = next((rates[name] for name in rates if may_be_same(name, stated)), None)
-    if site.currency and not rate:
-        raise OtherCurrencyError(
-            f"{source}: its prices are in {stated}, but the site's currency is {site.currency}; "
-            f"set exchange_rates = {{ {stated} = ... }} in [tariffs.{tariff}]"
-        )
-    return rate
+    for name, rate in keys.exchange_rates.items():
+        if may_be_same(name, stated):
+            return rate
+    has_factor = keys.feed is not None and keys.feed.factor != 1
+    raise OtherCurrencyError(
+        f"{source}: its prices are in {stated}, but the site's currency is {site.currency}; "
+        f"set exchange_rates = {{ {stated} = ... }} in [tariffs.{tariff}]"
+        + ", and take any rate out of the feed's factor"
+        * has_factor
+    )
 
 
 def as_billed(site: Site, tariff: str, offers: list[Offer]) -> list[Offer]:

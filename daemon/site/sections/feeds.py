@@ -18,6 +18,7 @@ from twin.errors import suggestion
 
 _ALWAYS = {"service", "url", "offline", "file", "every_min", "timeout_s", "ca_certificate"}
 _GENERAL = {"token", "headers", "next_page", *vars(Layout())}
+_LEAST_RATE = 4
 _SECRET_NAME = r"[\w-]*(token|api[-_]?key|secret|password|authorization)"
 
 
@@ -117,6 +118,11 @@ class PriceFeed(Feed):
     factor: Positive = 1.0
     """Each price is multiplied by this factor, such as 1.25 for VAT. For another currency, use the
     tariff's `exchange_rates`."""
+
+    @property
+    def converts(self) -> bool:
+        """Whether `factor` is too large for any tax or markup, so that it is a rate of exchange."""
+        return self.factor >= _LEAST_RATE
 
     @model_validator(mode="after")
     def _names_a_market(self) -> Self:

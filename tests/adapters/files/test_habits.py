@@ -40,13 +40,16 @@ def spans(text):
         ("time,A$/MWh", 0.005, "AUD"),
         ("time,Fr./kWh", 5, "CHF"),
         ("time,TL/MWh", 0.005, "TRY"),
-        ("time,per MWh\n# All prices in EUR", 0.005, "EUR"),
     ],
 )
 def test_cents_and_currencies_count_however_they_are_stated(heading, price, currency):
     table = read(hourly(heading, 5))
     assert prices_per_kwh(table, None, None).tolist() == [price]
     assert stated_currency(table, None) == currency
+
+
+def test_a_currency_may_stand_in_the_footer():
+    assert stated_currency(read(hourly("time,per MWh", 5) + "\nAll prices in EUR"), None) == "EUR"
 
 
 def test_a_unit_that_is_set_against_the_files_own_is_warned_of(caplog):

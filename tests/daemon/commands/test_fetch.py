@@ -187,7 +187,7 @@ def test_check_calls_a_feed_only_when_told_to(tmp_path, web, capsys):
 
     path = with_feeds(tmp_path, web)
     assert (findings(), web.asked) == ((0, {"not-fetched"}), [])
-    assert (findings("--connect"), len(web.asked)) == ((0, set()), 1)
+    assert (findings("--connect"), len(web.asked)) == ((0, {"no-currency"}), 1)
     path.write_text('currency = "DKK"\n' + path.read_text())
     assert findings("--connect") == (1, {"other-currency", "not-fetched"})
     path.write_text("tariffs.grid.exchange_rates.EUR = 7.46\n" + path.read_text())

@@ -134,6 +134,32 @@ def test_a_factor_of_vats_size_converts_no_currency(tmp_path, web):
     assert billed(both)[0][2] == billed(in_one)[0][2] == 1000
 
 
+@pytest.mark.parametrize("factor", [0.5, 2.2])
+def test_a_share_or_a_markup_is_no_rate_of_exchange(tmp_path, web, factor):
+    web.answer = lambda asked: every_hour_asked(asked, lambda _: 100)
+    feed = {"service": "energy-charts", "area": "SE3", "url": web.url, "factor": factor}
+    with pytest.raises(InputError, match=r"exchange_rates.*out of the feed's factor"):
+        billed(site_with(tmp_path, None, "SEK", feed=feed))
+    site = site_with(tmp_path, None, "SEK", feed=feed, exchange_rates={"EUR": 10})
+    assert billed(site)[0][2] == 1000 * factor
+
+
+def test_a_rate_needs_the_sites_currency_and_is_given_only_once(tmp_path):
+    feed = {"service": "energy-charts", "area": "SE3", "factor": 11.2}
+    with pytest.raises(InputError, match="exchange_rates: needs the site's currency"):
+        site_with(tmp_path, hourly("time,EUR/MWh", 50), exchange_rates={"EUR": 11.2})
+    with pytest.raises(InputError, match=r"feed.factor: .*would convert the prices twice"):
+        site_with(tmp_path, None, "SEK", feed=feed, exchange_rates={"EUR": 11.2})
+
+
+def test_a_site_without_a_currency_never_adds_two(tmp_path, web):
+    web.answer = lambda asked: every_hour_asked(asked, lambda _: 100)
+    feed = {"service": "energy-charts", "area": "SE3", "url": web.url}
+    assert billed(site_with(tmp_path, hourly("time,€/MWh", 50, 60), feed=feed))
+    with pytest.raises(InputError, match=r"in EUR, but those of prices.csv are in SEK"):
+        billed(site_with(tmp_path, hourly("time,SEK/MWh", 500, 600), feed=feed))
+
+
 def test_a_day_of_zeros_is_no_price_unless_the_site_says_so(tmp_path, caplog):
     text = hourly("time,EUR/MWh", *[50] * 10, *[0] * 7, *[50] * 7, *[0] * 24)
     assert billed(site_with(tmp_path, text))[-1] == (23, 24, 50)

@@ -1,108 +1,50 @@
-"""For records that are spoiled: a duty pump, a spare that never runs, and a day of their logs."""
+"""For the live loop: two pumps, a tower and a regulated valve, planned in a moment."""
 
-from dataclasses import replace
-from datetime import date, timedelta
-from functools import cache
+from tests.towns.build import Town
 
-import numpy as np
-import pandas as pd
-
-from twin.hydraulics.conditions import Conditions
-from twin.hydraulics.reading import network_from_text
-from twin.hydraulics.simulator import Simulator
-from twin.steps import HOUR_S
-
-DAY = date(2026, 5, 13)
-VILLAGE = """
+NETWORK = """
 [JUNCTIONS]
- Out 5 0
- Town 20 12 day
+ Out 0 0
+ Green 5 14
+ Above 5 0
+ Lane 0 3
 [RESERVOIRS]
- Bore 10
+ Spring 5
 [TANKS]
- T 50 3 0 5 16 0
+ Tower 40 2.5 0 5 12 0
 [PIPES]
- Rise Out T 900 250 120
- Fall T Town 500 200 120
+ Rise Out Green 300 250 120 0 Open
+ Stem Green Tower 200 250 120 0 Open
+ Spur Green Above 200 150 120 0 Open
 [PUMPS]
- Duty Bore Out HEAD c
- Spare Bore Out HEAD c
-[CURVES]
- c 30 48
+ Duty Spring Out HEAD Curve
+ Assist Spring Out HEAD Curve
+[VALVES]
+ Reducer Above Lane 150 PRV 25 0
 [STATUS]
- Spare Closed
-[PATTERNS]
- day 0.5 0.4 0.4 0.4 0.5 0.8 1.3 1.6 1.5 1.2 1.1 1.1
- day 1.2 1.1 1.0 1.0 1.1 1.3 1.5 1.4 1.1 0.9 0.8 0.6
+ Duty Closed
+ Assist Closed
+[CURVES]
+ Curve 30 40
 [CONTROLS]
- LINK Duty CLOSED IF NODE T ABOVE 4.2
- LINK Duty OPEN IF NODE T BELOW 2.6
- LINK Spare CLOSED IF NODE T ABOVE 2.5
- LINK Spare OPEN IF NODE T BELOW 1.2
+ LINK Duty OPEN IF NODE Tower BELOW 2
+ LINK Duty CLOSED IF NODE Tower ABOVE 4
+ LINK Assist OPEN IF NODE Tower BELOW 1.4
+ LINK Assist CLOSED IF NODE Tower ABOVE 3
 [TIMES]
+ Duration 24:00
  Hydraulic Timestep 0:15
 [OPTIONS]
  Units LPS
+[END]
 """
+
 SITE = """
-pumps = { Duty = {}, Spare = {} }
+pumps.Duty = { max_starts = 6, min_run_minutes = 20, min_rest_minutes = 10 }
+pumps.Assist = { max_starts = 6, min_run_minutes = 20, min_rest_minutes = 10 }
+tanks.Tower = { min_level_m = 1, max_level_m = 4.6 }
 tariffs.grid.price_per_kwh = 0.2
-tariffs.grid.bands = [{ from = "22:00", until = "06:00", price_per_kwh = 0.1 }]
-history.files = [{ file = "history.csv" }]
-live = { dispatch_s = 300, follow_s = 900 }
+planner = { horizon_hours = 6, seconds = 0.3, workers = 1 }
+live = { mode = "control", dispatch_s = 60, follow_s = 180, replan_min = 60 }
 """
-LEVEL, STATE, SPARE = "T.level (m)", "Duty.running", "Spare.running"
-FLOW, POWER = "Duty.flow (L/s)", "Duty.power (kW)"
-MIDNIGHT, HOUR = 24, 4  # in rows
-
-
-@cache
-def recorded():
-    """The day and the six hours before it, of a village that uses more than its model says."""
-    true = VILLAGE.replace("Town 20 12", "Town 20 13").replace("1.3 1.6 1.5", "1.5 1.7 1.3")
-    network = network_from_text(true, "village")
-    days = Conditions.of_model(network, DAY - timedelta(days=1))
-    with Simulator(network) as simulator:
-        run = simulator.run(replace(days, duration_s=48 * HOUR_S))
-    seconds = np.arange(18 * HOUR_S, 48 * HOUR_S + 1, 900)
-    rows = [run.row_at(second) for second in seconds]
-    columns = {
-        LEVEL: np.interp(seconds, run.times_s, run.level_m("T")),
-        STATE: run.speeds("Duty")[rows],
-        SPARE: 0.0,
-        FLOW: 1000 * run.flow_m3s("Duty")[rows],
-        POWER: run.power_kw("Duty")[rows],
-    }
-    times = pd.Index(days.start + pd.to_timedelta(seconds, "s"), name="time")
-    return pd.DataFrame(columns, times).round(3)
-
-
-def in_si(record):
-    """The record as series by signal."""
-    return {name.split()[0]: each / (1000 if name == FLOW else 1) for name, each in record.items()}
-
-
-def with_values(record, column, rows, values):
-    record = record.copy()
-    record.iloc[rows, record.columns.get_loc(column)] = values
-    return record
-
-
-def spoiled(record, random):
-    """Spoil the record in one of the ways of real ones. Also return the signals at fault."""
-    begins = random.integers(MIDNIGHT - HOUR, len(record))
-    rows = slice(begins, begins + random.choice([1, 3, 2 * HOUR, 5 * HOUR, 10 * HOUR]))
-    stuck = {column: record[column].iloc[begins - 1] for column in record}
-    ways = [
-        *((LEVEL, value) for value in (0, np.nan, stuck[LEVEL], 5, -9999)),
-        *((STATE, value) for value in (0, np.nan, stuck[STATE])),
-        *((meter, value) for meter in (FLOW, POWER) for value in (0, np.nan, stuck[meter])),
-    ]
-    column, value = ways[random.integers(len(ways))]
-    changed = with_values(record, column, rows, value)
-    if np.isnan(value) and random.random() < 0.7:  # and nothing else shows it
-        others = {STATE, FLOW, POWER} - {column} if column != LEVEL else {FLOW, POWER}
-        changed = changed.drop(columns=list(others))
-    elif random.random() < 0.2:
-        changed = changed.drop(record.index[random.random(len(record)) < 0.1])
-    return changed, ("T.level",) if column == LEVEL else ("Duty.running", column.split()[0])
+VILLAGE = Town(NETWORK, SITE)

@@ -14,7 +14,7 @@ from daemon.site.derived.signals import screening_of
 from daemon.studies.history.account import account_of
 from daemon.studies.history.sources import read_past
 from tests.towns.build import site_of
-from tests.towns.village import DAY, SITE, VILLAGE, in_si, recorded, spoiled
+from tests.towns.spoiled_records import DAY, SITE, VILLAGE, in_si, recorded, spoiled
 from twin.errors import InputError
 from twin.estimation.screening.record import Screening
 from twin.steps import HOUR_S

@@ -8,7 +8,7 @@ from daemon.studies.replay.days import replay_days
 from daemon.studies.replay.report import replay_report
 from daemon.studies.replay.spans import Options
 from tests.towns.build import site_of
-from tests.towns.village import (
+from tests.towns.spoiled_records import (
     DAY,
     FLOW,
     HOUR,

@@ -96,6 +96,12 @@ class TimeColumns:
         spelled = (name for name, cell in firsts if _CLOCK.match(cell) and not split_stamp(cell))
         return [name for name in spelled if not time_roles(name) & {"length", "aside"}]
 
+    def _whole_hours(self, role: str) -> list[str]:
+        """List the unused columns of whole hours whose heading says no more than this role."""
+        names = (name for name in self.headed(role) if time_roles(name) <= {role, "hour"})
+        numbers = {name: counted(self._sheet.columns[name]) for name in names}
+        return [name for name, hours in numbers.items() if hours is not None and hours.max() <= 25]
+
     def _best_of(self, stamps: list[str]) -> str:
         """Choose the first column that gives each period's start, and its twin in UTC if any."""
         sheet, layout = self._sheet, self._layout
@@ -133,14 +139,14 @@ class TimeColumns:
         """Add the time of day to dates: a clock's, a numbered period's, or an hour's."""
         columns = self._sheet.columns
         clocks = sorted(self._clocks(), key=_is_end)
-        starts = [name for name in self.headed("start") if time_roles(name) == {"start"}]
+        starts = [name for name in self._whole_hours("start") if time_roles(name) == {"start"}]
         counters = {
             name: numbers
             for name in [*self.headed("hour", "period"), *starts]
             if (numbers := counted(columns[name])) is not None and "length" not in time_roles(name)
         }
         hours = [n for n in self.headed("hour") if not time_roles(n) & {"period", "length"}]
-        hours = sorted(hours + [name for name in starts if name in counters], key=_is_end)
+        hours = sorted(hours + starts, key=_is_end)
         if not (clocks or hours or counters):
             counters = dict(self._fills_days())
         periods = [
@@ -262,9 +268,8 @@ class TimeColumns:
         own, clocks = self.times, self._clocks()
         if self.numbers is not None or _is_end(self.clock) or not np.isnan(own.length_s).all():
             return
-        if self._sheet.columns[self.clock][0].isdecimal() and not (own.clock_s % HOUR_S).any():
-            ends = (n for n in self.headed("end") if time_roles(n) <= {"end", "hour"})
-            clocks += [n for n in ends if n not in stamps]  # as in "From 6, To 22"
+        if "start" in time_roles(self.clock) and self.clock != self.stamp:  # as in "From 6, To 22"
+            clocks += self._whole_hours("end") * (not (own.clock_s % HOUR_S).any())
         for name in [*stamps, *clocks]:
             other, hours = self._times_in(name, strict=False), next(filter(_is_end, clocks), name)
             if _is_end(name) and not other.clock_s.any():  # a date, with its clock beside it

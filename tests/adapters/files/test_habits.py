@@ -118,6 +118,11 @@ def test_an_offset_that_could_be_an_end_stays_an_offset():
     assert spans("time,A\n2026-06-13 18:00-04:00,1\n2026-06-13 19:00-04:00,2") == [(0, 1), (1, 2)]
 
 
+def test_a_final_price_is_no_end():
+    table = read("Date,Hour,Final price\n2026-06-14,0,12\n2026-06-14,1,14")
+    assert table.column("Final price").tolist() == [12, 14]
+
+
 def test_plain_numbers_may_head_the_hours_of_a_day():
     hours = ",".join(map(str, range(1, 25)))
     assert spans(f"Date,{hours}\n2026-06-14,{hours}") == [(k, k + 1) for k in range(24)]

@@ -45,6 +45,11 @@ _SPELLING: dict[str, re.Pattern[str]] = {
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
+def is_blank(cell: str) -> bool:
+    """Tell whether a cell says only that nothing was logged, and not that the signal was bad."""
+    return cell.casefold() in _NOTHING and cell.casefold() not in ("invalid", "error", "bad")
+
+
 def is_gap(cell: str) -> bool:
     """Tell whether a cell stands for a missing or flagged value, as "" and "I/O Timeout" do."""
     return cell.casefold() in GAPS or ("[" in cell and bool(_FLAGGED.fullmatch(cell)))

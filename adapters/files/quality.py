@@ -133,7 +133,7 @@ class _QualityColumn(NamedTuple):
 
 
 def screened(sheet: Sheet, others: list[str]) -> Sheet:
-    """Return the sheet without its quality columns, and with every flagged value made empty.
+    """Return the sheet without its quality columns, and with every flagged value made a gap.
 
     `others` are the columns that are not times.
     """
@@ -149,7 +149,7 @@ def screened(sheet: Sheet, others: list[str]) -> Sheet:
         if flagged := _flagged(sheet, judge, judges):
             for name in judge.of or of_rows or [n for n in others if _has_values(sheet, n)]:
                 pairs = zip(columns[name], sheet.columns[judge.column], strict=True)
-                columns[name] = ["" if mark in flagged else cell for cell, mark in pairs]
+                columns[name] = ["bad" if c and mark in flagged else c for c, mark in pairs]
     for judge in judges:
         del columns[judge.column]
     return replace(sheet, columns=columns)

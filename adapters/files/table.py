@@ -55,6 +55,8 @@ class SeriesTable:
     """In a market's document, the day-ahead prices among its other series."""
     aliases: dict[str, str] = field(default_factory=dict)
     """Columns by other names, which are case-folded."""
+    bad_at: dict[str, pd.DatetimeIndex] = field(default_factory=dict)
+    """By series, the times at which the file calls it bad. Its other gaps say nothing."""
 
     @property
     def names(self) -> list[str]:

@@ -24,7 +24,7 @@ from adapters.files.headings import (
     value_headings,
 )
 from adapters.files.layout import NO_COLUMN, Source
-from adapters.files.numbers import is_gap
+from adapters.files.numbers import is_blank, is_gap
 from adapters.files.quality import ask_of_hidden_marks, screened
 from adapters.files.sheet import Sheet
 from adapters.files.stamps import looks_like_time
@@ -152,6 +152,10 @@ class _Part:
                 apart = own.columns.get(units_of.get(column, shared), ())
                 try:
                     values = numbers_in(own, column, name, decimal)
+                    # A long table has no row unless something was logged.
+                    gaps, cells = np.flatnonzero(np.isnan(values)).tolist(), own.columns[column]
+                    if bad := [k for k in gaps if tag or not is_blank(cells[k])]:
+                        table.bad_at[name] = self.axis.times_of(np.array(rows), bad)
                     units = units_in(own.columns[column], apart)
                     numbers[name], unit = in_one_unit(own, name, values, units, unit)
                 except InputError as error:

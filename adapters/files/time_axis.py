@@ -63,6 +63,11 @@ class TimeAxis:
             self._ask_of_repeats(frame.index, rows, (grouped.max() > grouped.min()).any(axis=1))
         return grouped.agg(kept or "last"), ends[~ends.index.duplicated(kept or "last")]
 
+    def times_of(self, rows: Rows, chosen: list[int]) -> pd.DatetimeIndex:
+        """Return the UTC times of some of a series' rows, which are given by their positions."""
+        starts_s = self._periods(rows)[0][chosen]
+        return _times(starts_s[~np.isnan(starts_s)]).tz_localize("UTC").as_unit("us").unique()
+
     def _ask_of_repeats(self, times: pd.DatetimeIndex, rows: Rows, clashes: pd.Series) -> None:
         """Ask what tells rows of one time apart, unless a value only changed twice in a second."""
         doubtful, lost = times.isin(clashes.index[clashes]), len(rows) - len(clashes)

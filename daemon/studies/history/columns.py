@@ -116,7 +116,7 @@ def _read_files(site: Site, faults: dict[str, str]) -> list[tuple[dict[str, pd.S
         signals = {}
         for signal, name in used.items():
             try:
-                signals[signal] = _in_si(site, file, signal, table, name)
+                signals[signal] = _marked(_in_si(site, file, signal, table, name), table, name)
             except InputError as error:  # one unit may mend many columns
                 faults.setdefault(str(error).replace(name, ""), str(error))
         parts.append((signals, ColumnUse(file.file.name, used, left)))
@@ -209,6 +209,12 @@ def _in_si(site: Site, file: HistoryFile, signal: str, table: SeriesTable, name:
     if doubt := _doubt(site, signal, values):
         raise question(*doubt)
     return values
+
+
+def _marked(values: pd.Series, table: SeriesTable, name: str) -> pd.Series:
+    """Put NaN where a column was bad or out of its range, so that no value is held beyond that."""
+    logged = table.frame[name].dropna().index
+    return values.reindex(logged.union(table.bad_at.get(name, logged[:0])))
 
 
 def _state_codes(raw: pd.Series) -> list[str]:

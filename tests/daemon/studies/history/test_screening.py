@@ -97,7 +97,7 @@ ON_CHANGE = {
 }
 
 
-@pytest.mark.parametrize("form", ["server"])
+@pytest.mark.parametrize("form", [*ON_CHANGE, "server"])
 def test_a_state_that_is_logged_on_change_is_unknown_from_a_bad_sample_on(site, form):
     times = [pd.Timestamp(DAY, tz="UTC") + timedelta(hours=hour) for hour in (0, 2, 18)]
     if form == "server":

@@ -79,6 +79,9 @@ async def distrust_restart(stage: Stage) -> None:
         rig.reload, rig.site.model_copy(update={"tracking": Tracking()})
     )
     await _expect_no_control(stage, "trusted")
+    for alarm in rig.journal.alarms():  # with no gauge, a level that rose is doubted for a day
+        if alarm.key.startswith("doubt:") and not alarm.cleared_at:
+            rig.interface.confirm_checked(OPERATOR, alarm.id)
 
 
 async def order_outlives_clock(stage: Stage) -> None:

@@ -119,6 +119,7 @@ async def test_a_drifting_level_keeps_its_alarm_and_its_zone_on_local_control_ov
         assert any("drift" in a.message and "Hill" in a.key for a in rig.loop.status.alarms)
         assert rig.plc.read("Hill.level").value - rig.plant.levels_m["Hill"] < 1
         await minutes(rig, 10)
+        assert "do not agree" in rig.loop.status.assets["Boost1"].reason
         await rig.kill()
         await rig.start()
         await minutes(rig, 60)

@@ -80,6 +80,18 @@ async def test_a_level_waits_for_a_read_of_the_one_before(tmp_path):
 
 
 @asynchronous
+async def test_a_hand_back_writes_nothing_while_a_level_may_yet_arrive(tmp_path):
+    async with village(tmp_path) as rig:
+        deliver = rig.plc.write
+        rig.plc.write = lambda signal, value: signal == "Duty.start_level" or deliver(signal, value)
+        await rig.run(1, lambda: "Duty.stop_level" in written(rig))
+        await minutes(rig, 1)
+        rig.interface.hand_back("ann")
+        await minutes(rig, 1)
+        assert written(rig) == ["Duty.stop_level"]
+
+
+@asynchronous
 async def test_a_daemon_that_froze_after_its_read_writes_no_level(tmp_path, monkeypatch):
     """No fence in the PLC stops a late level, as one stops a late command under the contract."""
     async with village(tmp_path, planner=Insisting(Duty=0, Assist=0)) as rig:

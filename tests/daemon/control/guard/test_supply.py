@@ -109,6 +109,20 @@ def test_level_setpoints_start_the_pump_before_the_own_levels_go_back():
     assert found.moves["P"][-1] == DUTY.own_levels
 
 
+def test_a_lost_plan_starts_no_pump_that_draws_on_a_tank_under_half_full():
+    drawing = {n: replace(a, drains=("Up",), touches=("Up", "T")) for n, a in LIMITS.assets.items()}
+    given = {"limits": replace(LIMITS, assets=drawing), "levels_m": {"T": 2.5, "Up": 2.0}}
+    assert not running(verdict(Concern.NO_PLAN, state(False), wanted={}, **given))
+
+
+def test_the_last_write_of_a_day_puts_the_own_levels_back():
+    envelope = SetpointEnvelope("T", 1.1, 3.9, 0.5)
+    limits = LIMITS.with_envelopes({"P": envelope})
+    last = {"P": WritableLevels(envelope.low, DUTY.own_levels, 1, 0.001)}
+    found = verdict(Concern.FALLING, state(False), limits=limits, levels=last)
+    assert found.moves["P"][-1] == DUTY.own_levels
+
+
 states = st.builds(
     state,
     st.booleans(),

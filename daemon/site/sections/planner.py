@@ -45,8 +45,8 @@ class Planner(Section):
     """Live only: over this many hours ahead, a new plan keeps to the last one unless a change saves
     at least `steady_gain`."""
     steady_gain: float = Field(0.003, ge=0, le=1)
-    """Live only: a new plan must save this share of the cost to depart from the last one within
-    `steady_hours`."""
+    """Live only: a new plan must save this share of a typical day's energy cost to depart from the
+    last one within `steady_hours`."""
 
 
 class Method(Section):

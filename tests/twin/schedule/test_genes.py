@@ -15,7 +15,7 @@ from twin.formulation.problem import Asset, Past, Window
 from twin.schedule.encoding.genes import LEVEL, decode, encode, row_width, rules_for
 from twin.schedule.encoding.repair import repair
 from twin.schedule.search.evolution import seed_moves
-from twin.schedule.search.moves import local_move, mend
+from twin.schedule.search.moves import MoveShares, local_move, mend
 from twin.steps import Steps
 
 H = 3600
@@ -82,7 +82,7 @@ def test_whatever_repair_passes_keeps_every_switching_limit(
         is_marked = genes[0, LEVEL, -1]
         assert asset.windows if is_marked else broken(problem, genes) == []
         trial = genes.copy()
-        local_move(rules, trial, genes)
+        local_move(rules, MoveShares(), trial, genes)
         if mend(rules, trial, genes) < problem.horizon_s:
             genes = trial
 

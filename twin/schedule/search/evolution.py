@@ -1,7 +1,7 @@
 """Evolve a small population of schedules on the surrogate, under simulated annealing.
 
-Of the moves, 85% are local edits, 10% differential and 5% crossovers. With a single member all are
-local. A worse trial is accepted with a chance that falls as the population cools and shrinks.
+The moves are local edits, differential moves and crossovers. With a single member all are local. A
+worse trial is accepted with a chance that falls as the population cools and shrinks.
 """
 
 from __future__ import annotations
@@ -17,7 +17,14 @@ from twin.schedule.compiling import compiled
 from twin.schedule.effort import Effort
 from twin.schedule.encoding.genes import Genes, SwitchingRules
 from twin.schedule.encoding.rows import copy_genes
-from twin.schedule.search.moves import below, crossover, differential_move, local_move, mend
+from twin.schedule.search.moves import (
+    MoveShares,
+    below,
+    crossover,
+    differential_move,
+    local_move,
+    mend,
+)
 from twin.schedule.surrogate.costing import cost_of_day, cost_of_switching
 from twin.schedule.surrogate.day import copy_state, period_at, run_day
 from twin.schedule.surrogate.decomposition import Decomposition, System
@@ -39,8 +46,7 @@ LEAST_FOR_BAND = 0.15
 FIRST_SPREAD = 0.45  # how far the penalty is above a shadow price, and the credit below it
 LEARNING_RATE = 0.15
 
-DIFFERENTIAL_SHARE = 0.1
-CROSSOVER_SHARE = 0.05
+SHARES = MoveShares()
 NEW_SCALE_SHARE = 0.1
 TRIES_AN_EVALUATION = 8  # moves that change nothing are not scored
 
@@ -110,6 +116,7 @@ def generation(
     objective: ObjectiveData,
     move_penalty: MovePenalty,
     scratch: Scratch,
+    shares: MoveShares,
     members: Genes,
     fitness: Floats,
     scales: Floats,
@@ -132,14 +139,14 @@ def generation(
                 copy_genes(genes, trial)
                 choice, scale = np.random.random(), scales[member]
                 other = members[(member + 1 + below(len(members) - 1)) % len(members)]
-                if len(members) > 1 and choice < DIFFERENTIAL_SHARE:
+                if len(members) > 1 and choice < shares.differential:
                     if np.random.random() < NEW_SCALE_SHARE:
                         scale = 0.1 + 0.9 * np.random.random()
                     differential_move(rules, trial, other, members[below(len(members))], scale)
-                elif len(members) > 1 and choice < DIFFERENTIAL_SHARE + CROSSOVER_SHARE:
+                elif len(members) > 1 and choice < shares.differential + shares.crossover:
                     crossover(rules, trial, other)
                 else:
-                    local_move(rules, trial, genes)
+                    local_move(rules, shares, trial, genes)
                 changed_s = mend(rules, trial, genes)
                 if changed_s >= rules.horizon_s:
                     continue
@@ -203,6 +210,7 @@ class _Population:
             objective,
             part.move_penalty,
             part.scratch,
+            SHARES,
             *arrays,
             trials,
             temperature,

@@ -1,6 +1,7 @@
 """The moves that make a trial from a schedule: local edits, the differential move and crossover."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,18 @@ from twin.steps import HOUR_S, Ints
 REPAIRS = 4
 LONGEST_SHIFT_S = 4 * HOUR_S
 NEARBY_S = 20 * 60
+
+
+class MoveShares(NamedTuple):
+    """How often each kind of move is made."""
+
+    differential: float = 0.1
+    crossover: float = 0.05
+    # Of the local edits. The rest are one edit that is balanced.
+    swap: float = 0.06
+    slide: float = 0.14
+    together: float = 0.07
+    two_edits: float = 0.12
 
 
 @inlined
@@ -183,18 +196,18 @@ def _swap(rules: SwitchingRules, asset: int, trial: Genes, parent: Genes) -> Non
 
 
 @compiled
-def local_move(rules: SwitchingRules, trial: Genes, parent: Genes) -> None:
+def local_move(rules: SwitchingRules, shares: MoveShares, trial: Genes, parent: Genes) -> None:
     """Make one random local edit: swap two pumps' duties, slide a run, or shift some switches."""
     asset, choice = below(len(trial)), np.random.random()
-    if choice < 0.06 and rules.parallel[asset, 1] >= 0:
+    if choice < shares.swap and rules.parallel[asset, 1] >= 0:
         _swap(rules, asset, trial, parent)
-    elif choice < 0.2:
+    elif choice < shares.swap + shares.slide:
         _slide(rules, asset, trial)
-    elif choice < 0.27:
+    elif choice < shares.swap + shares.slide + shares.together:
         _shift_together(rules, asset, trial)
     else:
         _edit_and_balance(rules, asset, trial)
-        if choice > 0.88:
+        if choice > 1 - shares.two_edits:
             _edit_and_balance(rules, _one_of(rules.neighbours[asset]), trial)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from twin.schedule.encoding.genes import Genes
 from twin.schedule.search.evaluator import Evaluator
 from twin.schedule.search.evolution import wander
-from twin.schedule.search.moves import local_move, mend
+from twin.schedule.search.moves import MoveShares, local_move, mend
 from twin.schedule.surrogate.surrogate import Surrogate
 from twin.steps import DAY_S
 
@@ -63,7 +63,7 @@ class Polishing:
 
     def _moved(self, genes: Genes) -> Genes:
         rules, trial = self._evaluator.rules, genes.copy()
-        local_move(rules, trial, genes)
+        local_move(rules, MoveShares(), trial, genes)
         self._evaluator.effort.note_evaluations(0)
         return trial if mend(rules, trial, genes) < rules.horizon_s else genes
 

@@ -22,7 +22,7 @@ from twin.schedule.encoding.genes import Genes, encode, row_width, rules_for
 from twin.schedule.plan import Budget
 from twin.schedule.search.evaluator import Candidate, Evaluator, with_roomy_tanks
 from twin.schedule.search.evolution import seed_moves
-from twin.schedule.search.moves import local_move, mend
+from twin.schedule.search.moves import MoveShares, local_move, mend
 from twin.schedule.search.search import Search
 from twin.schedule.surrogate.partition import MOST_IN_A_BUNDLE
 from twin.schedule.surrogate.steady_output import SLOTS, follow_output
@@ -132,6 +132,6 @@ def warm_up() -> None:
         Task(problem, Budget(evaluations=2000), np.random.SeedSequence(0), 0.0), id, list
     )
     rules, genes = rules_for(problem), encode(problem, {}, row_width(problem))
-    local_move(rules, genes, genes.copy())
+    local_move(rules, MoveShares(), genes, genes.copy())
     mend(rules, genes, genes.copy())
     follow_output(np.zeros(SLOTS), 0.0, 0.0, 1.0, 1.0)

@@ -61,6 +61,8 @@ class CostScale:
 
     per_m3: float
     day: float
+    pumping: float = 0.0
+    """The part of the day's cost that is energy, which is what better timing can save on."""
 
 
 def cost_scale_of(problem: Problem, solver: SteadySolver) -> CostScale:
@@ -91,8 +93,8 @@ def cost_scale_of(problem: Problem, solver: SteadySolver) -> CostScale:
         energy += max(power_kw, LEAST_KW * len(meter.pumps)) * per_kwh / HOUR_S / moved_m3s
     if not water + energy:
         return CostScale(1.0, demand_m3s * horizon_s)
-    a_second = water * demand_m3s + energy * min(demand_m3s, moved_m3s)
-    return CostScale(float(water + energy), float(a_second * horizon_s))
+    pumping = float(energy * min(demand_m3s, moved_m3s) * horizon_s)
+    return CostScale(float(water + energy), water * demand_m3s * horizon_s + pumping, pumping)
 
 
 def objective_for(problem: Problem, edges_s: Ints, scale: CostScale) -> ObjectiveData:
@@ -209,8 +211,9 @@ def _soft_bounds_m3(problem: Problem, edges_s: Ints, floors_m: Floats) -> Floats
         extra_m = np.array([reserve.at(second) for second in edges_s])
         if not (limits.may_fill and high_m >= tank.max_level_m):
             high_m -= limits.margin_m
+        # The model's error and the forecast's are independent, so their squares add up.
         hard_m = np.maximum(low_m, floors_m[:, k])
-        lows_m = np.minimum(hard_m + limits.margin_m + extra_m, (hard_m + high_m) / 2)
+        lows_m = np.minimum(hard_m + np.hypot(limits.margin_m, extra_m), (hard_m + high_m) / 2)
         soft[:, 0, k], soft[:, 1, k] = tank.volume_m3(lows_m), tank.volume_m3(high_m)
     return soft
 
@@ -221,17 +224,18 @@ def move_penalty_for(problem: Problem, scale: CostScale, blank: Genes) -> MovePe
     stations = [asset.station for asset in assets]
     # A plan that left an asset out is no reason to leave it off.
     steady = problem.previous is not None and all(a.id in problem.previous for a in assets)
-    most = steadiness.gain * scale.day * steady
+    day = scale.pumping or scale.day
+    most = steadiness.gain * day * steady
     is_live = any(asset.past for asset in assets)
     start, imbalance = (
         (LIVE_START, LIVE_IMBALANCE_AN_HOUR) if is_live else (START, IMBALANCE_AN_HOUR)
     )
     wear = {row.asset: row.each for row in cost_rows_of(problem, StartPrice)}
     return MovePenalty(
-        start_costs=np.array([wear.get(asset.id, 0.0) + start * scale.day for asset in assets]),
+        start_costs=np.array([wear.get(asset.id, 0.0) + start * day for asset in assets]),
         station=np.array([-1 if s is None else stations.index(s) for s in stations], np.int64),
         past_run_s=np.array([asset.past.run_s if asset.past else 0.0 for asset in assets], float),
-        imbalance_per_s=imbalance * scale.day / HOUR_S,
+        imbalance_per_s=imbalance * day / HOUR_S,
         previous=encode(problem, problem.previous or {}, blank.shape[2]),
         steady_span_s=min(steadiness.span_s, problem.horizon_s),
         departure_per_s=most / FULL_DEPARTURE_S,

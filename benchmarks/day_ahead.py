@@ -11,10 +11,8 @@ where the fixed levels do, so that little of what it adds is stored water.
 import argparse
 import asyncio
 import sys
-import tomllib
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -22,18 +20,19 @@ from tempfile import TemporaryDirectory
 
 from threadpoolctl import threadpool_limits
 
+from daemon.commissioning.demo.day import untaken_on_plant
+from daemon.commissioning.demo.market import town_on
 from daemon.commissioning.demo.rival import on_network, write_fixed_levels
 from daemon.commissioning.demo.script import under_local_control
 from daemon.commissioning.drills.judge.harm import breaches_in
+from daemon.commissioning.drills.stage import with_keys
 from daemon.control.planning.maker import InlinePlanner, PlanMaker
-from daemon.control.records.cycle import Finish
 from daemon.reports.text import text_table
 from daemon.simulation.finishing import Finishing
+from daemon.simulation.publishing import AsPublished
 from daemon.simulation.rig import Rig
 from daemon.site.derived.floors import bands_m
-from daemon.site.derived.rates import rates_for, tariff_of
-from daemon.site.examples import example_site
-from daemon.site.loading import site_from_document
+from daemon.site.derived.rates import rates_for
 from daemon.studies.fixed_levels.prices import markets_of
 from twin.formulation.costs.bill import bill_for
 from twin.savings.saving import saving_between, total_of
@@ -42,46 +41,30 @@ from twin.steps import DAY_S
 FIRST_DAYS = ["2020-02-13", "2020-05-11", "2020-08-13", "2020-11-09"]  # Thursdays and Mondays
 MOST_AT_END = 0.85  # of a band: fixed levels may end nearer its top than the daemon goes
 HEADER = ["From", "Energy bill", "Water bill", "Fixed levels save", "Hydrohelm saves", "It adds"]
-HEADER += ["Of that, stored", "Mean storage", "Starts", "Limits broken"]
+HEADER += ["Of that, stored", "At most", "Mean storage", "Starts", "Limits broken"]
 
 
-class AsPublished(InlinePlanner):
-    def __init__(self, maker, site):
-        super().__init__(maker)
-        self.site = site
-
-    async def plan(self, request):
-        now = request.snapshot.at
-        series = tariff_of(self.site, "market", known_at=now).series
-        points = zip(series.seconds, series.prices, strict=True)
-        recent = [(s, price) for s, price in points if s > now.timestamp() - 8 * DAY_S]
-        known = tuple((datetime.fromtimestamp(s, UTC), price) for s, price in recent)
-        return await super().plan(replace(request, prices={"market": known}))
-
-
-def town_on(args):
-    path = example_site("demo")
-    document = tomllib.loads(path.read_text(encoding="utf-8"))
+def town_of(args):
     prices = {"file": args.prices.absolute()} | ({"column": args.column} if args.column else {})
-    document["tariffs"] = {"market": {"prices": prices}}
-    document["live"] |= {"replan_min": args.replan_min, "plan_life_min": 2 * args.replan_min}
-    return site_from_document(document, path)
+    pace = {"replan_min": args.replan_min, "plan_life_min": 2 * args.replan_min}
+    return with_keys(town_on({"prices": prices}), "live", **pace)
 
 
 async def under_the_daemon(site, rival, seed, evaluations):
     start, seconds = rival.conditions.start, rival.conditions.duration_s
     highest_m = {n: low + MOST_AT_END * (high - low) for n, (low, high) in bands_m(site).items()}
     levels_m = {name: min(end_m, highest_m[name]) for name, end_m in rival.final_levels_m.items()}
-    finish = Finish(start + timedelta(seconds=seconds), levels_m)
+    end = start + timedelta(seconds=seconds)
     with PlanMaker(site, evaluations, workers=0) as maker:
-        planner = Finishing(AsPublished(maker, site), finish, site.network, rival.conditions)
+        published = AsPublished(InlinePlanner(maker), site)
+        planner = Finishing(published, end, lambda: levels_m, site.network, rival.conditions)
         async with Rig(site, start, seed=seed, planner=planner) as rig:
             await rig.run(seconds / 3600)
             return rig.record
 
 
 def span(args, seed, day):
-    site = town_on(args)
+    site = town_of(args)
     start, seconds = site.instant(datetime.combine(day, time(6))), args.days * DAY_S
     markets = markets_of(site)
     if markets.typical_span(day)[1] >= day or markets.last <= day + timedelta(days=args.days):
@@ -106,6 +89,7 @@ def span(args, seed, day):
         "savings": [
             saving_between(*two, rates) for two in ((fixed, local), (ours, local), (ours, fixed))
         ],
+        "untaken": [untaken_on_plant(site, ours, seed)],
         "starts": [sum(s.running and s.asset in site.pumps for s in r.switches) for r in records],
         "broken": [len(breaches_in(site, record)) for record in records],
     }
@@ -124,6 +108,7 @@ def row(label, spans):
         *(" / ".join(f"{cost:.2f}" for cost in summed(key)) for key in ("energy", "water")),
         *(f"{each.total:.2f} ({each.total / energy[0]:.1%})" for each in (fixed, ours, added)),
         f"{added.stored_value:+.2f}",
+        f"{(ours.total + summed('untaken')[0]) / energy[0]:.1%}",
         " / ".join(f"{each:.0f}" for each in stored_m3),
         *(" / ".join(map(str, summed(key))) for key in ("starts", "broken")),
     ]

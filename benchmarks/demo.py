@@ -19,6 +19,7 @@ HEADER = [
     "Hydrohelm",
     "Stored water",
     "Saved",
+    "At most",
     "Mean storage",
     "Starts",
     "Limits broken",
@@ -34,11 +35,13 @@ def day(scenario: str, seed: int) -> tuple[bool, list[str]]:
     sides = result["local_control"], result["fixed_levels"], result["hydrohelm"]
     accounts = sides[1]["account"], result["account"]
     stored_m3 = accounts[1]["baseline_mean_stored_m3"], *(a["mean_stored_m3"] for a in accounts)
+    most = accounts[1]["total"] + accounts[1]["untaken"]
     return done.returncode == 0 and result["saving"] > 0 and not sides[2]["breaches"], [
         str(seed),
         *(f"{side['energy_cost'] + side['water_cost']:.2f}" for side in sides),
         " / ".join(f"{each['stored_value']:+.2f}" for each in accounts),
         " / ".join(f"{each['percent']:.1f}%" if each["valid"] else "-" for each in accounts),
+        f"{most / accounts[1]['corrected_baseline']:.1%}",
         " / ".join(f"{each:.0f}" for each in stored_m3),
         " / ".join(str(side["starts"]) for side in sides),
         " / ".join(str(len(side["breaches"])) for side in sides),
@@ -49,7 +52,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="*", type=int, default=range(5), help="default: 0 to 4")
     parser.add_argument("--jobs", type=int, default=2, help="demos at a time")
-    parser.add_argument("--scenario", choices=["day", "levels"], default="day")
+    parser.add_argument("--scenario", choices=["market", "day", "levels"], default="market")
     args = parser.parse_args()
     with ThreadPoolExecutor(args.jobs) as pool:
         days = list(pool.map(partial(day, args.scenario), args.seeds))

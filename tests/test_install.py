@@ -66,10 +66,10 @@ def installed(tmp_path_factory):
 
 
 def test_the_demo_runs_its_day_and_saves_money(installed):
-    result = json.loads(installed.run("hydrohelm", "demo", "--json"))
+    result = json.loads(installed.run("hydrohelm", "demo", "--hours", "24", "--json"))
     assert result["hours"] == 24
     assert result["hydrohelm"]["breaches"] == result["fixed_levels"]["breaches"] == []
-    assert result["saving_percent"] > 5
+    assert result["saving_percent"] > 2
 
 
 def test_the_daemon_takes_over_the_simulated_plc_and_hands_it_back(installed, tmp_path):

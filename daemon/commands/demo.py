@@ -1,7 +1,8 @@
 """Run a simulated town in closed loop over OPC UA on this machine, and show what it saves.
 
 scenarios:
-  day      one day of pump scheduling, against the same plant under its local control
+  market   three days of pumping on day-ahead prices, against local control and fixed levels
+  day      one day on a tariff with a night price and a peak price
   levels   the same day, through start and stop levels alone
   prices   a source's price jumps, and the supply moves
   drought  the supply falls short, and is rationed
@@ -18,13 +19,13 @@ from importlib import import_module
 
 from daemon.commands.common import Exit, add_json_flag, positive_number, whole_number
 
-SCENARIOS = ("day", "levels", "prices", "drought", "replay")
+SCENARIOS = ("market", "day", "levels", "prices", "drought", "replay")
 LONGEST_H = 24 * 31
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add arguments for the scenario, its seed and its length."""
-    parser.add_argument("--scenario", choices=SCENARIOS, default="day", help="default: day")
+    parser.add_argument("--scenario", choices=SCENARIOS, default="market", help="default: market")
     parser.add_argument(
         "--seed",
         type=whole_number,

@@ -1,7 +1,9 @@
 """Make a trial end at its baseline's levels, so that its saving owes little to stored water."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
+from functools import cache
 
 from daemon.control.records.cycle import Finish, LivePlan, PlanRequest
 from daemon.control.records.entries import DaySaving, RecordedDay
@@ -21,21 +23,24 @@ class Finishing:
     """
 
     def __init__(
-        self, planner: Planning, finish: Finish, network: Network, start: Conditions
+        self,
+        planner: Planning,
+        at: datetime,
+        final_levels_m: Callable[[], Mapping[str, float]],
+        network: Network,
+        start: Conditions,
     ) -> None:
-        self._planner, self._finish = planner, finish
-        levels_m = {
+        self._planner, self._at, self._final_levels_m = planner, at, cache(final_levels_m)
+        self._guess_m = {
             name: start.level_m(network, name) + _TO_SPARE * tank.range_m
             for name, tank in network.tanks.items()
         }
-        self._guess = replace(finish, levels_m=levels_m)
 
     async def plan(self, request: PlanRequest) -> LivePlan:
         """Make a plan that aims at the final levels, or at the guess while the end is far."""
-        is_near = self._finish.at - request.snapshot.at <= _NOTICE
-        return await self._planner.plan(
-            replace(request, finish=self._finish if is_near else self._guess)
-        )
+        is_near = self._at - request.snapshot.at <= _NOTICE
+        finish = Finish(self._at, self._final_levels_m() if is_near else self._guess_m)
+        return await self._planner.plan(replace(request, finish=finish))
 
     async def review(self, day: RecordedDay) -> DaySaving:
         """Pass a day's review on to the wrapped planner."""

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from functools import partial
+from functools import cache, partial
 
 from adapters.simulated_plc.record import PlantRecord
 from daemon.commissioning.demo.rival import searching
 from daemon.commissioning.demo.script import DemoOptions, Script, play, under_local_control
 from daemon.commissioning.drills.judge.harm import breaches_in
 from daemon.control.planning.process import ProcessPlanner
-from daemon.control.records.cycle import Finish
+from daemon.problems.schedule.problem import live_problem
 from daemon.reports.saving import account_lines, amount_text
 from daemon.reports.text import text_table
 from daemon.simulation.finishing import Finishing
+from daemon.simulation.plant import build_plc
+from daemon.simulation.publishing import AsPublished
+from daemon.site.derived.conditions import offline_conditions
 from daemon.site.derived.rates import rates_for
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site
@@ -25,13 +28,17 @@ from daemon.site.model import Site
 from daemon.studies.fixed_levels.answer import BROKEN
 from twin.errors import PlannerError
 from twin.formulation.costs.bill import bill_for
+from twin.formulation.evaluate import with_baseline
 from twin.hydraulics.run import Run
+from twin.optimisers.budget import Budget
 from twin.savings.saving import Saving, saving_between
-from twin.steps import HOUR_S
+from twin.schedule.relaxation.least_cost import untaken_saving
+from twin.steps import HOUR_S, Steps
 
 START = datetime.fromisoformat("2026-06-09T06:00+02:00")
 EVALUATIONS = 30_000  # a count, not a time, so that a seed gives the same day on any machine
 LEVEL_EVALUATIONS = 1200  # for the fixed levels, which are found while the day runs
+_DEMAND_STEP_S = 1800
 
 
 @dataclass(frozen=True)
@@ -77,8 +84,13 @@ def run(options: DemoOptions) -> bool:
     return play_day(load_site(example_site("demo")), options)
 
 
-def play_day(site: Site, options: DemoOptions) -> bool:
-    """Play a day on this site, while another process searches for its best fixed levels."""
+def play_day(
+    site: Site, options: DemoOptions, start: datetime = START, ends_as_rival: bool = False
+) -> bool:
+    """Play a day or more on this site, while another process searches for its best fixed levels.
+
+    The daemon aims to end at local control's levels or, with `ends_as_rival`, at the fixed levels'.
+    """
     hours, network = options.hours or 24, site.network
     introduction = (
         f"{site.name}: {len(network.pumps)} pumps, {len(network.tanks)} tanks and "
@@ -87,20 +99,28 @@ def play_day(site: Site, options: DemoOptions) -> bool:
         "The very first plan on a machine takes longer: the search is being compiled."
     )
     # Fixed levels cannot aim for the end of a shorter time, so its bill would mean little.
-    search = searching(site, START.date(), LEVEL_EVALUATIONS) if hours >= 24 else nullcontext()
+    search = searching(site, start.date(), LEVEL_EVALUATIONS) if hours >= 24 else nullcontext()
     with search as rival, ProcessPlanner(site, EVALUATIONS, workers=0) as planner:
+        found = cache(partial(_found, rival))
+
+        def final_levels_m() -> Mapping[str, float]:
+            other = (found() if ends_as_rival else None) or site
+            record = under_local_control(other, start, round(hours * HOUR_S), options.seed)
+            return record.run().final_levels_m
 
         def judge(record: PlantRecord, baseline: PlantRecord) -> DayResult:
-            result, fixed = result_of(site, record, baseline), _found(rival)
+            result, fixed = result_of(site, record, baseline), found()
+            untaken = untaken_on_plant(site, record.run(), options.seed)
+            result = replace(result, account=replace(result.account, untaken=untaken))
             if fixed is None:
                 return result
             return replace(result, fixed_levels=_under_fixed_levels(fixed, baseline, options.seed))
 
-        local = under_local_control(site, START, round(hours * HOUR_S), options.seed).run()
-        finish = Finish(START + timedelta(hours=hours), local.final_levels_m)
-        aiming, text = Finishing(planner, finish, network, local.conditions), partial(_text, site)
+        end, first = start + timedelta(hours=hours), offline_conditions(site, start)
+        aiming = Finishing(AsPublished(planner, site), end, final_levels_m, network, first)
+        text = partial(_text, site)
         script = Script(
-            site, START, hours, introduction, judge, text, planner=aiming, must_command=True
+            site, start, hours, introduction, judge, text, planner=aiming, must_command=True
         )
         return play(script, options)
 
@@ -127,6 +147,21 @@ def result_of(site: Site, record: PlantRecord, baseline: PlantRecord) -> DayResu
         saving.percent or 0.0,
         saving,
     )
+
+
+def untaken_on_plant(site: Site, run: Run, seed: int) -> float | None:
+    """Estimate what more could have been saved, had the plant and its demand been known."""
+    start, seconds = run.conditions.start, range(0, run.conditions.duration_s, _DEMAND_STEP_S)
+    with closing(build_plc(site, start, seed, recorded=False).plant) as plant:
+        demands = [plant.demand(start + timedelta(seconds=s + _DEMAND_STEP_S / 2)) for s in seconds]
+    factors = {
+        zone: Steps.of(zip(seconds, (each[zone] for each in demands), strict=True))
+        for zone in run.conditions.zones
+    }
+    conditions = replace(run.conditions, demand_factors=factors)
+    problem = live_problem(site, conditions, rates_for(site, conditions))
+    problem = with_baseline(replace(problem, network=run.network))
+    return untaken_saving(problem, run, Budget(evaluations=EVALUATIONS))
 
 
 def _under_fixed_levels(fixed: Site, baseline: PlantRecord, seed: int) -> FixedLevelsOperation:
@@ -168,9 +203,16 @@ def _text(site: Site, result: DayResult) -> str:
         [f"Stored water, {money}", "", *(f"{each.stored_value:+z.2f}" for each in accounts)],
         ["Saved", "", *("-" if a.percent is None else f"{a.percent:z.1f}%" for a in accounts)],
     ]
+    header, account, ours = [f"{result.hours:g} hours", *columns], result.account, result.hydrohelm
+    if account.untaken is not None and (whole := account.corrected_baseline):
+        least = ours.energy_cost + ours.water_cost - account.untaken
+        most = (account.total + account.untaken) / whole
+        cells = "", "", "", f"{least:.2f}", "", "", f"{account.stored_value:+z.2f}", f"{most:z.1%}"
+        header.append("Least (estimate)")
+        rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
     lines = [
         "",
-        text_table([f"{result.hours:g} hours", *columns], rows),
+        text_table(header, rows),
         "",
         f"Saving: {amount_text(site, result.account)}.",
         *account_lines(site, result.account, "under local control"),

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 from adapters.ports import History
 from adapters.signals import split
@@ -26,7 +27,7 @@ from daemon.control.estimation.tracker import SiteTracker
 from daemon.control.journal.store import Journal
 from daemon.control.loop import Loop
 from daemon.control.planning.maker import InlinePlanner, PlanMaker
-from daemon.control.records.cycle import Finish, LivePlan, Outlook, PlanRequest, Snapshot
+from daemon.control.records.cycle import LivePlan, Outlook, PlanRequest, Snapshot
 from daemon.control.records.hooks import Tracker
 from daemon.control.records.usage import DAY, Usage
 from daemon.simulation.finishing import Finishing
@@ -73,7 +74,11 @@ async def close_the_loop(
             reader=link,
             writer=link,
             planner=Finishing(
-                planner, _finish(span, past), site.network, past.hours[0].run.conditions
+                planner,
+                span.end,
+                partial(_final_levels_m, span, past),
+                site.network,
+                past.hours[0].run.conditions,
             ),
             journal=journal,
             tracker=tracker,
@@ -97,12 +102,12 @@ async def close_the_loop(
     )
 
 
-def _finish(span: Span, past: Reconstruction) -> Finish:
+def _final_levels_m(span: Span, past: Reconstruction) -> dict[str, float]:
     levels_m = past.hours[-1].run.final_levels_m
     for tank in levels_m:
         if math.isfinite(level_m := span.measured[f"{tank}.level"].bridged(span.end.timestamp())):
             levels_m[tank] = level_m
-    return Finish(span.end, levels_m)
+    return levels_m
 
 
 def _in_control(span: Span) -> Site:

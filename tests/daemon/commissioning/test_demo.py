@@ -1,15 +1,19 @@
 import json
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from daemon.cli import main
-from daemon.commissioning.demo import day
+from daemon.commissioning.demo import day, market
 from daemon.commissioning.demo.rival import on_network, write_fixed_levels
 from daemon.commissioning.drills.stage import with_keys
 from daemon.control.planning.process import ProcessPlanner
+from daemon.simulation.publishing import AsPublished
+from daemon.simulation.rig import Rig
 from daemon.site.examples import example_site
 from daemon.site.loading import load_site
+from tests.rigs import Insisting, asynchronous, minutes
 from twin.errors import PlannerError
 
 
@@ -38,7 +42,7 @@ def test_a_day_over_opc_ua_saves_money_and_breaks_no_limit(tmp_path, monkeypatch
     monkeypatch.setattr(day, "EVALUATIONS", 6000)
     monkeypatch.setattr(day, "searching", searching_here)
     monkeypatch.chdir(tmp_path)
-    code, said = main(["demo", "--json"]), capsys.readouterr()
+    code, said = main(["demo", "--scenario", "day", "--json"]), capsys.readouterr()
     assert code == 0, said.err
     result = json.loads(said.out)
     assert result["hours"] == 24
@@ -47,9 +51,27 @@ def test_a_day_over_opc_ua_saves_money_and_breaks_no_limit(tmp_path, monkeypatch
     assert abs(result["stored_water_value"]) < result["saving"] / 4
     assert result["fixed_levels"]["breaches"] == []
     assert result["fixed_levels"]["account"]["percent"] > 9
+    assert 0 < result["account"]["untaken"] < result["saving"]
     assert "Console: http://127.0.0.1:" in said.err
     assert "ALARM" not in said.err
     assert not list(tmp_path.iterdir())
+
+
+@asynchronous
+async def test_a_trial_learns_tomorrows_prices_only_when_they_are_published(tmp_path):
+    rows = [f"{at.isoformat()},{price}" for at, price in market.invented_prices(1)]
+    (file := tmp_path / "prices.csv").write_text("\n".join(["time,price (EUR/MWh)", *rows]))
+    site, last = market.town_on({"prices": {"file": file}}), []
+
+    class Noting(Insisting):
+        async def plan(self, request):
+            last.append(request.prices["market"][-1][0] - market.START)
+            return await super().plan(request)
+
+    noon = market.START + timedelta(hours=12, minutes=45)
+    async with Rig(site, noon, planner=AsPublished(Noting(), site)) as rig:
+        await minutes(rig, 45)
+    assert (last[0], last[-1]) == (timedelta(hours=23), timedelta(hours=47))
 
 
 def test_a_demo_that_never_takes_control_says_why_and_fails(monkeypatch, capsys):

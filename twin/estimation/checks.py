@@ -310,7 +310,10 @@ class GaugeCheck(Check):
 
     def _fail(self, kind: Literal["slow", "sudden"], offsets_m: Range, onset_s: float) -> None:
         assert self.offsets_m
-        self._disagree(Disagreement(kind, -offsets_m.beyond(self.offsets_m.middle)), onset_s)
+        excess_m, before = -offsets_m.beyond(self.offsets_m.middle), self.disagreement
+        if before and before.kind == "slow" and abs(excess_m - before.excess) < 4 * _SUDDEN_M:
+            kind = "slow"  # the same drift, which has only grown
+        self._disagree(Disagreement(kind, excess_m), onset_s)
 
 
 class FlowCheck(Check):

@@ -44,6 +44,7 @@ class _Track:
     due_since_s: float = math.inf
     """Since when the twin has been sure that it must have moved."""
     is_frozen: bool = False
+    spike: float | None = None
 
     @property
     def stood_s(self) -> float:
@@ -125,7 +126,10 @@ class SignalValidator:
         if value == track.value:
             track.is_frozen |= now_s - track.due_since_s >= self._patience_s(signal, track)
             return "frozen" * track.is_frozen
-        if abs(value - track.value) > self._largest_step(signal, track, now_s):
+        # A sensor that has dropped out stays there, and no wait makes that more believable.
+        is_stuck = value == track.spike
+        if is_stuck or abs(value - track.value) > self._largest_step(signal, track, now_s):
+            track.spike = value
             return f"spiking, from {track.value:.3g} to {value:.3g}"
         return ""
 

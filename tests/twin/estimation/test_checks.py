@@ -126,3 +126,12 @@ def test_a_drift_that_no_gauge_can_show_stands_through_the_day_that_hides_it():
         reading_m = level_m + random.gauss(0, 0.002)
         check.read(60 * minute, reading_m, AREA_M2, fall.radius * AREA_M2, has_gauge=False)
         assert check.disagreement or minute < 30
+
+
+def test_a_drift_that_has_grown_large_is_no_step_until_the_pressure_steps():
+    check, random, kinds = GaugeCheck(30), Random(1), []
+    for minute in range(900):
+        pressure_m = 33 - 0.2 * max(minute - 60, 0) / 60 - 5 * (minute >= 890)
+        check.read(60 * minute, pressure_m + random.gauss(0, 0.02), Range(30, 30).widened(0.1))
+        kinds.append(check.disagreement and check.disagreement.kind)
+    assert (kinds[889], kinds[899]) == ("slow", "sudden")

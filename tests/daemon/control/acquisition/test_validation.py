@@ -56,6 +56,11 @@ def test_a_true_step_is_believed_once_enough_time_has_passed():
     assert [bool(s.faults) for s in screened([2.0, 2.5, 2.51, 2.52])] == [False, True, True, False]
 
 
+def test_a_level_that_drops_to_zero_and_stays_there_is_never_believed():
+    snapshots = screened([2.0, *[0.0] * 60, 2.1])
+    assert [bool(s.faults) for s in snapshots] == [False, *[True] * 60, False]
+
+
 def test_a_flag_that_is_neither_true_nor_false_is_bad_and_has_no_stand_in():
     last = screened([1.0, 2.0], signal="P.running")[-1]
     assert (last.values, list(last.faults)) == ({}, ["P.running"])

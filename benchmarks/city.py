@@ -17,7 +17,7 @@ import psutil
 from daemon.problems.schedule.problem import offline_problem
 from daemon.reports.text import text_table
 from twin.formulation.evaluate import own_rules
-from twin.schedule.plan import Budget
+from twin.optimisers.budget import Budget
 from twin.schedule.planner import Planner
 
 sys.path.insert(0, str(Path(__file__).parents[1]))

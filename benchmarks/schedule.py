@@ -14,7 +14,7 @@ from daemon.commands.common import output_file, positive_number, whole_number
 from daemon.problems.schedule.answer import answer_of, plan_document
 from daemon.problems.schedule.problem import offline_problem
 from daemon.reports.files import to_json, write_output
-from twin.schedule.plan import Budget
+from twin.optimisers.budget import Budget
 from twin.schedule.planner import Planner
 
 

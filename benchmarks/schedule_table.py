@@ -34,7 +34,8 @@ from daemon.reports.text import text_table
 from twin.formulation.evaluate import Outcome, own_rules, verify, with_baseline
 from twin.formulation.problem import STEP_S, Interlock, Problem
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.plan import Budget, Plan
+from twin.optimisers.budget import Budget
+from twin.schedule.plan import Plan
 from twin.schedule.planner import Planner
 from twin.steps import Steps
 

@@ -35,9 +35,9 @@ from twin.formulation.evaluate import evaluate, verify, with_baseline
 from twin.hydraulics.level_pairs import SetpointEnvelope
 from twin.hydraulics.simulator import Simulator
 from twin.hydraulics.steady import SteadySolver
+from twin.optimisers.budget import Budget
 from twin.schedule.diagnosis.cause import Diagnosis, FeasibleRelaxation
 from twin.schedule.effort import Effort
-from twin.schedule.plan import Budget
 from twin.schedule.search.evaluator import Evaluator
 from twin.steps import HOUR_S, Steps
 

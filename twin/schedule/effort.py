@@ -11,7 +11,7 @@ import time
 from dataclasses import replace
 
 from twin.formulation.problem import Problem
-from twin.schedule.plan import Budget
+from twin.optimisers.budget import Budget
 from twin.steps import DAY_S
 
 LEAST_RUNS, LEAST_TRUE_RUNS = 12, 4  # EPANET runs and

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from twin.formulation.evaluate import Outcome
-from twin.optimisers.budget import Budget as Budget
 
 
 @dataclass(frozen=True)

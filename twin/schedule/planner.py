@@ -20,8 +20,9 @@ from twin.errors import PlannerError
 from twin.formulation.evaluate import Outcome, own_rules, with_baseline
 from twin.formulation.problem import Problem
 from twin.hydraulics.network import Network
+from twin.optimisers.budget import Budget
 from twin.schedule.encoding.genes import Genes
-from twin.schedule.plan import Budget, OnProgress, Plan, Progress
+from twin.schedule.plan import OnProgress, Plan, Progress
 from twin.schedule.search.grid_refinement import on_finer_grid, stage_budgets
 from twin.schedule.search.worker import SearchResult, SearchWorker, Task, warm_up
 

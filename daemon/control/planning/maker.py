@@ -44,7 +44,8 @@ from twin.formulation.margin import Margin
 from twin.formulation.problem import Problem
 from twin.hydraulics.run import Run
 from twin.hydraulics.simulator import Simulator
-from twin.schedule.plan import Budget, Plan
+from twin.optimisers.budget import Budget
+from twin.schedule.plan import Plan
 from twin.schedule.planner import Planner
 from twin.schedule.relaxation.usual_day import looking_beyond
 from twin.steps import DAY_S, HOUR_S, Floats, Ints, Steps
@@ -54,7 +55,8 @@ _HURRIED = (
     "The search had too little time, so this plan says little of what the plant can do. "
     "Raise planner.seconds"
 )
-_BEYOND = 0.1  # of the budget, for pricing what the plan leaves to later days
+# Shares of the budget: for pricing what the plan leaves to later days, and for the estimate.
+_BEYOND, _ESTIMATE = 0.1, 0.07
 
 
 class PlanMaker:
@@ -116,7 +118,7 @@ class PlanMaker:
         plan = self._filled(plan, best, own)
         alarms = list(warnings_of(best, is_followed=not broken))
         if self._budget.seconds and plan.answer:  # a replay has one estimate for all its days
-            answer = with_estimate(plan.answer, best, self._budget.part(_BEYOND))
+            answer = with_estimate(plan.answer, best, self._budget.part(_ESTIMATE))
             notes = [*[f"{_HURRIED}."] * was_hurried, *answer.notes]
             plan = replace(plan, answer=replace(answer, notes=notes))
             alarms += [Alarm("hurried", _HURRIED)] * bool(was_hurried and (broken or alarms))
@@ -176,7 +178,7 @@ class PlanMaker:
 
         def search(problem: Problem) -> Plan:
             problem = replace(problem, rates=rates, seeds=(own.schedule,))
-            budget = self._budget.part(1 - _BEYOND)
+            budget = self._budget.part(1 - _BEYOND - _ESTIMATE * bool(self._budget.seconds))
             return solve(self._site, problem, self._planner, budget, request.seed)
 
         errors_m = pressure_errors_m(self._site, own.problem, request)

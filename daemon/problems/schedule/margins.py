@@ -14,7 +14,7 @@ from twin.formulation.constraints.catalogue import class_of, kind_of
 from twin.formulation.constraints.pumps import PumpFlow
 from twin.formulation.constraints.switching import Cycling, MinimumRest, MinimumRun
 from twin.formulation.constraints.tanks import MaximumLevel, MinimumLevel
-from twin.formulation.margin import Margin
+from twin.formulation.margin import TOLERANCE_M, Margin
 from twin.steps import HOUR_S
 
 if TYPE_CHECKING:
@@ -79,6 +79,8 @@ def _worth_showing(answer: ScheduleAnswer) -> list[Margin]:
 def _state(answer: ScheduleAnswer, margin: Margin) -> str:
     if margin.broken:
         return "BROKEN"
+    if margin.room < -TOLERANCE_M and class_of(margin) in (MinimumLevel, MaximumLevel):
+        return "at first"
     return "binds" if margin.room <= _binds_within(answer, margin) else ""
 
 

@@ -42,10 +42,11 @@ from twin.formulation.ends import ending_at
 from twin.formulation.evaluate import Outcome, evaluate, own_rules
 from twin.formulation.margin import Margin
 from twin.formulation.problem import Problem
+from twin.optimisers.budget import Budget
 from twin.savings.saving import saving_between
 from twin.schedule.diagnosis.proofs import prove
 from twin.schedule.diagnosis.relaxations import diagnose
-from twin.schedule.plan import Budget, OnProgress, Plan
+from twin.schedule.plan import OnProgress, Plan
 from twin.schedule.planner import Planner
 
 _MOST_GUESSED = 0.5  # a plan made in the morning runs into prices that are not yet out

@@ -6,7 +6,7 @@ from tests.towns.build import site_of
 from tests.towns.examples import RINGS
 from tests.twin.allocation.outcomes import best, inflows_m3h
 from twin.errors import InputError
-from twin.schedule.plan import Budget
+from twin.optimisers.budget import Budget
 from twin.schedule.planner import Planner
 
 B_CHEAP_UNTIL_3 = f"sources.B.price_per_m3 = {[1.0] * 3 + [5.0] * 21}"

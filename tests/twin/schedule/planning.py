@@ -1,7 +1,7 @@
 """Plans that are checked against their budget and their limits as they are made."""
 
 from twin.formulation.evaluate import verify
-from twin.schedule.plan import Budget
+from twin.optimisers.budget import Budget
 from twin.schedule.planner import Planner
 
 H = 3600

@@ -3,9 +3,9 @@
 import numpy as np
 
 from twin.hydraulics.steady import SteadySolver
+from twin.optimisers.budget import Budget
 from twin.schedule.effort import Effort
 from twin.schedule.encoding.genes import encode, row_width, rules_for
-from twin.schedule.plan import Budget
 from twin.schedule.search.evolution import wander
 from twin.schedule.surrogate.costing import bill_of_day
 from twin.schedule.surrogate.day import run_period

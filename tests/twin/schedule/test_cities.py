@@ -10,8 +10,8 @@ from tests.twin.schedule.cities import city
 from tests.twin.schedule.planning import feasible
 from tests.twin.schedule.surrogates import surrogate_around
 from twin.formulation.evaluate import evaluate, own_rules
+from twin.optimisers.budget import Budget
 from twin.schedule.encoding.genes import encode, row_width, rules_for
-from twin.schedule.plan import Budget
 from twin.schedule.search.evolution import generation
 from twin.schedule.search.worker import warm_up
 from twin.schedule.surrogate import alignment

@@ -17,8 +17,8 @@ from twin.formulation.constraints.steady_output import OutputChanges, OutputRamp
 from twin.formulation.evaluate import own_rules, verify
 from twin.formulation.margin import Margin
 from twin.hydraulics.simulator import Simulator
+from twin.optimisers.budget import Budget
 from twin.schedule.diagnosis.proofs import prove
-from twin.schedule.plan import Budget
 from twin.schedule.planner import Planner
 from twin.schedule.search.coarse_simulation import CoarseSimulation
 from twin.steps import Steps

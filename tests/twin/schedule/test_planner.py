@@ -16,7 +16,7 @@ from twin.errors import PlannerError
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.evaluate import own_rules, verify
 from twin.formulation.problem import Past
-from twin.schedule.plan import Budget
+from twin.optimisers.budget import Budget
 from twin.schedule.planner import Planner
 from twin.steps import Steps
 
@@ -240,6 +240,8 @@ def test_a_tank_that_starts_outside_its_band_is_brought_back(tmp_path, level_m):
     )
     assert outcome.recovering["High"] < 2 * H
     assert "High starts outside its band and is back by" in answer_of(outcome).notes[0]
+    shown = [m for m in answer_of(outcome).margins if m.place == "High" and m.room < -0.01]
+    assert [(m.at_s < 3600, m.broken) for m in shown] == [(True, False)]
 
 
 def test_an_impossible_day_names_the_limit_the_place_and_the_time(tmp_path):

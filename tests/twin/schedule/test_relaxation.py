@@ -17,8 +17,8 @@ from tests.twin.schedule.planning import FLAT, feasible, planned
 from twin.billing.prices import PriceSeries
 from twin.errors import InputError
 from twin.formulation.evaluate import own_rules, verify
+from twin.optimisers.budget import Budget
 from twin.schedule.encoding.genes import rules_for
-from twin.schedule.plan import Budget
 from twin.schedule.planner import Planner
 from twin.schedule.relaxation.least_cost import untaken_saving
 from twin.schedule.relaxation.programme import relaxation_around

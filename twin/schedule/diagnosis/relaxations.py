@@ -13,10 +13,11 @@ from twin.formulation.constraints.switching import Cycling, SettingChanges
 from twin.formulation.constraints.tanks import EndLevel
 from twin.formulation.evaluate import Outcome, evaluate, with_baseline
 from twin.formulation.problem import Problem
+from twin.optimisers.budget import Budget
 from twin.schedule.diagnosis.cause import Diagnosis, FeasibleRelaxation
 from twin.schedule.diagnosis.proofs import prove
 from twin.schedule.effort import Effort
-from twin.schedule.plan import Budget, Plan
+from twin.schedule.plan import Plan
 
 SHARE = 1 / 3  # of the plan's budget, for all trials together
 FEWEST_PARTS, MOST_TRIALS = 3, 6
@@ -71,8 +72,7 @@ def _cures(
     problem: Problem, best: Outcome, suspects: list[list[Limit]], budget: Budget, search: Searcher
 ) -> Iterator[FeasibleRelaxation]:
     share, started = SHARE / max(FEWEST_PARTS, len(suspects)), time.monotonic()
-    seconds, count = budget.seconds, budget.evaluations
-    part = Budget(seconds and seconds * share, count and max(1, int(count * share)))
+    seconds, part = budget.seconds, budget.part(share)
     affordable = _affordable(problem, max(LEAST_S, share * Effort(problem, budget, 0).total_s))
     if not (suspects and affordable):
         return

@@ -8,7 +8,7 @@ import numpy as np
 
 from twin.formulation.problem import Problem
 from twin.hydraulics.run import Run
-from twin.schedule.plan import Budget
+from twin.optimisers.budget import Budget
 from twin.schedule.relaxation.programme import relaxation_around
 
 PASSES = 3

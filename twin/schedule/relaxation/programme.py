@@ -17,9 +17,9 @@ from twin.formulation.implied_interlocks import implied_interlocks
 from twin.formulation.problem import Problem
 from twin.hydraulics.run import Run
 from twin.hydraulics.steady import SteadySolver
+from twin.optimisers.budget import Budget
 from twin.schedule.effort import Effort
 from twin.schedule.encoding.genes import SwitchingRules, rules_for
-from twin.schedule.plan import Budget
 from twin.schedule.relaxation.modes import Linearised, Mix, Modes
 from twin.schedule.relaxation.sparse import LinearProgramme
 from twin.schedule.surrogate.layout import (

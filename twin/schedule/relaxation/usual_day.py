@@ -14,7 +14,7 @@ from twin.formulation.costs.terminal import StoredWaterCost
 from twin.formulation.ends import ending_at
 from twin.formulation.evaluate import Outcome
 from twin.formulation.problem import Problem
-from twin.schedule.plan import Budget
+from twin.optimisers.budget import Budget
 from twin.schedule.relaxation.programme import PEAK_ROOM, Relaxed, relaxation_around
 from twin.schedule.surrogate.objective import BREACH
 from twin.steps import DAY_S

@@ -27,6 +27,7 @@ WARY_DISTRUST = 0.1
 STALLS, STALLS_WHILE_INFEASIBLE = 2, 5  # attempts in a row without gain
 WORTH_MENDING = 0.002  # of a day's cost: a schedule that is worse by more is given up
 LEAST_GAIN = 1e-4  # likewise: less is a stall
+LEAST_MENDING = 0.15  # of the price of the breaches: less is a stall too
 TRUST_S = 900
 TRIALS_AN_ASSET = 80
 HOT, COLD = 2e-4, 1e-5  # as shares of an asset's cost
@@ -51,14 +52,19 @@ class CorrectionLoop:
         self._distrust, self._penalty_factor = WARY_DISTRUST if is_wary else FIRST_DISTRUST, 1.0
         self._is_wary = is_wary
 
-    def correct_until_confirmed(self, start: Candidate) -> Candidate:
-        """Return the best schedule that it comes to or, if none is feasible, the most promising."""
+    def correct_until_confirmed(self, start: Candidate, seconds: float = np.inf) -> Candidate:
+        """Return the best schedule that it comes to or, if none is feasible, the most promising.
+
+        After the patient attempts, it ends once it has taken so many `seconds`.
+        """
         evaluator, effort = self._evaluator, self._evaluator.effort
         current = found = start
         stalls, begun_s = 0, effort.spent_s
         for attempt in range(ATTEMPTS):
             patience = STALLS if found.outcome.feasible else STALLS_WHILE_INFEASIBLE
             if effort.left_s < 1.5 * effort.run_s or stalls >= patience:
+                break
+            if attempt >= PATIENT_ATTEMPTS and effort.spent_s - begun_s > seconds:
                 break
             attempt_s = (effort.spent_s - begun_s) / max(attempt, 1)
             is_late = effort.left_s < max(8 * effort.run_s, LAST_ATTEMPTS * attempt_s)
@@ -72,6 +78,7 @@ class CorrectionLoop:
             tried = evaluator.confirm(genes)
             self._adapt(current, tried)
             least_gain = LEAST_GAIN * evaluator.scale.day * found.outcome.feasible
+            least_gain += LEAST_MENDING * evaluator.breach_price(found)
             is_gain = tried.rank < (found.rank[0], found.merit - least_gain)
             stalls = 0 if is_gain else stalls + 1
             found = min(found, tried, key=lambda candidate: candidate.rank)

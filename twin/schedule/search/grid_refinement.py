@@ -20,17 +20,14 @@ def stage_budgets(
     problem: Problem, budget: Budget, has_plan: Callable[[], bool]
 ) -> Iterator[Budget]:
     """Share a budget among the stages. `has_plan` is asked once the first stage is over."""
-    seconds, count = budget.seconds, budget.evaluations
+    count = budget.evaluations
     if not any(map(_is_refined, problem.assets)) or (count and count < FEWEST_EVALUATIONS):
         yield budget
         return
 
-    def part(share: float) -> Budget:
-        return Budget(seconds and seconds * share, count and int(count * share))
-
-    yield part(FIRST_SHARE)
+    yield budget.part(FIRST_SHARE)
     for share in REFINING if has_plan() else HUNTING:
-        yield part(share * (1 - FIRST_SHARE))
+        yield budget.part(share * (1 - FIRST_SHARE))
 
 
 def on_finer_grid(problem: Problem, stage: int, around: Schedule | None) -> Problem:

@@ -24,6 +24,7 @@ from twin.steps import HOUR_S
 
 # Shares of the budget:
 A_TABLE, ALL_TABLES, A_ROUND, ALL_ROUNDINGS = 0.05, 0.25, 0.06, 0.2
+A_MENDING, EARLY = 0.025, 0.5
 # Temperatures, as shares of an asset's share of a day's cost:
 HOT, COLD = 1e-2, 5e-5
 LARGEST_POPULATION = 6
@@ -33,6 +34,7 @@ WARM_HEAT = 0.3  # of HOT, when starting from the last plan
 FEWEST_TRIALS, MOST_TRIALS = 1000, 3000
 FEWEST_IN_A_CITY = 3000  # so that its subsystems have enough turns to agree
 TRIALS_A_MEMBER = 3000  # and asset
+TRIALS_TO_COOL = 10_000  # an asset: a shorter round starts cooler, or it ends worse than it began
 DISTRUST = 0.002  # of an asset's cost, for each hour that it departs from a day that EPANET ran
 FEWEST_POLISH_RUNS = 40
 MOST_CAUTION = 4
@@ -73,7 +75,8 @@ class Search:
             surrogate.caution *= bool(self._misses) and not evaluator.best.outcome.feasible
             found = self._explore(surrogate, lead, heat)
             if found is not lead:
-                found = CorrectionLoop(evaluator, surrogate).correct_until_confirmed(found)
+                loop = CorrectionLoop(evaluator, surrogate)
+                found = loop.correct_until_confirmed(found, self._mending_s())
             self._misses = 0 if found.outcome.feasible else self._misses + 1
             self._polish(surrogate, effort.spent_s - begun_s, before)
             evaluator.try_seeds()
@@ -118,7 +121,15 @@ class Search:
         best = evaluator.best
         is_near = evaluator.breach_price(best) < NEARLY * evaluator.scale.day
         if not best.outcome.feasible and is_near:
-            CorrectionLoop(evaluator, surrogate, is_wary=True).correct_until_confirmed(best)
+            CorrectionLoop(evaluator, surrogate, is_wary=True).correct_until_confirmed(
+                best, self._mending_s()
+            )
+
+    def _mending_s(self) -> float:
+        """Where runs are slow, a cold search's early schedules are not worth mending to the end."""
+        effort = self._effort
+        is_early = not self._evaluator.is_warm and effort.spent_s < EARLY * effort.total_s
+        return A_MENDING * effort.total_s if is_early else np.inf
 
     def _round_s(self) -> float:
         effort, assets = self._effort, len(self._evaluator.blank)
@@ -133,6 +144,7 @@ class Search:
         evaluator, effort, seconds = self._evaluator, self._effort, self._round_s()
         trials_an_asset = seconds / effort.evaluation_s / len(lead.genes)
         size = int(np.clip(trials_an_asset / TRIALS_A_MEMBER, 2, LARGEST_POPULATION))
+        heat *= min(1.0, trials_an_asset / TRIALS_TO_COOL)
         surrogate.learn(lead.genes, lead.outcome.run)
         # The more often the surrogate has misled us, the closer we keep to a day that EPANET ran.
         distrust = DISTRUST * (2 ** min(self._misses, 6) - 1) * evaluator.best.outcome.feasible

@@ -17,9 +17,9 @@ from twin.hydraulics.network import Network
 from twin.hydraulics.reading import network_from_text
 from twin.hydraulics.simulator import Simulator
 from twin.hydraulics.steady import SteadySolver
+from twin.optimisers.budget import Budget
 from twin.schedule.effort import Effort
 from twin.schedule.encoding.genes import Genes, encode, row_width, rules_for
-from twin.schedule.plan import Budget
 from twin.schedule.search.evaluator import Candidate, Evaluator, with_roomy_tanks
 from twin.schedule.search.evolution import seed_moves
 from twin.schedule.search.moves import MoveShares, local_move, mend

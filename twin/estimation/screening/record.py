@@ -12,6 +12,7 @@ from twin.estimation.believable import FROZEN_M, PlausibleRange, ranges_of, rate
 from twin.estimation.measurements import Measurements, Samples
 from twin.estimation.screening import meters
 from twin.estimation.screening.levels import screen_level
+from twin.estimation.screening.loggers import drop_shared_failures
 from twin.estimation.screening.meters import RUNS, PumpMeter
 from twin.estimation.screening.trend import Trend, runs_of
 from twin.hydraulics.moments import Flags
@@ -39,6 +40,7 @@ class Screening:
         trends = {s: Trend(s.rpartition(".")[2], each) for s, each in series.items() if len(each)}
         outages_s = _outages_s(trends)
         self._screen_each(trends)
+        drop_shared_failures(trends)
         shown = {pump: self._screen_pump(pump, trends, keeps_zeros) for pump in self.network.pumps}
         states = {s: trend.samples() for s, trend in trends.items() if trend.quantity == "running"}
         inferred: dict[str, str] = {}

@@ -25,7 +25,7 @@ class Trend:
         self.times_s, self.values = logged.times_s[is_number], logged.values[is_number]
         self.step_s = _polling_step_s(quantity, self.times_s, self.values)
         self.set_aside: dict[Cause, Floats] = {}
-        self._logged_s, self._bad_s = logged.times_s, logged.times_s[~is_number]
+        self.logged, self._bad_s = logged, logged.times_s[~is_number]
 
     def drop(self, is_false: Flags, cause: Cause) -> None:
         """Set some of the believed samples aside."""
@@ -55,9 +55,9 @@ class Trend:
         """Return how long after each sample the next one is overdue."""
         patience_s = np.full(len(self.times_s), float(LONGEST_GAP_S))
         if self.step_s:
-            steps_s = pd.Series(np.diff(self._logged_s))
+            steps_s = pd.Series(np.diff(self.logged.times_s))
             nearby_s = steps_s.rolling(_NEARBY, 1, center=True).median().to_numpy()
-            rows = self._logged_s.searchsorted(self.times_s).clip(max=len(nearby_s) - 1)
+            rows = self.logged.times_s.searchsorted(self.times_s).clip(max=len(nearby_s) - 1)
             patience_s = LATE_REPORT * nearby_s[rows].clip(self.step_s, None)
             patience_s = np.minimum(patience_s, max(LONGEST_GAP_S, LATE_REPORT * self.step_s))
         elif self.quantity in _STANDING:

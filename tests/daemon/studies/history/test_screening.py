@@ -14,7 +14,19 @@ from daemon.site.derived.signals import screening_of
 from daemon.studies.history.account import account_of
 from daemon.studies.history.sources import read_past
 from tests.towns.build import site_of
-from tests.towns.spoiled_records import DAY, SITE, VILLAGE, in_si, recorded, spoiled
+from tests.towns.spoiled_records import (
+    DAY,
+    FLOW,
+    LEVEL,
+    POWER,
+    SITE,
+    STATE,
+    VILLAGE,
+    in_si,
+    recorded,
+    spoiled,
+    with_values,
+)
 from twin.errors import InputError
 from twin.estimation.screening.record import Screening
 from twin.steps import HOUR_S
@@ -52,6 +64,32 @@ def test_whatever_is_kept_of_a_spoiled_record_is_true(site):
             is_off = np.abs(kept.values - true) > TOLERATED[signal.split(".")[1]]
             # One sample may pass for a switch that two loggers saw a little apart.
             assert is_off.sum() <= (signal != "T.level"), (seed, signal)
+
+
+@pytest.mark.parametrize("is_metered", [True, False])
+@pytest.mark.parametrize("rows", [1, 8])
+def test_a_logger_that_writes_zeros_stops_no_pump(site, is_metered, rows):
+    record = recorded() if is_metered else recorded().drop(columns=[FLOW, POWER])
+    begins = 24 + record[STATE].diff().iloc[24:].argmax() + 2
+    spoilt = record.copy()
+    spoilt.iloc[begins : begins + rows] = 0
+    measured = screening_of(site).of(in_si(spoilt))
+    assert all(account(measured, s).set_aside == {"dropout": rows} for s in in_si(record))
+
+
+def test_a_logger_that_repeats_its_last_row_keeps_no_pump_running(site):
+    spoilt = recorded().copy()
+    begins = np.flatnonzero(spoilt[STATE].diff() < 0)[1] - 2
+    spoilt.iloc[begins : begins + 9] = spoilt.iloc[begins].to_numpy()
+    measured = screening_of(site).of(in_si(spoilt))
+    assert all(account(measured, s).set_aside == {"frozen": 8} for s in in_si(spoilt))
+
+
+@pytest.mark.parametrize("value", [0, 3.3])
+def test_a_level_that_fails_alone_takes_no_resting_pump_with_it(site, value):
+    begins = 24 + recorded()[STATE].diff().iloc[24:].argmin() + 2
+    spoilt = with_values(recorded(), LEVEL, slice(begins, begins + 8), value)
+    assert list(screening_of(site).of(in_si(spoilt)).set_aside) == ["T.level"]
 
 
 def test_an_idle_meters_noise_is_no_run(site):

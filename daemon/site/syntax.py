@@ -33,6 +33,8 @@ _BY_LINE = {
     r"^\s*(;|//)": "a comment begins with #",
     r"^\s*\[[^=]*(\w \w|[^\0-\x7f])": 'put such a name in quotes, as in [pumps."Süd 1"]',
     r"^\s*\w[^=]*$": "write key = value",
+    r"\{[^}]*$": "keep all between { and } on one line",
+    r"=\s*-?(\.\d|\d+\.(?!\d))": "write a digit on both sides of the point, as in 0.5",
     r"=\s*-?\d+,\d": "write a number with a point, and with no separator of thousands",
     r"=\s*-?[\d.]+\s*[^\d\s,.:_}\]-]": "write a number without its unit, which the key names",
     r"=\s*(?!true|false)(?i:true|false|yes|no)\b": "write true or false, in lower case",

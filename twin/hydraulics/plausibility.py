@@ -27,6 +27,7 @@ _ON_EARTH_M = -900, 9000
 _TANK_WIDTH_M = 0.1, 1000
 _USUAL_BORE_M = 0.02, 2.0
 _MOST_LIFT_M = 3000
+_MOST_POWER_KW = 10_000
 _BEST_EFFICIENCY = 10, 100
 _ROUGHNESS = {"H-W": (20, 250), "D-W": (0, 40), "C-M": (0, 0.2)}
 _OPTIONS = {
@@ -150,7 +151,7 @@ class _Values:
     def faults(self) -> Iterator[Fault]:
         for find in (self._nodes, self._tanks, self._pipes, self._pumps, self._valves):
             yield from find()
-        for find in (self._efficiencies, self._options, self._times):
+        for find in (self._efficiencies, self._controls, self._options, self._times):
             yield from find()
 
     def _nodes(self) -> Iterator[Fault]:
@@ -197,7 +198,7 @@ class _Values:
             return rows[k].line, values[k]
 
         line, bore = usual(bores)
-        unit, m_per_unit = ("in", 0.0254) if self._is_us else ("mm", 0.001)
+        unit, m_per_unit = ("inches", 0.0254) if self._is_us else ("mm", 0.001)
         if not _USUAL_BORE_M[0] <= bore * m_per_unit <= _USUAL_BORE_M[1]:
             why = f"flows in {self._network.flow_units} go with diameters in {unit}"
             yield (
@@ -212,7 +213,7 @@ class _Values:
             yield line, f"the pipes' usual roughness is {roughness:g}, {why}"
 
     def _pumps(self) -> Iterator[Fault]:
-        for line, (name, *_) in self._rows["[PUMPS]"]:
+        for line, (name, *words) in self._rows["[PUMPS]"]:
             pump = self._network.pumps[name]
             if pump.speeds[-1] > FASTEST_SPEED:
                 why = "a speed is a share of the nominal one, such as 0.9"
@@ -221,6 +222,10 @@ class _Values:
                 yield line, f"the pattern of {name} gives it a negative speed"
             if pump.head_curve and not 0 < (lift_m := pump.head_curve[0][1]) <= _MOST_LIFT_M:
                 yield line, f"{name} lifts {lift_m:g} m; check the units of its curve"
+            unit, kw_per_unit = ("hp", 0.746) if self._is_us else ("kW", 1.0)
+            for key, power in zip(words[2::2], words[3::2], strict=True):
+                if key.upper() == "POWER" and float(power) * kw_per_unit > _MOST_POWER_KW:
+                    yield line, f"{name} has {float(power):g} {unit}; check that it is not in watts"
 
     def _valves(self) -> Iterator[Fault]:
         for line, words in self._rows["[VALVES]"]:
@@ -239,6 +244,7 @@ class _Values:
 
     def _efficiencies(self) -> Iterator[Fault]:
         (least, most), advice = _BEST_EFFICIENCY, "give it in percent, such as 75"
+        pumps = {words[0]: words for _, words in self._rows["[PUMPS]"]}
         for line, words in self._rows["[ENERGY]"]:
             if not _says(words[-2:], "EFFI"):
                 continue
@@ -253,6 +259,38 @@ class _Values:
                 yield line, f"{curve} is at best {max(percents):g}%; {advice}"
             elif dips := [b for a, b, c in threes if b <= 1 and min(a, c) >= least]:
                 yield line, f"{curve} dips to {dips[0]:g}%; {advice}"
+            elif (own := self._own_efficiency(pumps[words[1]], words[-1])) < least:
+                yield (
+                    line,
+                    f"{curve} gives {own:.0f}% at the pump's own flow; check its flows' unit",
+                )
+
+    def _own_efficiency(self, pump: Sequence[str], curve: str) -> float:
+        """The efficiency in the middle of a pump's head curve, where EPANET has its design flow."""
+        heads = [self._curves[name] for key, name in pairwise(pump[3:]) if key.upper() == "HEAD"]
+        if not heads:
+            return math.inf
+        flows, percents = zip(*self._curves[curve], strict=True)
+        return float(np.interp((heads[0][0][0] + heads[0][-1][0]) / 2, flows, percents))
+
+    def _controls(self) -> Iterator[Fault]:
+        """Find levels that are heads, and a start and a stop level that have changed places."""
+        network = self._network
+        levels_m: dict[tuple[str, str, str, bool], float] = {}  # by link, tank, state and side
+        for line, words in self._rows["[CONTROLS]"]:
+            if len(words) != 8 or not (tank := network.tanks.get(words[5])):
+                continue
+            link, state, is_above = words[1], words[2].upper(), _says(words[6:], "ABOVE")
+            level_m = float(words[7]) * self._metre
+            as_head_m = level_m - network.elevation_m[network.node_index[tank.id]]
+            if level_m > 2 * tank.max_level_m and 0 <= as_head_m <= tank.max_level_m:
+                yield line, f"{tank.id} is never {words[7]} deep; give the level above its floor"
+            opposite = {"OPEN": "CLOSED", "CLOSED": "OPEN"}.get(state, "")
+            other_m = levels_m.get((link, tank.id, opposite, not is_above), level_m)
+            if level_m < other_m if is_above else level_m > other_m:
+                levels = f"the same levels of {tank.id}; check ABOVE and BELOW"
+                yield line, f"{link} is both opened and closed at {levels}"
+            levels_m[link, tank.id, state, is_above] = level_m
 
     def _options(self) -> Iterator[Fault]:
         patterns = dict.fromkeys(row.words[0] for row in self._rows["[PATTERNS]"])
@@ -267,13 +305,15 @@ class _Values:
                 yield line, f"there is no pattern {name!r}{suggestion(name, patterns)}"
 
     def _times(self) -> Iterator[Fault]:
-        times = self._network.times
+        step_s, duration_s = self._network.times.pattern_step_s, self._network.times.duration_s
         for line, words in self._rows["[TIMES]"]:
             is_step = _says(words, "PATT") and _says(words[1:], "TIME")
+            # A bare number is hours, and 15 or 30 of those fit no day.
+            is_odd = words[-1].isdigit() and math.lcm(step_s, DAY_S) > max(step_s, DAY_S)
             if any(word.startswith("-") for word in words):
                 yield line, "a time cannot be negative"
-            elif is_step and times.pattern_step_s > max(times.duration_s, DAY_S):
-                hours = times.pattern_step_s / HOUR_S
+            elif is_step and (is_odd or step_s > max(duration_s, DAY_S)):
+                hours = step_s / HOUR_S
                 yield line, f"the pattern step is {hours:g} hours; write minutes as 0:15 or 15 MIN"
 
 

@@ -8,7 +8,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Self
-from unicodedata import normalize
+from unicodedata import category, normalize
+from unicodedata import name as name_of
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -73,7 +74,17 @@ def _beside_site_file(path: Path, info: ValidationInfo) -> Path:
         raise ValueError("a path cannot hold a null character")
     # The site file's accents were composed, but a file that came from a Mac keeps its own apart.
     spellings = [folder / normalize(form, given) for form in ("NFC", "NFD")]
-    return next(filter(os.path.exists, spellings), folder / given)
+    if found := next(filter(os.path.exists, spellings), None):
+        return found
+    if re.search(r"[\b\t\n\f\r]", given):
+        raise ValueError(
+            "a backslash changed the next letter; write Windows paths in single quotes"
+        )
+    for sign in (each for each in given if category(each) == "Cf"):
+        raise ValueError(
+            f"the path holds a {name_of(sign).lower()}, which is unseen; type it again"
+        )
+    return folder / given
 
 
 SitePath = Annotated[Path, AfterValidator(_beside_site_file)]

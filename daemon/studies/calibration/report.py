@@ -57,9 +57,9 @@ def calibration_report(
     """Build the report of a calibration. Its charts of the days held out need `comparisons`."""
     subtitle = f"{_periods(site, answer)}; times in {site.timezone}"
     blocks: list[Block | PageOnly] = [_facts(answer), *_summary(answer), *_details(site, answer)]
-    blocks += account_blocks(site, answer.signals)
     if answer.written:
         blocks.append(f"The model is {answer.written}.")
+    blocks += account_blocks(site, answer.signals)
     blocks.append(PageOnly(lambda: _appendix(site, answer, comparisons)))
     return Report(f"{site.name}: calibration", subtitle, blocks)
 

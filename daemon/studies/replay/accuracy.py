@@ -19,6 +19,7 @@ from twin.estimation.departure import Departure
 from twin.estimation.observer import Interval
 from twin.estimation.response import responses
 from twin.estimation.sizing import unsized_pumps
+from twin.estimation.zones import Zone
 from twin.hydraulics.run import Run, joined
 from twin.hydraulics.simulator import Simulator
 from twin.savings.ledger import Ledger
@@ -103,7 +104,7 @@ def evidence_of(
     powers = {*factors, *measured.ids("power")}
     return TwinEvidence(
         responses=tuple(each for zone in zones for each in responses(whole, zone, measured)),
-        demands={zone.name: _demand_balance(past, zone.name) for zone in past.zones},
+        demands={zone.name: _demand_balance(past, zone) for zone in past.zones},
         unit_factors=units,
         energy_kwh=dict(zip(site.network.pumps, record.energy_kwh.tolist(), strict=True)),
         unsized_pumps=(
@@ -113,12 +114,12 @@ def evidence_of(
     )
 
 
-def _demand_balance(past: Reconstruction, zone: str) -> DemandBalance:
+def _demand_balance(past: Reconstruction, zone: Zone) -> DemandBalance:
     derived_m3 = modelled_m3 = impossible_m3 = 0.0
-    for hour in (hour for hour in past.hours if zone in hour.demand_m3s):
-        derived, modelled = hour.demand_m3s[zone], hour.modelled_m3s[zone]
-        applied = hour.run.conditions.demand_factors[zone].at(0) * modelled
+    for hour in (hour for hour in past.hours if zone.name in hour.demand_m3s):
+        derived, modelled = hour.demand_m3s[zone.name], hour.modelled_m3s[zone.name]
+        applied = hour.run.conditions.demand_factors[zone.name].at(0) * modelled
         derived_m3 += derived * hour.duration_s
         modelled_m3 += modelled * hour.duration_s
         impossible_m3 += abs(derived - applied) * hour.duration_s
-    return DemandBalance(derived_m3, modelled_m3, impossible_m3)
+    return DemandBalance(derived_m3, modelled_m3, impossible_m3, tuple(zone.inlets))

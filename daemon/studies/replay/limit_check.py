@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
 
@@ -38,9 +38,10 @@ class LimitCheck:
     the usual pressure under the own rules is not known for the recorded demand.
     """
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, unknown_s: Sequence[tuple[float, float]] = ()) -> None:
+        """Nothing counts in the spans of `unknown_s`, for which the runs are only a guess."""
         self.checked: dict[str, None] = {}  # the names of the limits, in the order of reports
-        self._site = site
+        self._site, self._unknown_s = site, unknown_s
         self._today: list[Run] = []
         self._pasts: dict[str, Past] = {}
         self._outputs_m3s: dict[str, tuple[tuple[float, float], ...]] = {}
@@ -103,6 +104,9 @@ class LimitCheck:
         bounds = np.broadcast_to(seen.bounds, values.shape)
         slacks = kind.sense * (values - bounds)
         beyond = slacks < -_tolerance(constraint, seen.bounds)
+        at_s = run.conditions.start.timestamp() + times_s
+        for from_s, until_s in self._unknown_s:
+            beyond &= (at_s < from_s) | (at_s > until_s)
         parts = {name: beyond}
         is_a_level = kind.quantity is Quantity.TANK_LEVEL and seen.lengths_s is not None
         if (

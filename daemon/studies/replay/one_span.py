@@ -45,7 +45,8 @@ def replay_span(span: Span, on_hour: Callable[[int], None] = lambda _: None) -> 
         past = reconstruct(span)
         accuracy = measure_accuracy(span, past)
         departure = departure_of([hour.run for hour in past.hours], span.measured, rates.meters)
-        recorded = Trace(span, rates, departure)
+        guessed_s = [(g.gap.from_s, g.gap.until_s) for hour in past.hours for g in hour.guesses]
+        recorded = Trace(span, rates, departure, unknown_s=guessed_s)
         replayed = Trace(span, rates, departure, keeps_outline=True)
         control = asyncio.run(close_the_loop(span, past, replayed, on_hour))
         for hour in past.hours:

@@ -35,7 +35,7 @@ _MOST_COLUMNS = 12  # of each file, named in the terminal
 _ADVICE = {
     "good": "Yes: the twin follows the network closely",
     "fair": "Roughly: the twin can advise, but run `hydrohelm calibrate` before it controls",
-    "poor": "No: run `hydrohelm calibrate` before trusting its plans, or the saving below",
+    "poor": "No: run `hydrohelm calibrate` before trusting its plans, or any saving",
     None: "The record cannot tell, so the saving below is unchecked",
 }
 _ENOUGH_MEASURED = 0.95
@@ -103,7 +103,8 @@ def _limits(site: Site, summary: ReplaySummary) -> Iterator[Block]:
     if summary.limits_checked:
         yield (
             f"Checked on the twin: {', '.join(summary.limits_checked)}. Not checked: the tanks' "
-            "end levels, and consumers' usual pressure where the site states no limit."
+            "end levels, consumers' usual pressure where the site states no limit, and the record "
+            "while a state is unknown."
         )
     sides = summary.recorded, summary.replayed
     starts = [
@@ -296,7 +297,7 @@ def _worst_text(site: Site, breach: Breach, worst: Excess) -> str:
     unit = {"m": metres, "m3/h": flow, "m3": units.volume}.get(worst.unit, Unit(worst.unit))
     value, bound = (number_text(each * unit.per_si) for each in (worst.value, worst.bound))
     where = f" at {worst.place}" * (worst.place != breach.place)
-    return f"worst {value} for {bound} {unit.symbol}".rstrip() + where
+    return f"worst {value} against {bound} {unit.symbol}".rstrip() + where
 
 
 def _error_table(site: Site, summary: ReplaySummary) -> Table:

@@ -65,6 +65,7 @@ class DemandBalance:
     derived_m3: float
     modelled_m3: float
     impossible_m3: float  # derived beyond the bounds of a demand
+    inlets: tuple[str, ...] = ()  # the links on its edge
 
 
 @dataclass(frozen=True)

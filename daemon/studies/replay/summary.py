@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -99,7 +99,8 @@ def summary_of(
     saving = total_of([r.saving for r in results], [len(r.times) for r in results])
     controlled_share = mean(result.control.controlled_share for result in results)
     recorded_signals = {each.signal for each in signals if each.known_share >= _ENOUGH_KNOWN}
-    why = _too_little(site, results, signals, recorded.cost)
+    twin = judge_twin(site.network, results, recorded_signals)
+    why = _too_little(site, results, signals, recorded.cost) or _denied(twin, recorded_signals)
     return ReplaySummary(
         VERSION,
         site.name,
@@ -107,7 +108,7 @@ def summary_of(
         results[-1].end,
         options,
         mean(result.measured_share for result in results),
-        judge_twin(site.network, results, recorded_signals),
+        twin,
         recorded,
         replayed,
         saving.void(why or _NEVER_IN_CONTROL * (not controlled_share)),
@@ -137,6 +138,21 @@ def _too_little(
         names = some(sorted(errors, key=errors.__getitem__, reverse=True))
         return f"the gaps in {names} leave {share:.0%} of the recorded bill in doubt"
     return ""
+
+
+def _denied(twin: TwinVerdict, recorded: Collection[str]) -> str:
+    """Name the states that the levels deny and no meter confirms. The bill rests on them."""
+    states = {
+        f"{link}.running"
+        for finding in twin.findings
+        for link in finding.links
+        if finding.verdict == "poor"
+        and not any(f"{link}.{q}" in recorded for q in ("flow", "power"))
+    }
+    if not (denied := sorted(states.intersection(recorded))):
+        return ""
+    causes = "either a state was stuck or the twin is wrong"
+    return f"the levels do not fit {some(denied)}, which no meter confirms, so {causes}"
 
 
 def series_of(results: Sequence[SpanResult]) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from itertools import pairwise
@@ -29,11 +29,16 @@ class Trace:
     """One side of a replay: its levels, flows and powers over the span, and its breaches."""
 
     def __init__(
-        self, span: Span, rates: Rates, departure: Departure, keeps_outline: bool = False
+        self,
+        span: Span,
+        rates: Rates,
+        departure: Departure,
+        keeps_outline: bool = False,
+        unknown_s: Sequence[tuple[float, float]] = (),
     ) -> None:
         self._keeps_outline = keeps_outline
         self._span, self._rates, self._departure = span, rates, departure
-        self._check = LimitCheck(span.site)
+        self._check = LimitCheck(span.site, unknown_s)
         self._assets = limits_of(span.site).assets
         self._parts: list[pd.DataFrame] = []
         self._ledger: Ledger | None = None

@@ -50,6 +50,7 @@ class TwinFinding:
 
     verdict: Verdict
     text: str
+    links: tuple[str, ...] = ()  # a false record of their states would give the same sign
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,7 @@ def _of_responses(responses: Sequence[StepResponse]) -> Iterator[TwinFinding]:
                 verdict,
                 f"When {each.link} switches, the levels in the zone of {each.zone} answer with "
                 f"{1 - each.error:z.0%} of what the twin expects: its flow or a tank is off",
+                (each.link,),
             )
 
 
@@ -160,7 +162,7 @@ def _of_factors(results: Sequence[SpanResult]) -> Iterator[TwinFinding]:
         share = sum(p.impossible_m3 for p in parts) / max(derived_m3, modelled_m3, 1e-9)
         if (verdict := _graded(share, _IMPOSSIBLE_DEMAND)) != "good":
             text = f"{share:.0%} of the water in the zone of {zone} fits no possible demand"
-            yield TwinFinding(verdict, text)
+            yield TwinFinding(verdict, text, parts[-1].inlets)
         elif modelled_m3 and not 1 / _ODD_DEMAND <= derived_m3 / modelled_m3 <= _ODD_DEMAND:
             text = f"The zone of {zone} seems to use {derived_m3 / modelled_m3:.0%}"
             text += " of the model's demand"

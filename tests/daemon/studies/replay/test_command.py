@@ -41,7 +41,7 @@ def test_an_excel_export_with_a_gap_and_a_breach_is_replayed(path, recording, ca
     out, err = capsys.readouterr()
     assert "Levels are missing for 29% of the hours" in out
     assert re.search(
-        r"^reserve +High +[\d.]+ h, first 04 Jun \S+, worst 2\.\d+ for 2\.7 m +kept$",
+        r"^reserve +High +[\d.]+ h, first 04 Jun \S+, worst 2\.\d+ against 2\.7 m +kept$",
         out,
         re.MULTILINE,
     )

@@ -65,6 +65,23 @@ def test_a_state_that_timed_out_is_not_held_and_may_hide_a_peak(tmp_path, clean)
     assert "No saving is given: Duty.running was measured for only" in text
 
 
+def test_the_record_is_not_blamed_for_what_was_guessed_in_a_gap(tmp_path):
+    record = recorded().drop(columns=[FLOW, POWER])
+    begins = MIDNIGHT + record[STATE].diff().iloc[MIDNIGHT:].argmax() - 2 * HOUR
+    record = with_values(record, STATE, slice(begins, begins + 8 * HOUR), np.nan)
+    summary, _ = replayed(tmp_path, record, "pumps.Duty.min_run_minutes = 600")
+    firsts = [each.first_at for each in summary.recorded.breaches]
+    assert not any(record.index[begins] <= at <= record.index[begins + 8 * HOUR] for at in firsts)
+
+
+@pytest.mark.parametrize("state", [0, 1])
+def test_a_stuck_state_with_no_meter_gives_no_saving(tmp_path, state):
+    record = with_values(recorded().drop(columns=[FLOW, POWER]), STATE, slice(-70, None), state)
+    saving = replayed(tmp_path, record)[0].saving
+    assert not saving.valid
+    assert "Duty.running" in saving.why_invalid
+
+
 @pytest.mark.parametrize("seed", [0, 5, 9, 10])
 def test_the_clean_saving_is_in_the_range_or_the_signal_is_named(tmp_path, clean, seed):
     record, signals = spoiled(recorded(), np.random.default_rng(seed))

@@ -37,7 +37,6 @@ PARTS = {
     "rebuilding the surrogate": {"search.ALL_TABLES": 0},
     "refining switch times": {"refine.COARSEST_GRID_S": 0},
     "aiming a refinement again": {"refine.AIMS": 1, "refine.ROUNDING_MOVES": 0},
-    "distrust between rounds": {"search.DISTRUST": 0},
     "distrust while mending": {"correction.FIRST_DISTRUST": 0},
     "backing off from a missed limit": {
         "correction.BACKOFF_GAIN": 0,

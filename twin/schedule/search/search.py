@@ -20,7 +20,6 @@ from twin.schedule.surrogate.decomposition import System, decomposed
 from twin.schedule.surrogate.layout import MovePenalty
 from twin.schedule.surrogate.surrogate import Surrogate
 from twin.schedule.surrogate.tabulate import Tabulator
-from twin.steps import HOUR_S
 
 # Shares of the budget:
 A_TABLE, ALL_TABLES, A_ROUND, ALL_ROUNDINGS = 0.05, 0.25, 0.06, 0.2
@@ -29,13 +28,11 @@ A_MENDING, EARLY = 0.025, 0.5
 HOT, COLD = 1e-2, 5e-5
 LARGEST_POPULATION = 6
 RELAXATION_PASSES = 2
-WARM_HEAT = 0.3  # of HOT, when starting from the last plan
 # Trials in a round: at least this many an asset, at most this many for each pair of assets.
 FEWEST_TRIALS, MOST_TRIALS = 1000, 3000
 FEWEST_IN_A_CITY = 3000  # so that its subsystems have enough turns to agree
 TRIALS_A_MEMBER = 3000  # and asset
 TRIALS_TO_COOL = 10_000  # an asset: a shorter round starts cooler, or it ends worse than it began
-DISTRUST = 0.002  # of an asset's cost, for each hour that it departs from a day that EPANET ran
 FEWEST_POLISH_RUNS = 40
 MOST_CAUTION = 4
 NEARLY = 0.15  # of a typical day's cost, in penalties
@@ -63,7 +60,7 @@ class Search:
         `arrivals` gives what other cores have found since it was last asked.
         """
         evaluator, effort = self._evaluator, self._effort
-        lead, heat = evaluator.best, WARM_HEAT if evaluator.is_warm else 1.0
+        lead, heat = evaluator.best, 1.0
         while effort.left_s > 1.5 * effort.run_s:
             begun_s, before = effort.spent_s, evaluator.best
             surrogate = self._surrogate_around(lead)
@@ -146,14 +143,9 @@ class Search:
         size = int(np.clip(trials_an_asset / TRIALS_A_MEMBER, 2, LARGEST_POPULATION))
         heat *= min(1.0, trials_an_asset / TRIALS_TO_COOL)
         surrogate.learn(lead.genes, lead.outcome.run)
-        # The more often the surrogate has misled us, the closer we keep to a day that EPANET ran.
-        distrust = DISTRUST * (2 ** min(self._misses, 6) - 1) * evaluator.best.outcome.feasible
-        move_penalty = evaluator.move_penalty._replace(
-            anchor=lead.genes, distrust_per_s=distrust * evaluator.unit / HOUR_S
-        )
-        coarse = max(
-            1.0, evaluator.rules.grid_s / 900
-        )  # the smallest move is larger, and costs more
+        move_penalty = evaluator.move_penalty
+        # On a coarse grid the smallest move is larger, and costs more.
+        coarse = max(1.0, evaluator.rules.grid_s / 900)
         cooling = Cooling(
             HOT * heat * coarse * evaluator.unit, COLD * coarse**2 * evaluator.unit, seconds
         )

@@ -53,7 +53,11 @@ def healthy_run(path, seed, days, inflow):
     lines = [
         f"{path.stem}, seed {seed}: {len(false)} in {days} days; {np.mean(commanded):.1%} in remote"
     ]
-    return "\n    ".join(lines + [f"{at:%d %H:%M} {alarm.message}" for at, alarm in false])
+    for at, alarm in false:  # a real district's record has real bursts, too
+        hours = [rig.plant.demand(at - timedelta(hours=h)) for h in (0, 1, 2)]
+        most = max(factor for each in hours for factor in each.values())
+        lines.append(f"{at:%d %H:%M} {alarm.message} (a zone used {most:.1f} times its pattern)")
+    return "\n    ".join(lines)
 
 
 def main():

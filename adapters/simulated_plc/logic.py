@@ -204,6 +204,8 @@ class Plc:
         if levels := self._levels_in_force(station):
             runs = levels.pair.runs(self._seen_m(levels.tank), station.output)
             return LinkState(runs, station.fixed_speed if runs else None)
+        if (levels := station.opposite_of) and f"{levels.tank}.level" in self.sensors.misleading:
+            return LinkState(not levels.pair.runs(self._seen_m(levels.tank), not station.output))
         return None if station.id in network.ruled_links else network.links[station.id].initial
 
     def _levels_in_force(self, station: Station) -> LevelControl | None:

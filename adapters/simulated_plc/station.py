@@ -68,6 +68,8 @@ class Station:
     """The pump whose levels switch it too, the other way."""
     own_levels: LevelControl | None = None
     """Its levels in the network file, which stand in for the file's rules if a level misleads."""
+    opposite_of: LevelControl | None = None
+    """The same for a bypass: the levels of its pump, by which the file shuts and opens it."""
     remote: bool = True
     available: bool = True
     stuck: bool = False

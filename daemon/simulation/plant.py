@@ -14,6 +14,7 @@ from adapters.simulated_plc.plant import Plant, Sensors, WanderingDemand, worn
 from adapters.simulated_plc.record import PlantRecord
 from adapters.simulated_plc.station import LevelControl, Station, Watchdog
 from daemon.site.derived.assets import limits_of
+from daemon.site.derived.bypasses import bypasses_of
 from daemon.site.derived.conditions import conditions_at
 from daemon.site.derived.floors import bands_m
 from daemon.site.derived.level_switches import pair_in_model, watched_tank
@@ -61,6 +62,7 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
     paths = {name for each in site.interlocks.values() if each.min_running for name in each.assets}
     timed = keys.keys() - (paths & site.valves.keys())
     limits = limits_of(site)
+    bypassed = {each.link: each.follows for each in bypasses_of(site) if each.follows}
     stations = [
         Station(
             name,
@@ -76,6 +78,7 @@ def plc_for(site: Site, plant: Plant, sensors: Sensors | None = None) -> Plc:
             own_levels=_level_control(site, name)
             if name in keys and asset.kind == "switch" and pair_in_model(site, name)
             else None,
+            opposite_of=_level_control(site, bypassed[name]) if name in bypassed else None,
             low_interlocks=(*asset.fills, *asset.drains),
             high_interlocks=tuple(t for t in asset.fills if not site.tanks.get(t, Tank()).may_fill),
         )

@@ -157,7 +157,10 @@ class Assurance:
 
     def needs(self, acquisition: DataAcquisition, no_plan: str) -> tuple[SupplyNeed, ...]:
         """List what the zones at risk need. `no_plan` says why control is being lost, if it is."""
-        levels_m = acquisition.assumed_levels_m() | acquisition.levels_m
+        frozen = acquisition.validator.frozen  # which the PLC may read too
+        guessed_m = acquisition.assumed_levels_m().items()
+        levels_m = {t: min(m, frozen.get(f"{t}.level", m)) for t, m in guessed_m}
+        levels_m |= acquisition.levels_m
         found = []
         for monitor in self._monitors:
             zone = monitor.zone

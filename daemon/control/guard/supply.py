@@ -21,7 +21,7 @@ def to_run(need: SupplyNeed, situation: Situation, limits: Limits) -> list[str]:
         _startable(need, situation, limits),
         key=lambda name: bool(_obstacle(name, situation, limits)),
     )
-    return running + idle[: max(0, _wanted(need) - len(running))]
+    return running + idle[: max(0, _lacking(need, running, limits))]
 
 
 def kept_in_remote(situation: Situation, limits: Limits, fit: Collection[str]) -> set[str]:
@@ -48,18 +48,23 @@ def _unsafe_to_leave(need: SupplyNeed, situation: Situation, limits: Limits) -> 
             yield name
         elif need.concern >= Concern.WAS_LOW and not _plc_keeps_on(name, need, situation, limits):
             yield from [name] * (need.overrides_band or not _is_full(name, situation, limits))
-    is_lacking = sum(states[name].usage.running for name in running) < _wanted(need)
+    is_lacking = _lacking(need, [n for n in running if states[n].usage.running], limits) > 0
     for name in _startable(need, situation, limits) if is_lacking or need.may_grow else ():
         is_due = is_lacking and not _obstacle(name, situation, limits)
         if is_due or _plc_leaves_off(name, need, situation, limits):
             yield name
 
 
-def _wanted(need: SupplyNeed) -> int:
-    """How many suppliers must run. More than one would only press against a shut main."""
+def _lacking(need: SupplyNeed, running: Collection[str], limits: Limits) -> int:
+    """How many more suppliers must run. More than one would only press against a shut main."""
     if need.concern in (Concern.FALLING, Concern.LOW_PRESSURE):
-        return len(need.suppliers)
-    return int(need.concern not in (Concern.SUSPECTED, Concern.WAS_LOW))
+        return len(need.suppliers) - len(running)
+    if need.concern in (Concern.SUSPECTED, Concern.WAS_LOW):
+        return 0
+    by_level = [n for n in need.suppliers if n in limits.assets and limits.assets[n].own_levels]
+    if need.concern is Concern.IN_DOUBT and by_level:  # a timer would soon stop any other
+        running = [name for name in running if name in by_level]
+    return 1 - len(running)
 
 
 def _running(need: SupplyNeed, situation: Situation) -> list[str]:

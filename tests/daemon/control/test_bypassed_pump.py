@@ -5,10 +5,12 @@ from datetime import timedelta
 import pytest
 
 from adapters.simulated_plc.record import SwitchEvent
+from benchmarks.mishaps import Fault, strike
 from daemon.commissioning.drills.judge.acts import switching_faults
 from daemon.commissioning.drills.judge.harm import breaches_in, harms
 from daemon.commissioning.onboarding.control_checks import control_findings
 from daemon.problems.schedule.problem import offline_problem
+from daemon.simulation.plant import build_plc
 from tests.rigs import Insisting, asynchronous, in_remote, last_request, minutes
 from tests.towns.build import START, WEDNESDAY, Town, problem_of, rig_of, site_of
 from tests.towns.tower import BYPASS_RULES, IN_SERIES, VARIANTS
@@ -210,3 +212,11 @@ async def test_levels_go_back_if_the_bypass_turns_out_to_have_its_own(tmp_path):
         await minutes(rig, 15)
         assert "its bypass Round is not seen to follow" in rig.loop.status.assets["Lift"].reason
         assert not rig.plc.stations["Lift"].levels.is_moved
+
+
+def test_a_faulty_level_misleads_the_simulated_bypass_as_it_does_the_pump(tmp_path):
+    site = site_of(tmp_path, BYPASSED)
+    plc, (tank, *_) = build_plc(site, START), (rule.tank for rule in site.network.level_rules)
+    strike(plc, Fault("offset", f"{tank}.level", 24, 10))
+    plc.advance(24 * HOUR_S)
+    assert {name for name in BOTH if plc.stations[name].running} == {"Round"}

@@ -161,3 +161,8 @@ def test_a_pump_that_has_mended_a_pressure_is_not_left_to_a_plc_that_would_stop_
     assert (running(found), found.released.keys()) == ({"P"}, {"Q"})
     assert not verdict(Concern.WAS_LOW, state(True), level_m=3.0).commands
     assert not verdict(Concern.WAS_LOW, state(True), level_m=3.98).commands
+
+
+def test_a_pump_on_a_timer_does_not_stand_for_the_duty_pump_of_a_zone_in_doubt():
+    limits = replace(LIMITS, assets={"P": DUTY, "Q": replace(ASSIST, own_levels=None)})
+    assert running(verdict(Concern.IN_DOUBT, state(False), state(True), limits=limits)) == {"P"}

@@ -127,7 +127,7 @@ def test_a_cap_ends_an_allocation_early():
         (lambda site: api.ration(site, sweep=[]), "one or more"),
         (lambda site: api.ration(site, source="Works"), "give sweep too"),
         (lambda site: api.ration(site, seconds=-1), "above 0"),
-        (lambda site: api.replay(site, "June", "2026-06-02"), "not a date"),
+        (lambda site: api.replay(site, "June", "2026-06-02"), "first: 'June' is not a time"),
         (lambda site: api.replay(site, "2026-06-03", "2026-06-02"), "on or after"),
     ],
 )

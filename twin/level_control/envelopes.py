@@ -56,7 +56,14 @@ def find_envelopes(
     with ExitStack() as stack:
         tester = Tester(problem, switches, stack)
         extremes, unseen = list(tester.extremes()), tester.at_random()
-        runs = [tester.run(trial, widest) for trial in extremes]
+        full = dict.fromkeys(problem.network.tanks, 1.0)
+        # A pump gives most when it runs without the others of its tank.
+        alone = [
+            replace(extremes[0], plant=0, is_high={n: n == name for n in widest}, fullness=full)
+            for name, each in widest.items()
+            if sum(other.tank == each.tank for other in widest.values()) > 1
+        ]
+        runs = [tester.run(trial, widest) for trial in (*extremes, *alone)]
         gaps_m = {
             name: _gaps_m(problem, assets[name], switches[name], envelope, runs)
             for name, envelope in widest.items()

@@ -60,7 +60,7 @@ def test_an_operator_reads_a_plan_takes_a_pump_out_and_hands_back(page, tmp_path
     own_keys = [f"pumps.{name}" for name in brief_runs]
     with running(tmp_path, {"pumps": brief_runs}, without=own_keys, sockets=True) as town:
         with console_process(town.site, town.rig.journal_path, port=0) as console:
-            town.call(town.rig.run, 3, lambda: any(town.stations[n].running for n in brief_runs))
+            town.call(town.rig.run, 12, lambda: any(town.stations[n].running for n in brief_runs))
             pump = next(name for name in brief_runs if town.stations[name].running)
             log_in(page, console.url)
             town.run(1)

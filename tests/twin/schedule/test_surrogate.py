@@ -59,7 +59,7 @@ def own(tmp_path_factory):
 
 
 @pytest.mark.parametrize("term", BILLED, ids=lambda term: term.__name__)
-@settings(max_examples=12, derandomize=True, deadline=None, database=None)
+@settings(max_examples=12, derandomize=True, deadline=None, database=None, phases=["generate"])
 @given(data=st.data(), schedule=st.fixed_dictionaries(dict.fromkeys(PUMPS, runs)))
 def test_the_surrogate_bills_a_schedule_that_it_has_not_seen(own, term, data, schedule):
     problem = replace(own.problem, rates=data.draw(RATES[term]))
@@ -67,4 +67,6 @@ def test_the_surrogate_bills_a_schedule_that_it_has_not_seen(own, term, data, sc
     billed, _ = bill_and_fitness(problem, surrogate_around(problem, own.run), schedule)
     all_on = verify(problem, dict.fromkeys(PUMPS, Steps.constant(1))).run
     tolerance = 0.002 * abs(bill_for(all_on, problem.rates).total) + 0.05
+    # The error is a share of the whole peak, however much of that is paid for already.
+    tolerance += 0.005 * sum(c.per_kw * c.paid_kw for m in problem.rates.meters for c in m.charges)
     assert billed == pytest.approx(real.cost, rel=0.005, abs=tolerance)

@@ -33,6 +33,7 @@ FEWEST_TRIALS, MOST_TRIALS = 1000, 3000
 FEWEST_IN_A_CITY = 3000  # so that its subsystems have enough turns to agree
 TRIALS_A_MEMBER = 3000  # and asset
 TRIALS_TO_COOL = 10_000  # an asset: a shorter round starts cooler, or it ends worse than it began
+COOLEST = 0.15
 FEWEST_POLISH_RUNS = 40
 MOST_CAUTION = 4
 NEARLY = 0.15  # of a typical day's cost, in penalties
@@ -141,7 +142,8 @@ class Search:
         evaluator, effort, seconds = self._evaluator, self._effort, self._round_s()
         trials_an_asset = seconds / effort.evaluation_s / len(lead.genes)
         size = int(np.clip(trials_an_asset / TRIALS_A_MEMBER, 2, LARGEST_POPULATION))
-        heat *= min(1.0, trials_an_asset / TRIALS_TO_COOL)
+        if evaluator.is_warm or self._rounding:  # a first guess has nothing to lose
+            heat *= float(np.clip(trials_an_asset / TRIALS_TO_COOL, COOLEST, 1))
         surrogate.learn(lead.genes, lead.outcome.run)
         move_penalty = evaluator.move_penalty
         # On a coarse grid the smallest move is larger, and costs more.

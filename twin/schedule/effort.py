@@ -18,6 +18,7 @@ LEAST_RUNS, LEAST_TRUE_RUNS = 12, 4  # EPANET runs and
 LEAST_SOLVES = 400  # steady solves that even the smallest budget of evaluations allows
 KEPT_FOR_RUNS, FEWEST_USEFUL = 6, 16
 COARSE_STEPS_S = (300, 900)
+SLOW_RUN_S = 0.1
 FEWEST_COARSE_RUNS = 300  # that the budget must allow, or they take the longer step
 
 
@@ -67,6 +68,11 @@ class Effort:
                 break
         self._keeps_a_true_run = True
         return step_s
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a run of EPANET takes so long that a search has few of them."""
+        return self.run_s > SLOW_RUN_S
 
     @property
     def spent_s(self) -> float:

@@ -38,6 +38,8 @@ def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) 
     verdict = Verdict(released=dict(own))
     # Local control would let a dry pump run on. One that feeds consumers may have a bad meter.
     dry = (n for n in situation.starved & own.keys() if limits.fills_a_tank(n))
+    # To stop one in a quorum would shut every path. Its PLC changes over by itself.
+    dry = (name for name in dry if not limits.group_of(name).quorums)
     running_in_remote = {
         name for name, state in situation.states.items() if state.claimed and state.on
     }

@@ -27,7 +27,7 @@ WARY_DISTRUST = 0.1
 STALLS, STALLS_WHILE_INFEASIBLE = 2, 5  # attempts in a row without gain
 WORTH_MENDING = 0.002  # of a day's cost: a schedule that is worse by more is given up
 LEAST_GAIN = 1e-4  # likewise: less is a stall
-LEAST_MENDING = 0.15  # of the price of the breaches: less is a stall too
+LEAST_MENDING = 0.15  # of the price of the breaches: less is a stall too, where runs are slow
 TRUST_S = 900
 TRIALS_AN_ASSET = 80
 HOT, COLD = 2e-4, 1e-5  # as shares of an asset's cost
@@ -78,7 +78,7 @@ class CorrectionLoop:
             tried = evaluator.confirm(genes)
             self._adapt(current, tried)
             least_gain = LEAST_GAIN * evaluator.scale.day * found.outcome.feasible
-            least_gain += LEAST_MENDING * evaluator.breach_price(found)
+            least_gain += LEAST_MENDING * evaluator.breach_price(found) * effort.is_slow
             is_gain = tried.rank < (found.rank[0], found.merit - least_gain)
             stalls = 0 if is_gain else stalls + 1
             found = min(found, tried, key=lambda candidate: candidate.rank)

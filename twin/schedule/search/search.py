@@ -127,7 +127,7 @@ class Search:
         """Where runs are slow, a cold search's early schedules are not worth mending to the end."""
         effort = self._effort
         is_early = not self._evaluator.is_warm and effort.spent_s < EARLY * effort.total_s
-        return A_MENDING * effort.total_s if is_early else np.inf
+        return A_MENDING * effort.total_s if is_early and effort.is_slow else np.inf
 
     def _round_s(self) -> float:
         effort, assets = self._effort, len(self._evaluator.blank)
@@ -142,7 +142,7 @@ class Search:
         evaluator, effort, seconds = self._evaluator, self._effort, self._round_s()
         trials_an_asset = seconds / effort.evaluation_s / len(lead.genes)
         size = int(np.clip(trials_an_asset / TRIALS_A_MEMBER, 2, LARGEST_POPULATION))
-        if evaluator.is_warm or self._rounding:  # a first guess has nothing to lose
+        if evaluator.is_warm or (effort.is_slow and self._rounding):  # there is much to lose
             heat *= float(np.clip(trials_an_asset / TRIALS_TO_COOL, COOLEST, 1))
         surrogate.learn(lead.genes, lead.outcome.run)
         move_penalty = evaluator.move_penalty

@@ -397,3 +397,9 @@ def test_an_overlap_is_ended_before_a_hand_back(pump, stopped):
 def test_a_tank_that_runs_low_under_one_pump_gets_a_second_at_once(held_s, told):
     changed = {"A": state(True, held_s)}
     assert on_in(decide(limits_with({}, "AC"), "A", "A", 0.99, changed)) == told
+
+
+@pytest.mark.parametrize(("ties", "stopped"), [(ONE, {"A"}), (OVERLAP, set())])
+def test_a_meter_at_zero_does_not_shut_the_only_open_path(ties, stopped):
+    dry = {"starved": frozenset("A"), "inhibited": dict.fromkeys("AB", "no flow")}
+    assert decide(limits_with(ties), "A", "A", **dry).stopped_first == stopped

@@ -38,8 +38,7 @@ def releases(wanted: Mapping[str, float], situation: Situation, limits: Limits) 
     verdict = Verdict(released=dict(own))
     # Local control would let a dry pump run on. One that feeds consumers may have a bad meter.
     dry = (n for n in situation.starved & own.keys() if limits.fills_a_tank(n))
-    # To stop one in a quorum would shut every path. Its PLC changes over by itself.
-    dry = (name for name in dry if not limits.group_of(name).quorums)
+    dry = (name for name in dry if _has_a_stand_in(name, situation, limits))
     running_in_remote = {
         name for name, state in situation.states.items() if state.claimed and state.on
     }
@@ -110,6 +109,15 @@ def can_stand_in(name: str, situation: Situation, limits: Limits) -> bool:
         _is_in_hand(name, situation, limits)
         and not (is_barred or situation.states[name].maybe_on)
         and not limits.assets[name].is_pump
+    )
+
+
+def _has_a_stand_in(name: str, situation: Situation, limits: Limits) -> bool:
+    """Return whether we could keep a path open without it. If not, its PLC must change over."""
+    quorums = (each for each in limits.group_of(name).quorums if name in each.members)
+    return all(
+        any(_is_in_hand(other, situation, limits) for other in each.members if other != name)
+        for each in quorums
     )
 
 

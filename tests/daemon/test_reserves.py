@@ -119,7 +119,8 @@ async def test_the_daemon_fills_for_it_in_dear_hours_and_holds_it(tmp_path):
         await rig.run(6)
         run = rig.record.run()
         assert run.conditions.start == START
-        assert run.level_m("Tower")[run.times_s >= 2.5 * HOUR_S].min() >= 4
+        # The guard starts the pump at the reserve, as a noisy sensor reads it.
+        assert run.level_m("Tower")[run.times_s >= 2.5 * HOUR_S].min() >= 4 - 0.01
         assert in_remote(rig) == {"Lift"}
         assert not alarms(rig)
 

@@ -17,7 +17,7 @@ from twin.formulation.constraints.backflow import own_backflow_m3
 from twin.formulation.constraints.catalogue import constraints_of
 from twin.formulation.constraints.clearwells import unreplaced_m3
 from twin.formulation.constraints.pressures import pressure_slacks_m
-from twin.formulation.constraints.pumps import dry_s, relative_flows_m3s
+from twin.formulation.constraints.pumps import dry_s, flow_ranges_m3s
 from twin.formulation.constraints.quality import with_own_quality
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.constraints.tanks import first_row_in_band
@@ -163,10 +163,9 @@ def own_rules(problem: Problem, simulator: Simulator | None = None) -> Outcome:
     ranged = [asset.id for asset in problem.assets if problem.pressure and len(asset.values) > 2]
     lowered = lowering_assets(problem.network, ranged) if ranged else ()  # by an earlier plan
     run = simulator.run(problem.conditions.on_own_settings(problem.network, lowered), problem.fixed)
-    flows = {pump: relative_flows_m3s(run, pump) for pump in run.network.pumps}
     baseline = Baseline(
         schedule=followed_in(problem, {}, run),
-        flows_m3s={pump: (float(q.min()), float(q.max())) for pump, q in flows.items() if len(q)},
+        flows_m3s=flow_ranges_m3s(run),
         dry_s={pump: dry_s(run, pump) for pump in run.network.pumps},
         shortfall_m3=run.shortfall_m3,
         unreplaced_m3=unreplaced_m3(problem, run, simulator),

@@ -135,6 +135,12 @@ class OpenModel:
             return LinkState(order == SET_OPEN)
         return LinkState(True, order * self.setting_unit(link))
 
+    def level_m(self, tank: str) -> float:
+        """Return a tank's level in the last solution."""
+        index = self.network.node_index[tank]
+        head_m = self.project.node(index + 1, NodeValue.HEAD) * self.project.m_per_unit
+        return float(head_m - self.network.elevation_m[index])
+
     def set_level(self, tank: str, level_m: float) -> None:
         """Set a tank's level, clipped to the tank's limits."""
         if tank not in self._level_limits:

@@ -106,18 +106,13 @@ class _Protection:
         network, project = self._problem.network, self._simulator.project
         tank = network.tanks[name]
         inflow = project.node(network.node_index[name] + 1, NodeValue.DEMAND) * project.m3s_per_unit
-        held_m3, most_m3 = tank.volume_m3([self._level_m(name), tank.max_level_m - CLEARANCE_M])
+        levels_m = [self._simulator.level_m(name), tank.max_level_m - CLEARANCE_M]
+        held_m3, most_m3 = tank.volume_m3(levels_m)
         return tank.can_overflow and inflow > 0 and held_m3 + 2 * self._step_s * inflow > most_m3
-
-    def _level_m(self, tank: str) -> float:
-        network, project = self._problem.network, self._simulator.project
-        index = network.node_index[tank]
-        head_m = project.node(index + 1, NodeValue.HEAD) * project.m_per_unit
-        return float(head_m - network.elevation_m[index])
 
     def _share(self, name: str) -> float:
         tank = self._problem.network.tanks[name]
-        return (self._level_m(name) - tank.min_level_m) / max(tank.range_m, 1e-6)
+        return (self._simulator.level_m(name) - tank.min_level_m) / max(tank.range_m, 1e-6)
 
     def _solve_with(self, speeds: Mapping[str, float]) -> None:
         if speeds != self._speeds:

@@ -16,10 +16,13 @@ from tests.towns.build import START, WEDNESDAY, Town, problem_of, rig_of, site_o
 from tests.towns.tower import BYPASS_RULES, IN_SERIES, VARIANTS
 from twin.errors import InputError
 from twin.formulation.evaluate import own_rules, verify
+from twin.hydraulics.level_pairs import SetpointEnvelope
+from twin.hydraulics.simulator import Simulator
 from twin.schedule.diagnosis.proofs import prove
 from twin.schedule.encoding.genes import decode, encode, row_width, rules_for
 from twin.schedule.encoding.interlocking import obey_interlocks
 from twin.schedule.paper.encodings import within_interlocks
+from twin.schedule.search.level_switching import as_switched_by_levels
 from twin.steps import HOUR_S, Steps
 
 UNSCHEDULED = Town(VARIANTS["bypass"], IN_SERIES.toml)
@@ -202,6 +205,18 @@ async def test_a_pump_is_worked_by_the_levels_that_switch_its_bypass_too(tmp_pat
         }
         assert (rig.loop.status.assets["Lift"].controlled, last_request(rig).local) == (True, ())
         assert breaches_in(rig.site, rig.record) == []
+
+
+@pytest.mark.parametrize("wish", [0, 1])
+def test_a_schedule_as_levels_would_switch_it_keeps_the_envelope_and_one_path(tmp_path, wish):
+    problem = problem_of(tmp_path, BYPASSED, ONE_PATH, "planner.horizon_hours = 24")
+    problem = problem.with_asset("Lift", envelope=SetpointEnvelope("Tower", 2, 5, 2.5))
+    wanted = {"Lift": Steps.constant(wish), "Round": Steps.constant(1 - wish)}
+    made = as_switched_by_levels(problem, wanted, Simulator(problem.network))
+    outcome = verify(problem, made)
+    levels_m = [outcome.run.level_at_m("Tower", second) for second in made["Lift"].times_s[1:]]
+    assert sorted({round(each, 1) for each in levels_m}) == ([2.5, 5] if wish else [2, 4.5])
+    assert {m.limit for m in outcome.breaches} <= {"end level"}
 
 
 @asynchronous

@@ -85,6 +85,16 @@ def test_a_pump_goes_no_further_beyond_its_curve_than_under_the_own_rules(tmp_pa
     assert margin.bound == pytest.approx(144, rel=1e-3)
 
 
+@pytest.mark.parametrize(("curve", "may_go_as_far"), [("Q", True), ("Other", False)])
+def test_a_standby_may_go_as_far_as_a_duty_pump_of_its_kind(tmp_path, curve, may_go_as_far):
+    curves = "Q 0 70\nQ 20 66\nQ 40 55\nOther 0 70\nOther 20 66\nOther 40 54"
+    spare = f"Spare Well Out HEAD {curve}\n[STATUS]\nSpare Closed\n[CURVES]"
+    text = varied(("Q 40 55", curves), ("[CURVES]", spare))
+    problem = problem_of(tmp_path, text, LIFT + "[pumps.Spare]")
+    breaches = broken(problem, Lift=OFF, Spare=hours((2, 4)))
+    assert (("most pump flow", "Spare") not in breaches) == may_go_as_far
+
+
 def test_a_spill_is_a_breach_even_where_the_tank_may_fill(tmp_path):
     problem = problem_of(tmp_path, VARIANTS["overflow"], LIFT + "[tanks.Tower]\nmay_fill = true")
     assert broken(problem, Lift=ON)["spill", "Tower"].value > 2000

@@ -28,6 +28,7 @@ from twin.formulation.constraint import (
 from twin.formulation.problem import Asset, Baseline, Problem
 from twin.formulation.rows import AT_LEAST, AT_MOST, FlowBound, Row, SuctionBound
 from twin.hydraulics.run import Run
+from twin.hydraulics.topology import Zones
 from twin.steps import HOUR_S, Floats, Ints, Schedule
 
 NO_FLOW_M3S = 6e-5
@@ -67,6 +68,21 @@ def relative_flows_m3s(run: Run, pump: str) -> Floats:
     """Return each flow at which a pump moves water, as it would be at full speed."""
     rows = pumping_rows(run, pump)
     return np.asarray(run.flow_m3s(pump)[rows] / run.speeds(pump)[rows])
+
+
+def flow_ranges_m3s(run: Run) -> dict[str, tuple[float, float]]:
+    """Return the least and most that each pump moves at full speed, if it moves any water.
+
+    Pumps with one curve between the same zones share a range, so a standby may do the duty's work.
+    """
+    zones, flows_m3s = Zones.between_pumps(run.network), dict[object, list[float]]()
+    kinds = {
+        name: (p.head_curve or name, zones.ends(name)) for name, p in run.network.pumps.items()
+    }
+    for name, kind in kinds.items():
+        if len(each := relative_flows_m3s(run, name)):
+            flows_m3s.setdefault(kind, []).extend((float(each.min()), float(each.max())))
+    return {n: (min(flows_m3s[k]), max(flows_m3s[k])) for n, k in kinds.items() if k in flows_m3s}
 
 
 def at_speeds(bounds_m3s: Floats | float, scales: Floats | bool, speeds: Floats) -> Floats:

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from twin.formulation.constraint import Quantity
+from twin.formulation.constraints.catalogue import kind_of
 from twin.formulation.constraints.pumps import NO_FLOW_M3S, TimeWithoutFlow
 from twin.formulation.evaluate import Outcome, verify
 from twin.formulation.implied_interlocks import implied_interlocks
@@ -21,6 +23,7 @@ from twin.schedule.encoding.interlocking import obey_interlocks
 from twin.schedule.encoding.repair import repair
 from twin.schedule.runnable import runnable_copy
 from twin.schedule.search.coarse_simulation import CoarseSimulation
+from twin.schedule.search.level_switching import as_switched_by_levels
 from twin.schedule.search.penalties import penalty_of, price_of
 from twin.schedule.search.quality_check import QualityCheck
 from twin.schedule.surrogate.assembly import period_edges
@@ -154,6 +157,18 @@ class Evaluator:
             schedule[pump] = Steps.of(zip(run.times_s // grid_s * grid_s, speeds, strict=True))
         if dry & schedule.keys():
             self.confirm(self.nearest_legal(schedule))
+
+    def try_as_switched_by_levels(self, candidate: Candidate) -> Candidate:
+        """Return the better of a candidate and what level setpoints would make of it."""
+        broken = {kind_of(margin).quantity for margin in candidate.outcome.breaches}
+        if Quantity.SWITCH_LEVEL not in broken:
+            return candidate
+        started = time.monotonic()
+        schedule = as_switched_by_levels(self.problem, candidate.outcome.schedule, self._simulator)
+        self.effort.note_true_run(time.monotonic() - started)
+        # Its switches lie at the very levels, so a coarse run would find some of them beyond.
+        switched = self._prove(self._true_run(self.nearest_legal(schedule)))
+        return min(candidate, switched, key=lambda each: each.rank)
 
     def breach_price(self, candidate: Candidate) -> float:
         """Return the penalty for a candidate's breaches alone."""

@@ -78,6 +78,7 @@ class Search:
             if found is not lead:
                 loop = CorrectionLoop(evaluator, surrogate)
                 found = loop.correct_until_confirmed(found, self._mending_s())
+                found = evaluator.try_as_switched_by_levels(found)
             self._misses = 0 if found.holds else self._misses + 1
             self._polish(surrogate, effort.spent_s - begun_s, before)
             evaluator.try_seeds()
@@ -120,6 +121,7 @@ class Search:
         """Mend a plan that nearly holds, in case the surrogate misleads all later rounds."""
         evaluator = self._evaluator
         evaluator.try_without_dry_spells(evaluator.best)
+        evaluator.try_as_switched_by_levels(evaluator.best)
         best = evaluator.best
         is_near = evaluator.breach_price(best) < NEARLY * evaluator.scale.day
         if not best.outcome.feasible and is_near:

@@ -55,6 +55,21 @@ def test_pumps_that_must_not_run_together_get_pairs_that_keep_them_apart(tmp_pat
     assert reaches["Assist"].high.start_m < reaches["Duty"].low.start_m
 
 
+@pytest.mark.parametrize(
+    "narrowing",
+    ["tanks.Tower.min_level_m = 2.7", "pumps.Duty.max_starts = 3\npumps.Assist.max_starts = 3"],
+)
+@asynchronous
+async def test_a_short_search_finds_a_plan_for_pairs_with_little_room(tmp_path, narrowing):
+    night = {"from": "22:00", "until": "06:00", "price_per_kwh": 0.03}
+    starts = "pumps.Duty.max_starts = 4\npumps.Assist.max_starts = 4"
+    day = "planner.horizon_hours = 24\ntanks.Tower.initial_level_m = 3"
+    keys = LEVELS, starts, narrowing, day, {"tariffs": {"grid": {"bands": [night]}}}
+    async with rig_of(tmp_path, VILLAGE, *keys) as rig:
+        await minutes(rig, 1)
+        assert rig.journal.plan(1).problems == ()
+
+
 @asynchronous
 async def test_a_plan_switches_only_where_a_safe_pair_can(tmp_path):
     """Topping a full tank up in each cheap hour would pay, and no pair starts a pump there."""

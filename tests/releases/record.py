@@ -8,16 +8,19 @@ import io
 import json
 import shutil
 import sys
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import daemon
+from daemon.control.reporting.alarm_desk import AlarmDesk
+from hydrohelm import load_site
 from twin.hydraulics.conditions import PressureDriven
 
 from .running import LOGIN, Rig, hydrohelm, record_local_control, site_and_journal
 from .stored import tables_of
+from .studies import write_studies
 from .surface import JSON_COMMANDS
 
 HERE = Path(__file__).parent
@@ -83,6 +86,29 @@ async def die_holding_levels(folder):
     prices.write_text("")
 
 
+async def run_a_whole_site(folder):
+    """With what only later releases store: bookings, demand response and a shelved alarm."""
+    site = load_site(folder / "config/juniper_flats.toml")
+    start = datetime.fromisoformat("2026-07-14T04:00-06:00")
+    async with Rig(site, start, seed=1, evaluations=5000, journal=folder / "whole.sqlite") as rig:
+        orders, later = rig.interface, start + timedelta(days=1)
+        await rig.run(0.1)
+        orders.give(WHO, orders.out_of_service("Trunk", 2, later), "a repair")
+        orders.give(WHO, orders.demand_response("Wellfield", 1, later, max_power_kw=5))
+        rig.plc.stations["High2"].available = False
+        await rig.run(0.1)
+        desk = AlarmDesk(rig.site, rig.journal, orders.now())
+        desk.shelve(WHO, rig.journal.alarms()[0].id, 2, "it is being mended")
+        await rig.run(0.1)
+
+
+async def blend(folder):
+    site = load_site(folder / "config/chalk_vale.toml")
+    start = datetime.fromisoformat("2026-06-09T06:00+01:00")
+    async with Rig(site, start, seed=1, evaluations=2000, journal=folder / "blend.sqlite") as rig:
+        await rig.run(0.1)
+
+
 def write_files(folder):
     shutil.copytree(HERE / "inputs", folder)
     shutil.copytree(CHECKOUT / "networks", folder / "networks")
@@ -102,7 +128,8 @@ def write_files(folder):
             file.unlink()
     with patch("sys.stdin", io.StringIO(LOGIN["password"])):
         hydrohelm(folder, f"user add pumping.toml {WHO} --role operator")
-    for run in (pump, allocate, ration, die_holding_levels):
+    write_studies(hydrohelm, folder)
+    for run in (pump, allocate, ration, die_holding_levels, run_a_whole_site, blend):
         asyncio.run(run(folder))
 
 

@@ -17,6 +17,24 @@ from tests.releases.conftest import RELEASES
 from tests.releases.running import LOGIN, console, hydrohelm
 from tests.releases.stored import losses
 
+US_UNITS = {  # the end of a key, the end of the metric one, and the factor
+    "_per_kgal": ("_per_m3", 1 / 3.785412),
+    "_kgal": ("_m3", 3.785412),
+    "_acre_ft": ("_m3", 1233.482),
+    "_ft": ("_m", 0.3048),
+    "_psi": ("_m", 0.70307),
+}
+
+
+def in_metric(table):
+    """A loaded site holds each quantity under its metric key."""
+    for key, value in table.items():
+        if end := next((end for end in US_UNITS if key.endswith(end)), None):
+            metric, factor = US_UNITS[end]
+            yield key.removesuffix(end) + metric, pytest.approx(value * factor, rel=1e-3)
+        else:
+            yield key, dict(in_metric(value)) if isinstance(value, dict) else value
+
 
 def as_written(value, written, folder):
     """A loaded site in its file's terms: keys by their aliases, and paths from its folder."""
@@ -36,7 +54,7 @@ def test_every_site_file_opens_whole(copy):
     paths = sorted(copy.rglob("*.toml"))
     assert {"town.toml", "demo.toml"} < {path.name for path in paths}
     for path in paths:
-        written = tomllib.loads(path.read_text("utf-8"))
+        written = dict(in_metric(tomllib.loads(path.read_text("utf-8"))))
         loaded = as_written(api.load_site(path), written, path.parent)
         assert list(losses(written, loaded, path.name)) == []
 

@@ -1,19 +1,29 @@
 import asyncio
 import json
+import shutil
 from dataclasses import asdict, replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
+from pathlib import Path
 
 import pytest
 
+from daemon.control.estimation.assurance import Doubts
 from daemon.control.estimation.model_health import ModelHealth
+from daemon.control.estimation.pump_log import Days, KnownWear
 from daemon.control.guard.takeover_backoff import ControlLosses
 from daemon.control.journal.database import encode
+from daemon.control.journal.recovery import DaemonJournal
+from daemon.control.journal.retention import _StoredRetention
 from daemon.control.journal.store import Journal
+from daemon.control.records.account import Carried, ControlTime
+from daemon.control.records.cycle import QualityMemory
 from daemon.control.records.levels import Holdings
 from daemon.control.records.orders import OperatorOrders
+from daemon.control.records.shelves import Shelves
 from daemon.control.records.status import Status
 from daemon.control.records.tally import BillingTally
 from daemon.control.records.usage import Usage
+from daemon.control.records.water import KnownLosses, MonthBalance
 from daemon.simulation.rig import Rig
 from tests.releases.conftest import RELEASES
 from tests.releases.running import LIVE_SITES, LOGIN, console, hydrohelm, site_and_journal
@@ -22,18 +32,29 @@ from twin.errors import InputError
 from twin.hydraulics.level_pairs import Pair
 
 DOCUMENTS = {
-    "orders": OperatorOrders,
-    "status": Status,
-    "tally": BillingTally,
-    "usage": dict[str, Usage],
-}
-DOCUMENTS |= {
+    "account": dict[date, Carried],
+    "consistency": Doubts,
+    "control time": dict[date, ControlTime],
     "doubts": ModelHealth,
     "frozen": dict[str, float],
+    "levels": Holdings,
     "losses": ControlLosses,
+    "orders": OperatorOrders,
+    "pump days": Days,
+    "pump wear": KnownWear,
+    "quality": QualityMemory,
+    "retention": _StoredRetention,
+    "revision": int,
+    "shelves": Shelves,
     "site": str,
+    "status": Status,
+    "tally": BillingTally,
+    "unproven": frozenset[str],
+    "usage": dict[str, Usage],
+    "water balance": MonthBalance,
+    "water losses": KnownLosses,
 }
-DOCUMENTS |= {"unproven": frozenset[str], "levels": Holdings}
+JOURNALS = [path for release in RELEASES for path in sorted(release.glob("*.sqlite"))]
 
 every_site = pytest.mark.parametrize("name", LIVE_SITES)
 
@@ -57,7 +78,8 @@ def row_of(entry):
 
 def read_again(journal, then):
     """Every table as today's readers give it, in the stored rows' form."""
-    kinds = {row["name"]: DOCUMENTS[row["name"]] for row in then["documents"]}
+    names = [row["name"] for row in then["documents"]]
+    kinds = {name: DOCUMENTS[name.rstrip("0123456789- ")] for name in names}  # less any month
     beats = zip(then["heartbeats"], journal.heartbeats(), strict=True)
     return {
         "documents": [{"name": n, "json": plain(journal.load(n, k), k)} for n, k in kinds.items()],
@@ -91,12 +113,22 @@ def test_the_journal_has_something_of_everything(release):
     assert any(usage["starts"] for usage in kept["usage"].values())
 
 
-@every_site
-def test_a_journal_opens_whole(release, copy, name):
-    then = tables_of(release / f"{name}.sqlite")
-    with Journal(copy / f"{name}.sqlite") as journal:
-        now = {"prices": [], **read_again(journal, then)}
+@pytest.mark.parametrize("path", JOURNALS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_journal_opens_whole(tmp_path, path):
+    then = tables_of(path)
+    # Loading a document checks its checksum, and a daemon below plans on the stored prices.
+    then = {table: rows for table, rows in then.items() if table not in ("checksums", "prices")}
+    with Journal(Path(shutil.copy(path, tmp_path))) as journal:
+        now = read_again(journal, then)
         assert list(losses(with_sets_sorted(then), with_sets_sorted(now))) == []
+
+
+@pytest.mark.parametrize("release", RELEASES[2:], ids=lambda path: path.name)
+def test_the_state_file_makes_good_a_lost_journal(release, copy):
+    then = documents_of(release / "levelling.sqlite")["levels"]
+    (copy / "levelling.sqlite").unlink()
+    with DaemonJournal(copy / "levelling.sqlite") as journal:
+        assert list(losses(then, plain(journal.load("levels", Holdings)))) == []
 
 
 def restarted(copy, name):
@@ -148,8 +180,9 @@ def test_a_stored_outage_rules_out_a_start_and_can_be_withdrawn(release, copy):
             orders = rig.interface
             with pytest.raises(InputError, match=f"{author} ordered Spare out of service"):
                 orders.give("bob", orders.forced("Spare", 1, 1))
+            [stored] = (order for order in orders.orders().given if order.target == "Spare")
             orders.give("bob", orders.out_of_service("Spare", 1))
-            orders.withdraw("bob", "out_of_service", "Spare", 0)
+            orders.withdraw("bob", "out_of_service", "Spare", stored.id)
             assert [o.who for o in orders.orders().given if o.target == "Spare"] == ["bob"]
 
     asyncio.run(run())

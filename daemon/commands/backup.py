@@ -12,7 +12,6 @@ import argparse
 from pathlib import Path
 
 from daemon.commands.common import Exit, output_file
-from twin.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,15 +26,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     """Copy the plant's journal, or that of its simulated runs, and say how large the copy is."""
     from daemon.control.journal.integrity import back_up
-    from daemon.site.derived.paths import journal_path, simulated_journal_path
+    from daemon.site.derived.paths import kept_journal_path
     from daemon.site.loading import load_site
 
-    site = load_site(args.site)
-    journal, simulated = journal_path(site), simulated_journal_path(site)
-    if args.simulated:
-        journal = simulated
-    elif simulated.exists() and not journal.exists():
-        raise InputError(f"{journal}: the plant has no journal; --simulated copies {simulated}")
+    journal = kept_journal_path(load_site(args.site), args.simulated)
     back_up(journal, args.backup)
     print(f"Copied {journal} to {args.backup} ({args.backup.stat().st_size / 1e6:.1f} MB).")
     return Exit.DONE

@@ -35,19 +35,13 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.reports.document import as_document
     from daemon.reports.page import as_html
     from daemon.reports.text import as_text
-    from daemon.site.derived.paths import journal_path, simulated_journal_path
+    from daemon.site.derived.paths import kept_journal_path
     from daemon.site.loading import load_site
 
     site = load_site(args.site)
     if not site.network.pumps:
         raise InputError(f"{args.site}: its network has no pumps")
-    simulated = simulated_journal_path(site)
-    if not (path := simulated if args.simulated else journal_path(site)).exists():
-        remedy = (
-            f"--simulated reads {simulated}" if simulated.exists() else "`hydrohelm run` keeps it"
-        )
-        raise InputError(f"there is no journal {path}; {remedy}")
-    with Journal(path) as journal:
+    with Journal(kept_journal_path(site, args.simulated)) as journal:
         health = pumps_health(site, journal)
     report = health_report(site, health)
     if args.simulated:

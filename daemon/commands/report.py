@@ -53,15 +53,12 @@ def run(args: argparse.Namespace) -> Exit:
     from daemon.reports.sheets import Sheet
     from daemon.reports.text import as_text
     from daemon.service.simulator import on_simulator
-    from daemon.site.derived.paths import journal_path, simulated_journal_path
+    from daemon.site.derived.paths import kept_journal_path
     from daemon.site.loading import load_site
 
     site = load_site(args.site)
+    path = kept_journal_path(site, args.simulated)
     site = on_simulator(site) if args.simulated else site
-    if not (path := journal_path(site)).exists():
-        other = not args.simulated and simulated_journal_path(site).exists()
-        remedy = "--simulated reads that of the simulated runs" if other else "the daemon keeps it"
-        raise InputError(f"{path}: there is no such journal; {remedy}")
     with Journal(path) as journal:
         try:
             month = month_of(site, journal, args.month)

@@ -372,14 +372,6 @@ class OperatorInterface:
             self.journal.prices.accept(tariff, self.now())
             self._record(who, "accept prices", tariff, "held back", held.text, orders)
 
-    def acknowledge(self, who: str, alarm_id: int) -> None:
-        """Record that an operator has seen an alarm."""
-        with self._changing() as orders:
-            key = self.journal.acknowledge_alarm(alarm_id, who, self.now())
-            if key is None:
-                raise InputError(f"no alarm {alarm_id} awaits acknowledgement")
-            self._record(who, "acknowledge", key, "unacknowledged", "acknowledged", orders)
-
     def confirm_checked(self, who: str, alarm_id: int) -> None:
         """Record that the readings which a standing alarm doubts were found right on site."""
         with self._changing() as orders:

@@ -43,7 +43,8 @@ async def pump(folder):
         await rig.run(0.75)
         rig.plc.stations["Spare"].available = False
         await rig.run(0.1)
-        interface.acknowledge(WHO, rig.journal.alarms()[0].id)
+        desk = AlarmDesk(rig.site, rig.journal, interface.now())
+        desk.acknowledge(WHO, [rig.journal.alarms()[0].id])
         rig.plc.stations["Spare"].available = True
         await rig.run(0.25)  # until it may be taken over again
         interface.give(WHO, interface.out_of_service("Spare"))

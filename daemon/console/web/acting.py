@@ -312,12 +312,6 @@ def tried(context: AppContext, order: Order) -> tuple[WhatIf, LivePlan]:
         context.what_if.release()
 
 
-@router.post("/alarms/{alarm_id}/acknowledge", status_code=204)
-def acknowledge(context: Context, who: PacedOperator, alarm_id: AlarmId) -> None:
-    """Say that an alarm has been seen."""
-    context.interface.acknowledge(who, alarm_id)
-
-
 @router.post("/alarms/{alarm_id}/checked", status_code=204)
 def confirm_checked(context: Context, who: PacedOperator, alarm_id: AlarmId) -> None:
     """Say that a `doubt:`, `burst:` or `leak:` alarm was checked on site, and is no fault."""

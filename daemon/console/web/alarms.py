@@ -56,7 +56,13 @@ def alarms(
 @api.post("/alarms/acknowledge", status_code=204, tags=["act"])
 def acknowledge_all(context: Context, who: PacedOperator, seen: Seen) -> None:
     """Say that several alarms have been seen."""
-    desk_of(context.interface).acknowledge_all(who, seen.ids)
+    desk_of(context.interface).acknowledge(who, seen.ids)
+
+
+@api.post("/alarms/{alarm_id}/acknowledge", status_code=204, tags=["act"])
+def acknowledge(context: Context, who: PacedOperator, alarm_id: AlarmId) -> None:
+    """Say that an alarm has been seen."""
+    desk_of(context.interface).acknowledge(who, [alarm_id])
 
 
 @api.post("/alarms/{alarm_id}/shelve", status_code=204, tags=["act"])

@@ -109,8 +109,6 @@ def _rows(old: sqlite3.Connection, table: str) -> Iterator[rows.Row]:
 
 def back_up(journal: Path, target: Path) -> None:
     """Copy a journal, which may be in use. If it is damaged, an earlier backup stays as it is."""
-    if not journal.exists():
-        raise InputError(f"{journal}: there is no journal; `hydrohelm run` keeps one")
     if target.exists() and not target.is_file():
         raise InputError(f"{target}: a backup must be an ordinary file")
     try:

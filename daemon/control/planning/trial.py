@@ -11,7 +11,7 @@ from daemon.control.planning.later_day import moved_to
 from daemon.control.planning.maker import PlanMaker
 from daemon.control.planning.plan_record import plan_end
 from daemon.control.records.cycle import LivePlan, PlanRequest
-from daemon.control.records.orders import Order, Override, Reserve
+from daemon.control.records.orders import Order, Override, Reserve, has_begun
 from daemon.site.derived.assets import valves_with_settings
 from daemon.site.model import Site
 
@@ -97,7 +97,7 @@ def _peak_cost(first: LivePlan, plan: LivePlan) -> float:
 
 def _own_start(site: Site, last: LivePlan, order: Order) -> datetime | None:
     """When to begin a plan that has the order in its middle, or None if the last plan will do."""
-    if order.start is None or (isinstance(order, Override) and order.begun):
+    if order.start is None or has_begun(order, last.starts_at):
         return None
     if isinstance(order, Override) and order.asset in valves_with_settings(site):
         return order.start  # such settings are planned for one instant

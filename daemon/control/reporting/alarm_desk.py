@@ -59,12 +59,12 @@ class AlarmDesk:
             self._journal.save(SHELVES, shelves.ended(key, self._now))
             self._audit(who, "unshelve", key, self._state(shelf), self._state(None))
 
-    def acknowledge_all(self, who: str, alarm_ids: Iterable[int]) -> None:
+    def acknowledge(self, who: str, alarm_ids: Iterable[int]) -> None:
         """Record that an operator has seen these alarms. Those that were seen before stay so."""
         with self._journal.database.transaction(durable=True):
             keys = [self._journal.acknowledge_alarm(each, who, self._now) for each in alarm_ids]
             if not any(keys):
-                raise InputError("none of those alarms awaits acknowledgement")
+                raise InputError("no such alarm awaits acknowledgement")
             for key in dict.fromkeys(filter(None, keys)):
                 self._audit(who, "acknowledge", key, "unacknowledged", "acknowledged")
 

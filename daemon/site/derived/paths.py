@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from daemon.site.model import Site
+from twin.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,15 @@ def simulated_journal_path(site: Site) -> Path:
     """The journal of runs against `hydrohelm plc`, which must never mix with the plant's."""
     plants = journal_path(site)
     return plants.with_suffix(f".simulated{plants.suffix or '.sqlite'}")
+
+
+def kept_journal_path(site: Site, of_simulated_runs: bool) -> Path:
+    """The journal that a command is to read. Raises InputError if there is none."""
+    simulated = simulated_journal_path(site)
+    if not (path := simulated if of_simulated_runs else journal_path(site)).exists():
+        remedy = f"--simulated reads {simulated}" * simulated.exists()
+        raise InputError(f"{path}: there is no journal; {remedy or '`hydrohelm run` keeps one'}")
+    return path
 
 
 def spool_path(site: Site) -> Path:

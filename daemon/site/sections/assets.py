@@ -85,7 +85,8 @@ class Switched(Section):
     """The guard lets its speed or setting move by at most this much in a minute."""
     level_tank: str | None = None
     """Its PLC starts and stops it by the level of this tank. The default is the tank that the
-    network file's controls name, or else the only tank that it fills."""
+    network file's controls name, or else the only tank that it fills. If it fills several, `rules`
+    takes the one that it fills most."""
 
     @property
     def can_be_off(self) -> bool:

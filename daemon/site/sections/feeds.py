@@ -70,7 +70,7 @@ class Feed(Section, Layout):
     """The daemon calls the service at this interval. After a failure, or while prices are due, it
     waits at most 5 minutes."""
     timeout_s: Annotated[float, Field(gt=0, le=600)] = 60
-    """One fetch may take this long, with all its pages. The service's own pace is extra."""
+    """A fetch may take this long for each month that it asks for. The service's pace is extra."""
     ca_certificate: SitePath | None = None
     """This PEM file holds the authority that signed the https certificate of the service or of a
     proxy. It is needed only if the system does not know that authority."""

@@ -39,7 +39,7 @@ class Live(Section):
 
     mode: Mode = "advisory"
     """In `advisory` mode the daemon cannot write. In `supervised` mode it follows the plans that an
-    operator approves, and in `control` mode it follows every plan."""
+    operator approves, and in `control` mode it needs no approval."""
     control: tuple[str, ...] | None = None
     """The daemon may command only these assets, and the others stay under local control. By default
     it may command all of them."""

@@ -4,6 +4,7 @@ import pytest
 
 from daemon.control.journal.store import Journal
 from daemon.control.operators import OperatorInterface
+from daemon.control.reporting.alarm_desk import AlarmDesk
 from tests.rigs import asynchronous, in_remote, minutes
 from tests.towns.build import rig_of, site_of
 from tests.towns.village import VILLAGE
@@ -112,10 +113,11 @@ async def test_an_alarm_is_acknowledged_once(tmp_path):
         rig.plc.stations["Assist"].available = False
         await minutes(rig, 2)
         [alarm] = rig.journal.alarms()
-        rig.interface.acknowledge("ann", alarm.id)
+        desk = AlarmDesk(rig.site, rig.journal, rig.interface.now())
+        desk.acknowledge("ann", [alarm.id])
         assert rig.journal.alarms()[0].acknowledged_by == "ann"
         with pytest.raises(InputError, match="awaits acknowledgement"):
-            rig.interface.acknowledge("bob", alarm.id)
+            desk.acknowledge("bob", [alarm.id])
 
 
 @pytest.mark.parametrize(

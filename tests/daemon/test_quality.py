@@ -138,6 +138,15 @@ def test_the_report_has_the_ages_of_both_sides_and_what_fresher_water_costs(tmp_
     assert all(words in page for words in ("Cost against age", "Oldest water, h", "Mean age, h"))
 
 
+def test_no_age_is_given_for_a_day_that_would_empty_a_tank_if_repeated(tmp_path):
+    lowered = "tanks.Tower = { initial_level_m = 5.5, end_level_m = 1.5 }"
+    town = Town(VARIANTS["slow"], TOWER_KEYS)
+    site, answer = planned(tmp_path, town, lowered, evaluations=1500, water_age=True)
+    assert answer.feasible
+    assert (answer.water_age, answer.water_age_h) == (None, None)
+    assert "days like this one would empty Tower" in report_of(site, answer)
+
+
 def test_no_choice_is_offered_that_a_fresher_and_cheaper_one_beats():
     found = [CostOfAge(h, cost, None) for h, cost in [(14, 50), (13, 58), (12, 55), (11, 70)]]
     assert [each.mean_h for each in unbeaten(found)] == [14, 12, 11]

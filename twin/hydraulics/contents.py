@@ -45,6 +45,7 @@ class Quality:
     draws_m3s: Floats  # [row, node]: what consumers take
     in_links: Floats  # [row, link]; only the first row, if it had to settle
     settling_s: int = 0  # how long the horizon was repeated for
+    emptied: tuple[str, ...] = ()  # the tanks that were empty at some time
 
     def columns(self, nodes: Sequence[str]) -> Ints:
         """Return the columns of some nodes."""

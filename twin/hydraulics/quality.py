@@ -30,6 +30,7 @@ AGE_TOLERANCE_H = 0.2  # within which parcels in a pipe merge, which keeps their
 _STILL_IN_TANKS, _STILL_AT_TAPS = 3e-5, 2e-3
 _STILL_M = 5e-4
 _STILL_A_WEEK = 0.01
+_EMPTY_M = 0.01  # above a tank's lowest level
 
 
 def quality_of(run: Run, substance: Substance) -> Quality:
@@ -82,6 +83,7 @@ class QualitySolver(Simulator):
         self._first *= substance is Substance.CHEMICAL and bool(network.chemical)
         self._rows: list[tuple[int, np.ndarray, np.ndarray]] = []
         self._in_links: list[Floats] = []
+        self._lowest_heads = np.full(len(self._tanks), np.inf)
 
     def followed(self, conditions: Conditions, orders: Orders, contents: Contents) -> Quality:
         """Follow the substance over the horizon, from `contents`."""
@@ -206,12 +208,17 @@ class QualitySolver(Simulator):
         rows = self._values(), self.project.nodes(NodeValue.DEMAND)
         values, demands = (row.astype(np.float32) for row in rows)
         self._rows.append((second, values, demands))
+        heads = self.project.nodes(NodeValue.HEAD)[self._tanks]
+        self._lowest_heads = np.minimum(self._lowest_heads, heads)
         if has_links:
             self._in_links.append(self.project.links(LinkValue.QUALITY))
 
     def _recorded(self, once_s: int, settling_s: int) -> Quality:
         times_s, values, demands = map(np.array, zip(*self._rows, strict=True))
         demands[:, len(self.network.junctions) :] = 0
+        heads_m = self._lowest_heads * self.project.m_per_unit
+        levels_m = heads_m - self.network.elevation_m[self._tanks]
+        lowest = zip(self.network.tanks.values(), levels_m, strict=True)
         return Quality(
             self.network,
             times_s % once_s,
@@ -220,6 +227,7 @@ class QualitySolver(Simulator):
             demands.clip(0) * self.project.m3s_per_unit,
             np.array(self._in_links) / self._per_unit,
             settling_s,
+            tuple(tank.id for tank, level_m in lowest if level_m < tank.min_level_m + _EMPTY_M),
         )
 
     def _broken_off(self) -> Quality:

@@ -116,7 +116,11 @@ def _energy_section(site: Site) -> Iterator[Finding]:
     priced = {name: pump for name, pump in site.network.pumps.items() if pump.price_per_kwh}
     flat = [name for name, pump in priced.items() if not pump.price_pattern]
     if not priced and site.assumptions:
-        yield Finding("no-prices", "There are no prices, so costs mean nothing. Add [tariffs].")
+        yield Finding(
+            "no-prices",
+            "The file has no prices, so the cost is that of an example tariff. `hydrohelm init` "
+            "writes a site file, where yours go under [tariffs].",
+        )
     if 0 < len(flat) < len(priced):
         yield Finding(
             "no-tariff-pattern",

@@ -21,7 +21,8 @@ from daemon.control.clock import Deadline
 from daemon.control.guard.situation import Verdict
 from daemon.control.records.plc_tests import UPGRADE, PlcTest
 from daemon.site.derived.assets import limits_of
-from daemon.site.derived.floors import bands_m
+from daemon.site.derived.floors import band_m
+from daemon.site.derived.level_switches import pair_in_model, watched_tank
 from daemon.site.derived.managed import managed_assets
 from daemon.site.derived.signals import watchdog_s
 from daemon.site.model import Site
@@ -55,10 +56,11 @@ class WatchdogCheck(PlcCheck):
             raise InconclusiveError(
                 f"{self._plc}.owner is {owner:g}: a daemon is in control, or did not clear it"
             )
-        for signal in {f"{name}.order" for name in self._names} - snapshot.measured.keys():
-            raise InconclusiveError(
-                f"{signal} is {snapshot.faults[signal]}. If the PLC follows contract 1, {UPGRADE}"
-            )
+        for name in self._names:
+            if (signal := f"{name}.order") not in snapshot.measured:
+                has_claim = f"{name}.claim" in snapshot.measured
+                advice = f". If the PLC follows contract 1, {UPGRADE}" * has_claim
+                raise InconclusiveError(f"{signal} is {snapshot.faults[signal]}{advice}")
         self._safe_verdict()
         for name in (each for each in managed_assets(self._site) if each in self._names):
             asset, state = self._limits.assets[name], self._acquisition.states[name]
@@ -168,17 +170,29 @@ class WatchdogCheck(PlcCheck):
         for tank in dict.fromkeys(
             t for asset in self._limits.assets.values() for t in asset.touches
         ):
-            (low_m, high_m), level_m = (
-                bands_m(self._site)[tank],
-                self._acquisition.levels_m.get(tank),
-            )
-            edge_m = _EDGE * (high_m - low_m)
-            if level_m is None or not low_m + edge_m <= level_m <= high_m - edge_m:
-                unit = self._site.units.level
-                middle = unit.both(low_m + edge_m, high_m - edge_m)
+            low_m, high_m = _quiet_levels_m(self._site, tank)
+            level_m, unit = self._acquisition.levels_m.get(tank), self._site.units.level
+            if level_m is None or not low_m <= level_m <= high_m:
                 now = (
                     "has no level that can be used"
                     if level_m is None
                     else f"is at {unit.text(level_m)}"
                 )
-                yield f"tank {tank} {now}; test again when it is between {middle}"
+                yield f"tank {tank} {now}; test again when it is between {unit.both(low_m, high_m)}"
+
+
+def _quiet_levels_m(site: Site, tank: str) -> tuple[float, float]:
+    """Return the levels between which a tank can do without local control during the test.
+
+    They take in the middle of its duty pump's levels, or local control might never bring it there.
+    """
+    low_m, high_m = band_m(site, tank)
+    edge_m = _EDGE * (high_m - low_m)
+    levels_m = [low_m + edge_m, high_m - edge_m]
+    fillers = (name for name in (*site.pumps, *site.valves) if watched_tank(site, name) == tank)
+    pairs = filter(None, (pair_in_model(site, name) for name in fillers))
+    if duty := max(pairs, key=lambda pair: pair.start_m, default=None):
+        start_m, stop_m = max(duty.start_m, low_m), min(duty.stop_m, high_m)
+        if start_m < stop_m:
+            levels_m.append((start_m + stop_m) / 2)
+    return min(levels_m), max(levels_m)

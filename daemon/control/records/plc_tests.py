@@ -9,7 +9,7 @@ from datetime import datetime
 from adapters.signals import LEVELS
 from daemon.site.derived.assets import asset_ids
 from daemon.site.derived.managed import managed_assets
-from daemon.site.derived.tags import locate
+from daemon.site.derived.tags import listed_signals, locate
 from daemon.site.model import Site
 
 _ORDERS = "claim", "command", "order"
@@ -81,7 +81,11 @@ def uncommissioned(site: Site, tests: PlcTests) -> dict[str, str]:
         elif not has_passed(site, tests, asset):
             found[asset] = (
                 f"{plc} has not passed `hydrohelm test-plc` with these tags on this server; stop "
-                "the daemon and run it. A PLC of contract 1, which has no `order` tags, must "
-                "first be upgraded as CHANGELOG.md says"
+                "the daemon and run it"
             )
+            if locate(site, f"{asset}.claim") and f"{asset}.order" not in listed_signals(site):
+                found[asset] += (
+                    ". A PLC of contract 1, which has no `order` tags, must first be upgraded as "
+                    "CHANGELOG.md says"
+                )
     return found

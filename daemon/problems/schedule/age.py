@@ -42,7 +42,14 @@ class WaterAge:
     choices: Sequence[CostOfAge] = ()
 
 
-def water_age(outcome: Outcome, own: Outcome, seconds: float) -> WaterAge | None:
+@dataclass(frozen=True)
+class Emptied:
+    """The tanks that a plan's day would empty if it were repeated, so that no age settles."""
+
+    tanks: Sequence[str]
+
+
+def water_age(outcome: Outcome, own: Outcome, seconds: float) -> WaterAge | Emptied | None:
     """Settle the age on both sides, at the shortest step at which that takes about `seconds`.
 
     Return None if every step is too slow, or if EPANET cannot repeat the day.
@@ -58,7 +65,10 @@ def water_age(outcome: Outcome, own: Outcome, seconds: float) -> WaterAge | None
             return None
         runs = [replace(run, conditions=conditions) for run in runs]
         step_s = conditions.quality_step_s
-    ours, theirs = (_ages(quality_of(run, Substance.AGE)) for run in runs)
+    planned, as_usual = (quality_of(run, Substance.AGE) for run in runs)
+    if emptied := [tank for tank in planned.emptied if tank not in as_usual.emptied]:
+        return Emptied(emptied)
+    ours, theirs = _ages(planned), _ages(as_usual)
     return WaterAge(ours, theirs, step_s) if np.isfinite(ours.mean_h + theirs.mean_h) else None
 
 

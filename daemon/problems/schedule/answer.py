@@ -17,7 +17,7 @@ from pydantic import BeforeValidator, PlainSerializer
 
 from daemon.problems.breaches import breach_text
 from daemon.problems.outages import loss_text
-from daemon.problems.schedule.age import WaterAge, water_age
+from daemon.problems.schedule.age import Emptied, WaterAge, water_age
 from daemon.problems.schedule.diagnosis import Explanation
 from daemon.problems.schedule.duty_points import DutyPoints, duty_points
 from daemon.problems.schedule.notes import notes_on, off_pace
@@ -26,6 +26,7 @@ from daemon.reports.document import as_document
 from daemon.reports.licences import as_planned
 from twin.billing.licence import PacedUse
 from twin.billing.rates import Rates
+from twin.errors import some
 from twin.formulation.constraints.catalogue import rows_of
 from twin.formulation.constraints.switching import start_times_s
 from twin.formulation.cost_term import Usage
@@ -279,6 +280,12 @@ def with_water_age(
     """Add the water's age under the plan and the own rules, if `seconds` are enough for that."""
     if not (found := water_age(outcome, own, seconds)):
         return answer
+    if isinstance(found, Emptied):
+        note = (
+            "No water age is given. It takes weeks to settle, and days like this one would empty "
+            f"{some(found.tanks)}. A plan whose tanks end at their starting levels can be repeated."
+        )
+        return replace(answer, notes=[*answer.notes, note])
     network, ages_h = outcome.run.network, found.plan.oldest_h
     tanks, taps = network.tanks, (name for name in network.consumers if name in ages_h)
     oldest = sorted(taps, key=ages_h.__getitem__)[-1:]

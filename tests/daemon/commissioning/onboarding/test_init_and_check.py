@@ -91,7 +91,7 @@ def test_a_sound_network_has_no_warnings(check):
 @pytest.mark.parametrize(
     ("network", "code", "named"),
     [
-        (SMALL, "no-prices", "[tariffs]"),
+        (SMALL, "no-prices", "an example tariff"),
         (added("[ENERGY]", "Global Price 0.2"), "flat-prices", "all day"),
         (added(*SECOND_PUMP, *PRICED, "Pump P2 Price 1"), "no-tariff-pattern", "P2"),
         (added(*SECOND_PUMP[:2]), "no-local-rules", "P2"),

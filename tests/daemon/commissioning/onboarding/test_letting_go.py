@@ -244,6 +244,42 @@ async def test_a_login_that_may_not_write_is_no_verdict_on_the_plc(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("start_m", "stop_m", "safe_m", "unsafe_m"), [(1.1, 1.5, 1.4, 1.2), (4.2, 4.6, 4.3, 4.5)]
+)
+@asynchronous
+async def test_a_tank_that_local_control_keeps_near_one_end_can_be_tested(
+    tmp_path, start_m, stop_m, safe_m, unsafe_m
+):
+    town = VILLAGE.swapped(
+        ("BELOW 2\n", f"BELOW {start_m}\n"),
+        ("ABOVE 4\n", f"ABOVE {stop_m}\n"),
+        (" LINK Assist OPEN IF NODE Tower BELOW 1.4\n", ""),
+        (" LINK Assist CLOSED IF NODE Tower ABOVE 3\n", ""),
+    )
+    async with rig_of(tmp_path, town, QUICK, f"tanks.Tower.initial_level_m = {unsafe_m}") as rig:
+        with pytest.raises(InconclusiveError, match="test again when it is between"):
+            await put_to_the_test(rig)
+        rig.plc.plant.levels_m.update(Tower=safe_m)
+        assert (await put_to_the_test(rig)).failure == ""
+
+
+@pytest.mark.parametrize("tags", ["", 'tags.Duty = { claim = "nsu=x;i=1", order = "nsu=x;i=2" }'])
+def test_a_new_site_is_not_told_to_upgrade(tmp_path, tags):
+    site = site_of(tmp_path, VILLAGE, 'opcua.plc.url = "opc.tcp://127.0.0.1:1"', tags)
+    assert uncommissioned(site, {})["Duty"].endswith("stop the daemon and run it")
+
+
+@asynchronous
+async def test_a_plc_with_no_claim_is_not_taken_for_one_of_contract_1(tmp_path):
+    async with village(tmp_path) as rig:
+        value = rig.plc.value
+        rig.plc.value = lambda s: None if s.endswith((".order", ".claim")) else value(s)
+        with pytest.raises(InconclusiveError, match="order is bad") as raised:
+            await put_to_the_test(rig)
+        assert "contract 1" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
     ("spoil", "words"),
     [
         (lambda plc: plc.plant.levels_m.update(Tower=1.45), "m; test again when it is between"),

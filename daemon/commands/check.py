@@ -118,9 +118,13 @@ def _tags(site: Site, connect: bool) -> tuple[list[TagResult], list[Finding]]:
 
     from daemon.commissioning.onboarding.control_checks import control_findings
     from daemon.commissioning.onboarding.tag_checks import try_tags, wiring_findings
+    from daemon.service.simulator import on_simulator, servers_are_simulated
 
     tags, findings = asyncio.run(try_tags(site, datetime.now(UTC))) if connect else ([], [])
-    return tags, [*wiring_findings(site), *control_findings(site, _values(tags)), *findings]
+    values, as_run = _values(tags), site
+    if values and site.live.mode != "advisory" and asyncio.run(servers_are_simulated(site)):
+        as_run = on_simulator(site)  # which has its own journal, and needs no test
+    return tags, [*wiring_findings(site), *control_findings(as_run, values), *findings]
 
 
 def _values(tags: list[TagResult]) -> dict[str, float]:

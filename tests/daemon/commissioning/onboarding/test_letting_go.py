@@ -323,6 +323,9 @@ async def test_the_command_needs_consent_and_works_over_opc_ua(tmp_path, capsys,
         assert await asyncio.to_thread(main, ["test-plc", path, "--yes", "--simulated"]) == 0
         assert "plc: passed" in capsys.readouterr().out
 
+        assert await asyncio.to_thread(main, ["check", path, "--connect"]) == 0
+        assert "has not passed" not in capsys.readouterr().out
+
 
 @pytest.mark.parametrize("server", ["", 'opcua.plc.url = "opc.tcp://127.0.0.1:1"'])
 def test_a_control_site_without_its_contract_tags_is_not_usable(tmp_path, capsys, server):

@@ -20,9 +20,10 @@ from tests.towns.tower import VARIANTS
 from twin.allocation.solve import allocate
 from twin.errors import InputError
 from twin.formulation.constraints.quality import MaximumAge
-from twin.formulation.evaluate import own_rules
+from twin.formulation.evaluate import own_rules, verify
 from twin.hydraulics import quality
 from twin.optimisers.budget import Budget
+from twin.steps import Steps
 
 TOWER_KEYS = "pumps.Lift = {}\ntanks.Tower = { min_level_m = 1, max_level_m = 5.8 }"
 CHLORINATED = Town(VARIANTS["chlorinated"], TOWER_KEYS)
@@ -145,6 +146,20 @@ def test_no_age_is_given_for_a_day_that_would_empty_a_tank_if_repeated(tmp_path)
     assert answer.feasible
     assert (answer.water_age, answer.water_age_h) == (None, None)
     assert "days like this one would empty Tower" in report_of(site, answer)
+
+
+def test_a_limit_on_age_is_not_kept_by_emptying_a_tank(tmp_path):
+    keys = "tanks.Tower = { initial_level_m = 4, end_level_m = 1.5 }", "quality.max_mean_age_h = 14"
+    town = Town(VARIANTS["slow"], TOWER_KEYS)
+    site, answer = planned(tmp_path, town, *keys, evaluations=1500, water_age=True)
+    assert (answer.feasible, answer.allowances) == (True, [])
+    assert 7 < answer.water_age.plan.mean_h <= 14
+    assert "Tower must end at its starting level" in report_of(site, answer)
+
+    problem = offline_problem(site, WEDNESDAY)
+    draining = verify(problem, {"Lift": Steps.of([(0, 0.85), (6 * 3600, 0)])})
+    answer = evaluated(site, draining, own_rules(problem))
+    assert "the water's quality could not be checked" in answer.allowances
 
 
 def test_no_choice_is_offered_that_a_fresher_and_cheaper_one_beats():

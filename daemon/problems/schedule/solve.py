@@ -40,7 +40,7 @@ from daemon.site.sections.water import Tank
 from twin.errors import InputError, some
 from twin.formulation.constraints.catalogue import lifted
 from twin.formulation.constraints.demand_response import ResponseCap
-from twin.formulation.constraints.quality import CONSUMERS, MeanAge
+from twin.formulation.constraints.quality import CONSUMERS, MeanAge, quality_limits
 from twin.formulation.constraints.reserves import DesignReserve
 from twin.formulation.ends import ending_at
 from twin.formulation.evaluate import Outcome, evaluate, own_rules
@@ -95,7 +95,8 @@ def plan_offline(
 
         plan = solve(site, own.problem, planner, budget, seed, on_progress)
         plan, missed = _with_reserves_in_reach(site, plan, budget, search_again)
-        if missed:
+        plan, refilled = _with_a_day_that_repeats(plan, own, budget, search_again)
+        if missed or refilled:
             own = evaluate(plan.outcome.problem, own.schedule, own.run)
         elif own.problem.rates.has_events:  # a cap that gave way to supply binds neither side
             rates = plan.outcome.problem.rates
@@ -116,7 +117,7 @@ def plan_offline(
             answer = replace(answer, diagnosis=explained(diagnosis, own))
     answer = replace(
         answer,
-        notes=[*_hurried(plan), *answer.notes, *plan.notes],
+        notes=[*_hurried(plan), *refilled, *answer.notes, *plan.notes],
         search=SearchEffort(plan.seconds, plan.evaluations, plan.epanet_runs, seed),
     )
     if shedding or own.problem.rates.has_events:
@@ -151,6 +152,36 @@ def _with_reserves_in_reach(
         if again.outcome.feasible:
             return again, [*evaluate(problem, again.outcome.schedule, again.outcome.run).breaches]
     return plan, []
+
+
+def _with_a_day_that_repeats(
+    plan: Plan, own: Outcome, budget: Budget, search: Search
+) -> tuple[Plan, list[str]]:
+    """If a plan keeps its quality only on drained tanks, find one that refills them, and say so."""
+    problem, run = plan.outcome.problem, plan.outcome.run
+    if not (plan.outcome.feasible and (emptied := _emptied_if_repeated(plan.outcome, own))):
+        return plan, []
+    tanks = {
+        name: replace(each, end_level_m=max(problem.end_level_m(name), run.level_m(name)[0]))
+        for name, each in problem.tanks.items()
+        if name in emptied
+    }
+    again = search(replace(problem, tanks={**problem.tanks, **tanks}), budget)
+    note = (
+        f"Quality is judged on a day that repeats, so {some(emptied)} must end at its starting "
+        "level here."
+    )
+    return (again, [note]) if again.outcome.feasible else (plan, [])
+
+
+def _emptied_if_repeated(outcome: Outcome, own: Outcome) -> list[str]:
+    """List the tanks that a plan, and not the own rules, empties while its quality is judged."""
+    substances = dict.fromkeys(each.substance for each in quality_limits(outcome.problem))
+    ours, theirs = (
+        {tank for substance in substances for tank in quality_of(each.run, substance).emptied}
+        for each in (outcome, own)
+    )
+    return sorted(ours - theirs)
 
 
 def _allowing(missed: list[Margin], answer: ScheduleAnswer, own: Outcome) -> ScheduleAnswer:
@@ -204,6 +235,13 @@ def _answer(site: Site, outcome: Outcome, own: Outcome) -> ScheduleAnswer:
     answer = replace(
         answer, notes=[*beyond_the_tanks(site), *_lowered_ends(site, own.problem), *answer.notes]
     )
+    if emptied := _emptied_if_repeated(outcome, own):
+        note = (
+            "The limits on quality were judged on a day that repeats, and this one would then "
+            f"empty {some(emptied)}. That makes the water seem fresher than it is."
+        )
+        allowances = [*answer.allowances, "the water's quality could not be checked"]
+        answer = replace(answer, allowances=allowances, notes=[note, *answer.notes])
     if not site.assumptions and any(keys.is_the_example for keys in site.tariffs.values()):
         example = "The prices are still the example that `init` wrote. Put in your own."
         answer = replace(answer, notes=[example, *answer.notes])

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from daemon.control.guard.blend import to_stop_first
 from daemon.control.guard.situation import AssetState, Command, Situation, Verdict
-from daemon.control.guard.supply import kept_in_remote
+from daemon.control.guard.supply import kept_in_remote, obstacle_to
 from daemon.site.derived.interlocks import Group, Rule
 from daemon.site.derived.limits import Asset, Limits
 
@@ -286,8 +286,7 @@ def _cannot_help(asset: Asset, state: AssetState, situation: Situation, limits: 
     is_barred = asset.id in situation.barred | situation.outages
     if is_barred or not state.claimed or state.on != state.usage.running:
         return ""
-    obstacle = state.obstacle_to_switching(asset, situation.now)
-    obstacle = obstacle or _obstacle_to_changeover(asset, situation, limits)
+    obstacle = obstacle_to(asset.id, situation, limits)
     for name in asset.fills if obstacle and not limits.is_bypass(asset.id) else ():
         level_m, tank = situation.levels_m[name], limits.tanks[name]
         if state.on and level_m >= tank.high_m:
@@ -295,21 +294,3 @@ def _cannot_help(asset: Asset, state: AssetState, situation: Situation, limits: 
         if not state.on and level_m <= tank.low_m - tank.hysteresis_m / 2:
             return f"{name} is at the bottom of its band, and {asset.id} may not start: {obstacle}"
     return ""
-
-
-def _obstacle_to_changeover(asset: Asset, situation: Situation, limits: Limits) -> str:
-    """Return why no partner can change places with an asset now, or "" if none is in the way."""
-    group, states = limits.group_of(asset.id), situation.states
-    partners = [n for n in group.members if n != asset.id and n in states and n in limits.assets]
-    if not group.quorums or any(states[n].on != states[n].usage.running for n in partners):
-        return ""
-    held = {
-        name: states[name].on
-        for name in partners
-        if not states[name].available
-        or states[name].obstacle_to_switching(limits.assets[name], situation.now)
-    }
-    switched = {**held, asset.id: not states[asset.id].on}
-    if not held or group.allows(switched):
-        return ""
-    return f"{group.in_the_way(switched)} ties it to {' and '.join(held)}, which cannot switch now"

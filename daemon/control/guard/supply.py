@@ -6,11 +6,12 @@ a zone that is at risk goes back to its PLC, the guard leaves its supply running
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator
 
 from daemon.control.guard.blend import is_undiluted
 from daemon.control.guard.situation import Concern, Situation, SupplyNeed
-from daemon.site.derived.limits import Limits
+from daemon.site.derived.limits import Asset, Limits
 
 _SURELY_UNDER_M = 0.05  # a level this far under a setpoint is under it by the PLC's reading too
 
@@ -20,7 +21,7 @@ def to_run(need: SupplyNeed, situation: Situation, limits: Limits) -> list[str]:
     running = _running(need, situation)
     idle = sorted(
         _startable(need, situation, limits),
-        key=lambda name: bool(_obstacle(name, situation, limits)),
+        key=lambda name: bool(obstacle_to(name, situation, limits)),
     )
     return running + idle[: max(0, _lacking(need, running, limits))]
 
@@ -30,15 +31,25 @@ def kept_in_remote(situation: Situation, limits: Limits, fit: Collection[str]) -
 
     `fit` are the assets in remote that can be commanded. Interlocked assets wait together.
     """
-    kept = set[str]()
-    for need in situation.supply:
-        for name in filter(fit.__contains__, _unsafe_to_leave(need, situation, limits)):
-            states = situation.states
-            group = [
-                n for n in limits.group_of(name).members if n not in states or states[n].available
-            ]
+    kept, states = set[str](), situation.states
+    unsafe = [n for need in situation.supply for n in _unsafe_to_leave(need, situation, limits)]
+    for name in fit:
+        if name in unsafe or _would_lose_its_path(name, situation, limits):
+            members = limits.group_of(name).members
+            group = [n for n in members if n not in states or states[n].available]
             kept.update(group if all(member in fit for member in group) else ())
     return kept
+
+
+def _would_lose_its_path(name: str, situation: Situation, limits: Limits) -> bool:
+    """Whether local control might shut a pump's bypass before the pump has finished its rest."""
+    asset, state = limits.assets[name], situation.states[name]
+    has_a_bypass = any(name in each.members for each in limits.group_of(name).quorums)
+    if not (has_a_bypass and asset.is_pump and asset.own_levels) or state.maybe_on:
+        return False
+    is_resting = (situation.now - state.usage.since).total_seconds() < asset.min_rest_s
+    level_m = situation.levels_m.get(asset.level_tank, -math.inf)
+    return is_resting and level_m < asset.own_levels.start_m + asset.own_levels.gap_m / 2
 
 
 def _unsafe_to_leave(need: SupplyNeed, situation: Situation, limits: Limits) -> Iterator[str]:
@@ -51,7 +62,7 @@ def _unsafe_to_leave(need: SupplyNeed, situation: Situation, limits: Limits) -> 
             yield from [name] * (need.overrides_band or not _is_full(name, situation, limits))
     is_lacking = _lacking(need, [n for n in running if states[n].usage.running], limits) > 0
     for name in _startable(need, situation, limits) if is_lacking or need.may_grow else ():
-        is_due = is_lacking and not _obstacle(name, situation, limits)
+        is_due = is_lacking and not obstacle_to(name, situation, limits)
         if is_due or _plc_leaves_off(name, need, situation, limits):
             yield name
 
@@ -95,7 +106,7 @@ def _startable(need: SupplyNeed, situation: Situation, limits: Limits) -> Iterat
         if need.concern >= Concern.FALLING:
             yield name
         elif _plc_keeps_on(name, need, situation, limits) and not _is_full(name, situation, limits):
-            is_late = need.concern is Concern.NO_PLAN and _obstacle(name, situation, limits)
+            is_late = need.concern is Concern.NO_PLAN and obstacle_to(name, situation, limits)
             drawn = limits.assets[name].drains
             if not is_late and all(_can_spare(tank, need, situation, limits) for tank in drawn):
                 yield name
@@ -111,8 +122,29 @@ def _can_spare(tank: str, need: SupplyNeed, situation: Situation, limits: Limits
     return situation.levels_m.get(tank, 0.0) > band.low_m + room_m
 
 
-def _obstacle(name: str, situation: Situation, limits: Limits) -> str:
-    return situation.states[name].obstacle_to_switching(limits.assets[name], situation.now)
+def obstacle_to(name: str, situation: Situation, limits: Limits) -> str:
+    """Return why an asset, or the partner that must change places with it, may not switch now."""
+    asset = limits.assets[name]
+    own = situation.states[name].obstacle_to_switching(asset, situation.now)
+    return own or _obstacle_to_changeover(asset, situation, limits)
+
+
+def _obstacle_to_changeover(asset: Asset, situation: Situation, limits: Limits) -> str:
+    """Return why no partner can change places with an asset now, or "" if none is in the way."""
+    group, states = limits.group_of(asset.id), situation.states
+    partners = [n for n in group.members if n != asset.id and n in states and n in limits.assets]
+    if not group.quorums or any(states[n].on != states[n].usage.running for n in partners):
+        return ""
+    held = {
+        name: states[name].on
+        for name in partners
+        if not states[name].available
+        or states[name].obstacle_to_switching(limits.assets[name], situation.now)
+    }
+    switched = {**held, asset.id: not states[asset.id].on}
+    if not held or group.allows(switched):
+        return ""
+    return f"{group.in_the_way(switched)} ties it to {' and '.join(held)}, which cannot switch now"
 
 
 def _is_full(name: str, situation: Situation, limits: Limits) -> bool:

@@ -170,6 +170,20 @@ async def test_a_trip_opens_the_bypass_inside_its_rest(tmp_path):
         assert not list(switching_faults(rig.site, rig.record.switches))
 
 
+@asynchronous
+async def test_a_hand_back_waits_while_the_plc_would_shut_the_bypass_of_a_resting_pump(tmp_path):
+    async with rig_of(tmp_path, BYPASSED, "tanks.Tower.end_level_m = 1") as rig:
+        for lift, hours in ((1, 0.6), (0, 0.1)):
+            rig.loop.planner = Insisting(Lift=lift, Round=1 - lift)
+            await rig.tick()
+            await rig.loop.replan()
+            await rig.run(hours, lambda on=lift: not on and running(rig) == {"Round"})
+        assert running(rig) == {"Round"}
+        strike(rig.plc, Fault("offset", "Tower.level", 1, 1.8 - rig.plant.levels_m["Tower"]))
+        await minutes(rig, 25)
+        assert (running(rig), in_remote(rig), minutes_shut(rig)) == ({"Lift"}, set(), 0)
+
+
 @pytest.mark.parametrize(("commanded", "faults"), [(True, 1), (False, 0)])
 def test_the_judge_excuses_a_short_rest_only_for_a_path_that_was_lost(tmp_path, commanded, faults):
     soon = START + timedelta(minutes=25)

@@ -158,17 +158,16 @@ class Evaluator:
         if dry & schedule.keys():
             self.confirm(self.nearest_legal(schedule))
 
-    def try_as_switched_by_levels(self, candidate: Candidate) -> Candidate:
-        """Return the better of a candidate and what level setpoints would make of it."""
+    def try_as_switched_by_levels(self, candidate: Candidate) -> None:
+        """Try what level setpoints would make of a candidate that they cannot carry out."""
         broken = {kind_of(margin).quantity for margin in candidate.outcome.breaches}
         if Quantity.SWITCH_LEVEL not in broken:
-            return candidate
+            return
         started = time.monotonic()
         schedule = as_switched_by_levels(self.problem, candidate.outcome.schedule, self._simulator)
         self.effort.note_true_run(time.monotonic() - started)
         # Its switches lie at the very levels, so a coarse run would find some of them beyond.
-        switched = self._prove(self._true_run(self.nearest_legal(schedule)))
-        return min(candidate, switched, key=lambda each: each.rank)
+        self._prove(self._true_run(self.nearest_legal(schedule)))
 
     def breach_price(self, candidate: Candidate) -> float:
         """Return the penalty for a candidate's breaches alone."""

@@ -78,7 +78,7 @@ class Search:
             if found is not lead:
                 loop = CorrectionLoop(evaluator, surrogate)
                 found = loop.correct_until_confirmed(found, self._mending_s())
-                found = evaluator.try_as_switched_by_levels(found)
+                evaluator.try_as_switched_by_levels(found)
             self._misses = 0 if found.holds else self._misses + 1
             self._polish(surrogate, effort.spent_s - begun_s, before)
             evaluator.try_seeds()
@@ -121,13 +121,14 @@ class Search:
         """Mend a plan that nearly holds, in case the surrogate misleads all later rounds."""
         evaluator = self._evaluator
         evaluator.try_without_dry_spells(evaluator.best)
-        evaluator.try_as_switched_by_levels(evaluator.best)
         best = evaluator.best
         is_near = evaluator.breach_price(best) < NEARLY * evaluator.scale.day
         if not best.outcome.feasible and is_near:
             CorrectionLoop(evaluator, surrogate, is_wary=True).correct_until_confirmed(
                 best, self._mending_s()
             )
+        # This comes last, since its dear plan would displace one that only needs mending.
+        evaluator.try_as_switched_by_levels(evaluator.best)
 
     def _mending_s(self) -> float:
         """Where runs are slow, a cold search's early schedules are not worth mending to the end.

@@ -8,7 +8,7 @@ from datetime import datetime
 from adapters.signals import split
 from daemon.control.guard.situation import AssetState
 from daemon.site.derived.assets import asset_ids
-from daemon.site.derived.limits import Asset, Limits
+from daemon.site.derived.limits import Limits
 from daemon.site.derived.paths import journal_path
 from daemon.site.derived.signals import signals_of
 from daemon.site.derived.tags import locate
@@ -23,7 +23,7 @@ def unfinished(
     Each comes with the value that keeps it as it is.
     """
     held = {n for n in names if n in limits.assets and n in states and states[n].claimed}
-    due = (n for n in held if _must_stay(limits.assets[n], states[n], now))
+    due = (n for n in held if states[n].is_within_minimum_time(limits.assets[n], now))
     kept = held & {partner for name in due for partner in limits.group_of(name).members}
     return {name: states[name].as_it_stands(limits.assets[name]) for name in kept}
 
@@ -37,12 +37,6 @@ def commanded_alike(old: Site, new: Site) -> set[str]:
         for name in {*asset_ids(old)} & {*asset_ids(new)}
         if new.live.may_command(name) and _wiring(old, name) == _wiring(new, name)
     }
-
-
-def _must_stay(asset: Asset, state: AssetState, now: datetime) -> bool:
-    least_s = asset.min_run_s if state.on else asset.min_rest_s
-    held_s = (now - state.usage.since).total_seconds() if state.on == state.usage.running else 0
-    return held_s < least_s
 
 
 def _wiring(site: Site, name: str) -> object:

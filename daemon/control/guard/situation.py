@@ -73,6 +73,12 @@ class AssetState:
         """Return whether its limit on starts in 24 hours allows another."""
         return self.usage.starts_within(DAY, now) < asset.max_starts_per_day
 
+    def is_within_minimum_time(self, asset: Asset, now: datetime) -> bool:
+        """Return whether its minimum run or rest is under way, or has yet to begin."""
+        least_s = asset.min_run_s if self.on else asset.min_rest_s
+        held_s = (now - self.usage.since).total_seconds() if self.on == self.usage.running else 0
+        return held_s < least_s
+
     def obstacle_to_switching(self, asset: Asset, now: datetime) -> str:
         """Return why it may not be started or stopped now, or "" if it may."""
         usage = self.usage

@@ -47,7 +47,7 @@ def _would_lose_its_path(name: str, situation: Situation, limits: Limits) -> boo
     has_a_bypass = any(name in each.members for each in limits.group_of(name).quorums)
     if not (has_a_bypass and asset.is_pump and asset.own_levels) or state.maybe_on:
         return False
-    is_resting = (situation.now - state.usage.since).total_seconds() < asset.min_rest_s
+    is_resting = state.is_within_minimum_time(asset, situation.now)
     level_m = situation.levels_m.get(asset.level_tank, -math.inf)
     return is_resting and level_m < asset.own_levels.start_m + asset.own_levels.gap_m / 2
 

@@ -8,6 +8,7 @@ from adapters.simulated_plc.links import DirectLink
 from daemon.commissioning.onboarding.plc_check import Bench
 from daemon.control.records.cycle import LivePlan
 from daemon.control.records.plc_tests import PlcTest, PlcTests, wiring_of
+from daemon.simulation import standalone
 from twin.errors import PlannerError
 
 
@@ -19,6 +20,21 @@ def record_a_pass(site, journal):
     """As `hydrohelm test-plc` would leave it."""
     wiring = {name: wiring_of(site, name) for name in (*site.pumps, *site.valves)}
     journal.save("PLC tests", {"plc": PlcTest(datetime.now(UTC), 60, wiring=wiring)}, PlcTests)
+
+
+def pace_by_reads(rig, monkeypatch):
+    """Give a command the rig's clock, on which ten seconds pass at each read of the tower."""
+
+    async def in_step_with_the_plant(_):
+        return rig.clock, 1e3
+
+    def ten_seconds_a_look(signal):
+        if signal == "Tower.level":
+            rig.let_time_pass(10)
+        return read(signal)
+
+    read, rig.plc.read = rig.plc.read, ten_seconds_a_look
+    monkeypatch.setattr(standalone, "clock_of_plc", in_step_with_the_plant)
 
 
 def alarms(rig):

@@ -12,12 +12,11 @@ from daemon.commissioning.onboarding.tag_checks import try_tags
 from daemon.control.connections import connect, writable_tags
 from daemon.control.planning.envelopes import whole_bands
 from daemon.service.simulator import servers_are_simulated
-from daemon.simulation import standalone
 from daemon.simulation.plant import build_plc
 from daemon.simulation.servers import pointed_at, serving
 from daemon.site.derived.tags import listed_signals, locate
 from daemon.site.loading import load_site
-from tests.rigs import Insisting, alarms, asynchronous, commanded, in_remote, minutes
+from tests.rigs import Insisting, alarms, asynchronous, commanded, in_remote, minutes, pace_by_reads
 from tests.servers.libmodbus import mbpoll
 from tests.towns.build import START, rig_of, site_file, site_of
 from tests.towns.village import VILLAGE
@@ -202,16 +201,7 @@ async def test_a_plc_passes_its_test_only_in_its_own_word_order(tmp_path, monkey
         toml = VILLAGE.toml.replace("dispatch_s = 60", "dispatch_s = 10, watchdog_s = 60")
         path = str(site_file(tmp_path, replace(VILLAGE, toml=toml), text))
 
-        async def in_step_with_the_plant(_):
-            return rig.clock, 1e3
-
-        def ten_seconds_a_look(signal):
-            if signal == "Tower.level":
-                rig.let_time_pass(10)
-            return read(signal)
-
-        read, rig.plc.read = rig.plc.read, ten_seconds_a_look
-        monkeypatch.setattr(standalone, "clock_of_plc", in_step_with_the_plant)
+        pace_by_reads(rig, monkeypatch)
         words = ["test-plc", path, "--yes", "--simulated"]
         assert await asyncio.to_thread(main, words) == code
         assert not commanded(rig, "Duty")

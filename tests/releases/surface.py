@@ -42,7 +42,6 @@ from .running import (
 
 PROMISED = Path(__file__).with_name("promised")
 NEEDS = "needs "
-_OF_THE_STATUS = "FROM documents WHERE name = 'status'"
 JSON_COMMANDS = {
     "init": "init town.inp --out town.toml --timezone Europe/Berlin --force",
     "plan": "plan pumping.toml --start 2026-06-09T00:00 --evaluations 2000 --workers 1 --water-age",
@@ -241,7 +240,8 @@ def json_keys(folder):
     with closing(sqlite3.connect(folder / "pumping.sqlite")) as journal, journal:
         # `status` says less of a daemon that has been silent for long.
         just_now = "json_set(json, '$.written_at', strftime('%Y-%m-%dT%H:%M:%SZ'))"
-        journal.execute(f"REPLACE INTO documents SELECT name, {just_now} {_OF_THE_STATUS}")
+        status = f"SELECT name, {just_now} FROM documents WHERE name = 'status'"
+        journal.execute(f"REPLACE INTO documents {status}")  # which ends its checksum too
     for name, line in JSON_COMMANDS.items():
         yield from _keys(name, json.loads(hydrohelm(folder, f"{line} --json")), ids)
 

@@ -2,7 +2,7 @@
 
 import json
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 from urllib.parse import parse_qsl, urlsplit
@@ -15,6 +15,7 @@ class Asked(NamedTuple):
     path: str
     query: dict
     headers: dict
+    body: bytes
 
 
 class Reply:
@@ -50,11 +51,11 @@ class Web:
 
 
 class _Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
+    def do_GET(self, body=b""):
         web, parts = self.server.web, urlsplit(self.path)
         headers = {name.lower(): value for name, value in self.headers.items()}
         web.asked.append(
-            asked := Asked(self.path, parts.path, dict(parse_qsl(parts.query)), headers)
+            asked := Asked(self.path, parts.path, dict(parse_qsl(parts.query)), headers, body)
         )
         reply = web.answer(asked) if callable(web.answer) else web.answer
         reply = reply if isinstance(reply, Reply) else Reply(reply)
@@ -69,11 +70,25 @@ class _Handler(BaseHTTPRequestHandler):
                 self.wfile.write(chunk)
 
     def do_POST(self):
-        self.rfile.read(int(self.headers["Content-Length"]))
-        self.do_GET()
+        self.do_GET(self.rfile.read(int(self.headers["Content-Length"])))
 
     def log_message(self, *_):
         pass
+
+
+@contextmanager
+def receiver(statuses=None):
+    """Yield a server's address and the JSON that is posted to it. It answers 200, or `statuses`."""
+    posts = []
+
+    def answer(asked):
+        status = statuses[len(posts)] if statuses else 200
+        posts.append(json.loads(asked.body))
+        return Reply(status=status)
+
+    with Web() as server:
+        server.answer = answer
+        yield server.url, posts
 
 
 @pytest.fixture

@@ -4,11 +4,9 @@ import json
 import logging
 import math
 import socket
-import threading
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import quote
 
 import httpx
@@ -24,6 +22,7 @@ from daemon.service.monitoring import feed_watchdog, open_monitoring
 from daemon.service.probes import serving_probes
 from tests import ROOT
 from tests.servers.process import free_port, wait_until
+from tests.servers.web import receiver
 from tests.towns.build import site_of
 from tests.towns.small import SMALL
 from twin.errors import InputError
@@ -170,25 +169,6 @@ def test_the_watchdog_starves_when_dispatch_hangs(manager):
     assert manager.recv(99) == b"WATCHDOG=1"
 
 
-@contextmanager
-def receiver(statuses):
-    posts = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            body = self.rfile.read(int(self.headers["Content-Length"]))
-            self.send_response(statuses[len(posts)])
-            posts.append(json.loads(body))
-            self.end_headers()
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.02]).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}/sesame", posts
-        finally:
-            server.shutdown()
-
-
 def test_alarms_are_posted_in_order_and_retried_only_if_that_can_help(site_with, monkeypatch):
     monkeypatch.setattr(webhook, "_PAUSES_S", (0, 0))
     stream = io.StringIO()
@@ -200,7 +180,7 @@ def test_alarms_are_posted_in_order_and_retried_only_if_that_can_help(site_with,
             await asyncio.to_thread(wait_until, lambda: len(posts) == 4)
 
     with receiver([503, 200, 404, 200]) as (url, posts):
-        asyncio.run(serve(site_with(url), posts))
+        asyncio.run(serve(site_with(f"{url}/sesame"), posts))
     assert [post["state"] for post in posts] == ["raised", "raised", "cleared", "raised"]
     assert posts[0]["text"] == "Town: critical raised: Likely burst"
     assert json.loads(stream.getvalue())["cause"] == "HTTP 404"

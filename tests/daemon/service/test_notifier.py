@@ -2,12 +2,9 @@
 
 import asyncio
 import io
-import json
 import socket
-import threading
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
@@ -26,7 +23,7 @@ from tests.daemon.service.test_service import hydrohelm
 from tests.daemon.test_secrets import authority
 from tests.servers.mail import MailServer
 from tests.servers.process import wait_until
-from tests.servers.web import Reply
+from tests.servers.web import Reply, receiver
 from tests.towns.build import site_file
 from tests.towns.village import VILLAGE
 from twin.errors import InputError
@@ -71,20 +68,8 @@ class Daemon:
 
 @contextmanager
 def chat():
-    posts = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            posts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response_only(200)
-            self.end_headers()
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.02]).start()
-        try:
-            yield f"127.0.0.1:{server.server_port}", posts
-        finally:
-            server.shutdown()
+    with receiver() as (url, posts):
+        yield url.removeprefix("http://"), posts
 
 
 async def test_nothing_is_lost_while_mail_is_down_and_the_chat_hears_of_that(site_with):

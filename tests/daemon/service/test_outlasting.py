@@ -24,9 +24,10 @@ from daemon.service.monitoring import Monitoring
 from daemon.service.simulator import on_simulator
 from daemon.site import loading
 from daemon.site.derived.paths import JournalFiles, journal_path, spool_path, users_path
-from tests.daemon.service.test_monitoring import STATUS, receiver
+from tests.daemon.service.test_monitoring import STATUS
 from tests.daemon.service.test_service import hydrohelm, wired_to
 from tests.servers.process import free_port, wait_until
+from tests.servers.web import receiver
 from tests.towns.build import site_of
 from tests.towns.village import VILLAGE
 

@@ -16,7 +16,6 @@ from daemon.console.views.now import assets_now, headline
 from daemon.console.views.words import Words
 from daemon.control.journal.store import Journal
 from daemon.control.records.plc_tests import PlcTests, uncommissioned
-from daemon.simulation import standalone
 from tests.rigs import (
     Insisting,
     alarms,
@@ -25,6 +24,7 @@ from tests.rigs import (
     last_request,
     minutes,
     on_the_bench,
+    pace_by_reads,
     record_a_pass,
 )
 from tests.towns.build import rig_of, site_file, site_of
@@ -310,16 +310,7 @@ async def test_the_command_needs_consent_and_works_over_opc_ua(tmp_path, capsys,
         assert await asyncio.to_thread(main, ["test-plc", path]) == 2
         assert (rig.record.writes, "nothing was written" in capsys.readouterr().err) == ([], True)
 
-        async def in_step_with_the_plant(_):
-            return rig.clock, 1e3
-
-        def ten_seconds_a_look(signal):
-            if signal == "Tower.level":
-                rig.let_time_pass(10)
-            return read(signal)
-
-        read, rig.plc.read = rig.plc.read, ten_seconds_a_look
-        monkeypatch.setattr(standalone, "clock_of_plc", in_step_with_the_plant)
+        pace_by_reads(rig, monkeypatch)
         assert await asyncio.to_thread(main, ["test-plc", path, "--yes", "--simulated"]) == 0
         assert "plc: passed" in capsys.readouterr().out
 
